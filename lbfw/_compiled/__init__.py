@@ -1,0 +1,1 @@
+"""Numba plumbing: cached compilation, and calls through an address. No mathematics."""

@@ -1,0 +1,289 @@
+"""Calls through an address, so that one cached loop can run any operator or rule.
+
+A function of two vectors and some fixed arguments is packed into a *frame* of 64-bit words:
+
+    entry, target, calls so far, (address, length) of each vector, fixed arguments...
+
+`call` fills in the two addresses and jumps to the entry. For a compiled function the entry
+unpacks the words and jumps to the target; for a Python function it takes the GIL and calls it.
+Exceptions pass through either way. A frame is written on every call, so it serves one thread.
+"""
+
+import ctypes
+import struct
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, is_jitted, models, register_model
+
+from lbfw._compiled.jit import entry, loop
+from lbfw._types import Address, Array
+
+_ENTRY, _TARGET, _CALLS, _FIRST, _FIRST_LENGTH, _SECOND = range(6)
+WORD = ir.IntType(64)
+
+
+class _Frame(types.Type):
+    """Numba's type for the address of a frame whose target has a known signature."""
+
+    def __init__(self, returns: Any, takes: tuple[Any, ...]) -> None:
+        self.returns, self.takes = returns, takes
+        super().__init__(f"Frame({returns}, {takes})")
+
+
+@register_model(_Frame)
+class _FrameModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, frame_type: _Frame) -> None:
+        super().__init__(manager, frame_type, WORD)
+
+
+def _word(builder: Any, frame: Any, index: int) -> Any:
+    return builder.gep(builder.inttoptr(frame, WORD.as_pointer()), [WORD(index)])
+
+
+def _unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    """Emit the value of type `kind` from the words that `_pack` made of it."""
+    if isinstance(kind, types.BaseTuple):
+        items = [_unpack(context, builder, item, words) for item in kind]
+        return context.make_tuple(builder, kind, items)
+    if isinstance(kind, types.Record):
+        return builder.inttoptr(next(words), context.get_value_type(kind))
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder)
+        data = builder.inttoptr(next(words), array.data.type)
+        shape = [next(words) for _ in range(kind.ndim)]
+        strides = [WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+        for length in shape[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        context.populate_array(
+            array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return array._getvalue()
+    if kind == types.complex128:
+        parts = [_unpack(context, builder, types.float64, words) for _ in range(2)]
+        return cgutils.make_anonymous_struct(builder, parts, context.get_value_type(kind))
+    if kind == types.float64:
+        return builder.bitcast(next(words), ir.DoubleType())
+    return context.cast(builder, next(words), types.int64, kind)
+
+
+def _pack(value: Any, words: list[int]) -> Any:
+    """Append the words of `value`, and return a cheap description of its type."""
+    if isinstance(value, np.ndarray):
+        words.append(value.__array_interface__["data"][0])
+        words.extend(value.shape)
+        return value.dtype, value.ndim
+    if isinstance(value, tuple):
+        return (tuple, *[_pack(item, words) for item in value])
+    if isinstance(value, float):
+        words.extend(struct.unpack("q", struct.pack("d", value)))
+    elif isinstance(value, complex):
+        words.extend(struct.unpack("2q", struct.pack("2d", value.real, value.imag)))
+    else:
+        words.append(value)
+    return (type(value),)
+
+
+def _numba_type(description: Any, readonly: bool = True) -> Any:
+    head, *rest = description
+    if head is tuple:
+        return types.BaseTuple.from_types([_numba_type(item) for item in rest])
+    if not rest:
+        return numba.typeof(head(0))
+    item = numba.from_dtype(head)
+    return types.Array(item, rest[0], "C", readonly=readonly) if rest[0] else item
+
+
+def jump(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> tuple[Any, Any]:
+    """Emit a call to the Numba function at `address`; return its status and its result."""
+    returns, takes = signature
+    pointer = context.call_conv.get_function_type(returns, takes).as_pointer()
+    callee = builder.inttoptr(address, pointer)
+    return context.call_conv.call_function(builder, callee, returns, takes, values)
+
+
+def _propagate(context: Any, builder: Any, status: Any) -> None:
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+
+
+@intrinsic
+def _run_compiled(typing: Any, frame: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = (builder.load(_word(builder, values[0], i)) for i in range(_FIRST, 1 << 20))
+        arguments = [_unpack(context, builder, kind, words) for kind in frame.takes]
+        target = builder.load(_word(builder, values[0], _TARGET))
+        status, answer = jump(context, builder, target, (frame.returns, frame.takes), arguments)
+        _propagate(context, builder, status)
+        return answer if frame.returns == types.boolean else cgutils.false_bit
+
+    return types.boolean(frame), emit
+
+
+@intrinsic
+def _run_python(typing: Any, frame: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        python = context.get_python_api(builder)
+        target = builder.inttoptr(builder.load(_word(builder, values[0], _TARGET)), python.pyobj)
+        gil = python.gil_ensure()
+        answer = python.call_function_objargs(target, [])
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, answer)):
+            python.gil_release(gil)
+            context.call_conv.return_exc(builder)
+        truth = python.object_istrue(answer)
+        python.decref(answer)
+        python.gil_release(gil)
+        return cgutils.is_true(builder, truth)
+
+    return types.boolean(frame), emit
+
+
+@entry
+def _compiled_entry(frame: Address) -> bool:
+    return _run_compiled(frame)
+
+
+@entry
+def _python_entry(frame: Address) -> bool:
+    return _run_python(frame)
+
+
+def load_vectors(context: Any, builder: Any, frame: Any, kinds: Any, vectors: Any) -> None:
+    """Emit the stores that point `frame` at two vectors and count the call."""
+    for index, kind, vector in zip((_FIRST, _SECOND), kinds, vectors, strict=True):
+        data = context.make_array(kind)(context, builder, vector).data
+        builder.store(builder.ptrtoint(data, WORD), _word(builder, frame, index))
+    calls = _word(builder, frame, _CALLS)
+    builder.store(builder.add(builder.load(calls), WORD(1)), calls)
+
+
+def enter(context: Any, builder: Any, frame: Any) -> tuple[Any, Any]:
+    """Emit the jump to a frame's entry; return its status and its result."""
+    address = builder.load(_word(builder, frame, _ENTRY))
+    return jump(context, builder, address, (types.boolean, (types.int64,)), [frame])
+
+
+@intrinsic
+def call(typing: Any, frame: Any, first: Any, second: Any) -> Any:
+    """In compiled code, run a frame on two contiguous vectors. Lengths are not checked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        load_vectors(context, builder, values[0], signature.args[1:], values[1:])
+        status, answer = enter(context, builder, values[0])
+        _propagate(context, builder, status)
+        return answer
+
+    return types.boolean(types.int64, first, second), emit
+
+
+@loop
+def _call_from_python(frame: Address, first: Array, second: Array) -> bool:
+    return call(frame, first, second)
+
+
+def _locate(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
+    """Compile or load `function`; return its address and its return type."""
+    function.compile(takes)
+    compiled = function.overloads[takes]
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return address, compiled.signature.return_type
+
+
+def _link(function: Any, descriptions: tuple[Any, ...], writes: bool) -> tuple[int, int]:
+    """Return a frame's entry and target, remembered on the function."""
+    links = vars(function).setdefault("_lbfw_links", {})
+    if (descriptions, writes) not in links:
+        # Only the work array, and an operator's output, may be written.
+        takes = tuple(
+            _numba_type(item, readonly=not (i == 2 or (i == 1 and writes)))
+            for i, item in enumerate(descriptions)
+        )
+        target, returns = _locate(function, takes)
+        returns = types.unliteral(returns)
+        if returns != (types.none if writes else types.boolean):
+            expected = "fill `out` and return nothing" if writes else "return True or False"
+            raise TypeError(f"{function.__name__} returns {returns}; it must {expected}")
+        links[descriptions, writes] = _locate(_compiled_entry, (_Frame(returns, takes),))[0], target
+    return links[descriptions, writes]
+
+
+def _python_target(
+    function: Callable[..., Any], frame: Array, dtypes: Any, fixed: Any, writes: bool
+) -> Callable[[], bool]:
+    """Wrap `function` so that it gets arrays of its own, never the loop's memory."""
+    dtype_in, dtype_out = dtypes
+
+    def borrow(index: int, dtype: Any) -> Array:
+        size = int(frame[index + 1]) * dtype.itemsize
+        return np.frombuffer((ctypes.c_char * size).from_address(int(frame[index])), dtype)
+
+    def target() -> bool:
+        first, second = borrow(_FIRST, dtype_in).copy(), borrow(_SECOND, dtype_out)
+        if not writes:
+            return bool(function(first, second.copy(), *fixed))
+        out = np.full_like(second, np.nan)
+        function(first, out, *fixed)
+        if not np.isfinite(out).all() and np.isfinite(first).all():
+            raise ValueError(
+                f"{getattr(function, '__name__', function)} left NaN or infinity at index "
+                f"{np.flatnonzero(~np.isfinite(out))[0]} of its output, for a finite input"
+            )
+        second[:] = out
+        return False
+
+    return target
+
+
+class Call:
+    """``function(first, second, work, *args)``, ready for compiled code to run by address.
+
+    Parameters
+    ----------
+    first, second
+        The dtype and the length of the two vectors that each call supplies.
+    work
+        An array that the function may write, kept between calls.
+    args
+        Python numbers, C-contiguous arrays, tuples of those, and other `Call` objects, which
+        arrive as addresses. An array without dimensions arrives as a record.
+    writes
+        Whether the function fills `second` (an operator) or returns a verdict (a rule).
+    """
+
+    __slots__ = ("_alive", "_frame", "address")
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        first: tuple[np.dtype[Any], int],
+        second: tuple[np.dtype[Any], int],
+        work: Array,
+        args: tuple[Any, ...] = (),
+        writes: bool = True,
+    ) -> None:
+        words = [0, 0, 0, 0, first[1], 0, second[1]]
+        target: Any = function
+        if is_jitted(function):
+            fixed = [_pack(a.address if type(a) is Call else a, words) for a in (work, *args)]
+            words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), writes)
+            self._frame = np.array(words, np.int64)
+        else:
+            self._frame = np.array(words, np.int64)
+            dtypes = first[0], second[0]
+            target = _python_target(function, self._frame, dtypes, (work, *args), writes)
+            self._frame[:2] = _locate(_python_entry, (types.int64,))[0], id(target)
+        self._alive = target, work, args
+        self.address: Address = self._frame.__array_interface__["data"][0]
+
+    @property
+    def count(self) -> int:
+        """How many times this has been run."""
+        return int(self._frame[_CALLS])
+
+    def __call__(self, first: Array, second: Array) -> bool:
+        """Run on two contiguous, writable double-precision vectors of the declared lengths."""
+        return _call_from_python(self.address, first.view(np.float64), second.view(np.float64))

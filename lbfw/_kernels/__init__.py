@@ -1,0 +1,1 @@
+"""Compiled loops over plain arrays. They check nothing and know nothing of plugins."""

@@ -1,0 +1,125 @@
+"""Products with a stored matrix, dense or sparse, real or complex.
+
+The dense loops compute in the precision of their output, whatever the matrix holds, and take
+four rows at a time so that each load of the vector serves four products.
+"""
+
+import numpy as np
+
+from lbfw._compiled.jit import entry, inner
+from lbfw._compiled.system import wide_vectors
+from lbfw._types import Array
+
+# Picking single entries from a row beats streaming all of it once fewer than one in this many
+# is wanted: about one for each cache line.
+_SPARSE_RATIO = 10
+
+
+@inner
+def dot_rows(matrix: Array, x: Array, out: Array, start: int, stop: int) -> None:
+    """out[i] = Σⱼ matrix[i, j] x[j] for start ≤ i < stop."""
+    wide_vectors()
+    cast = out.dtype.type
+    last = stop - 1
+    for i in range(start, stop, 4):
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        s0 = s1 = s2 = s3 = cast(0)
+        for j in range(matrix.shape[1]):
+            s0 += cast(matrix[i, j]) * x[j]
+            s1 += cast(matrix[i1, j]) * x[j]
+            s2 += cast(matrix[i2, j]) * x[j]
+            s3 += cast(matrix[i3, j]) * x[j]
+        out[i], out[i1], out[i2], out[i3] = s0, s1, s2, s3
+
+
+@inner
+def combine_rows(matrix: Array, y: Array, out: Array, start: int, stop: int) -> None:
+    """out[j] = Σᵢ conj(matrix[i, j]) y[i] for start ≤ j < stop; rows with y[i] = 0 go unread."""
+    wide_vectors()
+    cast = out.dtype.type
+    part = out[start:stop]
+    for j in range(part.size):
+        part[j] = 0
+    i0 = i1 = i2 = i3 = 0
+    y0 = y1 = y2 = y3 = cast(0)
+    waiting = 0
+    for i in range(y.size):
+        if y[i] != 0:
+            if waiting == 0:
+                i0 = i1 = i2 = i
+                y0 = y1 = y2 = cast(0)
+            else:
+                i0, i1, i2, y0, y1, y2 = i1, i2, i3, y1, y2, y3
+            i3, y3 = i, y[i]
+            waiting += 1
+        if waiting == 4 or (waiting and i == y.size - 1):
+            waiting = 0
+            a0, a1 = matrix[i0][start:stop], matrix[i1][start:stop]
+            a2, a3 = matrix[i2][start:stop], matrix[i3][start:stop]
+            for j in range(part.size):
+                part[j] += (
+                    cast(a0[j]).conjugate() * y0
+                    + cast(a1[j]).conjugate() * y1
+                    + cast(a2[j]).conjugate() * y2
+                    + cast(a3[j]).conjugate() * y3
+                )
+
+
+@inner
+def is_sparse(x: Array) -> bool:
+    """Whether a product should pick out the nonzeros of `x`."""
+    count = 0
+    for j in range(x.size):
+        count += x[j] != 0
+    return count * _SPARSE_RATIO < x.size
+
+
+@entry
+def dense_forward(x: Array, out: Array, work: Array, matrix: Array, part: int, parts: int) -> None:
+    """One of `parts` equal pieces of out = matrix x. `work` is as long as x."""
+    start, stop = out.size * part // parts, out.size * (part + 1) // parts
+    if not is_sparse(x):
+        dot_rows(matrix, x, out, start, stop)
+        return
+    support = work.view(np.uint64)
+    count = 0
+    for j in range(x.size):
+        if x[j] != 0:
+            support[count] = j
+            count += 1
+    for i in range(start, stop):
+        total = out.dtype.type(0)
+        for k in range(count):
+            total += matrix[i, support[k]] * x[support[k]]
+        out[i] = total
+
+
+@entry
+def dense_adjoint(y: Array, out: Array, work: Array, matrix: Array, part: int, parts: int) -> None:
+    """One of `parts` equal pieces of out = matrixᴴ y."""
+    combine_rows(matrix, y, out, out.size * part // parts, out.size * (part + 1) // parts)
+
+
+@entry
+def sparse_forward(
+    x: Array, out: Array, work: Array, values: Array, rows: Array, starts: Array
+) -> None:
+    """out = A x for A in compressed columns; columns with x[j] = 0 go unread."""
+    for i in range(out.size):
+        out[i] = 0
+    for j in range(x.size):
+        if x[j] != 0:
+            for k in range(starts[j], starts[j + 1]):
+                out[rows[k]] += values[k] * x[j]
+
+
+@entry
+def sparse_adjoint(
+    y: Array, out: Array, work: Array, values: Array, rows: Array, starts: Array
+) -> None:
+    """out = Aᴴ y for A in compressed columns."""
+    for j in range(out.size):
+        total = out.dtype.type(0)
+        for k in range(starts[j], starts[j + 1]):
+            total += values[k].conjugate() * y[rows[k]]
+        out[j] = total

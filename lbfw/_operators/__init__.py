@@ -1,0 +1,1 @@
+"""Linear operators: the class, its compositions, and what converts to it."""

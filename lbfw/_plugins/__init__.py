@@ -1,0 +1,1 @@
+"""Finding operators and stopping rules by name."""

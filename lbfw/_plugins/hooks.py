@@ -1,0 +1,36 @@
+"""The hooks that a plugin may implement. They may gain arguments, but never lose one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pluggy
+
+from lbfw._operators.base import Operator
+from lbfw._rules import StoppingRule
+
+#: A plugin names the interface that it was written for in its module's `LBFW_INTERFACE`.
+INTERFACE = 1
+
+hookspec = pluggy.HookspecMarker("lbfw")
+hookimpl = pluggy.HookimplMarker("lbfw")
+
+
+@hookspec
+def lbfw_operators() -> dict[str, Callable[..., Operator]]:
+    """Return functions that build operators, by the name that `lbfw.operator` takes."""
+    raise NotImplementedError
+
+
+@hookspec
+def lbfw_stopping_rules() -> dict[str, Callable[..., StoppingRule]]:
+    """Return functions that build rules, by the name that `lbfw.stopping` takes."""
+    raise NotImplementedError
+
+
+@hookspec
+def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
+    """Return, by name, sets of parameters to check and benchmark with, the typical one first.
+
+    An operator should get about `size` columns; `size` is a power of four, at least 64.
+    """
+    raise NotImplementedError

@@ -1,0 +1,122 @@
+"""Build operators and stopping rules by name."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lbfw._operators.base import Operator
+from lbfw._plugins.discovery import OPERATOR, RULE, Plugin, installed
+from lbfw._rules import StoppingRule
+
+_local = Plugin("local", "-")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One named operator or stopping rule of one plugin."""
+
+    kind: str
+    name: str
+    plugin: Plugin
+
+    @property
+    def factory(self) -> Callable[..., Any]:
+        return self.plugin.factories[self.kind][self.name]
+
+    @property
+    def full_name(self) -> str:
+        return f"{self.plugin.package}:{self.name}"
+
+    def build(self, parameters: Mapping[str, Any]) -> Any:
+        """Call the factory, naming the plugin if the call or its result is wrong."""
+        try:
+            made = self.factory(**parameters)
+        except TypeError:
+            self._require_match(parameters)
+            raise
+        expected = Operator if self.kind == OPERATOR else StoppingRule
+        if not isinstance(made, expected):
+            raise TypeError(
+                f"{self.kind} {self.name!r} of plugin {self.plugin.package} returned "
+                f"{type(made).__name__}, expected an lbfw.{expected.__name__}"
+            )
+        return made
+
+    def _require_match(self, parameters: Mapping[str, Any]) -> None:
+        signature = inspect.signature(self.factory)
+        try:
+            signature.bind_partial(**parameters)
+            signature.bind(**parameters)
+        except TypeError as error:
+            takes = ", ".join(signature.parameters) or "no parameters"
+            raise TypeError(f"{self.kind} {self.name!r}: {error}; it takes {takes}") from None
+
+
+def entries(kind: str) -> list[Entry]:
+    """List every operator, or every stopping rule."""
+    plugins = (*installed(), _local)
+    return [Entry(kind, name, plugin) for plugin in plugins for name in plugin.factories[kind]]
+
+
+def find(name: str, *kinds: str) -> Entry:
+    """Return the one entry of these kinds that is called `name` or ``package:name``."""
+    kind = " or ".join(kinds)
+    if not isinstance(name, str):
+        raise TypeError(f"the name of the {kind} must be a string, got {name!r}")
+    known = [entry for each in kinds for entry in entries(each)]
+    found = [entry for entry in known if name in (entry.name, entry.full_name)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        packages = " and ".join(entry.plugin.package for entry in found)
+        choices = " or ".join(repr(entry.full_name) for entry in found)
+        raise ValueError(f"{kind} {name!r} is offered by {packages}; choose one as {choices}")
+    names = sorted({entry.name for entry in known})
+    near = difflib.get_close_matches(name.rpartition(":")[2].lower(), names, cutoff=0.5)
+    message = f"unknown {kind} {name!r}."
+    if near:
+        message += f" Did you mean {' or '.join(map(repr, near))}?"
+    message += f" Available: {', '.join(names) or 'none; install lbfw itself with pip'}."
+    for plugin in installed():
+        if plugin.error:
+            message += f" Plugin {plugin.package} failed to load: {plugin.error}."
+    raise ValueError(message)
+
+
+def operator(name: str, /, **parameters: Any) -> Operator:
+    """Build a registered operator, such as ``operator("dct", shape=4000, rows=rows)``.
+
+    The command ``lbfw plugins`` lists the names and their parameters. Where two packages offer
+    one name, write ``"package:name"``.
+    """
+    return find(name, OPERATOR).build(parameters)
+
+
+def stopping(name: str, /, **parameters: Any) -> StoppingRule:
+    """Build a registered stopping rule, such as ``stopping("residual", tol=1e-5)``."""
+    return find(name, RULE).build(parameters)
+
+
+def register(
+    *,
+    operators: Mapping[str, Callable[..., Operator]] | None = None,
+    stopping_rules: Mapping[str, Callable[..., StoppingRule]] | None = None,
+) -> None:
+    """Give names to operators and stopping rules in this process, without packaging them.
+
+    Each argument maps names to functions that build one. They belong to the package ``local``,
+    and registering a name again replaces it, so a notebook cell can be rerun.
+    """
+    offers = {OPERATOR: dict(operators or {}), RULE: dict(stopping_rules or {})}
+    for kind, offer in offers.items():
+        for name, factory in offer.items():
+            if not isinstance(name, str) or not name or ":" in name:
+                raise ValueError(f"a name must be a string without a colon, got {name!r}")
+            if not callable(factory) or isinstance(factory, Operator):
+                raise TypeError(
+                    f"{name!r} needs a function that builds the {kind}, got {factory!r}"
+                )
+    for kind, offer in offers.items():
+        _local.factories[kind] |= offer
