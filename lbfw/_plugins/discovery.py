@@ -29,11 +29,6 @@ class Plugin:
     error: str | None = None
     manager: pluggy.PluginManager | None = None
 
-    def examples(self, name: str, size: int) -> list[dict[str, Any]]:
-        """Return the parameter sets that the plugin suggests for `name`; there may be none."""
-        offers = self.manager.hook.lbfw_examples(size=size) if self.manager else []
-        return [parameters for offer in offers for parameters in offer.get(name, [])]
-
 
 def _require_interface(module: Any) -> None:
     wanted = getattr(module, "LBFW_INTERFACE", None)
@@ -56,7 +51,7 @@ def _offers(manager: pluggy.PluginManager, hook: str) -> dict[str, Callable[...,
     factories: dict[str, Callable[..., Any]] = {}
     for offer in getattr(manager.hook, hook)():
         if not isinstance(offer, dict) or not all(
-            isinstance(name, str) and ":" not in name and callable(factory)
+            isinstance(name, str) and name and ":" not in name and callable(factory)
             for name, factory in offer.items()
         ):
             raise TypeError(f"{hook} must return a dict of names to functions, got {offer!r}")
@@ -86,4 +81,5 @@ def _load(point: metadata.EntryPoint) -> Plugin:
 @functools.cache
 def installed() -> tuple[Plugin, ...]:
     """Import every installed plugin, on first use."""
-    return tuple(_load(point) for point in metadata.entry_points(group="lbfw"))
+    plugins = map(_load, metadata.entry_points(group="lbfw"))
+    return tuple(sorted(plugins, key=lambda plugin: plugin.package))

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -58,6 +59,13 @@ def entries(kind: str) -> list[Entry]:
     """List every operator, or every stopping rule."""
     plugins = (*installed(), _local)
     return [Entry(kind, name, plugin) for plugin in plugins for name in plugin.factories[kind]]
+
+
+def by_name(kind: str) -> dict[str, Entry]:
+    """Key the entries of one kind by the shortest name that finds each."""
+    known = entries(kind)
+    uses = Counter(entry.name for entry in known)
+    return {entry.name if uses[entry.name] == 1 else entry.full_name: entry for entry in known}
 
 
 def find(name: str, *kinds: str) -> Entry:
