@@ -1,0 +1,89 @@
+"""The order of an operator's checks: memory first, so that the rest are safe to run."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from lbfw._operators.base import Operator
+from lbfw._operators.convert import as_operator
+from lbfw.testing import _algebra, _memory, _pickling
+from lbfw.testing._recompile import bounds_checked
+from lbfw.testing._report import Failure, Report
+
+
+def _twin(op: Operator) -> Operator:
+    twin = copy.copy(op)
+    twin._forward, twin._adjoint = bounds_checked(op._forward), bounds_checked(op._adjoint)
+    twin._parts = tuple(map(_twin, op._parts))
+    return twin
+
+
+def _walk(op: Operator) -> Iterator[Operator]:
+    """Yield parts before what they make up, so that a fault is first seen where it lies."""
+    for part in op._parts:
+        yield from _walk(part)
+    yield op
+
+
+def _applicable(op: Operator, report: Report) -> Iterator[Callable[..., None]]:
+    yield _algebra.dtypes
+    yield _algebra.linearity
+    if not report.failures.keys() & {"dtypes", "linearity"}:  # the rest would only echo these
+        yield _algebra.adjoint
+        if op._row_norm is not None and "adjoint" not in report.failures:
+            yield _algebra.orthonormal_rows
+        if op.norm_bound is not None and not report.failures.keys() - {"norm_bound"}:
+            yield _algebra.norm_bound
+
+
+def _check_pickling(op: Operator, twin: Operator, rng: np.random.Generator) -> None:
+    revived = _pickling.round_trip(op)
+    for safe, real in ((twin, revived), (twin.H, revived.H)):
+        x = _algebra.random_vector(rng, op, safe.shape[1])
+        expected = safe @ x  # unchecked code only gets an input that its twin has survived
+        if not _algebra.same(expected, real @ x, op):
+            raise Failure("pickling", _pickling.ALTERED)
+
+
+def check_operator(op: Any) -> list[str]:
+    """Check that an operator keeps the contract of `lbfw.Operator`, and every claim it makes.
+
+    Compiled functions are first compiled again with every index tested, so one that strays
+    fails a check and harms nothing. No matrix is formed.
+
+    Parameters
+    ----------
+    op : Operator, or anything that `lbfw.as_operator` accepts
+        A composition is checked part by part, and then as a whole.
+
+    Returns
+    -------
+    list of str
+        The checks that passed: runs, bounds, untouched_input, deterministic, full_output,
+        scratch, dtypes, linearity, adjoint, orthonormal_rows and norm_bound where they are
+        claimed, and pickling.
+
+    Raises
+    ------
+    AssertionError
+        Naming each check that failed, and what to change.
+    """
+    __tracebackhide__ = True
+    op = as_operator(op)
+    report, twin, rng = Report(op), _twin(op), np.random.default_rng(0)
+    for leaf in (part for part in _walk(twin) if not part._parts):
+        for role, side in (("forward", leaf), ("adjoint", leaf.H)):
+            # `A.H` swaps the roles, so the function's own name is the better guide.
+            name = getattr(side._forward, "__name__", role)
+            _memory.check_forward(side, f"function {name} of {leaf._name}", report)
+    if report.failures:
+        return report.conclude(skipped="the checks of dtypes, algebra, claims and pickling")
+    for part in _walk(twin):
+        for check in _applicable(part, report):
+            with report.checking(part._name, check.__name__):
+                check(part, rng)
+    with report.checking(op._name, "pickling"):
+        _check_pickling(op, twin, rng)
+    return report.conclude()

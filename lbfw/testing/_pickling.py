@@ -1,0 +1,22 @@
+"""The round trip that takes an operator or a rule to another process."""
+
+import pickle
+from typing import TypeVar
+
+from lbfw.testing._report import Failure
+
+T = TypeVar("T")
+
+ALTERED = "it answers differently after pickling. Keep all that it depends on in args."
+
+
+def round_trip(subject: T) -> T:
+    """Return a copy made by pickling, or raise `Failure`."""
+    try:
+        return pickle.loads(pickle.dumps(subject))
+    except Exception as error:
+        raise Failure(
+            "pickling",
+            f"it cannot be sent to another process ({type(error).__name__}: {error}). Define its "
+            "functions at the top level of a module, and pass their data in args.",
+        ) from None
