@@ -117,8 +117,10 @@ def register(
     Each argument maps names to functions that build one. They belong to the package ``local``,
     and registering a name again replaces it, so a notebook cell can be rerun.
     """
-    offers = {OPERATOR: dict(operators or {}), RULE: dict(stopping_rules or {})}
+    offers: dict[str, Mapping[str, Any]] = {OPERATOR: operators or {}, RULE: stopping_rules or {}}
     for kind, offer in offers.items():
+        if not isinstance(offer, Mapping):
+            raise TypeError(f"expected a dict of names to {kind} functions, got {offer!r}")
         for name, factory in offer.items():
             if not isinstance(name, str) or not name or ":" in name:
                 raise ValueError(f"a name must be a string without a colon, got {name!r}")
@@ -127,4 +129,4 @@ def register(
                     f"{name!r} needs a function that builds the {kind}, got {factory!r}"
                 )
     for kind, offer in offers.items():
-        _local.factories[kind] |= offer
+        _local.factories[kind].update(offer)
