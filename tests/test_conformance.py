@@ -75,6 +75,11 @@ def clear_input(x, out, work):
     x[:] = 0
 
 
+def scale_input(x, out, work):
+    x *= 2
+    out[:] = x
+
+
 def scratch_in_args(x, out, work, buffer):
     buffer[:] = x
     out[:] = buffer
@@ -186,6 +191,7 @@ BROKEN_OPERATORS = {
     "undeclared complex, compiled": (compiled(rotate), "dtypes", "dtype=complex"),
     "input": (operator(clear_input), "untouched_input", "`x`"),
     "input, compiled": (compiled(clear_input), "untouched_input", "Copy it"),
+    "input in place, compiled": (compiled(scale_input), "untouched_input", "Copy it"),
     "args": (operator(scratch_in_args, args=(np.ones(N),)), "untouched_input", "args"),
     "args, compiled": (compiled(scratch_in_args, args=(np.ones(N),)), "untouched_input", "args"),
     "last entry": (operator(identity, skip_last), "full_output", "Assign every entry"),

@@ -57,22 +57,28 @@ def _written(what: str) -> Failure:
     )
 
 
-def _uncompilable(function: Any, values: tuple[Any, ...], error: NumbaError) -> Failure:
-    """Tell a write to a read-only array from the other reasons not to compile."""
-    writable = _map_arrays(values, np.empty_like)
+def _compile_error(function: Any, values: tuple[Any, ...]) -> Exception | None:
     try:
-        function.compile(tuple(map(numba.typeof, writable)))
-    except NumbaError as remaining:
-        error = remaining
-    else:
-        return _written("its input or an array in args")
-    if "complex" in str(error):
-        return Failure(
+        function.compile(tuple(map(numba.typeof, values)))
+    except Exception as error:  # not always Numba's own: `x *= 2` on a read-only x is not
+        return error
+    return None
+
+
+def _require_compiles(function: Any, values: tuple[Any, ...]) -> None:
+    """Tell a write to a read-only array from the other reasons not to compile."""
+    if _compile_error(function, values) is None:
+        return
+    error = _compile_error(function, _map_arrays(values, np.empty_like))
+    if error is None:
+        raise _written("its input or an array in args")
+    if isinstance(error, NumbaError) and "complex" in str(error):
+        raise Failure(
             "dtypes",
             "it uses a complex number where only a real one will do. An operator with complex "
             f"entries needs dtype=complex; anywhere else, take abs() or .real. {error}",
         )
-    return Failure("runs", f"Numba cannot compile it; rewrite the line that it names. {error}")
+    raise Failure("runs", f"Numba cannot compile it for its arguments; mend the cause. {error}")
 
 
 def _located(function: Any, values: tuple[Any, ...], error: IndexError) -> IndexError:
@@ -104,14 +110,12 @@ def run(
         return protected[-1].array
 
     values = (*vectors, *_map_arrays(args, protect))
-    for each in protected:
-        each.array.flags.writeable = not is_jitted(function)  # as the solver hands them over
+    if is_jitted(function):
+        for each in protected:
+            each.array.flags.writeable = False  # as the solver hands them over
+        _require_compiles(function, values)
     try:
         answer = function(*values)
-    except NumbaError as error:
-        if not is_jitted(function):
-            raise
-        raise _uncompilable(function, values, error) from None
     except IndexError as error:
         raise blame(_located(function, values, error)) from None
     for each in protected + writable:

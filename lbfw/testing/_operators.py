@@ -50,8 +50,8 @@ def _check_pickling(op: Operator, twin: Operator, rng: np.random.Generator) -> N
 def check_operator(op: Any) -> list[str]:
     """Check that an operator keeps the contract of `lbfw.Operator`, and every claim it makes.
 
-    Compiled functions are first compiled again with every index tested, so one that strays
-    fails a check and harms nothing. No matrix is formed.
+    Compiled functions are first compiled again with Numba's bounds checks, so a stray
+    index fails a check and harms nothing. No matrix is formed.
 
     Parameters
     ----------
