@@ -1,15 +1,32 @@
 """Sparse recovery with a proof: minimise ‖x‖₁ subject to A x = b."""
 
+from lbfw._api.linearized_bregman import linearized_bregman
+from lbfw._api.solve import solve
 from lbfw._checks import as_shape
 from lbfw._compiled.jit import kernel
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator, hstack
 from lbfw._plugins.hooks import hookimpl
 from lbfw._plugins.registry import operator, register, stopping
+from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 
 __version__ = "0.1.0"
 
-
-class ConvergenceWarning(UserWarning):
-    pass
+__all__ = [
+    "ConvergenceWarning",
+    "Operator",
+    "Result",
+    "Status",
+    "StoppingRule",
+    "as_operator",
+    "as_shape",
+    "hookimpl",
+    "hstack",
+    "kernel",
+    "linearized_bregman",
+    "operator",
+    "register",
+    "solve",
+    "stopping",
+]

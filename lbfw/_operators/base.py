@@ -106,7 +106,8 @@ class Operator:
         self._args, self._work_size = args, work_size
         self._row_norm = row_norm  # c such that A Aᴴ = c² I, if there is one
         self._bound = row_norm if bound is None else bound
-        self._single = any(part._single for part in parts)  # products are rounded to float32
+        self._single = any(part._single for part in parts)  # the entries are single precision
+        self._stores = False  # the entries are in memory, so one column costs little
         self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
 
     @property

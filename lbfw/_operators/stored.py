@@ -43,7 +43,7 @@ class Dense(Operator):
             "matrix",
         )
         self._stored = matrix
-        self._single = matrix.dtype.char in "fF"
+        self._single, self._stores = matrix.dtype.char in "fF", True
 
     @property
     def _by_columns(self) -> bool:
@@ -104,5 +104,5 @@ def from_sparse(value: Any) -> Operator:
         args=(values, rows, starts),
         name="sparse matrix",
     )
-    operator._single = values.dtype.char in "fF"
+    operator._single, operator._stores = values.dtype.char in "fF", True
     return operator

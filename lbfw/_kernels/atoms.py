@@ -1,0 +1,193 @@
+"""The active-set method's state: atoms B = Q R with coefficients z ≥ 0. See `_methods.active_set`.
+
+Each function takes the number of atoms, k, and those that change it return the new one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lbfw._compiled.calls import call
+from lbfw._compiled.jit import inner
+from lbfw._kernels import qr
+from lbfw._kernels.matrix import combine_rows
+from lbfw._kernels.vectors import add, assign, clear, combine, dot
+from lbfw._types import Address, Array
+
+REFUSED, FULL = -1, -2
+
+_DATA, _COST, _ENTERING = range(3)  # the rows of `coordinates`: Qᵀb, R⁻ᵀw, Qᵀ(new atom)
+_GROUP, _COSINE, _SINE, _NORM, _VALUE = range(5)  # the columns of `table`
+
+
+class Atoms(NamedTuple):
+    q: Array
+    r: Array
+    coordinates: Array
+    table: Array  # a row for each atom: its group, its sign or phase, its norm, and z
+    trial: Array
+    spare_k: Array
+    outside: Array  # b⊥ = b − Q Qᵀb
+    dual: Array  # Q R⁻ᵀw, the shortest y with Bᵀy = w
+    column: Array
+    spare_m: Array
+    unit: Array  # all zero between calls
+
+    @classmethod
+    def allocate(cls, b: Array, n: int, capacity: int) -> "Atoms":
+        return cls(
+            np.empty((capacity, b.size)),
+            np.empty((capacity, capacity)),
+            np.zeros((3, capacity + 1)),
+            np.zeros((capacity, 5)),
+            *np.zeros((2, capacity)),
+            b.copy(),
+            *np.zeros((3, b.size)),
+            np.zeros(n),
+        )
+
+
+@inner
+def fetch(atoms: Atoms, forward: Address, width: int, j: int, cosine: float, sine: float) -> None:
+    """column = A times the unit vector that has this sign or phase in group j."""
+    atoms.unit[j * width + width - 1] = sine
+    atoms.unit[j * width] = cosine
+    call(forward, atoms.unit, atoms.column)
+    atoms.unit[j * width] = atoms.unit[j * width + width - 1] = 0.0
+
+
+@inner
+def _remove(atoms: Atoms, k: int, position: int) -> int:
+    qr.delete(atoms.q, atoms.r, k, position, atoms.coordinates)
+    k -= 1
+    for i in range(position, k):
+        for field in range(5):
+            atoms.table[i, field] = atoms.table[i + 1, field]
+    add(atoms.outside, atoms.coordinates[_DATA, k], atoms.q[k])
+    add(atoms.dual, -atoms.coordinates[_COST, k], atoms.q[k])
+    return k
+
+
+@inner
+def _move_until_blocked(atoms: Atoms, k: int, longest: float) -> tuple[int, float]:
+    """z −= step trial, as far as `longest` or z ≥ 0 allows; return what blocked (or −1), step."""
+    blocking, step = -1, longest
+    for i in range(k):
+        if atoms.trial[i] > 0 and atoms.table[i, _VALUE] < step * atoms.trial[i]:
+            blocking, step = i, atoms.table[i, _VALUE] / atoms.trial[i]
+    if step < math.inf:
+        for i in range(k):
+            atoms.table[i, _VALUE] = max(atoms.table[i, _VALUE] - step * atoms.trial[i], 0.0)
+    return blocking, step
+
+
+@inner
+def enter(
+    atoms: Atoms,
+    k: int,
+    j: int,
+    cosine: float,
+    sine: float,
+    weight: float,
+    value: float,
+    rounding: float,
+) -> int:
+    """Add the fetched column with coefficient `value`; return k, REFUSED or FULL.
+
+    A column within `rounding` of the span, with value 0, takes over from an atom without
+    changing B z, as in the simplex method.
+    """
+    h, norm = atoms.coordinates[_ENTERING], math.sqrt(dot(atoms.column, atoms.column))
+    h[k] = qr.orthogonalize(atoms.q, k, atoms.column, h, atoms.spare_k, atoms.spare_m)
+    if h[k] > rounding * norm:
+        if k == len(atoms.q):
+            return FULL
+        assign(atoms.q[k], 1 / h[k], atoms.column)
+    else:
+        if value > 0:
+            return REFUSED
+        assign(atoms.trial[:k], 1.0, h)
+        qr.back_substitute(atoms.r, k, atoms.trial)
+        for i in range(k):
+            if abs(atoms.trial[i]) * atoms.table[i, _NORM] <= rounding * norm:
+                atoms.trial[i] = 0.0
+        leaving, value = _move_until_blocked(atoms, k, math.inf)
+        if leaving < 0:
+            return REFUSED
+        k = _remove(atoms, k, leaving)
+        if h[k] == 0:
+            return k
+    for i in range(k + 1):
+        atoms.r[i, k] = h[i]
+    data, cost = atoms.coordinates[_DATA], atoms.coordinates[_COST]
+    data[k], cost[k] = dot(atoms.q[k], atoms.outside), (weight - dot(h[:k], cost)) / h[k]
+    add(atoms.outside, -data[k], atoms.q[k])
+    add(atoms.dual, cost[k], atoms.q[k])
+    row = atoms.table[k]
+    row[_GROUP], row[_COSINE], row[_SINE], row[_NORM], row[_VALUE] = j, cosine, sine, norm, value
+    return k + 1
+
+
+@inner
+def is_last(atoms: Atoms, k: int, j: int, cosine: float, sine: float) -> bool:
+    """Whether this is the newest atom."""
+    row = atoms.table[max(k - 1, 0)]
+    return k > 0 and row[_GROUP] == j and row[_COSINE] == cosine and row[_SINE] == sine
+
+
+@inner
+def _minimise(atoms: Atoms, k: int, lam: float) -> None:
+    """trial = the minimiser over these atoms, whatever its signs."""
+    combine(atoms.trial[:k], 1.0, atoms.coordinates[_DATA], -lam, atoms.coordinates[_COST])
+    qr.back_substitute(atoms.r, k, atoms.trial)
+
+
+@inner
+def settle(atoms: Atoms, k: int, level: float, noise: float) -> tuple[int, float]:
+    """Move z to the minimiser, dropping atoms that reach zero; return k and λ.
+
+    λ is `level`, or more if that would take the residual below `noise`.
+    """
+    while True:
+        room, lam = noise * noise - dot(atoms.outside, atoms.outside), level
+        cost = dot(atoms.dual, atoms.dual)
+        if room > 0 and cost > 0:
+            lam = max(level, math.sqrt(room / cost))
+        _minimise(atoms, k, lam)
+        for i in range(k):
+            atoms.trial[i] = atoms.table[i, _VALUE] - atoms.trial[i]
+        leaving, _ = _move_until_blocked(atoms, k, 1.0)
+        if leaving < 0:
+            return k, lam
+        k = _remove(atoms, k, leaving)
+
+
+@inner
+def refresh(atoms: Atoms, k: int) -> None:
+    """Clear the rounding that updates have left in b⊥ and Q R⁻ᵀw."""
+    h = atoms.coordinates[_ENTERING]
+    qr.orthogonalize(atoms.q, k, atoms.outside, h, atoms.spare_k, atoms.spare_m)
+    add(atoms.coordinates[_DATA][:k], 1.0, h)
+    combine_rows(atoms.q, atoms.coordinates[_COST][:k], atoms.dual, 0, atoms.dual.size)
+
+
+@inner
+def write_x(atoms: Atoms, k: int, width: int, limit: bool, negligible: float, x: Array) -> float:
+    """Write out x, or if `limit` its value at λ = 0 less what is negative or `negligible`.
+
+    Returns a bound on how much leaving those out has changed A x.
+    """
+    if limit:
+        _minimise(atoms, k, 0.0)
+    clear(x)
+    change = 0.0
+    for i in range(k):
+        row = atoms.table[i]
+        value, at = atoms.trial[i] if limit else row[_VALUE], int(row[_GROUP]) * width
+        if limit and value * row[_NORM] <= negligible:
+            change += abs(value) * row[_NORM]
+        else:
+            x[at] += value * row[_COSINE]
+            x[at + width - 1] += value * row[_SINE]
+    return change

@@ -1,0 +1,101 @@
+"""Linearized Bregman iteration, with and without kicking, as published.
+
+Osher, Mao, Dong and Yin, "Fast linearized Bregman iteration for compressive sensing and sparse
+denoising", Algorithms 1 and 2. They write u and f for our x and b.
+
+    v ← v + Aᴴ(b − A x),    x ← δ shrink(v, μ)
+
+For 0 < δ < 2 / ‖A‖² the limit minimises μ‖x‖₁ + ‖x‖² / 2δ subject to A x = b. While x
+stagnates, v only creeps along on x's zeros, and a kick takes at once the s steps after which
+the first of those wakes.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lbfw._compiled.calls import call
+from lbfw._compiled.jit import loop
+from lbfw._kernels.shrink import step_and_shrink, steps_to_wake
+from lbfw._kernels.vectors import add, assign, combine, dot, dual_norm, penalty, relative_gap
+from lbfw._kernels.watch import tick
+from lbfw._problem.problem import Problem, Task
+from lbfw._types import Array
+
+#: δ ‖A‖² by default: just inside the limit of 2, where the paper's iteration counts come out.
+STEP = 1.9
+
+#: μδ by default, over the largest entry that x is expected to have. Yin, "Analysis and
+#: generalizations of the linearized Bregman method" (2010), shows that beyond some finite μδ the
+#: limit is the ℓ1 minimiser itself; for sparse signals 10 usually suffices.
+REACH = 10.0
+
+# The paper's "x_{k-1} ≈ x_k": ‖A‖ ‖x_k − x_{k−1}‖ is at most this share of the residual.
+_STAGNANT = 0.1
+
+
+class _Space(NamedTuple):
+    x: Array
+    last_x: Array
+    v: Array
+    push: Array  # Aᴴ(b − A x)
+    centre: Array  # zero: the paper does not recentre
+    y: Array
+    residual: Array
+    image: Array
+
+
+@loop
+def _iterate(
+    task: Task,
+    space: _Space,
+    mu: float,
+    delta: float,
+    kick: bool,
+    norm: float,
+    target: float,
+    watch: Any,
+) -> None:
+    x, v, push, r, w, width = space.x, space.v, space.push, space.residual, task.weights, task.width
+    assign(r, 1.0, task.b)
+    misfit, stagnant = task.b_norm, False
+    while misfit > target:
+        call(task.adjoint, r, push)
+        steps = steps_to_wake(x, v, push, mu, width) if kick and stagnant else 1.0
+        # The kick length is undefined if no zero entry moves; then this is an ordinary step.
+        kicked = 1 < steps < math.inf
+        steps = np.ceil(steps) if kicked else 1.0
+        if kicked:
+            for j in range(x.size):  # v stays where it is on the support
+                awake = x[j] != 0 or (width == 2 and x[j ^ 1] != 0)
+                push[j] = 0.0 if awake else push[j]
+        add(space.y, steps, r)
+        assign(space.last_x, 1.0, x)
+        step_and_shrink(x, v, steps, push, space.centre, w, mu, delta, 0.0, width, False)
+        call(task.forward, x, space.image)
+        misfit = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
+        moved = math.sqrt(add(space.last_x, -1.0, x))
+        stagnant = not kicked and norm * moved <= _STAGNANT * misfit
+
+        gap = math.inf
+        if watch.observer and not kick:  # only without kicks is v still Aᴴy
+            top = dual_norm(v, w, width, False, 0.0)
+            gap = relative_gap(penalty(x, w, width), dot(task.b, space.y), top)
+        if tick(watch, x, r, misfit, gap, kicked):
+            break
+
+
+def largest_entry(problem: Problem) -> float:
+    """Estimate max |x| by fitting b with the single best column."""
+    return np.abs(problem.rmatvec(problem.task.b)).max() / problem.survey.column_norm**2
+
+
+def iterate(
+    problem: Problem, mu: float, delta: float, kick: bool, target: float, watch: Any
+) -> tuple[Array, Array, Array]:
+    """Run until the residual norm is at most `target`, or a halt; return x, y and the residual."""
+    survey = problem.survey
+    space = _Space(*np.zeros((5, survey.n)), *np.zeros((3, survey.m)))
+    _iterate(problem.task, space, mu, delta, kick, survey.norm, target, watch)
+    return space.x, space.y, space.residual

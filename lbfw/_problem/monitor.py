@@ -1,0 +1,122 @@
+"""The limits, rule, callback and progress bar of one run."""
+
+import time
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._compiled.calls import Call
+from lbfw._kernels import watch as kernels
+from lbfw._operators.base import COMPLEX, REAL
+from lbfw._operators.stored import NO_WORK
+from lbfw._problem.problem import Problem
+from lbfw._rules import PROGRESS, StoppingRule
+from lbfw._types import Array
+
+_NEVER = np.iinfo(np.int64).max
+
+HISTORY = np.dtype(
+    [("nit", np.int64), ("residual_norm", np.float64), ("gap", np.float64), ("kicked", bool)]
+)
+
+
+def _as_rule(callback: Callable[[Any], Any]) -> StoppingRule:
+    def test(x: Array, residual: Array, memory: Array, progress: Any) -> bool:
+        fields = dict(zip(PROGRESS.names or (), progress.item(), strict=True))
+        answer = callback(SimpleNamespace(x=x, residual=residual, **fields))
+        return answer is True or answer is np.True_
+
+    return StoppingRule(test, name="callback")
+
+
+class Monitor:
+    """Holds `watch`, the record that compiled loops report to. Its clock starts when it is made."""
+
+    def __init__(
+        self,
+        max_iter: Any = None,
+        max_time: Any = None,
+        stop: Any = None,
+        callback: Any = None,
+        progress: Any = False,
+    ) -> None:
+        if stop is not None and not isinstance(stop, StoppingRule):
+            raise TypeError(f"stop must be a rule such as lbfw.stopping('residual'), got {stop!r}")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, got {callback!r}")
+        self._stop, self._callback = stop, callback
+        self._progress = _checks.flag(progress, "progress")
+        self._bar: Any = None
+        self.limited = max_iter is not None
+        self._record = np.zeros((), kernels.WATCH)
+        self.watch: Any = self._record[()]
+        now = time.monotonic_ns()
+        limit = min(_checks.integer(max_iter, "max_iter"), _NEVER) if self.limited else _NEVER
+        self.watch["max_iter"], self.watch["stride"] = limit, 1
+        self.watch["deadline"], self.watch["next_poll"] = _NEVER, now + kernels.POLL_NS
+        if max_time is not None:
+            seconds = _checks.number(max_time, "max_time", finite=False)
+            self.watch["deadline"] = now + int(min(seconds * 1e9, _NEVER / 2))
+            self.watch["halt"] = kernels.RUNNING if seconds else kernels.MAX_TIME
+        if limit == 0:
+            self.watch["halt"] = kernels.MAX_ITER
+
+    def attach(self, problem: Problem) -> "Monitor":
+        """Prepare to show `problem`'s iterates; use the result in a `with` statement."""
+        survey, rule = problem.survey, self._stop
+        if self._callback is not None:
+            called = _as_rule(self._callback)
+            rule = called if rule is None else rule | called
+        if rule is not None:
+            progress = np.zeros((), PROGRESS)
+            progress["b_norm"] = problem.task.b_norm * problem.b_unit
+            m, n = problem.operator.shape
+            dtypes = {1: REAL, 2: COMPLEX}
+            bound = rule._bind((dtypes[survey.x_width], n), (dtypes[survey.y_width], m), progress)
+            args = self._record, progress, problem.x_unit, problem.b_unit, bound
+            vectors, shown = ((REAL, survey.n), (REAL, survey.m)), np.zeros(survey.n + survey.m)
+            self._observer = Call(kernels.observe, *vectors, shown, args, writes=False)
+            self.watch["observer"] = self._observer.address
+        if self._progress:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc="lbfw")
+            args = self._bar, self.watch, problem.task.b_norm
+            self._poll = Call(_refresh, (REAL, 0), (REAL, 0), NO_WORK, args, writes=False)
+            self.watch["poll"] = self._poll.address
+        return self
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._poll(NO_WORK, NO_WORK)
+            self._bar.close()
+
+    @property
+    def nit(self) -> int:
+        return int(self.watch["nit"])
+
+    @property
+    def halt(self) -> int:
+        """Why the run must end, as a constant of `kernels`; zero while it may go on."""
+        return int(self.watch["halt"])
+
+    def history(self, b_unit: float) -> Array:
+        """Return the history so far, in the caller's units."""
+        rows = self.watch["history"][: self.watch["rows"]]
+        history = np.empty(len(rows), HISTORY)
+        history["nit"], history["residual_norm"] = rows[:, 0], rows[:, 1] * b_unit
+        history["gap"], history["kicked"] = rows[:, 2], rows[:, 3]
+        return history
+
+
+def _refresh(x: Array, residual: Array, work: Array, bar: Any, watch: Any, b_norm: float) -> None:
+    if watch["rows"]:
+        _, residual_norm, gap, _ = watch["history"][watch["rows"] - 1]
+        bar.set_postfix_str(f"residual {residual_norm / b_norm:.1e}, gap {gap:.1e}", refresh=False)
+    bar.update(int(watch["nit"]) - bar.n)

@@ -1,0 +1,210 @@
+"""What the methods need to know about A. Each fact is measured once for an operator, on demand."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._compiled.calls import Call
+from lbfw._kernels import compose, sketch
+from lbfw._operators import algebra
+from lbfw._operators.base import COMPLEX, REAL, Operator
+from lbfw._operators.stored import NO_WORK, Dense, over_cores
+from lbfw._types import Array
+
+# Within this factor of 1, the fourth power of A's scale still fits in single precision.
+_SAFE_SCALE = 2.0**12
+
+# Random products that estimate a column's norm to within a factor of about two.
+_NORM_PROBES = 4
+
+# How far ⟨A x, y⟩ and ⟨x, Aᴴy⟩ may differ, for double and for single precision products.
+_ADJOINT_TOLERANCE = 1e-8, 1e-3
+
+# The Lanczos estimate of ‖A‖² stops once a step raises it by less than this share.
+_NORM_TOLERANCE, _MOST_LANCZOS_STEPS = 1e-5, 100
+
+
+def power_of_two(value: float) -> float:
+    """Return a power of two near `value`: a unit that changes no digits."""
+    return math.ldexp(1.0, min(max(math.frexp(value)[1], -1000), 1000))
+
+
+def _size(vector: Array) -> float:
+    """‖vector‖, safe from overflow."""
+    unit = power_of_two(np.abs(vector).max())
+    return float(np.linalg.norm(vector / unit)) * unit
+
+
+def _require_finite_parts(operator: Operator) -> None:
+    if isinstance(operator, Dense):
+        matrix = operator._stored.T if operator._by_columns else operator._stored
+        _checks.require_finite(matrix, "A", samples=True)
+    for part in operator._parts:
+        _require_finite_parts(part)
+
+
+class Survey:
+    """An operator as a real linear map between interleaved vectors, scaled by `gain`.
+
+    Attributes
+    ----------
+    x_width, y_width : int
+        1 if the unknown, or the data, is real, and 2 if it is complex.
+    gain : float
+        The power of two that A is multiplied by, to bring an extreme scale near 1.
+    column_norm : float
+        The root mean square of the columns' norms, after the gain.
+    coarse, steps : ndarray or None
+        The 8-bit copy of a real dense matrix, and the step of each of its rows.
+    """
+
+    def __init__(self, operator: Operator, x_width: int, y_width: int) -> None:
+        self.operator, self.x_width, self.y_width = operator, x_width, y_width
+        self.m, self.n = operator.shape[0] * y_width, operator.shape[1] * x_width
+        self.products = [0, 0]  # with A and with Aᴴ, made for this survey
+        self.gain = 1.0
+        self.coarse: Array | None = None
+        if isinstance(operator, Dense) and y_width == 1:
+            sums = self._quantize(operator)
+            scale = float(sums.sum()) / self.n * math.sqrt(math.pi / 2 / self.m)
+        else:
+            scale = self._test_adjoint()
+        if not math.isfinite(scale):
+            _require_finite_parts(operator)
+            raise ValueError(f"{operator!r} returned NaN or infinity for a finite vector")
+        if scale and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
+            self.gain = 1 / power_of_two(scale)
+        self.column_norm = scale * self.gain
+        if self.coarse is not None:
+            self.steps *= self.gain
+            # As for Gaussian entries. Sparser columns are underrated, which does no harm.
+            self.column_norms = sums * (self.gain * math.sqrt(math.pi / 2 / self.m))
+
+    @classmethod
+    def of(cls, operator: Operator, x_width: int, y_width: int) -> "Survey":
+        """Return the operator's survey, making it on first use."""
+        key = x_width, y_width
+        if key not in operator._memo:
+            # The survey holds a twin, so that dropping the operator frees both at once.
+            twin = operator.__copy__()
+            twin._memo = {}
+            operator._memo[key] = cls(twin, x_width, y_width)
+        return operator._memo[key]
+
+    def bind(self) -> tuple[Call, Call]:
+        """Make forward and adjoint calls for one thread."""
+        operator = self.operator if self.gain == 1 else algebra.scaled(self.operator, self.gain)
+        forward, adjoint = operator._bind(REAL if self.y_width == 1 else COMPLEX)
+        if self.x_width == self.y_width:
+            return forward, adjoint
+        rows, columns = (COMPLEX, operator.shape[0]), (REAL, self.n)
+        work = np.empty(self.n, COMPLEX)
+        return (
+            Call(compose.from_real, columns, rows, work, (forward,)),
+            Call(compose.to_real, rows, columns, work, (adjoint,)),
+        )
+
+    def _product(self, calls: tuple[Call, Call], vector: Array, adjoint: bool) -> Array:
+        out = np.full(self.n if adjoint else self.m, np.nan)
+        calls[adjoint](vector, out)
+        self.products[adjoint] += 1
+        return out
+
+    def _quantize(self, matrix: Dense) -> Array:
+        """Make the 8-bit copy; return the sum of the magnitudes in each column."""
+        stored = matrix._stored
+        rows, columns = stored.shape
+        self.coarse = coarse = np.empty(stored.shape, np.int8)
+        summary = np.zeros(2 * (rows + columns))
+        vectors = (REAL, 0), (REAL, summary.size)
+        run = over_cores(
+            lambda *share: Call(sketch.quantize, *vectors, coarse, (stored, *share)), stored.nbytes
+        )
+        run(NO_WORK, summary)
+        self.steps = summary[:rows]
+        if matrix._by_columns:
+            return summary[rows : 2 * rows]
+        return summary[2 * rows : -columns] + summary[-columns:]
+
+    def _test_adjoint(self) -> float:
+        """Refuse an adjoint that is not one; return the typical norm of a column."""
+        rng, calls = np.random.default_rng(0), self.bind()
+        x = rng.random(self.n) - 0.5
+        ax = self._product(calls, x, adjoint=False)
+        if not np.isfinite(ax).all():
+            return math.nan
+        # Half of y follows A x, which exposes a wrong scale; half is random, for all else.
+        size = _size(ax)
+        y = (rng.random(self.m) - 0.5) / math.sqrt(self.m / 12) + ax / (2 * size or 1)
+        aty = self._product(calls, y, adjoint=True)
+        if not np.isfinite(aty).all():
+            return math.nan
+        left, right = float(ax @ y), float(x @ aty)
+        if abs(left - right) > _ADJOINT_TOLERANCE[self.operator._single] * (size or _size(aty)):
+            raise ValueError(
+                f"the adjoint of {self.operator!r} is wrong: for random x and y, ⟨A x, y⟩ = "
+                f"{left:.9g} but ⟨x, Aᴴy⟩ = {right:.9g}. It must be the exact conjugate transpose "
+                "of a linear map, scale included"
+            )
+        return size / _size(x)
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """Rough norms of the columns: E |⟨aⱼ, g⟩|² = ‖aⱼ‖² for white g."""
+        rng, calls = np.random.default_rng(1), self.bind()
+        squares = np.zeros(self.n)
+        for _ in range(_NORM_PROBES):
+            squares += self._product(calls, rng.standard_normal(self.m), adjoint=True) ** 2
+        return np.sqrt(squares.reshape(-1, self.x_width).mean(axis=1) / _NORM_PROBES)
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """A typical singular value s, and E s⁴ / (E s²)², which is 1 if all are equal."""
+        if self.operator._row_norm is not None:
+            return self.operator._row_norm * self.gain, self.y_width / self.x_width
+        calls = self.bind()
+        g = np.random.default_rng(2).standard_normal(self.m)
+        h = self._product(calls, g, adjoint=True)
+        q = self._product(calls, h, adjoint=False)
+        if not h.any():
+            return 1.0, math.inf
+        mean_square = h @ h / (g @ g)
+        unevenness = (q @ q) / (g @ g) / mean_square**2 * min(self.n / self.m, 1)
+        return math.sqrt(q @ q / (h @ h)), float(unevenness)
+
+    @cached_property
+    def norm(self) -> float:
+        """‖A‖₂ after the gain, from below, by Lanczos iteration on A Aᴴ."""
+        if self.operator._row_norm is not None and self.x_width == self.y_width:
+            return self.operator._row_norm * self.gain
+        calls = self.bind()
+        q = np.random.default_rng(3).standard_normal(self.m)
+        q, before, beta, top = q / np.linalg.norm(q), 0 * q, 0.0, 0.0
+        tridiagonal = np.zeros((_MOST_LANCZOS_STEPS + 1,) * 2)
+        for k in range(_MOST_LANCZOS_STEPS):
+            w = self._product(calls, self._product(calls, q, adjoint=True), adjoint=False)
+            tridiagonal[k, k] = alpha = q @ w
+            w -= alpha * q + beta * before
+            tridiagonal[k + 1, k] = beta = float(np.linalg.norm(w))
+            last, top = top, np.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]
+            if min(top - last, beta) <= _NORM_TOLERANCE * top:
+                break
+            q, before = w / beta, q
+        return math.sqrt(max(top, 0.0))
+
+    @property
+    def product_cost(self) -> float:
+        """Roughly the nanoseconds that a product takes. A guess keeps runs repeatable."""
+        return _cost(self.operator) * self.y_width
+
+
+def _cost(operator: Operator) -> float:
+    if isinstance(operator, Dense):
+        return operator._stored.nbytes / 30
+    size = max(operator.shape)
+    if operator._parts:
+        return size + sum(map(_cost, operator._parts))
+    data = sum(arg.nbytes for arg in operator._args if isinstance(arg, np.ndarray))
+    return 0.3 * size * math.log2(size + 1) + data / 10 + 2e4 * (not operator.compiled)

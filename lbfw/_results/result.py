@@ -1,0 +1,105 @@
+"""What a run returns."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lbfw._types import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without what was asked of it; its result says why."""
+
+
+class Status(enum.Enum):
+    """Why a run ended."""
+
+    #: x is the ℓ1 minimiser within `tol`, and y proves it.
+    PROVEN = "proven"
+    #: `denoise` finished. Its x is a statistical estimate, which no certificate can prove.
+    ESTIMATED = "estimated"
+    #: The stopping rule or the callback ended the run before a proof.
+    STOPPED = "stopped"
+    #: The iterations ran out.
+    MAX_ITER = "max_iter"
+    #: The time ran out.
+    MAX_TIME = "max_time"
+    #: No x fits the data.
+    INFEASIBLE = "infeasible"
+    #: Rounding keeps `tol` out of reach.
+    PRECISION = "precision"
+    #: The methods ceased to make progress.
+    STALLED = "stalled"
+    #: `solve_many` could not solve for this column at all.
+    ERROR = "error"
+
+    @property
+    def success(self) -> bool:
+        """Whether the run did what was asked of it."""
+        return self in (Status.PROVEN, Status.ESTIMATED)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """An answer, with its proof or the reason that it has none.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n,)
+        The solution, or the best iterate.
+    y : ndarray, shape (m,)
+        The dual vector, with Re⟨b, y⟩ ≥ 0.
+    status : Status
+    message : str
+    residual_norm : float
+        ‖A x − b‖, recomputed from `x`.
+    gap : float
+        (‖x‖₁ − D) / ‖x‖₁, where D is the lower bound on the optimum that `y` gives.
+    nit, n_matvec, n_rmatvec : int
+        Iterations, and products with A and with Aᴴ, whether on all columns or on some.
+    history : ndarray
+        Records with the fields `nit`, `residual_norm`, `gap` and `kicked`, one for each
+        iteration, thinned evenly to at most 1024. `gap` is infinite while there is no y.
+    noise_std : float or None
+        The noise level that `denoise` was given, or estimated.
+    """
+
+    x: Array
+    y: Array
+    status: Status
+    message: str
+    residual_norm: float
+    gap: float
+    nit: int
+    n_matvec: int
+    n_rmatvec: int
+    history: Array
+    noise_std: float | None = None
+
+    @property
+    def success(self) -> bool:
+        """Whether x is proven, or for `denoise`, whether the estimate was finished."""
+        return self.status.success
+
+    def plot(self) -> Any:
+        """Draw the solution and the convergence, with kicks marked; return the figure.
+
+        Needs the extra ``lbfw[plot]``.
+        """
+        from lbfw._results.plot import plot
+
+        return plot(self.x, self.history, self.status.value)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Result: {self.message}",
+            f"  x         {np.count_nonzero(self.x)} nonzeros of {self.x.size}, "
+            f"l1 norm {np.abs(self.x).sum():.8g}",
+            f"  residual  {self.residual_norm:.2e}",
+            f"  gap       {self.gap:.2e}" if self.noise_std is None else
+            f"  noise     {self.noise_std:.3g} (standard deviation)",
+            f"  work      {self.nit} iterations, {self.n_matvec} + {self.n_rmatvec} products",
+        ]
+        return "\n".join(lines)
