@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+import pywt
+import skimage.data
+
+import lbfw
+from lbfw.testing import check_operator, example_operators
+
+NAME = "lbfw-wavelets:wavelet"
+
+# PyWavelets warns when a filter wraps around the signal, which these tests want it to do.
+pytestmark = pytest.mark.filterwarnings("ignore:Level value of")
+
+
+def reference(x, wavelet, level=None):
+    return pywt.coeffs_to_array(pywt.wavedecn(x, wavelet, "periodization", level))[0]
+
+
+def assert_matches_pywavelets(shape, wavelet, level):
+    x = np.random.default_rng(0).standard_normal(shape)
+    expected = reference(x, wavelet, level)
+    parameters = {"shape": shape, "wavelet": wavelet, "level": level}
+    np.testing.assert_allclose(lbfw.operator(NAME, **parameters)(x), expected, atol=1e-12)
+    synthesis = lbfw.operator(NAME, **parameters, inverse=True)
+    np.testing.assert_allclose(synthesis(expected), x, atol=1e-9)
+
+
+def test_examples_conform():
+    for A in example_operators(NAME, 256):
+        assert A.compiled
+        assert "orthonormal_rows" in check_operator(A)
+
+
+@pytest.mark.parametrize("family", ["haar", "db", "sym", "coif"])
+def test_every_orthogonal_wavelet_matches_pywavelets(family):
+    for wavelet in pywt.wavelist(family):
+        assert_matches_pywavelets((24, 40), wavelet, 3)
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "db4", "sym5"])
+@pytest.mark.parametrize(
+    ("shape", "level"),
+    [
+        (2, 1),
+        (64, 6),
+        (1000, 3),
+        (4096, None),
+        ((2, 2), 1),
+        ((64, 2), 1),
+        ((256, 128), None),
+        ((8, 12, 16), 2),
+        ((4, 8, 4, 12), 2),
+    ],
+)
+def test_every_shape_matches_pywavelets(shape, level, wavelet):
+    assert_matches_pywavelets(shape, wavelet, level)
+
+
+def test_a_custom_filter_bank_is_accepted():
+    bank = pywt.orthogonal_filter_bank(pywt.Wavelet("db3").dec_lo)
+    assert_matches_pywavelets(48, pywt.Wavelet("reversed db3", bank), 2)
+
+
+@pytest.mark.parametrize(("length", "level"), [(1000, 3), (4, 1)])
+def test_the_default_level_fits_the_length(length, level):
+    x = np.arange(length, dtype=float)
+    A = lbfw.operator(NAME, shape=length)
+    np.testing.assert_allclose(A @ x, reference(x, "db4", level), atol=1e-9)
+
+
+def test_rows_select_outputs_in_either_direction():
+    x, rows = np.random.default_rng(1).standard_normal(64), [40, 3, 17]
+    c = reference(x, "db4")
+    np.testing.assert_allclose(lbfw.operator(NAME, shape=64, rows=rows) @ x, c[rows])
+    np.testing.assert_allclose(lbfw.operator(NAME, shape=64, rows=rows, inverse=True) @ c, x[rows])
+
+
+@pytest.mark.parametrize(
+    ("parameters", "error", "message"),
+    [
+        ({"wavelet": "bior2.2"}, ValueError, "'bior2.2' is not orthogonal"),
+        ({"wavelet": "rbio1.3"}, ValueError, "'rbio1.3' is not orthogonal"),
+        ({"wavelet": "dmey"}, ValueError, "only approximately orthogonal"),
+        ({"wavelet": "morl"}, ValueError, "not a discrete wavelet"),
+        ({"wavelet": 4}, TypeError, "wavelet must be a name"),
+        ({"shape": (16, 15)}, ValueError, "must be even"),
+        ({"shape": (16, 12), "level": 3}, ValueError, "use level=2 or less"),
+        ({"level": 0}, ValueError, "at least 1"),
+        ({"level": 1.5}, TypeError, "level must be an integer"),
+        ({"inverse": "no"}, TypeError, "inverse must be True or False"),
+    ],
+)
+def test_bad_parameters_are_named(parameters, error, message):
+    with pytest.raises(error, match=message):
+        lbfw.operator(NAME, **{"shape": 16, **parameters})
+
+
+def test_missing_pixels_of_a_photograph_are_recovered_with_a_proof():
+    image = skimage.data.camera().reshape(32, 16, 32, 16).mean(axis=(1, 3))
+    seen = np.random.default_rng(0).random(image.shape) < 0.8
+    A = lbfw.operator(NAME, shape=image.shape, rows=seen.ravel(), inverse=True)
+    b = image[seen]
+    result = lbfw.solve(A, b)
+    assert result.success
+
+    layout = pywt.coeffs_to_array(pywt.wavedecn(image, "db4", "periodization"))[1]
+    coefficients = pywt.array_to_coeffs(result.x.reshape(image.shape), layout)
+    recovered = pywt.waverecn(coefficients, "db4", "periodization")
+    assert np.linalg.norm(recovered[seen] - b) <= 1e-4 * np.linalg.norm(b)
+    dual = np.zeros(image.shape)
+    dual[seen] = result.y
+    bound = b @ result.y / np.abs(reference(dual, "db4")).max()
+    assert abs(1 - bound / np.abs(result.x).sum()) <= 1e-4
+    assert np.linalg.norm(recovered - image) < 0.1 * np.linalg.norm(image)
