@@ -1,5 +1,6 @@
 """Sparse recovery with a proof: minimise ‖x‖₁ subject to A x = b."""
 
+from lbfw._api.denoise import denoise
 from lbfw._api.linearized_bregman import linearized_bregman
 from lbfw._api.solve import solve
 from lbfw._checks import as_shape
@@ -21,6 +22,7 @@ __all__ = [
     "StoppingRule",
     "as_operator",
     "as_shape",
+    "denoise",
     "hookimpl",
     "hstack",
     "kernel",
@@ -30,3 +32,11 @@ __all__ = [
     "solve",
     "stopping",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "testing":  # imported on first use, to keep it out of every start-up
+        import lbfw.testing
+
+        return lbfw.testing
+    raise AttributeError(f"module 'lbfw' has no attribute {name!r}")

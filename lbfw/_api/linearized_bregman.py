@@ -1,5 +1,6 @@
 """`linearized_bregman`: the paper's method, and an honest account of what it found."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._methods import paper
 from lbfw._methods.dual_search import find_dual
+from lbfw._methods.paper import Paper
 from lbfw._problem.columns import whole_operator
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Problem
@@ -87,10 +88,11 @@ def linearized_bregman(
     x, y, residual = np.zeros(survey.n), np.zeros(survey.m), task.b
     with monitor.attach(problem):
         if survey.norm and not monitor.halt:
-            target = _RESIDUAL * task.b_norm if stop is None else 0.0
-            x, y, residual = paper.iterate(problem, mu, delta, kick, target, monitor.watch)
+            run = Paper(problem, mu, delta, kick)
+            run.run(_RESIDUAL * task.b_norm if stop is None else 0.0, sys.maxsize, monitor.watch)
+            x, y, residual = run.x, run.y / run.mu, run.residual
     status = HALTS.get(monitor.halt, Status.STOPPED if survey.norm else Status.INFEASIBLE)
-    proof = certify(problem, x, y / mu, tol)
+    proof = certify(problem, x, y, tol)
     if proof.excess <= tol < proof.error and status is not Status.MAX_TIME:
         proof = min(proof, _try_to_prove(problem, x, residual, tol), key=lambda each: each.error)
     status = Status.PROVEN if proof.error <= tol else status
@@ -102,21 +104,20 @@ def linearized_bregman(
     return report(problem, monitor, proof, status, message)
 
 
-def _parameters(problem: Problem, mu: Any, delta: Any) -> tuple[float, float]:
-    """Return μ and δ in the problem's internal units."""
-    gain, square = problem.survey.gain, problem.survey.norm**2 or 1.0
-    step = paper.STEP / square
-    if delta is not None:
-        step = _checks.number(delta, "delta", positive=True) / gain**2
-        if step * square >= 2:
-            raise ValueError(
-                f"delta={delta:g} would diverge: it must be below 2 / ‖A‖² = "
-                f"{2 / square * gain**2:.6g}; leave it out to have it chosen"
-            )
+def _parameters(problem: Problem, mu: Any, delta: Any) -> tuple[float | None, float | None]:
+    """Check μ and δ, and convert them to the problem's internal units."""
+    gain = problem.survey.gain
     if mu is not None:
-        return _checks.number(mu, "mu", positive=True) * gain / problem.b_unit, step
-    size = paper.largest_entry(problem) if problem.survey.norm else 0.0
-    return paper.REACH * (size or 1.0) / step, step
+        mu = _checks.number(mu, "mu", positive=True) * gain / problem.b_unit
+    if delta is None:
+        return mu, None
+    square = (problem.survey.norm / gain) ** 2
+    if _checks.number(delta, "delta", positive=True) * square >= 2:
+        raise ValueError(
+            f"delta={delta:g} would diverge: it must be below 2 / ‖A‖² = {2 / square:.6g}; "
+            "leave it out to have it chosen"
+        )
+    return mu, float(delta) / gain**2
 
 
 def _try_to_prove(problem: Problem, x: Array, residual: Array, tol: float) -> Certificate:

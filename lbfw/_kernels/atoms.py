@@ -18,14 +18,14 @@ from lbfw._types import Address, Array
 REFUSED, FULL = -1, -2
 
 _DATA, _COST, _ENTERING = range(3)  # the rows of `coordinates`: Qᵀb, R⁻ᵀw, Qᵀ(new atom)
-_GROUP, _COSINE, _SINE, _NORM, _VALUE = range(5)  # the columns of `table`
+_GROUP, _COSINE, _SINE, _NORM, _FLOOR, _VALUE = range(6)  # the columns of `table`
 
 
 class Atoms(NamedTuple):
     q: Array
     r: Array
     coordinates: Array
-    table: Array  # a row for each atom: its group, its sign or phase, its norm, and z
+    table: Array  # a row for each atom: its group, its sign or phase, its norm, z's floor, and z
     trial: Array
     spare_k: Array
     outside: Array  # b⊥ = b − Q Qᵀb
@@ -40,7 +40,7 @@ class Atoms(NamedTuple):
             np.empty((capacity, b.size)),
             np.empty((capacity, capacity)),
             np.zeros((3, capacity + 1)),
-            np.zeros((capacity, 5)),
+            np.zeros((capacity, 6)),
             *np.zeros((2, capacity)),
             b.copy(),
             *np.zeros((3, b.size)),
@@ -62,7 +62,7 @@ def _remove(atoms: Atoms, k: int, position: int) -> int:
     qr.delete(atoms.q, atoms.r, k, position, atoms.coordinates)
     k -= 1
     for i in range(position, k):
-        for field in range(5):
+        for field in range(6):
             atoms.table[i, field] = atoms.table[i + 1, field]
     add(atoms.outside, atoms.coordinates[_DATA, k], atoms.q[k])
     add(atoms.dual, -atoms.coordinates[_COST, k], atoms.q[k])
@@ -74,11 +74,13 @@ def _move_until_blocked(atoms: Atoms, k: int, longest: float) -> tuple[int, floa
     """z −= step trial, as far as `longest` or z ≥ 0 allows; return what blocked (or −1), step."""
     blocking, step = -1, longest
     for i in range(k):
-        if atoms.trial[i] > 0 and atoms.table[i, _VALUE] < step * atoms.trial[i]:
-            blocking, step = i, atoms.table[i, _VALUE] / atoms.trial[i]
+        room = atoms.table[i, _VALUE] - atoms.table[i, _FLOOR]
+        if atoms.trial[i] > 0 and room < step * atoms.trial[i]:
+            blocking, step = i, room / atoms.trial[i]
     if step < math.inf:
         for i in range(k):
-            atoms.table[i, _VALUE] = max(atoms.table[i, _VALUE] - step * atoms.trial[i], 0.0)
+            moved = atoms.table[i, _VALUE] - step * atoms.trial[i]
+            atoms.table[i, _VALUE] = max(moved, atoms.table[i, _FLOOR])
     return blocking, step
 
 
@@ -90,6 +92,7 @@ def enter(
     cosine: float,
     sine: float,
     weight: float,
+    nonneg: bool,
     value: float,
     rounding: float,
 ) -> int:
@@ -126,6 +129,7 @@ def enter(
     add(atoms.dual, cost[k], atoms.q[k])
     row = atoms.table[k]
     row[_GROUP], row[_COSINE], row[_SINE], row[_NORM], row[_VALUE] = j, cosine, sine, norm, value
+    row[_FLOOR] = 0.0 if weight > 0 or nonneg else -math.inf  # a free atom never has to leave
     return k + 1
 
 
@@ -185,7 +189,7 @@ def write_x(atoms: Atoms, k: int, width: int, limit: bool, negligible: float, x:
     for i in range(k):
         row = atoms.table[i]
         value, at = atoms.trial[i] if limit else row[_VALUE], int(row[_GROUP]) * width
-        if limit and value * row[_NORM] <= negligible:
+        if limit and (value < row[_FLOOR] or abs(value) * row[_NORM] <= negligible):
             change += abs(value) * row[_NORM]
         else:
             x[at] += value * row[_COSINE]

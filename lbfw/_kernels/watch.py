@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lbfw._compiled.calls import call
-from lbfw._compiled.jit import entry, inner
+from lbfw._compiled.jit import entry, inner, loop
 from lbfw._compiled.system import check_signals, monotonic_ns
 from lbfw._types import Address, Array
 
@@ -35,7 +35,7 @@ WATCH = np.dtype(
 )
 
 
-@inner
+@loop
 def out_of_time(watch: Any, x: Array) -> bool:
     """Look at the clock, and now and then at Ctrl-C."""
     now = monotonic_ns()

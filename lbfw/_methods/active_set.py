@@ -40,7 +40,7 @@ from lbfw._kernels.watch import STOPPED, out_of_time, tick
 from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, ROUNDING, STALLED, shortfall
 from lbfw._operators.stored import Dense
 from lbfw._problem.columns import LARGE_MATRIX, MATRIX_SHARE
-from lbfw._problem.problem import EPSILON, Problem, Task
+from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem, Task
 from lbfw._types import Array
 
 # λ falls by this factor while atoms are entering, and ever faster while none is.
@@ -62,13 +62,22 @@ _REFRESH = 32
 # A column this close to the span, in units of the products' rounding, is taken to lie in it.
 _DEPENDENT = 1e3
 
+# From a start, which may be far from the answer, only clearly independent columns are taken.
+_SEED_DEPENDENT = 1e-5
+
+# b⊥ is orthogonal to the atoms' true span only within this, which b⊥ / λ magnifies.
+_OUTSIDE_FUZZ = 100 * EPSILON
+
+# A column of weight zero enters unless it is orthogonal to y within this.
+_FREE_FUZZ = 1e3 * EPSILON
+
 # Q and R may take this many bytes, except beside a large matrix.
 _FACTOR_BYTES = 512 << 20
 
 _STATE = np.dtype(
-    [(name, "i8") for name in ("k", "entries", "level_entries", "misses", "column")]
+    [(name, "i8") for name in ("k", "entries", "level_entries", "misses", "column", "cycled")]
     + [(name, "f8") for name in ("level", "lam", "fall", "loose", "best", "work")]
-    + [(name, "f8") for name in ("rounding", "strength", "product_cost")]
+    + [(name, "f8") for name in ("rounding", "strength", "product_cost", "blur")]
 )
 
 
@@ -107,9 +116,13 @@ def _admit(task: Task, atoms: Atoms, space: _Space, state: Any, watch: Any) -> i
     width, v, scores, weights = task.width, space.v, space.scores, task.weights
     call(task.adjoint, space.y, v)
     state.work += state.product_cost
-    fuzz = 2 * state.rounding * math.sqrt(dot(space.y, space.y))
+    y_norm = math.sqrt(dot(space.y, space.y))
+    outside = math.sqrt(dot(atoms.outside, atoms.outside)) / state.lam
+    fuzz = 2 * state.rounding * y_norm + _OUTSIDE_FUZZ * outside
+    free_fuzz = max(state.rounding, _FREE_FUZZ) * y_norm
     for j in range(weights.size):
         allowed = weights[j] * (1 + state.loose) + fuzz * space.norms[j]
+        allowed = allowed if weights[j] > 0 else free_fuzz * space.norms[j]
         scores[j] = (pull(v, j, width, task.nonneg) - allowed) / larger(weights[j], 1e-100)
     entered = misses = 0
     while misses < state.misses or not entered:
@@ -129,7 +142,8 @@ def _admit(task: Task, atoms: Atoms, space: _Space, state: Any, watch: Any) -> i
         misses += 1
         if wanted <= _STILL_WANTED * (size - weights[j] * (1 + state.loose)):
             continue
-        k = basis.enter(atoms, state.k, j, cosine, sine, weights[j], 0.0, _dependent(state))
+        rounding = min(_DEPENDENT * state.rounding, _SEED_DEPENDENT)
+        k = basis.enter(atoms, state.k, j, cosine, sine, weights[j], task.nonneg, 0.0, rounding)
         if k == basis.FULL:
             return k
         if k != basis.REFUSED:
@@ -148,11 +162,6 @@ def _admit(task: Task, atoms: Atoms, space: _Space, state: Any, watch: Any) -> i
         if misses > 8 * state.misses:
             break
     return entered
-
-
-@inner
-def _dependent(state: Any) -> float:
-    return min(_DEPENDENT * state.rounding, 1e-5)
 
 
 @inner
@@ -186,7 +195,7 @@ def _descend(
             entered = _admit(task, atoms, space, state, watch)
             state.level_entries += max(entered, 0)
             if state.level_entries > 40 * width * (state.k + 10):  # rounding has made a cycle
-                entered = 0
+                entered, state.cycled = 0, 1
 
         misfit = math.sqrt(dot(space.residual, space.residual))
         basis.write_x(atoms, state.k, width, False, 0.0, x)
@@ -200,7 +209,10 @@ def _descend(
         primal = penalty(x, w, width)
         gap = relative_gap(primal, gain, top) if primal > 0 or misfit > noise + exact else 0.0
         blur = state.rounding * y_norm * state.strength  # the error in Aᴴy
-        proven = misfit <= noise + slack and abs(gap) + blur <= tol
+        sharp = state.blur * y_norm * state.strength <= tol  # y survives the caller's dtype
+        proven = misfit <= noise + slack and abs(gap) <= tol and sharp
+        if state.best == 0 and not sharp:
+            return CONVERGED
         _keep(space, state, 0.0 if proven else shortfall((misfit - noise) / task.b_norm, gap))
         done = misfit <= noise + exact and abs(gap) <= aim
         last = state.lam > state.level
@@ -214,6 +226,8 @@ def _descend(
         if done:
             return CONVERGED
         if blur > (tol if misfit <= noise + slack else 0.1) or state.level < 1e-30:
+            if state.cycled:
+                return STALLED
             return INFEASIBLE if outside > noise + exact and outside > misfit / 2 else ROUNDING
 
         tight = aim / 2
@@ -233,7 +247,7 @@ def _seed(task: Task, atoms: Atoms, state: Any, x: Array, order: Array, watch: A
         size = length(x, j, task.width)
         cosine, sine = x[j * task.width] / size, x[2 * j + 1] / size if task.width == 2 else 0.0
         basis.fetch(atoms, state.column, task.width, j, cosine, sine)
-        k = basis.enter(atoms, state.k, j, cosine, sine, task.weights[j], size, 1e-5)
+        k = basis.enter(atoms, state.k, j, cosine, sine, task.weights[j], task.nonneg, size, _SEED_DEPENDENT)
         state.k = max(state.k, k)
         if state.k == len(atoms.q) or out_of_time(watch, x):
             break
@@ -269,10 +283,11 @@ class ActiveSet:
         self._state = state = np.zeros((), _STATE)[()]
         state["column"], state["misses"] = column.address, _MISSES[not problem.operator._stores]
         state["rounding"], state["strength"] = problem.rounding, problem.strengths[0]
+        state["blur"] = max(problem.rounding, problem.single * SINGLE_EPSILON / 8)
         state["product_cost"], state["best"] = survey.product_cost, math.inf
         state["fall"], state["loose"] = _FALL, _LOOSEST
 
-        level = 0.0
+        level, self.warm = 0.0, start is not None
         if start is not None and start.any():
             sizes = np.linalg.norm(start.reshape(groups, -1), axis=1) * norms
             order = np.argsort(-sizes)[: np.count_nonzero(sizes)]

@@ -23,13 +23,13 @@ from lbfw._kernels.watch import tick
 from lbfw._problem.problem import Problem, Task
 from lbfw._types import Array
 
-#: δ ‖A‖² by default: just inside the limit of 2, where the paper's iteration counts come out.
-STEP = 1.9
+# δ ‖A‖² by default: just inside the limit of 2, where the paper's iteration counts come out.
+_STEP = 1.9
 
-#: μδ by default, over the largest entry that x is expected to have. Yin, "Analysis and
-#: generalizations of the linearized Bregman method" (2010), shows that beyond some finite μδ the
-#: limit is the ℓ1 minimiser itself; for sparse signals 10 usually suffices.
-REACH = 10.0
+# μδ by default, over the largest entry that x is expected to have. Yin, "Analysis and
+# generalizations of the linearized Bregman method" (2010), shows that beyond some finite μδ the
+# limit is the ℓ1 minimiser itself; for sparse signals 10 usually suffices.
+_REACH = 10.0
 
 # The paper's "x_{k-1} ≈ x_k": ‖A‖ ‖x_k − x_{k−1}‖ is at most this share of the residual.
 _STAGNANT = 0.1
@@ -55,12 +55,14 @@ def _iterate(
     kick: bool,
     norm: float,
     target: float,
+    budget: int,
     watch: Any,
-) -> None:
+) -> float:
     x, v, push, r, w, width = space.x, space.v, space.push, space.residual, task.weights, task.width
-    assign(r, 1.0, task.b)
-    misfit, stagnant = task.b_norm, False
-    while misfit > target:
+    misfit, stagnant = math.sqrt(dot(r, r)), False
+    for _ in range(budget):
+        if misfit <= target:
+            break
         call(task.adjoint, r, push)
         steps = steps_to_wake(x, v, push, mu, width) if kick and stagnant else 1.0
         # The kick length is undefined if no zero entry moves; then this is an ordinary step.
@@ -84,18 +86,23 @@ def _iterate(
             gap = relative_gap(penalty(x, w, width), dot(task.b, space.y), top)
         if tick(watch, x, r, misfit, gap, kicked):
             break
+    return misfit
 
 
-def largest_entry(problem: Problem) -> float:
-    """Estimate max |x| by fitting b with the single best column."""
-    return np.abs(problem.rmatvec(problem.task.b)).max() / problem.survey.column_norm**2
+class Paper:
+    """A run that can be resumed; `x`, `y` and `residual` are its iterate. A must not be zero."""
 
+    def __init__(self, problem: Problem, mu: float | None, delta: float | None, kick: bool) -> None:
+        survey, self._task = problem.survey, problem.task
+        delta = delta or _STEP / survey.norm**2
+        if mu is None:  # max |x| is about what the single best column would need to fit b
+            largest = np.abs(problem.rmatvec(self._task.b)).max() / survey.column_norm**2
+            mu = _REACH * (largest or 1.0) / delta
+        self.mu, self._settings = mu, (mu, delta, kick, survey.norm)
+        self._space = _Space(*np.zeros((5, survey.n)), *np.zeros((3, survey.m)))
+        self.x, self.y, self.residual = self._space.x, self._space.y, self._space.residual
+        self.residual[:] = self._task.b
 
-def iterate(
-    problem: Problem, mu: float, delta: float, kick: bool, target: float, watch: Any
-) -> tuple[Array, Array, Array]:
-    """Run until the residual norm is at most `target`, or a halt; return x, y and the residual."""
-    survey = problem.survey
-    space = _Space(*np.zeros((5, survey.n)), *np.zeros((3, survey.m)))
-    _iterate(problem.task, space, mu, delta, kick, survey.norm, target, watch)
-    return space.x, space.y, space.residual
+    def run(self, target: float, steps: int, watch: Any) -> float:
+        """Step until the residual norm is at most `target`, or `steps` times; return it."""
+        return _iterate(self._task, self._space, *self._settings, target, steps, watch)

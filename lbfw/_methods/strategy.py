@@ -122,6 +122,9 @@ def _take_turns(
     while exact or ended == outcome.PAUSED:
         if exact:
             verdict = yield from _finish(problem, exact, work, aims, monitor)
+            if verdict != outcome.PAUSED and exact.warm and leads:  # the start may have misled it
+                exact = ActiveSet(problem, task, None, monitor.watch)
+                continue
             if verdict in (outcome.INFEASIBLE, outcome.ROUNDING):
                 return verdict
             exact = exact if verdict == outcome.PAUSED else None

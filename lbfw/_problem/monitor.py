@@ -106,6 +106,10 @@ class Monitor:
         """Why the run must end, as a constant of `kernels`; zero while it may go on."""
         return int(self.watch["halt"])
 
+    def pause(self) -> bool:
+        """Between steps taken in Python, look at the clock; return whether to halt."""
+        return kernels.out_of_time(self.watch, NO_WORK)
+
     def history(self, b_unit: float) -> Array:
         """Return the history so far, in the caller's units."""
         rows = self.watch["history"][: self.watch["rows"]]

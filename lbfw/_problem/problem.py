@@ -1,5 +1,6 @@
 """The problem as the methods see it: real, double precision, and of a size near 1."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -126,6 +127,12 @@ class Problem:
             width,
             nonneg,
         )
+
+    def with_noise(self, noise: float) -> "Problem":
+        """Return the same problem with another noise norm, in our units; products count here."""
+        other = copy.copy(self)
+        other.task = self.task._replace(noise=noise)
+        return other
 
     def matvec(self, x: Array) -> Array:
         """Return A x."""

@@ -58,23 +58,22 @@ def _leaks(problem: Problem, v: Array, y_norm: float) -> tuple[Array, bool]:
 
 def _project(problem: Problem, x: Array, y: Array) -> Array:
     """Take out of y, by least squares, its part along the columns of weight zero."""
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
     task, survey = problem.task, problem.survey
-    scales = np.zeros(task.weights.size)
-    for _ in range(_PROJECTION_ROUNDS):
-        v = problem.rmatvec(y)
-        free = problem.free[survey.column_norms[problem.free] > 0]
-        if task.nonneg:  # only those in use, or on the wrong side, must vanish
-            free = free[(x[free] > 0) | (v[free] > 0)]
-        scales[free] = survey.column_norms[free] ** -2.0
-        inverse, direction, last = np.repeat(scales, task.width), np.zeros(survey.n), math.inf
-        for _ in range(_PROJECTION_STEPS):
-            square = (inverse * v) @ v
-            if square <= max(_VANISHING / 10 * EPSILON, problem.rounding) ** 2 * (y @ y):
-                break
-            direction, last = inverse * v + square / last * direction, square
-            image = problem.matvec(direction)
-            y = y - (y @ image) / (image @ image) * image
-            v = problem.rmatvec(y)
+    scales, free = np.zeros((task.weights.size, task.width)), problem.free
+    free = free[survey.column_norms[free] > 0]
+    columns = LinearOperator(
+        (survey.m, survey.n),
+        lambda z: problem.matvec(scales.ravel() * z),
+        lambda r: scales.ravel() * problem.rmatvec(np.ascontiguousarray(r)),
+        dtype=float,
+    )
+    for _ in range(_PROJECTION_ROUNDS if task.nonneg else 1):
+        # With x ≥ 0, only the columns in use or on the wrong side must vanish.
+        bound = free[(x[free] > 0) | (problem.rmatvec(y)[free] > 0)] if task.nonneg else free
+        scales[bound] = 1 / survey.column_norms[bound, None]
+        y = y - columns @ lsqr(columns, y, atol=problem.rounding, iter_lim=_PROJECTION_STEPS)[0]
     return y
 
 

@@ -1,0 +1,1 @@
+"""Benchmarks, and the scripts that measure the figures in the docs."""

@@ -1,0 +1,84 @@
+"""`denoise`: the best estimate of a sparse signal from noisy measurements."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lbfw import _checks
+from lbfw._methods.estimate import estimate
+from lbfw._methods.refit.model import Model
+from lbfw._problem.monitor import Monitor
+from lbfw._problem.problem import Problem
+from lbfw._results.certificate import certify
+from lbfw._results.report import HALTS, report
+from lbfw._results.result import ConvergenceWarning, Result, Status
+
+
+def denoise(
+    A: Any,
+    b: ArrayLike,
+    noise_std: float | None = None,
+    sparsity: int | None = None,
+    *,
+    max_time: float | None = None,
+    progress: bool = False,
+) -> Result:
+    """Estimate a sparse x from b = A x + white noise.
+
+    The paper's iteration is stopped at the noise level; then entries that do not stand out of
+    the noise are pruned and the rest refitted by least squares. That removes the bias toward
+    zero of ``solve(noise_norm=...)``. If the signal proves compressible rather than sparse, its
+    small entries are shrunk instead, and x need not be sparse.
+
+    Parameters
+    ----------
+    A, b, max_time, progress
+        As for `solve`.
+    noise_std : float, optional
+        The root mean square of the noise in one entry of b. By default it is estimated, and
+        then includes whatever part of the signal is too small to tell from noise.
+    sparsity : int, optional
+        The number of nonzeros to return. A real sinusoid has two in a Fourier basis.
+
+    Returns
+    -------
+    Result
+        With the status `ESTIMATED`, and the level used in `noise_std`. An estimate is not a
+        minimiser, so there is no proof: `y` is zero and `gap` is NaN.
+    """
+    monitor = Monitor(max_time=max_time, progress=progress)
+    result = run(Problem(A, b), monitor, noise_std, sparsity)
+    if not result.success:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def check_options(shape: tuple[int, int], noise_std: Any, sparsity: Any) -> tuple[Any, Any]:
+    """Return the noise level and the sparsity, checked."""
+    if noise_std is not None:
+        noise_std = _checks.number(noise_std, "noise_std")
+    if sparsity is not None and _checks.integer(sparsity, "sparsity", least=1) > min(shape):
+        raise ValueError(f"sparsity must be at most {min(shape)} for A of shape {shape}, got {sparsity}")
+    return noise_std, sparsity and int(sparsity)
+
+
+def run(problem: Problem, monitor: Monitor, noise_std: Any, sparsity: Any) -> Result:
+    """Denoise a checked problem, without a warning."""
+    noise_std, sparsity = check_options(problem.operator.shape, noise_std, sparsity)
+    survey, unit = problem.survey, problem.b_unit
+    x, variance = np.zeros(survey.n), problem.task.b_norm**2 / problem.operator.shape[0]
+    with monitor.attach(problem):
+        if variance and survey.column_norm and not monitor.halt:
+            given = None if noise_std is None else min(noise_std / unit, 1e100) ** 2
+            x, variance = estimate(Model(problem), given, sparsity, monitor)
+    measured = certify(problem, x.view(np.float64), np.zeros(survey.m), 0.0)._replace(gap=math.nan)
+    level = math.sqrt(variance) * unit if noise_std is None else noise_std
+    status = HALTS.get(monitor.halt, Status.ESTIMATED)
+    message = (
+        f"an estimate, which has no proof, for {'an estimated' if noise_std is None else 'the given'}"
+        f" noise_std of {level:.3g}" + ("; the time limit cut it short" if monitor.halt else "")
+    )
+    return report(problem, monitor, measured, status, message, level)
