@@ -19,7 +19,7 @@ from lbfw._kernels.ascent import KICK, Ascent, climb, remember
 from lbfw._kernels.shrink import step_and_shrink
 from lbfw._kernels.vectors import assign, dot, dual_norm, length, penalty, relative_gap
 from lbfw._kernels.watch import tick
-from lbfw._problem.columns import Columns
+from lbfw._problem.columns import Columns, whole_operator
 from lbfw._problem.problem import Problem, Task
 from lbfw._types import Array
 
@@ -68,6 +68,8 @@ def _search(
     x: Array,
     residual: Array,
     scale: float,
+    reach: float,
+    budget: int,
     tol: float,
     watch: Any,
     _MARGIN: float,_RELAX: float,_SHRINK: float,_RESCAN: float,
@@ -83,7 +85,7 @@ def _search(
         if size > 0:
             for part in range(width):
                 sign = x[j * width + part] / size
-                space.centre[k * width + part] = _LIFT * (weights[k] or 1.0) * sign
+                space.centre[k * width + part] = min(_LIFT, reach * size) * (weights[k] or 1.0) * sign
     primal, misfit = penalty(x, task.weights, width), math.sqrt(dot(residual, residual))
     if dot(space.y, space.y) > 0:
         call(columns.adjoint, space.y, space.v)
@@ -99,7 +101,8 @@ def _search(
         )
         top = dual_norm(space.v, w, width, nonneg, 1.0)
         error = dual_norm(space.x, w, width, False, 0.0)
-        gap = relative_gap(primal, dot(task.b, space.y), top)
+        noisy = task.noise * math.sqrt(dot(space.y, space.y)) if task.noise else 0.0
+        gap = relative_gap(primal, dot(task.b, space.y) - noisy, top)
         if step > 0:
             steps += 1
             if tick(watch, x, residual, misfit, gap, step > KICK and pairs > 0):
@@ -114,13 +117,13 @@ def _search(
                 count, step, learn = count + added, 0.0, False
                 scanned = max(scanned, 0.0)
                 continue
-        if proven:
+        if proven or steps >= budget:
             return gap
         stuck = False
         if moved and steps % _PATIENCE == 0:
             violation = dot(space.x[: count * width], space.x)
             stuck, checkpoint = violation > checkpoint / 2, violation
-            if stuck and margin == 0:
+            if stuck and margin == 0 and budget > 1000:
                 return gap
         if margin > 0 and (error < _RELAX * margin or stuck):
             margin = margin * _SHRINK if margin * _SHRINK > 0.002 else 0.0
@@ -156,5 +159,16 @@ def find_dual(
     if columns.copy:
         weights, scores = np.empty(size), np.empty(survey.n)
     scale = survey.column_norm**-2
-    gap = _search(task, columns, space, weights, scores, x, residual, scale, tol, watch, *P)
+    gap = _search(task, columns, space, weights, scores, x, residual, scale, math.inf, 10**9, tol, watch, *P)
+    return space.y, gap
+
+Q=[0.2,50]
+def polish_dual(problem: Problem, x: Array, y: Array, tol: float, watch: Any) -> tuple[Array, float]:
+    """Improve the y of an x that has many small entries; return it and the gap."""
+    task, survey = problem.task, problem.survey
+    space = Ascent.allocate(survey.m, survey.n, MEM[0])
+    space.y[:] = y
+    reach = Q[0] * tol * np.count_nonzero(x) / np.abs(x).sum()
+    residual = task.b - problem.matvec(x)
+    gap = _search(task, whole_operator(problem), space, task.weights, space.u, x, residual, survey.spectrum[0]**-2, reach, Q[1], tol, watch, 0.0,*P[1:])
     return space.y, gap

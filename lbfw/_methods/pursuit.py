@@ -153,7 +153,8 @@ def _pursue(
         before, norm = norm, math.sqrt(add(r, -step, space.image))
         slow = norm > _SLOW_STEP * before
 
-        if norm <= goal:
+        found = norm <= goal
+        if found and not task.noise:
             # Columns that woke by chance now hold only error. Clear them, and measure afresh.
             error = norm * math.sqrt(travel / stretch / count)
             for k in range(count):

@@ -16,20 +16,23 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import loop
 from lbfw._kernels.ascent import KICK, Ascent, climb, remember
 from lbfw._kernels.shrink import step_and_shrink
-from lbfw._kernels.vectors import add, assign, combine, dot, dual_norm, penalty, relative_gap
-from lbfw._kernels.watch import STOPPED, tick
-from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, STALLED, shortfall
+from lbfw._kernels.vectors import assign, combine, dot
+from lbfw._methods.iteration import GOING, Best, Goal, Iteration, judge
+from lbfw._methods.outcome import INFEASIBLE, STALLED
 from lbfw._problem.problem import Problem, Task
 from lbfw._types import Array
 
-P=[0.1,20.,1.,3,30]; MEM=[6]
+# δ, over the size of the moves that x has to make. Rules that adapt it as the run goes were
+# slower or failed on blur.
+_DELTA = 20.0
 
-# Once y proves that a solution would be this many times larger than x, there is taken to be none.
-_HOPELESS = 1e6
+# The centre moves once the gradient is this share of ‖A‖ ‖x − x_c‖: solving further is wasted.
+_ENOUGH = 0.1
 
-_STATE = np.dtype(
-    [("delta", "f8"), ("scale", "f8"), ("pairs", "i8"), ("inner", "i8"), ("best", "f8")]
-)
+# L-BFGS pairs.
+_MEMORY = 6
+
+_STATE = np.dtype([("delta", "f8"), ("scale", "f8"), ("pairs", "i8")])
 
 
 @loop
@@ -38,21 +41,15 @@ def _iterate(
     space: Ascent,
     state: Any,
     residual: Array,
-    best_x: Array,
-    best_y: Array,
     singular: float,
-    slack: float,
-    tol: float,
-    budget: int,
+    best: Best,
+    goal: Goal,
     watch: Any,
-    kappa: float, grow: float, few:int, many:int
 ) -> int:
-    """Take up to `budget` steps, keeping the best iterate; return an outcome."""
     x, y, v, w, width, nonneg = space.x, space.y, space.v, task.weights, task.width, task.nonneg
     call(task.adjoint, y, v)  # updates drift, so each run starts from the true product
-    step = 0.0
+    step, delta = 0.0, state.delta
     while True:
-        delta = state.delta
         moved = step_and_shrink(x, v, step, space.u, space.centre, w, 1.0, delta, 0.0, width, nonneg)
         call(task.forward, x, space.gradient)
         misfit = math.sqrt(combine(residual, 1.0, task.b, -1.0, space.gradient))
@@ -61,36 +58,12 @@ def _iterate(
         if step > 0:
             state.pairs, ratio = remember(space, state.pairs, step)
             state.scale = ratio or state.scale
-            primal, gain = penalty(x, w, width), dot(task.b, y) - task.noise * y_norm
-            top = dual_norm(v, w, width, nonneg, 1.0)
-            gap = relative_gap(primal, gain, top)
-            if primal == 0 and misfit <= task.noise + slack:
-                gap = 0.0  # y = 0 proves this
-            halted = tick(watch, x, residual, misfit, gap, step > KICK)
-            converged = misfit <= task.noise + slack and abs(gap) <= tol
-            short = shortfall((misfit - task.noise) / task.b_norm, gap)
-            if converged or short < 0.9 * state.best or watch.halt == STOPPED:
-                state.best = short
-                assign(best_x, 1.0, x)
-                assign(best_y, 1.0, y)
-            if converged:
-                return CONVERGED
-            if gain > _HOPELESS * top * (primal + task.b_norm / singular):
-                return INFEASIBLE
-            budget -= 1
-            if halted or budget <= 0:
-                return PAUSED
-            state.inner += 1
-            if steepness <= kappa * singular * delta * math.sqrt(moved):
-                factor = grow if state.inner <= few else 1 / grow if state.inner >= many else 1.0
-                if factor != 1:
-                    state.delta *= factor
-                    state.scale /= factor
-                    for i in range(min(state.pairs, space.curvatures.size)):
-                        assign(space.changes[i], factor, space.changes[i])
-                        space.curvatures[i] *= factor
-                assign(space.centre, 1 / state.delta, x)
-                step, state.inner = 0.0, 0
+            ended = judge(task, x, y, v, residual, misfit, y_norm, step > KICK, best, goal, watch)
+            if ended != GOING:
+                return ended
+            if steepness <= _ENOUGH * singular * delta * math.sqrt(moved):
+                assign(space.centre, 1 / delta, x)
+                step = 0.0
                 continue
 
         step = climb(
@@ -104,42 +77,19 @@ def _iterate(
             state.pairs, step = 0, 0.0
 
 
-class Recentred:
-    """A run that can be paused and resumed; `x` and `y` are its best iterate."""
+class Recentred(Iteration):
+    """A run that can be paused and resumed."""
 
     def __init__(self, problem: Problem, x: Array | None, y: Array | None) -> None:
-        task, survey = problem.task, problem.survey
-        self._task, self._singular = task, survey.spectrum[0]
-        self._space = space = Ascent.allocate(survey.m, survey.n, MEM[0])
-        self._residual = np.empty(survey.m)
+        super().__init__(problem, x, y)
+        survey, delta = problem.survey, _DELTA * self.typical_move
+        self._singular, self._residual = survey.spectrum[0], np.empty(survey.m)
+        self._space = space = Ascent.allocate(survey.m, survey.n, _MEMORY)
+        space.y[:] = y if y is not None and y.any() else self.task.b / self.peak
+        space.centre[:] = self.best.x / delta
         self._state: Any = np.zeros((), _STATE)[()]
-        sizes = np.abs(problem.rmatvec(task.b))
-        delta = P[1] * sizes.mean() / self._singular**2 or 1.0
-        self._state["delta"], self._state["best"] = delta, math.inf
-        self._state["scale"] = 1 / (delta * self._singular**2)
-        space.y[:] = y if y is not None and y.any() else task.b / (sizes.max() or 1.0)
-        if x is not None:
-            space.centre[:] = x / delta
-        self.x, self.y = space.centre * delta, space.y.copy()
-        self.step_cost = 2.2 * survey.product_cost + 2 * survey.n + 5 * survey.m + 500
+        self._state["delta"], self._state["scale"] = delta, 1 / (delta * self._singular**2)
 
-    @property
-    def shortfall(self) -> float:
-        """How far the best iterate is from a proof."""
-        return float(self._state["best"])
-
-    def run(self, steps: int, slack: float, tol: float, watch: Any) -> int:
-        """Step until ‖A x − b‖ ≤ noise + slack and |gap| ≤ tol, or `steps` times."""
-        return _iterate(
-            self._task,
-            self._space,
-            self._state,
-            self._residual,
-            self.x,
-            self.y,
-            self._singular,
-            slack,
-            tol,
-            steps,
-            watch,P[0],P[2],P[3],P[4]
-        )
+    def _advance(self, goal: Goal, watch: Any) -> int:
+        arguments = self._space, self._state, self._residual, self._singular
+        return _iterate(self.task, *arguments, self.best, goal, watch)

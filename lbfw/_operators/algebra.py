@@ -11,7 +11,7 @@ import numpy as np
 
 from lbfw._compiled.calls import Call
 from lbfw._kernels import compose
-from lbfw._operators.base import COMPLEX, Operator
+from lbfw._operators.base import COMPLEX, REAL, Operator
 from lbfw._types import Array
 
 
@@ -130,4 +130,24 @@ def conjugate(a: Operator) -> Operator:
         parts=(a,),
         row_norm=a._row_norm,
         bound=a.norm_bound,
+    )
+
+
+def bind_real_input(a: Operator) -> tuple[Call, Call]:
+    """Make calls for A on real x with complex A x, and for its adjoint, Re(Aᴴy).
+
+    Real factors on the right stay in real arithmetic.
+    """
+    rows, columns = (COMPLEX, a.shape[0]), (REAL, a.shape[1])
+    if a._forward is compose.product_forward and a._parts[1].dtype == REAL:
+        work = np.empty(a._work_size)
+        parts = (*bind_real_input(a._parts[0]), *a._parts[1]._bind(REAL))
+        return (
+            Call(a._forward, columns, rows, work, parts),
+            Call(a._adjoint, rows, columns, work, parts),
+        )
+    (forward, adjoint), work = a._bind(COMPLEX), np.empty(a.shape[1], COMPLEX)
+    return (
+        Call(compose.from_real, columns, rows, work, (forward,)),
+        Call(compose.to_real, rows, columns, work, (adjoint,)),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from lbfw import _checks
 from lbfw._compiled.calls import Call
-from lbfw._kernels import compose, sketch
+from lbfw._kernels import sketch
 from lbfw._operators import algebra
 from lbfw._operators.base import COMPLEX, REAL, Operator
 from lbfw._operators.stored import NO_WORK, Dense, over_cores
@@ -96,15 +96,9 @@ class Survey:
     def bind(self) -> tuple[Call, Call]:
         """Make forward and adjoint calls for one thread."""
         operator = self.operator if self.gain == 1 else algebra.scaled(self.operator, self.gain)
-        forward, adjoint = operator._bind(REAL if self.y_width == 1 else COMPLEX)
         if self.x_width == self.y_width:
-            return forward, adjoint
-        rows, columns = (COMPLEX, operator.shape[0]), (REAL, self.n)
-        work = np.empty(self.n, COMPLEX)
-        return (
-            Call(compose.from_real, columns, rows, work, (forward,)),
-            Call(compose.to_real, rows, columns, work, (adjoint,)),
-        )
+            return operator._bind(REAL if self.y_width == 1 else COMPLEX)
+        return algebra.bind_real_input(operator)
 
     def _product(self, calls: tuple[Call, Call], vector: Array, adjoint: bool) -> Array:
         out = np.full(self.n if adjoint else self.m, np.nan)
@@ -163,7 +157,7 @@ class Survey:
     def spectrum(self) -> tuple[float, float]:
         """A typical singular value s, and E s⁴ / (E s²)², which is 1 if all are equal."""
         if self.operator._row_norm is not None:
-            return self.operator._row_norm * self.gain, self.y_width / self.x_width
+            return self.operator._row_norm * self.gain, 1.0
         calls = self.bind()
         g = np.random.default_rng(2).standard_normal(self.m)
         h = self._product(calls, g, adjoint=True)
@@ -172,6 +166,7 @@ class Survey:
             return 1.0, math.inf
         mean_square = h @ h / (g @ g)
         unevenness = (q @ q) / (g @ g) / mean_square**2 * min(self.n / self.m, 1)
+        unevenness *= self.x_width / self.y_width  # a real x can leave half of complex rows idle
         return math.sqrt(q @ q / (h @ h)), float(unevenness)
 
     @cached_property

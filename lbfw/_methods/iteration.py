@@ -1,0 +1,100 @@
+"""What the two first-order methods share: when a run ends, and which iterate it keeps."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lbfw._compiled.jit import inner
+from lbfw._kernels.vectors import assign, dot, dual_norm, penalty, relative_gap
+from lbfw._kernels.watch import STOPPED, tick
+from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, shortfall
+from lbfw._problem.problem import Problem, Task
+from lbfw._types import Array
+
+GOING = -1
+
+# Once y proves that a solution would be this many times larger than x, there is taken to be none.
+_HOPELESS = 1e6
+
+# From a start that nearly fits noisy data, x moves by about this many times the misfit.
+_MOVE_PER_MISFIT = 10.0
+
+# An iterate is copied only if it is this much better than the best, so that few are.
+_BETTER = 0.9
+
+
+class Goal(NamedTuple):
+    """Stop once ‖A x − b‖ ≤ noise + slack and −below ≤ gap ≤ above, or at iteration `until`."""
+
+    slack: float
+    below: float
+    above: float
+    until: int
+    least_penalty: float  # about what any x that fits b costs
+
+
+class Best(NamedTuple):
+    x: Array
+    y: Array
+    measures: Array  # its shortfall and its gap
+
+
+@inner
+def judge(
+    task: Task,
+    x: Array,
+    y: Array,
+    v: Array,
+    residual: Array,
+    misfit: float,
+    y_norm: float,
+    kicked: bool,
+    best: Best,
+    goal: Goal,
+    watch: Any,
+) -> int:
+    """Count an iteration and keep it if it is the best; return an outcome, or GOING."""
+    primal, gain = penalty(x, task.weights, task.width), dot(task.b, y) - task.noise * y_norm
+    top = dual_norm(v, task.weights, task.width, task.nonneg, 1.0)
+    fits = misfit <= task.noise + goal.slack
+    gap = 0.0 if fits and primal == 0 else relative_gap(primal, gain, top)
+    halted = tick(watch, x, residual, misfit, gap, kicked)
+    converged = fits and -goal.below <= gap <= goal.above
+    rank = shortfall((misfit - task.noise) / task.b_norm, gap)
+    if converged or rank < _BETTER * best.measures[0] or watch.halt == STOPPED:
+        best.measures[0], best.measures[1] = rank, gap
+        assign(best.x, 1.0, x)
+        assign(best.y, 1.0, y)
+    if converged:
+        return CONVERGED
+    if gain > _HOPELESS * top * (primal + goal.least_penalty):
+        return INFEASIBLE
+    return PAUSED if halted or watch.nit >= goal.until else GOING
+
+
+class Iteration:
+    """A first-order run that can be paused and resumed, from x and y if they are given."""
+
+    def __init__(self, problem: Problem, x: Array | None, y: Array | None) -> None:
+        survey, self.task = problem.survey, problem.task
+        sizes, singular = np.abs(problem.rmatvec(self.task.b)), survey.spectrum[0]
+        self.peak, self.typical_move = sizes.max() or 1.0, sizes.mean() / singular**2 or 1.0
+        if x is not None and self.task.noise:
+            misfit = max(np.linalg.norm(self.task.b - problem.matvec(x)), self.task.noise)
+            self.typical_move *= min(_MOVE_PER_MISFIT * misfit / self.task.b_norm, 1.0)
+        self._least_penalty = self.task.b_norm / singular
+        self.best = Best(
+            np.zeros(survey.n) if x is None else x.copy(),
+            np.zeros(survey.m) if y is None else y.copy(),
+            np.full(2, math.inf),
+        )
+        #: Roughly the nanoseconds that a step takes.
+        self.step_cost = 2.2 * survey.product_cost + 2 * survey.n + 5 * survey.m + 500
+
+    def run(self, until: int, slack: float, below: float, above: float, watch: Any) -> int:
+        """Step toward a `Goal`; return an outcome."""
+        return self._advance(Goal(slack, below, above, until, self._least_penalty), watch)
+
+    def _advance(self, goal: Goal, watch: Any) -> int:
+        raise NotImplementedError
