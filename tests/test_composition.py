@@ -81,8 +81,8 @@ def test_matrices_convert(form, dtype):
 @pytest.mark.parametrize("order", "CF")
 def test_a_matrix_large_enough_for_two_threads(order):
     rng = np.random.default_rng(2)
-    matrix = np.asarray(rng.standard_normal((701, 1203)), order=order)
-    x, y = rng.standard_normal(1203), rng.standard_normal(701)
+    matrix = np.asarray(rng.standard_normal((701, 2403)), order=order)
+    x, y = rng.standard_normal(2403), rng.standard_normal(701)
     A = lbfw.as_operator(matrix)
     for vector in (x, x * (x > 2)):
         assert_allclose(A @ vector, matrix @ vector, atol=1e-11)

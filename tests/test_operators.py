@@ -24,7 +24,7 @@ def dense(A):
     return matrix
 
 
-@pytest.mark.parametrize("shape", [1, 16, 37, (6, 7)])
+@pytest.mark.parametrize("shape", [1, 2, 4, 6, 37, 200, 202, (6, 7)])
 @pytest.mark.parametrize(("name", "inverse"), TRANSFORMS)
 def test_transforms_match_scipy(name, inverse, shape):
     rng = np.random.default_rng(0)

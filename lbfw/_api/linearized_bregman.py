@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.paper import Paper
-from lbfw._problem.columns import whole_operator
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._results.certificate import Certificate, certify
@@ -128,5 +127,5 @@ def _try_to_prove(problem: Problem, x: Array, residual: Array, tol: float) -> Ce
     smallest_kept = ascending[np.searchsorted(ascending.cumsum(), tol / 4 * sizes.sum(), "right")]
     kept = (groups * (sizes >= smallest_kept)[:, None]).ravel()
     watch = Monitor(_MAX_ITER).watch
-    y, _ = find_dual(problem, whole_operator(problem), kept, residual, None, tol / 2, watch)
+    y, _ = find_dual(problem, None, kept, residual, None, tol / 2, watch)
     return certify(problem, x, y, tol)

@@ -9,6 +9,7 @@ unpacks the words and jumps to the target; for a Python function it takes the GI
 Exceptions pass through either way. A frame is written on every call, so it serves one thread.
 """
 
+import array
 import ctypes
 import struct
 from collections.abc import Callable, Iterator
@@ -25,6 +26,10 @@ from lbfw._types import Address, Array
 
 _ENTRY, _TARGET, _CALLS, _FIRST, _FIRST_LENGTH, _SECOND = range(6)
 WORD = ir.IntType(64)
+
+# In NumPy's C interface an array's data pointer follows the object header. Reading it there is
+# ten times quicker than asking, and set-up is a large part of a small solve.
+_DATA_OFFSET, _read_word = object.__basicsize__, ctypes.c_int64.from_address
 
 
 class _Frame(types.Type):
@@ -53,16 +58,16 @@ def _unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.Record):
         return builder.inttoptr(next(words), context.get_value_type(kind))
     if isinstance(kind, types.Array):
-        array = context.make_array(kind)(context, builder)
-        data = builder.inttoptr(next(words), array.data.type)
+        view = context.make_array(kind)(context, builder)
+        data = builder.inttoptr(next(words), view.data.type)
         shape = [next(words) for _ in range(kind.ndim)]
         strides = [WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
         for length in shape[:0:-1]:
             strides.insert(0, builder.mul(strides[0], length))
         context.populate_array(
-            array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+            view, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
         )
-        return array._getvalue()
+        return view._getvalue()
     if kind == types.complex128:
         parts = [_unpack(context, builder, types.float64, words) for _ in range(2)]
         return cgutils.make_anonymous_struct(builder, parts, context.get_value_type(kind))
@@ -74,9 +79,11 @@ def _unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
 def _pack(value: Any, words: list[int]) -> Any:
     """Append the words of `value`, and return a cheap description of its type."""
     if isinstance(value, np.ndarray):
-        words.append(value.__array_interface__["data"][0])
-        words.extend(value.shape)
+        words.append(_read_word(id(value) + _DATA_OFFSET).value)
+        words += value.shape
         return value.dtype, value.ndim
+    if type(value) is Call:
+        value = value.address
     if isinstance(value, tuple):
         return (tuple, *[_pack(item, words) for item in value])
     if isinstance(value, float):
@@ -196,7 +203,8 @@ def _locate(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
 def _link(function: Any, descriptions: tuple[Any, ...], writes: bool) -> tuple[int, int]:
     """Return a frame's entry and target, remembered on the function."""
     links = vars(function).setdefault("_lbfw_links", {})
-    if (descriptions, writes) not in links:
+    found = links.get((descriptions, writes))
+    if found is None:
         # Only the work array, and an operator's output, may be written.
         takes = tuple(
             _numba_type(item, readonly=not (i == 2 or (i == 1 and writes)))
@@ -207,19 +215,20 @@ def _link(function: Any, descriptions: tuple[Any, ...], writes: bool) -> tuple[i
         if returns != (types.none if writes else types.boolean):
             expected = "fill `out` and return nothing" if writes else "return True or False"
             raise TypeError(f"{function.__name__} returns {returns}; it must {expected}")
-        links[descriptions, writes] = _locate(_compiled_entry, (_Frame(returns, takes),))[0], target
-    return links[descriptions, writes]
+        found = _locate(_compiled_entry, (_Frame(returns, takes),))[0], target
+        links[descriptions, writes] = found
+    return found
 
 
 def _python_target(
-    function: Callable[..., Any], frame: Array, dtypes: Any, fixed: Any, writes: bool
+    function: Callable[..., Any], frame: Any, dtypes: Any, fixed: Any, writes: bool
 ) -> Callable[[], bool]:
     """Wrap `function` so that it gets arrays of its own, never the loop's memory."""
     dtype_in, dtype_out = dtypes
 
     def borrow(index: int, dtype: Any) -> Array:
-        size = int(frame[index + 1]) * dtype.itemsize
-        return np.frombuffer((ctypes.c_char * size).from_address(int(frame[index])), dtype)
+        size = frame[index + 1] * dtype.itemsize
+        return np.frombuffer((ctypes.c_char * size).from_address(frame[index]), dtype)
 
     def target() -> bool:
         first, second = borrow(_FIRST, dtype_in).copy(), borrow(_SECOND, dtype_out)
@@ -268,21 +277,22 @@ class Call:
         words = [0, 0, 0, 0, first[1], 0, second[1]]
         target: Any = function
         if is_jitted(function):
-            fixed = [_pack(a.address if type(a) is Call else a, words) for a in (work, *args)]
+            fixed = [_pack(value, words) for value in (work, *args)]
             words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), writes)
-            self._frame = np.array(words, np.int64)
+            self._frame = array.array("q", words)
         else:
-            self._frame = np.array(words, np.int64)
+            self._frame = array.array("q", words)
             dtypes = first[0], second[0]
             target = _python_target(function, self._frame, dtypes, (work, *args), writes)
-            self._frame[:2] = _locate(_python_entry, (types.int64,))[0], id(target)
+            self._frame[_ENTRY] = _locate(_python_entry, (types.int64,))[0]
+            self._frame[_TARGET] = id(target)
         self._alive = target, work, args
-        self.address: Address = self._frame.__array_interface__["data"][0]
+        self.address: Address = self._frame.buffer_info()[0]
 
     @property
-    def count(self) -> int:
-        """How many times this has been run."""
-        return int(self._frame[_CALLS])
+    def counter(self) -> memoryview:
+        """One integer: how many times this has been run. It keeps none of the arrays alive."""
+        return memoryview(self._frame)[_CALLS : _CALLS + 1]
 
     def __call__(self, first: Array, second: Array) -> bool:
         """Run on two contiguous, writable double-precision vectors of the declared lengths."""

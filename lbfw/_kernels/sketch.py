@@ -2,7 +2,7 @@
 
 Products with a dense matrix are bound by memory traffic. Choosing columns needs two digits of
 Aᵀy, and everything else needs only the chosen columns. `stored` is C-contiguous, and holds A,
-or Aᵀ if `by_columns`. A function with `part` and `parts` does that share of the work.
+or Aᵀ if `by_columns`.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ _TILE = 16
 def quantize(
     unused: Array, summary: Array, coarse: Array, stored: Array, part: int, parts: int
 ) -> None:
-    """Round each row to 8 bits, in the one pass that also sums the magnitudes.
+    """Round one of `parts` shares of the rows to 8 bits, and sum their magnitudes on the way.
 
     `summary` gets each row's step, each row's sum, and this part's sums down the columns.
     """
@@ -69,18 +69,15 @@ def copy_columns(
     gain: float,
     index: Array,
     span: Array,
-    part: int,
-    parts: int,
 ) -> None:
     """store[k] = gain A[:, index[k]] for span[0] ≤ k < span[1]."""
     m = store.shape[1]
-    start, stop = m * part // parts, m * (part + 1) // parts
     if by_columns:
         for k in range(span[0], span[1]):
-            assign(store[k][start:stop], gain, stored[index[k]][start:stop])
+            assign(store[k], gain, stored[index[k]])
         return
-    for top in range(start, stop, _TILE):
-        tile = stored[top : min(top + _TILE, stop)]
+    for top in range(0, m, _TILE):
+        tile = stored[top : top + _TILE]
         for k in range(span[0], span[1]):
             j, target = index[k], store[k][top:]
             for i in range(len(tile)):

@@ -40,7 +40,8 @@ from lbfw._kernels.watch import STOPPED, out_of_time, tick
 from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, ROUNDING, STALLED, shortfall
 from lbfw._operators.stored import Dense
 from lbfw._problem.columns import LARGE_MATRIX, MATRIX_SHARE
-from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem, Task
+from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem
+from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # λ falls by this factor while atoms are entering, and ever faster while none is.
@@ -273,8 +274,8 @@ class ActiveSet:
         survey, self._task = problem.survey, task
         m, n, groups = survey.m, survey.n, task.weights.size
         with one_core():  # a single column is too little work to share
-            column = survey.bind()[0]
-        problem.forwards.append(column)
+            self._column = column = survey.bind()[0]
+        problem.forwards.append(column.counter)
         self._atoms = atoms = Atoms.allocate(task.b, n, capacity(problem))
         x, v, self.x = np.zeros((3, n))
         y, residual, self.y = np.zeros((3, m))

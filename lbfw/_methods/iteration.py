@@ -9,7 +9,8 @@ from lbfw._compiled.jit import inner
 from lbfw._kernels.vectors import assign, dot, dual_norm, penalty, relative_gap
 from lbfw._kernels.watch import STOPPED, tick
 from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, shortfall
-from lbfw._problem.problem import Problem, Task
+from lbfw._problem.problem import Problem
+from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 GOING = -1

@@ -18,23 +18,26 @@ import numpy as np
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import wide_vectors
+from lbfw._kernels.compose import gather, spread
 from lbfw._kernels.vectors import add, clear, combine, dot, larger, pull
 from lbfw._kernels.watch import tick
-from lbfw._problem.columns import Columns
-from lbfw._problem.problem import Problem, Task
+from lbfw._kernels.working_set import Columns, choose, extend, silence
+from lbfw._problem.problem import Problem
+from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # In root mean squares: Gaussian noise passes this about once in 700 times, real or complex.
 _STANDS_OUT = 3.2, 2.56
 
 # When nothing stands out, the entries within this share of the largest wake anyway.
-_NEAR_PEAK = 0.9
+_NEAR_PEAK = 0.8
 
-# With stored columns, all of A is scanned only once a step leaves this share of the residual.
-_SLOW_STEP = 0.7
+# With stored columns, all of A is scanned only once they have little more to give: when a step
+# leaves the first share of the residual, and gains the second share of the best since the scan.
+_SLOW_STEP, _SPENT = 0.7, 0.3
 
-# The guess is dropped unless this many steps halve the residual ...
-_PATIENCE = 10
+# The guess is dropped unless this many scans halve the residual, or this many steps for each ...
+_PATIENCE, _STEPS_PER_SCAN = 7, 3
 
 # ... or once it has this many unknowns for each equation, more than ℓ1 can usually recover.
 _DENSEST = 0.6
@@ -44,7 +47,7 @@ _NEGLIGIBLE = 4.0
 
 
 class _Space(NamedTuple):
-    x: Array  # n entries; also spreads a direction out for an operator
+    x: Array  # n entries
     scores: Array  # Aᴴr
     residual: Array
     image: Array  # A direction
@@ -55,56 +58,14 @@ class _Space(NamedTuple):
 
 
 @inner
-def spread(full: Array, chosen: Array, index: Array, width: int) -> None:
-    """Write the chosen columns' entries to their places."""
-    for k in range(index.size):
-        for part in range(width):
-            full[np.int64(index[k]) * width + part] = chosen[k * width + part]
-
-
-@inner
-def _take(chosen: Array, full: Array, index: Array, width: int) -> None:
-    """Move the chosen columns' entries out of `full`, leaving zeros."""
-    for k in range(index.size):
-        for part in range(width):
-            at = np.int64(index[k]) * width + part
-            chosen[k * width + part], full[at] = full[at], 0.0
-
-
-@inner
-def _wake(task: Task, scores: Array, index: Array, count: int) -> int:
-    """Choose the columns whose scores stand out; return the new count, or −1 if they overflow."""
+def _threshold(task: Task, scores: Array, count: int) -> float:
+    """The score at which a column wakes; those awake have scores of zero."""
     wide_vectors()
-    width, nonneg, groups = task.width, task.nonneg, task.weights.size
     peak = 0.0
-    for j in range(groups):
-        peak = larger(peak, pull(scores, j, width, nonneg))
-    noise = math.sqrt(dot(scores, scores) / max(groups - count, 1))
-    threshold = min(_STANDS_OUT[width - 1] * noise, _NEAR_PEAK * peak)
-    for j in range(groups):
-        if pull(scores, j, width, nonneg) > threshold:
-            if count == index.size:
-                return -1
-            index[count] = j
-            count += 1
-    return count
-
-
-@inner
-def _multiply(task: Task, columns: Columns, space: _Space, chosen: Array) -> None:
-    """image = the chosen columns times `chosen`."""
-    if columns.copy:
-        call(columns.forward, chosen, space.image)
-    else:
-        spread(space.x, chosen, columns.index[: columns.span[1]], task.width)
-        call(columns.forward, space.x, space.image)
-
-
-@inner
-def _choose(columns: Columns, count: int, space: _Space) -> None:
-    columns.span[0], columns.span[1] = columns.span[1], count
-    if columns.copy and count > columns.span[0]:
-        call(columns.copy, space.x, space.x)
+    for j in range(task.weights.size):
+        peak = larger(peak, pull(scores, j, task.width, task.nonneg))
+    noise = math.sqrt(dot(scores, scores) / max(task.weights.size - count, 1))
+    return min(_STANDS_OUT[task.width - 1] * noise, _NEAR_PEAK * peak)
 
 
 @loop
@@ -113,25 +74,26 @@ def _pursue(
 ) -> float:
     """Continue from `count` chosen columns and z; return the residual norm reached."""
     width, r = task.width, space.residual
-    index = columns.index[: int(_DENSEST * r.size / width)]
+    index, scores = columns.index, space.scores
+    room = space.z.size // width
     clear(space.image)
     if count:
-        _choose(columns, count, space)
-        _multiply(task, columns, space, space.z)
+        extend(columns, count)
+        call(columns.forward, space.z, space.image)
     norm = checkpoint = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
     gradient, last_gradient = space.gradient, space.last_gradient
-    steps, slow, last_square, goal, halted = 0, True, math.inf, target, False
+    steps, slow, best_gain, last_square, goal, halted = 0, True, 0.0, math.inf, target, False
     found = norm <= target
     while not (found or halted):
         if slow or not columns.copy:
-            call(columns.scan, r, space.scores)
-            _take(gradient, space.scores, index[:count], width)
-            grown = _wake(task, space.scores, index, count)
+            call(columns.scan, r, scores)
+            gather(gradient, scores, index[:count], width)
+            silence(scores, index[:count], width)
+            grown = choose(task, columns, scores, _threshold(task, scores, count), 0.0, room)
             if grown < 0:
                 break
-            _take(gradient[count * width :], space.scores, index[count:grown], width)
-            count = grown
-            _choose(columns, count, space)
+            gather(gradient[count * width :], scores, index[count:grown], width)
+            count, best_gain = grown, 0.0
         else:
             call(columns.adjoint, r, gradient)
 
@@ -144,14 +106,15 @@ def _pursue(
             d[k] = g[k] + memory * d[k]
             travel += d[k] * d[k]
         gradient, last_gradient, last_square = last_gradient, gradient, square
-        _multiply(task, columns, space, d)
+        call(columns.forward, d, space.image)
         stretch = dot(space.image, space.image)
         if not stretch > 0:
             break
         step = dot(r, space.image) / stretch
         add(z[: d.size], step, d)
         before, norm = norm, math.sqrt(add(r, -step, space.image))
-        slow = norm > _SLOW_STEP * before
+        best_gain = max(best_gain, before - norm)
+        slow = norm > _SLOW_STEP * before and before - norm < _SPENT * best_gain
 
         found = norm <= goal
         if found and not task.noise:
@@ -160,7 +123,7 @@ def _pursue(
             for k in range(count):
                 if pull(z, k, width, task.nonneg) <= _NEGLIGIBLE * error:
                     clear(z[k * width : (k + 1) * width])
-            _multiply(task, columns, space, z)
+            call(columns.forward, z, space.image)
             goal, last_square = norm / 2, math.inf
             norm = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
             found = norm <= target
@@ -168,7 +131,7 @@ def _pursue(
             spread(space.x, z, index[:count], width)
         halted = tick(watch, space.x, r, norm, math.inf, False)
         steps += 1
-        if steps % _PATIENCE == 0:
+        if steps % (_PATIENCE * (_STEPS_PER_SCAN if columns.copy else 1)) == 0:
             if norm > checkpoint / 2:
                 break
             checkpoint = norm
@@ -181,15 +144,15 @@ def pursue(
 ) -> tuple[Array, Array, float]:
     """Seek a sparse x with ‖A x − b‖ ≤ target; return x, its residual and that one's norm."""
     task, survey = problem.task, problem.survey
-    chosen = np.zeros((4, columns.index.size * task.width))
+    room = min(int(_DENSEST * survey.m / task.width), columns.index.size)
+    chosen = np.zeros((4, room * task.width))
     space = _Space(np.zeros(survey.n), np.empty(survey.n), *np.empty((2, survey.m)), *chosen)
     count = 0
     if start is not None:
         groups = start.reshape(-1, task.width)
         support = np.flatnonzero(groups.any(axis=1))
-        if support.size <= min(_DENSEST * survey.m / task.width, columns.index.size):
+        if support.size <= room:
             count = support.size
             columns.index[:count], space.z[: count * task.width] = support, groups[support].ravel()
-    columns.span[:] = 0
     norm = _pursue(task, columns, space, count, target, watch)
     return space.x, space.residual, norm

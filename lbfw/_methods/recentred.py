@@ -19,7 +19,8 @@ from lbfw._kernels.shrink import step_and_shrink
 from lbfw._kernels.vectors import assign, combine, dot
 from lbfw._methods.iteration import GOING, Best, Goal, Iteration, judge
 from lbfw._methods.outcome import INFEASIBLE, STALLED
-from lbfw._problem.problem import Problem, Task
+from lbfw._problem.problem import Problem
+from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # δ, over the size of the moves that x has to make. Rules that adapt it as the run goes were

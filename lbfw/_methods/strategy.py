@@ -99,7 +99,7 @@ def _bet_on_sparsity(
     """Guess x and try to prove it; return the start for whatever comes next."""
     task, watch = problem.task, monitor.watch
     target = task.noise + aims.slack
-    columns = working_set(problem, min(aims.tol, target / task.b_norm))
+    columns, _alive = working_set(problem, min(aims.tol, target / task.b_norm))
     guess, residual, norm = pursue(problem, columns, x, target, watch)
     if monitor.halt:
         yield guess, residual

@@ -13,8 +13,8 @@ from lbfw._kernels import matrix as kernels
 from lbfw._operators.base import COMPLEX, REAL, Operator
 from lbfw._types import Address, Array
 
-# Starting and joining a thread costs about as much as reading two megabytes.
-_THREADED_BYTES = 6 << 20
+# Starting and joining a thread costs about as much as reading four megabytes.
+_THREADED_BYTES = 12 << 20
 
 NO_WORK = np.empty(0)
 

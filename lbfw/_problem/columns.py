@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._compiled.calls import Call
-from lbfw._kernels import sketch
+from lbfw._kernels import compose, sketch
+from lbfw._kernels.working_set import Columns
 from lbfw._operators.base import REAL
-from lbfw._operators.stored import Dense, over_cores
+from lbfw._operators.stored import NO_WORK, Dense
 from lbfw._problem.problem import Problem
-from lbfw._types import Address, Array
 
 # Products in single precision are good to about a tenth of this.
 _SINGLE_ACCURACY = 4e-6
@@ -21,30 +21,23 @@ _COLUMNS_PER_ROW = 2
 MATRIX_SHARE, LARGE_MATRIX = 0.3, 100_000_000
 
 
-class Columns(NamedTuple):
-    """The chosen columns, `index[:span[1]]`, and how to multiply by them.
-
-    For a real dense matrix they are copied to a store: `forward` and `adjoint` then take and
-    give one entry for each, `copy` stores those from `span[0]` on, and `scan` is a rough Aᴴy
-    over all columns. For other operators `copy` is zero and the rest are whole products.
-    """
-
-    forward: Address
-    adjoint: Address
-    scan: Address
-    copy: Address
-    index: Array
-    span: Array
+class WorkingSet(NamedTuple):
+    columns: Columns
+    calls: tuple[Call, ...]  # keeps the addresses alive
 
 
-def whole_operator(problem: Problem) -> Columns:
+def whole_operator(problem: Problem) -> WorkingSet:
     """Make an empty working set that stores nothing."""
     survey, task = problem.survey, problem.task
-    index = np.empty(min(survey.m, survey.n) // task.width, np.uint64)
-    return Columns(task.forward, task.adjoint, task.adjoint, 0, index, np.zeros(2, np.int64))
+    index, span = np.empty(task.weights.size, np.uint64), np.zeros(2, np.int64)
+    rows, chosen, whole = (REAL, survey.m), (REAL, survey.n), np.empty(survey.n)
+    where = index, span, task.width
+    forward = Call(compose.chosen_forward, chosen, rows, np.zeros(survey.n), (task.forward, *where))
+    adjoint = Call(compose.chosen_adjoint, rows, chosen, whole, (task.adjoint, *where))
+    return WorkingSet(Columns(forward.address, adjoint.address, task.adjoint, 0, index, span, whole), (forward, adjoint))
 
 
-def working_set(problem: Problem, accuracy: float) -> Columns:
+def working_set(problem: Problem, accuracy: float) -> WorkingSet:
     """Make an empty working set whose products are good to `accuracy`."""
     survey, matrix = problem.survey, problem.operator
     m, n, span = survey.m, survey.n, np.zeros(2, np.int64)
@@ -63,11 +56,8 @@ def working_set(problem: Problem, accuracy: float) -> Columns:
     coarse = survey.coarse, survey.steps, by_columns
     scan = Call(sketch.coarse_adjoint, rows, (REAL, n), np.empty(m + n, np.float32), coarse)
     source = stored, by_columns, survey.gain, index, span
-    copy = over_cores(
-        lambda *share: Call(sketch.copy_columns, (REAL, 0), (REAL, 0), store, (*source, *share)),
-        0 if by_columns else stored.nbytes // 4,
-    )
-    problem.forwards.append(forward)
-    problem.adjoints += adjoint, scan
-    problem.uncounted.append(copy)
-    return Columns(forward.address, adjoint.address, scan.address, copy.address, index, span)
+    copy = Call(sketch.copy_columns, (REAL, 0), (REAL, 0), store, source)
+    problem.forwards.append(forward.counter)
+    problem.adjoints += adjoint.counter, scan.counter
+    addresses = forward.address, adjoint.address, scan.address, copy.address
+    return WorkingSet(Columns(*addresses, index, span, NO_WORK), (forward, adjoint, scan, copy))

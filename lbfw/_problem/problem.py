@@ -3,16 +3,17 @@
 import copy
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lbfw import _checks
 from lbfw._compiled.calls import Call
+from lbfw._kernels.task import Task
 from lbfw._operators.base import COMPLEX, REAL, Operator
 from lbfw._operators.convert import convert
 from lbfw._problem.survey import Survey, power_of_two
-from lbfw._types import Address, Array
+from lbfw._types import Array
 
 EPSILON, SINGLE_EPSILON = 2.0**-52, 2.0**-23
 
@@ -21,19 +22,6 @@ _VECTORS = 16
 
 # Columns this many times weaker than the typical one are ordinary scatter, or a probe's error.
 _ORDINARY_SPREAD = 10.0
-
-
-class Task(NamedTuple):
-    """Minimise Σⱼ wⱼ |xⱼ| subject to ‖A x − b‖ ≤ noise, in the form that kernels take."""
-
-    forward: Address
-    adjoint: Address
-    b: Array
-    b_norm: float
-    noise: float
-    weights: Array
-    width: int
-    nonneg: bool
 
 
 def _vector(value: Any, name: str, shape: tuple[int, ...], operator: Operator) -> Array:
@@ -106,9 +94,8 @@ class Problem:
 
         self.survey = survey = Survey.of(operator, width, y_width)
         self._own_survey = A is not operator
-        forward, adjoint = survey.bind()
-        self.forwards, self.adjoints = [forward], [adjoint]  # every call whose products count
-        self.uncounted: list[Call] = []  # other calls that kernels hold by address
+        self._forward, self._adjoint = forward, adjoint = survey.bind()
+        self.forwards, self.adjoints = [forward.counter], [adjoint.counter]  # methods add theirs
 
         self.single = b.dtype.char in "fF" and wants_single(A, operator)
         data = np.ascontiguousarray(b, REAL if y_width == 1 else COMPLEX).view(REAL)
@@ -136,11 +123,11 @@ class Problem:
 
     def matvec(self, x: Array) -> Array:
         """Return A x."""
-        return _apply(self.forwards[0], x, self.survey.m)
+        return _apply(self._forward, x, self.survey.m)
 
     def rmatvec(self, y: Array) -> Array:
         """Return Aᴴy."""
-        return _apply(self.adjoints[0], y, self.survey.n)
+        return _apply(self._adjoint, y, self.survey.n)
 
     def products(self) -> tuple[int, int]:
         """Count the products with A and with Aᴴ, on all columns or on some.
@@ -149,8 +136,8 @@ class Problem:
         """
         forward, adjoint = self.survey.products if self._own_survey else (0, 0)
         return (
-            forward + sum(call.count for call in self.forwards),
-            adjoint + sum(call.count for call in self.adjoints),
+            forward + sum(counter[0] for counter in self.forwards),
+            adjoint + sum(counter[0] for counter in self.adjoints),
         )
 
     @property

@@ -12,7 +12,8 @@ import numpy as np
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import loop
 from lbfw._kernels.vectors import add, assign, dot, dual_norm, penalty, relative_gap
-from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem, Task
+from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem
+from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # Where w = 0, |⟨aⱼ, y⟩| may be this many roundings of ‖aⱼ‖ ‖y‖ and still count as zero.

@@ -1,7 +1,11 @@
-"""Rows of the orthonormal discrete cosine and Fourier transforms."""
+"""Rows of the orthonormal discrete cosine and Fourier transforms.
+
+The kernels are imported on first use, because importing the FFT library takes a fifth of a second.
+"""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,23 +17,13 @@ from lbfw_builtin.parameters import switch
 def _partial(
     name: str,
     functions: tuple[Callable[..., None], Callable[..., None]],
-    dtype: type,
-    shape: int | tuple[int, ...],
     rows: ArrayLike | None,
     inverse: bool,
+    **details: Any,
 ) -> lbfw.Operator:
-    shape = lbfw.as_shape(shape)
-    forward, adjoint = functions[::-1] if switch(inverse, "inverse") else functions
-    period = math.prod(shape) * (2 ** len(shape) if dtype is float else 1)
-    whole = lbfw.Operator(
-        forward,
-        adjoint,
-        input_shape=shape,
-        dtype=dtype,
-        args=(shape, np.arange(len(shape)), period**-0.5),
-        orthonormal_rows=True,
-        name=f"inverse {name}" if inverse else name,
-    )
+    if switch(inverse, "inverse"):
+        name, functions = f"inverse {name}", functions[::-1]
+    whole = lbfw.Operator(*functions, orthonormal_rows=True, name=name, **details)
     return whole if rows is None else whole[rows]
 
 
@@ -37,9 +31,15 @@ def dct(
     shape: int | tuple[int, ...], rows: ArrayLike | None = None, inverse: bool = False
 ) -> lbfw.Operator:
     """``scipy.fft.dctn(x, norm="ortho")``, or `idctn` if `inverse`, then `rows`."""
-    from lbfw_builtin import fft_kernels  # importing the FFT library takes a fifth of a second
+    from lbfw_builtin import dct_kernels, fft_kernels
 
-    return _partial("dct", (fft_kernels.dct, fft_kernels.idct), float, shape, rows, inverse)
+    shape = lbfw.as_shape(shape)
+    n, axes = math.prod(shape), np.arange(len(shape))
+    if len(shape) == 1 and n % 2 == 0:
+        halved, tables = (dct_kernels.dct, dct_kernels.idct), (dct_kernels.twiddles(n), axes)
+        return _partial("dct", halved, rows, inverse, input_shape=n, args=tables, work_size=n)
+    functions, args = (fft_kernels.dct, fft_kernels.idct), (shape, axes, (n << len(shape)) ** -0.5)
+    return _partial("dct", functions, rows, inverse, input_shape=shape, args=args)
 
 
 def dft(
@@ -48,4 +48,7 @@ def dft(
     """``scipy.fft.fftn(x, norm="ortho")``, or `ifftn` if `inverse`, then `rows`."""
     from lbfw_builtin import fft_kernels
 
-    return _partial("dft", (fft_kernels.fft, fft_kernels.ifft), complex, shape, rows, inverse)
+    shape = lbfw.as_shape(shape)
+    functions = fft_kernels.fft, fft_kernels.ifft
+    args = shape, np.arange(len(shape)), math.prod(shape) ** -0.5
+    return _partial("dft", functions, rows, inverse, input_shape=shape, dtype=complex, args=args)

@@ -1,0 +1,39 @@
+"""Timing and tables for the scripts."""
+
+import time
+
+import numpy as np
+
+# Long enough for another library's BLAS threads to stop spinning.
+_SETTLE_SECONDS = 0.15
+
+
+def timed(function):
+    """Return the seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def best_time(function, seconds=0.3, most=30):
+    """Return the least time of several calls, at least two, on a settled machine."""
+    time.sleep(_SETTLE_SECONDS)
+    times = [timed(function)[0] for _ in range(2)]
+    while len(times) < most and sum(times) < seconds:
+        times.append(timed(function)[0])
+    return min(times)
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def markdown(header, rows):
+    """Return a table as the docs show it."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def milliseconds(seconds):
+    """Three digits, or a dash for a solver that did not get there."""
+    return f"{float(f'{1e3 * seconds:.3g}'):g}" if np.isfinite(seconds) else "–"
