@@ -3,18 +3,21 @@
 from lbfw._api.denoise import denoise
 from lbfw._api.linearized_bregman import linearized_bregman
 from lbfw._api.solve import solve
+from lbfw._api.solve_many import solve_many
 from lbfw._checks import as_shape
 from lbfw._compiled.jit import kernel
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator, hstack
 from lbfw._plugins.hooks import hookimpl
 from lbfw._plugins.registry import operator, register, stopping
+from lbfw._results.batch import BatchResult
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BatchResult",
     "ConvergenceWarning",
     "Operator",
     "Result",
@@ -30,6 +33,7 @@ __all__ = [
     "operator",
     "register",
     "solve",
+    "solve_many",
     "stopping",
 ]
 

@@ -1,5 +1,7 @@
 """`denoise`: the best estimate of a sparse signal from noisy measurements."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from typing import Any
@@ -56,18 +58,14 @@ def denoise(
     return result
 
 
-def check_options(shape: tuple[int, int], noise_std: Any, sparsity: Any) -> tuple[Any, Any]:
-    """Return the noise level and the sparsity, checked."""
+def run(problem: Problem, monitor: Monitor, noise_std: Any = None, sparsity: Any = None) -> Result:
+    """Denoise a checked problem, without a warning."""
     if noise_std is not None:
         noise_std = _checks.number(noise_std, "noise_std")
-    if sparsity is not None and _checks.integer(sparsity, "sparsity", least=1) > min(shape):
-        raise ValueError(f"sparsity must be at most {min(shape)} for A of shape {shape}, got {sparsity}")
-    return noise_std, sparsity and int(sparsity)
-
-
-def run(problem: Problem, monitor: Monitor, noise_std: Any, sparsity: Any) -> Result:
-    """Denoise a checked problem, without a warning."""
-    noise_std, sparsity = check_options(problem.operator.shape, noise_std, sparsity)
+    if sparsity is not None:
+        sparsity, shape = _checks.integer(sparsity, "sparsity", least=1), problem.operator.shape
+        if sparsity > min(shape):
+            raise ValueError(f"sparsity is {sparsity}, too many for A of shape {shape}")
     survey, unit = problem.survey, problem.b_unit
     x, variance = np.zeros(survey.n), problem.task.b_norm**2 / problem.operator.shape[0]
     with monitor.attach(problem):

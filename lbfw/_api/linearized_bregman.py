@@ -1,5 +1,7 @@
 """`linearized_bregman`: the paper's method, and an honest account of what it found."""
 
+from __future__ import annotations
+
 import sys
 import warnings
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """`solve`: basis pursuit, with a proof."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +20,8 @@ from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 from lbfw._types import Array
 
+_TOL = 1e-4
+
 _ENDINGS = {
     outcome.INFEASIBLE: Status.INFEASIBLE,
     outcome.ROUNDING: Status.PRECISION,
@@ -30,7 +34,7 @@ def solve(
     A: Any,
     b: ArrayLike,
     *,
-    tol: float = 1e-4,
+    tol: float = _TOL,
     noise_norm: float | None = None,
     weights: ArrayLike | None = None,
     nonneg: bool = False,
@@ -81,15 +85,15 @@ def solve(
     """
     monitor = Monitor(max_iter, max_time, stop, callback, progress)
     problem = Problem(A, b, noise_norm, weights, nonneg, real)
-    result = run(problem, monitor, _checks.number(tol, "tol"), warm_start)
+    result = run(problem, monitor, tol, warm_start)
     if not result.success:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def run(problem: Problem, monitor: Monitor, tol: float, warm_start: Any = None) -> Result:
+def run(problem: Problem, monitor: Monitor, tol: float = _TOL, warm_start: Any = None) -> Result:
     """Solve a checked problem, without a warning."""
-    x = y = None
+    tol, x, y = _checks.number(tol, "tol"), None, None
     if isinstance(warm_start, Result):
         x = problem.import_x(warm_start.x, "warm_start.x")
         if warm_start.y.size == problem.operator.shape[0]:  # measurements may have been added

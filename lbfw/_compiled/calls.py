@@ -19,7 +19,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, is_jitted, models, register_model
+from numba.core.dispatcher import Dispatcher
+from numba.extending import intrinsic, models, register_model
 
 from lbfw._compiled.jit import entry, loop
 from lbfw._types import Address, Array
@@ -82,8 +83,9 @@ def _pack(value: Any, words: list[int]) -> Any:
         words.append(_read_word(id(value) + _DATA_OFFSET).value)
         words += value.shape
         return value.dtype, value.ndim
-    if type(value) is Call:
-        value = value.address
+    if type(value) is int or type(value) is Call:
+        words.append(getattr(value, "address", value))
+        return (int,)
     if isinstance(value, tuple):
         return (tuple, *[_pack(item, words) for item in value])
     if isinstance(value, float):
@@ -276,7 +278,7 @@ class Call:
     ) -> None:
         words = [0, 0, 0, 0, first[1], 0, second[1]]
         target: Any = function
-        if is_jitted(function):
+        if isinstance(function, Dispatcher):
             fixed = [_pack(value, words) for value in (work, *args)]
             words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), writes)
             self._frame = array.array("q", words)

@@ -17,7 +17,7 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner
 from lbfw._compiled.system import wide_vectors
 from lbfw._kernels.shrink import response
-from lbfw._kernels.vectors import add, assign, dot
+from lbfw._kernels.vectors import dot
 from lbfw._types import Address, Array
 
 # A Newton correction this small, as a share of the step, crosses few kinks and is not rechecked.
@@ -88,13 +88,17 @@ def remember(space: Ascent, pairs: int, step: float) -> tuple[int, float]:
 @inner
 def _choose_direction(space: Ascent, pairs: int, scale: float) -> None:
     """The two-loop recursion, each update fused with the next inner product."""
+    wide_vectors()
     d, steps, changes, memory = space.direction, space.steps, space.changes, space.curvatures.size
-    if pairs == 0:
-        assign(d, scale, space.gradient)
-        return
-    oldest = max(pairs - memory, 0)
-    assign(d, scale, space.gradient)
-    product = _add_then_dot(d, 0.0, steps[(pairs - 1) % memory], steps[(pairs - 1) % memory])
+    gradient, newest, oldest, product = (
+        space.gradient,
+        steps[(pairs - 1) % memory],
+        max(pairs - memory, 0),
+        0.0,
+    )
+    for j in range(d.size):
+        d[j] = scale * gradient[j]
+        product += d[j] * newest[j]  # unused if there is no pair yet
     for age in range(pairs - 1, oldest - 1, -1):
         i = age % memory
         share = product / space.curvatures[i]
@@ -124,6 +128,7 @@ def climb(
 
     The step is zero if the direction does not rise, and infinite if it rises without end.
     """
+    wide_vectors()
     y, d = space.y, space.direction
     _choose_direction(space, pairs, scale)
     slope = dot(space.gradient, d)
@@ -152,6 +157,8 @@ def climb(
         if high == math.inf:
             return math.inf
         step = low
-    add(y, step, d)
-    assign(space.last_gradient, 1.0, space.gradient)
+    gradient, last_gradient = space.gradient, space.last_gradient
+    for i in range(y.size):
+        y[i] += step * d[i]
+        last_gradient[i] = gradient[i]
     return step

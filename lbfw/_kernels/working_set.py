@@ -48,9 +48,7 @@ def silence(scores: Array, index: Array, width: int) -> None:
 
 
 @inner
-def choose(
-    task: Task, columns: Columns, scores: Array, bar: float, share: float, room: int
-) -> int:
+def choose(task: Task, columns: Columns, scores: Array, bar: float, share: float, room: int) -> int:
     """Add the groups that pull harder than bar + share w; return the count, or −1 past `room`."""
     wide_vectors()
     width, nonneg, count = task.width, task.nonneg, columns.span[1]

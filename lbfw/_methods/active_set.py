@@ -25,6 +25,7 @@ from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import one_core, wide_vectors
 from lbfw._kernels import atoms as basis
 from lbfw._kernels.atoms import Atoms
+from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import (
     assign,
     combine,
@@ -41,7 +42,6 @@ from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, ROUNDING, STALL
 from lbfw._operators.stored import Dense
 from lbfw._problem.columns import LARGE_MATRIX, MATRIX_SHARE
 from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # λ falls by this factor while atoms are entering, and ever faster while none is.
@@ -248,7 +248,9 @@ def _seed(task: Task, atoms: Atoms, state: Any, x: Array, order: Array, watch: A
         size = length(x, j, task.width)
         cosine, sine = x[j * task.width] / size, x[2 * j + 1] / size if task.width == 2 else 0.0
         basis.fetch(atoms, state.column, task.width, j, cosine, sine)
-        k = basis.enter(atoms, state.k, j, cosine, sine, task.weights[j], task.nonneg, size, _SEED_DEPENDENT)
+        k = basis.enter(
+            atoms, state.k, j, cosine, sine, task.weights[j], task.nonneg, size, _SEED_DEPENDENT
+        )
         state.k = max(state.k, k)
         if state.k == len(atoms.q) or out_of_time(watch, x):
             break

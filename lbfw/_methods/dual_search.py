@@ -17,14 +17,14 @@ import numpy as np
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
 from lbfw._kernels.ascent import KICK, Ascent, climb, remember
+from lbfw._kernels.compose import gather
 from lbfw._kernels.shrink import step_and_shrink
+from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import add, assign, dot, dual_norm, length, relative_gap
 from lbfw._kernels.watch import tick
-from lbfw._kernels.compose import gather
 from lbfw._kernels.working_set import Columns, choose, silence
 from lbfw._problem.columns import whole_operator
 from lbfw._problem.problem import Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # The most that an entry insists, over its weight: enough that c + v keeps the sign of c.
@@ -130,7 +130,12 @@ def _search(
 
 
 def _run(
-    problem: Problem, columns: Columns | None, guess: _Guess, y: Array | None, tol: float, watch: Any
+    problem: Problem,
+    columns: Columns | None,
+    guess: _Guess,
+    y: Array | None,
+    tol: float,
+    watch: Any,
 ) -> tuple[Array, float]:
     task, survey = problem.task, problem.survey
     if columns is None:
@@ -159,7 +164,9 @@ def find_dual(
     return _run(problem, columns, _Guess(x, residual, math.inf, 1 << 62), start, tol, watch)
 
 
-def polish_dual(problem: Problem, x: Array, y: Array, tol: float, watch: Any) -> tuple[Array, float]:
+def polish_dual(
+    problem: Problem, x: Array, y: Array, tol: float, watch: Any
+) -> tuple[Array, float]:
     """Return a better y for an x with many small entries, and their gap."""
     insistence = _POLISH_INSISTENCE * tol * np.count_nonzero(x) / np.abs(x).sum()
     guess = _Guess(x, problem.task.b - problem.matvec(x), insistence, _POLISH_STEPS)

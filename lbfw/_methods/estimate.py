@@ -69,7 +69,11 @@ def _climb_down(paper: Paper, refitter: Batch | Stepwise, size: int | None) -> F
         fit = refitter.refit(iterate, reached**2 / model.m, size)
         best, idle = (fit, 0) if model.score(fit) < model.score(best) - 1 else (best, idle + 1)
         explored = np.count_nonzero(iterate) > _EXPLORED * model.m and reached**2 < best.rss
-        if (explored and idle >= _PATIENCE) or reached > target or min(best.rss, reached**2) <= floor:
+        if (
+            (explored and idle >= _PATIENCE)
+            or reached > target
+            or min(best.rss, reached**2) <= floor
+        ):
             break
         target = reached / _RUNG
         reached = paper.run(target, _STEPS, monitor.watch)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbfw._compiled.jit import inner
+from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import assign, dot, dual_norm, penalty, relative_gap
 from lbfw._kernels.watch import STOPPED, tick
 from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, shortfall
 from lbfw._problem.problem import Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 GOING = -1

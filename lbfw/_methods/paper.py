@@ -18,10 +18,10 @@ import numpy as np
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import loop
 from lbfw._kernels.shrink import step_and_shrink, steps_to_wake
+from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import add, assign, combine, dot, dual_norm, penalty, relative_gap
 from lbfw._kernels.watch import tick
 from lbfw._problem.problem import Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # δ ‖A‖² by default: just inside the limit of 2, where the paper's iteration counts come out.

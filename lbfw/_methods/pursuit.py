@@ -19,11 +19,11 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import wide_vectors
 from lbfw._kernels.compose import gather, spread
+from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import add, clear, combine, dot, larger, pull
 from lbfw._kernels.watch import tick
 from lbfw._kernels.working_set import Columns, choose, extend, silence
 from lbfw._problem.problem import Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # In root mean squares: Gaussian noise passes this about once in 700 times, real or complex.

@@ -16,11 +16,11 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import loop
 from lbfw._kernels.ascent import KICK, Ascent, climb, remember
 from lbfw._kernels.shrink import step_and_shrink
+from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import assign, combine, dot
 from lbfw._methods.iteration import GOING, Best, Goal, Iteration, judge
 from lbfw._methods.outcome import INFEASIBLE, STALLED
 from lbfw._problem.problem import Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # δ, over the size of the moves that x has to make. Rules that adapt it as the run goes were
@@ -51,7 +51,9 @@ def _iterate(
     call(task.adjoint, y, v)  # updates drift, so each run starts from the true product
     step, delta = 0.0, state.delta
     while True:
-        moved = step_and_shrink(x, v, step, space.u, space.centre, w, 1.0, delta, 0.0, width, nonneg)
+        moved = step_and_shrink(
+            x, v, step, space.u, space.centre, w, 1.0, delta, 0.0, width, nonneg
+        )
         call(task.forward, x, space.gradient)
         misfit = math.sqrt(combine(residual, 1.0, task.b, -1.0, space.gradient))
         y_norm = math.sqrt(dot(y, y))

@@ -20,10 +20,10 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import wide_vectors
 from lbfw._kernels.shrink import step_and_shrink
-from lbfw._kernels.vectors import assign, combine, dot
+from lbfw._kernels.task import Task
+from lbfw._kernels.vectors import assign, combine
 from lbfw._methods.iteration import GOING, Best, Goal, Iteration, judge
 from lbfw._problem.problem import Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # Restart once ‖T s − s‖ has fallen to the first share of what it was at the anchor, or to the
@@ -93,7 +93,9 @@ def _iterate(
             y_norm = max(y_norm - step * task.noise, 0.0)
         call(task.adjoint, y, v)
         # shrink(c + 2 v, w) = 2 shrink(c / 2 + v, w / 2)
-        step_and_shrink(x, v, 0.0, v, space.c, w, 0.5, 2 * state.delta, 0.0, task.width, task.nonneg)
+        step_and_shrink(
+            x, v, 0.0, v, space.c, w, 0.5, 2 * state.delta, 0.0, task.width, task.nonneg
+        )
         call(task.forward, x, space.image)
         misfit = math.sqrt(combine(space.residual, 1.0, task.b, -1.0, space.image))
         state.steps += 1
@@ -136,4 +138,6 @@ class Splitting(Iteration):
         self._state["delta"] = self.typical_move
 
     def _advance(self, goal: Goal, watch: Any) -> int:
-        return _iterate(self.task, self._space, self._state, self._square_norm, self.best, goal, watch)
+        return _iterate(
+            self.task, self._space, self._state, self._square_norm, self.best, goal, watch
+        )

@@ -185,7 +185,11 @@ class _Stepper:
 def _finish_cost(problem: Problem, k: int) -> float:
     """The work for k atoms; phases are found by bisection, which takes several times more."""
     fits = 0 < active_set.capacity(problem) >= min(k, problem.survey.m)
-    return active_set.cost(problem, min(k, problem.survey.m)) * problem.task.width**3 if fits else math.inf
+    return (
+        active_set.cost(problem, min(k, problem.survey.m)) * problem.task.width**3
+        if fits
+        else math.inf
+    )
 
 
 def _take_turns(
@@ -193,7 +197,9 @@ def _take_turns(
 ) -> Attempts:
     task, survey = problem.task, problem.survey
     whole = _finish_cost(problem, min(survey.m, survey.n))
-    leads = whole <= _SMALL_WORK or (survey.spectrum[1] > _EVEN and active_set.capacity(problem) > 0)
+    leads = whole <= _SMALL_WORK or (
+        survey.spectrum[1] > _EVEN and active_set.capacity(problem) > 0
+    )
     exact = ActiveSet(problem, task, x, monitor.watch) if leads else None
     stepper, work, ended, may_finish = None, _FIRST_WORK, outcome.PAUSED, not leads
     while exact or ended == outcome.PAUSED:

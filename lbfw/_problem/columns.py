@@ -34,7 +34,10 @@ def whole_operator(problem: Problem) -> WorkingSet:
     where = index, span, task.width
     forward = Call(compose.chosen_forward, chosen, rows, np.zeros(survey.n), (task.forward, *where))
     adjoint = Call(compose.chosen_adjoint, rows, chosen, whole, (task.adjoint, *where))
-    return WorkingSet(Columns(forward.address, adjoint.address, task.adjoint, 0, index, span, whole), (forward, adjoint))
+    return WorkingSet(
+        Columns(forward.address, adjoint.address, task.adjoint, 0, index, span, whole),
+        (forward, adjoint),
+    )
 
 
 def working_set(problem: Problem, accuracy: float) -> WorkingSet:

@@ -110,6 +110,10 @@ class Monitor:
         """Between steps taken in Python, look at the clock; return whether to halt."""
         return kernels.out_of_time(self.watch, NO_WORK)
 
+    def expire(self) -> None:
+        """From any thread, let the time run out."""
+        self.watch["deadline"] = 0
+
     def history(self, b_unit: float) -> Array:
         """Return the history so far, in the caller's units."""
         rows = self.watch["history"][: self.watch["rows"]]

@@ -76,7 +76,9 @@ class Problem:
         b = _checks.numeric_array(b, "b")
         self.operator = operator = convert(A, rows=b.size)
         b = _vector(b, "b", operator.output_shape, operator)
-        noise = _checks.number(0.0 if noise_norm is None else noise_norm, "noise_norm", finite=False)
+        noise = _checks.number(
+            0.0 if noise_norm is None else noise_norm, "noise_norm", finite=False
+        )
         nonneg, real = _checks.flag(nonneg, "nonneg"), _checks.flag(real, "real")
         y_width = 2 if b.dtype.kind == "c" or operator.dtype == COMPLEX else 1
         width = 1 if real or nonneg else y_width
@@ -99,7 +101,7 @@ class Problem:
 
         self.single = b.dtype.char in "fF" and wants_single(A, operator)
         data = np.ascontiguousarray(b, REAL if y_width == 1 else COMPLEX).view(REAL)
-        self.b_unit = power_of_two(max(data.max(), -data.min()))
+        self.b_unit = power_of_two(np.abs(data).max())
         self.x_unit, self.y_unit = self.b_unit * survey.gain, weight_unit * survey.gain
         if not 0 < self.x_unit < math.inf:
             raise ValueError("the scales of A and b are so far apart that x is beyond float64")

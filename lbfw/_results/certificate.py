@@ -11,9 +11,9 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import loop
+from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import add, assign, dot, dual_norm, penalty, relative_gap
 from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem
-from lbfw._kernels.task import Task
 from lbfw._types import Array
 
 # Where w = 0, |⟨aⱼ, y⟩| may be this many roundings of ‖aⱼ‖ ‖y‖ and still count as zero.
@@ -53,7 +53,9 @@ def _leaks(problem: Problem, v: Array, y_norm: float) -> tuple[Array, bool]:
     task, free = problem.task, problem.free
     groups = v.reshape(-1, task.width)[free]
     leaks = np.maximum(groups[:, 0], 0) if task.nonneg else np.linalg.norm(groups, axis=1)
-    share = max(_VANISHING * EPSILON, 4 * SINGLE_EPSILON * (problem.single or problem.rounding > EPSILON))
+    share = max(
+        _VANISHING * EPSILON, 4 * SINGLE_EPSILON * (problem.single or problem.rounding > EPSILON)
+    )
     return leaks, bool((leaks <= share * y_norm * problem.survey.column_norms[free]).all())
 
 

@@ -98,8 +98,9 @@ class Result:
             f"  x         {np.count_nonzero(self.x)} nonzeros of {self.x.size}, "
             f"l1 norm {np.abs(self.x).sum():.8g}",
             f"  residual  {self.residual_norm:.2e}",
-            f"  gap       {self.gap:.2e}" if self.noise_std is None else
-            f"  noise     {self.noise_std:.3g} (standard deviation)",
+            f"  gap       {self.gap:.2e}"
+            if self.noise_std is None
+            else f"  noise     {self.noise_std:.3g} (standard deviation)",
             f"  work      {self.nit} iterations, {self.n_matvec} + {self.n_rmatvec} products",
         ]
         return "\n".join(lines)

@@ -141,7 +141,9 @@ class Stepwise:
         model, x = self.model, np.zeros_like(start)
         sizes = np.abs(start) ** 2 * model.squares
         self._recruit(np.argsort(-sizes)[: min(np.count_nonzero(start), _POOL // 2)])
-        support = np.flatnonzero(start)[np.argsort(-sizes[start != 0])][: min(model.m // 2, LONGEST_START)]
+        support = np.flatnonzero(start)[np.argsort(-sizes[start != 0])][
+            : min(model.m // 2, LONGEST_START)
+        ]
         residual, significance = model.b, np.empty(0)
         left = model.variance(np.linalg.norm(model.b - model.matvec(start)) ** 2, 0)
         for turn in range(_ROUNDS):
@@ -150,7 +152,9 @@ class Stepwise:
             favoured = np.argsort(-pulls)[: _NEIGHBOURS + np.count_nonzero(x) // 4]
             if not self._recruit(np.concatenate([*near, favoured])) and turn:
                 break
-            table = _Table(self._gram, max(variance, left) / self._prior, model.rmatvec(model.b)[self._pool])
+            table = _Table(
+                self._gram, max(variance, left) / self._prior, model.rmatvec(model.b)[self._pool]
+            )
             place = {j: at for at, j in enumerate(self._pool)}
             for at in (place[j] for j in support if j in place):
                 if table.can_enter(at):

@@ -1,0 +1,179 @@
+"""`solve_many`: one A, and a problem in each column of B."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import tempfile
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lbfw import _checks
+from lbfw._api import denoise, solve
+from lbfw._batch.couriers import courier_for
+from lbfw._batch.job import Column, Job, Source
+from lbfw._batch.local import ThisMachine
+from lbfw._batch.schedule import completed
+from lbfw._operators.base import Operator
+from lbfw._operators.convert import convert
+from lbfw._problem.problem import wants_single
+from lbfw._results.batch import BatchResult
+from lbfw._results.result import ConvergenceWarning
+from lbfw._types import Array
+
+_METHODS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "solve": (solve.solve, solve.run),
+    "denoise": (denoise.denoise, denoise.run),
+}
+
+# Options that may be given for each column, and the number of dimensions that then shows it.
+_BY_COLUMN = {"noise_norm": 1, "noise_std": 1, "sparsity": 1, "weights": 2, "warm_start": 2}
+
+
+def solve_many(
+    A: Any,
+    B: ArrayLike,
+    executor: Any = None,
+    progress: bool = False,
+    *,
+    method: Literal["solve", "denoise"] = "solve",
+    out: Array | None = None,
+    **options: Any,
+) -> BatchResult:
+    """Solve for each column of B, in parallel, doing the work on A once.
+
+    Parameters
+    ----------
+    A
+        As for `solve`. With threads, a SciPy or PyLops operator must be safe to call from several.
+    B : array_like, shape (m, k)
+        It is read a block at a time, so it may be memory-mapped.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        By default this machine's cores are used. A is sent to each worker once.
+    progress : bool
+        Show a bar of the columns done.
+    method : "solve" or "denoise"
+    out : ndarray, shape (n, k), optional
+        Where x goes, for instance a memory map. Then y goes to a temporary file, so that memory
+        stays bounded.
+    **options
+        The method's. `noise_norm`, `noise_std` and `sparsity` may have a value for each column,
+        `weights` and `warm_start` may have shape (n, k), and `warm_start` may be an earlier
+        batch. Limits such as `max_time` hold for each column on its own.
+
+    Returns
+    -------
+    BatchResult
+        A bad or unproven column costs no other. One `ConvergenceWarning` names them.
+    """
+    run = _runner(method, options)
+    B = _lazy_array(B)
+    operator = convert(A, rows=B.shape[0])
+    (m, n), count = operator.shape, B.shape[-1]
+    if B.shape[:-1] not in ((m,), operator.output_shape) or count == 0:
+        raise ValueError(
+            f"B has shape {B.shape}, but A has shape {operator.shape}: expected ({m}, k), with a "
+            "problem in each of k ≥ 1 columns"
+        )
+    dtype = _checks.floating_dtype(B.dtype)
+    dtype = dtype if wants_single(A, operator) else np.result_type(dtype, np.float64)
+    by_column = _take_by_column(options, operator, count)
+
+    def read(block: range) -> list[Column]:
+        data = B[..., block.start : block.stop].astype(dtype).reshape(m, -1).T.copy()
+        return [
+            Column(b, {name: get(j) for name, get in by_column.items()})
+            for j, b in zip(block, data, strict=True)
+        ]
+
+    job = Job(operator, run, options, dtype)
+    result = _empty_result(out, B, (n, count), job.x_dtype, (m, count), job.y_dtype)
+    with contextlib.ExitStack() as stack:
+        bar = None
+        if _checks.flag(progress, "progress"):
+            from tqdm.auto import tqdm
+
+            bar = stack.enter_context(tqdm(total=count, desc="lbfw", unit="column"))
+        source = Source(count, read)
+        courier = (
+            ThisMachine(job, source) if executor is None else courier_for(executor, job, source)
+        )
+        stack.callback(courier.close)
+        for block, part in stack.enter_context(contextlib.closing(completed(courier))):
+            result._set_block(block, part)
+            if bar is not None:
+                bar.update(len(block))
+    if result.failed.size:
+        warnings.warn(repr(result), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _runner(method: Any, options: dict[str, Any]) -> Callable[..., Any]:
+    """Return the method's inner function, having checked that it takes these options."""
+    if not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(f"method must be 'solve' or 'denoise', got {method!r}")
+    public, run = _METHODS[method]
+    known = list(inspect.signature(public).parameters)[2:]
+    for name in options.keys() - set(known):
+        raise TypeError(
+            f"method={method!r} has no option {name!r}; it takes {', '.join(known)}"
+            + (". Did you mean method='denoise'?" if name in ("noise_std", "sparsity") else "")
+        )
+    return run
+
+
+def _lazy_array(B: Any) -> Any:
+    """Return B without reading it, if it is an array already."""
+    if not (isinstance(B, np.ndarray) and B.dtype.kind in "biufc") or isinstance(B, np.matrix):
+        B = _checks.numeric_array(B, "B")
+    if B.ndim < 2:
+        raise ValueError(f"B must have a problem in each column, got shape {B.shape}; call solve")
+    return B
+
+
+def _take_by_column(
+    options: dict[str, Any], operator: Operator, count: int
+) -> dict[str, Callable[[int], Any]]:
+    """Remove the options that vary by column; return functions that give a column's value."""
+    getters: dict[str, Callable[[int], Any]] = {}
+    for name, dimensions in _BY_COLUMN.items():
+        value, n = options.get(name), operator.shape[1]
+        if isinstance(value, BatchResult):
+            shape, getters[name] = value.x.shape, _earlier_results(value)
+        elif np.ndim(value) == dimensions and (
+            dimensions == 1 or np.shape(value) not in (operator.input_shape, (n, 1))
+        ):
+            shape, getters[name] = np.shape(value), np.asarray(value).T.__getitem__
+        else:
+            continue
+        expected = (n, count)[-dimensions:]
+        if shape != expected:
+            raise ValueError(f"{name} has shape {shape}; for each column it must have {expected}")
+        del options[name]
+    return getters
+
+
+def _earlier_results(batch: BatchResult) -> Callable[[int], Any]:
+    return lambda j: batch[j] if np.isfinite(batch.residual_norm[j]) else None
+
+
+def _empty_result(
+    out: Any, B: Any, x_shape: tuple[int, int], x_dtype: Any, y_shape: tuple[int, int], y_dtype: Any
+) -> BatchResult:
+    if out is None:
+        size = (x_shape[0] + y_shape[0]) * x_shape[1] * y_dtype.itemsize
+        _checks.require_memory(size, "the result, unless a memory map is passed as out,")
+        return BatchResult(np.empty(x_shape, x_dtype, "F"), np.empty(y_shape, y_dtype, "F"))
+    if not isinstance(out, np.ndarray) or not np.can_cast(x_dtype, out.dtype):
+        got = getattr(out, "dtype", type(out).__name__)
+        raise TypeError(f"out must be an array that holds {x_dtype} without loss, got {got}")
+    if out.shape != x_shape:
+        raise ValueError(f"out has shape {out.shape}, expected {x_shape}")
+    if not out.flags.writeable or np.may_share_memory(out, B):
+        raise ValueError("out must be writable, and must not overlap B")
+    with tempfile.TemporaryFile() as file:
+        return BatchResult(out, np.memmap(file, y_dtype, "w+", shape=y_shape, order="F"))

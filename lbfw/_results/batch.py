@@ -1,0 +1,84 @@
+"""What `solve_many` returns."""
+
+import collections
+import operator
+from typing import Any
+
+import numpy as np
+
+from lbfw._problem.monitor import HISTORY
+from lbfw._results.result import Result, Status
+from lbfw._types import Array
+
+_FLOATS = "residual_norm", "gap", "noise_std"
+_COUNTS = "nit", "n_matvec", "n_rmatvec"
+_FIELDS = "x", "y", "status", "message", *_FLOATS, *_COUNTS
+
+# A summary names this many of the columns that failed.
+_NAMED = 10
+
+
+class BatchResult:
+    """The results for k right-hand sides. ``batch[j]`` is column j's `Result`, less its history.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n, k)
+    y : ndarray, shape (m, k)
+    status, message, success, residual_norm, gap, noise_std, nit, n_matvec, n_rmatvec : ndarray
+        As in `Result`, each of shape (k,). A column that could not be solved has the status
+        `ERROR`, the error in its message, and NaN for its x and y.
+    failed : ndarray
+        The indices of the columns without `success`.
+    """
+
+    def __init__(self, x: Any, y: Any) -> None:
+        k = x.shape[1]
+        self.x, self.y = x, y
+        self.status, self.message = np.full(k, Status.ERROR), np.empty(k, object)
+        self.residual_norm, self.gap, self.noise_std = np.full((3, k), np.nan)
+        self.nit, self.n_matvec, self.n_rmatvec = np.zeros((3, k), np.int64)
+
+    def _set_column(self, j: int, outcome: Result | str) -> None:
+        """Take in a result, or an error message."""
+        if isinstance(outcome, str):
+            self.x[:, j], self.y[:, j], self.message[j] = np.nan, np.nan, outcome
+        else:
+            for name in _FIELDS:
+                getattr(self, name)[..., j] = getattr(outcome, name)
+
+    def _set_block(self, block: range, part: "BatchResult") -> None:
+        for name in _FIELDS:
+            getattr(self, name)[..., block.start : block.stop] = getattr(part, name)
+
+    @property
+    def success(self) -> Array:
+        return np.array([status.success for status in self.status], bool)
+
+    @property
+    def failed(self) -> Array:
+        return np.flatnonzero(~self.success)
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, column: int) -> Result:
+        j = operator.index(column)
+        numbers = {name: getattr(self, name)[j].item() for name in (*_FLOATS, *_COUNTS)}
+        return Result(
+            x=np.array(self.x[:, j]),
+            y=np.array(self.y[:, j]),
+            status=self.status[j],
+            message=self.message[j],
+            history=np.empty(0, HISTORY),
+            **numbers | ({"noise_std": None} if np.isnan(numbers["noise_std"]) else {}),
+        )
+
+    def __repr__(self) -> str:
+        counts = collections.Counter(status.value for status in self.status).most_common()
+        text = f"BatchResult: {len(self)} columns" + "".join(f", {n} {name}" for name, n in counts)
+        failed = self.failed
+        if failed.size:
+            named = ", ".join(map(str, failed[:_NAMED])) + ", ..." * (failed.size > _NAMED)
+            text += f"\n  without success: {named}\n  column {failed[0]}: {self.message[failed[0]]}"
+        return text
