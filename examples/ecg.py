@@ -1,0 +1,79 @@
+"""Recover an electrocardiogram from a third of its samples.
+
+Needs lbfw, Matplotlib and PyWavelets, and no other file.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pywt
+from scipy.interpolate import CubicSpline
+
+import lbfw
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--small", action="store_true", help="compare on 5 draws, not 40")
+parser.add_argument("--output", type=Path, default="output", metavar="DIR", help="for the picture")
+args = parser.parse_args()
+
+ecg = pywt.data.ecg().astype(float)
+n, t = ecg.size, np.arange(ecg.size)
+
+# Slow waves are a few cosines and a heartbeat's spike is a few narrow bumps; neither set alone
+# makes the whole sparse. The factor gives a bump unit norm, and fast cosines cost more.
+width = 3
+cosines = lbfw.operator("dct", shape=n, inverse=True)
+bumps = lbfw.operator("blur", shape=n, width=width) * (4 * np.pi * width**2) ** 0.25
+atoms = lbfw.hstack([cosines, bumps])
+weights = np.concatenate([0.5 + t / 100, np.ones(n)])
+
+
+def recover(kept):
+    """Return lbfw's result, the seconds it took, and each method's signal."""
+    start = time.perf_counter()
+    result = lbfw.solve(atoms[kept], ecg[kept], weights=weights)
+    seconds = time.perf_counter() - start
+    signals = {
+        "lbfw": atoms @ result.x,
+        "linear interpolation": np.interp(t, kept, ecg[kept]),
+        "cubic interpolation": CubicSpline(kept, ecg[kept])(t.clip(kept[0], kept[-1])),
+    }
+    return result, seconds, signals
+
+
+def error(signal):
+    return np.linalg.norm(signal - ecg) / np.linalg.norm(ecg - ecg.mean())
+
+
+# Much depends on whether the samples hit the spikes, so one draw would not be a fair comparison.
+rng = np.random.default_rng(0)
+draws = [np.sort(rng.choice(n, n // 3, replace=False)) for _ in range(5 if args.small else 40)]
+kept = draws[0]
+print(f"{kept.size} of {n} samples; compiled operator: {atoms.compiled}", flush=True)
+first_call = recover(kept)[1]
+runs = [recover(draw) for draw in draws]
+result, seconds, signals = runs[0]
+print(result)
+print(f"time: {seconds:.3f} s")
+print(f"first call: {max(first_call - seconds, 0):.1f} s more, to compile or load compiled code")
+
+errors = np.array([[error(signal) for signal in run[2].values()] for run in runs])
+wins = np.bincount(errors.argmin(axis=1), minlength=len(signals))
+print(f"relative error in this draw, and over {len(runs)} draws:")
+for name, column, count in zip(signals, errors.T, wins, strict=True):
+    print(f"  {name:22}{column[0]:.3f}   median {np.median(column):.3f}, best in {count}")
+
+figure, panels = plt.subplots(3, figsize=(10, 7), sharex=True, sharey=True, layout="constrained")
+for panel, (name, signal) in zip(panels, signals.items(), strict=True):
+    panel.plot(ecg, color="0.7", linewidth=2.5, label="ECG")
+    panel.plot(signal, linewidth=1, label="recovered")
+    panel.plot(kept, ecg[kept], "k.", markersize=2.5, label="samples kept")
+    panel.set_title(f"{name}: error {error(signal):.3f}")
+panels[0].legend(loc="upper right")
+panels[-1].set_xlabel("sample")
+args.output.mkdir(parents=True, exist_ok=True)
+figure.savefig(args.output / "ecg.png")
+print(f"saved {args.output / 'ecg.png'}")
