@@ -16,10 +16,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbfw._compiled.calls import call
-from lbfw._compiled.jit import loop
+from lbfw._compiled.jit import inner, loop
 from lbfw._kernels.shrink import step_and_shrink, steps_to_wake
 from lbfw._kernels.task import Task
-from lbfw._kernels.vectors import add, assign, combine, dot, dual_norm, penalty, relative_gap
+from lbfw._kernels.vectors import (
+    add,
+    assign,
+    combine,
+    dot,
+    dual_norm,
+    larger,
+    penalty,
+    relative_gap,
+)
 from lbfw._kernels.watch import tick
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
@@ -32,7 +41,7 @@ _STEP = 1.9
 # limit is the ℓ1 minimiser itself; for sparse signals 10 usually suffices.
 _REACH = 10.0
 
-# The paper's "x_{k-1} ≈ x_k": ‖A‖ ‖x_k − x_{k−1}‖ is at most this share of the residual.
+# x counts as stagnant at least whenever ‖A‖ ‖x_k − x_{k−1}‖ is under this share of the residual.
 _STAGNANT = 0.1
 
 
@@ -47,6 +56,22 @@ class _Space(NamedTuple):
     image: Array
 
 
+@inner
+def _stagnant_share(x: Array, m: int, pace: float) -> float:
+    """The paper's "x_{k-1} ≈ x_k": the most that ‖A‖ ‖x_k − x_{k−1}‖ / ‖b − A x_k‖ may be.
+
+    A kick magnifies whatever x has yet to settle on its support, so an early one wakes wrong
+    entries and can change the limit, while a late one wastes steps. x settles at the rate
+    σ² / ‖A‖², where σ is the least singular value of its k columns. For incoherent columns
+    that is about `pace` (1 − √(k / m))², with `pace` = (column norm / ‖A‖)².
+    """
+    k = 0
+    for j in range(x.size):
+        k += x[j] != 0
+    room = larger(1 - math.sqrt(k / m), 0.0)
+    return larger(pace * room * room, _STAGNANT)
+
+
 @loop
 def _iterate(
     task: Task,
@@ -55,6 +80,7 @@ def _iterate(
     delta: float,
     kick: bool,
     norm: float,
+    pace: float,
     target: float,
     budget: int,
     watch: Any,
@@ -79,7 +105,7 @@ def _iterate(
         call(task.forward, x, space.image)
         misfit = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
         moved = math.sqrt(add(space.last_x, -1.0, x))
-        stagnant = not kicked and norm * moved <= _STAGNANT * misfit
+        stagnant = not kicked and norm * moved <= _stagnant_share(x, r.size, pace) * misfit
 
         gap = math.inf
         if watch.observer and not kick:  # only without kicks is v still Aᴴy
@@ -99,7 +125,8 @@ class Paper:
         if mu is None:  # max |x| is about what the single best column would need to fit b
             largest = np.abs(problem.rmatvec(self._task.b)).max() / survey.column_norm**2
             mu = _REACH * (largest or 1.0) / delta
-        self.mu, self._settings = mu, (mu, delta, kick, survey.norm)
+        pace = (survey.column_norm / survey.norm) ** 2
+        self.mu, self._settings = mu, (mu, delta, kick, survey.norm, pace)
         self._space = _Space(*np.zeros((5, survey.n)), *np.zeros((3, survey.m)))
         self.x, self.y, self.residual = self._space.x, self._space.y, self._space.residual
         self.residual[:] = self._task.b
