@@ -1,0 +1,61 @@
+"""What is recorded of every solver's run: time, products, error and memory."""
+
+import abc
+import tracemalloc
+import warnings
+
+import numpy as np
+
+import lbfw
+
+from .paper_problems import relative_error
+
+# asv compares ratios, so an error that is all rounding would raise false alarms.
+_NEGLIGIBLE = 1e-9
+
+
+def public(name):
+    """Return `lbfw.name`, or have asv skip a commit that is too old to have it."""
+    if not hasattr(lbfw, name):
+        raise NotImplementedError(f"this commit has no lbfw.{name}")
+    return getattr(lbfw, name)
+
+
+class Measures(abc.ABC):
+    """A subclass's `setup` builds its problem and calls `prepare`; asv skips abstract classes."""
+
+    # asv repeats `setup` before each sample, so a few long samples beat many short ones.
+    repeat, sample_time, warmup_time = (3, 7, 2.0), 0.02, 0
+
+    @abc.abstractmethod
+    def setup(self, *case): ...
+
+    def prepare(self, call, x=None):
+        """Run `call` once, which compiles. `x` is the signal that it should recover."""
+        warnings.simplefilter("ignore", lbfw.ConvergenceWarning)  # `track_error` tells
+        self.call, self.x, self.result = call, x, call()
+
+    def error(self):
+        return relative_error(self.result.x, self.x)
+
+    def time_run(self, *case):
+        self.call()
+
+    def track_products(self, *case):
+        return int(np.sum(self.result.n_matvec + self.result.n_rmatvec))
+
+    def track_error(self, *case):
+        return max(float(self.error()), _NEGLIGIBLE)
+
+    def track_peak_memory(self, *case):
+        """The most that the call holds at once. At these sizes `peakmem_` sees only imports."""
+        tracemalloc.start()
+        try:
+            self.call()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    track_products.unit = "products"
+    track_error.unit = "relative error"
+    track_peak_memory.unit = "bytes"

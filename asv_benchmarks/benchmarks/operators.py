@@ -1,0 +1,48 @@
+"""Every registered operator, those of installed plugins included: alone, and under each method."""
+
+from functools import partial
+
+import numpy as np
+
+from lbfw.testing import example_operators, operator_names
+
+from .families import spikes
+from .measures import Measures, public
+from .paper_problems import add_noise
+
+# Small enough for an operator that stores a dense matrix.
+SIZE = 4**5
+
+
+def example(name):
+    """Return the operator's typical example, and a signal sparse enough to recover."""
+    A = example_operators(name, SIZE)[0]
+    return A, spikes(np.random.default_rng(0), A.shape[1], max(min(A.shape) // 25, 1))
+
+
+class Products:
+    params = (operator_names(),)
+    param_names = ("operator",)
+
+    def setup(self, name):
+        self.A, self.x = example(name)
+        self.y = self.A.matvec(self.x)  # these two calls compile, so that no timed one does
+        self.A.rmatvec(self.y)
+
+    def time_forward(self, name):
+        self.A.matvec(self.x)
+
+    def time_adjoint(self, name):
+        self.A.rmatvec(self.y)
+
+
+class Methods(Measures):
+    params = operator_names(), ["solve", "linearized_bregman", "denoise"]
+    param_names = "operator", "method"
+
+    def setup(self, name, method):
+        A, x = example(name)
+        b = A @ x
+        if method == "denoise":
+            b, _ = add_noise(b, 30, np.random.default_rng(1))
+        self.prepare(partial(public(method), A, b), x)
