@@ -85,6 +85,13 @@ def number(value: Any, name: str, positive: bool = False, finite: bool = True) -
     return float(value)
 
 
+def tolerance(value: Any) -> float:
+    """Return a relative tolerance; 1 or more would let x = 0 pass for any b."""
+    if number(value, "tol") >= 1:
+        raise ValueError(f"tol must be below 1, since it is relative, got {value}")
+    return float(value)
+
+
 def integer(value: Any, name: str, least: int = 0) -> int:
     """Return a whole number of at least `least`; 1e6 counts as one."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
@@ -119,6 +126,11 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 def row_indices(rows: Any, shape: tuple[int, ...]) -> Array:
     """Return a private array of the flat indices that `rows`, indices or a mask, selects."""
     size = math.prod(shape)
+    if isinstance(rows, tuple) and any(isinstance(part, slice) or np.ndim(part) for part in rows):
+        raise TypeError(
+            f"rows must be flat indices or one boolean mask of shape {shape}, not an index for "
+            "each axis; set mask[...] = True with that index, and pass the mask"
+        )
     array = np.arange(size)[rows] if isinstance(rows, slice) else np.asarray(rows)
     if array.dtype == bool:
         if array.shape not in (shape, (size,)):
@@ -133,6 +145,8 @@ def row_indices(rows: Any, shape: tuple[int, ...]) -> Array:
             f"rows must be a list of flat indices or a boolean mask, got integers of shape "
             f"{array.shape}; np.ravel_multi_index flattens coordinates, and astype(bool) a mask"
         )
+    if array.size == size > 2 and array.min() >= 0 and array.max() <= 1:
+        raise TypeError("rows looks like a mask of integers 0 and 1; pass rows.astype(bool)")
     for index in (array.min(), array.max()):
         if not 0 <= index < size:
             raise ValueError(f"rows has index {index}, out of the range 0 to {size - 1}")

@@ -101,6 +101,8 @@ def test_scipy_solvers_accept_an_operator():
         ("dct", {"shape": 8, "rows": [0.5]}, TypeError, "integer indices"),
         ("dct", {"shape": 8, "rows": [True] * 7}, ValueError, r"\(7,\).*\(8,\)"),
         ("dct", {"shape": (2, 4), "rows": [[0], [1]]}, ValueError, "flat indices"),
+        ("dct", {"shape": 4, "rows": [1, 0, 0, 1]}, TypeError, "looks like a mask"),
+        ("dct", {"shape": (2, 4), "rows": ([0], slice(None))}, TypeError, "for each axis"),
         ("dct", {"shape": 0}, ValueError, "shape must be at least 1"),
         ("dct", {"shape": 2.5}, TypeError, "shape must be an integer"),
         ("dct", {"shape": 10**14}, ValueError, "GB of memory"),

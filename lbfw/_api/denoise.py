@@ -75,8 +75,8 @@ def run(problem: Problem, monitor: Monitor, noise_std: Any = None, sparsity: Any
     measured = certify(problem, x.view(np.float64), np.zeros(survey.m), 0.0)._replace(gap=math.nan)
     level = math.sqrt(variance) * unit if noise_std is None else noise_std
     status = HALTS.get(monitor.halt, Status.ESTIMATED)
-    message = (
-        f"an estimate, which has no proof, for {'an estimated' if noise_std is None else 'the given'}"
-        f" noise_std of {level:.3g}" + ("; the time limit cut it short" if monitor.halt else "")
-    )
+    source = "estimated" if noise_std is None else "given"
+    message = f"an estimate, which has no proof, for the {source} noise_std of {level:.3g}"
+    if monitor.halt:
+        message += "; the time limit cut it short"
     return report(problem, monitor, measured, status, message, level)

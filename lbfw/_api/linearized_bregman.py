@@ -83,7 +83,7 @@ def linearized_bregman(
     """
     limit = _MAX_ITER if max_iter is None else max_iter
     monitor = Monitor(limit, max_time, stop, callback, progress)
-    tol, kick, problem = _checks.number(tol, "tol"), _checks.flag(kick, "kick"), Problem(A, b)
+    tol, kick, problem = _checks.tolerance(tol), _checks.flag(kick, "kick"), Problem(A, b)
     task, survey = problem.task, problem.survey
     mu, delta = _parameters(problem, mu, delta)
     x, y, residual = np.zeros(survey.n), np.zeros(survey.m), task.b

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._methods import outcome
-from lbfw._methods.strategy import Aims, attempts
+from lbfw._methods.aims import Aims
+from lbfw._methods.strategy import attempts
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._results.certificate import Certificate, certify
@@ -68,7 +69,7 @@ def solve(
     max_iter : int, optional
         The most iterations. By default the run ends when it is proven or ceases to progress.
     max_time : float, optional
-        The most seconds.
+        The most seconds, not counting the compilation that a first run needs.
     stop : StoppingRule, optional
         One more way to end the run: it may come before the proof, and never delays it.
     callback : callable, optional
@@ -93,7 +94,7 @@ def solve(
 
 def run(problem: Problem, monitor: Monitor, tol: float = _TOL, warm_start: Any = None) -> Result:
     """Solve a checked problem, without a warning."""
-    tol, x, y = _checks.number(tol, "tol"), None, None
+    tol, x, y = _checks.tolerance(tol), None, None
     if isinstance(warm_start, Result):
         x = problem.import_x(warm_start.x, "warm_start.x")
         if warm_start.y.size == problem.operator.shape[0]:  # measurements may have been added

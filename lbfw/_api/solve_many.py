@@ -77,7 +77,7 @@ def solve_many(
     if B.shape[:-1] not in ((m,), operator.output_shape) or count == 0:
         raise ValueError(
             f"B has shape {B.shape}, but A has shape {operator.shape}: expected ({m}, k), with a "
-            "problem in each of k ≥ 1 columns"
+            "problem in each of k ≥ 1 columns; np.moveaxis(B, 0, -1) turns frames into columns"
         )
     dtype = _checks.floating_dtype(B.dtype)
     dtype = dtype if wants_single(A, operator) else np.result_type(dtype, np.float64)
@@ -139,9 +139,10 @@ def _take_by_column(
     options: dict[str, Any], operator: Operator, count: int
 ) -> dict[str, Callable[[int], Any]]:
     """Remove the options that vary by column; return functions that give a column's value."""
+    n = operator.shape[1]
     getters: dict[str, Callable[[int], Any]] = {}
     for name, dimensions in _BY_COLUMN.items():
-        value, n = options.get(name), operator.shape[1]
+        value: Any = options.get(name)
         if isinstance(value, BatchResult):
             shape, getters[name] = value.x.shape, _earlier_results(value)
         elif np.ndim(value) == dimensions and (

@@ -8,6 +8,7 @@ A with its survey, and the compiled code, and hands x and y back through shared 
 import mmap
 import multiprocessing
 import signal
+import statistics
 import sys
 import threading
 import time
@@ -99,7 +100,7 @@ class ThisMachine(Courier):
         count = self.source.count
         if self.workers == 1 or count == 1 or (count >= _MANY and len(self._times) < PROBES):
             return False
-        return count < _MANY or np.median(self._times) * count > _WORTH_SHARING
+        return count < _MANY or statistics.median(self._times) * count > _WORTH_SHARING
 
     def _start(self) -> None:
         if not (self._times and self.job.self_contained and _can_fork()):

@@ -84,7 +84,7 @@ def _pack(value: Any, words: list[int]) -> Any:
         words += value.shape
         return value.dtype, value.ndim
     if type(value) is int or type(value) is Call:
-        words.append(getattr(value, "address", value))
+        words.append(value.address if isinstance(value, Call) else value)
         return (int,)
     if isinstance(value, tuple):
         return (tuple, *[_pack(item, words) for item in value])

@@ -1,13 +1,16 @@
 """Decorators that compile with Numba and cache on disk."""
 
 import os
+import threading
+import time
 import types
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching
+from numba.core import caching, event
 from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -69,6 +72,29 @@ class _Cache(caching.NullCache):
                 self._disk.save_overload(sig, data)
             except OSError:  # a full disk costs the next process time, not this one its answer
                 self._disk = None
+
+
+class _Stopwatch(event.Listener):
+    """Times this thread's outermost holds of Numba's compiler lock."""
+
+    def __init__(self, report: Callable[[int], None]) -> None:
+        self._report, self._thread = report, threading.get_ident()
+        self._starts: list[int] = []
+
+    def on_start(self, details: Any) -> None:
+        if threading.get_ident() == self._thread:
+            self._starts.append(time.monotonic_ns())
+
+    def on_end(self, details: Any) -> None:
+        if threading.get_ident() == self._thread and self._starts:
+            start = self._starts.pop()
+            if not self._starts:
+                self._report(time.monotonic_ns() - start)
+
+
+def after_compiling(report: Callable[[int], None]) -> AbstractContextManager[Any]:
+    """In this context, report the nanoseconds of each compilation that this thread awaits."""
+    return event.install_listener("numba:compiler_lock", _Stopwatch(report))
 
 
 def _compile(function: F, cache: bool, **options: Any) -> F:

@@ -36,16 +36,16 @@ class Atoms(NamedTuple):
 
     @classmethod
     def allocate(cls, b: Array, n: int, capacity: int) -> "Atoms":
-        return cls(
-            np.empty((capacity, b.size)),
-            np.empty((capacity, capacity)),
-            np.zeros((3, capacity + 1)),
-            np.zeros((capacity, 6)),
-            *np.zeros((2, capacity)),
-            b.copy(),
-            *np.zeros((3, b.size)),
-            np.zeros(n),
-        )
+        factors = np.empty((capacity, b.size)), np.empty((capacity, capacity))
+        tables = np.zeros((3, capacity + 1)), np.zeros((capacity, 6)), *np.zeros((2, capacity))
+        return cls._make((*factors, *tables, b.copy(), *np.zeros((3, b.size)), np.zeros(n)))
+
+    def enlarged(self, capacity: int) -> "Atoms":
+        """Return the same state with room for more atoms."""
+        larger = self.allocate(self.outside, self.unit.size, capacity)
+        for new, old in zip(larger, self, strict=True):
+            new[tuple(map(slice, old.shape))] = old
+        return larger
 
 
 @inner
@@ -59,12 +59,12 @@ def fetch(atoms: Atoms, forward: Address, width: int, j: int, cosine: float, sin
 
 @inner
 def _remove(atoms: Atoms, k: int, position: int) -> int:
+    """Leaves b⊥ as it is: the caller either returns q[k] to it, or fills that place again."""
     qr.delete(atoms.q, atoms.r, k, position, atoms.coordinates)
     k -= 1
     for i in range(position, k):
         for field in range(6):
             atoms.table[i, field] = atoms.table[i + 1, field]
-    add(atoms.outside, atoms.coordinates[_DATA, k], atoms.q[k])
     add(atoms.dual, -atoms.coordinates[_COST, k], atoms.q[k])
     return k
 
@@ -102,11 +102,14 @@ def enter(
     changing B z, as in the simplex method.
     """
     h, norm = atoms.coordinates[_ENTERING], math.sqrt(dot(atoms.column, atoms.column))
+    data, cost = atoms.coordinates[_DATA], atoms.coordinates[_COST]
     h[k] = qr.orthogonalize(atoms.q, k, atoms.column, h, atoms.spare_k, atoms.spare_m)
     if h[k] > rounding * norm:
         if k == len(atoms.q):
             return FULL
         assign(atoms.q[k], 1 / h[k], atoms.column)
+        data[k] = dot(atoms.q[k], atoms.outside)
+        add(atoms.outside, -data[k], atoms.q[k])
     else:
         if value > 0:
             return REFUSED
@@ -119,13 +122,9 @@ def enter(
         if leaving < 0:
             return REFUSED
         k = _remove(atoms, k, leaving)
-        if h[k] == 0:
-            return k
     for i in range(k + 1):
         atoms.r[i, k] = h[i]
-    data, cost = atoms.coordinates[_DATA], atoms.coordinates[_COST]
-    data[k], cost[k] = dot(atoms.q[k], atoms.outside), (weight - dot(h[:k], cost)) / h[k]
-    add(atoms.outside, -data[k], atoms.q[k])
+    cost[k] = (weight - dot(h[:k], cost)) / h[k]
     add(atoms.dual, cost[k], atoms.q[k])
     row = atoms.table[k]
     row[_GROUP], row[_COSINE], row[_SINE], row[_NORM], row[_VALUE] = j, cosine, sine, norm, value
@@ -138,6 +137,15 @@ def is_last(atoms: Atoms, k: int, j: int, cosine: float, sine: float) -> bool:
     """Whether this is the newest atom."""
     row = atoms.table[max(k - 1, 0)]
     return k > 0 and row[_GROUP] == j and row[_COSINE] == cosine and row[_SINE] == sine
+
+
+@inner
+def penalty(atoms: Atoms, k: int, weights: Array) -> float:
+    """wᵀz"""
+    total = 0.0
+    for i in range(k):
+        total += weights[int(atoms.table[i, _GROUP])] * atoms.table[i, _VALUE]
+    return total
 
 
 @inner
@@ -165,6 +173,7 @@ def settle(atoms: Atoms, k: int, level: float, noise: float) -> tuple[int, float
         if leaving < 0:
             return k, lam
         k = _remove(atoms, k, leaving)
+        add(atoms.outside, atoms.coordinates[_DATA, k], atoms.q[k])
 
 
 @inner

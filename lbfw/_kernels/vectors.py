@@ -14,6 +14,8 @@ from lbfw._compiled.jit import inner
 from lbfw._compiled.system import wide_vectors
 from lbfw._types import Array
 
+EPSILON = 2.0**-52
+
 
 @intrinsic
 def larger(typing: Any, a: Any, b: Any) -> Any:

@@ -16,7 +16,7 @@ _BLOCK = 32
 
 
 class Columns(NamedTuple):
-    """The chosen columns, `index[:span[1]]`, and products that have one entry for each of them.
+    """The chosen columns, `chosen[:span[1]]`, and products that have one entry for each of them.
 
     A real dense matrix has them copied to a store: `copy` stores those from `span[0]` on, and
     `scan` is a rough Aᴴy over all columns. For other operators `copy` is zero, `scan` is exact,
@@ -27,14 +27,14 @@ class Columns(NamedTuple):
     adjoint: Address
     scan: Address
     copy: Address
-    index: Array
+    chosen: Array
     span: Array
     whole: Array
 
 
 @inner
 def extend(columns: Columns, count: int) -> None:
-    """Take up the columns that have been written to `index`, up to `count`."""
+    """Take up the columns that have been written to `chosen`, up to `count`."""
     columns.span[0], columns.span[1] = columns.span[1], count
     if columns.copy and count > columns.span[0]:
         call(columns.copy, columns.whole, columns.whole)
@@ -64,7 +64,7 @@ def choose(task: Task, columns: Columns, scores: Array, bar: float, share: float
             if pull(block, j, width, nonneg) > bar + share * weights[j]:
                 if count == room:
                     return -1
-                columns.index[count] = start + j
+                columns.chosen[count] = start + j
                 count += 1
     extend(columns, count)
     return count

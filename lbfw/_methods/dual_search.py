@@ -39,6 +39,9 @@ _NEAR = 0.1
 # All of A is scanned each time that the violation has fallen to this share, down to the second.
 _RESCAN, _LAST_SCAN = 0.3, 0.02
 
+# A violation under this share of the tolerance hardly counts in the gap.
+_MENDED = 0.03
+
 # The search is dropped unless this many steps halve the squared violation.
 _PATIENCE = 50
 
@@ -53,7 +56,7 @@ class _Guess(NamedTuple):
 @inner
 def _recruit(task: Task, columns: Columns, space: Ascent, weights: Array, scores: Array) -> int:
     """Choose the columns that y comes near to violating; return the count, or −1 if too many."""
-    index, count = columns.index, columns.span[1]
+    index, count = columns.chosen, columns.span[1]
     if columns.copy:
         call(columns.scan, space.y, scores)
     silence(scores, index[:count], task.width)
@@ -81,8 +84,8 @@ def _search(
     """Return the gap reached. `weights` and `space` cover the chosen columns; `scores`, all."""
     x, y, v, width, nonneg = guess.x, space.y, space.v, task.width, task.nonneg
     count, primal, misfit = columns.span[1], 0.0, math.sqrt(dot(guess.residual, guess.residual))
-    gather(weights, task.weights, columns.index[:count], 1)
-    gather(space.centre, x, columns.index[:count], width)
+    gather(weights, task.weights, columns.chosen[:count], 1)
+    gather(space.centre, x, columns.chosen[:count], width)
     for k in range(count):
         size, centre = length(space.centre, k, width), space.centre[k * width : (k + 1) * width]
         if size > 0:
@@ -113,7 +116,8 @@ def _search(
             if grown > count:
                 count, step = grown, 0.0
                 continue
-        if proven or steps >= guess.most_steps:
+        # With nothing left to mend, what remains of the gap is x's own.
+        if proven or steps >= guess.most_steps or (step > 0 and worst < _MENDED * tol):
             return gap
         if steps and steps % _PATIENCE == 0:
             before, checkpoint = checkpoint, dot(violation, violation)
@@ -141,12 +145,12 @@ def _run(
     if columns is None:
         columns, _alive = whole_operator(problem)
         support = np.flatnonzero(guess.x.reshape(-1, task.width).any(axis=1))
-        columns.index[: support.size], columns.span[1] = support, support.size
+        columns.chosen[: support.size], columns.span[1] = support, support.size
     # With an exact kick, one L-BFGS pair makes conjugate gradients; more gain nothing here.
-    space = Ascent.allocate(survey.m, columns.index.size * task.width, memory=1)
+    space = Ascent.allocate(survey.m, columns.chosen.size * task.width, memory=1)
     if y is not None:
         space.y[:] = y
-    vectors = np.empty(columns.index.size), np.zeros(survey.n)
+    vectors = np.empty(columns.chosen.size), np.zeros(survey.n)
     scale = survey.column_norm**-2
     return space.y, _search(task, columns, guess, space, *vectors, scale, tol, watch)
 

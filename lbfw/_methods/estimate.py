@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from lbfw._methods import shrinkage
+from lbfw._methods.aims import Aims
 from lbfw._methods.paper import Paper
 from lbfw._methods.refit import stepwise
 from lbfw._methods.refit.batch import Batch
 from lbfw._methods.refit.model import Fit, Model
 from lbfw._methods.refit.stepwise import Stepwise
-from lbfw._methods.strategy import Aims, attempts
+from lbfw._methods.strategy import attempts
 from lbfw._problem.monitor import Monitor
 from lbfw._types import Array
 
@@ -32,13 +33,24 @@ _PATIENCE, _EXPLORED = 2, 1 / 3
 # Columns, of those in use, that are examined for close neighbours.
 _SAMPLE = 8
 
-# An entry is marginal if under twice the threshold. A sparse signal has under a tenth of those;
-# over this range of shares, the estimate turns from pruning to shrinking.
-_MARGINAL = 0.17, 0.25
+# An entry is marginal if it gains under this many times its price: twice the threshold. A sparse
+# signal has under a tenth of those; over this range of shares, pruning gives way to shrinking.
+_MARGINAL, _MARGINAL_SHARES = 4.0, (0.17, 0.25)
 
-# An ℓ1 minimiser errs least with the residual held to this share of the noise; or of its
-# estimate, which takes in the signal's smallest entries too.
-_FIT_GIVEN, _FIT_ESTIMATED = 0.7, 0.55
+# This many marginal entries can be chance, however few entries there are.
+_CHANCE = 2
+
+# A residual variance this many times the given noise's, beyond this many standard errors, is
+# signal that pruning has lost.
+_UNEXPLAINED, _STANDARD_ERRORS = 1.2, 6.0
+
+# The ℓ1 minimiser that errs least has about this many times the pruned fit's entries, and each
+# takes up a row's worth of the noise, down to the second share of it.
+_ENTRIES, _LEAST_LEFT = 4.0, 0.4
+
+# With this many marginal entries there are more below them, and an estimated noise variance takes
+# those in: only about this share of it is noise.
+_MANY, _TRULY_NOISE = 6, 0.6
 
 # An ℓ1 minimiser that is only a start needs no more than this.
 _ROUGH_TOL = 1e-3
@@ -59,27 +71,41 @@ def _l1_minimiser(model: Model, variance: float, monitor: Monitor) -> Array:
     return x.view(model.dtype)
 
 
-def _climb_down(paper: Paper, refitter: Batch | Stepwise, size: int | None) -> Fit:
-    """Refit at ever lower noise levels; return the fit with the most evidence."""
+def _climb_down(paper: Paper, refitter: Batch | Stepwise, least: float, size: int | None) -> Fit:
+    """Refit at ever lower noise variances, down to `least`; return the best-supported fit."""
     model, monitor = refitter.model, refitter.monitor
-    iterate, floor = paper.x.view(model.dtype), model.m * model.least_variance
-    best, idle, target = refitter.refit(np.zeros_like(iterate), 0.0, size), 0, math.inf
+    iterate, floor = paper.x.view(model.dtype), model.m * max(least, model.least_variance)
+    longest = stepwise.LONGEST_START if isinstance(refitter, Stepwise) else model.n
+    best, idle, target = refitter.refit(np.zeros_like(iterate), least, size), 0, math.inf
     reached = float(np.linalg.norm(paper.residual))
     while not monitor.halt:
-        fit = refitter.refit(iterate, reached**2 / model.m, size)
+        fit = refitter.refit(iterate, max(reached**2 / model.m, least), size)
         best, idle = (fit, 0) if model.score(fit) < model.score(best) - 1 else (best, idle + 1)
         explored = np.count_nonzero(iterate) > _EXPLORED * model.m and reached**2 < best.rss
-        if (
-            (explored and idle >= _PATIENCE)
-            or reached > target
-            or min(best.rss, reached**2) <= floor
-        ):
+        bottom = reached > target or min(best.rss, reached**2) <= floor
+        if bottom or (explored and idle >= _PATIENCE):
             break
         target = reached / _RUNG
         reached = paper.run(target, _STEPS, monitor.watch)
-        if isinstance(refitter, Stepwise) and np.count_nonzero(iterate) > stepwise.LONGEST_START:
+        if np.count_nonzero(iterate) > longest:
             break
-    return refitter.refit(best.x, 0.0, size)
+    return refitter.refit(best.x, least, size)
+
+
+def _prune(paper: Paper, refitter: Batch | Stepwise, least: float, size: int | None) -> Fit:
+    """Return the best least squares fit, for a noise variance of `least` or more."""
+    model, monitor = refitter.model, refitter.monitor
+    if least and isinstance(refitter, Batch):
+        paper.run(math.sqrt(least * model.m), _STEPS, monitor.watch)
+        return refitter.refit(paper.x.view(model.dtype), least, size)
+    fit = _climb_down(paper, refitter, least, size)
+    if isinstance(refitter, Batch) or monitor.halt:
+        return fit
+    # Gradient steps are slow to tell close columns apart, and moves can stick: one more start.
+    start = _l1_minimiser(model, least or model.variance(fit.rss, fit.significance.size), monitor)
+    if np.count_nonzero(start) > stepwise.MOST_CANDIDATES:
+        return fit
+    return min(fit, refitter.refit(start, least, size), key=model.score)
 
 
 def estimate(
@@ -89,35 +115,31 @@ def estimate(
     paper = Paper(model.problem, None, None, kick=True)
     iterate, b_norm = paper.x.view(model.dtype), model.problem.task.b_norm
     least = 0.0 if given is None else max(given, model.least_variance)
-    paper.run(math.sqrt(least * model.m) or b_norm / _RUNG, _STEPS, monitor.watch)
+    paper.run(max(math.sqrt(least * model.m), b_norm / _RUNG), _STEPS, monitor.watch)
     alike = _are_alike(model, iterate)
     exact = alike and np.count_nonzero(iterate) <= stepwise.MOST_CANDIDATES
-    refitter = Stepwise(model, monitor) if exact else Batch(model, monitor)
-    fit = refitter.refit(iterate, least, size) if least else _climb_down(paper, refitter, size)
-    variance = least or model.variance(fit.rss, fit.significance.size)
-    if exact and not monitor.halt:
-        # Gradient steps are slow to tell close columns apart, and moves can stick: a second start.
-        other = refitter.refit(_l1_minimiser(model, _FIT_GIVEN * variance, monitor), least, size)
-        fit = min(fit, other, key=model.score)
+    fit = _prune(paper, (Stepwise if exact else Batch)(model, monitor), least, size)
     k = fit.significance.size
     left = model.variance(fit.rss, k)
     variance = least or left
     if size or not k or monitor.halt:
         return fit.x, variance
 
-    marginal = np.mean(fit.significance < 4 * model.price(k) * max(variance, left))
-    doubt = float(np.interp(marginal, _MARGINAL, (0, 1)))
-    unexplained = left > variance * (1 + 6 * math.sqrt(2 / max(model.m - k, 1))) * 1.2
-    if unexplained or (alike and not exact):
-        doubt = 1.0
-    if not doubt:
+    # Is the signal sparse, or does it only decay?
+    marginal = np.count_nonzero(fit.significance < _MARGINAL * model.price(k) * max(variance, left))
+    spread = _STANDARD_ERRORS * math.sqrt(2 / max(model.m - k, 1))
+    failed = left > variance * _UNEXPLAINED * (1 + spread) or (alike and not exact)
+    if not failed and marginal / k <= _MARGINAL_SHARES[0]:
         return fit.x, variance
     if not (least or alike):
         variance *= shrinkage.white_share(model, fit)
-    held = (_FIT_GIVEN if least else _FIT_ESTIMATED) ** 2 * variance
-    x = _l1_minimiser(model, held, monitor)
+    share = 1.0 if least else float(np.interp(marginal, (_CHANCE, _MANY), (1, _TRULY_NOISE)))
+    noise = share * variance
+    held = share * min(noise, left) * max(1 - _ENTRIES * k / model.m, _LEAST_LEFT)
+    x = _l1_minimiser(model, left if alike else held, monitor)  # close columns amplify any excess
     if not alike and shrinkage.is_clustered(model, x):
-        x = shrinkage.wiener(model, x, variance if least else _FIT_GIVEN * variance)
+        x = shrinkage.wiener(model, x, noise)
     else:
-        x = shrinkage.average(model, x, fit)
+        x, marginal = shrinkage.average(model, x, fit), marginal - _CHANCE
+    doubt = 1.0 if failed else float(np.interp(marginal / k, _MARGINAL_SHARES, (0, 1)))
     return doubt * x + (1 - doubt) * fit.x, variance

@@ -19,7 +19,7 @@ GOING = -1
 _HOPELESS = 1e6
 
 # From a start that nearly fits noisy data, x moves by about this many times the misfit.
-_MOVE_PER_MISFIT = 10.0
+_MOVE_PER_MISFIT = 30.0
 
 # An iterate is copied only if it is this much better than the best, so that few are.
 _BETTER = 0.9
@@ -82,7 +82,7 @@ class Iteration:
         sizes, singular = np.abs(problem.rmatvec(self.task.b)), survey.spectrum[0]
         self.peak, self.typical_move = sizes.max() or 1.0, sizes.mean() / singular**2 or 1.0
         if x is not None and self.task.noise:
-            misfit = max(np.linalg.norm(self.task.b - problem.matvec(x)), self.task.noise)
+            misfit = max(problem.misfit(x), self.task.noise)
             self.typical_move *= min(_MOVE_PER_MISFIT * misfit / self.task.b_norm, 1.0)
         self._least_penalty = self.task.b_norm / singular
         self.best = Best(

@@ -29,7 +29,7 @@ from lbfw._types import Array
 # In root mean squares: Gaussian noise passes this about once in 700 times, real or complex.
 _STANDS_OUT = 3.2, 2.56
 
-# When nothing stands out, the entries within this share of the largest wake anyway.
+# When progress is slow and nothing stands out, entries within this share of the largest wake.
 _NEAR_PEAK = 0.8
 
 # With stored columns, all of A is scanned only once they have little more to give: when a step
@@ -58,13 +58,15 @@ class _Space(NamedTuple):
 
 
 @inner
-def _threshold(task: Task, scores: Array, count: int) -> float:
+def _threshold(task: Task, scores: Array, count: int, slow: bool) -> float:
     """The score at which a column wakes; those awake have scores of zero."""
     wide_vectors()
+    noise = math.sqrt(dot(scores, scores) / max(task.weights.size - count, 1))
+    if not slow:
+        return _STANDS_OUT[task.width - 1] * noise
     peak = 0.0
     for j in range(task.weights.size):
         peak = larger(peak, pull(scores, j, task.width, task.nonneg))
-    noise = math.sqrt(dot(scores, scores) / max(task.weights.size - count, 1))
     return min(_STANDS_OUT[task.width - 1] * noise, _NEAR_PEAK * peak)
 
 
@@ -74,7 +76,7 @@ def _pursue(
 ) -> float:
     """Continue from `count` chosen columns and z; return the residual norm reached."""
     width, r = task.width, space.residual
-    index, scores = columns.index, space.scores
+    index, scores = columns.chosen, space.scores
     room = space.z.size // width
     clear(space.image)
     if count:
@@ -82,14 +84,15 @@ def _pursue(
         call(columns.forward, space.z, space.image)
     norm = checkpoint = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
     gradient, last_gradient = space.gradient, space.last_gradient
-    steps, slow, best_gain, last_square, goal, halted = 0, True, 0.0, math.inf, target, False
+    steps, best_gain, last_square, goal = 0, 0.0, math.inf, target
+    slow, spent, halted = True, True, False
     found = norm <= target
     while not (found or halted):
-        if slow or not columns.copy:
+        if (slow and spent) or not columns.copy:
             call(columns.scan, r, scores)
             gather(gradient, scores, index[:count], width)
             silence(scores, index[:count], width)
-            grown = choose(task, columns, scores, _threshold(task, scores, count), 0.0, room)
+            grown = choose(task, columns, scores, _threshold(task, scores, count, slow), 0.0, room)
             if grown < 0:
                 break
             gather(gradient[count * width :], scores, index[count:grown], width)
@@ -114,7 +117,7 @@ def _pursue(
         add(z[: d.size], step, d)
         before, norm = norm, math.sqrt(add(r, -step, space.image))
         best_gain = max(best_gain, before - norm)
-        slow = norm > _SLOW_STEP * before and before - norm < _SPENT * best_gain
+        slow, spent = norm > _SLOW_STEP * before, before - norm < _SPENT * best_gain
 
         found = norm <= goal
         if found and not task.noise:
@@ -144,7 +147,7 @@ def pursue(
 ) -> tuple[Array, Array, float]:
     """Seek a sparse x with ‖A x − b‖ ≤ target; return x, its residual and that one's norm."""
     task, survey = problem.task, problem.survey
-    room = min(int(_DENSEST * survey.m / task.width), columns.index.size)
+    room = min(int(_DENSEST * survey.m / task.width), columns.chosen.size)
     chosen = np.zeros((4, room * task.width))
     space = _Space(np.zeros(survey.n), np.empty(survey.n), *np.empty((2, survey.m)), *chosen)
     count = 0
@@ -153,6 +156,6 @@ def pursue(
         support = np.flatnonzero(groups.any(axis=1))
         if support.size <= room:
             count = support.size
-            columns.index[:count], space.z[: count * task.width] = support, groups[support].ravel()
+            columns.chosen[:count], space.z[: count * task.width] = support, groups[support].ravel()
     norm = _pursue(task, columns, space, count, target, watch)
-    return space.x, space.residual, norm
+    return np.maximum(space.x, 0) if task.nonneg else space.x, space.residual, norm

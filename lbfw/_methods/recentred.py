@@ -23,9 +23,9 @@ from lbfw._methods.outcome import INFEASIBLE, STALLED
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
 
-# δ, over the size of the moves that x has to make. Rules that adapt it as the run goes were
-# slower or failed on blur.
-_DELTA = 20.0
+# δ over the typical move. Aᴴb understates that the more, the more uneven A's spectrum is, so δ is
+# multiplied by the unevenness, up to the second number. Changing δ during a run unsettles blurs.
+_DELTA, _MOST_UNEVEN = 16.0, 4.0
 
 # The centre moves once the gradient is this share of ‖A‖ ‖x − x_c‖: solving further is wasted.
 _ENOUGH = 0.1
@@ -85,7 +85,8 @@ class Recentred(Iteration):
 
     def __init__(self, problem: Problem, x: Array | None, y: Array | None) -> None:
         super().__init__(problem, x, y)
-        survey, delta = problem.survey, _DELTA * self.typical_move
+        survey = problem.survey
+        delta = _DELTA * min(survey.spectrum[1], _MOST_UNEVEN) * self.typical_move
         self._singular, self._residual = survey.spectrum[0], np.empty(survey.m)
         self._space = space = Ascent.allocate(survey.m, survey.n, _MEMORY)
         space.y[:] = y if y is not None and y.any() else self.task.b / self.peak

@@ -41,7 +41,7 @@ def _smooth(model: Model, values: Array, count: float) -> Array:
 
 def white_share(model: Model, fit: Fit) -> float:
     """The share of the residual that is spread evenly over the entries, as noise would be."""
-    power = np.abs(model.rmatvec(model.b - model.matvec(fit.x))) ** 2 / model.squares
+    power = np.abs(model.rmatvec(model.residual(fit.x)[0])) ** 2 / model.squares
     quiet = np.quantile(_smooth(model, power, max(model.n * _REGION, _LEAST_REGION)), _REGION)
     return min(quiet / (power.mean() or math.inf), 1.0) or 1.0
 
@@ -78,9 +78,9 @@ def average(model: Model, x: Array, fit: Fit) -> Array:
     """Mix the ℓ1 minimiser with the pruned fit, whose errors differ, as far as that is as good."""
 
     def risk(estimate: Array) -> float:  # the error in predicting a new row, as in GCV
-        k, residual = np.count_nonzero(estimate), model.b - model.matvec(estimate)
+        k = int(np.count_nonzero(estimate))
         leverage = max(model.m - k, 1) / max(model.n - k, 1)
-        return np.vdot(residual, residual).real / leverage**2
+        return model.residual(estimate)[1] / leverage**2
 
     share = _PRUNED_SHARE * min(risk(x) / (risk(fit.x) or math.inf), 1.0)
     return (1 - share) * x + share * fit.x

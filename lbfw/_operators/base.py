@@ -106,8 +106,8 @@ class Operator:
         self._args, self._work_size = args, work_size
         self._row_norm = row_norm  # c such that A Aᴴ = c² I, if there is one
         self._bound = row_norm if bound is None else bound
-        self._single = any(part._single for part in parts)  # the entries are single precision
-        self._stores = False  # the entries are in memory, so one column costs little
+        self._single: bool = any(part._single for part in parts)  # entries are float32
+        self._stores: bool = len(parts) == 1 and parts[0]._stores  # a column is cheap to read
         self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
 
     @property
@@ -168,7 +168,7 @@ class Operator:
         )
 
     def _apply(self, values: ArrayLike, adjoint: bool) -> Array:
-        array = _checks.numeric_array(values, "the operand")
+        array = _checks.numeric_array(values, "the operand (to compose, wrap it in as_operator)")
         m, n = self._shape[::-1] if adjoint else self._shape
         own_shape = self._output_shape if adjoint else self._input_shape
         columns = array.ndim == 2 and array.shape[0] == n
@@ -195,8 +195,9 @@ class Operator:
         return self._apply(y, adjoint=True)
 
     def __call__(self, x: ArrayLike) -> Array:
-        """Return A x in `output_shape`."""
-        return self.matvec(x).reshape(self._output_shape)
+        """Return A x in `output_shape`; the columns of a matrix go along one more axis."""
+        result = self.matvec(x)
+        return result.reshape(self._output_shape + result.shape[1:])
 
     @property
     def H(self) -> Operator:
@@ -217,7 +218,7 @@ class Operator:
         return algebra.product(self, other) if isinstance(other, Operator) else self.matvec(other)
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
-        return self.T.matvec(np.asarray(other).T).T
+        return self.T.matvec(np.transpose(other)).T
 
     def __mul__(self, factor: complex) -> Operator:
         if not isinstance(factor, numbers.Complex):

@@ -18,7 +18,7 @@ _SINGLE_ACCURACY = 4e-6
 _COLUMNS_PER_ROW = 2
 
 #: The share of a large matrix's size that a method's own matrices may take, and what is large.
-MATRIX_SHARE, LARGE_MATRIX = 0.3, 100_000_000
+MATRIX_SHARE, LARGE_MATRIX = 0.22, 100_000_000
 
 
 class WorkingSet(NamedTuple):

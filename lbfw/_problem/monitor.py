@@ -1,5 +1,7 @@
 """The limits, rule, callback and progress bar of one run."""
 
+import contextlib
+import math
 import time
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -9,6 +11,7 @@ import numpy as np
 
 from lbfw import _checks
 from lbfw._compiled.calls import Call
+from lbfw._compiled.jit import after_compiling
 from lbfw._kernels import watch as kernels
 from lbfw._operators.base import COMPLEX, REAL
 from lbfw._operators.stored import NO_WORK
@@ -33,7 +36,7 @@ def _as_rule(callback: Callable[[Any], Any]) -> StoppingRule:
 
 
 class Monitor:
-    """Holds `watch`, the record that compiled loops report to. Its clock starts when it is made."""
+    """Holds `watch`, the record that compiled loops report to. Use it in a `with` block."""
 
     def __init__(
         self,
@@ -53,14 +56,16 @@ class Monitor:
         self.limited = max_iter is not None
         self._record = np.zeros((), kernels.WATCH)
         self.watch: Any = self._record[()]
-        now = time.monotonic_ns()
         limit = min(_checks.integer(max_iter, "max_iter"), _NEVER) if self.limited else _NEVER
         self.watch["max_iter"], self.watch["stride"] = limit, 1
-        self.watch["deadline"], self.watch["next_poll"] = _NEVER, now + kernels.POLL_NS
+        self.watch["deadline"], self.watch["next_poll"] = (
+            _NEVER,
+            time.monotonic_ns() + kernels.POLL_NS,
+        )
+        self._seconds, self._exits = math.inf, contextlib.ExitStack()
         if max_time is not None:
-            seconds = _checks.number(max_time, "max_time", finite=False)
-            self.watch["deadline"] = now + int(min(seconds * 1e9, _NEVER / 2))
-            self.watch["halt"] = kernels.RUNNING if seconds else kernels.MAX_TIME
+            self._seconds = _checks.number(max_time, "max_time", finite=False)
+            self.watch["halt"] = kernels.RUNNING if self._seconds else kernels.MAX_TIME
         if limit == 0:
             self.watch["halt"] = kernels.MAX_ITER
 
@@ -84,15 +89,23 @@ class Monitor:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(desc="lbfw")
-            args = self._bar, self.watch, problem.task.b_norm
-            self._poll = Call(_refresh, (REAL, 0), (REAL, 0), NO_WORK, args, writes=False)
+            shown_in = self._bar, self.watch, problem.task.b_norm
+            self._poll = Call(_refresh, (REAL, 0), (REAL, 0), NO_WORK, shown_in, writes=False)
             self.watch["poll"] = self._poll.address
         return self
 
     def __enter__(self) -> "Monitor":
+        if self._seconds * 1e9 < _NEVER / 2:
+            self.watch["deadline"] = time.monotonic_ns() + int(self._seconds * 1e9)
+            # A first run would otherwise spend its time compiling, and return nothing for it.
+            self._exits.enter_context(after_compiling(self._postpone))
         return self
 
+    def _postpone(self, nanoseconds: int) -> None:
+        self.watch["deadline"] += nanoseconds
+
     def __exit__(self, *exception: object) -> None:
+        self._exits.close()
         if self._bar is not None:
             self._poll(NO_WORK, NO_WORK)
             self._bar.close()
@@ -112,6 +125,7 @@ class Monitor:
 
     def expire(self) -> None:
         """From any thread, let the time run out."""
+        self._seconds = 0.0
         self.watch["deadline"] = 0
 
     def history(self, b_unit: float) -> Array:

@@ -10,12 +10,13 @@ import numpy as np
 from lbfw import _checks
 from lbfw._compiled.calls import Call
 from lbfw._kernels.task import Task
+from lbfw._kernels.vectors import EPSILON
 from lbfw._operators.base import COMPLEX, REAL, Operator
 from lbfw._operators.convert import convert
 from lbfw._problem.survey import Survey, power_of_two
 from lbfw._types import Array
 
-EPSILON, SINGLE_EPSILON = 2.0**-52, 2.0**-23
+SINGLE_EPSILON = 2.0**-23
 
 # The most vectors of length m + n that a matrix-free solve holds at once.
 _VECTORS = 16
@@ -131,6 +132,10 @@ class Problem:
         """Return Aᴴy."""
         return _apply(self._adjoint, y, self.survey.n)
 
+    def misfit(self, x: Array) -> float:
+        """Return ‖A x − b‖."""
+        return float(np.linalg.norm(self.matvec(x) - self.task.b))
+
     def products(self) -> tuple[int, int]:
         """Count the products with A and with Aᴴ, on all columns or on some.
 
@@ -147,6 +152,11 @@ class Problem:
         """The relative error of a product: single precision only if Python code rounds it."""
         rounded = self.operator._single and not self.operator.compiled
         return SINGLE_EPSILON if rounded else EPSILON
+
+    @property
+    def rounded(self) -> bool:
+        """Whether the answer or the products have only single precision."""
+        return self.single or self.rounding > EPSILON
 
     @cached_property
     def free(self) -> Array:

@@ -64,14 +64,18 @@ class BatchResult:
 
     def __getitem__(self, column: int) -> Result:
         j = operator.index(column)
-        numbers = {name: getattr(self, name)[j].item() for name in (*_FLOATS, *_COUNTS)}
+        numbers: dict[str, Any] = {
+            name: getattr(self, name)[j].item() for name in (*_FLOATS, *_COUNTS)
+        }
+        if np.isnan(numbers["noise_std"]):
+            numbers["noise_std"] = None
         return Result(
             x=np.array(self.x[:, j]),
             y=np.array(self.y[:, j]),
             status=self.status[j],
             message=self.message[j],
             history=np.empty(0, HISTORY),
-            **numbers | ({"noise_std": None} if np.isnan(numbers["noise_std"]) else {}),
+            **numbers,
         )
 
     def __repr__(self) -> str:

@@ -12,14 +12,15 @@ import numpy as np
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import loop
 from lbfw._kernels.task import Task
-from lbfw._kernels.vectors import add, assign, dot, dual_norm, penalty, relative_gap
-from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem
+from lbfw._kernels.vectors import EPSILON, add, assign, dot, dual_norm, penalty, relative_gap
+from lbfw._methods.least_squares import least_squares
+from lbfw._problem.problem import SINGLE_EPSILON, Problem
 from lbfw._types import Array
 
-# Where w = 0, |⟨aⱼ, y⟩| may be this many roundings of ‖aⱼ‖ ‖y‖ and still count as zero.
-_VANISHING = 1e4
+# Where w = 0, |⟨aⱼ, y⟩| counts as zero up to this share of ‖aⱼ‖ ‖y‖, in double, single precision.
+_VANISHING = 1e4 * EPSILON, 4 * SINGLE_EPSILON
 
-# Conjugate gradient steps, and rounds of them, to make it so.
+# Least squares steps, and rounds of them, to make it so.
 _PROJECTION_STEPS, _PROJECTION_ROUNDS = 500, 3
 
 
@@ -53,37 +54,27 @@ def _leaks(problem: Problem, v: Array, y_norm: float) -> tuple[Array, bool]:
     task, free = problem.task, problem.free
     groups = v.reshape(-1, task.width)[free]
     leaks = np.maximum(groups[:, 0], 0) if task.nonneg else np.linalg.norm(groups, axis=1)
-    share = max(
-        _VANISHING * EPSILON, 4 * SINGLE_EPSILON * (problem.single or problem.rounding > EPSILON)
-    )
+    share = _VANISHING[problem.rounded]
     return leaks, bool((leaks <= share * y_norm * problem.survey.column_norms[free]).all())
 
 
 def _project(problem: Problem, x: Array, y: Array) -> Array:
     """Take out of y, by least squares, its part along the columns of weight zero."""
-    from scipy.sparse.linalg import LinearOperator, lsqr
-
-    task, survey = problem.task, problem.survey
-    scales, free = np.zeros((task.weights.size, task.width)), problem.free
-    free = free[survey.column_norms[free] > 0]
-    columns = LinearOperator(
-        (survey.m, survey.n),
-        lambda z: problem.matvec(scales.ravel() * z),
-        lambda r: scales.ravel() * problem.rmatvec(np.ascontiguousarray(r)),
-        dtype=float,
-    )
+    task, norms = problem.task, problem.survey.column_norms
+    scales, free = np.zeros((norms.size, task.width)), problem.free[norms[problem.free] > 0]
     for _ in range(_PROJECTION_ROUNDS if task.nonneg else 1):
         # With x ≥ 0, only the columns in use or on the wrong side must vanish.
         bound = free[(x[free] > 0) | (problem.rmatvec(y)[free] > 0)] if task.nonneg else free
-        scales[bound] = 1 / survey.column_norms[bound, None]
-        y = y - columns @ lsqr(columns, y, atol=problem.rounding, iter_lim=_PROJECTION_STEPS)[0]
+        scales[bound] = 1 / norms[bound, None]
+        fit, _ = least_squares(problem, y, scales.ravel(), _PROJECTION_STEPS, lambda: False)
+        y = y - problem.matvec(fit)
     return y
 
 
 def certify(problem: Problem, x: Array, y: Array, tol: float) -> Certificate:
     """Measure x and y as the caller will receive them, rounding included."""
     task, survey = problem.task, problem.survey
-    x, y = problem.as_returned(x, y)
+    x, y = problem.as_returned(np.maximum(x, 0) if task.nonneg else x, y)
     v = np.empty(survey.n)
     misfit, gap, primal, y_norm, top, x_norm = _measure(task, x, y, v, np.empty(survey.m))
     excess = max(misfit - task.noise, 0.0) / (task.b_norm or 1.0)

@@ -7,31 +7,50 @@ import numpy as np
 from lbfw._types import Array
 
 
-def plot(x: Array, history: Array, status: str) -> Any:
-    """Draw x beside the history of the run that found it."""
+def plot(x: Array, history: Array, status: str, with_gap: bool) -> Any:
+    """Draw x beside the history of the run that found it, if there is one."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("plot() needs Matplotlib, which lbfw's extra [plot] installs") from error
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-    support = np.flatnonzero(x)
-    values = np.abs(x[support]) if np.iscomplexobj(x) else x[support]
-    left.axhline(0, color="0.6", linewidth=0.6)
-    left.vlines(support, 0, values, linewidth=0.7)
-    left.plot(support, values, ".", markersize=3)
-    left.set(xlim=(-1, x.size), xlabel="index", ylabel="|x|" if np.iscomplexobj(x) else "x")
-    left.set_title(f"Solution: {support.size} nonzeros, {status}")
-
-    nit, residual, gap = history["nit"], history["residual_norm"], np.abs(history["gap"])
-    right.plot(nit, residual, label="residual norm")
-    if np.isfinite(gap).any():
-        right.plot(nit, np.where(np.isfinite(gap), gap, np.nan), label="|relative gap|")
-    kicks = history["kicked"]
-    if kicks.any():
-        right.plot(nit[kicks], residual[kicks], "^", color="C3", markersize=4, label="kick")
-    if (residual > 0).any():
-        right.set_yscale("log")
-    right.set(xlabel="iteration", title="Convergence")
-    right.legend()
+    panels = 2 if history.size else 1
+    figure, axes = plt.subplots(
+        1, panels, figsize=(5.5 * panels, 3.8), layout="constrained", squeeze=False
+    )
+    axes[0, 0].set_title(f"Solution: {np.count_nonzero(x)} nonzeros, {status}")
+    _draw_solution(axes[0, 0], x)
+    if history.size:
+        _draw_history(axes[0, 1], history, with_gap)
     return figure
+
+
+def _draw_solution(axes: Any, x: Array) -> None:
+    values, label = (np.abs(x), "|x|") if np.iscomplexobj(x) else (x, "x")
+    if x.ndim == 2 and min(x.shape) > 1:
+        from matplotlib.colors import PowerNorm  # a few large entries would hide the rest
+
+        picture = axes.imshow(np.abs(x), cmap="magma", norm=PowerNorm(0.4))
+        axes.figure.colorbar(picture, ax=axes, label="|x|")
+        return
+    support = np.flatnonzero(values)
+    axes.axhline(0, color="0.6", linewidth=0.6)
+    axes.vlines(support, 0, values.flat[support], linewidth=0.7)
+    axes.plot(support, values.flat[support], ".", markersize=3)
+    axes.set(xlim=(-1, x.size), xlabel="index", ylabel=label)
+
+
+def _draw_history(axes: Any, history: Array, with_gap: bool) -> None:
+    nit, residual, kicks = history["nit"], history["residual_norm"], history["kicked"]
+    lines = axes.plot(nit, residual, label="residual norm", zorder=3)
+    if kicks.any():
+        lines += axes.plot(nit[kicks], residual[kicks], "^", color="C3", markersize=4, label="kick")
+    axes.set(xlabel="iteration", ylabel="‖A x − b‖", title="Convergence")
+    axes.set_yscale("log" if (residual > 0).any() else "linear")
+    gap = np.abs(history["gap"])
+    known = np.isfinite(gap) & (gap > 0)
+    if with_gap and known.any():
+        twin = axes.twinx()
+        lines += twin.semilogy(nit[known], gap[known], color="C1", label="|relative gap|")
+        twin.set_ylabel("|relative gap|")
+    axes.legend(handles=lines)

@@ -41,6 +41,10 @@ def describe(problem: Problem, status: Status, proof: Certificate, tol: float) -
     """Say whether x is proven, and if not, why."""
     beyond = "residual beyond noise_norm" if problem.task.noise else "relative residual"
     measures = f"{beyond} {proof.excess:.1e}, gap {proof.gap:.1e}"
+    if status is Status.INFEASIBLE:  # there is no optimum to have a gap to
+        measures = f"{beyond} {proof.excess:.1e}"
+    if status is Status.PROVEN and problem.task.noise >= problem.task.b_norm > 0:
+        return "proven the l1 minimiser: x = 0, because noise_norm is at least the norm of b"
     if status is Status.PROVEN:
         return f"proven the l1 minimiser within tol={tol:g} ({measures})"
     return f"not proven the l1 minimiser ({measures}): {_reason(problem, status, proof, tol)}"
@@ -68,4 +72,5 @@ def report(
         n_rmatvec=n_rmatvec,
         history=monitor.history(problem.b_unit),
         noise_std=noise_std,
+        _shape=problem.operator.input_shape,
     )

@@ -77,6 +77,7 @@ class Result:
     n_rmatvec: int
     history: Array
     noise_std: float | None = None
+    _shape: tuple[int, ...] = (-1,)
 
     @property
     def success(self) -> bool:
@@ -90,14 +91,16 @@ class Result:
         """
         from lbfw._results.plot import plot
 
-        return plot(self.x, self.history, self.status.value)
+        return plot(
+            self.x.reshape(self._shape), self.history, self.status.value, self.noise_std is None
+        )
 
     def __repr__(self) -> str:
         lines = [
             f"Result: {self.message}",
             f"  x         {np.count_nonzero(self.x)} nonzeros of {self.x.size}, "
             f"l1 norm {np.abs(self.x).sum():.8g}",
-            f"  residual  {self.residual_norm:.2e}",
+            f"  residual  {self.residual_norm:.2e} (norm of A x - b)",
             f"  gap       {self.gap:.2e}"
             if self.noise_std is None
             else f"  noise     {self.noise_std:.3g} (standard deviation)",

@@ -5,7 +5,7 @@ Foucart, "Hard thresholding pursuit" (2011), with the threshold set by the noise
 
 import numpy as np
 
-from lbfw._methods.refit.model import Fit, Model
+from lbfw._methods.refit.model import Fit, Model, square
 from lbfw._problem.monitor import Monitor
 from lbfw._types import Array
 
@@ -24,21 +24,21 @@ _SETTLED = 1e-3
 def _least_squares(model: Model, x: Array, kept: Array) -> tuple[Array, float, Array]:
     """Fit the kept entries from x on; return x, the squared residual and Aᴴ residual."""
     x, k = x * kept, int(kept.sum())
-    residual = model.b - model.matvec(x)
+    residual, rss = model.residual(x)
     scales, direction, last = kept / model.squares, np.zeros_like(x), np.inf
-    gradient, rss = model.rmatvec(residual), np.vdot(residual, residual).real
+    gradient = model.rmatvec(residual)
     for _ in range(_MOST_STEPS):
         descent = scales * gradient
-        square = np.vdot(descent, gradient).real
-        if square <= _SETTLED * k * model.variance(rss, k) * (1 - k / model.m) ** 2:
+        slope = float(np.vdot(descent, gradient).real)
+        if slope <= _SETTLED * k * model.variance(rss, k) * (1 - k / model.m) ** 2:
             break
-        direction, last = descent + square / last * direction, square
+        direction, last = descent + slope / last * direction, slope
         image = model.matvec(direction)
-        step = square / np.vdot(image, image).real
+        step = slope / square(image)
         x += step * direction
         residual -= step * image
-        gradient, rss = model.rmatvec(residual), np.vdot(residual, residual).real
-    return x, float(rss), gradient
+        gradient, rss = model.rmatvec(residual), square(residual)
+    return x, rss, gradient
 
 
 def _strongest(gains: Array, count: int) -> Array:
@@ -52,11 +52,11 @@ class Batch:
         self.model, self.monitor = model, monitor
 
     def refit(self, start: Array, variance: float, size: int | None) -> Fit:
-        """From `start`, keep what stands out of noise of at least `variance`, or the best `size`."""
+        """From `start`, keep the best `size`, or what stands out of at least this noise."""
         model, x = self.model, start
         fullest = min(max(int(_FULLEST * model.m), size or 0), model.n)
         gains = np.abs(x) ** 2 * model.squares
-        kept, seen = _strongest(gains, min(np.count_nonzero(x), fullest)), set()
+        kept, seen = _strongest(gains, min(int(np.count_nonzero(x)), fullest)), set()
         for remaining in reversed(range(_ROUNDS)):
             x, rss, gradient = _least_squares(model, x, kept)
             k = int(kept.sum())
@@ -66,7 +66,7 @@ class Batch:
             gains = np.where(kept, staying, np.abs(gradient) ** 2 / model.squares / fresh)
             if size is None:
                 bar = model.price(k) * max(variance, model.variance(rss, k))
-                count = min(np.count_nonzero(gains > bar), fullest)
+                count = min(int((gains > bar).sum()), fullest)
             else:
                 count = size
             seen.add(hash(kept.tobytes()))

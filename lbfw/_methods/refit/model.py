@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._problem.problem import EPSILON, SINGLE_EPSILON, Problem
+from lbfw._kernels.vectors import EPSILON
+from lbfw._problem.problem import SINGLE_EPSILON, Problem
 from lbfw._types import Array
 
 # Random products for the columns' norms, which a threshold needs to within a tenth.
@@ -14,6 +15,11 @@ _PROBES = 48
 # For real and complex entries, what `price` adds to the log odds against an entry: the cost of
 # estimating its size. At one entry in twenty, the real threshold is 3.5 deviations.
 _SIZE_COST = 3.3, 4.5
+
+
+def square(vector: Array) -> float:
+    """‖vector‖²"""
+    return float(np.vdot(vector, vector).real)
 
 
 class Fit(NamedTuple):
@@ -41,6 +47,11 @@ class Model:
 
     def rmatvec(self, y: Array) -> Array:
         return self.problem.rmatvec(y).view(self.dtype)
+
+    def residual(self, x: Array) -> tuple[Array, float]:
+        """Return b − A x and its squared norm."""
+        residual = self.b - self.matvec(x)
+        return residual, square(residual)
 
     def _column_squares(self) -> Array:
         """Estimate each ‖aⱼ‖², drawn toward their mean as far as sampling explains the spread."""

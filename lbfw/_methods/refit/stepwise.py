@@ -67,12 +67,12 @@ class _Table:
         self.fit[j], self.chosen[j] = sign * share, not self.chosen[j]
 
     def can_enter(self, j: int) -> bool:
-        return self.table[j, j].real > _INDEPENDENT * self._squares[j]
+        return self.table[j, j].real > _INDEPENDENT * self._squares[j] > 0
 
     def effects(self) -> Array:
         """How much adding each column would lower the squared residual, or dropping raise it."""
         pivots = np.abs(self.table.diagonal().real)
-        usable = self.chosen | (pivots > _INDEPENDENT * self._squares)
+        usable = self.chosen | ((pivots > _INDEPENDENT * self._squares) & (self._squares > 0))
         return np.abs(self.fit) ** 2 / np.where(usable, pivots, np.inf)
 
     def best_swap(self) -> tuple[float, int, int]:
@@ -87,7 +87,7 @@ class _Table:
         rooms[rooms <= _INDEPENDENT * self._squares[outside, None]] = np.inf
         gains = pulls / rooms - np.abs(self.fit[inside]) ** 2 / inverse
         enters, leaves = np.unravel_index(gains.argmax(), gains.shape)
-        return gains[enters, leaves], inside[leaves], outside[enters]
+        return gains[enters, leaves], int(inside[leaves]), int(outside[enters])
 
 
 class Stepwise:
@@ -112,6 +112,8 @@ class Stepwise:
             gram[:, at], gram[at] = products[self._pool], products[self._pool].conj()
             near = np.flatnonzero(angles > NEIGHBOURLY)
             self._neighbours[j] = near[np.argsort(-angles[near])[:_NEIGHBOURS]]
+            if self.monitor.pause():  # columns left at zero can never enter
+                break
         return new.size > 0
 
     def _search(self, table: _Table, rss: float, variance: float, size: int | None) -> None:
@@ -123,9 +125,9 @@ class Stepwise:
             adding, dropping = effects * ~table.chosen, np.where(table.chosen, effects, np.inf)
             bar = model.price(k) * noise
             if (k > size) if size else (dropping.min() < 0.9 * bar):
-                gain, moves = -dropping.min(), [dropping.argmin()]
+                gain, moves = -dropping.min(), [int(dropping.argmin())]
             elif adding.max() > (0 if size else bar) and k < (size or model.m - 1):
-                gain, moves = adding.max(), [adding.argmax()]
+                gain, moves = adding.max(), [int(adding.argmax())]
             else:
                 gain, *moves = table.best_swap()
                 if gain <= 1e-3 * noise:
@@ -137,44 +139,40 @@ class Stepwise:
                 return
 
     def refit(self, start: Array, variance: float, size: int | None) -> Fit:
-        """From `start`, keep what stands out of noise of at least `variance`, or the best `size`."""
+        """From `start`, keep the best `size`, or what stands out of at least this noise."""
         model, x = self.model, np.zeros_like(start)
-        sizes = np.abs(start) ** 2 * model.squares
-        self._recruit(np.argsort(-sizes)[: min(np.count_nonzero(start), _POOL // 2)])
-        support = np.flatnonzero(start)[np.argsort(-sizes[start != 0])][
-            : min(model.m // 2, LONGEST_START)
-        ]
-        residual, significance = model.b, np.empty(0)
-        left = model.variance(np.linalg.norm(model.b - model.matvec(start)) ** 2, 0)
+        ranked = np.argsort(-(np.abs(start) ** 2) * model.squares)[: np.count_nonzero(start)]
+        self._recruit(ranked[: _POOL // 2])
+        support = ranked[: min(model.m // 2, LONGEST_START)]
+        (residual, rss), significance = model.residual(x), np.empty(0)
+        ridge = max(variance, model.variance(model.residual(start)[1], 0)) / self._prior
         for turn in range(_ROUNDS):
             pulls = np.abs(model.rmatvec(residual)) ** 2 / model.squares
-            near = [self._neighbours[j] for j in np.flatnonzero(x)]
+            near = [self._neighbours[j] for j in np.flatnonzero(x).tolist()]
             favoured = np.argsort(-pulls)[: _NEIGHBOURS + np.count_nonzero(x) // 4]
             if not self._recruit(np.concatenate([*near, favoured])) and turn:
                 break
-            table = _Table(
-                self._gram, max(variance, left) / self._prior, model.rmatvec(model.b)[self._pool]
-            )
+            table = _Table(self._gram, ridge, model.rmatvec(model.b)[self._pool])
             place = {j: at for at, j in enumerate(self._pool)}
             for at in (place[j] for j in support if j in place):
-                if table.can_enter(at):
+                if table.can_enter(at) and not self.monitor.pause():
                     table.sweep(at)
-            x, residual = self._polish(table)
-            self._search(table, np.vdot(residual, residual).real, variance, size)
-            x, residual = self._polish(table)
+            self._search(table, model.residual(self._polish(table))[1], variance, size)
+            x = self._polish(table)
+            residual, rss = model.residual(x)
             support, significance = self._pool[table.chosen], table.effects()[table.chosen]
             if self.monitor.halt:
                 break
-        return Fit(x, np.vdot(residual, residual).real, significance)
+        return Fit(x, rss, significance)
 
-    def _polish(self, table: _Table) -> tuple[Array, Array]:
-        """Return x and its residual, after a step of refinement: normal equations lose digits."""
+    def _polish(self, table: _Table) -> Array:
+        """Return x, after a step of refinement: normal equations lose digits."""
         model, chosen = self.model, table.chosen
         x = np.zeros(model.n, model.dtype)
         x[self._pool[chosen]] = table.fit[chosen]
-        pulls = model.rmatvec(model.b - model.matvec(x))[self._pool]
+        pulls = model.rmatvec(model.residual(x)[0])[self._pool]
         pulls -= table.ridge * x[self._pool]
         correction = table.table[:, chosen] @ pulls[chosen]
         table.fit = np.where(chosen, table.fit, pulls) - correction
         x[self._pool[chosen]] = table.fit[chosen]
-        return x, model.b - model.matvec(x)
+        return x

@@ -1,0 +1,25 @@
+import matplotlib
+import numpy as np
+import pytest
+
+from asv_benchmarks.benchmarks.families import some_rows, spikes
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def easy(rng):
+    """A small Gaussian problem whose l1 minimiser is the planted x: A, b, x."""
+    A, x = rng.standard_normal((40, 100)), spikes(rng, 100, 5)
+    return A, A @ x, x
+
+
+@pytest.fixture
+def rows(rng):
+    """Two fifths of 256 rows."""
+    return some_rows(rng, 256, 102)

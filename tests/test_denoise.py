@@ -1,0 +1,109 @@
+"""`denoise` against least squares on the true support, and against `solve`."""
+
+import numpy as np
+import pytest
+import pywt
+import scipy.fft
+from numpy.linalg import norm
+from numpy.testing import assert_allclose
+
+import lbfw
+from asv_benchmarks.benchmarks import paper_problems as paper
+from asv_benchmarks.benchmarks.families import some_rows, spikes
+
+
+def errors_over_oracle(make, snr, count, rng):
+    """Return the mean errors with the noise given and estimated, and the mean estimate."""
+    figures = []
+    for _ in range(count):
+        A, x = make()[:2]
+        b, std = paper.add_noise(A @ x, snr, rng)
+        given, estimated = lbfw.denoise(A, b, std), lbfw.denoise(A, b)
+        assert (given.status, given.noise_std) == (lbfw.Status.ESTIMATED, std)
+        errors = (paper.relative_error(z, x) for z in (paper.oracle(A, b, x), given.x, estimated.x))
+        figures.append([*errors, estimated.noise_std / std])
+    oracle, given, estimated, level = np.mean(figures, axis=0)
+    return given / oracle, estimated / oracle, level
+
+
+@pytest.mark.parametrize("row", [paper.ROWS[i] for i in (0, 3, 6, 9)], ids=str)
+def test_table_2(row, rng):
+    given, estimated, level = errors_over_oracle(lambda: paper.planted(row, rng), row.snr, 10, rng)
+    assert given <= 1.4
+    assert estimated <= 1.7
+    assert level == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("snr", [118, 97, 49])
+def test_noisy_dynamic_range(snr, rng):
+    assert max(errors_over_oracle(lambda: paper.dynamic_range(rng), snr, 3, rng)[:2]) <= 1.4
+
+
+def test_blurred_spikes(rng):
+    def make():
+        x = np.zeros(600)
+        x[np.arange(20, 600, 40) + rng.integers(-12, 12, 15)] = rng.choice([-2, -1, 1, 2], 15)
+        return lbfw.operator("blur", shape=600, width=3, rows=np.arange(0, 600, 2)), x
+
+    assert max(errors_over_oracle(make, 35, 4, rng)[:2]) <= 1.4
+
+
+@pytest.mark.parametrize(("share", "snr"), paper.SINUSOIDS)
+def test_sinusoids_in_huge_noise(share, snr, rng):
+    ours = greedy = 0
+    for _ in range(25):
+        signal, frequencies = paper.sinusoids(rng)
+        rows = some_rows(rng, 2000, round(2000 * share))
+        A = lbfw.operator("dft", shape=2000, rows=rows, inverse=True)
+        b = paper.add_noise(signal, snr, rng)[0][rows]
+        ours += set(np.flatnonzero(lbfw.denoise(A, b, sparsity=4).x)) == frequencies
+        greedy += paper.greedy_frequencies(A, b) == frequencies
+    assert ours >= greedy - 1 >= 8
+
+
+def test_a_chance_false_tone_does_not_make_the_signal_dense(rng):
+    A = lbfw.operator("dft", shape=732, inverse=True)
+    tone = np.sqrt(2) * np.cos(2 * np.pi * np.arange(732) / 12)
+    for b in tone + 2 * rng.standard_normal((150, 732)):
+        assert paper.relative_error(A @ lbfw.denoise(A, b).x, tone) < 0.7
+
+
+@pytest.mark.parametrize("level", [0.01, 0.05, 0.3])
+@pytest.mark.parametrize("m", [400, 640, 1024])
+def test_a_compressible_signal_fares_no_worse_than_with_solve(m, level, rng):
+    ecg, rows = pywt.data.ecg().astype(float), some_rows(rng, 1024, m)
+    A, std = lbfw.operator("dct", shape=1024, rows=rows, inverse=True), level * ecg.std()
+    b, x = ecg[rows] + std * rng.standard_normal(m), scipy.fft.dct(ecg, norm="ortho")
+    minimiser = lbfw.solve(A, b, noise_norm=std * np.sqrt(m)).x
+    assert norm(lbfw.denoise(A, b, std).x - x) <= norm(minimiser - x)
+    assert norm(lbfw.denoise(A, b).x - x) <= norm(minimiser - x)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12j])
+def test_any_scale_and_phase(scale, easy, rng):
+    A, b, x = easy
+    result = lbfw.denoise(A / abs(scale) ** 0.5, scale * (b + 1e-3 * rng.standard_normal(40)))
+    assert_allclose(result.x / scale / abs(scale) ** 0.5, x, atol=1e-3)
+    assert result.noise_std == pytest.approx(1e-3 * abs(scale), rel=0.3)
+
+
+def test_extremes(easy, rows, rng):
+    A, b, x = easy
+    for std in (None, 0):
+        assert_allclose(lbfw.denoise(A, b, std).x, x, atol=1e-10)
+    assert not lbfw.denoise(A, 0 * b).x.any()
+    assert not lbfw.denoise(A, b, noise_std=100).x.any()
+    assert np.count_nonzero(lbfw.denoise(A, b, sparsity=2).x) == 2
+    dct = lbfw.operator("dct", shape=256, rows=rows)
+    assert not lbfw.denoise(dct, rng.standard_normal(102)).x.any()
+    assert lbfw.denoise(dct, dct @ spikes(rng, 256, 4).astype("f")).x.dtype == np.float32
+
+
+def test_bad_arguments_and_the_time_limit(easy):
+    A, b, _ = easy
+    with pytest.raises(ValueError, match="noise_std must be"):
+        lbfw.denoise(A, b, -1)
+    with pytest.raises(ValueError, match="sparsity is 41"):
+        lbfw.denoise(A, b, sparsity=41)
+    with pytest.warns(lbfw.ConvergenceWarning, match="time limit"):
+        assert lbfw.denoise(A, b, max_time=1e-6).status is lbfw.Status.MAX_TIME

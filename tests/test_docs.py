@@ -1,0 +1,37 @@
+"""Each page's Python blocks run, in order, in one namespace."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import lbfw
+from lbfw._plugins import discovery, registry
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+
+
+@pytest.mark.parametrize("page", filter(code, PAGES), ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_local", discovery.Plugin("local", "-"))
+    (tmp_path / "page.py").write_text(code(page), "utf-8")
+    assert "lbfw" in runpy.run_path("page.py")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_names_all_that_is_public():
+
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in lbfw.__all__ + lbfw.testing.__all__ if f"`{name}" not in text] == []
