@@ -41,8 +41,9 @@ def test_a_kick_lands_where_algorithm_1_first_wakes(phase, easy):
     assert_allclose(result.x, algorithm_1(A, phase * b, 3000, 0.005, waking), atol=1e-12)
 
 
-@pytest.mark.parametrize("row", [ROWS[0], ROWS[3], ROWS[6], ROWS[10]], ids=str)
+@pytest.mark.parametrize("row", [ROWS[i] for i in (0, 1, 6, 9, 10)], ids=str)
 def test_table_1(row, rng):
+    """On the Gaussian rows with 2% spikes μ = 1 is too small; docs/paper.md has their figures."""
     results, errors = [], []
     for _ in range(10):
         A, x, _ = planted(row, rng, orthonormal=True)
