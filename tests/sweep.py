@@ -91,11 +91,11 @@ def judge(seed):
         optimum, judged_by = highs(case.matrix, b, weights, nonneg, **TIGHT), "HiGHS"
     elif seed % 4 == 0 and result.x.dtype.char in "dD":
         optimum, judged_by = conic(case.matrix, b, **options), "Clarabel"
+    if not np.isfinite(optimum):  # it failed, or b misses the range by less than our tolerance
+        judged_by, optimum = "the certificate", value
     allowed = 10 * case.tol * optimum + 1e-8
-    assert not value < optimum - allowed, (value, optimum)
-    if not np.isfinite(optimum):
-        judged_by = "the certificate"
-    elif value > optimum + allowed:  # it has bent the constraints: nothing feasible costs so little
+    assert value >= optimum - allowed, (value, optimum)
+    if value > optimum + allowed:  # it has bent the constraints: nothing feasible costs so little
         judged_by = f"the certificate, whose bound {judged_by} falls below"
     return f"{'feasible' if case.feasible else 'perturbed'}, proven, confirmed by {judged_by}"
 

@@ -182,6 +182,7 @@ BAD_A = [
     (lambda A: foreign(A, lambda x: (A @ x)[1:]), ValueError, r"\(39,\).*length 40"),
     (lambda A: foreign(A, lambda x: A @ x * np.nan), ValueError, "matvec left NaN"),
     (lambda A: foreign(A, lambda x: A @ x * 1j), TypeError, "A.dtype is real"),
+    (lambda A: lbfw.as_operator(A, orthonormal_rows=True), ValueError, "orthonormal rows"),
     (lambda A: LinearOperator(A.shape, A.dot), TypeError, "working rmatvec"),
     (lambda A: types.SimpleNamespace(matvec=A.dot), TypeError, "no rmatvec"),
 ]

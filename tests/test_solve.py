@@ -168,3 +168,21 @@ def test_runs_repeat_exactly(rng):
     first, second = (lbfw.solve(A, A @ x, tol=1e-6) for _ in range(2))
     assert_array_equal(first.x, second.x)
     assert (first.nit, first.n_matvec) == (second.nit, second.n_matvec)
+
+
+@pytest.mark.filterwarnings("ignore::lbfw.ConvergenceWarning")
+@pytest.mark.parametrize("m", [1, 2, 3, 5])
+@pytest.mark.parametrize("n", [1, 2, 3, 7])
+def test_tiny_degenerate_problems(m, n, rng):
+    """Entries from {-1, 0, 1} give ties, zero rows and zero columns, and often no solution."""
+    for _ in range(25):
+        A, b = rng.integers(-1, 2, (m, n)), rng.integers(-1, 2, m)
+        options = {"weights": rng.integers(3, size=n), "nonneg": bool(rng.integers(2))}
+        result, optimum = lbfw.solve(A, b, tol=1e-9, **options), highs(A, b, **options)
+        if np.isinf(optimum):
+            assert result.status is lbfw.Status.INFEASIBLE
+        else:
+            assert_proven(A, b, result, 1e-9, **options)
+            assert options["weights"] @ np.abs(result.x) == pytest.approx(optimum, abs=1e-8)
+        for other in (lbfw.denoise(A, b), lbfw.linearized_bregman(A, b, max_iter=200)):
+            assert np.isfinite(other.x).all()

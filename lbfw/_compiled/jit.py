@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import caching, event
 from numba.core.runtime import rtsys
+from numba.core.types import unliteral
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -127,4 +128,8 @@ def entry(function: F) -> F:
 
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls; it is cached inside its callers."""
-    return _compile(function, cache=False, no_cpython_wrapper=True, **_BARE)
+    dispatcher: Any = _compile(function, cache=False, no_cpython_wrapper=True, **_BARE)
+    # Numba would compile it again for each constant that a caller passes.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
+    return cast(F, dispatcher)

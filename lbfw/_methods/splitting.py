@@ -36,6 +36,10 @@ _FOLLOW, _MOST_CHANGE = 0.7, 30.0
 # δ is kept this much above that balance: it favours y, whose worst entry sets the gap.
 _BIAS = 1.3
 
+# Once the residual is within this many times its slack and only the gap is left, δ grows by at
+# least this factor, which trades the one for the other.
+_NEARLY, _GAP_ONLY = 3.0, 1.4
+
 _STATE = np.dtype([(name, "f8") for name in ("delta", "age", "steps", "first", "last")])
 
 
@@ -115,6 +119,8 @@ def _iterate(
             dual = combine(space.y_anchor, 1.0, space.y_anchor, -1.0, y) * square_norm
             if primal > 0 and dual > 0:
                 change = (_BIAS * math.sqrt(primal / dual) / state.delta) ** _FOLLOW
+                if misfit <= task.noise + _NEARLY * goal.slack and watch.gap > goal.above:
+                    change = max(change, _GAP_ONLY)
                 state.delta *= min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
             _restart(space, state, square_norm)
         state.last = moved

@@ -28,7 +28,7 @@ _TIGHTEST = 1e-3
 
 # After this many steps the iteration is slow enough that polishing y pays. That is first tried
 # at this multiple of the tolerance, and again when the gap has fallen by at least this factor.
-_POLISH_AFTER, _POLISHABLE, _RETRY = 100, 12.0, 1.5
+_POLISH_AFTER, _POLISHABLE, _RETRY = 100, 20.0, 1.5
 
 
 class Stepper:

@@ -13,7 +13,7 @@ from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import EPSILON
 from lbfw._operators.base import COMPLEX, REAL, Operator
 from lbfw._operators.convert import convert
-from lbfw._problem.survey import Survey, power_of_two
+from lbfw._problem.survey import Survey, not_finite, power_of_two
 from lbfw._types import Array
 
 SINGLE_EPSILON = 2.0**-23
@@ -126,11 +126,18 @@ class Problem:
 
     def matvec(self, x: Array) -> Array:
         """Return A x."""
-        return _apply(self._forward, x, self.survey.m)
+        return self._apply(self._forward, x, self.survey.m)
 
     def rmatvec(self, y: Array) -> Array:
         """Return Aᴴy."""
-        return _apply(self._adjoint, y, self.survey.n)
+        return self._apply(self._adjoint, y, self.survey.n)
+
+    def _apply(self, call: Call, vector: Array, length: int) -> Array:
+        out = np.empty(length)
+        call(vector, out)
+        if not np.isfinite(out).all() and np.isfinite(vector).all():
+            raise not_finite(self.operator)
+        return out
 
     def misfit(self, x: Array) -> float:
         """Return ‖A x − b‖."""
@@ -223,9 +230,3 @@ def _interleave(vector: Array, width: int) -> Array:
     if width == 1:
         return np.ascontiguousarray(vector.real, REAL)
     return np.ascontiguousarray(vector, COMPLEX).view(REAL)
-
-
-def _apply(call: Call, vector: Array, length: int) -> Array:
-    out = np.empty(length)
-    call(vector, out)
-    return out

@@ -22,6 +22,9 @@ _NORM_PROBES = 4
 # How far ⟨A x, y⟩ and ⟨x, Aᴴy⟩ may differ, for double and for single precision products.
 _ADJOINT_TOLERANCE = 1e-8, 1e-3
 
+# How far rows may be from orthonormal and still serve as such.
+_CLAIM_TOLERANCE = 1e-3
+
 # The Lanczos estimate of ‖A‖² stops once a step raises it by less than this share.
 _NORM_TOLERANCE, _MOST_LANCZOS_STEPS = 1e-5, 100
 
@@ -35,6 +38,11 @@ def _size(vector: Array) -> float:
     """‖vector‖, safe from overflow."""
     unit = power_of_two(np.abs(vector).max())
     return float(np.linalg.norm(vector / unit)) * unit
+
+
+def not_finite(operator: Operator) -> ValueError:
+    """The error for a product that is not finite."""
+    return ValueError(f"{operator!r} returned NaN or infinity for a finite vector")
 
 
 def _require_finite_parts(operator: Operator) -> None:
@@ -68,12 +76,14 @@ class Survey:
         self.coarse: Array | None = None
         if isinstance(operator, Dense) and y_width == 1:
             sums = self._quantize(operator)
+            if operator._row_norm is not None and np.isfinite(sums).all():
+                self._test_adjoint()
             scale = float(sums.sum()) / self.n * math.sqrt(math.pi / 2 / self.m)
         else:
             scale = self._test_adjoint()
         if not math.isfinite(scale):
             _require_finite_parts(operator)
-            raise ValueError(f"{operator!r} returned NaN or infinity for a finite vector")
+            raise not_finite(operator)
         if scale and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
             self.gain = 1 / power_of_two(scale)
         self.column_norm = scale * self.gain
@@ -123,7 +133,7 @@ class Survey:
         return summary[2 * rows : -columns] + summary[-columns:]
 
     def _test_adjoint(self) -> float:
-        """Refuse an adjoint that is not one; return the typical norm of a column."""
+        """Refuse a wrong adjoint or a false claim; return the typical norm of a column."""
         rng, calls = np.random.default_rng(0), self.bind()
         x = rng.random(self.n) - 0.5
         ax = self._product(calls, x, adjoint=False)
@@ -142,6 +152,14 @@ class Survey:
                 f"{left:.9g} but ⟨x, Aᴴy⟩ = {right:.9g}. It must be the exact conjugate transpose "
                 "of a linear map, scale included"
             )
+        claimed = self.operator._row_norm
+        if claimed and self.x_width == self.y_width:
+            ratio = _size(aty) / _size(y) / claimed
+            if abs(ratio - 1) > _CLAIM_TOLERANCE:
+                raise ValueError(
+                    f"{self.operator!r} is said to have orthonormal rows, or parts that do, but "
+                    f"‖Aᴴy‖ is {ratio:.6g} times what that implies; drop orthonormal_rows=True"
+                )
         return size / _size(x)
 
     @cached_property

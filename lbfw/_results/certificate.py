@@ -15,6 +15,7 @@ from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import EPSILON, add, assign, dot, dual_norm, penalty, relative_gap
 from lbfw._methods.least_squares import least_squares
 from lbfw._problem.problem import SINGLE_EPSILON, Problem
+from lbfw._problem.survey import not_finite
 from lbfw._types import Array
 
 # Where w = 0, |⟨aⱼ, y⟩| counts as zero up to this share of ‖aⱼ‖ ‖y‖, in double, single precision.
@@ -95,6 +96,6 @@ def certify(problem: Problem, x: Array, y: Array, tol: float) -> Certificate:
     error = max(excess, abs(gap) + doubt)
     if math.isnan(misfit + gap):
         if math.isfinite(x_norm + y_norm):
-            raise ValueError(f"{problem.operator!r} returned NaN or infinity for a finite vector")
+            raise not_finite(problem.operator)
         excess = gap = error = math.inf
     return Certificate(x, y, misfit, excess, gap, error)

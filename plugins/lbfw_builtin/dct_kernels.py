@@ -29,9 +29,15 @@ def twiddles(n: int) -> Array:
 
 
 @lbfw.kernel
-def _untangle(z: Array, out: Array, turns: Array, start: int, stop: int) -> None:
+def _spans(h: int) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The k from 1 to h / 2, with k = h − k apart: its overlap would forbid vectorising."""
+    return (min(h, 1), (h + 1) // 2), ((h + 1) // 2, h // 2 + 1)
+
+
+@lbfw.kernel
+def _untangle(z: Array, out: Array, turns: Array, span: tuple[int, int]) -> None:
     h = np.uint64(z.size)  # unsigned indices spare the loop a test for negative ones
-    for k in range(np.uint64(start), np.uint64(stop)):
+    for k in range(np.uint64(span[0]), np.uint64(span[1])):
         t, a, b = turns[k], z[k], z[h - k].conjugate()
         odd = (t * t) * (t * t) * (a - b)
         odd = complex(odd.imag, -odd.real)
@@ -40,9 +46,9 @@ def _untangle(z: Array, out: Array, turns: Array, start: int, stop: int) -> None
 
 
 @lbfw.kernel
-def _tangle(x: Array, z: Array, turns: Array, start: int, stop: int) -> None:
+def _tangle(x: Array, z: Array, turns: Array, span: tuple[int, int]) -> None:
     h = np.uint64(z.size)
-    for k in range(np.uint64(start), np.uint64(stop)):
+    for k in range(np.uint64(span[0]), np.uint64(span[1])):
         t = turns[k].conjugate()
         low = t * complex(x[k], -x[h + h - k])
         high = _EIGHTH_TURN.conjugate() * t * complex(x[h - k], x[h + k])
@@ -58,17 +64,16 @@ def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
         work[j], work[last - np.uint64(j)] = x[2 * j], x[2 * j + 1]
     rocket_fft.c2c(z, z, axes, True, (2 * x.size) ** -0.5, 1)
     out[0], out[h] = math.sqrt(2) * (work[0] + work[1]), math.sqrt(2) * (work[0] - work[1])
-    # Where k = h − k the streams overlap, which would keep the whole loop from vectorising.
-    _untangle(z, out, turns, 1, (h + 1) // 2)
-    _untangle(z, out, turns, (h + 1) // 2, h // 2 + 1)
+    for span in _spans(h):
+        _untangle(z, out, turns, span)
 
 
 @lbfw.kernel
 def idct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
     h, z, last = x.size // 2, work.view(np.complex128), np.uint64(x.size - 1)
     work[0], work[1] = math.sqrt(2) * (x[0] + x[h]), math.sqrt(2) * (x[0] - x[h])
-    _tangle(x, z, turns, 1, (h + 1) // 2)
-    _tangle(x, z, turns, (h + 1) // 2, h // 2 + 1)
+    for span in _spans(h):
+        _tangle(x, z, turns, span)
     rocket_fft.c2c(z, z, axes, False, (2 * x.size) ** -0.5, 1)
     for j in range(h):
         out[2 * j], out[2 * j + 1] = work[j], work[last - np.uint64(j)]
