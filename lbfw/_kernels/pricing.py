@@ -45,7 +45,6 @@ STATE = np.dtype(
         ("k", np.int64),  # atoms
         ("entries", np.int64),
         ("level_entries", np.int64),
-        ("cycled", np.int64),
         ("column", np.int64),  # the address of the product that fetches a column
         ("misses", np.int64),  # candidates that may prove stale before a new Aᴴy is taken
         ("level", np.float64),  # the λ aimed at

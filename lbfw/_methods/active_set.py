@@ -108,7 +108,7 @@ def _conclude(task: Task, atoms: Atoms, space: Space, state: Any, aims: Aims) ->
     error = state.rounding * y_norm * state.strength  # in Aᴴy
     if error > (aims.tol if fits else 0.1) or state.level < _LOWEST:
         unreachable = outside > max(noise + aims.exact, misfit / 2)
-        return STALLED if state.cycled else INFEASIBLE if unreachable else ROUNDING
+        return INFEASIBLE if unreachable else ROUNDING
 
     if low_enough and state.loose > tight:
         state.loose = tight
@@ -134,16 +134,17 @@ def _descend(
     while ended == _GOING:
         basis.refresh(atoms, state.k)
         pricing.settle(task, atoms, space, state)
-        entered = 1
-        while entered > 0 and state.work < until and not out_of_time(watch, space.x):
+        entered, cycling = 1, False
+        while entered > 0 and state.work < until and not (cycling or out_of_time(watch, space.x)):
             entered = pricing.admit(task, atoms, space, state, watch)
             state.level_entries += max(entered, 0)
-            if state.level_entries > _CYCLE * task.width * (state.k + 10):
-                entered, state.cycled = 0, 1
+            cycling = state.level_entries > _CYCLE * task.width * (state.k + 10)
         basis.write_x(atoms, state.k, task.width, False, 0.0, space.x)
         if entered or watch.halt:
             excess = (math.sqrt(dot(space.residual, space.residual)) - task.noise) / task.b_norm
             _keep(space, state, -1.0 if watch.halt == STOPPED else shortfall(excess, 1.0))
+            if cycling:
+                return ROUNDING if excess * task.b_norm <= aims.slack else STALLED
             return _FULL if entered == basis.FULL else PAUSED
         ended = _conclude(task, atoms, space, state, aims)
     return ended
