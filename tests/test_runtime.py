@@ -90,6 +90,27 @@ def test_ctrl_c_and_other_threads_get_through():
     assert python(code) == "interrupted True"
 
 
+@pytest.mark.parametrize("columns", [2, 100_000], ids=["threads", "forks"])
+def test_ctrl_c_ends_a_batch_and_its_workers(columns):
+    code = f"""
+        import multiprocessing, os, signal, threading, time
+
+        B = np.broadcast_to(np.cos(np.arange(100) ** 2)[:, None], (100, {columns}))
+        lbfw.solve(A, B[:, 0])  # compiles
+        slow = {{"callback": lambda state: time.sleep(1)}} if {columns} == 2 else {{}}
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        timer = threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT])
+        timer.daemon = True
+        timer.start()
+        try:
+            lbfw.solve_many(A, B, **slow)
+        except KeyboardInterrupt:
+            timer.join()
+            print(multiprocessing.active_children(), threading.active_count())
+    """
+    assert python(code) == "[] 1"
+
+
 def test_a_second_process_compiles_nothing():
     code = """
         matrix = A @ np.eye(256)

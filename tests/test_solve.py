@@ -163,6 +163,15 @@ def test_warm_starts(easy, rng):
     assert lbfw.solve(A[:30], b[:30], warm_start=first).success
 
 
+@pytest.mark.parametrize("scale", [1e-100, 1e-9, 1e9, 1e100])
+def test_a_warm_start_of_another_scale_does_no_harm(scale, rng):
+    A, x = FAMILIES["compressible"](rng, 3000)
+    first = lbfw.solve(A, A @ x)
+    result = lbfw.solve(A, scale * (A @ x), weights=scale, warm_start=first)
+    assert norm(result.x, 1) == pytest.approx(scale * norm(first.x, 1), rel=3e-4)
+    assert result.nit < 3 * first.nit
+
+
 def test_runs_repeat_exactly(rng):
     A, x = FAMILIES["compressible"](rng, 800)
     first, second = (lbfw.solve(A, A @ x, tol=1e-6) for _ in range(2))

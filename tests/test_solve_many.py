@@ -7,6 +7,7 @@ import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import distributed
 import numpy as np
 import pytest
@@ -29,7 +30,9 @@ def batch(rows, rng):
 @contextlib.contextmanager
 def cluster(workers):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.Client(n_workers=workers, **settings) as client:  # starts a LocalCluster
+    # Dask drops spare copies of scattered data; done this often, that would show as a resend.
+    eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "10ms"})
+    with eager, distributed.Client(n_workers=workers, **settings) as client:  # a LocalCluster
         yield client
 
 

@@ -15,6 +15,7 @@ from lbfw._methods.aims import Aims
 from lbfw._methods.strategy import attempts
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Problem
+from lbfw._problem.start import usable_start
 from lbfw._results.certificate import Certificate, certify
 from lbfw._results.report import HALTS, describe, report
 from lbfw._results.result import ConvergenceWarning, Result, Status
@@ -96,18 +97,16 @@ def run(problem: Problem, monitor: Monitor, tol: float = _TOL, warm_start: Any =
     """Solve a checked problem, without a warning."""
     tol, x, y = _checks.tolerance(tol), None, None
     if isinstance(warm_start, Result):
-        x = problem.import_x(warm_start.x, "warm_start.x")
-        if warm_start.y.size == problem.operator.shape[0]:  # measurements may have been added
-            y = problem.import_y(warm_start.y, "warm_start.y")
+        x, y = usable_start(problem, warm_start.x, warm_start.y, "warm_start")
     elif warm_start is not None:
-        x = problem.import_x(warm_start, "warm_start")
+        x, y = usable_start(problem, warm_start, None, "warm_start")
     with monitor.attach(problem):
-        proof, status = search(problem, monitor, tol, x, y)
+        proof, status = _search(problem, monitor, tol, x, y)
     return report(problem, monitor, proof, status, describe(problem, status, proof, tol))
 
 
-def search(
-    problem: Problem, monitor: Monitor, tol: float, x: Array | None = None, y: Array | None = None
+def _search(
+    problem: Problem, monitor: Monitor, tol: float, x: Array | None, y: Array | None
 ) -> tuple[Certificate, Status]:
     """Judge each answer that the methods offer; return the first proven, or else the best."""
     task, survey = problem.task, problem.survey

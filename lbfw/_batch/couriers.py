@@ -83,32 +83,13 @@ class _Processes(Courier):
         self._folder.cleanup()
 
 
-class _Dask(Courier):
-    """Dask copies scattered data to each worker that needs it, but cannot replace a last copy."""
-
-    def __init__(self, client: Any, job: Job, source: Source) -> None:
-        super().__init__(client, job, source)
-        self.workers = max(sum(client.nthreads().values()), 1)
-        self._sent = client.scatter(job, hash=False)
-
-    def submit(self, block: range) -> Any:
-        # In a partial, the columns are opaque to Dask's search of arguments for task keys.
-        solve = functools.partial(Job.solve, columns=self.source.read(block))
-        return self._executor.submit(solve, self._sent, pure=False)
-
-    def recover(self, error: BaseException) -> None:
-        if self._sent.status != "finished":
-            self._sent = self._executor.scatter(self.job, hash=False)
-
-    def close(self) -> None:
-        self._sent.release()
-
-
 def courier_for(executor: Any, job: Job, source: Source) -> Courier:
     """Return the courier that suits what the user passed."""
     distributed = sys.modules.get("distributed")  # if it was never imported, this is no Client
     if distributed is not None and isinstance(executor, distributed.Client):
-        return _Dask(executor, job, source)
+        from lbfw._batch.cluster import Cluster
+
+        return Cluster(executor, job, source)
     if isinstance(executor, ThreadPoolExecutor):
         return Courier(executor, job, source)
     if isinstance(executor, Executor):

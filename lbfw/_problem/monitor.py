@@ -58,10 +58,8 @@ class Monitor:
         self.watch: Any = self._record[()]
         limit = min(_checks.integer(max_iter, "max_iter"), _NEVER) if self.limited else _NEVER
         self.watch["max_iter"], self.watch["stride"] = limit, 1
-        self.watch["deadline"], self.watch["next_poll"] = (
-            _NEVER,
-            time.monotonic_ns() + kernels.POLL_NS,
-        )
+        self.watch["deadline"] = _NEVER
+        self.watch["next_poll"] = time.monotonic_ns() + kernels.POLL_NS
         self._seconds, self._exits = math.inf, contextlib.ExitStack()
         if max_time is not None:
             self._seconds = _checks.number(max_time, "max_time", finite=False)
@@ -125,7 +123,7 @@ class Monitor:
 
     def expire(self) -> None:
         """From any thread, let the time run out."""
-        self._seconds = 0.0
+        self._seconds = 0.0  # in case the run has yet to begin
         self.watch["deadline"] = 0
 
     def history(self, b_unit: float) -> Array:
