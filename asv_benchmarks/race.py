@@ -93,7 +93,7 @@ def heat(row, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, default=5, help="for each configuration")
+    parser.add_argument("--instances", type=int, default=3, help="for each configuration")
     parser.add_argument("--rows", type=int, nargs="+", default=range(len(ROWS)), help="0 to 11")
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # the peers' loose settings warn

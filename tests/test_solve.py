@@ -96,11 +96,13 @@ def test_the_ecg(rng):
     assert_proven(scipy_dct(1024, rows, inverse=True), ecg[rows], result, 1e-6)
 
 
-def test_a_photograph(rng):
+@pytest.mark.parametrize("foreign", [False, True])
+def test_a_photograph(foreign, rng):
     image, rows = skimage.data.camera()[::4, ::4], some_rows(rng, 128**2, 6554)
     A = lbfw.operator("dct", shape=image.shape, rows=rows, inverse=True)
-    result = lbfw.solve(A, image.ravel()[rows])
-    assert_proven(scipy_dct(image.shape, rows, inverse=True), image.ravel()[rows], result, 1e-4)
+    reference = scipy_dct(image.shape, rows, inverse=True)
+    result = lbfw.solve(reference if foreign else A, image.ravel()[rows])
+    assert_proven(reference, image.ravel()[rows], result, 1e-4)
     assert result.nit < 600
 
 

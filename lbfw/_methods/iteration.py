@@ -79,7 +79,7 @@ class Iteration:
 
     def __init__(self, problem: Problem, x: Array | None, y: Array | None) -> None:
         survey, self.task = problem.survey, problem.task
-        sizes, singular = np.abs(problem.rmatvec(self.task.b)), survey.spectrum[0]
+        sizes, singular = np.abs(problem.rmatvec(self.task.b)), survey.spectrum.typical
         self.peak, self.typical_move = sizes.max() or 1.0, sizes.mean() / singular**2 or 1.0
         if x is not None and self.task.noise:
             misfit = max(problem.misfit(x), self.task.noise)

@@ -86,8 +86,8 @@ class Recentred(Iteration):
     def __init__(self, problem: Problem, x: Array | None, y: Array | None) -> None:
         super().__init__(problem, x, y)
         survey = problem.survey
-        delta = _DELTA * min(survey.spectrum[1], _MOST_UNEVEN) * self.typical_move
-        self._singular, self._residual = survey.spectrum[0], np.empty(survey.m)
+        delta = _DELTA * min(survey.spectrum.unevenness, _MOST_UNEVEN) * self.typical_move
+        self._singular, self._residual = survey.spectrum.typical, np.empty(survey.m)
         self._space = space = Ascent.allocate(survey.m, survey.n, _MEMORY)
         space.y[:] = y if y is not None and y.any() else self.task.b / self.peak
         space.centre[:] = self.best.x / delta

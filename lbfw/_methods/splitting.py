@@ -134,7 +134,7 @@ class Splitting(Iteration):
     def __init__(self, problem: Problem, x: Array | None, y: Array | None) -> None:
         super().__init__(problem, x, y)
         survey = problem.survey
-        self._square_norm = survey.spectrum[0] ** 2
+        self._square_norm = survey.spectrum.typical**2
         self._space = space = _Space(*np.zeros((5, survey.n)), *np.zeros((6, survey.m)))
         if x is not None:
             space.x[:], space.image[:] = x, problem.matvec(x)

@@ -27,7 +27,7 @@ from lbfw._types import Array
 # Up to this share of ‖b‖, noise leaves a sparse guess close enough to be a useful start.
 _FAINT_NOISE = 0.02
 
-# Singular values count as even up to this `Survey.spectrum`; a Gaussian matrix's is under 2.
+# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
 _EVEN = 2.5
 
 # A full factorisation that takes less than the first is not worth avoiding. One that takes more
@@ -86,7 +86,9 @@ def _take_turns(
 ) -> Attempts:
     task, survey, watch = problem.task, problem.survey, monitor.watch
     whole = _finish_cost(problem, survey.n)
-    leads = whole <= _SMALL_WORK or (survey.spectrum[1] > _EVEN and active_set.capacity(problem))
+    leads = whole <= _SMALL_WORK or (
+        survey.spectrum.unevenness > _EVEN and active_set.capacity(problem)
+    )
     exact = ActiveSet(problem, task, x, watch) if leads else None
     large = whole > _LARGE_WORK
     work, share = _TRIAL_WORK if large else _LARGE_WORK, _SHARES[large]

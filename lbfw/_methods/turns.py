@@ -38,7 +38,7 @@ class Stepper:
         self, problem: Problem, aims: Aims, x: Array | None, y: Array | None, monitor: Monitor
     ) -> None:
         self._problem, self._aims, self._monitor = problem, aims, monitor
-        orthogonal = problem.operator._row_norm is not None
+        orthogonal = problem.survey.spectrum.orthogonal
         self.method = (Splitting if orthogonal else Recentred)(problem, x, y)
         self.taken, self._tighten, self._reach = 0, 1.0, _POLISHABLE
         self._shortfalls = [math.inf, math.inf]

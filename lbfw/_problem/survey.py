@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,9 @@ _ADJOINT_TOLERANCE = 1e-8, 1e-3
 
 # How far rows may be from orthonormal and still serve as such.
 _CLAIM_TOLERANCE = 1e-3
+
+# A squared angle below this is rounding, even in single precision.
+_PARALLEL = 1e-10
 
 # The Lanczos estimate of ‖A‖² stops once a step raises it by less than this share.
 _NORM_TOLERANCE, _MOST_LANCZOS_STEPS = 1e-5, 100
@@ -51,6 +55,12 @@ def _require_finite_parts(operator: Operator) -> None:
         _checks.require_finite(matrix, "A", samples=True)
     for part in operator._parts:
         _require_finite_parts(part)
+
+
+class Spectrum(NamedTuple):
+    typical: float  # a singular value s
+    unevenness: float  # E s⁴ / (E s²)², which is 1 if all are equal
+    orthogonal: bool  # A Aᴴ = typical² I, at least before x is required to be real
 
 
 class Survey:
@@ -172,20 +182,20 @@ class Survey:
         return np.sqrt(squares.reshape(-1, self.x_width).mean(axis=1) / _NORM_PROBES)
 
     @cached_property
-    def spectrum(self) -> tuple[float, float]:
-        """A typical singular value s, and E s⁴ / (E s²)², which is 1 if all are equal."""
+    def spectrum(self) -> Spectrum:
+        """What one random probe shows of the singular values."""
         if self.operator._row_norm is not None:
-            return self.operator._row_norm * self.gain, 1.0
+            return Spectrum(self.operator._row_norm * self.gain, 1.0, True)
         calls = self.bind()
         g = np.random.default_rng(2).standard_normal(self.m)
         h = self._product(calls, g, adjoint=True)
         q = self._product(calls, h, adjoint=False)
         if not h.any():
-            return 1.0, math.inf
-        mean_square = h @ h / (g @ g)
-        unevenness = (q @ q) / (g @ g) / mean_square**2 * min(self.n / self.m, 1)
-        unevenness *= self.x_width / self.y_width  # a real x can leave half of complex rows idle
-        return math.sqrt(q @ q / (h @ h)), float(unevenness)
+            return Spectrum(1.0, math.inf, False)
+        ratio = float((q @ q) * (g @ g) / (h @ h) ** 2)  # 1 only if A Aᴴ g is parallel to g
+        # Rows beyond the unknowns, and half of complex rows under a real x, may well be idle.
+        busy = min(self.n / self.m, 1) * self.x_width / self.y_width
+        return Spectrum(math.sqrt(q @ q / (h @ h)), ratio * busy, ratio < 1 + _PARALLEL)
 
     @cached_property
     def norm(self) -> float:
