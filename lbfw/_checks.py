@@ -119,7 +119,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     if not lengths:
         raise ValueError("shape is empty; expected an int or a tuple of ints")
     checked = tuple(integer(length, "each length in shape", least=1) for length in lengths)
-    require_memory(8.0 * math.prod(checked), f"a signal of shape {checked}")
+    require_memory(8.0 * math.prod(checked), f"an array of shape {checked}")
     return checked
 
 

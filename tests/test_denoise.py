@@ -39,6 +39,15 @@ def test_noisy_dynamic_range(snr, rng):
     assert max(errors_over_oracle(lambda: paper.dynamic_range(rng), snr, 3, rng)[:2]) <= 1.4
 
 
+def test_a_signal_near_the_recovery_limit_is_not_taken_for_noise(rng):
+    A = lbfw.operator("dct", shape=2000, rows=some_rows(rng, 2000, 700))
+    for _ in range(3):
+        x = spikes(rng, 2000, 190)
+        x += np.sign(x)
+        estimate = lbfw.denoise(A, A @ x + 0.01 * rng.standard_normal(700))
+        assert paper.relative_error(estimate.x, x) < 0.05
+
+
 def test_blurred_spikes(rng):
     def make():
         x = np.zeros(600)

@@ -103,6 +103,13 @@ def test_an_inconsistent_system_suggests_noise_norm(make, rng):
     assert lbfw.solve(A, b, noise_norm=1.01 * result.residual_norm, **options).success
 
 
+def test_a_singular_but_consistent_system_is_not_called_inconsistent(rng):
+    A = np.exp(-np.outer(np.linspace(0, 3, 40), np.linspace(0, 5, 100)))
+    with pytest.warns(lbfw.ConvergenceWarning, match="out of reach"):
+        statuses = {lbfw.solve(A, A @ spikes(rng, 100, 10), tol=1e-8).status for _ in range(20)}
+    assert statuses <= {Status.PROVEN, Status.PRECISION}
+
+
 def test_an_inconsistency_within_the_tolerance_is_forgiven(rng):
     A = rng.standard_normal((30, 10))
     b = A @ spikes(rng, 10, 8) + 1e-5 * rng.standard_normal(30)

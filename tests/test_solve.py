@@ -151,6 +151,14 @@ def test_free_columns_that_explain_b_cost_nothing(easy):
     assert not result.x[x == 0].any()
 
 
+def test_free_columns_that_take_over_from_a_costly_one():
+    rng = np.random.default_rng(72)
+    A, b = rng.standard_normal((5, 160)), rng.standard_normal(5)
+    result = lbfw.solve(A, b, weights=np.arange(160) >= 6, noise_norm=0.44 * norm(b))
+    assert result.success
+    assert not result.x[6:].any()
+
+
 def test_warm_starts(easy, rng):
     A, b, x = easy
     first = lbfw.solve(A, b)

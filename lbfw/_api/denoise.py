@@ -71,12 +71,13 @@ def run(problem: Problem, monitor: Monitor, noise_std: Any = None, sparsity: Any
     with monitor.attach(problem):
         if variance and survey.column_norm and not monitor.halt:
             given = None if noise_std is None else min(noise_std / unit, 1e100) ** 2
-            x, variance = estimate(Model(problem), given, sparsity, monitor)
+            x, variance = estimate(Model(problem, monitor), given, sparsity)
     measured = certify(problem, x.view(np.float64), np.zeros(survey.m), 0.0)._replace(gap=math.nan)
     level = math.sqrt(variance) * unit if noise_std is None else noise_std
     status = HALTS.get(monitor.halt, Status.ESTIMATED)
     source = "estimated" if noise_std is None else "given"
     message = f"an estimate, which has no proof, for the {source} noise_std of {level:.3g}"
+    message += f"; it leaves a relative residual of {measured.excess:.2g}"
     if monitor.halt:
         message += "; the time limit cut it short"
     return report(problem, monitor, measured, status, message, level)

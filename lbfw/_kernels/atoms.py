@@ -18,14 +18,15 @@ from lbfw._types import Address, Array
 REFUSED, FULL = -1, -2
 
 _DATA, _COST, _ENTERING = range(3)  # the rows of `coordinates`: Qᵀb, R⁻ᵀw, Qᵀ(new atom)
-_GROUP, _COSINE, _SINE, _NORM, _FLOOR, _VALUE = range(6)  # the columns of `table`
+_FIELDS = 7
+_GROUP, _COSINE, _SINE, _NORM, _WEIGHT, _FLOOR, _VALUE = range(_FIELDS)  # `table`'s columns
 
 
 class Atoms(NamedTuple):
     q: Array
     r: Array
     coordinates: Array
-    table: Array  # a row for each atom: its group, its sign or phase, its norm, z's floor, and z
+    table: Array  # a row for each atom: its group, sign or phase, norm, weight, z's floor, and z
     trial: Array
     spare_k: Array
     outside: Array  # b⊥ = b − Q Qᵀb
@@ -37,7 +38,11 @@ class Atoms(NamedTuple):
     @classmethod
     def allocate(cls, b: Array, n: int, capacity: int) -> "Atoms":
         factors = np.empty((capacity, b.size)), np.empty((capacity, capacity))
-        tables = np.zeros((3, capacity + 1)), np.zeros((capacity, 6)), *np.zeros((2, capacity))
+        tables = (
+            np.zeros((3, capacity + 1)),
+            np.zeros((capacity, _FIELDS)),
+            *np.zeros((2, capacity)),
+        )
         return cls._make((*factors, *tables, b.copy(), *np.zeros((3, b.size)), np.zeros(n)))
 
     def enlarged(self, capacity: int) -> "Atoms":
@@ -63,9 +68,14 @@ def _remove(atoms: Atoms, k: int, position: int) -> int:
     qr.delete(atoms.q, atoms.r, k, position, atoms.coordinates)
     k -= 1
     for i in range(position, k):
-        for field in range(6):
+        for field in range(_FIELDS):
             atoms.table[i, field] = atoms.table[i + 1, field]
     add(atoms.dual, -atoms.coordinates[_COST, k], atoms.q[k])
+    for i in range(k):
+        if atoms.table[i, _WEIGHT] > 0:
+            return k
+    clear(atoms.dual)  # only free atoms are left, and λ would magnify any rounding here without end
+    clear(atoms.coordinates[_COST])
     return k
 
 
@@ -128,6 +138,7 @@ def enter(
     add(atoms.dual, cost[k], atoms.q[k])
     row = atoms.table[k]
     row[_GROUP], row[_COSINE], row[_SINE], row[_NORM], row[_VALUE] = j, cosine, sine, norm, value
+    row[_WEIGHT] = weight
     row[_FLOOR] = 0.0 if weight > 0 or nonneg else -math.inf  # a free atom never has to leave
     return k + 1
 
@@ -140,11 +151,11 @@ def is_last(atoms: Atoms, k: int, j: int, cosine: float, sine: float) -> bool:
 
 
 @inner
-def penalty(atoms: Atoms, k: int, weights: Array) -> float:
+def penalty(atoms: Atoms, k: int) -> float:
     """wᵀz"""
     total = 0.0
     for i in range(k):
-        total += weights[int(atoms.table[i, _GROUP])] * atoms.table[i, _VALUE]
+        total += atoms.table[i, _WEIGHT] * atoms.table[i, _VALUE]
     return total
 
 

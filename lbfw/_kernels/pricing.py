@@ -167,7 +167,7 @@ def admit(task: Task, atoms: Atoms, space: Space, state: Any, watch: Any) -> int
             entered, misses = entered + 1, misses - counts
         if watch.observer:
             basis.write_x(atoms, state.k, task.width, False, 0.0, space.x)
-        primal = basis.penalty(atoms, state.k, task.weights)
+        primal = basis.penalty(atoms, state.k)
         gap = relative_gap(primal, state.bound, 1.0) if state.bound > 0 else math.inf
         if tick(watch, space.x, space.residual, misfit, gap, False):
             break

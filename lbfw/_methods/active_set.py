@@ -30,7 +30,16 @@ from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import EPSILON, assign, dot, dual_norm, penalty, relative_gap
 from lbfw._kernels.watch import STOPPED, out_of_time
 from lbfw._methods.aims import Aims
-from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, ROUNDING, STALLED, shortfall
+from lbfw._methods.outcome import (
+    BARELY_MISSES,
+    CONVERGED,
+    HOPELESS,
+    INFEASIBLE,
+    PAUSED,
+    ROUNDING,
+    STALLED,
+    shortfall,
+)
 from lbfw._operators.stored import Dense
 from lbfw._problem.columns import LARGE_MATRIX, MATRIX_SHARE
 from lbfw._problem.problem import SINGLE_EPSILON, Problem
@@ -107,8 +116,13 @@ def _conclude(task: Task, atoms: Atoms, space: Space, state: Any, aims: Aims) ->
         return CONVERGED
     error = state.rounding * y_norm * state.strength  # in Aᴴy
     if error > (aims.tol if fits else 0.1) or state.level < _LOWEST:
-        unreachable = outside > max(noise + aims.exact, misfit / 2)
-        return INFEASIBLE if unreachable else ROUNDING
+        if outside <= max(noise + aims.exact, misfit / 2):
+            return ROUNDING
+        if misfit <= noise + aims.tol * task.b_norm:
+            return BARELY_MISSES
+        # Single precision products cannot show a bound of HOPELESS; they can show this one.
+        hopeless = min(HOPELESS, state.rounding**-0.4)
+        return INFEASIBLE if gain > hopeless * primal * top else ROUNDING
 
     if low_enough and state.loose > tight:
         state.loose = tight
@@ -177,7 +191,7 @@ class ActiveSet:
         self._atoms = Atoms.allocate(task.b, n, self._rooms.pop())
         vectors = *np.zeros((3, n)), *np.zeros((3, m)), np.empty(groups), survey.column_norms
         self._space = Space(*vectors)
-        self.x, self.y = self._space.best_x, self._space.best_y
+        self.x, self.y, self.latest = self._space.best_x, self._space.best_y, self._space.x
 
         with one_core():  # a single column is too little work to share
             self._column = survey.bind()[0]

@@ -20,6 +20,9 @@ _LOOSEST = 0.1
 # The active set aims at this share of the slack: exact, for little more work.
 _EXACT = 1e-3
 
+# But not below this many of the finest aims: it would only be fitting the rounding in b.
+_DATA = 0.25, 2.0
+
 
 class Aims(NamedTuple):
     tol: float  # for the gap
@@ -33,4 +36,4 @@ class Aims(NamedTuple):
         floor = _FLOOR[problem.rounded] * task.b_norm
         # With noise, users expect the constraint to hold relative to the noise, not to b.
         slack = max(tol * weakest * (task.noise or task.b_norm), floor)
-        return cls(tol, slack, max(_EXACT * slack, floor / 4))
+        return cls(tol, slack, min(max(_EXACT * slack, _DATA[problem.rounded] * floor), slack / 4))

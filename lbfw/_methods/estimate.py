@@ -17,7 +17,6 @@ from lbfw._methods.refit.batch import Batch
 from lbfw._methods.refit.model import Fit, Model
 from lbfw._methods.refit.stepwise import Stepwise
 from lbfw._methods.strategy import attempts
-from lbfw._problem.monitor import Monitor
 from lbfw._types import Array
 
 # The paper's limit on iterations for noisy data. It applies to each rung.
@@ -29,6 +28,10 @@ _RUNG = 2.0
 # The ladder ends after this many rungs below the best fit's residual without a better fit, once
 # the iterate has this many nonzeros for each row: before that it may not hold the whole support.
 _PATIENCE, _EXPLORED = 2, 1 / 3
+
+# A fit that leaves this share of ‖b‖² may have missed a signal with nearly too many entries to
+# recover, which shows only much further down.
+_POOR, _LONG_PATIENCE = 0.05, 7
 
 # Columns, of those in use, that are examined for close neighbours.
 _SAMPLE = 8
@@ -63,17 +66,17 @@ def _are_alike(model: Model, x: Array) -> bool:
     return any(stepwise.cosines(model, j)[1].max() > stepwise.NEIGHBOURLY for j in chosen)
 
 
-def _l1_minimiser(model: Model, variance: float, monitor: Monitor) -> Array:
+def _l1_minimiser(model: Model, variance: float) -> Array:
     problem = model.problem.with_noise(math.sqrt(variance * model.m))
     if problem.task.noise >= problem.task.b_norm:
         return np.zeros(model.n, model.dtype)
-    x, _ = next(attempts(problem, Aims.of(problem, _ROUGH_TOL), None, None, monitor))
+    x, _ = next(attempts(problem, Aims.of(problem, _ROUGH_TOL), None, None, model.monitor))
     return x.view(model.dtype)
 
 
 def _climb_down(paper: Paper, refitter: Batch | Stepwise, least: float, size: int | None) -> Fit:
     """Refit at ever lower noise variances, down to `least`; return the best-supported fit."""
-    model, monitor = refitter.model, refitter.monitor
+    model, monitor = refitter.model, refitter.model.monitor
     iterate, floor = paper.x.view(model.dtype), model.m * max(least, model.least_variance)
     longest = stepwise.LONGEST_START if isinstance(refitter, Stepwise) else model.n
     best, idle, target = refitter.refit(np.zeros_like(iterate), least, size), 0, math.inf
@@ -83,7 +86,8 @@ def _climb_down(paper: Paper, refitter: Batch | Stepwise, least: float, size: in
         best, idle = (fit, 0) if model.score(fit) < model.score(best) - 1 else (best, idle + 1)
         explored = np.count_nonzero(iterate) > _EXPLORED * model.m and reached**2 < best.rss
         bottom = reached > target or min(best.rss, reached**2) <= floor
-        if bottom or (explored and idle >= _PATIENCE):
+        patience = _PATIENCE if best.rss < _POOR * model.problem.task.b_norm**2 else _LONG_PATIENCE
+        if bottom or (explored and idle >= patience):
             break
         target = reached / _RUNG
         reached = paper.run(target, _STEPS, monitor.watch)
@@ -94,7 +98,7 @@ def _climb_down(paper: Paper, refitter: Batch | Stepwise, least: float, size: in
 
 def _prune(paper: Paper, refitter: Batch | Stepwise, least: float, size: int | None) -> Fit:
     """Return the best least squares fit, for a noise variance of `least` or more."""
-    model, monitor = refitter.model, refitter.monitor
+    model, monitor = refitter.model, refitter.model.monitor
     if least and isinstance(refitter, Batch):
         paper.run(math.sqrt(least * model.m), _STEPS, monitor.watch)
         return refitter.refit(paper.x.view(model.dtype), least, size)
@@ -102,23 +106,23 @@ def _prune(paper: Paper, refitter: Batch | Stepwise, least: float, size: int | N
     if isinstance(refitter, Batch) or monitor.halt:
         return fit
     # Gradient steps are slow to tell close columns apart, and moves can stick: one more start.
-    start = _l1_minimiser(model, least or model.variance(fit.rss, fit.significance.size), monitor)
+    start = _l1_minimiser(model, least or model.variance(fit.rss, fit.significance.size))
     if np.count_nonzero(start) > stepwise.MOST_CANDIDATES:
         return fit
     return min(fit, refitter.refit(start, least, size), key=model.score)
 
 
-def estimate(
-    model: Model, given: float | None, size: int | None, monitor: Monitor
-) -> tuple[Array, float]:
+def estimate(model: Model, given: float | None, size: int | None) -> tuple[Array, float]:
     """Return the estimate, with `size` entries if that is known, and the noise variance."""
-    paper = Paper(model.problem, None, None, kick=True)
+    monitor, paper = model.monitor, Paper(model.problem, None, None, kick=True)
     iterate, b_norm = paper.x.view(model.dtype), model.problem.task.b_norm
     least = 0.0 if given is None else max(given, model.least_variance)
     paper.run(max(math.sqrt(least * model.m), b_norm / _RUNG), _STEPS, monitor.watch)
+    if monitor.halt:
+        return iterate, least or model.variance(model.residual(iterate)[1], 0)
     alike = _are_alike(model, iterate)
     exact = alike and np.count_nonzero(iterate) <= stepwise.MOST_CANDIDATES
-    fit = _prune(paper, (Stepwise if exact else Batch)(model, monitor), least, size)
+    fit = _prune(paper, (Stepwise if exact else Batch)(model), least, size)
     k = fit.significance.size
     left = model.variance(fit.rss, k)
     variance = least or left
@@ -136,7 +140,7 @@ def estimate(
     share = 1.0 if least else float(np.interp(marginal, (_CHANCE, _MANY), (1, _TRULY_NOISE)))
     noise = share * variance
     held = share * min(noise, left) * max(1 - _ENTRIES * k / model.m, _LEAST_LEFT)
-    x = _l1_minimiser(model, left if alike else held, monitor)  # close columns amplify any excess
+    x = _l1_minimiser(model, left if alike else held)  # close columns amplify any excess
     if not alike and shrinkage.is_clustered(model, x):
         x = shrinkage.wiener(model, x, noise)
     else:

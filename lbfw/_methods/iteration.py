@@ -9,14 +9,11 @@ from lbfw._compiled.jit import inner
 from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import assign, dot, dual_norm, penalty, relative_gap
 from lbfw._kernels.watch import STOPPED, tick
-from lbfw._methods.outcome import CONVERGED, INFEASIBLE, PAUSED, shortfall
+from lbfw._methods.outcome import CONVERGED, HOPELESS, INFEASIBLE, PAUSED, shortfall
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
 
 GOING = -1
-
-# Once y proves that a solution would be this many times larger than x, there is taken to be none.
-_HOPELESS = 1e6
 
 # From a start that nearly fits noisy data, x moves by about this many times the misfit.
 _MOVE_PER_MISFIT = 30.0
@@ -69,7 +66,7 @@ def judge(
         assign(best.y, 1.0, y)
     if converged:
         return CONVERGED
-    if gain > _HOPELESS * top * (primal + goal.least_penalty):
+    if gain > HOPELESS * top * (primal + goal.least_penalty):
         return INFEASIBLE
     return PAUSED if halted or watch.nit >= goal.until else GOING
 

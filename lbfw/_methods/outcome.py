@@ -4,6 +4,12 @@ from lbfw._compiled.jit import loop
 
 CONVERGED, PAUSED, INFEASIBLE, ROUNDING, STALLED, EXHAUSTED = range(6)
 
+#: b lies outside A's range, but by less than the tolerance.
+BARELY_MISSES = 6
+
+#: Once y proves that a solution would be this many times larger than x, there is taken to be none.
+HOPELESS = 1e6
+
 # Of two unproven answers, one that fits the data is more use than one with a small gap.
 _GAP_WEIGHT = 0.01
 

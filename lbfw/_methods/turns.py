@@ -89,11 +89,9 @@ def finish(
     """Give the active set a turn of about `work` nanoseconds."""
     task, ended = problem.task, method.run(work, aims, monitor.watch)
     yield method.x, method.y
-    allowed = task.noise + aims.tol * task.b_norm
-    if ended == outcome.INFEASIBLE and problem.misfit(method.x) <= allowed:
-        # b misses A's range by less than the tolerance: solve for the nearest b within it.
-        nearest = task._replace(b=problem.matvec(method.x), noise=0.0)
-        method = ActiveSet(problem, nearest, method.x, monitor.watch)
+    if ended == outcome.BARELY_MISSES:  # solve for the nearest b that does not
+        nearest = task._replace(b=problem.matvec(method.latest), noise=0.0)
+        method = ActiveSet(problem, nearest, method.latest, monitor.watch)
         method.run(_MOST_WORK, aims, monitor.watch)
         yield method.x, method.y
         return outcome.ROUNDING

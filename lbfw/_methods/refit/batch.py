@@ -6,7 +6,6 @@ Foucart, "Hard thresholding pursuit" (2011), with the threshold set by the noise
 import numpy as np
 
 from lbfw._methods.refit.model import Fit, Model, square
-from lbfw._problem.monitor import Monitor
 from lbfw._types import Array
 
 # A round drops at most this share of the support: each drop sharpens the verdict on the rest.
@@ -30,7 +29,8 @@ def _least_squares(model: Model, x: Array, kept: Array) -> tuple[Array, float, A
     for _ in range(_MOST_STEPS):
         descent = scales * gradient
         slope = float(np.vdot(descent, gradient).real)
-        if slope <= _SETTLED * k * model.variance(rss, k) * (1 - k / model.m) ** 2:
+        settled = slope <= _SETTLED * k * model.variance(rss, k) * (1 - k / model.m) ** 2
+        if settled or model.monitor.pause():
             break
         direction, last = descent + slope / last * direction, slope
         image = model.matvec(direction)
@@ -48,8 +48,8 @@ def _strongest(gains: Array, count: int) -> Array:
 
 
 class Batch:
-    def __init__(self, model: Model, monitor: Monitor) -> None:
-        self.model, self.monitor = model, monitor
+    def __init__(self, model: Model) -> None:
+        self.model = model
 
     def refit(self, start: Array, variance: float, size: int | None) -> Fit:
         """From `start`, keep the best `size`, or what stands out of at least this noise."""
@@ -70,7 +70,7 @@ class Batch:
             else:
                 count = size
             seen.add(hash(kept.tobytes()))
-            if self.monitor.pause() or not remaining:
+            if self.model.monitor.pause() or not remaining:
                 break
             following = _strongest(gains, max(count, int((1 - _MOST_DROPPED) * k)))
             if hash(following.tobytes()) in seen:

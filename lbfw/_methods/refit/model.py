@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._kernels.vectors import EPSILON
+from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import SINGLE_EPSILON, Problem
 from lbfw._types import Array
 
@@ -33,8 +34,8 @@ class Fit(NamedTuple):
 class Model:
     """b = A x + white noise."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self._width = problem, problem.task.width
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self.problem, self.monitor, self._width = problem, monitor, problem.task.width
         self.dtype = np.dtype(float if self._width == 1 else complex)
         self.b = problem.task.b.view(self.dtype)
         self.m, self.n = problem.operator.shape
@@ -59,6 +60,8 @@ class Model:
         for _ in range(_PROBES):
             signs = rng.integers(2, size=self.m * self._width) - 0.5
             squares += np.abs(self.rmatvec(signs)) ** 2 * (4 / _PROBES / self._width)
+            if self.monitor.pause():
+                break
         sampling = np.mean(squares**2) * 2 / (_PROBES * self._width + 2)
         trust = max(1 - sampling / (squares.var() or math.inf), 0.0)
         pooled = trust * squares + (1 - trust) * squares.mean()

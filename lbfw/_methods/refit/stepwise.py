@@ -10,7 +10,6 @@ favours. After sweeping the Gram matrix G of the pool and b on a support S, with
 import numpy as np
 
 from lbfw._methods.refit.model import Fit, Model
-from lbfw._problem.monitor import Monitor
 from lbfw._types import Array
 
 # The most columns in the pool. Each move costs the square of their number.
@@ -91,8 +90,8 @@ class _Table:
 
 
 class Stepwise:
-    def __init__(self, model: Model, monitor: Monitor) -> None:
-        self.model, self.monitor = model, monitor
+    def __init__(self, model: Model) -> None:
+        self.model = model
         self._pool = np.empty(0, np.int64)
         self._gram = np.empty((0, 0), model.dtype)
         self._neighbours: dict[int, Array] = {}
@@ -112,7 +111,7 @@ class Stepwise:
             gram[:, at], gram[at] = products[self._pool], products[self._pool].conj()
             near = np.flatnonzero(angles > NEIGHBOURLY)
             self._neighbours[j] = near[np.argsort(-angles[near])[:_NEIGHBOURS]]
-            if self.monitor.pause():  # columns left at zero can never enter
+            if self.model.monitor.pause():  # columns left at zero can never enter
                 break
         return new.size > 0
 
@@ -135,7 +134,7 @@ class Stepwise:
             for j in moves:
                 table.sweep(j)
             rss -= gain
-            if self.monitor.pause():
+            if self.model.monitor.pause():
                 return
 
     def refit(self, start: Array, variance: float, size: int | None) -> Fit:
@@ -155,13 +154,13 @@ class Stepwise:
             table = _Table(self._gram, ridge, model.rmatvec(model.b)[self._pool])
             place = {j: at for at, j in enumerate(self._pool)}
             for at in (place[j] for j in support if j in place):
-                if table.can_enter(at) and not self.monitor.pause():
+                if table.can_enter(at) and not self.model.monitor.pause():
                     table.sweep(at)
             self._search(table, model.residual(self._polish(table))[1], variance, size)
             x = self._polish(table)
             residual, rss = model.residual(x)
             support, significance = self._pool[table.chosen], table.effects()[table.chosen]
-            if self.monitor.halt:
+            if self.model.monitor.halt:
                 break
         return Fit(x, rss, significance)
 
