@@ -55,9 +55,8 @@ def growth(rng):
 def dense_memory(rng):
     for count, kind in ((200, "sparse"), (1000, "too dense to recover")):
         small, A = rng.standard_normal((300, 1000)), rng.standard_normal((2000, 8000))
-        lbfw.solve(
-            small, small @ spikes(rng, 1000, count // 7)
-        )  # so that nothing is compiled later
+        # So that nothing is compiled later.
+        lbfw.solve(small, small @ spikes(rng, 1000, count // 7))
         _, extra = measured(A, A @ spikes(rng, 8000, count))
         print(f"Dense A of {A.nbytes / 1e6:.0f} MB, x {kind}: {extra / A.nbytes:.2f} of its size")
 

@@ -12,7 +12,7 @@ from lbfw._kernels import matrix, shrink, vectors
 V, SINGLE = np.zeros(8), np.zeros(8, np.float32)
 LOOPS = [
     (shrink.step_and_shrink, (V, V, 1.0, V, V, V, 1.0, 1.0, 1.0, 1, False), "max|min"),
-    (shrink.response, (V, 1.0, V, V, V, 1.0, 1, False), "max|min"),
+    (shrink.response, (V, 1.0, V, V, V, 1, False), "max|min"),
     (shrink.steps_to_wake, (V, V, V, 1.0, 1), "sqrt"),
     (vectors.dual_norm, (V, V, 1, False, 1.0), "max"),
     (matrix.dot_rows, (np.zeros((8, 8)), V, V, 0, 8), "mul|madd"),

@@ -123,11 +123,10 @@ def _parameters(problem: Problem, mu: Any, delta: Any) -> tuple[float | None, fl
 
 def _try_to_prove(problem: Problem, x: Array, residual: Array, tol: float) -> Certificate:
     """Seek a y for x, ignoring the smallest entries, whose signs may be noise."""
-    groups = x.reshape(-1, problem.task.width)
-    sizes = np.linalg.norm(groups, axis=1)
+    sizes = problem.lengths(x)
     ascending = np.sort(sizes)
     smallest_kept = ascending[np.searchsorted(ascending.cumsum(), tol / 4 * sizes.sum(), "right")]
-    kept = (groups * (sizes >= smallest_kept)[:, None]).ravel()
+    kept = x * (sizes >= smallest_kept).repeat(problem.task.width)
     watch = Monitor(_MAX_ITER).watch
     y, _ = find_dual(problem, None, kept, residual, None, tol / 2, watch)
     return certify(problem, x, y, tol)

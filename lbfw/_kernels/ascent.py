@@ -2,7 +2,7 @@
 
 The paper's iteration is gradient ascent on the dual function
 
-    φ(y) = ⟨b, y⟩ − σ‖y‖ − (δ/2) ‖shrink(c + Aᴴy, μw)‖²,
+    φ(y) = ⟨b, y⟩ − σ‖y‖ − (δ/2) ‖shrink(c + Aᴴy, w)‖²,
 
 whose gradient is the residual, and its kick is a line search across a flat stretch. Here the
 direction comes from L-BFGS (Nocedal 1980), and every step goes to the top of φ along it.
@@ -90,12 +90,8 @@ def _choose_direction(space: Ascent, pairs: int, scale: float) -> None:
     """The two-loop recursion, each update fused with the next inner product."""
     wide_vectors()
     d, steps, changes, memory = space.direction, space.steps, space.changes, space.curvatures.size
-    gradient, newest, oldest, product = (
-        space.gradient,
-        steps[(pairs - 1) % memory],
-        max(pairs - memory, 0),
-        0.0,
-    )
+    gradient, newest, oldest = space.gradient, steps[(pairs - 1) % memory], max(pairs - memory, 0)
+    product = 0.0
     for j in range(d.size):
         d[j] = scale * gradient[j]
         product += d[j] * newest[j]  # unused if there is no pair yet
@@ -116,7 +112,6 @@ def climb(
     space: Ascent,
     adjoint: Address,
     weights: Array,
-    mu: float,
     delta: float,
     noise: float,
     width: int,
@@ -138,7 +133,7 @@ def climb(
     yy, yd, dd = (dot(y, y), dot(y, d), dot(d, d)) if noise else (1.0, 0.0, 0.0)
     step, low, high = 1.0, 0.0, math.inf
     for _ in range(_MOST_TRIALS):
-        change, rate = response(space.v, step, space.u, space.centre, weights, mu, width, nonneg)
+        change, rate = response(space.v, step, space.u, space.centre, weights, width, nonneg)
         # ‖y + step d‖ and its first two derivatives
         radius = math.sqrt(max(yy + step * (2 * yd + step * dd), 1e-300))
         outward = (yd + step * dd) / radius
@@ -152,7 +147,7 @@ def climb(
         if low < step + correction < min(high, _GROWTH * step):
             step += correction
         else:
-            step = _GROWTH * step if high == math.inf else max(low + high, 0.0) / 2
+            step = _GROWTH * step if high == math.inf else (low + high) / 2
     else:
         if high == math.inf:
             return math.inf

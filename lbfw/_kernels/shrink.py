@@ -68,11 +68,10 @@ def response(
     u: Array,
     centre: Array,
     weights: Array,
-    mu: float,
     width: int,
     nonneg: bool,
 ) -> tuple[float, float]:
-    """⟨shrink(z + step u) − shrink(z), u⟩ and its derivative in `step`.
+    """⟨shrink(z + step u) − shrink(z), u⟩, with τ = w, and its derivative in `step`.
 
     This is all that a kick along d needs once u = Aᴴd is known, so it costs no product.
     """
@@ -81,7 +80,7 @@ def response(
     if width == 1:
         open_below = math.inf if nonneg else 0.0
         for j in range(weights.size):
-            threshold = mu * weights[j]
+            threshold = weights[j]
             z = centre[j] + v[j]
             moved = z + step * u[j]
             before, after = _clip(z, threshold, open_below), _clip(moved, threshold, open_below)
@@ -95,8 +94,8 @@ def response(
         z0, z1 = centre[re] + v[re], centre[im] + v[im]
         m0, m1 = z0 + step * u0, z1 + step * u1
         square = m0 * m0 + m1 * m1
-        before = _clip_factor(z0 * z0 + z1 * z1, mu * weights[j])
-        after = _clip_factor(square, mu * weights[j])
+        before = _clip_factor(z0 * z0 + z1 * z1, weights[j])
+        after = _clip_factor(square, weights[j])
         speed, along = u0 * u0 + u1 * u1, m0 * u0 + m1 * u1
         change += (1 - after) * step * speed + (before - after) * (z0 * u0 + z1 * u1)
         rate += (1 - after) * speed + after * along * along / square if after < 1 else 0.0

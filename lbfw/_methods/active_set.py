@@ -33,6 +33,7 @@ from lbfw._methods.aims import Aims
 from lbfw._methods.outcome import (
     BARELY_MISSES,
     CONVERGED,
+    GOING,
     HOPELESS,
     INFEASIBLE,
     PAUSED,
@@ -40,12 +41,11 @@ from lbfw._methods.outcome import (
     STALLED,
     shortfall,
 )
-from lbfw._operators.stored import Dense
-from lbfw._problem.columns import LARGE_MATRIX, MATRIX_SHARE
+from lbfw._problem.columns import room_beside
 from lbfw._problem.problem import SINGLE_EPSILON, Problem
 from lbfw._types import Array
 
-_GOING, _FULL = -1, -2
+_FULL = -2
 
 # λ falls by the first factor while atoms are entering, and ever faster while none is.
 _FALL, _FASTEST_FALL = 0.5, 1e-3
@@ -136,7 +136,7 @@ def _conclude(task: Task, atoms: Atoms, space: Space, state: Any, aims: Aims) ->
         enough = aims.exact / math.sqrt(dot(atoms.dual, atoms.dual))
         state.level = max(state.fall * state.level, _FALL * min(state.level, enough))
     state.level_entries = 0
-    return _GOING
+    return GOING
 
 
 @loop
@@ -144,8 +144,8 @@ def _descend(
     task: Task, atoms: Atoms, space: Space, state: Any, aims: Aims, until: float, watch: Any
 ) -> int:
     """Go from λ to λ until there is an outcome, or the work done reaches `until`."""
-    ended = _GOING
-    while ended == _GOING:
+    ended = GOING
+    while ended == GOING:
         basis.refresh(atoms, state.k)
         pricing.settle(task, atoms, space, state)
         entered, cycling = 1, False
@@ -166,9 +166,7 @@ def _descend(
 
 def capacity(problem: Problem) -> int:
     """The most atoms that there is memory for."""
-    m, matrix, room = problem.survey.m, problem.operator, float(_MOST_BYTES)
-    if isinstance(matrix, Dense) and matrix._stored.nbytes >= LARGE_MATRIX:
-        room = MATRIX_SHARE * matrix._stored.nbytes
+    m, room = problem.survey.m, room_beside(problem.operator) or _MOST_BYTES
     return min(m, problem.survey.n, int((math.sqrt(m * m + room / 2) - m) / 2))
 
 
@@ -183,7 +181,7 @@ class ActiveSet:
     def __init__(self, problem: Problem, task: Task, start: Array | None, watch: Any) -> None:
         survey, self._task, self.warm = problem.survey, task, start is not None
         m, n, groups = survey.m, survey.n, task.weights.size
-        sizes = np.zeros(1) if start is None else _lengths(start, groups) * survey.column_norms
+        sizes = np.zeros(1) if start is None else problem.lengths(start) * survey.column_norms
         order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
         self._rooms = [capacity(problem)]
         while self._rooms[-1] > max(2 * order.size, _FIRST_BYTES // (8 * m), 4):
@@ -215,7 +213,7 @@ class ActiveSet:
             level = misfit / float(np.linalg.norm(self._atoms.dual) or math.inf)
         if not level:  # the λ at which the first atom enters
             weights = np.where(task.weights > 0, task.weights, np.inf)
-            level = np.max(_lengths(problem.rmatvec(task.b), groups) / weights)
+            level = np.max(problem.lengths(problem.rmatvec(task.b)) / weights)
         state["level"] = _FALL * max(level, EPSILON * task.b_norm * survey.column_norm)
 
     @property
@@ -231,7 +229,3 @@ class ActiveSet:
             if ended != _FULL or not self._rooms:
                 return STALLED if ended == _FULL else ended
             self._atoms = self._atoms.enlarged(self._rooms.pop())
-
-
-def _lengths(vector: Array, groups: int) -> Array:
-    return np.linalg.norm(vector.reshape(groups, -1), axis=1)

@@ -128,7 +128,7 @@ def _search(
         if step > 0:
             pairs, ratio = remember(space, pairs, step)
             scale = ratio or scale
-        step = climb(space, columns.adjoint, w, 1.0, 1.0, 0.0, width, nonneg, pairs, scale)
+        step = climb(space, columns.adjoint, w, 1.0, 0.0, width, nonneg, pairs, scale)
         if not 0 < step < math.inf:
             return gap
 

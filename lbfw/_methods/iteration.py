@@ -9,11 +9,9 @@ from lbfw._compiled.jit import inner
 from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import assign, dot, dual_norm, penalty, relative_gap
 from lbfw._kernels.watch import STOPPED, tick
-from lbfw._methods.outcome import CONVERGED, HOPELESS, INFEASIBLE, PAUSED, shortfall
+from lbfw._methods.outcome import CONVERGED, GOING, HOPELESS, INFEASIBLE, PAUSED, shortfall
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
-
-GOING = -1
 
 # From a start that nearly fits noisy data, x moves by about this many times the misfit.
 _MOVE_PER_MISFIT = 30.0

@@ -4,6 +4,9 @@ from lbfw._compiled.jit import loop
 
 CONVERGED, PAUSED, INFEASIBLE, ROUNDING, STALLED, EXHAUSTED = range(6)
 
+#: The run has not ended.
+GOING = -1
+
 #: b lies outside A's range, but by less than the tolerance.
 BARELY_MISSES = 6
 

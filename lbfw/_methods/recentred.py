@@ -18,8 +18,8 @@ from lbfw._kernels.ascent import KICK, Ascent, climb, remember
 from lbfw._kernels.shrink import step_and_shrink
 from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import assign, combine, dot
-from lbfw._methods.iteration import GOING, Best, Goal, Iteration, judge
-from lbfw._methods.outcome import INFEASIBLE, STALLED
+from lbfw._methods.iteration import Best, Goal, Iteration, judge
+from lbfw._methods.outcome import GOING, INFEASIBLE, STALLED
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
 
@@ -70,7 +70,7 @@ def _iterate(
                 continue
 
         step = climb(
-            space, task.adjoint, w, 1.0, delta, task.noise, width, nonneg, state.pairs, state.scale
+            space, task.adjoint, w, delta, task.noise, width, nonneg, state.pairs, state.scale
         )
         if step == math.inf:
             return INFEASIBLE

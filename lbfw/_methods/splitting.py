@@ -22,7 +22,8 @@ from lbfw._compiled.system import wide_vectors
 from lbfw._kernels.shrink import step_and_shrink
 from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import assign, combine
-from lbfw._methods.iteration import GOING, Best, Goal, Iteration, judge
+from lbfw._methods.iteration import Best, Goal, Iteration, judge
+from lbfw._methods.outcome import GOING
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
 

@@ -7,7 +7,7 @@ import numpy as np
 from lbfw._compiled.calls import Call
 from lbfw._kernels import compose, sketch
 from lbfw._kernels.working_set import Columns
-from lbfw._operators.base import REAL
+from lbfw._operators.base import REAL, Operator
 from lbfw._operators.stored import NO_WORK, Dense
 from lbfw._problem.problem import Problem
 
@@ -17,13 +17,20 @@ _SINGLE_ACCURACY = 4e-6
 # A certificate touches fewer than m columns; the rest is room for those that nearly matter.
 _COLUMNS_PER_ROW = 2
 
-#: The share of a large matrix's size that a method's own matrices may take, and what is large.
-MATRIX_SHARE, LARGE_MATRIX = 0.22, 100_000_000
+# The share of a large matrix's size that a method's own matrices may take, and what is large.
+_MATRIX_SHARE, _LARGE_MATRIX = 0.22, 100_000_000
 
 
 class WorkingSet(NamedTuple):
     columns: Columns
     calls: tuple[Call, ...]  # keeps the addresses alive
+
+
+def room_beside(matrix: Operator) -> int | None:
+    """The bytes that a method's own matrices may take; None unless A is a large dense matrix."""
+    if isinstance(matrix, Dense) and matrix._stored.nbytes >= _LARGE_MATRIX:
+        return int(_MATRIX_SHARE * matrix._stored.nbytes)
+    return None
 
 
 def whole_operator(problem: Problem) -> WorkingSet:
@@ -50,8 +57,8 @@ def working_set(problem: Problem, accuracy: float) -> WorkingSet:
     dtype = np.dtype(np.float32 if accuracy >= _SINGLE_ACCURACY else np.float64)
     stored, by_columns = matrix._stored, matrix._by_columns
     capacity = min(n, _COLUMNS_PER_ROW * m)
-    if stored.nbytes >= LARGE_MATRIX:
-        capacity = min(capacity, int(MATRIX_SHARE * stored.nbytes) // (m * dtype.itemsize))
+    if room := room_beside(matrix):
+        capacity = min(capacity, room // (m * dtype.itemsize))
     store, index = np.empty((capacity, m), dtype), np.empty(capacity, np.uint64)
     rows, chosen, work = (REAL, m), (REAL, capacity), np.empty(m + capacity, dtype)
     forward = Call(sketch.store_forward, chosen, rows, work, (store, span))

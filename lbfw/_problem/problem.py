@@ -139,6 +139,10 @@ class Problem:
             raise not_finite(self.operator)
         return out
 
+    def lengths(self, x: Array) -> Array:
+        """Return each |xⱼ|, where a complex entry is a pair of reals."""
+        return np.linalg.norm(x.reshape(-1, self.task.width), axis=1)
+
     def misfit(self, x: Array) -> float:
         """Return ‖A x − b‖."""
         return float(np.linalg.norm(self.matvec(x) - self.task.b))

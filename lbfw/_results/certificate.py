@@ -88,7 +88,7 @@ def certify(problem: Problem, x: Array, y: Array, tol: float) -> Certificate:
             y = problem.as_returned(x, _project(problem, x, y))[1]
             _, gap, _, y_norm, top, _ = _measure(task, x, y, v, np.empty(survey.m))
         leaks, vanishes = _leaks(problem, v, y_norm)
-        sizes = np.linalg.norm(x.reshape(-1, task.width)[problem.free], axis=1)
+        sizes = problem.lengths(x)[problem.free]
         gap = gap if vanishes else math.inf
         doubt = float(leaks @ sizes) / (top * primal) if top * primal else 0.0
     if top * primal:

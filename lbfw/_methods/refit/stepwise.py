@@ -95,9 +95,10 @@ class Stepwise:
         self._pool = np.empty(0, np.int64)
         self._gram = np.empty((0, 0), model.dtype)
         self._neighbours: dict[int, Array] = {}
+        self._correlations = model.rmatvec(model.b)
         # A mild ridge: without it, close columns fit the noise with huge opposite entries.
         # No entry should be much beyond what the single best column would need to fit b.
-        self._prior = np.abs(model.rmatvec(model.b)).max() ** 2 / model.squares.mean() ** 2 or 1.0
+        self._prior = np.abs(self._correlations).max() ** 2 / model.squares.mean() ** 2 or 1.0
 
     def _recruit(self, columns: Array) -> bool:
         """Add columns to the pool, best first, while there is room; return whether any was new."""
@@ -151,7 +152,7 @@ class Stepwise:
             favoured = np.argsort(-pulls)[: _NEIGHBOURS + np.count_nonzero(x) // 4]
             if not self._recruit(np.concatenate([*near, favoured])) and turn:
                 break
-            table = _Table(self._gram, ridge, model.rmatvec(model.b)[self._pool])
+            table = _Table(self._gram, ridge, self._correlations[self._pool])
             place = {j: at for at, j in enumerate(self._pool)}
             for at in (place[j] for j in support if j in place):
                 if table.can_enter(at) and not self.model.monitor.pause():
