@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import is_jitted
 
 from lbfw import _checks
-from lbfw._compiled.calls import Call, call
+from lbfw._compiled.calls import TEST, Call, call
 from lbfw._compiled.jit import entry
 from lbfw._compiled.plugin_code import frozen_args, portable
 from lbfw._types import Address, Array
@@ -75,7 +75,7 @@ class StoppingRule:
         record = progress if is_jitted(self._test) else progress.view(np.recarray)[()]
         parts = (part._bind(x, residual, progress) for part in self._parts)
         args = (record, *parts, *self._args)
-        return Call(self._test, x, residual, np.zeros(self._memory_size), args, writes=False)
+        return Call(self._test, x, residual, np.zeros(self._memory_size), args, form=TEST)
 
     def _combine(self, other: Any, needed: int, sign: str) -> StoppingRule:
         if not isinstance(other, StoppingRule):

@@ -2,18 +2,20 @@
 
 A function of two vectors and some fixed arguments is packed into a *frame* of 64-bit words:
 
-    entry, target, calls so far, (address, length) of each vector, fixed arguments...
+    entry, target, calls so far, a number, (address, length) of each vector, fixed arguments...
 
-`call` fills in the two addresses and jumps to the entry. For a compiled function the entry
+`call` fills in the two addresses and jumps to the entry; `evaluate` also passes the number in
+and out. For a compiled function the entry
 unpacks the words and jumps to the target; for a Python function it takes the GIL and calls it.
 Exceptions pass through either way. A frame is written on every call, so it serves one thread.
 """
 
 import array
 import ctypes
+import itertools
 import struct
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numba
 import numpy as np
@@ -25,7 +27,7 @@ from numba.extending import intrinsic, models, register_model
 from lbfw._compiled.jit import entry, loop
 from lbfw._types import Address, Array
 
-_ENTRY, _TARGET, _CALLS, _FIRST, _FIRST_LENGTH, _SECOND = range(6)
+_ENTRY, _TARGET, _CALLS, _NUMBER, _FIRST, _FIRST_LENGTH, _SECOND, _SECOND_LENGTH = range(8)
 WORD = ir.IntType(64)
 
 # In NumPy's C interface an array's data pointer follows the object header. Reading it there is
@@ -33,12 +35,44 @@ WORD = ir.IntType(64)
 _DATA_OFFSET, _read_word = object.__basicsize__, ctypes.c_int64.from_address
 
 
+class Form(NamedTuple):
+    """How a function takes the two vectors and the number, and what it returns."""
+
+    second: Literal["written", "read", "absent"]
+    takes_number: bool  # after `work`
+    returns: type | None
+    duty: str  # completes "it must ..."
+
+
+#: ``f(x, out, work, *args)``: an operator's product.
+FILL = Form("written", False, None, "fill `out` and return nothing")
+#: ``f(x, residual, memory, *args)``: a stopping rule.
+TEST = Form("read", False, bool, "return True or False")
+#: ``f(x, work, *args)``: a norm.
+MEASURE = Form("absent", False, float, "return a float")
+#: ``f(z, out, work, threshold, *args)``: a shrink.
+SHRINK = Form("written", True, None, "fill `out` and return nothing")
+#: ``f(z, direction, work, step, *args)``: a kick's response.
+PROBE = Form("read", True, float, "return a float")
+
+_RETURNS = {None: types.none, bool: types.boolean, float: types.float64}
+
+
 class _Frame(types.Type):
     """Numba's type for the address of a frame whose target has a known signature."""
 
-    def __init__(self, returns: Any, takes: tuple[Any, ...]) -> None:
-        self.returns, self.takes = returns, takes
-        super().__init__(f"Frame({returns}, {takes})")
+    def __init__(self, form: Form, takes: tuple[Any, ...]) -> None:
+        self.form, self.returns, self.takes = form, _RETURNS[form.returns], takes
+        super().__init__(f"Frame({self.returns}, {takes}, {form.second}, {form.takes_number})")
+
+    def words(self) -> Iterator[int]:
+        """Yield the places of the target's arguments in a frame, in order."""
+        yield from range(_FIRST, _SECOND if self.form.second == "absent" else _SECOND_LENGTH + 1)
+        after_work = _SECOND_LENGTH + 2 + self.takes[1 + (self.form.second != "absent")].ndim
+        yield from range(_SECOND_LENGTH + 1, after_work)
+        if self.form.takes_number:
+            yield _NUMBER
+        yield from itertools.count(after_work)
 
 
 @register_model(_Frame)
@@ -123,11 +157,13 @@ def _propagate(context: Any, builder: Any, status: Any) -> None:
 @intrinsic
 def _run_compiled(typing: Any, frame: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        words = (builder.load(_word(builder, values[0], i)) for i in range(_FIRST, 1 << 20))
+        words = (builder.load(_word(builder, values[0], i)) for i in frame.words())
         arguments = [_unpack(context, builder, kind, words) for kind in frame.takes]
         target = builder.load(_word(builder, values[0], _TARGET))
         status, answer = jump(context, builder, target, (frame.returns, frame.takes), arguments)
         _propagate(context, builder, status)
+        if frame.returns == types.float64:
+            builder.store(builder.bitcast(answer, WORD), _word(builder, values[0], _NUMBER))
         return answer if frame.returns == types.boolean else cgutils.false_bit
 
     return types.boolean(frame), emit
@@ -189,6 +225,20 @@ def call(typing: Any, frame: Any, first: Any, second: Any) -> Any:
     return types.boolean(types.int64, first, second), emit
 
 
+@intrinsic
+def evaluate(typing: Any, frame: Any, first: Any, second: Any, number: Any) -> Any:
+    """`call`, for a function that takes or returns a float."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = _word(builder, values[0], _NUMBER)
+        builder.store(builder.bitcast(values[3], WORD), slot)
+        load_vectors(context, builder, values[0], signature.args[1:3], values[1:3])
+        _propagate(context, builder, enter(context, builder, values[0])[0])
+        return builder.bitcast(builder.load(slot), ir.DoubleType())
+
+    return types.float64(types.int64, first, second, types.float64), emit
+
+
 @loop
 def _call_from_python(frame: Address, first: Array, second: Array) -> bool:
     return call(frame, first, second)
@@ -202,31 +252,35 @@ def _locate(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
     return address, compiled.signature.return_type
 
 
-def _link(function: Any, descriptions: tuple[Any, ...], writes: bool) -> tuple[int, int]:
+def _link(function: Any, descriptions: tuple[Any, ...], form: Form) -> tuple[int, int]:
     """Return a frame's entry and target, remembered on the function."""
     links = vars(function).setdefault("_lbfw_links", {})
-    found = links.get((descriptions, writes))
+    found = links.get((descriptions, form))
     if found is None:
-        # Only the work array, and an operator's output, may be written.
-        takes = tuple(
-            _numba_type(item, readonly=not (i == 2 or (i == 1 and writes)))
-            for i, item in enumerate(descriptions)
+        first, second, work, *fixed = descriptions
+        takes = (
+            _numba_type(first),
+            *[_numba_type(second, readonly=form.second == "read")] * (form.second != "absent"),
+            _numba_type(work, readonly=False),
+            *[types.float64] * form.takes_number,
+            *map(_numba_type, fixed),
         )
         target, returns = _locate(function, takes)
-        returns = types.unliteral(returns)
-        if returns != (types.none if writes else types.boolean):
-            expected = "fill `out` and return nothing" if writes else "return True or False"
-            raise TypeError(f"{function.__name__} returns {returns}; it must {expected}")
-        found = _locate(_compiled_entry, (_Frame(returns, takes),))[0], target
-        links[descriptions, writes] = found
+        if types.unliteral(returns) != _RETURNS[form.returns]:
+            raise TypeError(
+                f"{function.__name__} returns {types.unliteral(returns)}; it must {form.duty}"
+            )
+        found = _locate(_compiled_entry, (_Frame(form, takes),))[0], target
+        links[descriptions, form] = found
     return found
 
 
 def _python_target(
-    function: Callable[..., Any], frame: Any, dtypes: Any, fixed: Any, writes: bool
+    function: Callable[..., Any], frame: Any, dtypes: Any, fixed: Any, form: Form
 ) -> Callable[[], bool]:
     """Wrap `function` so that it gets arrays of its own, never the loop's memory."""
     dtype_in, dtype_out = dtypes
+    number = memoryview(frame).cast("B").cast("d")
 
     def borrow(index: int, dtype: Any) -> Array:
         size = frame[index + 1] * dtype.itemsize
@@ -234,10 +288,14 @@ def _python_target(
 
     def target() -> bool:
         first, second = borrow(_FIRST, dtype_in).copy(), borrow(_SECOND, dtype_out)
-        if not writes:
-            return bool(function(first, second.copy(), *fixed))
+        rest = fixed[0], *[number[_NUMBER]] * form.takes_number, *fixed[1:]
+        if form.second != "written":
+            answer = function(first, *[second.copy()] * (form.second == "read"), *rest)
+            if form.returns is float:
+                number[_NUMBER] = float(answer)
+            return bool(answer)
         out = np.full_like(second, np.nan)
-        function(first, out, *fixed)
+        function(first, out, *rest)
         if not np.isfinite(out).all() and np.isfinite(first).all():
             raise ValueError(
                 f"{getattr(function, '__name__', function)} left NaN or infinity at index "
@@ -261,8 +319,8 @@ class Call:
     args
         Python numbers, C-contiguous arrays, tuples of those, and other `Call` objects, which
         arrive as addresses. An array without dimensions arrives as a record.
-    writes
-        Whether the function fills `second` (an operator) or returns a verdict (a rule).
+    form
+        The function's signature, if it is not that of an operator.
     """
 
     __slots__ = ("_alive", "_frame", "address")
@@ -274,18 +332,18 @@ class Call:
         second: tuple[np.dtype[Any], int],
         work: Array,
         args: tuple[Any, ...] = (),
-        writes: bool = True,
+        form: Form = FILL,
     ) -> None:
-        words = [0, 0, 0, 0, first[1], 0, second[1]]
+        words = [0, 0, 0, 0, 0, first[1], 0, second[1]]
         target: Any = function
         if isinstance(function, Dispatcher):
             fixed = [_pack(value, words) for value in (work, *args)]
-            words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), writes)
+            words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), form)
             self._frame = array.array("q", words)
         else:
             self._frame = array.array("q", words)
             dtypes = first[0], second[0]
-            target = _python_target(function, self._frame, dtypes, (work, *args), writes)
+            target = _python_target(function, self._frame, dtypes, (work, *args), form)
             self._frame[_ENTRY] = _locate(_python_entry, (types.int64,))[0]
             self._frame[_TARGET] = id(target)
         self._alive = target, work, args
@@ -299,3 +357,10 @@ class Call:
     def __call__(self, first: Array, second: Array) -> bool:
         """Run on two contiguous, writable double-precision vectors of the declared lengths."""
         return _call_from_python(self.address, first.view(np.float64), second.view(np.float64))
+
+    def evaluate(self, first: Array, second: Array, number: float = 0.0) -> float:
+        """The same, for a function that takes or returns a float."""
+        slots = memoryview(self._frame).cast("B").cast("d")
+        slots[_NUMBER] = number
+        self(first, second)
+        return slots[_NUMBER]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._compiled.calls import Call
+from lbfw._compiled.calls import TEST, Call
 from lbfw._compiled.jit import after_compiling
 from lbfw._kernels import watch as kernels
 from lbfw._operators.base import COMPLEX, REAL
@@ -81,14 +81,14 @@ class Monitor:
             bound = rule._bind((dtypes[survey.x_width], n), (dtypes[survey.y_width], m), progress)
             args = self._record, progress, problem.x_unit, problem.b_unit, bound
             vectors, shown = ((REAL, survey.n), (REAL, survey.m)), np.zeros(survey.n + survey.m)
-            self._observer = Call(kernels.observe, *vectors, shown, args, writes=False)
+            self._observer = Call(kernels.observe, *vectors, shown, args, form=TEST)
             self.watch["observer"] = self._observer.address
         if self._progress:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(desc="lbfw")
             shown_in = self._bar, self.watch, problem.task.b_norm
-            self._poll = Call(_refresh, (REAL, 0), (REAL, 0), NO_WORK, shown_in, writes=False)
+            self._poll = Call(_refresh, (REAL, 0), (REAL, 0), NO_WORK, shown_in, form=TEST)
             self.watch["poll"] = self._poll.address
         return self
 
