@@ -1,10 +1,6 @@
-"""What compiled code needs from the system: a clock, signals, and a second thread."""
+"""What compiled code needs from the system: a clock, signals, and more threads."""
 
 import ctypes
-import os
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import binding, ir
@@ -12,6 +8,9 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from lbfw._compiled.calls import WORD, enter, load_vectors
+from lbfw._compiled.limits import cores as cores
+from lbfw._compiled.limits import one_core as one_core
+from lbfw._compiled.limits import physical_memory as physical_memory
 
 _POINTER = cgutils.voidptr_t
 _INT = ir.IntType(32)
@@ -68,74 +67,79 @@ def wide_vectors(typing: Any) -> Any:
     return types.none(), emit
 
 
-def _thread_body(context: Any, module: Any) -> Any:
-    """Emit the C function that runs the frame of a (frame, lock) pair, then frees the lock."""
+def _frame_runner(context: Any, module: Any) -> Any:
+    """Emit the C function that runs a job: (address of the frames, their count, a lock or null).
+
+    It gives half of its frames to a new thread and recurses on the rest, so that starting k
+    threads takes the time of log k. It frees the job's lock when all have finished.
+    """
     kind = ir.FunctionType(ir.VoidType(), [WORD.as_pointer()])
-    function = ir.Function(module, kind, module.get_unique_name("lbfw_thread"))
-    function.linkage = "internal"
-    builder = ir.IRBuilder(function.append_basic_block())
-    frame, lock = (builder.load(builder.gep(function.args[0], [WORD(i)])) for i in range(2))
-    enter(context, builder, frame)
-    _c_call(builder, "PyThread_release_lock", ir.VoidType(), builder.inttoptr(lock, _POINTER))
+    run = ir.Function(module, kind, module.get_unique_name("lbfw_run_frames"))
+    run.linkage = "internal"
+    builder = ir.IRBuilder(run.append_basic_block())
+    start, count, done = (builder.load(builder.gep(run.args[0], [WORD(i)])) for i in range(3))
+    with builder.if_else(builder.icmp_signed("==", count, WORD(1))) as (one, several):
+        with one:
+            enter(context, builder, builder.load(builder.inttoptr(start, WORD.as_pointer())))
+        with several:
+            half = builder.lshr(count, WORD(1))
+            middle = builder.add(start, builder.mul(half, WORD(WORD.width // 8)))
+            lock = _c_call(builder, "PyThread_allocate_lock", _POINTER)
+            _c_call(builder, "PyThread_acquire_lock", _INT, lock, _INT(1))
+            job = _job(builder, middle, builder.sub(count, half), builder.ptrtoint(lock, WORD))
+            thread = _c_call(builder, "PyThread_start_new_thread", _INT, run, job)
+            with builder.if_then(builder.icmp_signed("==", thread, _INT(-1))):
+                builder.call(run, [job])  # no thread to be had
+            builder.call(run, [_job(builder, start, half, WORD(0))])
+            _c_call(builder, "PyThread_acquire_lock", _INT, lock, _INT(1))
+            _c_call(builder, "PyThread_release_lock", ir.VoidType(), lock)
+            _c_call(builder, "PyThread_free_lock", ir.VoidType(), lock)
+    with builder.if_then(cgutils.is_true(builder, done)):
+        _c_call(builder, "PyThread_release_lock", ir.VoidType(), builder.inttoptr(done, _POINTER))
     builder.ret_void()
-    return function
+    return run
+
+
+def _job(builder: Any, *words: Any) -> Any:
+    """Emit an array of these words on the stack."""
+    job = cgutils.alloca_once(builder, WORD, size=len(words))
+    for index, word in enumerate(words):
+        builder.store(word, builder.gep(job, [WORD(index)]))
+    return job
+
+
+def _run_frames(context: Any, builder: Any, frames: Any, count: Any, *vectors: Any) -> Any:
+    with cgutils.for_range(builder, count) as each:
+        load_vectors(context, builder, builder.load(builder.gep(frames, [each.index])), *vectors)
+    with builder.if_then(cgutils.is_true(builder, count)):
+        job = _job(builder, builder.ptrtoint(frames, WORD), count, WORD(0))
+        builder.call(_frame_runner(context, builder.module), [job])
+    return context.get_dummy_value()
+
+
+@intrinsic
+def call_all(typing: Any, frames: Any, first: Any, second: Any) -> Any:
+    """In compiled code, run frames that cannot raise, side by side, on the same two vectors.
+
+    `frames` is a contiguous int64 array of distinct addresses. The threads live for this call
+    alone: with no pool there is nothing for concurrent solves to share or for a fork to orphan.
+    """
+    if (frames.dtype, frames.ndim, frames.layout) != (types.int64, 1, "C"):
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view = context.make_array(frames)(context, builder, values[0])
+        return _run_frames(context, builder, view.data, view.nitems, (first, second), values[1:])
+
+    return types.none(frames, first, second), emit
 
 
 @intrinsic
 def call_both(typing: Any, here: Any, there: Any, first: Any, second: Any) -> Any:
-    """In compiled code, run two frames that cannot raise, side by side, on the same vectors.
-
-    The second thread lives for this call alone. With no pool there is nothing for concurrent
-    solves to share or for a fork to orphan.
-    """
+    """`call_all` for two frames."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for frame in values[:2]:
-            load_vectors(context, builder, frame, signature.args[2:], values[2:])
-        lock = _c_call(builder, "PyThread_allocate_lock", _POINTER)
-        _c_call(builder, "PyThread_acquire_lock", _INT, lock, _INT(1))
-        job = cgutils.alloca_once(builder, WORD, size=2)
-        builder.store(values[1], job)
-        builder.store(builder.ptrtoint(lock, WORD), builder.gep(job, [WORD(1)]))
-        body = _thread_body(context, builder.module)
-        thread = _c_call(builder, "PyThread_start_new_thread", _INT, body, job)
-        with builder.if_then(builder.icmp_signed("==", thread, _INT(-1))):
-            builder.call(body, [job])  # no thread to be had
-        enter(context, builder, values[0])
-        _c_call(builder, "PyThread_acquire_lock", _INT, lock, _INT(1))
-        _c_call(builder, "PyThread_release_lock", ir.VoidType(), lock)
-        _c_call(builder, "PyThread_free_lock", ir.VoidType(), lock)
-        return context.get_dummy_value()
+        frames = _job(builder, *values[:2])
+        return _run_frames(context, builder, frames, WORD(2), (first, second), values[2:])
 
     return types.none(types.int64, types.int64, first, second), emit
-
-
-_this_thread = threading.local()
-
-
-def cores() -> int:
-    """Count the cores that work started from this thread may use."""
-    if getattr(_this_thread, "confined", False):
-        return 1
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@contextmanager
-def one_core() -> Iterator[None]:
-    """Keep this thread's solves to itself, because the other cores have solves of their own."""
-    before = getattr(_this_thread, "confined", False)
-    _this_thread.confined = True
-    try:
-        yield
-    finally:
-        _this_thread.confined = before
-
-
-def physical_memory() -> float:
-    """Return the machine's memory in bytes, or infinity where the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")

@@ -1,0 +1,73 @@
+"""Cores and memory are those that the process is allowed, and threads use all of them."""
+
+import math
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from lbfw._compiled import limits
+from lbfw._compiled.calls import Call
+from lbfw._compiled.jit import entry, loop
+from lbfw._compiled.system import call_all
+
+V1 = "cgroup cgroup rw,cpu,cpuacct,memory", "4:cpu,cpuacct,memory:/pod/box"
+V2 = "cgroup2 cgroup2 rw", "0::/pod/box"
+QUOTA_V1 = {"cpu.cfs_quota_us": "150000", "cpu.cfs_period_us": "100000"}
+
+
+@pytest.mark.parametrize(
+    ("version", "root", "folder", "files", "quota", "memory"),
+    [
+        (V2, "/", "pod/box", {"cpu.max": "150000 100000", "memory.max": "4096"}, 1.5, 4096),
+        (V2, "/", "pod", {"cpu.max": "50000 100000", "memory.max": "8192"}, 0.5, 8192),
+        (V2, "/", "pod/box", {"cpu.max": "max 100000", "memory.max": "max"}, math.inf, None),
+        (V1, "/pod/box", "", QUOTA_V1 | {"memory.limit_in_bytes": "4096"}, 1.5, 4096),
+        (V1, "/", "pod/box", QUOTA_V1 | {"cpu.cfs_quota_us": "-1"}, math.inf, None),
+    ],
+)
+def test_cgroup_limits_are_read(tmp_path, version, root, folder, files, quota, memory):
+    mount = tmp_path / "mount"
+    (mount / folder).mkdir(parents=True)
+    for name, text in files.items():
+        (mount / folder / name).write_text(text + "\n")
+    (tmp_path / "mountinfo").write_text(f"33 32 0:30 {root} {mount} rw shared:9 - {version[0]}\n")
+    (tmp_path / "cgroup").write_text(version[1] + "\n")
+    assert limits.cpu_quota(tmp_path) == quota
+    host = limits.physical_memory(tmp_path / "no cgroups")
+    assert limits.physical_memory(tmp_path) == (memory or host)
+
+
+@pytest.mark.parametrize(
+    ("quota", "numba", "openmp", "expected"),
+    [(99, "", "", 8), (2.5, "", "0", 3), (99, "2", "4", 2), (99, "16", "4,2", 4), (99, "", "x", 8)],
+)
+def test_the_tightest_limit_sets_the_cores(monkeypatch, quota, numba, openmp, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(8), raising=False)
+    monkeypatch.setattr(limits, "cpu_quota", lambda: quota)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", numba)
+    monkeypatch.setenv("OMP_NUM_THREADS", openmp)
+    assert limits.cores() == expected
+    with limits.one_core():
+        assert limits.cores() == 1
+
+
+@entry
+def _add_one_entry(x, out, work, index):
+    out[index] += x[index]
+
+
+@loop
+def _side_by_side(frames, x, out):
+    call_all(frames, x, out)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7])
+def test_each_of_many_frames_runs_once(count):
+    x, out = np.arange(1.0, 9), np.zeros(8)
+    vector = x.dtype, x.size
+    calls = [Call(_add_one_entry, vector, vector, np.empty(0), (i,)) for i in range(count)]
+    _side_by_side(np.array([call.address for call in calls], np.int64), x, out)
+    assert_array_equal(out, x * (x <= count))
+    assert [call.counter[0] for call in calls] == [1] * count
