@@ -4,10 +4,10 @@ from lbfw._api.denoise import denoise
 from lbfw._api.linearized_bregman import linearized_bregman
 from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
-from lbfw._checks import as_shape
+from lbfw._checks import as_rows, as_shape
 from lbfw._compiled.jit import kernel
 from lbfw._operators.base import Operator
-from lbfw._operators.convert import as_operator, hstack
+from lbfw._operators.convert import as_operator, hstack, kron, vstack
 from lbfw._plugins.hooks import hookimpl
 from lbfw._plugins.registry import operator, register, stopping
 from lbfw._results.batch import BatchResult
@@ -24,17 +24,20 @@ __all__ = [
     "Status",
     "StoppingRule",
     "as_operator",
+    "as_rows",
     "as_shape",
     "denoise",
     "hookimpl",
     "hstack",
     "kernel",
+    "kron",
     "linearized_bregman",
     "operator",
     "register",
     "solve",
     "solve_many",
     "stopping",
+    "vstack",
 ]
 
 

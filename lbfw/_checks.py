@@ -114,6 +114,12 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 
     Raises `TypeError` or `ValueError` if it is none, or if one signal of that shape would not
     fit in memory.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.as_shape(8), lbfw.as_shape([2, 3])
+    ((8,), (2, 3))
     """
     lengths = tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
     if not lengths:
@@ -121,6 +127,39 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     checked = tuple(integer(length, "each length in shape", least=1) for length in lengths)
     require_memory(8.0 * math.prod(checked), f"an array of shape {checked}")
     return checked
+
+
+def as_rows(rows: Any, shape: Any) -> Array:
+    """Return the flat indices that ``A[rows]`` keeps of an output of this shape.
+
+    Parameters
+    ----------
+    rows : array_like or slice
+        Flat indices, or a boolean mask that broadcasts to `shape`.
+    shape : int or tuple of int
+
+    Returns
+    -------
+    ndarray of uint64
+        A new array, in the shape of the kept samples. It is flat, except that the axes before
+        and after a mask's own are kept, as in ``data[:, mask]`` and ``data[mask]``.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.as_rows([True, False, True], (2, 3)).tolist()
+    [[0, 2], [3, 5]]
+    """
+    shape = as_shape(shape)
+    indices = row_indices(rows, shape)
+    mask = np.asarray(rows)
+    if mask.dtype != bool or mask.size == math.prod(shape):
+        return indices
+    lengths = (1,) * (len(shape) - mask.ndim) + mask.shape
+    own = [axis for axis, length in enumerate(lengths) if length > 1]
+    if not own or lengths[own[0] : own[-1]] != shape[own[0] : own[-1]]:
+        return indices
+    return indices.reshape(*shape[: own[0]], -1, *shape[own[-1] + 1 :])
 
 
 def row_indices(rows: Any, shape: tuple[int, ...]) -> Array:
@@ -133,8 +172,14 @@ def row_indices(rows: Any, shape: tuple[int, ...]) -> Array:
         )
     array = np.arange(size)[rows] if isinstance(rows, slice) else np.asarray(rows)
     if array.dtype == bool:
-        if array.shape not in (shape, (size,)):
-            raise ValueError(f"rows is a mask of shape {array.shape}, expected shape {shape}")
+        if array.shape != (size,):
+            pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+            if not 0 < array.ndim <= len(shape) or any(own not in (1, n) for own, n in pairs):
+                raise ValueError(
+                    f"rows is a mask of shape {array.shape}, expected shape {shape} or one that "
+                    "broadcasts to it"
+                )
+            array = np.broadcast_to(array, shape)
         array = np.flatnonzero(array)
     if array.size == 0:
         raise ValueError("rows is empty: it must select at least one row")

@@ -1,14 +1,18 @@
 """Compositions and conversions against the same algebra on matrices."""
 
+import functools
+import operator
 import pickle
 
 import numpy as np
+import pylops
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 import lbfw
+from lbfw._operators import algebra, wiring
 from tests.test_operators import dense
 
 N = 12
@@ -29,6 +33,8 @@ def random_expression(rng, depth):
         lambda: (A[rows], a[rows]),
         lambda: (A @ A.H @ B, a @ a.conj().T @ b),
         lambda: (A.T.H, a.conj()),
+        lambda: (A @ A.H - B @ B.H, a @ a.conj().T - b @ b.conj().T),
+        lambda: (lbfw.vstack([A.H, B.H]).H / 2, np.hstack([a, b]) / 2),
     ]
     return choices[rng.integers(len(choices))]()
 
@@ -43,6 +49,8 @@ def test_expressions_match_matrices_and_keep_true_claims(seed):
     assert np.linalg.norm(expected, 2) <= A.norm_bound * (1 + 1e-12)
     if A.orthonormal_rows:
         assert_allclose(expected @ expected.conj().T, np.eye(N), atol=1e-11)
+    if A.orthonormal_columns:
+        assert_allclose(expected.conj().T @ expected, np.eye(A.shape[1]), atol=1e-11)
 
 
 def test_compositions_keep_orthonormal_rows_and_shapes():
@@ -97,3 +105,133 @@ def test_mismatches_give_both_shapes():
         lbfw.hstack([A, B])
     with pytest.raises(ValueError, match=r"shape \(5,\): expected \(4,\)"):
         A @ np.ones(5)
+
+
+def random_matrix(rng, shape, dtype):
+    matrix = rng.integers(-3, 4, shape) + 1j * rng.integers(-3, 4, shape)
+    return (matrix if np.dtype(dtype).kind == "c" else matrix.real).astype(dtype)
+
+
+FORMS = {
+    "C": np.ascontiguousarray,
+    "F": np.asfortranarray,
+    "sparse": scipy.sparse.csc_array,
+    "foreign": scipy.sparse.linalg.aslinearoperator,
+}
+
+
+def assert_acts_as(A, matrix, rng):
+    """A is the matrix on complex vectors too, which a real operator may take another way."""
+    assert_allclose(dense(A), matrix, atol=1e-12)
+    x, y = (random_matrix(rng, n, complex) for n in matrix.shape[::-1])
+    assert_allclose(A @ x, matrix @ x, atol=1e-11)
+    assert_allclose(A.H @ y, matrix.conj().T @ y, atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("form", FORMS)
+def test_one_operator_along_each_axis(form, dtype, rng):
+    a, b, c = (random_matrix(rng, shape, dtype) for shape in ((2, 3), (5, 4), (3, 2)))
+    A, B, C = (lbfw.as_operator(FORMS[form](matrix)) for matrix in (a, b, c))
+    K = lbfw.kron([A, B.H, 2, C])
+    assert (K.input_shape, K.output_shape) == ((3, 5, 2, 2), (2, 4, 2, 3))
+    assert_acts_as(K, np.kron(np.kron(a, b.conj().T), np.kron(np.eye(2), c)), rng)
+    joint = algebra.columnwise(B, 3)
+    assert joint._repeats == (B, 3)
+    assert (joint.input_shape, joint.output_shape) == ((4, 3), (5, 3))
+    assert_acts_as(joint, np.kron(b, np.eye(3)), rng)
+
+
+@pytest.fixture
+def eager_threads(monkeypatch):
+    """Three threads for any product, however small."""
+    monkeypatch.setattr(wiring, "threads", lambda nanoseconds: 3 if nanoseconds else 1)
+
+
+@pytest.mark.usefixtures("eager_threads")
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_blocks_shared_between_threads(dtype, rng):
+    matrices = [random_matrix(rng, (4, 4), dtype) for _ in range(5)]
+    parts = [lbfw.as_operator(scipy.sparse.csc_array(matrix)) for matrix in matrices]
+    assert_acts_as(lbfw.hstack(parts), np.hstack(matrices), rng)
+    assert_acts_as(lbfw.vstack(parts), np.vstack(matrices), rng)
+    assert_acts_as(sum(parts), sum(matrices), rng)
+    assert_acts_as(lbfw.kron(parts[:2]), np.kron(*matrices[:2]), rng)
+
+
+def test_a_repeated_operator_after_a_stack(rng):
+    a, *blocks = (random_matrix(rng, (3, 3), complex) for _ in range(4))
+    expected = np.kron(np.eye(3), a) @ np.vstack(blocks)
+    assert_acts_as(lbfw.kron([3, a]) @ lbfw.vstack(blocks), expected, rng)
+    assert_acts_as(lbfw.kron([3, a.conj().T]).H @ lbfw.vstack(blocks), expected, rng)
+
+
+@pytest.mark.parametrize("x_complex", [False, True])
+@pytest.mark.parametrize("y_complex", [False, True])
+@pytest.mark.parametrize("middle", [float, complex])
+def test_binding_between_real_and_complex_vectors(x_complex, y_complex, middle, rng):
+    a, b, c = (random_matrix(rng, (4, 4), dtype) for dtype in (float, middle, float))
+    A = lbfw.as_operator(a) @ lbfw.as_operator(b) @ lbfw.as_operator(c)
+    x, y = (random_matrix(rng, 4, complex if each else float) for each in (x_complex, y_complex))
+    forward, adjoint = algebra.bind(A, x_complex, y_complex)
+    ax, ahy = np.empty_like(y), np.empty_like(x)
+    forward(x, ax)
+    adjoint(y, ahy)
+    for got, full in ((ax, a @ b @ c @ x), (ahy, (a @ b @ c).conj().T @ y)):
+        assert_allclose(got, full if np.iscomplexobj(got) else full.real)
+
+
+def test_operators_that_are_linear_only_over_the_reals(rng):
+    F, C = pylops.signalprocessing.FFT(16, real=True), random_matrix(rng, (3, 16), complex)
+    synthesis = lbfw.as_operator(pylops.Restriction(16, [1, 5, 6]) @ F.H)
+    sensor = lbfw.as_operator(pylops.MatrixMult(C, dtype=complex).toreal(forw=False, adj=True))
+    assert (synthesis._domains, sensor._domains) == ((True, False), (False, True))
+    assert (2 * synthesis[[0, 2]])._domains == sensor.H._domains == (True, False)
+    assert (1j * synthesis)._domains == (True, True)
+    x, y = random_matrix(rng, 9, complex), random_matrix(rng, 3, complex)
+    assert (synthesis @ x).dtype == float
+    assert_allclose(synthesis @ x, (F.H @ x)[[1, 5, 6]])
+    assert_allclose(sensor.H @ y, (C.conj().T @ y).real)
+    assert np.vdot(y, 1j * synthesis @ x).real == pytest.approx(
+        np.vdot((1j * synthesis).H @ y, x).real
+    )
+    with pytest.raises(ValueError, match="only over the reals"):
+        lbfw.kron([synthesis, sensor])
+
+
+def multiply_all(operators):
+    return functools.reduce(operator.matmul, operators)
+
+
+@pytest.mark.parametrize(
+    ("join", "factor"),
+    [(lbfw.hstack, 3000), (lbfw.vstack, 1), (sum, 3000), (multiply_all, 1)],
+    ids=["hstack", "vstack", "sum", "product"],
+)
+def test_thousands_of_operators(join, factor):
+    swap = lbfw.as_operator([[0.0, 1.0], [1.0, 0.0]])
+    A = pickle.loads(pickle.dumps(join([swap] * 3000)))
+    assert_allclose(A @ np.ones(A.shape[1]), factor)
+    assert len(repr(A)) < 300
+
+
+def test_deep_nesting_stops_at_a_stated_limit():
+    A = step = lbfw.as_operator([[0.5]])
+    for _ in range(32):
+        A = step @ (A + step)
+    assert_allclose(pickle.loads(pickle.dumps(A)) @ [1.0], 0.5)
+    with pytest.raises(ValueError, match="64 levels"):
+        A + step
+
+
+def test_a_sparse_matrix_is_left_alone_and_its_duplicates_add_up():
+    matrix = scipy.sparse.csc_array(([1.0, 2.0, 4.0], [1, 0, 1], [0, 3, 3]), shape=(2, 2))
+    A = lbfw.as_operator(matrix)
+    assert (A._values.tolist(), A._rows.tolist()) == ([2, 5], [0, 1])
+    assert matrix.indices.tolist() == [1, 0, 1]
+    matrix = scipy.sparse.eye_array(2, format="csc")
+    A = lbfw.as_operator(matrix)
+    matrix.indices[0] = -1
+    assert_allclose(dense(A), np.eye(2))
+    with pytest.raises(ValueError, match="indices must be"):
+        lbfw.solve(matrix, [1, 1])

@@ -1,128 +1,141 @@
-"""Products with operators made of other operators, each held as (forward, adjoint) addresses."""
+"""Products with operators made of other operators, each held as the address of a frame.
+
+A frame knows the dtype and length of its vectors, so a kernel that only passes vectors on takes
+them as bytes, and is compiled once for every dtype.
+"""
 
 import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import entry, inner
+from lbfw._compiled.system import call_all
 from lbfw._types import Address, Array
 
-
-@entry
-def product_forward(
-    x: Array, out: Array, work: Array, a: Address, a_h: Address, b: Address, b_h: Address
-) -> None:
-    """out = A B x"""
-    call(b, x, work)
-    call(a, work, out)
+# A square of this side, and its transpose, fit in the first-level cache.
+_TILE = 16
 
 
 @entry
-def product_adjoint(
-    y: Array, out: Array, work: Array, a: Address, a_h: Address, b: Address, b_h: Address
-) -> None:
-    """out = Bᴴ Aᴴ y"""
-    call(a_h, y, work)
-    call(b_h, work, out)
+def chain(x: Array, out: Array, work: Array, frames: Array, half: int) -> None:
+    """Feed each of two or more frames with the output of the one before."""
+    call(frames[0], x, work)
+    at = 0
+    for k in range(1, frames.size - 1):
+        call(frames[k], work[at:], work[half - at :])
+        at = half - at
+    call(frames[frames.size - 1], work[at:], out)
 
 
 @entry
-def stack_forward(
-    x: Array, out: Array, work: Array, a: Address, a_h: Address, b: Address, b_h: Address, at: int
-) -> None:
-    """out = A x[:at] + B x[at:]"""
-    call(a, x, out)
-    call(b, x[at:], work)
+def each(x: Array, out: Array, work: Array, frames: Array, reads: Array, writes: Array) -> None:
+    """out[writes[k]:] = Aₖ x[reads[k]:] for each k."""
+    for k in range(frames.size):
+        call(frames[k], x[reads[k] :], out[writes[k] :])
+
+
+@entry
+def total(x: Array, out: Array, work: Array, frames: Array, reads: Array) -> None:
+    """out = Σₖ Aₖ x[reads[k]:]"""
+    call(frames[0], x[reads[0] :], out)
+    for k in range(1, frames.size):
+        call(frames[k], x[reads[k] :], work)
+        for i in range(out.size):
+            out[i] += work[i]
+
+
+@entry
+def side_by_side(x: Array, out: Array, work: Array, frames: Array) -> None:
+    """Run each frame on a thread of its own. They write different entries of `out`."""
+    call_all(frames, x, out)
+
+
+@entry
+def add_blocks(x: Array, out: Array, work: Array) -> None:
+    """out = the sum of the two or more blocks, as long as `out`, that x consists of."""
+    second = x[out.size :]
     for i in range(out.size):
-        out[i] += work[i]
+        out[i] = x[i] + second[i]
+    for start in range(2 * out.size, x.size, out.size):
+        block = x[start:]
+        for i in range(out.size):
+            out[i] += block[i]
 
 
 @entry
-def stack_adjoint(
-    y: Array, out: Array, work: Array, a: Address, a_h: Address, b: Address, b_h: Address, at: int
-) -> None:
-    """out = (Aᴴ y, Bᴴ y)"""
-    call(a_h, y, out)
-    call(b_h, y, out[at:])
-
-
-@entry
-def scaled_forward(x: Array, out: Array, work: Array, a: Address, a_h: Address, c: complex) -> None:
-    """out = c A x"""
-    call(a, x, out)
+def scale(x: Array, out: Array, work: Array, factor: Array) -> None:
+    """out = factor[0] x"""
+    c = factor[0]
     for i in range(out.size):
-        out[i] *= c
+        out[i] = c * x[i]
 
 
 @entry
-def scaled_adjoint(y: Array, out: Array, work: Array, a: Address, a_h: Address, c: complex) -> None:
-    """out = conj(c) Aᴴ y"""
-    call(a_h, y, out)
+def scale_adjoint(y: Array, out: Array, work: Array, factor: Array) -> None:
+    """out = conj(factor[0]) y"""
+    c = factor[0].conjugate()
+    for i in range(out.size):
+        out[i] = c * y[i]
+
+
+@entry
+def select(x: Array, out: Array, work: Array, rows: Array) -> None:
+    """out = x[rows]"""
+    for i in range(out.size):
+        out[i] = x[rows[i]]
+
+
+@entry
+def select_adjoint(y: Array, out: Array, work: Array, rows: Array) -> None:
+    """Put y back on its rows; repeated rows add up."""
     for j in range(out.size):
-        out[j] *= c.conjugate()
-
-
-@entry
-def select_forward(
-    x: Array, out: Array, work: Array, a: Address, a_h: Address, rows: Array
-) -> None:
-    """out = (A x)[rows]"""
-    call(a, x, work)
-    for i in range(out.size):
-        out[i] = work[rows[i]]
-
-
-@entry
-def select_adjoint(
-    y: Array, out: Array, work: Array, a: Address, a_h: Address, rows: Array
-) -> None:
-    """out = Aᴴ z, where z is y put back on its rows; repeated rows add up."""
-    for i in range(work.size):
-        work[i] = 0
+        out[j] = 0
     for i in range(y.size):
-        work[rows[i]] += y[i]
-    call(a_h, work, out)
+        out[rows[i]] += y[i]
 
 
 @entry
-def conjugated(x: Array, out: Array, work: Array, a: Address) -> None:
-    """out = conj(A conj(x))"""
-    for j in range(x.size):
-        work[j] = x[j].conjugate()
-    call(a, work, out)
+def transpose(x: Array, out: Array, work: Array, rows: int, columns: int) -> None:
+    """Transpose each block of this shape."""
+    for start in range(0, x.size, rows * columns):
+        for top in range(0, rows, _TILE):
+            for j in range(columns):
+                source, target = x[start + top * columns + j :], out[start + j * rows + top :]
+                for i in range(min(_TILE, rows - top)):
+                    target[i] = source[np.uint64(i * columns)]
+
+
+@entry
+def conjugate(x: Array, out: Array, work: Array) -> None:
+    """out = conj(x)"""
     for i in range(out.size):
-        out[i] = out[i].conjugate()
+        out[i] = x[i].conjugate()
+
+
+@entry
+def cast(x: Array, out: Array, work: Array) -> None:
+    """out = x, in another precision or made complex."""
+    for i in range(out.size):
+        out[i] = x[i]
+
+
+@entry
+def real_part(x: Array, out: Array, work: Array) -> None:
+    """out = Re(x), the adjoint of making a vector complex."""
+    for i in range(out.size):
+        out[i] = x[i].real
 
 
 @entry
 def by_parts(x: Array, out: Array, work: Array, a: Address) -> None:
-    """out = A Re(x) + i A Im(x), for a real A and real `work`."""
-    result = work[x.size :]
-    for j in range(x.size):
-        work[j] = x[j].real
-    call(a, work, result)
-    for i in range(out.size):
-        out[i] = result[i]
-    for j in range(x.size):
-        work[j] = x[j].imag
-    call(a, work, result)
-    for i in range(out.size):
-        out[i] += 1j * result[i]
-
-
-@entry
-def from_real(x: Array, out: Array, work: Array, a: Address) -> None:
-    """out = A x, for a real x and a complex A."""
-    for j in range(x.size):
-        work[j] = x[j]
-    call(a, work, out)
-
-
-@entry
-def to_real(y: Array, out: Array, work: Array, a_h: Address) -> None:
-    """out = Re(Aᴴ y), the adjoint of `from_real`."""
-    call(a_h, y, work)
-    for j in range(out.size):
-        out[j] = work[j].real
+    """out = A Re(x) + i A Im(x), for a real A and complex numbers read as pairs."""
+    n, m = x.size // 2, out.size // 2
+    imaginary, first, second = work[n:], work[2 * n :], work[2 * n + m :]
+    for j in range(n):
+        work[j], imaginary[j] = x[2 * j], x[2 * j + 1]
+    call(a, work, first)
+    call(a, imaginary, second)
+    for i in range(m):
+        out[2 * i], out[2 * i + 1] = first[i], second[i]
 
 
 @inner

@@ -6,7 +6,7 @@ four rows at a time so that each load of the vector serves four products.
 
 import numpy as np
 
-from lbfw._compiled.jit import entry, inner
+from lbfw._compiled.jit import entry, inner, kernel
 from lbfw._compiled.system import wide_vectors
 from lbfw._types import Array
 
@@ -100,6 +100,24 @@ def dense_adjoint(y: Array, out: Array, work: Array, matrix: Array, part: int, p
     combine_rows(matrix, y, out, out.size * part // parts, out.size * (part + 1) // parts)
 
 
+@kernel
+def dense_lines(x: Array, out: Array, work: Array, matrix: Array, after: int, flip: bool) -> None:
+    """Multiply each block of x, of `after` columns, by the matrix or its transpose, with BLAS."""
+    m, n = (matrix.shape[1], matrix.shape[0]) if flip else matrix.shape
+    count = x.size // (n * after)
+    if after == 1 and flip:
+        np.dot(x.reshape(count, n), matrix, out.reshape(count, m))
+    elif after == 1:
+        np.dot(x.reshape(count, n), matrix.T, out.reshape(count, m))
+    else:
+        blocks, results = x.reshape(count, n, after), out.reshape(count, m, after)
+        for k in range(count):
+            if flip:
+                np.dot(matrix.T, blocks[k], results[k])
+            else:
+                np.dot(matrix, blocks[k], results[k])
+
+
 @entry
 def sparse_forward(
     x: Array, out: Array, work: Array, values: Array, rows: Array, starts: Array
@@ -108,9 +126,10 @@ def sparse_forward(
     for i in range(out.size):
         out[i] = 0
     for j in range(x.size):
-        if x[j] != 0:
+        weight = x[j]
+        if weight != 0:
             for k in range(starts[j], starts[j + 1]):
-                out[rows[k]] += values[k] * x[j]
+                out[rows[k]] += values[k] * weight
 
 
 @entry
@@ -123,3 +142,37 @@ def sparse_adjoint(
         for k in range(starts[j], starts[j + 1]):
             total += values[k].conjugate() * y[rows[k]]
         out[j] = total
+
+
+@entry
+def sparse_lines(
+    x: Array, out: Array, work: Array, values: Array, rows: Array, starts: Array, after: int
+) -> None:
+    """`sparse_forward` on `after` columns at once; rows of zeros in x go unused."""
+    for i in range(out.size):
+        out[i] = 0
+    for j in range(starts.size - 1):
+        line = x[j * after :]
+        used = False
+        for c in range(after):
+            used |= line[c] != 0
+        if used:
+            for k in range(starts[j], starts[j + 1]):
+                at, value = np.uint64(rows[k]) * np.uint64(after), values[k]
+                for c in range(after):
+                    out[at + np.uint64(c)] += value * line[c]
+
+
+@entry
+def sparse_lines_adjoint(
+    y: Array, out: Array, work: Array, values: Array, rows: Array, starts: Array, after: int
+) -> None:
+    """`sparse_adjoint` on `after` columns at once."""
+    for j in range(starts.size - 1):
+        line = out[j * after :]
+        for c in range(after):
+            line[c] = 0
+        for k in range(starts[j], starts[j + 1]):
+            at, value = np.uint64(rows[k]) * np.uint64(after), values[k].conjugate()
+            for c in range(after):
+                line[c] += value * y[at + np.uint64(c)]

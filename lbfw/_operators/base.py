@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,34 @@ from numba.extending import is_jitted
 from numpy.typing import ArrayLike, DTypeLike
 
 from lbfw import _checks
-from lbfw._compiled.calls import Call
-from lbfw._compiled.plugin_code import frozen_args, portable
-from lbfw._kernels import compose
+from lbfw._compiled.plugin_code import frozen_args
+from lbfw._operators import algebra, wiring
+from lbfw._operators.node import Node
+from lbfw._operators.wiring import COMPLEX, REAL
 from lbfw._types import Array
 
-REAL, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+__all__ = ["COMPLEX", "REAL", "Operator"]
+
+# An operator that gives no cost is taken for a fast transform that also reads all its data.
+_BUTTERFLY_NANOSECONDS, _BYTE_NANOSECONDS, _PYTHON_NANOSECONDS = 0.3, 0.1, 2e4
+
+# A claim of orthonormality survives this much rounding in the factors that scale it.
+_UNIT = 1e-14
 
 
-class Operator:
+def _vector_dtypes(own: np.dtype[Any], others: Iterable[DTypeLike]) -> str:
+    """Return the characters of the dtypes that a leaf takes."""
+    allowed = "DF" if own == COMPLEX else "dfDF"
+    if not isinstance(others, tuple | list):
+        raise TypeError(f"dtypes must be a tuple of dtypes, got {others!r}")
+    takes = own.char + "".join(np.dtype(other).char for other in others)
+    if set(takes) - set(allowed):
+        names = ", ".join(str(np.dtype(char)) for char in allowed[1:])
+        raise ValueError(f"the dtypes of a {own} operator may be {names}, got {others!r}")
+    return takes
+
+
+class Operator(Node):
     """A linear map A, given by two functions.
 
     Parameters
@@ -33,22 +51,45 @@ class Operator:
     input_shape, output_shape : int or tuple of int
         The shapes of x and of A x. `output_shape` defaults to `input_shape`.
     dtype : float or complex
-        Whether the entries of A are real or complex. A real operator only ever sees real arrays.
+        Whether the entries of A are real or complex. A real operator gets a complex signal as two
+        real ones.
     args : tuple
         Read-only data for the two functions: numbers, arrays and tuples of them.
     work_size : int
         The length of `work`, scratch space that no other thread shares.
-    orthonormal_rows : bool
-        The claim that A Aᴴ = I.
+    orthonormal_rows, orthonormal_columns : bool
+        The claims that A Aᴴ = I, and that Aᴴ A = I.
     norm_bound : float, optional
         The claim that ‖A x‖ ≤ norm_bound ‖x‖ for every x.
     name : str, optional
         What messages call the operator.
+    dtypes : tuple of dtype
+        Further dtypes that the functions take for their three arrays: single precision, or complex
+        for a real operator. In single precision the floating-point arrays in `args` are so too.
+    cost : float, optional
+        Roughly the nanoseconds of a product. Giving it also promises that compiled functions
+        never raise, which lets lbfw run them on threads of its own.
+    setup : callable, optional
+        ``setup(dtype, cores)`` returns a tuple that follows `args`. It is called anew for each
+        thread and what it returns is never pickled, so it can hold a library's plan.
+    divisible : bool
+        The functions take two last arguments, ``piece, pieces``, and fill only that share of
+        `out`. With a `cost`, the pieces of a large product run side by side.
 
     Notes
     -----
-    ``A @ x`` is flat, and ``A(x)`` has `output_shape`. ``A @ B``, ``c * A``, ``A[rows]``,
-    ``A.T``, ``A.H`` and `lbfw.hstack` make new operators, compiled if their parts are.
+    ``A @ x`` is flat, and ``A(x)`` has `output_shape`. ``A @ B``, ``A + B``, ``c * A``,
+    ``A[rows]``, ``A.T``, ``A.H``, `lbfw.hstack`, `lbfw.vstack` and `lbfw.kron` make new
+    operators, compiled if their parts are.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> def reverse(x, out, work):
+    ...     out[:] = x[::-1]
+    >>> A = lbfw.Operator(reverse, reverse, input_shape=3, orthonormal_rows=True)
+    >>> A @ [1.0, 2.0, 3.0]
+    array([3., 2., 1.])
     """
 
     __array_ufunc__ = None  # NumPy leaves `c * A` and `y @ A` to this class
@@ -65,50 +106,57 @@ class Operator:
         args: tuple[Any, ...] = (),
         work_size: int = 0,
         orthonormal_rows: bool = False,
+        orthonormal_columns: bool = False,
         norm_bound: float | None = None,
         name: str | None = None,
+        dtypes: tuple[DTypeLike, ...] = (),
+        cost: float | None = None,
+        setup: Callable[[np.dtype[Any], int], tuple[Any, ...]] | None = None,
+        divisible: bool = False,
     ) -> None:
-        for role, function in (("forward", forward), ("adjoint", adjoint)):
-            if not callable(function):
+        for role, function in (("forward", forward), ("adjoint", adjoint), ("setup", setup)):
+            if not callable(function) and (role != "setup" or function is not None):
                 raise TypeError(f"{role} must be a function, got {type(function).__name__}")
         input_shape = _checks.as_shape(input_shape)
         self._define(
-            (forward, adjoint),
             input_shape if output_shape is None else _checks.as_shape(output_shape),
             input_shape,
             COMPLEX if np.dtype(dtype).kind == "c" else REAL,
             name or "operator",
-            args=frozen_args(args, compiled=is_jitted(forward) or is_jitted(adjoint)),
-            work_size=_checks.integer(work_size, "work_size"),
-            row_norm=1.0 if _checks.flag(orthonormal_rows, "orthonormal_rows") else None,
-            bound=None if norm_bound is None else _checks.number(norm_bound, "norm_bound", True),
         )
+        self._forward, self._adjoint, self._setup = forward, adjoint, setup
+        self._compiled = is_jitted(forward) and is_jitted(adjoint)
+        self._fixed = frozen_args(args, compiled=is_jitted(forward) or is_jitted(adjoint))
+        self._work_size = _checks.integer(work_size, "work_size")
+        self._takes = _vector_dtypes(self._dtype, dtypes)
+        self._concurrent = self._compiled and cost is not None
+        self._divisible = _checks.flag(divisible, "divisible")
+        self._nanoseconds = self._guess() if cost is None else _checks.number(cost, "cost")
+        self._add_claims(orthonormal_rows, orthonormal_columns, norm_bound)
 
-    def _define(
-        self,
-        functions: tuple[Callable[..., None], Callable[..., None]],
-        output_shape: tuple[int, ...],
-        input_shape: tuple[int, ...],
-        dtype: np.dtype[Any],
-        name: str,
-        *,
-        parts: tuple[Operator, ...] = (),
-        args: tuple[Any, ...] = (),
-        work_size: int = 0,
-        row_norm: float | None = None,
-        bound: float | None = None,
-    ) -> None:
-        self._forward, self._adjoint = functions
-        self._output_shape, self._input_shape = output_shape, input_shape
-        self._shape = math.prod(output_shape), math.prod(input_shape)
-        self._dtype, self._name = dtype, name
-        self._parts = parts  # each reaches the functions as two addresses, before `args`
-        self._args, self._work_size = args, work_size
-        self._row_norm = row_norm  # c such that A Aᴴ = c² I, if there is one
-        self._bound = row_norm if bound is None else bound
-        self._single: bool = any(part._single for part in parts)  # entries are float32
-        self._stores: bool = len(parts) == 1 and parts[0]._stores  # a column is cheap to read
-        self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
+    def _guess(self) -> float:
+        size = max(self._shape) * self._dtype.itemsize // REAL.itemsize
+        data = sum(arg.nbytes for arg in self._fixed if isinstance(arg, np.ndarray))
+        passes = _BUTTERFLY_NANOSECONDS * size * math.log2(size + 1)
+        return passes + _BYTE_NANOSECONDS * data + _PYTHON_NANOSECONDS * (not self._compiled)
+
+    def _add_claims(self, rows: Any, columns: Any, bound: Any) -> None:
+        """Record a user's claims beside those already known."""
+        self._claim(
+            1.0 if _checks.flag(rows, "orthonormal_rows") else self._row_norm,
+            1.0 if _checks.flag(columns, "orthonormal_columns") else self._isometry,
+            self._bound,
+        )
+        if bound is not None:
+            self._bound = min(_checks.number(bound, "norm_bound", True), self._bound or math.inf)
+
+    @staticmethod
+    def _blank() -> Any:
+        return object.__new__(Operator)
+
+    def _narrowed(self) -> Operator:
+        """Return the same map, its large transforms in single precision; itself if none gains."""
+        return algebra.narrowed(self)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -133,7 +181,12 @@ class Operator:
     @property
     def orthonormal_rows(self) -> bool:
         """Whether A Aᴴ = I is known."""
-        return self._row_norm is not None and abs(self._row_norm - 1) < 1e-14
+        return self._row_norm is not None and abs(self._row_norm - 1) < _UNIT
+
+    @property
+    def orthonormal_columns(self) -> bool:
+        """Whether Aᴴ A = I is known."""
+        return self._isometry is not None and abs(self._isometry - 1) < _UNIT
 
     @property
     def norm_bound(self) -> float | None:
@@ -143,29 +196,7 @@ class Operator:
     @property
     def compiled(self) -> bool:
         """Whether a product runs without calling Python."""
-        own = is_jitted(self._forward) and is_jitted(self._adjoint)
-        return own and all(part.compiled for part in self._parts)
-
-    def _bind(self, dtype: np.dtype[Any]) -> tuple[Call, Call]:
-        """Make forward and adjoint calls on vectors of `dtype`, with their own scratch space."""
-        if dtype == self._dtype:
-            return self._calls()
-        m, n = self._shape
-        forward, adjoint = self._calls()
-        work = np.empty(m + n)
-        return (
-            Call(compose.by_parts, (dtype, n), (dtype, m), work, (forward,)),
-            Call(compose.by_parts, (dtype, m), (dtype, n), work, (adjoint,)),
-        )
-
-    def _calls(self) -> tuple[Call, Call]:
-        rows, columns = ((self._dtype, length) for length in self._shape)
-        work = np.zeros(self._work_size, self._dtype)
-        args = (*(call for part in self._parts for call in part._bind(self._dtype)), *self._args)
-        return (
-            Call(self._forward, columns, rows, work, args),
-            Call(self._adjoint, rows, columns, work, args),
-        )
+        return self._compiled
 
     def _apply(self, values: ArrayLike, adjoint: bool) -> Array:
         array = _checks.numeric_array(values, "the operand (to compose, wrap it in as_operator)")
@@ -178,12 +209,22 @@ class Operator:
                 f"expected {own_shape}, or {n} rows"
             )
         dtype = COMPLEX if "c" in (array.dtype.kind, self._dtype.kind) else REAL
-        vectors = np.require(array.reshape(n, -1).T, dtype, ["C", "W"])
+        vectors = np.ascontiguousarray(array.reshape(n, -1).T, dtype)
+        if not vectors.flags.writeable:
+            vectors = vectors.copy()
         out = np.empty((len(vectors), m), dtype)
-        call = self._bind(dtype)[adjoint]
-        for vector, result in zip(vectors, out, strict=True):
-            call(vector, result)
-        keeps = np.result_type(array.dtype, np.complex64 if dtype == COMPLEX else np.float32)
+        # Calls are bound once and lent to one thread at a time.
+        idle = self._cache.setdefault((dtype, wiring.threads(self._nanoseconds)), [])
+        try:
+            calls = idle.pop()
+        except IndexError:
+            calls = self._bind(dtype)
+        for k in range(len(out)):
+            calls[adjoint](vectors[k], out[k])
+        idle.append(calls)
+        if self._domains and not self._domains[not adjoint]:
+            out, array = out.real, array.real
+        keeps = np.promote_types(array.dtype, wiring.single_dtype(out.dtype))
         return (out.T if columns else out[0]).astype(keeps, copy=False)
 
     def matvec(self, x: ArrayLike) -> Array:
@@ -202,12 +243,7 @@ class Operator:
     @property
     def H(self) -> Operator:
         """The adjoint."""
-        other = copy.copy(self)
-        other._forward, other._adjoint = self._adjoint, self._forward
-        other._output_shape, other._input_shape = self._input_shape, self._output_shape
-        other._shape, other._name, other._memo = self._shape[::-1], f"({self._name}).H", {}
-        other._row_norm = self._row_norm if self._shape[0] == self._shape[1] else None
-        return other
+        return self._flip()
 
     @property
     def T(self) -> Operator:
@@ -219,6 +255,20 @@ class Operator:
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
         return self.T.matvec(np.transpose(other)).T
+
+    def __add__(self, other: Operator) -> Operator:
+        if not isinstance(other, Operator):
+            raise TypeError(
+                f"an operator adds only to another, got {type(other).__name__}; wrap a matrix in "
+                "as_operator"
+            )
+        return algebra.added(self, other)
+
+    def __radd__(self, other: Any) -> Operator:
+        return self if type(other) is int and other == 0 else self + other  # `sum` starts from 0
+
+    def __sub__(self, other: Operator) -> Operator:
+        return self + -other
 
     def __mul__(self, factor: complex) -> Operator:
         if not isinstance(factor, numbers.Complex):
@@ -234,19 +284,8 @@ class Operator:
         return self * -1
 
     def __getitem__(self, rows: ArrayLike | slice) -> Operator:
-        """Keep some rows: flat indices in any order, repeats allowed, or a boolean mask."""
-        return algebra.selected(self, _checks.row_indices(rows, self._output_shape))
-
-    def __copy__(self) -> Operator:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: portable(value) for key, value in vars(self).items()} | {"_memo": {}}
+        """Keep some rows: flat indices in any order, repeats allowed, or a mask that broadcasts."""
+        return algebra.selected(self, _checks.as_rows(rows, self._output_shape))
 
     def __repr__(self) -> str:
         return f"<Operator {self._name}, {self._shape[0]} x {self._shape[1]}, {self._dtype}>"
-
-
-from lbfw._operators import algebra  # noqa: E402  (it builds on the class above)

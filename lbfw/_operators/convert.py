@@ -1,7 +1,10 @@
 """Whatever users pass as A becomes an `Operator`."""
 
-import copy
+import contextlib
+import math
+import numbers
 import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +14,13 @@ from lbfw import _checks
 from lbfw._operators import algebra, stored
 from lbfw._operators.base import Operator
 from lbfw._types import Array
+
+
+def _has_imaginary_part(values: Array) -> bool:
+    if values.dtype.kind != "c":
+        return False
+    rounding = 1e3 * np.finfo(values.dtype).eps * np.abs(values.real).max()
+    return bool(np.abs(values.imag).max() > rounding)
 
 
 def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, single: bool) -> None:
@@ -31,19 +41,55 @@ def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, singl
             f"expected numbers of length {out.size}"
         )
     if result.dtype.kind == "c" and out.dtype.kind != "c":
-        rounding = 1e3 * np.finfo(result.dtype).eps * np.abs(result.real).max()
-        if np.abs(result.imag).max() > rounding:
+        if _has_imaginary_part(result):
             raise TypeError(f"A.{method} returned complex numbers, but A.dtype is real")
         result = result.real
     out[:] = result.reshape(-1)
 
 
-def matvec(x: Array, out: Array, work: Array, foreign: Any, single: bool) -> None:
-    _foreign_product(foreign, "matvec", x, out, single)
+def matvec(x: Array, out: Array, work: Array, foreign: Any, single: bool, domains: Any) -> None:
+    _foreign_product(foreign, "matvec", x if domains[0] else x.real.copy(), out, single)
+    if not domains[1]:
+        out.imag = 0
 
 
-def rmatvec(y: Array, out: Array, work: Array, foreign: Any, single: bool) -> None:
-    _foreign_product(foreign, "rmatvec", y, out, single)
+def rmatvec(y: Array, out: Array, work: Array, foreign: Any, single: bool, domains: Any) -> None:
+    _foreign_product(foreign, "rmatvec", y if domains[1] else y.real.copy(), out, single)
+    if not domains[0]:
+        out.imag = 0
+
+
+def _gives_complex(foreign: Any, shape: tuple[int, int], dtype: type) -> tuple[bool, bool]:
+    """Whether the adjoint, and the operator, makes complex numbers of a vector of this dtype."""
+    rng = np.random.default_rng(0)
+
+    def probe(method: Any, length: int) -> bool:
+        vector: Array = rng.standard_normal(2 * length).view(dtype)[:length]
+        try:
+            result = method(vector)
+        except (TypeError, ValueError):  # it takes only real numbers
+            result = method(vector.real.copy())
+        return _has_imaginary_part(np.asarray(result))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+        # These are the methods that PyLops has subclasses write; they leave its counters alone.
+        return probe(foreign._rmatvec, shape[0]), probe(foreign._matvec, shape[1])
+
+
+def _pylops_domains(foreign: Any, shape: tuple[int, int], dtype: Any) -> tuple[Any, Any]:
+    """Return the `_domains` of a PyLops operator, and the dtype to wrap it with.
+
+    It marks most maps that are linear only over the reals with ``clinear=False``, but not those
+    of `toreal`, and their dtypes tell nothing.
+    """
+    is_real = np.dtype(dtype).kind != "c"
+    if foreign.clinear and is_real and not any(_gives_complex(foreign, shape, float)):
+        return None, dtype
+    found = _gives_complex(foreign, shape, complex)
+    if not any(found):
+        return None, float
+    return None if foreign.clinear and all(found) else found, complex
 
 
 def _from_foreign(foreign: Any, rows: int | None) -> Operator:
@@ -59,6 +105,10 @@ def _from_foreign(foreign: Any, rows: int | None) -> Operator:
     if dtype is None:
         dtype = np.asarray(foreign.matvec(np.zeros(shape[1]))).dtype
     single = _checks.floating_dtype(np.dtype(dtype)).char in "fF"
+    domains = None
+    if hasattr(foreign, "clinear") and hasattr(foreign, "_rmatvec"):
+        with contextlib.suppress(NotImplementedError, ValueError):  # its first product says why
+            domains, dtype = _pylops_domains(foreign, shape, dtype)
     dims, dimsd = getattr(foreign, "dims", shape[1]), getattr(foreign, "dimsd", shape[0])  # PyLops
     operator = Operator(
         matvec,
@@ -66,41 +116,82 @@ def _from_foreign(foreign: Any, rows: int | None) -> Operator:
         input_shape=dims if np.prod(dims) == shape[1] else shape[1],
         output_shape=dimsd if np.prod(dimsd) == shape[0] else shape[0],
         dtype=dtype,
-        args=(foreign, single),
+        args=(foreign, single, domains or (True, True)),
         name=type(foreign).__name__,
     )
-    operator._single = single
+    operator._single, operator._domains = single, domains
     return operator
 
 
-def convert(A: Any, rows: int | None = None) -> Operator:
-    """Wrap A without reading its entries; `rows` is used if A cannot tell its own shape."""
+def convert(A: Any, rows: int | None = None, lasting: bool = False) -> Operator:
+    """Wrap A; `rows` is used if A cannot tell its own shape.
+
+    A `lasting` operator outlives the user's call, so it must not share indices that could change.
+    """
     if isinstance(A, Operator):
         return A
     sparse = sys.modules.get("scipy.sparse")  # if it was never imported, A is not from it
     if sparse is not None and sparse.issparse(A):
-        return stored.from_sparse(A)
+        return stored.from_sparse(A, copy=lasting)
     if hasattr(A, "matvec"):
         return _from_foreign(A, rows)
     return stored.from_dense(A)
 
 
-def as_operator(A: Any, *, orthonormal_rows: bool = False) -> Operator:
+def _reshaped(old: tuple[int, ...], new: Any, name: str) -> tuple[int, ...]:
+    shape = old if new is None else _checks.as_shape(new)
+    if math.prod(shape) != math.prod(old):
+        raise ValueError(f"{name} must have {math.prod(old)} entries, got {shape}")
+    return shape
+
+
+def as_operator(
+    A: Any,
+    *,
+    orthonormal_rows: bool = False,
+    orthonormal_columns: bool = False,
+    norm_bound: float | None = None,
+    input_shape: int | tuple[int, ...] | None = None,
+    output_shape: int | tuple[int, ...] | None = None,
+    name: str | None = None,
+) -> Operator:
     """Return A as an `Operator`, so that it composes and its set-up is shared between solves.
 
     Parameters
     ----------
     A : Operator, array_like, sparse matrix, or object with matvec and rmatvec
         A contiguous array is not copied, so do not change it while the operator is in use.
-    orthonormal_rows : bool
-        Adds the claim that A Aᴴ = I.
+    orthonormal_rows, orthonormal_columns, norm_bound
+        Claims to add to those that are known, as for `Operator`.
+    input_shape, output_shape, name
+        Replacements for A's own. A shape must keep its number of entries.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> A = lbfw.as_operator([[0, 1], [1, 0]], orthonormal_rows=True, output_shape=(2, 1))
+    >>> A([3.0, 4.0]).tolist(), A.norm_bound
+    ([[4.0], [3.0]], 1.0)
     """
-    operator = convert(A)
-    if _checks.flag(orthonormal_rows, "orthonormal_rows"):
-        operator = copy.copy(operator)
-        operator._row_norm = operator._bound = 1.0
-        operator._memo = {}
+    operator = convert(A, lasting=True)
+    changes = norm_bound, input_shape, output_shape, name
+    if orthonormal_rows is orthonormal_columns is False and all(each is None for each in changes):
+        return operator
+    operator = operator._variant()
+    operator._add_claims(orthonormal_rows, orthonormal_columns, norm_bound)
+    operator._input_shape = _reshaped(operator._input_shape, input_shape, "input_shape")
+    operator._output_shape = _reshaped(operator._output_shape, output_shape, "output_shape")
+    operator._name = name or operator._name
     return operator
+
+
+def _operands(operators: Iterable[Any], verb: str) -> list[Operator]:
+    if isinstance(operators, Operator):
+        raise TypeError(f"{verb} takes a list of operators, got one operator")
+    parts = [convert(operator, lasting=True) for operator in operators]
+    if not parts:
+        raise ValueError(f"{verb} needs at least one operator")
+    return parts
 
 
 def hstack(operators: Iterable[Any]) -> Operator:
@@ -108,8 +199,50 @@ def hstack(operators: Iterable[Any]) -> Operator:
 
     Each may be anything that `as_operator` accepts. The input is their inputs, flattened and
     joined in order.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.hstack([[[1, 2]], [[3]]]) @ [1.0, 1.0, 1.0]
+    array([6.])
     """
-    parts = [convert(operator) for operator in operators]
-    if not parts:
-        raise ValueError("hstack needs at least one operator")
-    return algebra.stacked(parts)
+    return algebra.stacked(_operands(operators, "hstack"))
+
+
+def vstack(operators: Iterable[Any]) -> Operator:
+    """Return the operators one above another, for one signal seen by several instruments.
+
+    Each may be anything that `as_operator` accepts. The output is their outputs, flattened and
+    joined in order; if all have one shape, `output_shape` counts them on a new first axis.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.vstack([[[1, 2]], [[3, 4]]]) @ [1.0, 1.0]
+    array([3., 7.])
+    """
+    return algebra.stacked_down(_operands(operators, "vstack"))
+
+
+def kron(operators: Iterable[Any]) -> Operator:
+    """Return the Kronecker product A₁ ⊗ A₂ ⊗ ...: the first along the first axis, and so on.
+
+    Each may be anything that `as_operator` accepts, or the length of an axis to leave alone.
+    The shapes of the input and of the output are those of the operators, joined.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> row_sums = lbfw.kron([2, [[1, 1, 1]]])
+    >>> row_sums([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]).tolist()
+    [[6.0], [15.0]]
+    """
+    if not isinstance(operators, Operator):
+        operators = [_identity(a) if isinstance(a, numbers.Integral) else a for a in operators]
+    product = algebra.kronecker(_operands(operators, "kron"))
+    _checks.require_memory(8.0 * max(product.shape), f"a vector for {product!r}")
+    return product
+
+
+def _identity(length: Any) -> Operator:
+    return algebra.scaling(Operator._blank(), _checks.as_shape(length), 1.0)

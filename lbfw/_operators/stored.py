@@ -7,50 +7,52 @@ import numpy as np
 
 from lbfw import _checks
 from lbfw._compiled.calls import Call
-from lbfw._compiled.jit import entry
-from lbfw._compiled.system import call_both, cores
 from lbfw._kernels import matrix as kernels
-from lbfw._operators.base import COMPLEX, REAL, Operator
-from lbfw._types import Address, Array
+from lbfw._operators import wiring
+from lbfw._operators.base import Operator
+from lbfw._operators.wiring import COMPLEX, NO_WORK, REAL, Calls, DType, Layout, Scratch, Stage
+from lbfw._types import Array
 
-# Starting and joining a thread costs about as much as reading four megabytes.
-_THREADED_BYTES = 12 << 20
+__all__ = ["NO_WORK", "Dense", "Sparse", "from_dense", "from_sparse", "over_cores"]
 
-NO_WORK = np.empty(0)
+# A dense product runs at the speed of memory.
+_BYTES_A_NANOSECOND = 30
 
-
-@entry
-def _halves(x: Array, out: Array, work: Array, first: Address, second: Address) -> None:
-    call_both(first, second, x, out)
+# Nanoseconds for each real number that a sparse matrix stores, and for each of its columns.
+_SPARSE_ENTRY, _SPARSE_COLUMN = 0.7, 4.0
 
 
 def over_cores(make: Callable[[int, int], Call], size: int) -> Call:
-    """Return `make(0, 1)`, or the halves `make(i, 2)` side by side if `size` bytes repay it."""
-    if size < _THREADED_BYTES or cores() < 2:
-        return make(0, 1)
-    return Call(_halves, (REAL, 0), (REAL, 0), NO_WORK, (make(0, 2), make(1, 2)))
+    """Return the pieces ``make(i, count)`` side by side, as many as reading `size` bytes repays."""
+    count = wiring.threads(size / _BYTES_A_NANOSECOND)
+    return wiring.side_by_side([make(piece, count) for piece in range(count)])
 
 
-class Dense(Operator):
+class _Stored(Operator):
+    def __init__(self, functions: Any, shape: tuple[int, ...], entries: Array, name: str) -> None:
+        self._define(shape[:1], shape[1:], COMPLEX if entries.dtype.kind == "c" else REAL, name)
+        self._forward, self._adjoint = functions
+        self._single, self._stores = entries.dtype.char in "fF", True
+
+    def _oriented(self, forward: Call, adjoint: Call) -> Calls:
+        """Return the calls of the stored matrix as those of this operator."""
+        return (adjoint, forward) if self._flipped else (forward, adjoint)
+
+
+class Dense(_Stored):
     """A C-contiguous matrix or its adjoint, used where it lies."""
 
     def __init__(self, matrix: Array) -> None:
-        self._define(
-            (kernels.dense_forward, kernels.dense_adjoint),
-            matrix.shape[:1],
-            matrix.shape[1:],
-            COMPLEX if matrix.dtype.kind == "c" else REAL,
-            "matrix",
-        )
-        self._stored = matrix
-        self._single, self._stores = matrix.dtype.char in "fF", True
+        functions = kernels.dense_forward, kernels.dense_adjoint
+        super().__init__(functions, matrix.shape, matrix, "matrix")
+        self._stored, self._nanoseconds = matrix, matrix.nbytes / _BYTES_A_NANOSECOND
 
     @property
     def _by_columns(self) -> bool:
         """Whether each row of the stored matrix is a column of this operator."""
-        return self._forward is kernels.dense_adjoint
+        return self._flipped
 
-    def _calls(self) -> tuple[Call, Call]:
+    def _calls(self, dtype: DType | None = None, scratch: Scratch | None = None) -> Calls:
         def bind(function: Callable[..., None], m: int, n: int) -> Call:
             def piece(part: int, parts: int) -> Call:
                 vectors = (self._dtype, n), (self._dtype, m)
@@ -59,6 +61,82 @@ class Dense(Operator):
             return over_cores(piece, self._stored.nbytes)
 
         return bind(self._forward, *self._shape), bind(self._adjoint, *self._shape[::-1])
+
+    def _lines(self, dtype: DType, before: int, after: int, scratch: Scratch) -> Calls | None:
+        after *= dtype.itemsize // self._dtype.itemsize
+        if "double" not in self._cache:  # BLAS takes one precision for all three matrices
+            self._cache["double"] = self._stored.astype(self._dtype, copy=False)
+        matrix, dtype = self._cache["double"], self._dtype
+        rows, columns = ((dtype, before * length * after) for length in matrix.shape)
+        forward = Call(kernels.dense_lines, columns, rows, NO_WORK, (matrix, after, False))
+        adjoint = Call(kernels.dense_lines, rows, columns, NO_WORK, (matrix, after, True))
+        if dtype == COMPLEX:
+            stage = Stage((forward, adjoint), dtype, (rows[1], columns[1]))
+            adjoint = wiring.conjugated(stage, scratch)[1]
+        return self._oriented(forward, adjoint)
+
+
+class Sparse(_Stored):
+    """A matrix in compressed columns, or its adjoint.
+
+    Column j of the matrix has ``_values[_starts[j]:_starts[j + 1]]`` in those `_rows`, which
+    rise strictly. The indices are unsigned, which spares compiled code a test of their sign.
+    """
+
+    def __init__(self, values: Array, rows: Array, starts: Array, shape: tuple[int, int]) -> None:
+        functions = kernels.sparse_forward, kernels.sparse_adjoint
+        super().__init__(functions, shape, values, "sparse matrix")
+        self._values, self._rows, self._starts = self._fixed = values, rows, starts
+        numbers = values.size * self._dtype.itemsize // REAL.itemsize
+        self._nanoseconds = _SPARSE_ENTRY * numbers + _SPARSE_COLUMN * shape[1]
+
+    @property
+    def _by_columns(self) -> bool:
+        """Whether the compressed columns are this operator's own, and not its adjoint's."""
+        return not self._flipped
+
+    def _calls(self, dtype: DType | None = None, scratch: Scratch | None = None) -> Calls:
+        functions = kernels.sparse_forward, kernels.sparse_adjoint
+        return self._slabs(functions, 1, (), scratch or Scratch())
+
+    def _lines(self, dtype: DType, before: int, after: int, scratch: Scratch) -> Calls | None:
+        if after == 1:
+            return None
+        after *= dtype.itemsize // self._dtype.itemsize
+        (m, n), functions = self._shape, (kernels.sparse_lines, kernels.sparse_lines_adjoint)
+        at = np.arange(before) * after
+        calls = self._slabs(functions, after, (after,), scratch.below)
+        layout = Layout((before * m * after, before * n * after), at * m, at * n)
+        return wiring.blocks(lambda *_: [calls], layout, self._dtype, 0, scratch)
+
+    def _slabs(self, functions: Any, after: int, more: tuple[int, ...], scratch: Scratch) -> Calls:
+        """Bind the functions to one run of columns for each core, with equal shares of entries."""
+        (m, n), dtype, starts = (
+            self._shape[:: -1 if self._flipped else 1],
+            self._dtype,
+            self._starts,
+        )
+
+        def slab(first: int, last: int) -> Calls:
+            rows, columns = (dtype, m * after), (dtype, (last - first) * after)
+            args = self._values, self._rows, starts[first : last + 1], *more
+            forward = Call(functions[0], columns, rows, NO_WORK, args)
+            return forward, Call(functions[1], rows, columns, NO_WORK, args)
+
+        cost = self._nanoseconds * after**0.5
+        if (count := wiring.threads(cost)) == 1:
+            return self._oriented(*slab(0, n))
+        shares = (np.arange(1, count) * self._values.size // count).astype(starts.dtype)
+        cuts = sorted({0, n, *np.searchsorted(starts, shares).tolist()})
+        firsts = np.array(cuts[:-1]) * after
+        calls = wiring.blocks(
+            lambda indices, _: [slab(cuts[k], cuts[k + 1]) for k in indices],
+            Layout((m * after, n * after), 0 * firsts, firsts),
+            dtype,
+            cost,
+            scratch,
+        )
+        return self._oriented(*calls)
 
 
 def _require_matrix(shape: tuple[int, ...]) -> None:
@@ -80,29 +158,40 @@ def from_dense(value: Any) -> Operator:
     return Dense(np.ascontiguousarray(matrix))
 
 
-def from_sparse(value: Any) -> Operator:
-    """Wrap a SciPy sparse matrix, through a private copy in compressed columns."""
+def _unsigned(indices: Array) -> Array:
+    return np.require(indices, indices.dtype.newbyteorder("="), ["C", "A"]).view(
+        f"u{indices.itemsize}"
+    )
+
+
+def _require_compressed(matrix: Any) -> None:
+    """Refuse the indices of a CSC or CSR matrix that would take a loop out of bounds."""
+    length, count = matrix.shape if matrix.format == "csc" else matrix.shape[::-1]
+    starts, stored = matrix.indptr, min(matrix.indices.size, matrix.data.size)
+    if starts.size != count + 1 or starts[0] or starts[-1] > stored or (np.diff(starts) < 0).any():
+        raise ValueError(f"A's indptr must be {count + 1} numbers that rise from 0 to {stored}")
+    if _unsigned(matrix.indices[: starts[-1]]).max(initial=0) >= length:
+        raise ValueError(f"A's indices must be at least 0 and below {length}")
+
+
+def from_sparse(value: Any, copy: bool) -> Operator:
+    """Wrap a SciPy sparse matrix. Canonical compressed columns are copied only if `copy`."""
     _require_matrix(value.shape)
     _checks.require_memory(8.0 * max(value.shape), f"a vector for A of shape {value.shape}")
-    matrix = value.copy()
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-    matrix = matrix.tocsc()
-    values = _checks.numeric_array(matrix.data, "A")
+    if value.format in ("csc", "csr"):
+        _require_compressed(value)
+    else:
+        value = value.copy()  # its constructor checks the indices
+        if hasattr(value, "check_format"):
+            value.check_format(full_check=True)
+    matrix = value.tocsc(copy=copy)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    count = matrix.indptr[-1]
+    values = np.ascontiguousarray(_checks.numeric_array(matrix.data[:count], "A"))
     if not np.isfinite(values).all():
         at = np.flatnonzero(~np.isfinite(values))[0]
         where = int(matrix.indices[at]), int(np.searchsorted(matrix.indptr, at, "right")) - 1
         raise ValueError(f"A must be finite, but has NaN or infinity ({values[at]}) at {where}")
-    # Unsigned indices spare compiled code a test of the sign at each access.
-    rows, starts = (a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr))
-    operator = Operator(
-        kernels.sparse_forward,
-        kernels.sparse_adjoint,
-        input_shape=matrix.shape[1],
-        output_shape=matrix.shape[0],
-        dtype=values.dtype,
-        args=(values, rows, starts),
-        name="sparse matrix",
-    )
-    operator._single, operator._stores = values.dtype.char in "fF", True
-    return operator
+    return Sparse(values, _unsigned(matrix.indices[:count]), _unsigned(matrix.indptr), matrix.shape)
