@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import dis
+import functools
 from collections.abc import Callable
+from types import CodeType
 from typing import Any
 
 import numpy as np
 from numba.extending import is_jitted
 
 from lbfw import _checks
+from lbfw._compiled.bounds import bounds_checked
 from lbfw._compiled.calls import TEST, Call, call
+from lbfw._compiled.diagnosis import unknown_field
 from lbfw._compiled.jit import entry
 from lbfw._compiled.plugin_code import frozen_args, portable
 from lbfw._types import Address, Array
@@ -25,6 +30,16 @@ PROGRESS = np.dtype(
         ("gap", np.float64),
     ]
 )
+
+
+@functools.lru_cache
+def _uses_memory(code: CodeType | None) -> bool:
+    """Whether a test's code touches its third parameter."""
+    if code is None or code.co_argcount < 3:
+        return False
+    loads = (step.argval for step in dis.get_instructions(code) if "LOAD_FAST" in step.opname)
+    name = code.co_varnames[2]
+    return any(name in (load if isinstance(load, tuple) else (load,)) for load in loads)
 
 
 class StoppingRule:
@@ -63,19 +78,49 @@ class StoppingRule:
         self._parts: tuple[StoppingRule, ...] = ()
 
     @property
+    def _lacks_memory(self) -> bool:
+        code = getattr(getattr(self._test, "py_func", self._test), "__code__", None)
+        return self._memory_size == 0 and _uses_memory(code)
+
+    def _advice(self, error: Exception) -> str | None:
+        """Name the mistake behind an error of the test's, if it is a common one."""
+        advice = unknown_field(error, PROGRESS.names)
+        if advice is None and isinstance(error, IndexError) and self._lacks_memory:
+            return "`memory` is empty unless the rule is made with a memory_size."
+        return advice
+
+    def _explaining(self) -> Callable[..., bool]:
+        """Return the test as Python calls it: with indices checked, and `_advice` added."""
+        test = bounds_checked(self._test) if is_jitted(self._test) else self._test
+
+        @functools.wraps(getattr(test, "py_func", test), updated=())
+        def explaining(*arguments: Any) -> bool:
+            try:
+                return test(*arguments)
+            except (AttributeError, IndexError, ValueError) as error:
+                if advice := self._advice(error):
+                    raise type(error)(f"{self._name}: {advice} ({error})") from error
+                raise
+
+        return explaining
+
+    @property
     def compiled(self) -> bool:
         """Whether the rule runs without calling Python."""
-        return is_jitted(self._test) and all(part.compiled for part in self._parts)
+        own = is_jitted(self._test) and not self._lacks_memory
+        return own and all(part.compiled for part in self._parts)
 
     def _bind(self, x: tuple[Any, int], residual: tuple[Any, int], progress: Array) -> Call:
         """Make a call on vectors of the given dtypes and lengths, with a fresh memory.
 
         `progress` is an array without dimensions, of dtype `PROGRESS`, that the loop updates.
         """
-        record = progress if is_jitted(self._test) else progress.view(np.recarray)[()]
+        test, record = self._test, progress
+        if not is_jitted(test) or self._lacks_memory:  # compiled code would write past the end
+            test, record = self._explaining(), progress.view(np.recarray)[()]
         parts = (part._bind(x, residual, progress) for part in self._parts)
         args = (record, *parts, *self._args)
-        return Call(self._test, x, residual, np.zeros(self._memory_size), args, form=TEST)
+        return Call(test, x, residual, np.zeros(self._memory_size), args, form=TEST)
 
     def _combine(self, other: Any, needed: int, sign: str) -> StoppingRule:
         if not isinstance(other, StoppingRule):

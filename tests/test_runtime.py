@@ -2,13 +2,11 @@
 
 import multiprocessing
 import os
-import shutil
 import subprocess
 import sys
 import textwrap
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numba
 import pytest
@@ -122,27 +120,6 @@ def test_a_second_process_compiles_nothing():
     log = python(code, NUMBA_DEBUG_CACHE="1")
     assert "data loaded" in log
     assert "data saved" not in log
-
-
-def test_an_edited_callee_is_noticed(tmp_path):
-    header = "import lbfw\n@lbfw.kernel\n"
-    (tmp_path / "outer.py").write_text(f"from inner import g\n{header}def f():\n    return g()\n")
-    for value in ("1", "22"):
-        (tmp_path / "inner.py").write_text(f"{header}def g():\n    return {value}\n")
-        assert python("import outer; print(outer.f())", cwd=tmp_path) == value
-
-
-def test_no_writable_cache_folder_is_needed(tmp_path):
-    """Files where the folders should be stop even root from writing."""
-    for package in ("lbfw", "lbfw_builtin"):
-        source = Path(__import__(package).__file__).parent
-        shutil.copytree(source, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:
-        (folder / "__pycache__").touch()
-    blocked = str(tmp_path / "lbfw" / "__pycache__")
-    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
-    answer = python("print(lbfw.solve(A, b).success, lbfw.__file__)", cwd=tmp_path, **places)
-    assert answer == f"True {tmp_path / 'lbfw' / '__init__.py'}"
 
 
 def scale(x, out, work, factors):

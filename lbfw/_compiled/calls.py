@@ -21,10 +21,11 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.dispatcher import Dispatcher
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, is_jitted, models, register_model
 
-from lbfw._compiled.jit import entry, loop
+from lbfw._compiled.diagnosis import compile_error, diagnose, wrong_count
+from lbfw._compiled.internals import address_of, fail, jump
+from lbfw._compiled.jit import entry, loop, refuse_without_jit
 from lbfw._types import Address, Array
 
 _ENTRY, _TARGET, _CALLS, _NUMBER, _FIRST, _FIRST_LENGTH, _SECOND, _SECOND_LENGTH = range(8)
@@ -42,18 +43,19 @@ class Form(NamedTuple):
     takes_number: bool  # after `work`
     returns: type | None
     duty: str  # completes "it must ..."
+    parameters: str = "x, out, work"  # those before `*args`, for messages
 
 
 #: ``f(x, out, work, *args)``: an operator's product.
 FILL = Form("written", False, None, "fill `out` and return nothing")
 #: ``f(x, residual, memory, *args)``: a stopping rule.
-TEST = Form("read", False, bool, "return True or False")
+TEST = Form("read", False, bool, "return True or False", "x, residual, memory, progress")
 #: ``f(x, work, *args)``: a norm.
-MEASURE = Form("absent", False, float, "return a float")
+MEASURE = Form("absent", False, float, "return a float", "x, work")
 #: ``f(z, out, work, threshold, *args)``: a shrink.
-SHRINK = Form("written", True, None, "fill `out` and return nothing")
+SHRINK = Form("written", True, None, "fill `out` and return nothing", "z, out, work, threshold")
 #: ``f(z, direction, work, step, *args)``: a kick's response.
-PROBE = Form("read", True, float, "return a float")
+PROBE = Form("read", True, float, "return a float", "z, direction, work, step")
 
 _RETURNS = {None: types.none, bool: types.boolean, float: types.float64}
 
@@ -141,17 +143,9 @@ def _numba_type(description: Any, readonly: bool = True) -> Any:
     return types.Array(item, rest[0], "C", readonly=readonly) if rest[0] else item
 
 
-def jump(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> tuple[Any, Any]:
-    """Emit a call to the Numba function at `address`; return its status and its result."""
-    returns, takes = signature
-    pointer = context.call_conv.get_function_type(returns, takes).as_pointer()
-    callee = builder.inttoptr(address, pointer)
-    return context.call_conv.call_function(builder, callee, returns, takes, values)
-
-
 def _propagate(context: Any, builder: Any, status: Any) -> None:
     with cgutils.if_unlikely(builder, status.is_error):
-        context.call_conv.return_status_propagate(builder, status)
+        fail(context, builder, status)
 
 
 @intrinsic
@@ -178,7 +172,7 @@ def _run_python(typing: Any, frame: Any) -> Any:
         answer = python.call_function_objargs(target, [])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, answer)):
             python.gil_release(gil)
-            context.call_conv.return_exc(builder)
+            fail(context, builder)
         truth = python.object_istrue(answer)
         python.decref(answer)
         python.gil_release(gil)
@@ -246,10 +240,21 @@ def _call_from_python(frame: Address, first: Array, second: Array) -> bool:
 
 def _locate(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
     """Compile or load `function`; return its address and its return type."""
+    if not is_jitted(function):
+        refuse_without_jit()
     function.compile(takes)
-    compiled = function.overloads[takes]
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    return address, compiled.signature.return_type
+    address, returns = address_of(function, takes)
+    if not address:
+        raise TypeError(f"{function.__name__} has no address: compile it with `entry`")
+    return address, returns
+
+
+def _misfit(function: Any, form: Form, advice: str) -> TypeError:
+    name = getattr(function, "__name__", "function")
+    return TypeError(
+        f"{name} does not work as {name}({form.parameters}, *args): {advice}\n"
+        "`lbfw check`, or lbfw.testing for what is not registered, tests the whole contract."
+    )
 
 
 def _link(function: Any, descriptions: tuple[Any, ...], form: Form) -> tuple[int, int]:
@@ -265,6 +270,9 @@ def _link(function: Any, descriptions: tuple[Any, ...], form: Form) -> tuple[int
             *[types.float64] * form.takes_number,
             *map(_numba_type, fixed),
         )
+        if error := compile_error(function, takes):
+            vectors = 3 if form == FILL else 1 + (form.second != "absent")
+            raise _misfit(function, form, diagnose(function, takes, vectors, error).advice)
         target, returns = _locate(function, takes)
         if types.unliteral(returns) != _RETURNS[form.returns]:
             raise TypeError(
@@ -286,16 +294,24 @@ def _python_target(
         size = frame[index + 1] * dtype.itemsize
         return np.frombuffer((ctypes.c_char * size).from_address(frame[index]), dtype)
 
+    def run(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except TypeError:
+            if advice := wrong_count(function, len(arguments)):
+                raise _misfit(function, form, advice) from None
+            raise
+
     def target() -> bool:
         first, second = borrow(_FIRST, dtype_in).copy(), borrow(_SECOND, dtype_out)
         rest = fixed[0], *[number[_NUMBER]] * form.takes_number, *fixed[1:]
         if form.second != "written":
-            answer = function(first, *[second.copy()] * (form.second == "read"), *rest)
+            answer = run(first, *[second.copy()] * (form.second == "read"), *rest)
             if form.returns is float:
                 number[_NUMBER] = float(answer)
             return bool(answer)
         out = np.full_like(second, np.nan)
-        function(first, out, *rest)
+        run(first, out, *rest)
         if not np.isfinite(out).all() and np.isfinite(first).all():
             raise ValueError(
                 f"{getattr(function, '__name__', function)} left NaN or infinity at index "
@@ -336,7 +352,7 @@ class Call:
     ) -> None:
         words = [0, 0, 0, 0, 0, first[1], 0, second[1]]
         target: Any = function
-        if isinstance(function, Dispatcher):
+        if is_jitted(function):
             fixed = [_pack(value, words) for value in (work, *args)]
             words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), form)
             self._frame = array.array("q", words)

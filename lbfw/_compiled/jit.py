@@ -1,78 +1,25 @@
 """Decorators that compile with Numba and cache on disk."""
 
-import os
+import contextlib
+import functools
+import gc
 import threading
 import time
-import types
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast, overload
 
 import numba
-from numba.core import caching, event
-from numba.core.runtime import rtsys
-from numba.core.types import unliteral
+from numba.core import event
+
+from lbfw._compiled import internals
+from lbfw._compiled.cache import Cache
+from lbfw._compiled.notice import notice
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Enough freedom to vectorise a sum, while NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-
-# Without Numba's runtime an allocation does not compile, and no reference is counted.
-_BARE = {"_nrt": False, "no_cfunc_wrapper": True}
-
-
-def _source_files(function: Any, seen: set[Any]) -> Iterator[str]:
-    """Yield the files of `function` and of all the compiled code that it names."""
-    seen.add(function)
-    yield function.__code__.co_filename
-    names = function.__code__.co_names
-    found = [function.__globals__.get(name) for name in names]
-    modules = [vars(item) for item in found if isinstance(item, types.ModuleType)]
-    for item in found + [module.get(name) for module in modules for name in names]:
-        if type(item).__module__.startswith("numba."):
-            callee = getattr(item, "py_func", None) or getattr(item, "_defn", None)
-            if isinstance(callee, types.FunctionType) and callee not in seen:
-                yield from _source_files(callee, seen)
-
-
-class _Cache(caching.NullCache):
-    """Numba's disk cache, made to notice edited callees and to do without a writable folder."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    @cached_property
-    def _disk(self) -> Any:
-        try:
-            disk = caching.FunctionCache(self._function)
-            files = sorted(set(_source_files(self._function, set())))
-            stats = [os.stat(file) for file in files]
-        except (RuntimeError, OSError):  # nowhere to write, or no source file
-            return None
-        disk._cache_file._source_stamp = [(stat.st_mtime, stat.st_size) for stat in stats]
-        return disk
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if self._disk is None:
-            return None
-        # Numba would first import its whole compiler, which is a fifth of start-up.
-        # Cached code needs only the symbols that these two register.
-        import numba.cpython.hashing  # noqa: F401
-
-        rtsys.initialize(target_context)
-        try:
-            return self._disk._load_overload(sig, target_context)
-        except OSError:
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        if self._disk is not None:
-            try:
-                self._disk.save_overload(sig, data)
-            except OSError:  # a full disk costs the next process time, not this one its answer
-                self._disk = None
 
 
 class _Stopwatch(event.Listener):
@@ -98,38 +45,83 @@ def after_compiling(report: Callable[[int], None]) -> AbstractContextManager[Any
     return event.install_listener("numba:compiler_lock", _Stopwatch(report))
 
 
-def _compile(function: F, cache: bool, **options: Any) -> F:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)(
-        function
-    )
-    if cache:
-        dispatcher._cache = _Cache(function)
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and the collector would scan them often
+    try:
+        with notice.timing():
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+_GENERAL, _BARE, _DEFERRED = internals.pipelines(_compiling)
+
+
+def refuse_without_jit(*arguments: Any, **keywords: Any) -> NoReturn:
+    """Stand in for compiled code while Numba is switched off."""
+    raise RuntimeError("lbfw's loops exist only as compiled code: unset NUMBA_DISABLE_JIT")
+
+
+def _compile(function: F, pipeline: type, fastmath: Any = _FAST_MATH, **options: Any) -> F:
+    if numba.config.DISABLE_JIT:
+        refusal = functools.wraps(function)(functools.partial(refuse_without_jit))
+        return function if pipeline is _GENERAL else cast(F, refusal)
+    if pipeline is not _GENERAL:
+        options |= internals.WITHOUT_RUNTIME
+    dispatcher = numba.njit(
+        nogil=True, error_model="numpy", fastmath=fastmath, pipeline_class=pipeline, **options
+    )(function)
+    if pipeline is _DEFERRED:
+        internals.ignore_literals(dispatcher)
+    else:
+        internals.use_cache(dispatcher, Cache(dispatcher))
     return cast(F, dispatcher)
 
 
-def kernel(function: F) -> F:
+@overload
+def kernel(function: F, *, fastmath: bool = True) -> F: ...
+@overload
+def kernel(*, fastmath: bool = True) -> Callable[[F], F]: ...
+def kernel(function: Any = None, *, fastmath: bool = True) -> Any:
     """Compile an operator's or a stopping rule's function with Numba.
 
-    This is ``numba.njit(nogil=True, cache=True)`` with sums free to vectorise, and a cache
-    that also works in a notebook or a read-only install and notices edits to callees.
+    This is ``numba.njit(nogil=True, error_model="numpy")`` with arithmetic that may be
+    reordered, and a disk cache that notices any change to what the function calls or reads.
+
+    Parameters
+    ----------
+    fastmath : bool
+        Let the compiler reorder sums, fuse a product with a sum, divide by multiplying, and
+        ignore the sign of zero, so that loops vectorise. NaN and infinity keep their meaning.
+        With ``@lbfw.kernel(fastmath=False)`` each operation is rounded as written, which
+        compensated summation needs.
+
+    Examples
+    --------
+    >>> @lbfw.kernel
+    ... def double(x, out, work):
+    ...     out[:] = 2 * x
     """
-    return _compile(function, cache=True)
+    if not isinstance(fastmath, bool):
+        raise TypeError(f"fastmath must be True or False, got {fastmath!r}")
+    if function is None:
+        return functools.partial(kernel, fastmath=fastmath)
+    return _compile(function, _GENERAL, fastmath and _FAST_MATH)
 
 
 def loop(function: F) -> F:
     """Compile a function that Python calls and that cannot allocate."""
-    return _compile(function, cache=True, **_BARE)
+    return _compile(function, _BARE)
 
 
 def entry(function: F) -> F:
     """Compile a function that is only ever reached through its address."""
-    return _compile(function, cache=True, no_cpython_wrapper=True, **_BARE)
+    return _compile(function, _BARE, no_cpython_wrapper=True)
 
 
 def inner(function: F) -> F:
-    """Compile a function that only compiled code calls; it is cached inside its callers."""
-    dispatcher: Any = _compile(function, cache=False, no_cpython_wrapper=True, **_BARE)
-    # Numba would compile it again for each constant that a caller passes.
-    resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
-    return cast(F, dispatcher)
+    """Compile a function that only compiled code calls; it has no address and no cache."""
+    return _compile(function, _DEFERRED, no_cpython_wrapper=True)

@@ -8,6 +8,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from lbfw._compiled.calls import WORD, enter, load_vectors
+from lbfw._compiled.internals import fail
 from lbfw._compiled.limits import cores as cores
 from lbfw._compiled.limits import one_core as one_core
 from lbfw._compiled.limits import physical_memory as physical_memory
@@ -49,7 +50,7 @@ def check_signals(typing: Any) -> Any:
         failed = _c_call(builder, "PyErr_CheckSignals", _INT)
         python.gil_release(gil)
         with cgutils.if_unlikely(builder, cgutils.is_true(builder, failed)):
-            context.call_conv.return_exc(builder)
+            fail(context, builder)
         return context.get_dummy_value()
 
     return types.none(), emit
@@ -62,6 +63,7 @@ def wide_vectors(typing: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         # llvmlite's own `add` refuses attributes that it has not heard of.
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        builder.function.attributes.add("noinline")  # a caller would impose its own width
         return context.get_dummy_value()
 
     return types.none(), emit

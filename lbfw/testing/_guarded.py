@@ -10,9 +10,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
+from lbfw._compiled.diagnosis import compile_error, diagnose
 from lbfw._types import Array
 from lbfw.testing._report import Failure, blame
 
@@ -57,28 +57,13 @@ def _written(what: str) -> Failure:
     )
 
 
-def _compile_error(function: Any, values: tuple[Any, ...]) -> Exception | None:
-    try:
-        function.compile(tuple(map(numba.typeof, values)))
-    except Exception as error:  # not always Numba's own: `x *= 2` on a read-only x is not
-        return error
-    return None
-
-
-def _require_compiles(function: Any, values: tuple[Any, ...]) -> None:
-    """Tell a write to a read-only array from the other reasons not to compile."""
-    if _compile_error(function, values) is None:
-        return
-    error = _compile_error(function, _map_arrays(values, np.empty_like))
-    if error is None:
-        raise _written("its input or an array in args")
-    if isinstance(error, NumbaError) and "complex" in str(error):
-        raise Failure(
-            "dtypes",
-            "it uses a complex number where only a real one will do. An operator with complex "
-            f"entries needs dtype=complex; anywhere else, take abs() or .real. {error}",
-        )
-    raise Failure("runs", f"Numba cannot compile it for its arguments; mend the cause. {error}")
+def _require_compiles(function: Any, values: tuple[Any, ...], vectors: int) -> None:
+    takes = tuple(map(numba.typeof, values))
+    if error := compile_error(function, takes):
+        kind, advice = diagnose(function, takes, vectors, error)
+        if kind == "writes":
+            raise _written("its input or an array in args")
+        raise Failure("dtypes" if kind == "dtypes" else "runs", advice)
 
 
 def _located(function: Any, values: tuple[Any, ...], error: IndexError) -> IndexError:
@@ -113,7 +98,7 @@ def run(
     if is_jitted(function):
         for each in protected:
             each.array.flags.writeable = False  # as the solver hands them over
-        _require_compiles(function, values)
+        _require_compiles(function, values, len(vectors) - ("memory" in outputs))
     try:
         answer = function(*values)
     except IndexError as error:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
+from lbfw._compiled.bounds import is_own
 from lbfw._operators.base import Operator
 from lbfw._types import Array
 from lbfw.testing import _guarded
 from lbfw.testing._algebra import random_vector, same
-from lbfw.testing._recompile import is_own
 from lbfw.testing._report import Failure, Report, blame
 
 CHECKS = ("runs", "bounds", "untouched_input", "deterministic", "full_output", "scratch")

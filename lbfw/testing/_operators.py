@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from lbfw._compiled.bounds import bounds_checked
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
 from lbfw.testing import _algebra, _memory, _pickling
-from lbfw.testing._recompile import bounds_checked
 from lbfw.testing._report import Failure, Report
 
 

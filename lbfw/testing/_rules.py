@@ -9,10 +9,10 @@ from numba.extending import is_jitted
 from numpy.linalg import norm
 
 from lbfw import _checks
+from lbfw._compiled.bounds import bounds_checked
 from lbfw._rules import PROGRESS, StoppingRule
 from lbfw._types import Array
 from lbfw.testing import _guarded, _pickling
-from lbfw.testing._recompile import bounds_checked
 from lbfw.testing._report import Failure, Report, blame
 
 Run = list[tuple[Array, Array, Array]]
@@ -55,7 +55,14 @@ def _guarded_verdicts(leaf: StoppingRule, run: Run, guard: float) -> list[bool]:
         shown = progress.copy()
         record: Any = shown[()] if is_jitted(test) else shown.view(np.recarray)[()]
         inputs = {"x": x, "residual": residual}
-        verdict, outputs = _guarded.run(test, inputs, outputs, (record, *leaf._args), guard)
+        try:
+            verdict, outputs = _guarded.run(test, inputs, outputs, (record, *leaf._args), guard)
+        except Exception as error:
+            failure = blame(error)
+            cause = IndexError() if failure.check == "bounds" else error
+            if advice := leaf._advice(cause):
+                raise Failure(failure.check, f"{failure} {advice}") from None
+            raise
         if shown.tobytes() != progress.tobytes():
             raise Failure("untouched_input", "it writes to `progress`. Keep state in `memory`.")
         if not isinstance(verdict, bool | np.bool_):

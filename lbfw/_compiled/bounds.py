@@ -6,36 +6,26 @@ compiled afresh, and the functions that it names are replaced by their own twins
 
 import functools
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
+
+from lbfw._compiled import internals
+from lbfw._compiled.fingerprint import names_in
 
 # The options that can change what a function computes. Parallel loops are never bounds-checked.
 _KEPT_OPTIONS = ("error_model", "fastmath", "inline")
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
-
-
 def _is_jitable(function: Any) -> bool:
-    """Whether `register_jitable` has told Numba to compile this function's own body."""
-    if not isinstance(function, types.FunctionType) or str(function.__module__).startswith(
-        "numba."
-    ):
-        return False
-    return any(
-        getattr(template, "_overload_func", _names).__name__ == "ov_wrap"
-        for value, kind in builtin_registry.globals
-        if value is function
-        for template in getattr(kind, "templates", ())
+    """Whether this is a plugin's function that `register_jitable` has marked."""
+    return (
+        isinstance(function, types.FunctionType)
+        and not str(function.__module__).startswith("numba.")
+        and internals.is_jitable(function)
     )
 
 
@@ -54,7 +44,7 @@ def _swap(value: Any, names: set[str], twins: dict[Any, Any], path: tuple[Any, .
 
 def _twin(original: Any, twins: dict[Any, Any], compiled: bool) -> Any:
     source = getattr(original, "py_func", original)
-    scope, names = dict(source.__globals__), set(_names(source.__code__))
+    scope, names = dict(source.__globals__), set(names_in(source.__code__))
     cells = tuple(types.CellType() for _ in source.__closure__ or ())
     twin: Any = types.FunctionType(source.__code__, scope, None, source.__defaults__, cells)
     twin.__kwdefaults__ = source.__kwdefaults__

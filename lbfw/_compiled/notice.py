@@ -1,0 +1,50 @@
+"""Tell someone who is waiting, once, that the wait is compilation."""
+
+import contextlib
+import multiprocessing
+import sys
+import time
+from collections.abc import Iterator
+
+# Seconds of compiling after which a silent program starts to look stuck.
+_PATIENCE = 2.0
+
+_MESSAGE = (
+    "lbfw is compiling for this kind of problem. The code is kept on disk, so later runs start "
+    "at once; `lbfw compile` does this ahead of time."
+)
+
+
+def _is_watched() -> bool:
+    """Whether this is the main process of a terminal or a notebook."""
+    if sys.stderr is None or multiprocessing.parent_process() is not None:
+        return False
+    return "ipykernel" in sys.modules or sys.stderr.isatty()
+
+
+class _Notice:
+    """Adds up the time of compilations, which nest but never overlap."""
+
+    def __init__(self) -> None:
+        self.wanted, self._depth, self._spent, self._last = True, 0, 0.0, 0.0
+
+    def _step(self, change: int) -> None:
+        now = time.monotonic()
+        self._spent += now - self._last if self._depth else 0.0
+        self._last, self._depth = now, self._depth + change
+        if self.wanted and self._spent > _PATIENCE:
+            self.wanted = False
+            with contextlib.suppress(OSError, ValueError, AttributeError):  # a closed stream
+                if _is_watched():
+                    print(_MESSAGE, file=sys.stderr, flush=True)
+
+    @contextlib.contextmanager
+    def timing(self) -> Iterator[None]:
+        self._step(+1)
+        try:
+            yield
+        finally:
+            self._step(-1)
+
+
+notice = _Notice()
