@@ -57,7 +57,7 @@ SHRINK = Form("written", True, None, "fill `out` and return nothing", "z, out, w
 #: ``f(z, direction, work, step, *args)``: a kick's response.
 PROBE = Form("read", True, float, "return a float", "z, direction, work, step")
 
-_RETURNS = {None: types.none, bool: types.boolean, float: types.float64}
+_RETURNS: dict[type | None, Any] = {None: types.none, bool: types.boolean, float: types.float64}
 
 
 class _Frame(types.Type):

@@ -78,7 +78,7 @@ class _Walk:
             parts = getattr(value, "instance_class", None), getattr(value, "types", None)
             return str(value), self.describe(parts)
         if isinstance(value, type):
-            members = tuple(value) if isinstance(value, enum.EnumMeta) else None
+            members: Any = tuple(value) if isinstance(value, enum.EnumMeta) else None
             layout = getattr(value, "_fields", members), getattr(value, "_field_defaults", None)
             return value.__module__, value.__qualname__, repr(layout)
         function = internals.definition(value) or value

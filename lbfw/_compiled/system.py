@@ -110,15 +110,6 @@ def _job(builder: Any, *words: Any) -> Any:
     return job
 
 
-def _run_frames(context: Any, builder: Any, frames: Any, count: Any, *vectors: Any) -> Any:
-    with cgutils.for_range(builder, count) as each:
-        load_vectors(context, builder, builder.load(builder.gep(frames, [each.index])), *vectors)
-    with builder.if_then(cgutils.is_true(builder, count)):
-        job = _job(builder, builder.ptrtoint(frames, WORD), count, WORD(0))
-        builder.call(_frame_runner(context, builder.module), [job])
-    return context.get_dummy_value()
-
-
 @intrinsic
 def call_all(typing: Any, frames: Any, first: Any, second: Any) -> Any:
     """In compiled code, run frames that cannot raise, side by side, on the same two vectors.
@@ -131,17 +122,12 @@ def call_all(typing: Any, frames: Any, first: Any, second: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         view = context.make_array(frames)(context, builder, values[0])
-        return _run_frames(context, builder, view.data, view.nitems, (first, second), values[1:])
+        with cgutils.for_range(builder, view.nitems) as each:
+            frame = builder.load(builder.gep(view.data, [each.index]))
+            load_vectors(context, builder, frame, (first, second), values[1:])
+        with builder.if_then(cgutils.is_true(builder, view.nitems)):
+            job = _job(builder, builder.ptrtoint(view.data, WORD), view.nitems, WORD(0))
+            builder.call(_frame_runner(context, builder.module), [job])
+        return context.get_dummy_value()
 
     return types.none(frames, first, second), emit
-
-
-@intrinsic
-def call_both(typing: Any, here: Any, there: Any, first: Any, second: Any) -> Any:
-    """`call_all` for two frames."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        frames = _job(builder, *values[:2])
-        return _run_frames(context, builder, frames, WORD(2), (first, second), values[2:])
-
-    return types.none(types.int64, types.int64, first, second), emit
