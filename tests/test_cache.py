@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from .processes import output, python, start
+from tests.processes import output, python, start
 
 HEADER = "import lbfw, numba, numpy as np\n"
 ONE = "@lbfw.kernel\ndef f(x):\n    return x + 1\n"

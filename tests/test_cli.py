@@ -134,7 +134,8 @@ print(len(recorder.buffer))
 
 def test_a_second_process_compiles_nothing(generated):
     folder, python = generated
-    (folder.parent / "site/lbfw_chirp/transform.py").touch()  # whatever was cached is now stale
+    with open(folder.parent / "site/lbfw_chirp/transform.py", "a") as source:
+        source.write("# whatever was cached is now stale\n")
     assert int(python("-c", COUNT_COMPILATIONS)) > 0
     assert int(python("-c", COUNT_COMPILATIONS)) == 0
 

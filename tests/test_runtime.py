@@ -1,8 +1,6 @@
 """The compiled loop: no Python, no allocation, no GIL, and a cache that holds."""
 
 import multiprocessing
-import os
-import subprocess
 import sys
 import textwrap
 import threading
@@ -14,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
 from asv_benchmarks.benchmarks.families import FAMILIES, spikes
+from tests import processes
 
 SETUP = """
 import numpy as np
@@ -25,13 +24,8 @@ endless = {"stop": lbfw.stopping("gap", tol=0), "max_iter": 10**12}
 """
 
 
-def python(code, cwd=None, **environment):
-    command = [sys.executable, "-c", SETUP + textwrap.dedent(code)]
-    done = subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env=os.environ | environment, timeout=120
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
+def python(code, **environment):
+    return processes.python(SETUP + textwrap.dedent(code), **environment)
 
 
 def python_calls(function):
@@ -86,27 +80,6 @@ def test_ctrl_c_and_other_threads_get_through():
             print("interrupted", lbfw.solve(A, b).success)
     """
     assert python(code) == "interrupted True"
-
-
-@pytest.mark.parametrize("columns", [2, 100_000], ids=["threads", "forks"])
-def test_ctrl_c_ends_a_batch_and_its_workers(columns):
-    code = f"""
-        import multiprocessing, os, signal, threading, time
-
-        B = np.broadcast_to(np.cos(np.arange(100) ** 2)[:, None], (100, {columns}))
-        lbfw.solve(A, B[:, 0])  # compiles
-        slow = {{"callback": lambda state: time.sleep(1)}} if {columns} == 2 else {{}}
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        timer = threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT])
-        timer.daemon = True
-        timer.start()
-        try:
-            lbfw.solve_many(A, B, **slow)
-        except KeyboardInterrupt:
-            timer.join()
-            print(multiprocessing.active_children(), threading.active_count())
-    """
-    assert python(code) == "[] 1"
 
 
 def test_a_second_process_compiles_nothing():

@@ -6,42 +6,106 @@ Scattered data would not: Dask drops spare copies of it, and cannot replace the 
 
 import contextlib
 import functools
+import pickle
+import threading
+import time
 import uuid
 from typing import Any
 
+import cloudpickle
 import distributed
 
 from lbfw._batch.couriers import Courier
 from lbfw._batch.job import Column, Job, Source
+from lbfw._batch.worker import serial_blas, solve_block
 from lbfw._results.batch import BatchResult
 
+# Seconds between counts of the cluster's threads, each of which is a call to the scheduler.
+_RECOUNT = 0.5
 
-class _Holder(distributed.WorkerPlugin):
-    def __init__(self, job: Job) -> None:
-        self.job = job
 
-    def teardown(self, worker: Any) -> None:
-        self.job.cancel()
+def _plugins(name: str, owner: str, parcel: bytes) -> tuple[Any, Any]:
+    """Return the scheduler's plugin and the workers'.
+
+    No worker can start while a plugin fails to load. So these classes are local, which makes
+    them travel by value and need no lbfw, and the job stays in bytes until a task asks for it.
+    """
+
+    class Holder(distributed.WorkerPlugin):
+        def __init__(self, parcel: bytes) -> None:
+            self._parcel = parcel
+            self._job: Any = None
+
+        def setup(self, worker: Any) -> None:
+            self._lock = threading.Lock()
+
+        def job(self) -> Any:
+            with self._lock:
+                if self._job is None:
+                    self._job, self._parcel = pickle.loads(self._parcel), b""
+            return self._job
+
+        def teardown(self, worker: Any) -> None:
+            if self._job is not None:
+                self._job.cancel()
+
+    class Sweeper(distributed.SchedulerPlugin):
+        """Removes both plugins if the client is killed."""
+
+        def remove_client(self, scheduler: Any, client: str) -> None:
+            if client == owner:
+                scheduler.loop.add_callback(scheduler.remove_plugin, name)
+                if name in scheduler.worker_plugins:
+                    scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
+
+    return Sweeper(), Holder(parcel)
+
+
+def _load(name: str, dask_worker: Any) -> None:
+    if name in dask_worker.plugins:  # one that is just starting gets it in a moment
+        dask_worker.plugins[name].job()
 
 
 def _solve(name: str, columns: list[Column]) -> BatchResult:
     holder: Any = distributed.get_worker().plugins[name]
-    return holder.job.solve(columns)
+    return solve_block(holder.job(), columns)
 
 
 class Cluster(Courier):
     def __init__(self, client: Any, job: Job, source: Source) -> None:
         super().__init__(client, job, source)
-        self.workers = max(sum(client.nthreads().values()), 1)
-        self._name = f"lbfw-{uuid.uuid4().hex}"
-        client.register_plugin(_Holder(job), self._name)
+        self._name = name = f"lbfw-{uuid.uuid4().hex}"
+        self._next_count = 0.0
+        sweeper, holder = _plugins(name, client.id, cloudpickle.dumps(job))
+        try:
+            self._exits.enter_context(serial_blas())  # workers may be threads of this process
+            self._register(sweeper, client.unregister_scheduler_plugin)
+            self._register(holder, client.unregister_worker_plugin)
+            # What the workers cannot import raises here, and not in each column.
+            for outcome in client.run(_load, name, on_error="return").values():
+                if isinstance(outcome, Exception) and not isinstance(outcome, OSError):
+                    raise outcome
+        except BaseException:
+            self.close()
+            raise
+        self.refresh()
+
+    def _register(self, plugin: Any, unregister: Any) -> None:
+        def remove() -> None:
+            # It may never have arrived, and a worker that is lost must not cost the results.
+            with contextlib.suppress(OSError, KeyError, ValueError):
+                unregister(self._name)
+
+        self._exits.callback(remove)
+        self._executor.register_plugin(plugin, self._name)
+
+    def refresh(self) -> None:
+        if time.monotonic() >= self._next_count:
+            with contextlib.suppress(OSError):
+                self.workers = max(sum(self._executor.nthreads().values()), 1)
+            self._next_count = time.monotonic() + _RECOUNT
 
     def submit(self, block: range) -> Any:
         # In a partial, the columns are opaque to Dask's search of arguments for task keys.
         task = functools.partial(_solve, self._name, self.source.read(block))
         return self._executor.submit(task, pure=False)
-
-    def close(self) -> None:
-        # A worker that is lost just now must not cost the results, which are all in.
-        with contextlib.suppress(OSError):
-            self._executor.unregister_worker_plugin(self._name)

@@ -1,18 +1,14 @@
 """Hand a job to an executor's workers once each, and then only blocks of columns."""
 
-import functools
-import os
-import pickle
+import contextlib
 import sys
-import tempfile
 from concurrent.futures import Executor, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
-from numba import cloudpickle  # by value, so that a notebook's own operator can travel
-
-from lbfw._batch.job import Column, Job, Source
-from lbfw._compiled.system import cores
+from lbfw._batch.job import Job, Source
+from lbfw._batch.parcel import Label, Parcel, solve_from
+from lbfw._batch.worker import serial_blas, solve_block
+from lbfw._compiled.limits import cores
 from lbfw._results.batch import BatchResult
 
 # Blocks for each worker: in all, so that they finish together, and in flight, so that none waits.
@@ -23,11 +19,12 @@ _BLOCK_BYTES, _BLOCK_COLUMNS = 2 << 20, 64
 
 
 class Courier:
-    """For threads, which share the job itself."""
+    """What `completed` needs of a way to reach workers. These ones share the job itself."""
 
     def __init__(self, executor: Any, job: Job, source: Source) -> None:
         self._executor, self.job, self.source = executor, job, source
         self.workers = getattr(executor, "_max_workers", None) or cores()
+        self._exits = contextlib.ExitStack()
 
     @property
     def in_flight(self) -> int:
@@ -39,9 +36,12 @@ class Courier:
         fitting = _BLOCK_BYTES // (sum(self.job.shape) * self.job.y_dtype.itemsize)
         return max(min(self.source.count // (_BLOCKS * self.workers), fitting, _BLOCK_COLUMNS), 1)
 
+    def refresh(self) -> None:
+        """Count the workers again, if they come and go."""
+
     def submit(self, block: range) -> Any:
         """Start on these columns, and return a future to `receive`."""
-        return self._executor.submit(self.job.solve, self.source.read(block))
+        return self._executor.submit(solve_block, self.job, self.source.read(block))
 
     def receive(self, future: Any) -> BatchResult:
         return future.result()
@@ -50,37 +50,28 @@ class Courier:
         """Prepare to submit a block again after this error."""
 
     def close(self) -> None:
-        self.job.cancel()
+        with self._exits:
+            self.job.cancel()
 
 
-@functools.lru_cache(maxsize=2)
-def _load(parcel: str | bytes) -> Job:
-    return pickle.loads(parcel if isinstance(parcel, bytes) else Path(parcel).read_bytes())
-
-
-def _solve_from(parcel: str | bytes, columns: list[Column]) -> BatchResult:
-    return _load(parcel).solve(columns)
+class _Threads(Courier):
+    def __init__(self, executor: Executor, job: Job, source: Source) -> None:
+        super().__init__(executor, job, source)
+        self._exits.enter_context(serial_blas())  # or each block would lift the others' limit
 
 
 class _Processes(Courier):
-    """An executor cannot address its workers, so each reads the job from a private file."""
-
     def __init__(self, executor: Executor, job: Job, source: Source) -> None:
         super().__init__(executor, job, source)
-        self._folder = tempfile.TemporaryDirectory(prefix="lbfw-")
-        self._file = Path(self._folder.name, os.urandom(8).hex())
-        self._file.write_bytes(cloudpickle.dumps(job))
-        self._parcel: str | bytes = str(self._file)
+        self._parcel = self._exits.enter_context(contextlib.closing(Parcel(job)))
+        self._sent: Label | bytes = self._parcel.label
 
     def submit(self, block: range) -> Any:
-        return self._executor.submit(_solve_from, self._parcel, self.source.read(block))
+        return self._executor.submit(solve_from, self._sent, self.source.read(block))
 
     def recover(self, error: BaseException) -> None:
         if isinstance(error, OSError):  # a worker on another machine: send the job with each block
-            self._parcel = self._file.read_bytes()
-
-    def close(self) -> None:
-        self._folder.cleanup()
+            self._sent = self._parcel.contents()
 
 
 def courier_for(executor: Any, job: Job, source: Source) -> Courier:
@@ -91,7 +82,7 @@ def courier_for(executor: Any, job: Job, source: Source) -> Courier:
 
         return Cluster(executor, job, source)
     if isinstance(executor, ThreadPoolExecutor):
-        return Courier(executor, job, source)
+        return _Threads(executor, job, source)
     if isinstance(executor, Executor):
         return _Processes(executor, job, source)
     raise TypeError(

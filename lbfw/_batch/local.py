@@ -1,128 +1,123 @@
-"""Use this machine's cores, by forked processes where that is safe and by threads elsewhere.
+"""Use this machine's cores: by threads, or by a plain loop while that is faster.
 
-Checking and certifying a column holds the GIL for a fifth of a millisecond, and passing it
-between threads costs as much again, so threads gain little on quick columns. A fork inherits B,
-A with its survey, and the compiled code, and hands x and y back through shared memory.
+Nothing is forked. A fork can hang on a lock that another thread holds, BLAS's for one, and its
+workers can outlive their parent.
 """
 
-import mmap
-import multiprocessing
-import signal
-import statistics
-import sys
-import threading
+import math
 import time
-import warnings
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
-from typing import Any
-
-import numpy as np
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
 
 from lbfw._batch.couriers import Courier
-from lbfw._batch.job import Job, Source
+from lbfw._batch.job import Column, Job, Source
 from lbfw._batch.schedule import PROBES
+from lbfw._batch.worker import serial_blas, solve_block
 from lbfw._results.batch import BatchResult
-from lbfw._types import Array
 
 # With fewer columns than this, solving the first ones alone could waste much of the time.
 _MANY = 16 * PROBES
 
-# Work that would take fewer seconds than this is done sooner than workers start.
-_WORTH_SHARING = 0.05
+# Work that would take fewer seconds than this is done sooner than threads repay their start.
+_WORTH_SHARING = 0.01
 
-_inherited: "ThisMachine"
+# Seconds of the loop that show its pace well enough.
+_SAMPLE = 0.001
 
+# Threads that keep this many cores busy are not queueing for the GIL; if they seem slower than
+# the loop, they have met harder columns.
+_BUSY_CORES = 1.5
 
-def _inherit(courier: "ThisMachine") -> None:
-    global _inherited
-    _inherited = courier
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
-
-
-def _solve_into_slot(block: range, slot: int) -> tuple[int, BatchResult]:
-    part = _inherited.job.solve(_inherited.source.read(block))
-    x, y = _inherited.view(slot, len(block))
-    x[:], y[:], part.x, part.y = part.x, part.y, None, None
-    return slot, part
+# After threads lose, the loop runs for this many times as long as they did, and more each time.
+_PAUSE_FACTOR = 8
 
 
-def _can_fork() -> bool:
-    """Whether no other thread can be at work, and holding a lock that the child would need."""
-    here = threading.current_thread()
-    return (
-        sys.platform == "linux"
-        and here is threading.main_thread()
-        and all(thread.daemon or thread is here for thread in threading.enumerate())
-        and not multiprocessing.current_process().daemon
-    )
+class Cost(NamedTuple):
+    """What some blocks took, each in its own thread."""
+
+    blocks: int = 0
+    columns: int = 0
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+
+    def plus(self, other: "Cost") -> "Cost":
+        return Cost._make(a + b for a, b in zip(self, other, strict=True))
 
 
-def _shared(shape: tuple[int, ...], dtype: Any) -> Array:
-    return np.ndarray(shape, dtype, mmap.mmap(-1, int(np.prod(shape)) * dtype.itemsize))
+class Pace:
+    """Chooses between threads and the loop, from what blocks have cost in each.
+
+    Threads lose when columns mostly hold the GIL, as with a callback or a SciPy operator.
+    """
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self.sharing = self.proven = False
+        self._alone, self._shared = Cost(), Cost()
+        self._pause, self._losses = _SAMPLE, 0
+
+    def ran_alone(self, cost: Cost, columns_left: int) -> None:
+        alone = self._alone = self._alone.plus(cost)
+        self._pause -= cost.seconds
+        if self._pause <= 0 and alone.seconds / alone.columns * columns_left > _WORTH_SHARING:
+            self.sharing, self._shared = True, Cost()
+
+    def ran_shared(self, cost: Cost) -> None:
+        shared = self._shared = self._shared.plus(cost)
+        if not self.sharing or shared.blocks < self._workers:
+            return
+        elapsed = shared.seconds / self._workers
+        alone = self._alone.seconds / self._alone.columns if self._alone.columns else math.inf
+        faster = elapsed < alone * shared.columns
+        self.sharing = self.proven = faster or shared.cpu_seconds > _BUSY_CORES * elapsed
+        if not self.sharing:
+            self._losses += 1
+            self._pause = _PAUSE_FACTOR * self._losses * elapsed
+
+
+def _timed(solve: Any, job: Job, columns: list[Column]) -> tuple[BatchResult, Cost]:
+    start, cpu_start = time.perf_counter(), time.thread_time()
+    part = solve(job, columns)
+    return part, Cost(1, len(columns), time.perf_counter() - start, time.thread_time() - cpu_start)
 
 
 class ThisMachine(Courier):
-    """Solves the first columns itself, which also compiles, and then chooses how to go on."""
+    """Solves the first columns itself, which also compiles, and then goes by `Pace`."""
 
     def __init__(self, job: Job, source: Source) -> None:
         super().__init__(None, job, source)
-        self._times: list[float] = []
+        self.workers = min(self.workers, source.count)
+        self._pace = Pace(self.workers)
 
-    def view(self, slot: int, columns: int) -> tuple[Array, Array]:
-        """Return the shared x and y of one block."""
-        return self._x[slot, :columns].T, self._y[slot, :columns].T
+    @property
+    def in_flight(self) -> int:
+        """A trial of threads is kept short, in case they lose."""
+        return super().in_flight if self._pace.proven else self.workers
 
     def submit(self, block: range) -> Any:
-        if self._executor is None and self._should_share():
-            self._start()
-        if isinstance(self._executor, ProcessPoolExecutor):
-            # Python warns of any fork with threads; `_can_fork` has looked at them.
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                return self._executor.submit(_solve_into_slot, block, self._free.pop())
-        if self._executor is not None:
-            return super().submit(block)
-        future: Future[BatchResult] = Future()
-        start = time.perf_counter()
-        future.set_result(self.job.solve(self.source.read(block)))
-        self._times.append((time.perf_counter() - start) / len(block))
+        columns, count = self.source.read(block), self.source.count
+        if self._pace.sharing:
+            return self._share(columns)
+        if block.start == 0 and count < _MANY and self.workers > 1:
+            first = self._share(columns)  # in a thread, so as not to wait for it if it is slow
+            self._pace.sharing = not wait([first], _WORTH_SHARING).done
+            return first
+        part, cost = _timed(type(self.job).solve, self.job, columns)
+        if block.start > 0 and self.workers > 1:  # the first column also surveys and compiles
+            self._pace.ran_alone(cost, count - block.stop)
+        future: Future[Any] = Future()
+        future.set_result((part, None))
         return future
 
+    def _share(self, columns: list[Column]) -> Any:
+        if self._executor is None:
+            self._exits.enter_context(serial_blas())
+            self._executor = ThreadPoolExecutor(self.workers, "lbfw")
+            self._exits.callback(self._executor.shutdown, cancel_futures=True)
+        return self._executor.submit(_timed, solve_block, self.job, columns)
+
     def receive(self, future: Any) -> BatchResult:
-        answer = future.result()
-        if isinstance(answer, BatchResult):
-            return answer
-        slot, part = answer
-        part.x, part.y = self.view(slot, len(part))
-        self._free.append(slot)  # the part is stored before anything else is submitted
+        part, cost = future.result()
+        if cost is not None:
+            self._pace.ran_shared(cost)
         return part
-
-    def _should_share(self) -> bool:
-        count = self.source.count
-        if self.workers == 1 or count == 1 or (count >= _MANY and len(self._times) < PROBES):
-            return False
-        return count < _MANY or statistics.median(self._times) * count > _WORTH_SHARING
-
-    def _start(self) -> None:
-        if not (self._times and self.job.self_contained and _can_fork()):
-            self._executor = ThreadPoolExecutor(self.workers, "lbfw")
-            return
-        (m, n), slots = self.job.shape, (self.in_flight, self.block_size)
-        self._x, self._y = (
-            _shared((*slots, n), self.job.x_dtype),
-            _shared((*slots, m), self.job.y_dtype),
-        )
-        self._free = list(range(self.in_flight))
-        context = multiprocessing.get_context("fork")
-        self._executor = ProcessPoolExecutor(self.workers, context, _inherit, (self,))
-
-    def recover(self, error: BaseException) -> None:
-        if isinstance(self._executor, ProcessPoolExecutor):  # a process died; threads will not
-            self._executor.shutdown()
-            self._executor = ThreadPoolExecutor(self.workers, "lbfw")
-
-    def close(self) -> None:
-        super().close()
-        for process in list((getattr(self._executor, "_processes", None) or {}).values()):
-            process.kill()  # it may be in the middle of a block that nobody now wants
-        if self._executor is not None:
-            self._executor.shutdown(cancel_futures=True)

@@ -1,6 +1,5 @@
 """Keep workers supplied with blocks of columns, a bounded number at a time."""
 
-import itertools
 import queue
 from collections.abc import Generator
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -15,18 +14,24 @@ PROBES = 2
 # A block whose worker was lost is sent this many times in all.
 _TRIES = 3
 
+# Seconds of one wait for a block. Between waits Windows can deliver Ctrl-C, and a cluster that
+# has grown gets more work.
+_WAIT = 0.1
+
 
 def completed(courier: Courier) -> Generator[tuple[range, BatchResult], None, None]:
     """Yield each block of columns with its results, as they come."""
-    count = courier.source.count
-    edges = [*range(min(PROBES, count)), *range(PROBES, count, courier.block_size), count]
-    waiting = [(range(*ends), 1) for ends in itertools.pairwise(edges)][::-1]
+    count, begun = courier.source.count, 0
+    again: list[tuple[range, int]] = []
     flying: dict[Any, tuple[range, int]] = {}
     landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
     try:
-        while waiting or flying:
-            if waiting and len(flying) < courier.in_flight and landed.empty():
-                block, tries = waiting.pop()
+        while begun < count or again or flying:
+            courier.refresh()
+            if (begun < count or again) and len(flying) < courier.in_flight and landed.empty():
+                size = 1 if begun < PROBES else courier.block_size
+                block, tries = again.pop() if again else (range(begun, min(begun + size, count)), 1)
+                begun = max(begun, block.stop)
                 try:
                     future = courier.submit(block)
                 except (BrokenExecutor, CancelledError) as error:
@@ -36,7 +41,10 @@ def completed(courier: Courier) -> Generator[tuple[range, BatchResult], None, No
                     future.add_done_callback(landed.put)
                     continue
             else:
-                future = landed.get()
+                try:
+                    future = landed.get(timeout=_WAIT)
+                except queue.Empty:
+                    continue
                 block, tries = flying.pop(future)
                 try:
                     outcome = courier.receive(future)
@@ -46,7 +54,7 @@ def completed(courier: Courier) -> Generator[tuple[range, BatchResult], None, No
                 yield block, outcome
             elif tries < _TRIES:
                 courier.recover(outcome)
-                waiting.append((block, tries + 1))
+                again.append((block, tries + 1))
             else:
                 message = f"its worker failed: {type(outcome).__name__}: {outcome}"
                 yield block, courier.job.collect([message] * len(block))

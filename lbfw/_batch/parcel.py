@@ -1,0 +1,61 @@
+"""A job in a temporary file, for worker processes that an executor gives no way to address."""
+
+import contextlib
+import functools
+import os
+import pickle
+import stat
+import tempfile
+from typing import NamedTuple
+
+from lbfw._batch.job import Column, Job
+from lbfw._batch.worker import solve_block
+from lbfw._compiled.internals import cloudpickle
+from lbfw._results.batch import BatchResult
+
+_TOKEN_BYTES = 16
+
+
+class Label(NamedTuple):
+    path: str
+    token: bytes  # the file starts with it; on another machine the path may name something else
+
+
+class Parcel:
+    """Where it can, the file has no name, and so goes with this process however that ends."""
+
+    def __init__(self, job: Job) -> None:
+        token, descriptors = os.urandom(_TOKEN_BYTES), f"/proc/{os.getpid()}/fd"
+        data = cloudpickle.dumps(job)
+        with contextlib.ExitStack() as stack:
+            if os.path.isdir(descriptors):
+                self._file = stack.enter_context(tempfile.TemporaryFile())
+                path = f"{descriptors}/{self._file.fileno()}"
+            else:
+                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="lbfw-"))
+                path = os.path.join(folder, "job")
+                self._file = stack.enter_context(open(path, "w+b"))  # type: ignore[arg-type]
+            stack.callback(self._file.truncate, 0)  # a forked worker may keep the file open
+            self._file.writelines((token, data))
+            self._file.flush()
+            self.label, self.close = Label(path, token), stack.pop_all().close
+
+    def contents(self) -> bytes:
+        self._file.seek(_TOKEN_BYTES)
+        return self._file.read()
+
+
+@functools.lru_cache(maxsize=2)
+def _load(parcel: Label | bytes) -> Job:
+    if isinstance(parcel, bytes):
+        return pickle.loads(parcel)
+    if stat.S_ISREG(os.stat(parcel.path).st_mode):
+        with open(parcel.path, "rb") as file:
+            if file.read(_TOKEN_BYTES) == parcel.token:
+                return pickle.load(file)
+    raise FileNotFoundError(f"{parcel.path} is not the job's file")
+
+
+def solve_from(parcel: Label | bytes, columns: list[Column]) -> BatchResult:
+    """In a worker, solve a block of the job that has this label or these contents."""
+    return solve_block(_load(parcel), columns)
