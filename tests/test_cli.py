@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import lbfw
-from lbfw._cli import main
+from lbfw._cli import main, precompile
+from lbfw._compiled.cache import Cache
 from lbfw._plugins import discovery, registry
 
 
@@ -144,7 +145,27 @@ def test_the_generated_benchmark_is_valid_and_runs(generated):
     pytest.importorskip("asv")
     folder, python = generated
     assert "No problems found" in python("-m", "asv", "check", cwd=folder)
-    script = (
-        "from benchmarks.products import Products as P; p = P(); p.setup(64); p.time_adjoint(64)"
-    )
-    python("-c", script, cwd=folder)
+    script = "from benchmarks.products import Products as P; p = P(); p.setup(64)\n"
+    assert float(python("-c", script + "p.time_adjoint(64); print(p.timer())", cwd=folder)) > 0
+
+
+def test_compile_goes_on_past_a_broken_plugin(monkeypatch, capsys):
+    def broken(shape):
+        raise ValueError("no such luck")
+
+    monkeypatch.setattr(registry, "_local", discovery.Plugin("local", "-"))
+    lbfw.register(operators={"broken": broken})
+    assert main(["compile"]) == 1
+    lines = capsys.readouterr().out.splitlines()
+    (failure,) = (line for line in lines if not line.startswith("ok"))
+    assert "operator broken" in failure
+    assert "no such luck" in failure
+    assert any("operator dct" in line for line in lines)
+
+
+def test_compile_fails_if_nothing_can_be_saved(monkeypatch, capsys, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(Cache, "_folders", lambda self: [tmp_path / "file" / "folder"])
+    monkeypatch.setattr(precompile, "_steps", lambda: [("one", lbfw.kernel(lambda: 1))])
+    assert main(["compile"]) == 2
+    assert "NUMBA_CACHE_DIR" in capsys.readouterr().err

@@ -6,11 +6,12 @@ import sys
 from collections.abc import Sequence
 
 import lbfw
-from lbfw._cli import check, listing, scaffold
+from lbfw._cli import check, listing, precompile, scaffold
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="lbfw", description="List, check and start plugins.")
+    description = "List, check and start plugins, and compile ahead of time."
+    parser = argparse.ArgumentParser(prog="lbfw", description=description)
     parser.add_argument("--version", action="version", version=f"lbfw {lbfw.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -30,6 +31,9 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("new-plugin", help="write a working plugin into a new folder")
     command.add_argument("package", help="the name of the package and its folder: lbfw-NAME")
     command.set_defaults(run=scaffold.run)
+
+    command = commands.add_parser("compile", help="compile now, so that first solves need not")
+    command.set_defaults(run=precompile.run)
     return parser
 
 

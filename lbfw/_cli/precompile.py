@@ -1,0 +1,109 @@
+"""``lbfw compile``: fill the disk cache by solving a small problem of each kind."""
+
+import contextlib
+import functools
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import lbfw
+from lbfw._compiled.cache import Cache
+from lbfw._compiled.notice import notice
+from lbfw._plugins import examples, registry
+from lbfw._plugins.discovery import OPERATOR, RULE
+from lbfw._types import Array
+
+# Compiled code does not depend on sizes, but which methods a solve reaches does.
+_ROWS, _COLUMNS = 100, 256
+
+# Enough iterations to reach every method, and a bound on a problem that is hard by chance.
+_STEPS = 5000
+
+_MATRIX_DTYPES = np.float64, np.float32, np.complex128, np.complex64
+
+_Step = Callable[[], Any]
+
+
+def _signal(A: Any, nonzeros: int) -> Array:
+    x, rng = np.zeros(A.shape[1]), np.random.default_rng(0)
+    x[rng.permutation(x.size)[:nonzeros]] = 1 + rng.random(min(nonzeros, x.size))
+    return x
+
+
+def _problems(A: Any) -> None:
+    """Solve each kind of problem with this operator."""
+    solve = functools.partial(lbfw.solve, A, max_iter=_STEPS)
+    for nonzeros in (3, A.shape[1]):  # a sparse answer and a dense one take different routes
+        b = A @ _signal(A, nonzeros)
+        solve(b)
+        solve(b, noise_norm=0.05 * np.linalg.norm(b))
+        solve(b, nonneg=True)
+        solve(b * (1 + 1j))
+    b = A @ _signal(A, 3)
+    lbfw.denoise(A, b + 0.01 * np.abs(b).max() * np.cos(np.arange(b.size) ** 2))
+    lbfw.linearized_bregman(A, b, max_iter=_STEPS)
+
+
+def _matrix(dtype: Any = np.float64) -> Array:
+    real, imaginary = np.random.default_rng(0).standard_normal((2, _ROWS, _COLUMNS))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def _stored(dtype: Any) -> None:
+    for store in (np.ascontiguousarray, np.asfortranarray, scipy.sparse.csc_array):
+        _problems(store(_matrix(dtype)))
+
+
+def _operator(entry: registry.Entry) -> None:
+    for _, A in examples.build(entry, _COLUMNS):
+        for each in (A, A[::2], lbfw.hstack([A, 2 * A])[::2], A @ A.H):
+            lbfw.solve(each, each @ _signal(each, 3), max_iter=_STEPS)
+
+
+def _rule(entry: registry.Entry) -> None:
+    for _, rule in examples.build(entry, _COLUMNS):
+        for A in (_matrix(), _matrix(np.complex128)):
+            lbfw.solve(A, A @ _signal(A, 3), stop=rule, callback=lambda state: None)
+
+
+def _steps() -> Iterator[tuple[str, _Step]]:
+    for dtype in _MATRIX_DTYPES:
+        yield f"{dtype.__name__} matrices", functools.partial(_stored, dtype)
+    for kind, step in ((OPERATOR, _operator), (RULE, _rule)):
+        for name, entry in sorted(registry.by_name(kind).items()):
+            yield f"{kind} {name}", functools.partial(step, entry)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    wanted, notice.wanted = notice.wanted, False
+    try:
+        with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
+            yield
+    finally:
+        notice.wanted = wanted
+
+
+def run() -> int:
+    """Print each step as it ends. One that fails costs no other, but makes the status 1."""
+    status, unsaved = 0, Cache.unsaved
+    for label, step in _steps():
+        start = time.perf_counter()
+        try:
+            with _quietly():
+                step()
+        except Exception as error:
+            print(f"FAILED  {label}: {type(error).__name__}: {error}", flush=True)
+            status = 1
+        else:
+            print(f"ok      {label} ({time.perf_counter() - start:.1f} s)", flush=True)
+        if Cache.unsaved > unsaved:
+            advice = "set NUMBA_CACHE_DIR to a writable folder with room"
+            print(f"lbfw compile: compiled code could not be saved; {advice}", file=sys.stderr)
+            return 2
+    return status
