@@ -9,6 +9,7 @@ import numpy as np
 import lbfw
 
 from .paper_problems import relative_error
+from .sampling import Sampled
 
 # asv compares ratios, so an error that is all rounding would raise false alarms.
 _NEGLIGIBLE = 1e-9
@@ -21,11 +22,8 @@ def public(name):
     return getattr(lbfw, name)
 
 
-class Measures(abc.ABC):
+class Measures(Sampled, abc.ABC):
     """A subclass's `setup` builds its problem and calls `prepare`; asv skips abstract classes."""
-
-    # asv repeats `setup` before each sample, so a few long samples beat many short ones.
-    repeat, sample_time, warmup_time = (3, 7, 2.0), 0.02, 0
 
     @abc.abstractmethod
     def setup(self, *case): ...
@@ -39,7 +37,7 @@ class Measures(abc.ABC):
         return relative_error(self.result.x, self.x)
 
     def time_run(self, *case):
-        self.call()
+        self.sample(self.call)
 
     def track_products(self, *case):
         return int(np.sum(self.result.n_matvec + self.result.n_rmatvec))

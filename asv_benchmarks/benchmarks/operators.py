@@ -9,6 +9,7 @@ from lbfw.testing import example_operators, operator_names
 from .families import spikes
 from .measures import Measures, public
 from .paper_problems import add_noise
+from .sampling import Sampled
 
 # Small enough for an operator that stores a dense matrix.
 SIZE = 4**5
@@ -20,7 +21,7 @@ def example(name):
     return A, spikes(np.random.default_rng(0), A.shape[1], max(min(A.shape) // 25, 1))
 
 
-class Products:
+class Products(Sampled):
     params = (operator_names(),)
     param_names = ("operator",)
 
@@ -30,10 +31,10 @@ class Products:
         self.A.rmatvec(self.y)
 
     def time_forward(self, name):
-        self.A.matvec(self.x)
+        self.sample(partial(self.A.matvec, self.x))
 
     def time_adjoint(self, name):
-        self.A.rmatvec(self.y)
+        self.sample(partial(self.A.rmatvec, self.y))
 
 
 class Methods(Measures):

@@ -5,14 +5,14 @@ import numpy as np
 import lbfw
 
 from .paper_problems import ROWS, planted
+from .sampling import Sampled
 
 LARGE = {"gaussian": ROWS[2], "dct": ROWS[6]._replace(n=2**19, m=2**18, spikes=2**14)}
 
 
-class Large:
+class Large(Sampled):
     params = (list(LARGE),)
     param_names = ("matrix",)
-    number, repeat, warmup_time = 1, 3, 0
 
     def setup_cache(self):
         """Compile in a process of its own, or the compiler's memory would be the peak."""
@@ -25,7 +25,7 @@ class Large:
         lbfw.solve(self.A, self.b)
 
     def time_solve(self, kind):
-        lbfw.solve(self.A, self.b)
+        self.sample(lambda: lbfw.solve(self.A, self.b))
 
     def peakmem_solve(self, kind):
         lbfw.solve(self.A, self.b)

@@ -28,7 +28,7 @@ class Cold:
 
 
 class Warm:
-    repeat, warmup_time = 3, 0
+    repeat, rounds, warmup_time = 2, 4, 0
 
     def setup_cache(self):
         subprocess.run([sys.executable, "-c", FIRST_SOLVE], check=True)
