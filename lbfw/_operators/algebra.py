@@ -28,7 +28,7 @@ _MOST_LEVELS = 64
 _CALL, _STREAM, _PICK = 10.0, 0.2, 0.7
 
 # Single precision saves about 0.4 of a product, and adds a pass over each of its two vectors.
-_NARROW_PASSES = 6
+_NARROW_PASSES = 5
 
 # Below this many nanoseconds a product is no large share of a step.
 _NARROW_COST = 20_000
@@ -132,7 +132,7 @@ def _stages(factors: Sequence[Node], dtype: DType, scratch: Scratch) -> list[Sta
     for halved, group in itertools.groupby(factors, lambda node: dtype.char not in node._takes):
         run = list(group)
         if halved and len(run) > 1:  # real neighbours split a complex vector once
-            run = [_product(run[::-1], run[-1]._output_shape, run[0]._input_shape, "")]
+            run = [_joined(run[::-1])]
         stages += [node._stage(dtype, scratch) for node in run]
     return stages
 
@@ -156,6 +156,12 @@ def _product(factors: list[N], output_shape: Shape, input_shape: Shape, name: st
     if any(factor._domains for factor in factors):
         node._domains = _stays_complex(factors, 0), _stays_complex(factors[::-1], 1)
     return node
+
+
+def _joined(run: list[N]) -> N:
+    """Return some neighbouring factors as one."""
+    name = " @ ".join(factor._name for factor in run)
+    return _product(run, run[0]._output_shape, run[-1]._input_shape, name)
 
 
 def _fused(left: N, right: N) -> N | None:
@@ -374,13 +380,15 @@ def kronecker(operators: Sequence[N]) -> N:
 
 
 def _fits_single(node: Node) -> bool:
-    """Whether every part takes single precision, and is known to stay within its range."""
+    """Whether every part takes single precision, and none is known to leave its range."""
     if wiring.single_dtype(node._dtype).char not in node._takes:
         return False
     in_range = node._bound is None or 1 / _NARROW_RANGE < node._bound < _NARROW_RANGE
-    if node._parts:
-        return in_range and all(map(_fits_single, node._parts))
-    return in_range and node._bound is not None
+    return in_range and all(map(_fits_single, node._parts))
+
+
+def _has_narrow(node: Node) -> bool:
+    return node._narrow or any(map(_has_narrow, node._parts))
 
 
 def narrowed(a: N) -> N:
@@ -389,15 +397,15 @@ def narrowed(a: N) -> N:
         return a
     node = a._variant()
     if _fits_single(a):
-        if a._nanoseconds < _NARROW_PASSES * _passes(a, sum(a._shape)):
-            return a
-        node._narrow = True
+        node._narrow = a._nanoseconds >= _NARROW_PASSES * _passes(a, sum(a._shape))
+    elif a._wiring is _wire_product:  # neighbours gain together, with no casts between them
+        runs = [(fits, list(run)) for fits, run in itertools.groupby(a._parts, _fits_single)]
+        joined = ([_joined(run)] if fits else run for fits, run in runs)
+        node._parts = tuple(map(narrowed, itertools.chain.from_iterable(joined)))
     else:
         node._parts = tuple(map(narrowed, a._parts))
-        if node._parts == a._parts:
-            return a
     node._single = True
-    return node
+    return node if _has_narrow(node) else a
 
 
 def bind(a: Node, x_complex: bool, y_complex: bool) -> Calls:

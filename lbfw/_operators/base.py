@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -63,6 +64,8 @@ class Operator(Node):
         The claim that ‖A x‖ ≤ norm_bound ‖x‖ for every x.
     name : str, optional
         What messages call the operator.
+    adjoint_args : tuple, optional
+        What `adjoint` takes in place of `args`, so that one function can serve as both.
     dtypes : tuple of dtype
         Further dtypes that the functions take for their three arrays: single precision, or complex
         for a real operator. In single precision the floating-point arrays in `args` are so too.
@@ -109,6 +112,7 @@ class Operator(Node):
         orthonormal_columns: bool = False,
         norm_bound: float | None = None,
         name: str | None = None,
+        adjoint_args: tuple[Any, ...] | None = None,
         dtypes: tuple[DTypeLike, ...] = (),
         cost: float | None = None,
         setup: Callable[[np.dtype[Any], int], tuple[Any, ...]] | None = None,
@@ -127,6 +131,8 @@ class Operator(Node):
         self._forward, self._adjoint, self._setup = forward, adjoint, setup
         self._compiled = is_jitted(forward) and is_jitted(adjoint)
         self._fixed = frozen_args(args, compiled=is_jitted(forward) or is_jitted(adjoint))
+        if adjoint_args is not None:
+            self._adjoint_fixed = frozen_args(adjoint_args, compiled=is_jitted(adjoint))
         self._work_size = _checks.integer(work_size, "work_size")
         self._takes = _vector_dtypes(self._dtype, dtypes)
         self._concurrent = self._compiled and cost is not None
@@ -215,10 +221,10 @@ class Operator(Node):
         out = np.empty((len(vectors), m), dtype)
         # Calls are bound once and lent to one thread at a time.
         idle = self._cache.setdefault((dtype, wiring.threads(self._nanoseconds)), [])
-        try:
+        calls = None
+        with contextlib.suppress(IndexError):
             calls = idle.pop()
-        except IndexError:
-            calls = self._bind(dtype)
+        calls = calls or self._bind(dtype)
         for k in range(len(out)):
             calls[adjoint](vectors[k], out[k])
         idle.append(calls)
@@ -238,7 +244,8 @@ class Operator(Node):
     def __call__(self, x: ArrayLike) -> Array:
         """Return A x in `output_shape`; the columns of a matrix go along one more axis."""
         result = self.matvec(x)
-        return result.reshape(self._output_shape + result.shape[1:])
+        columns = () if np.shape(x) == self._input_shape else result.shape[1:]
+        return result.reshape(self._output_shape + columns)
 
     @property
     def H(self) -> Operator:

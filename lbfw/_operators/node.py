@@ -16,12 +16,13 @@ from lbfw._operators.wiring import Calls, DType, Scratch, Stage
 _NAME_LENGTH = 200
 
 
-def _in_single(value: Any) -> Any:
+def _in_single(value: Any, done: dict[int, Any]) -> Any:
+    """Cast the floating-point arrays in nested tuples, each once however often it appears."""
     if isinstance(value, tuple):
-        return tuple(map(_in_single, value))
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fc":
-        return value.astype(wiring.single_dtype(value.dtype))
-    return value
+        return tuple(_in_single(item, done) for item in value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fc" and id(value) not in done:
+        done[id(value)] = value.astype(wiring.single_dtype(value.dtype))
+    return done.get(id(value), value)
 
 
 class Node:
@@ -34,6 +35,7 @@ class Node:
     _forward: Any = None
     _adjoint: Any = None
     _setup: Callable[[DType, int], tuple[Any, ...]] | None = None
+    _adjoint_fixed: tuple[Any, ...] | None = None  # in place of `_fixed`, if they differ
     _divisible = False
     _work_size = 0
 
@@ -97,24 +99,28 @@ class Node:
             self._cache["adjoint"] = other
         return self._cache["adjoint"]
 
-    def _arguments(self, dtype: DType, cores: int) -> tuple[Any, ...]:
-        """Return what a leaf's functions take after `work`, for one thread's use."""
-        fixed = self._fixed
+    def _data(self, dtype: DType) -> tuple[tuple[Any, ...], ...]:
+        """Return the fixed arguments of a leaf's two functions, in the precision of `dtype`."""
+        both = (self._fixed,) if self._adjoint_fixed is None else (self._fixed, self._adjoint_fixed)
         if dtype.char in "fF":
             if "single" not in self._cache:
-                self._cache["single"] = _in_single(fixed)
-            fixed = self._cache["single"]
+                self._cache["single"] = _in_single(both, {})
+            both = self._cache["single"]
+        return (both[-1], both[0]) if self._flipped else (both[0], both[-1])
+
+    def _plan(self, dtype: DType, cores: int) -> tuple[Any, ...]:
+        """Return the arguments that a leaf makes anew for each thread."""
         if self._setup is None:
-            return fixed
+            return ()
         made = self._setup(dtype, cores)
         if not isinstance(made, tuple):
             raise TypeError(f"the setup of {self._name} must return a tuple, got {made!r}")
-        return fixed + frozen_args(made, is_jitted(self._forward) or is_jitted(self._adjoint))
+        return frozen_args(made, is_jitted(self._forward) or is_jitted(self._adjoint))
 
     @property
     def _args(self) -> tuple[Any, ...]:
-        """The arguments with which a leaf's functions make a whole product of its own dtype."""
-        return self._arguments(self._dtype, 1) + (0, 1) * self._divisible
+        """The arguments with which a leaf's `_forward` makes a whole product of its own dtype."""
+        return self._data(self._dtype)[0] + self._plan(self._dtype, 1) + (0, 1) * self._divisible
 
     def _calls(self, dtype: DType | None = None, scratch: Scratch | None = None) -> Calls:
         """Make the calls of a leaf, on a dtype that it takes."""
@@ -122,13 +128,13 @@ class Node:
         rows, columns = (dtype, self._shape[0]), (dtype, self._shape[1])
         cores = wiring.threads(self._nanoseconds) if self._divisible or self._setup else 1
         pieces = cores if self._divisible and self._concurrent else 1
-        forwards, adjoints = [], []
+        data, forwards, adjoints = self._data(dtype), [], []
         for piece in range(pieces):
             space = scratch if scratch and not piece else Scratch()
             work = space.take(self._work_size, dtype)
-            args = self._arguments(dtype, cores // pieces) + (piece, pieces) * self._divisible
-            forwards.append(Call(self._forward, columns, rows, work, args))
-            adjoints.append(Call(self._adjoint, rows, columns, work, args))
+            own = self._plan(dtype, cores // pieces) + (piece, pieces) * self._divisible
+            forwards.append(Call(self._forward, columns, rows, work, data[0] + own))
+            adjoints.append(Call(self._adjoint, rows, columns, work, data[1] + own))
         return wiring.side_by_side(forwards), wiring.side_by_side(adjoints)
 
     def _lines(self, dtype: DType, before: int, after: int, scratch: Scratch) -> Calls | None:

@@ -19,7 +19,7 @@ __all__ = ["NO_WORK", "Dense", "Sparse", "from_dense", "from_sparse", "over_core
 _BYTES_A_NANOSECOND = 30
 
 # Nanoseconds for each real number that a sparse matrix stores, and for each of its columns.
-_SPARSE_ENTRY, _SPARSE_COLUMN = 0.7, 4.0
+_SPARSE_ENTRY, _SPARSE_COLUMN = 1.0, 6.0
 
 
 def over_cores(make: Callable[[int, int], Call], size: int) -> Call:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import lbfw
-from lbfw_builtin import blur, fourier, gaussian, rules
+from lbfw_builtin import convolve, fourier, gaussian, multiply, resample, rules, stft
 
 LBFW_INTERFACE = 1
 
@@ -14,10 +14,16 @@ LBFW_INTERFACE = 1
 @lbfw.hookimpl
 def lbfw_operators() -> dict[str, Callable[..., lbfw.Operator]]:
     return {
-        "blur": blur.blur,
+        "blur": convolve.blur,
+        "convolve": convolve.convolve,
+        "crop": resample.crop,
         "dct": fourier.dct,
         "dft": fourier.dft,
         "gaussian": gaussian.gaussian,
+        "identity": resample.identity,
+        "multiply": multiply.multiply,
+        "pad": resample.pad,
+        "stft": stft.stft,
     }
 
 
@@ -33,12 +39,14 @@ def lbfw_stopping_rules() -> dict[str, Callable[..., lbfw.StoppingRule]]:
 
 @lbfw.hookimpl
 def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
-    half = np.random.default_rng(0).permutation(size)[: size // 2]
+    rng = np.random.default_rng(0)
+    half = rng.permutation(size)[: size // 2]
     square = (round(size**0.5),) * 2
     transforms: list[dict[str, Any]] = [
         {"shape": size, "rows": half},
         {"shape": square, "rows": half, "inverse": True},
         {"shape": size + 3},
+        {"shape": square, "axes": 0, "oversample": 1.5},
     ]
     matrix = {"m": size // 4, "n": size, "seed": 0}
     return {
@@ -46,9 +54,22 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
             {"shape": size, "width": 2.0, "rows": np.arange(0, size, 2)},
             {"shape": square, "width": (1.0, 3.0), "boundary": "periodic"},
             {"shape": square, "width": 1.5, "boundary": "reflect", "rows": half},
+            {"shape": square, "width": 2.0, "step": 3},
         ],
+        "convolve": [
+            {"shape": square, "kernel": rng.random((3, 4)), "boundary": "reflect", "step": 2},
+            {"shape": size, "kernel": rng.standard_normal(size)},  # by FFT
+        ],
+        "crop": [{"shape": square, "width": (1, 2)}],
         "dct": transforms,
-        "dft": transforms,
+        "dft": [*transforms, {"shape": (2, size // 2), "axes": 1, "centred": True}],
+        "identity": [{"shape": size, "rows": half}],
+        "multiply": [
+            {"shape": size, "values": 1 + rng.random(size)},
+            {"shape": square, "values": np.exp(1j * rng.random((3, 1, square[0])))},
+        ],
+        "pad": [{"shape": square, "width": 2}, {"shape": size, "width": 3, "boundary": "reflect"}],
+        "stft": [{"shape": size // 4, "window": 16, "inverse": True}],
         "gaussian": [matrix, matrix | {"orthonormal": True}],
         "discrepancy": [{"noise_std": 0.01}],
         "gap": [{"tol": 1e-4}],

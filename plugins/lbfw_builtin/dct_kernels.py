@@ -59,7 +59,7 @@ def _tangle(x: Array, z: Array, turns: Array, span: tuple[int, int]) -> None:
 
 @lbfw.kernel
 def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
-    h, z, last = x.size // 2, work.view(np.complex128), np.uint64(x.size - 1)
+    h, z, last = x.size // 2, work.view(turns.dtype), np.uint64(x.size - 1)
     for j in range(h):
         work[j], work[last - np.uint64(j)] = x[2 * j], x[2 * j + 1]
     rocket_fft.c2c(z, z, axes, True, (2 * x.size) ** -0.5, 1)
@@ -70,7 +70,7 @@ def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
 
 @lbfw.kernel
 def idct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
-    h, z, last = x.size // 2, work.view(np.complex128), np.uint64(x.size - 1)
+    h, z, last = x.size // 2, work.view(turns.dtype), np.uint64(x.size - 1)
     work[0], work[1] = math.sqrt(2) * (x[0] + x[h]), math.sqrt(2) * (x[0] - x[h])
     for span in _spans(h):
         _tangle(x, z, turns, span)

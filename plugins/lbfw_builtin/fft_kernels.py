@@ -12,20 +12,53 @@ Shape = tuple[int, ...]
 
 
 @lbfw.kernel
-def dct(x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float) -> None:
-    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, 2, scale, True, 1)
+def dct(
+    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
+) -> None:
+    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, 2, scale, True, cores)
 
 
 @lbfw.kernel
-def idct(x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float) -> None:
-    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, 3, scale, True, 1)
+def idct(
+    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
+) -> None:
+    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, 3, scale, True, cores)
 
 
 @lbfw.kernel
-def fft(x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float) -> None:
-    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, True, scale, 1)
+def fft(
+    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
+) -> None:
+    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, True, scale, cores)
 
 
 @lbfw.kernel
-def ifft(x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float) -> None:
-    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, False, scale, 1)
+def ifft(
+    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
+) -> None:
+    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, False, scale, cores)
+
+
+@lbfw.kernel
+def convolve(
+    x: Array,
+    out: Array,
+    work: Array,
+    gains: Array,
+    shape: Shape,
+    half: Shape,
+    axes: Array,
+    conjugate: bool,
+    cores: int,
+) -> None:
+    """Multiply the spectrum of a real array, of shape `half`, by `gains` or their conjugates."""
+    spectrum = work.view(gains.dtype)
+    rocket_fft.r2c(x.reshape(shape), spectrum.reshape(half), axes, True, 1.0, cores)
+    for k in range(gains.size):
+        spectrum[k] *= gains[k].conjugate() if conjugate else gains[k]
+    rocket_fft.c2r(spectrum.reshape(half), out.reshape(shape), axes, False, 1.0, cores)
+
+
+def use_cores(dtype: Any, cores: int) -> tuple[int]:
+    """The `setup` that gives these functions their last argument."""
+    return (cores,)

@@ -8,47 +8,159 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 import lbfw
-from lbfw_builtin.parameters import switch
+from lbfw_builtin.multiply import SLICE, multiply
+from lbfw_builtin.parameters import chosen_axes, nonnegative, per_axis, switch
+from lbfw_builtin.resample import pad
+
+Shape = tuple[int, ...]
+Transform = Callable[[Shape, Shape], lbfw.Operator]
+
+#: The nanoseconds that the FFT library takes for each real number and each halving of a length.
+LIBRARY_COST = 0.35
+
+
+def _from_library(functions: Any, shape: Shape, axes: Shape, dtype: type, **more: Any) -> Any:
+    length = math.prod(shape[axis] for axis in axes)
+    numbers = math.prod(shape) * (2 if dtype is complex else 1)
+    return lbfw.Operator(
+        *functions,
+        input_shape=shape,
+        dtype=dtype,
+        orthonormal_rows=True,
+        dtypes=(np.complex64 if dtype is complex else np.float32,),
+        cost=LIBRARY_COST * numbers * math.log2(2 * length),
+        **more,
+    )
+
+
+def _whole_dct(shape: Shape, axes: Shape) -> lbfw.Operator:
+    from lbfw_builtin import dct_kernels, fft_kernels
+
+    n = math.prod(shape[axis] for axis in axes)
+    more: dict[str, Any]
+    if len(shape) == 1 and n % 2 == 0:
+        functions: Any = dct_kernels.dct, dct_kernels.idct
+        more = {"args": (dct_kernels.twiddles(n), np.array(axes)), "work_size": n}
+    else:
+        functions, scale = (fft_kernels.dct, fft_kernels.idct), (n << len(axes)) ** -0.5
+        more = {"args": (shape, np.array(axes), scale), "setup": fft_kernels.use_cores}
+    return _from_library(functions, shape, axes, float, name="dct", **more)
+
+
+def whole_dft(shape: Shape, axes: Shape) -> lbfw.Operator:
+    """Return the orthonormal DFT along checked axes."""
+    from lbfw_builtin import fft_plan
+
+    if whole := fft_plan.tiled(shape, axes):
+        return whole
+    from lbfw_builtin import fft_kernels
+
+    args = shape, np.array(axes), math.prod(shape[axis] for axis in axes) ** -0.5
+    functions, setup = (fft_kernels.fft, fft_kernels.ifft), fft_kernels.use_cores
+    return _from_library(functions, shape, axes, complex, name="dft", args=args, setup=setup)
+
+
+def _sampled(
+    transform: Transform,
+    shapes: tuple[Shape, Shape],
+    axes: Shape,
+    kept: NDArray[Any] | None,
+    inverse: bool,
+    centred: bool,
+) -> lbfw.Operator:
+    """Return the rows `kept` of a map between a signal and its spectrum, of these two shapes."""
+    signal, spectrum = shapes
+    source, target = shapes[::-1] if inverse else shapes
+    lead = min(axes)
+    count, size = math.prod(signal[:lead]), math.prod(target[lead:])
+    if count > 1 and size >= SLICE:
+        # Slices that keep the same rows go through all the steps one at a time, in cache.
+        starts = size * np.arange(count)[:, None]
+        if kept is None or np.array_equal(kept, (starts + kept[kept < size]).ravel()):
+            own = None if kept is None else kept[kept < size]
+            inner = tuple(axis - lead for axis in axes)
+            each = _sampled(
+                transform, (signal[lead:], spectrum[lead:]), inner, own, inverse, centred
+            )
+            return lbfw.kron([count, each])
+
+    whole = transform(spectrum, axes)
+    if inverse:
+        whole = whole.H
+    elif signal != spectrum:
+        whole = whole @ pad(signal, [(0, m - n) for n, m in zip(signal, spectrum, strict=True)])
+    if kept is None and not centred and target == spectrum:
+        return whole
+
+    # Moving the origin of the output only picks other rows; that of the input turns their phases.
+    where = list(np.unravel_index(np.arange(math.prod(target)) if kept is None else kept, target))
+    turns = np.zeros(where[0].size)
+    for axis in axes if centred else ():
+        where[axis] = (where[axis] - target[axis] // 2) % spectrum[axis]
+        turns += where[axis] * (source[axis] // 2) % spectrum[axis] / spectrum[axis]
+    picked = whole[np.ravel_multi_index(where, spectrum)]
+    if not centred:
+        return picked
+    return multiply(turns.size, np.exp((-2j if inverse else 2j) * np.pi * turns)) @ picked
 
 
 def _partial(
     name: str,
-    functions: tuple[Callable[..., None], Callable[..., None]],
-    rows: ArrayLike | None,
-    inverse: bool,
-    **details: Any,
+    transform: Transform,
+    shape: Any,
+    rows: Any,
+    inverse: Any,
+    axes: Any,
+    oversample: Any,
+    centred: Any = False,
 ) -> lbfw.Operator:
-    if switch(inverse, "inverse"):
-        name, functions = f"inverse {name}", functions[::-1]
-    whole = lbfw.Operator(*functions, orthonormal_rows=True, name=name, **details)
-    return whole if rows is None else whole[rows]
+    signal = lbfw.as_shape(shape)
+    axes, lengths = chosen_axes(axes, signal), list(signal)
+    for axis, factor in zip(axes, per_axis(oversample, "oversample", len(axes)), strict=True):
+        if nonnegative(factor, "oversample") < 1:
+            raise ValueError(f"oversample must be at least 1, got {factor}")
+        lengths[axis] = round(factor * signal[axis])
+    spectrum = lbfw.as_shape(lengths)
+    source, target = (spectrum, signal) if switch(inverse, "inverse") else (signal, spectrum)
+    kept = None if rows is None else lbfw.as_rows(rows, target).astype(np.intp)
+    flat = None if kept is None else kept.ravel()
+    return lbfw.as_operator(
+        _sampled(transform, (signal, spectrum), axes, flat, inverse, switch(centred, "centred")),
+        input_shape=source,
+        output_shape=target if kept is None else kept.shape,
+        name="inverse " * bool(inverse) + name + "[rows]" * (rows is not None),
+    )
 
 
 def dct(
-    shape: int | tuple[int, ...], rows: ArrayLike | None = None, inverse: bool = False
+    shape: int | Shape,
+    rows: ArrayLike | None = None,
+    inverse: bool = False,
+    axes: int | Shape | None = None,
+    oversample: float | tuple[float, ...] = 1,
 ) -> lbfw.Operator:
-    """``scipy.fft.dctn(x, norm="ortho")``, or `idctn` if `inverse`, then `rows`."""
-    from lbfw_builtin import dct_kernels, fft_kernels
+    """``scipy.fft.dctn(x, axes=axes, norm="ortho")``, or its adjoint if `inverse`, then `rows`.
 
-    shape = lbfw.as_shape(shape)
-    n, axes = math.prod(shape), np.arange(len(shape))
-    if len(shape) == 1 and n % 2 == 0:
-        halved, tables = (dct_kernels.dct, dct_kernels.idct), (dct_kernels.twiddles(n), axes)
-        return _partial("dct", halved, rows, inverse, input_shape=n, args=tables, work_size=n)
-    functions, args = (fft_kernels.dct, fft_kernels.idct), (shape, axes, (n << len(shape)) ** -0.5)
-    return _partial("dct", functions, rows, inverse, input_shape=shape, args=args)
+    `shape` is the signal's. Its spectrum is `oversample` times as long on each of the `axes`,
+    as if zeros followed the signal.
+    """
+    return _partial("dct", _whole_dct, shape, rows, inverse, axes, oversample)
 
 
 def dft(
-    shape: int | tuple[int, ...], rows: ArrayLike | None = None, inverse: bool = False
+    shape: int | Shape,
+    rows: ArrayLike | None = None,
+    inverse: bool = False,
+    axes: int | Shape | None = None,
+    oversample: float | tuple[float, ...] = 1,
+    centred: bool = False,
 ) -> lbfw.Operator:
-    """``scipy.fft.fftn(x, norm="ortho")``, or `ifftn` if `inverse`, then `rows`."""
-    from lbfw_builtin import fft_kernels
+    """``scipy.fft.fftn(x, axes=axes, norm="ortho")``, or its adjoint if `inverse`, then `rows`.
 
-    shape = lbfw.as_shape(shape)
-    functions = fft_kernels.fft, fft_kernels.ifft
-    args = shape, np.arange(len(shape)), math.prod(shape) ** -0.5
-    return _partial("dft", functions, rows, inverse, input_shape=shape, dtype=complex, args=args)
+    `shape` is the signal's. Its spectrum is `oversample` times as long on each of the `axes`,
+    as if zeros followed the signal. If `centred`, the origin of either is at its length // 2.
+    """
+    return _partial("dft", whole_dft, shape, rows, inverse, axes, oversample, centred)

@@ -5,6 +5,8 @@ import numbers
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.typing import NDArray
 
 
 def nonnegative(value: Any, name: str) -> float:
@@ -30,3 +32,37 @@ def switch(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
+
+
+def per_axis(value: Any, name: str, axes: int) -> list[Any]:
+    """Return one unchecked value for each of this many axes, given one for all or one for each."""
+    values = np.ravel(value).tolist() * (1 if np.ndim(value) else axes)
+    if len(values) != axes:
+        raise ValueError(f"{name} must be one number or one for each axis, of {axes}, got {value}")
+    return values
+
+
+def chosen_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return distinct axes counted from the first; None stands for all."""
+    try:
+        chosen = normalize_axis_tuple(range(len(shape)) if axes is None else axes, len(shape))
+    except (TypeError, ValueError):
+        chosen = ()
+    if not chosen:
+        raise ValueError(f"axes must be one or more distinct axes of shape {shape}, got {axes!r}")
+    return chosen
+
+
+def finite_array(value: Any, name: str) -> NDArray[Any]:
+    """Return a private copy in double precision."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, got dtype {array.dtype}")
+    if not array.size or not np.isfinite(array).all() or np.ma.is_masked(value):
+        raise ValueError(f"{name} must be finite, unmasked and not empty")
+    return np.array(array, complex if array.dtype.kind == "c" else float, order="C")
+
+
+def in_single(array: NDArray[Any]) -> tuple[type, ...]:
+    """Return the single-precision dtype for an operator with these entries, as its `dtypes`."""
+    return (np.complex64 if array.dtype.kind == "c" else np.float32,)

@@ -85,3 +85,13 @@ def test_a_single_pixel_photograph_is_recovered_with_a_proof():
     l1 = np.abs(result.x).sum()
     assert abs(l1 - b @ result.y / np.abs(dense.T @ result.y).max()) <= 1e-4 * l1
     assert np.linalg.norm(basis @ result.x - photo) < 0.12 * np.linalg.norm(photo)
+
+
+def test_some_axes_only():
+    x = np.random.default_rng(0).standard_normal((4, 3, 8))
+    A = lbfw.operator(NAME, shape=x.shape, axes=(0, -1))
+    expected = np.einsum("ai,ijk,kc->ajc", scipy.linalg.hadamard(4), x, scipy.linalg.hadamard(8))
+    np.testing.assert_allclose(A(x), expected / 32**0.5, atol=1e-14)
+    assert A.orthonormal_rows
+    with pytest.raises(ValueError, match="axes must be"):
+        lbfw.operator(NAME, shape=4, axes=1)

@@ -28,7 +28,7 @@ def assert_matches_pywavelets(shape, wavelet, level):
 def test_examples_conform():
     for A in example_operators(NAME, 256):
         assert A.compiled
-        assert "orthonormal_rows" in check_operator(A)
+        assert "orthonormal_rows" in check_operator(A if A.shape[0] < A.shape[1] else A.H)
 
 
 @pytest.mark.parametrize("family", ["haar", "db", "sym", "coif"])
@@ -54,6 +54,35 @@ def test_every_orthogonal_wavelet_matches_pywavelets(family):
 )
 def test_every_shape_matches_pywavelets(shape, level, wavelet):
     assert_matches_pywavelets(shape, wavelet, level)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "width"),
+    [
+        ((23, 18), None, [(0, 1), (0, 6)]),
+        ((3, 13), 1, [(0, 0), (0, 3)]),
+        ((8, 3, 7), (0, 2), [(0, 0), (0, 0), (0, 1)]),
+    ],
+)
+def test_other_lengths_are_extended_with_zeros(shape, axes, width):
+    x = np.random.default_rng(0).standard_normal(shape)
+    W = lbfw.operator(NAME, shape=shape, level=3, axes=axes)
+    axes = None if axes is None else np.atleast_1d(axes)
+    bands = pywt.wavedecn(np.pad(x, width), "db4", "periodization", 3, axes)
+    np.testing.assert_allclose(W(x), pywt.coeffs_to_array(bands, axes=axes)[0], atol=1e-12)
+    np.testing.assert_allclose(W.H(W(x)), x, atol=1e-9)
+    assert W.H.orthonormal_rows
+    assert not W.orthonormal_rows
+
+
+@pytest.mark.parametrize(("shape", "axes"), [((40,), None), ((16, 24), None), ((8, 3, 8), (0, 2))])
+def test_the_undecimated_transform_matches_pywavelets(shape, axes):
+    x = np.random.default_rng(0).standard_normal(shape)
+    smooth, *levels = pywt.swtn(x, "db3", 3, axes=axes, trim_approx=True, norm=True)
+    bands = [smooth, *(level[key] for level in levels for key in sorted(level))]
+    W = lbfw.operator(NAME, shape=shape, wavelet="db3", level=3, axes=axes, undecimated=True)
+    np.testing.assert_allclose(W(x), bands, atol=1e-12)
+    np.testing.assert_allclose(W.H(W(x)), x, atol=1e-9)
 
 
 def test_a_custom_filter_bank_is_accepted():
@@ -83,8 +112,9 @@ def test_rows_select_outputs_in_either_direction():
         ({"wavelet": "dmey"}, ValueError, "only approximately orthogonal"),
         ({"wavelet": "morl"}, ValueError, "not a discrete wavelet"),
         ({"wavelet": 4}, TypeError, "wavelet must be a name"),
-        ({"shape": (16, 15)}, ValueError, "must be even"),
-        ({"shape": (16, 12), "level": 3}, ValueError, "use level=2 or less"),
+        ({"shape": (16, 3), "level": 3}, ValueError, "use level=2 or less"),
+        ({"axes": 1}, ValueError, "axes must be"),
+        ({"undecimated": 1}, TypeError, "undecimated must be True or False"),
         ({"level": 0}, ValueError, "at least 1"),
         ({"level": 1.5}, TypeError, "level must be an integer"),
         ({"inverse": "no"}, TypeError, "inverse must be True or False"),

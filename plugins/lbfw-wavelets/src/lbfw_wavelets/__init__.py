@@ -1,4 +1,4 @@
-"""Orthogonal wavelet transforms for lbfw, as the operator "wavelet"."""
+"""Orthogonal and undecimated wavelet transforms for lbfw, as the operator "wavelet"."""
 
 import math
 from collections.abc import Callable
@@ -23,5 +23,7 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
             {"shape": size, "wavelet": "haar"},
             {"shape": (4, 12), "wavelet": "coif3", "level": 2},  # the filter wraps many times
             {"shape": (4, 8, 4), "wavelet": "sym5", "level": 2, "rows": [9, 0, 127]},
+            {"shape": (7, 3, 10), "level": 2, "axes": (0, 2)},
+            {"shape": (9, 12), "wavelet": "db2", "level": 2, "undecimated": True},
         ]
     }

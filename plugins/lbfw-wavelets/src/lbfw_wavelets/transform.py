@@ -6,13 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike, NDArray
 
 import lbfw
-from lbfw_wavelets import kernels, plan
+from lbfw_wavelets import kernels, plan, stationary
 
 # PyWavelets tabulates its orthogonal filters to 2e-11 or better. "dmey" is off by 2e-3.
 ORTHOGONALITY_TOL = 1e-10
+
+# Nanoseconds for each sample along each axis: to move it, and for each tap.
+MOVE_COST, TAP_COST = 0.3, 0.07
 
 
 def wavelet_transform(
@@ -21,41 +25,90 @@ def wavelet_transform(
     level: int | None = None,
     rows: ArrayLike | None = None,
     inverse: bool = False,
+    axes: int | Sequence[int] | None = None,
+    undecimated: bool = False,
 ) -> lbfw.Operator:
-    """The orthogonal wavelet transform along every axis, with periodic boundaries.
+    """The orthogonal wavelet transform W, with periodic boundaries. ``W.H @ W`` is I.
 
     The coefficients are those of ``pywt.wavedecn(x, wavelet, "periodization", level)``, laid out
-    in `shape` as by ``pywt.coeffs_to_array``.
+    as by ``pywt.coeffs_to_array``. Zeros first extend each length to a multiple of ``2**level``.
 
     Parameters
     ----------
     shape : int or sequence of int
-        The shape of the signal. Each length must be a multiple of ``2**level``.
+        The shape of the signal.
     wavelet : str or pywt.Wavelet
         An orthogonal wavelet: "haar", "dbN", "symN", "coifN", or a filter bank of your own.
     level : int, optional
-        By default ``pywt.dwtn_max_level``, but at least 1 and no more than `shape` allows.
+        By default ``pywt.dwtn_max_level``, but at least 1, and if the lengths are all even, no
+        more than needs no zeros.
     rows : array_like, optional
         The outputs to keep, as flat indices or a mask.
     inverse : bool
         Map coefficients to a signal (synthesis) instead of a signal to coefficients (analysis).
+    axes : int or sequence of int, optional
+        The axes to transform, by default all.
+    undecimated : bool
+        Keep every shift: the bands of ``pywt.swtn(x, wavelet, level, trim_approx=True,
+        norm=True)``, in order along a new first axis. No zeros are added.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> W = lbfw.operator("wavelet", shape=(230, 180), level=4)
+    >>> W.output_shape, W.H.orthonormal_rows
+    ((240, 192), True)
     """
     shape = lbfw.as_shape(shape)
-    if not isinstance(inverse, bool | np.bool_):
-        raise TypeError(f"inverse must be True or False, got {inverse!r}")
+    for name, value in (("inverse", inverse), ("undecimated", undecimated)):
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {value!r}")
+    try:
+        chosen = sorted(
+            normalize_axis_tuple(range(len(shape)) if axes is None else axes, len(shape))
+        )
+    except (TypeError, ValueError):
+        chosen = []
+    if not chosen:
+        raise ValueError(f"axes must be one or more distinct axes of shape {shape}, got {axes!r}")
     bank = _filter_bank(wavelet)
-    args, work_size = plan.build(shape, bank, _depth(level, shape, bank.shape[1]))
-    analysis = lbfw.Operator(
+    depth = _depth(level, [shape[axis] for axis in chosen], bank.shape[1], undecimated)
+    analysis = (stationary.build if undecimated else _decimated)(shape, chosen, bank, depth)
+    analysis = lbfw.as_operator(analysis, orthonormal_columns=True, name="wavelet")
+    whole = analysis.H if inverse else analysis
+    return whole if rows is None else whole[rows]
+
+
+def _decimated(
+    shape: tuple[int, ...], axes: list[int], bank: NDArray[np.float64], depth: int
+) -> lbfw.Operator:
+    padded = tuple(n + -n % 2**depth * (axis in axes) for axis, n in enumerate(shape))
+    own = tuple(padded[axis] for axis in axes)
+    args, work_size = plan.build(own, bank, depth)
+    levels = sum(2.0 ** (-len(own) * level) for level in range(depth))
+    taps = bank.shape[1] + -bank.shape[1] % kernels.GROUP
+    whole = lbfw.Operator(
         kernels.analyse,
         kernels.synthesise,
-        input_shape=shape,
+        input_shape=own,
         args=args,
         work_size=work_size,
         orthonormal_rows=True,
         name="wavelet",
+        dtypes=(np.float32,),
+        cost=math.prod(own) * levels * len(own) * (MOVE_COST + TAP_COST * taps),
     )
-    whole = analysis.H if inverse else analysis
-    return whole if rows is None else whole[rows]
+    others = [axis for axis in range(len(shape)) if axis not in axes]
+    if others:
+        whole = lbfw.kron([*(padded[axis] for axis in others), whole])
+    if others and others[-1] > axes[0]:  # move the chosen axes to the end, and back
+        order = np.arange(math.prod(padded)).reshape(padded).transpose(others + axes)
+        moved = lbfw.operator("lbfw:identity", shape=padded, rows=order.ravel())
+        whole = moved.H @ whole @ moved
+    if padded != shape:
+        width = [(0, longer - n) for longer, n in zip(padded, shape, strict=True)]
+        whole = whole @ lbfw.operator("lbfw:pad", shape=shape, width=width)
+    return whole
 
 
 def _filter_bank(wavelet: Any) -> NDArray[np.float64]:
@@ -86,23 +139,22 @@ def _filter_bank(wavelet: Any) -> NDArray[np.float64]:
     return bank
 
 
-def _depth(level: int | None, shape: tuple[int, ...], taps: int) -> int:
-    """Return the number of levels, each of which halves every length."""
-    common = math.gcd(*shape)
-    halvings = (common & -common).bit_length() - 1
-    if halvings == 0:
-        raise ValueError(f"every length in shape must be even, got {shape}; pad or crop the signal")
+def _depth(level: int | None, lengths: list[int], taps: int, undecimated: bool) -> int:
+    """Return the number of levels, each of which doubles the scale."""
     if level is None:
         # Beyond this depth the filter is longer than what it filters.
-        useful = (min(shape) // (taps - 1)).bit_length() - 1
-        return max(1, min(useful, halvings))
+        useful = max(1, (min(lengths) // (taps - 1)).bit_length() - 1)
+        common = math.gcd(*lengths)
+        halvings = (common & -common).bit_length() - 1
+        return useful if undecimated or not halvings else min(useful, halvings)
     if isinstance(level, bool) or not isinstance(level, numbers.Integral):
         raise TypeError(f"level must be an integer or None, got {level!r}")
     if level < 1:
         raise ValueError(f"level must be at least 1, got {level}")
-    if level > halvings:
+    most = max(1, (min(lengths) - 1).bit_length())
+    if level > most:
         raise ValueError(
-            f"level={level} needs every length in shape to be a multiple of 2**{level}, got "
-            f"{shape}; use level={halvings} or less, or pad the signal"
+            f"level={level} is deeper than a length of {min(lengths)} allows; use level={most} or "
+            "less, or leave that axis out of axes"
         )
     return int(level)

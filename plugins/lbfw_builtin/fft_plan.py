@@ -1,0 +1,127 @@
+"""The orthonormal DFT as a product of passes, each of which transforms many lines.
+
+An array takes one pass for each axis. A single line of length n₁ n₂ is read as an n₁ × n₂ array
+and takes two, with a twist and a transposition between them (Bailey, "FFTs in external or
+hierarchical memory", 1990).
+"""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import lbfw
+from lbfw_builtin import fft_tiles
+from lbfw_builtin.fft_tiles import LANES, UNROLLED
+
+Shape = tuple[int, ...]
+
+# A butterfly's work grows with its radix; beyond this, Bluestein's algorithm is quicker.
+_LARGEST_PRIME = 97
+
+# A tile of longer lines no longer fits in the second-level cache.
+_LONGEST_LINE = 8192
+
+# Tiles are filled several at a time: as many as have this many slots, which the first-level cache
+# holds, or the most for a large array, whose memory is then read in longer runs.
+_SLOTS, _MOST_TILES, _LARGE = 320, 8, 1 << 15
+
+# With fewer lines than this, most lanes would be idle.
+_FEWEST_LINES = 4
+
+# Nanoseconds for each entry: to copy it in and out, for a halving, and for a unit of an odd radix.
+_COPY, _HALVING, _ODD = 1.3, 0.12, 0.06
+
+# From this many entries an array comes from main memory, which makes copying it three times slower.
+_HUGE = 1 << 19
+
+
+def _radices(n: int) -> list[int] | None:
+    """Return the factors of n in the order of the stages, or None if one is too large."""
+    factors = []
+    for radix in (*UNROLLED, *range(7, _LARGEST_PRIME + 1, 2)):
+        while n % radix == 0 and (radix, n & -n) != (8, 16):  # 4 × 4 beats 8 × 2
+            factors.append(radix)
+            n //= radix
+        if n == 1:
+            return factors
+    return None
+
+
+def _roots(turns: NDArray[Any], n: int) -> NDArray[Any]:
+    return np.exp((turns - n * (2 * turns > n)) * (-2j * np.pi / n))
+
+
+def _pass(size: int, n: int, layout: Shape, twists: NDArray[Any] | None = None) -> lbfw.Operator:
+    """Transform lines of length n.
+
+    `layout` is the number of blocks and their distance, the lines in each, and then, for the
+    input and for the output, the distances between lines and between samples.
+    """
+    radices = _radices(n) or []
+    done = np.cumprod([1, *radices])
+    stages = np.column_stack([done[:-1], radices, n // done[1:]]).astype(np.int64).ravel()
+    natural = np.arange(n, dtype=np.int64)
+    slots = np.concatenate([natural.reshape(radices).T.ravel(), natural])
+    twists = np.empty(0, complex) if twists is None else twists
+    looped = sum(radix for radix in radices if radix not in UNROLLED)
+    room = (n + looped + 1) | 1  # slots for a tile, the loop's spares, and alignment
+    tiles = _MOST_TILES if size >= _LARGE and 1 in layout[3::2] else _SLOTS // room
+    tiles = min(max(tiles, 1), _MOST_TILES)
+    plan = _roots(natural, n), stages, slots, twists, np.array([n**-0.5]), (*layout, tiles, room)
+    return lbfw.Operator(
+        fft_tiles.transform,
+        fft_tiles.transform,
+        input_shape=size,
+        dtype=complex,
+        args=(plan, False),
+        adjoint_args=(plan, True),
+        work_size=tiles * room * LANES,
+        orthonormal_rows=True,
+        name="dft",
+        dtypes=(np.complex64,),
+        cost=size * (_COPY * (3 if size >= _HUGE else 1) + _HALVING * math.log2(n) + _ODD * looped),
+        divisible=True,
+    )
+
+
+def _one_line(n: int) -> list[lbfw.Operator] | None:
+    divisors = np.flatnonzero(n % np.arange(1, math.isqrt(n) + 1) == 0) + 1
+    short = int(divisors[-1])
+    long = n // short
+    if long > _LONGEST_LINE:
+        return None
+    # Rows of `LANES` twists, for each group of columns and each frequency along them.
+    columns = np.minimum(np.arange(long + -long % LANES), long - 1).reshape(-1, 1, LANES)
+    twists = _roots(columns * np.arange(short)[:, None], n).ravel()
+    return [
+        _pass(n, short, (1, 0, long, 1, long, short, 1), twists),
+        _pass(n, long, (1, 0, short, 1, short, 1, short)),
+    ]
+
+
+def _along(shape: Shape, axis: int) -> lbfw.Operator:
+    before, n, after = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+    if after >= min(before, LANES):
+        layout = before, n * after, after, 1, after, 1, after
+    else:
+        layout = after, 1, before, n * after, after, n * after, after
+    return _pass(math.prod(shape), n, layout)
+
+
+def tiled(shape: Shape, axes: Shape) -> lbfw.Operator | None:
+    """Return the DFT along these axes of a flattened array, or None if tiles do not suit it."""
+    size, lengths = math.prod(shape), [shape[axis] for axis in axes]
+    passes: list[lbfw.Operator] | None
+    if any(_radices(n) is None for n in lengths):
+        return None
+    if size in lengths:
+        passes = _one_line(size)
+    elif max(lengths) <= _LONGEST_LINE and size // max(lengths) >= _FEWEST_LINES:
+        passes = [_along(shape, axis) for axis in sorted(axes)]
+    else:
+        return None
+    return functools.reduce(operator.matmul, passes[::-1]) if passes else None
