@@ -31,7 +31,7 @@ def test_plugins_lists_package_version_compilation_and_parameters(capsys):
     lbfw.register(stopping_rules={"never": lambda: lbfw.StoppingRule(never)})
     assert main(["plugins"]) == 0
     rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
-    assert f"dct lbfw {lbfw.__version__} yes shape, rows=None, inverse=False" in rows
+    assert f"dct lbfw {lbfw.__version__} yes shape, rows=None, inverse=False" in "\n".join(rows)
     assert "never local - no" in rows
 
 

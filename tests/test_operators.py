@@ -105,6 +105,16 @@ def test_centred_transforms_with_a_mask(shape, inverse, shared, rng):
     assert_gives(A, x, np.fft.fftshift(shifted, (1, 2))[..., mask])
 
 
+@pytest.mark.parametrize(("name", "inverse"), TRANSFORMS)
+@pytest.mark.parametrize("lines", [(40, 1), (1, 30)])
+def test_a_mask_of_whole_lines(name, inverse, lines, rng):
+    x, mask = rng.standard_normal((40, 30)), rng.random(lines) < 0.3
+    A = lbfw.operator(name, shape=x.shape, rows=mask, inverse=inverse)
+    expected = TRANSFORMS[name, inverse](x, norm="ortho")
+    assert A.orthonormal_rows
+    assert_gives(A, x, np.compress(mask.ravel(), expected, axis=np.argmax(lines)))
+
+
 @pytest.mark.parametrize(("n", "fine"), [(5, 10), (6, 9)])
 def test_a_centred_finer_spectrum(n, fine):
     turns = np.outer(np.arange(fine) - fine // 2, np.arange(n) - n // 2) / fine

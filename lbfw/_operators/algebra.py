@@ -27,6 +27,9 @@ _MOST_LEVELS = 64
 # Nanoseconds to reach a part, and to stream or to pick one real number.
 _CALL, _STREAM, _PICK = 10.0, 0.2, 0.7
 
+# A stored matrix is read once for all its lines, so a further line adds this share of a product.
+_LINE_SHARE = 0.25
+
 # Single precision saves about 0.4 of a product, and adds a pass over each of its two vectors.
 _NARROW_PASSES = 5
 
@@ -341,7 +344,7 @@ def along(a: N, before: Shape, after: Shape) -> N:
     counts = math.prod(before), math.prod(after)
     node = _composite(_wire_along, [a], *shapes, f"{a._name} along an axis", counts)
     if a._stores and not a._parts:
-        node._nanoseconds *= math.prod(counts) ** 0.5  # the entries are read only once
+        node._nanoseconds *= 1 + _LINE_SHARE * (math.prod(counts) - 1)
         if counts[1] > 1:  # which makes a complex line two real ones
             node._takes += "D"
     else:

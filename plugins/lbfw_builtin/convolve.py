@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import lbfw
 from lbfw_builtin import filters
-from lbfw_builtin.fourier import LIBRARY_COST, whole_dft
+from lbfw_builtin.fourier import library_cost, whole_dft
 from lbfw_builtin.multiply import multiply
 from lbfw_builtin.parameters import count, finite_array, nonnegative, per_axis
 from lbfw_builtin.resample import extended, identity, padding, resample
@@ -72,7 +72,7 @@ def _circular(grid: Array, after: int) -> lbfw.Operator:
 
 
 def _circular_cost(size: int, after: int) -> float:
-    return 2 * LIBRARY_COST * size * after * math.log2(2 * size)
+    return 2 * library_cost(size * after, size)
 
 
 def _by_fft(shape: Shape, taps: Array, steps: Shape, mode: Any, after: int) -> lbfw.Operator:

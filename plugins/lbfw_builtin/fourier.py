@@ -13,13 +13,27 @@ from numpy.typing import ArrayLike, NDArray
 import lbfw
 from lbfw_builtin.multiply import SLICE, multiply
 from lbfw_builtin.parameters import chosen_axes, nonnegative, per_axis, switch
-from lbfw_builtin.resample import pad
+from lbfw_builtin.resample import identity, pad, resample
 
 Shape = tuple[int, ...]
 Transform = Callable[[Shape, Shape], lbfw.Operator]
 
-#: The nanoseconds that the FFT library takes for each real number and each halving of a length.
-LIBRARY_COST = 0.35
+# The nanoseconds that the FFT library takes for each real number and each halving of a length.
+_LIBRARY_COST = 0.25
+
+# It is about this much slower beyond the caches, and again on a length with a large prime factor.
+_SLOWER, _HUGE, _SMALL_PRIMES = 2.0, 1 << 20, 2 * 3 * 5 * 7 * 11 * 13
+
+# If the kept rows lie in at most this share of an axis's lines, the others are dropped early.
+_FEW_LINES = 0.6
+
+
+def library_cost(numbers: int, length: int) -> float:
+    """Guess the nanoseconds of transforms of this length on so many real numbers."""
+    awkward = pow(_SMALL_PRIMES, length.bit_length(), length) != 0
+    return (
+        _LIBRARY_COST * numbers * math.log2(2 * length) * _SLOWER ** (awkward + (numbers >= _HUGE))
+    )
 
 
 def _from_library(functions: Any, shape: Shape, axes: Shape, dtype: type, **more: Any) -> Any:
@@ -31,7 +45,7 @@ def _from_library(functions: Any, shape: Shape, axes: Shape, dtype: type, **more
         dtype=dtype,
         orthonormal_rows=True,
         dtypes=(np.complex64 if dtype is complex else np.float32,),
-        cost=LIBRARY_COST * numbers * math.log2(2 * length),
+        cost=library_cost(numbers, length),
         **more,
     )
 
@@ -87,13 +101,13 @@ def _sampled(
             )
             return lbfw.kron([count, each])
 
-    whole = transform(spectrum, axes)
-    if inverse:
-        whole = whole.H
-    elif signal != spectrum:
-        whole = whole @ pad(signal, [(0, m - n) for n, m in zip(signal, spectrum, strict=True)])
+    def directed(shape: Shape, axes: Shape) -> lbfw.Operator:
+        return transform(shape, axes).H if inverse else transform(shape, axes)
+
+    margins = [(0, m - n) for n, m in zip(source, spectrum, strict=True)]
+    first = identity(source) if source == spectrum else pad(source, margins)
     if kept is None and not centred and target == spectrum:
-        return whole
+        return directed(spectrum, axes) @ first
 
     # Moving the origin of the output only picks other rows; that of the input turns their phases.
     where = list(np.unravel_index(np.arange(math.prod(target)) if kept is None else kept, target))
@@ -101,10 +115,31 @@ def _sampled(
     for axis in axes if centred else ():
         where[axis] = (where[axis] - target[axis] // 2) % spectrum[axis]
         turns += where[axis] * (source[axis] // 2) % spectrum[axis] / spectrum[axis]
-    picked = whole[np.ravel_multi_index(where, spectrum)]
+    picked = _picked(directed, spectrum, axes, where) @ first
     if not centred:
         return picked
     return multiply(turns.size, np.exp((-2j if inverse else 2j) * np.pi * turns)) @ picked
+
+
+def _picked(transform: Transform, shape: Shape, axes: Shape, where: list[Any]) -> lbfw.Operator:
+    """Return the entries `where` of a transform, without the work on lines that hold none."""
+    if len(axes) > 1 and math.prod(shape) >= SLICE:
+        used = {axis: np.flatnonzero(np.bincount(where[axis])) for axis in axes}
+        axis = min(axes, key=lambda axis: used[axis].size / shape[axis])
+        if used[axis].size <= _FEW_LINES * shape[axis]:
+            lines = resample(
+                shape, [used[k] if k == axis else np.arange(n) for k, n in enumerate(shape)]
+            )
+            where = [
+                np.searchsorted(used[k], at) if k == axis else at for k, at in enumerate(where)
+            ]
+            others = tuple(k for k in axes if k != axis)
+            return (
+                _picked(transform, lines.output_shape, others, where)
+                @ lines
+                @ transform(shape, (axis,))
+            )
+    return transform(shape, axes)[np.ravel_multi_index(where, shape)]
 
 
 def _partial(

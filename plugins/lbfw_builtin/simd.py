@@ -52,7 +52,7 @@ class Unit:
     """Emits the operations on vectors of one precision."""
 
     def __init__(self, builder: Any, bits: int) -> None:
-        self.builder, self.lanes, self._align = builder, 8 * VECTOR_BYTES // bits, bits // 8
+        self.builder, self.lanes, self.align = builder, 8 * VECTOR_BYTES // bits, bits // 8
         self.number = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.vector = ir.VectorType(self.number, self.lanes)
 
@@ -69,7 +69,7 @@ class Unit:
             function.attributes.add(attribute)
         builder = ir.IRBuilder(function.append_basic_block())
         named = SimpleNamespace(**dict(zip(values, function.args, strict=True)))
-        body(Unit(builder, 8 * self._align), named)
+        body(Unit(builder, 8 * self.align), named)
         builder.ret_void()
         self.builder.call(function, list(values.values()))
 
@@ -85,32 +85,32 @@ class Unit:
     def constant(self, value: float) -> Any:
         return ir.Constant(self.vector, [value] * self.lanes)
 
-    def _shuffle(self, a: Any, b: Any, picks: Sequence[int]) -> Any:
+    def shuffle(self, a: Any, b: Any, picks: Sequence[int]) -> Any:
         mask = ir.Constant(ir.VectorType(_INDEX, len(picks)), list(picks))
         return self.builder.shuffle_vector(a, b, mask)
 
-    def _at(self, base: Any, index: Any, numbers: int) -> Any:
+    def pointer(self, base: Any, index: Any, numbers: int) -> Any:
         """Point at `numbers` real numbers, from entry `index` of an array of complex ones."""
         kind = ir.VectorType(self.number, numbers)
         return self.builder.bitcast(self.builder.gep(base, [index]), kind.as_pointer())
 
-    def _read(self, base: Any, index: Any, numbers: int) -> Any:
-        return self.builder.load(self._at(base, index, numbers), align=self._align)
+    def read(self, base: Any, index: Any, numbers: int) -> Any:
+        return self.builder.load(self.pointer(base, index, numbers), align=self.align)
 
-    def _write(self, value: Any, base: Any, index: Any) -> None:
-        self.builder.store(value, self._at(base, index, value.type.count), align=self._align)
+    def write(self, value: Any, base: Any, index: Any) -> None:
+        self.builder.store(value, self.pointer(base, index, value.type.count), align=self.align)
 
     def splat(self, number: Any) -> Any:
         """Put one real number in every lane."""
         first = self.builder.insert_element(self.constant(0.0), number, _INDEX(0))
-        return self._shuffle(first, first, [0] * self.lanes)
+        return self.shuffle(first, first, [0] * self.lanes)
 
     def broadcast(self, base: Any, index: Any) -> Pack:
         """Put one entry of a complex array in every lane."""
         parts = (self.builder.gep(base, [index, _INDEX(k)]) for k in range(2))
         return Pack(self, *(self.splat(self.builder.load(part)) for part in parts))
 
-    def _halves(self, slot: Any, swap: Any) -> tuple[Any, Any]:
+    def halves(self, slot: Any, swap: Any) -> tuple[Any, Any]:
         b, half = self.builder, WORD(self.lanes // 2)
         first = b.mul(slot, WORD(self.lanes))
         real = WORD(0) if swap is None else b.select(swap, half, WORD(0))
@@ -118,13 +118,13 @@ class Unit:
 
     def get(self, tile: Any, slot: Any, swap: Any = None) -> Pack:
         """Read from an array of packs: the real parts and then the imaginary ones, or swapped."""
-        return Pack(self, *(self._read(tile, at, self.lanes) for at in self._halves(slot, swap)))
+        return Pack(self, *(self.read(tile, at, self.lanes) for at in self.halves(slot, swap)))
 
     def put(self, pack: Pack, tile: Any, slot: Any, swap: Any = None) -> None:
-        for part, at in zip(pack[1:], self._halves(slot, swap), strict=True):
-            self._write(part, tile, at)
+        for part, at in zip(pack[1:], self.halves(slot, swap), strict=True):
+            self.write(part, tile, at)
 
-    def _places(self) -> list[int]:
+    def places(self) -> list[int]:
         """Return where each lane's real part is in two vectors of complex numbers.
 
         In this order no number crosses the middle of a vector, which is slow.
@@ -134,24 +134,24 @@ class Unit:
 
     def gather(self, base: Any, starts: Sequence[Any]) -> Pack:
         """Read a complex array in two or more equal runs, which together fill the lanes."""
-        runs = [self._read(base, start, 2 * self.lanes // len(starts)) for start in starts]
+        runs = [self.read(base, start, 2 * self.lanes // len(starts)) for start in starts]
         while len(runs) > 2:
             both = range(2 * runs[0].type.count)
-            runs = [self._shuffle(a, b, both) for a, b in zip(runs[::2], runs[1::2], strict=True)]
-        parts = ([at + part for at in self._places()] for part in range(2))
-        return Pack(self, *(self._shuffle(runs[0], runs[1], part) for part in parts))
+            runs = [self.shuffle(a, b, both) for a, b in zip(runs[::2], runs[1::2], strict=True)]
+        parts = ([at + part for at in self.places()] for part in range(2))
+        return Pack(self, *(self.shuffle(runs[0], runs[1], part) for part in parts))
 
     def scatter(self, pack: Pack, base: Any, starts: Sequence[Any]) -> None:
         """The reverse of `gather`."""
-        places, size = self._places(), 2 * self.lanes // len(starts)
+        places, size = self.places(), 2 * self.lanes // len(starts)
         picks = [places.index(at - at % 2) + at % 2 * self.lanes for at in range(2 * self.lanes)]
         halves = [
-            self._shuffle(pack.real, pack.imag, picks[at : at + self.lanes])
+            self.shuffle(pack.real, pack.imag, picks[at : at + self.lanes])
             for at in (0, self.lanes)
         ]
         for k, start in enumerate(starts):
             half, at = halves[k * size // self.lanes], k * size % self.lanes
-            self._write(self._shuffle(half, half, range(at, at + size)), base, start)
+            self.write(self.shuffle(half, half, range(at, at + size)), base, start)
 
     def together(self, start: Any) -> list[Any]:
         """Return the `starts` of entries that follow one another."""
