@@ -94,6 +94,8 @@ def tolerance(value: Any) -> float:
 
 def integer(value: Any, name: str, least: int = 0) -> int:
     """Return a whole number of at least `least`; 1e6 counts as one."""
+    if type(value) is int and value >= least:
+        return value
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise TypeError(f"{name} must be an integer, got {value!r}")

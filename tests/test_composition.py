@@ -3,6 +3,8 @@
 import functools
 import operator
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pylops
@@ -235,3 +237,59 @@ def test_a_sparse_matrix_is_left_alone_and_its_duplicates_add_up():
     assert_allclose(dense(A), np.eye(2))
     with pytest.raises(ValueError, match="indices must be"):
         lbfw.solve(matrix, [1, 1])
+
+
+def test_calls_are_reused_only_once_nothing_holds_them():
+    A = lbfw.operator("dct", shape=8, rows=[1, 2])
+    x, out = np.arange(8.0), np.empty(2)
+    first, second = (algebra.bind(A, False, False)[0] for _ in range(2))
+    pool, counter = A._cache[False, False], first.counter
+    first(x, out)
+    assert pool == []
+    del first, second
+    assert len(pool) == 2
+    again = algebra.bind(A, False, False)[0]
+    for _ in range(2):
+        again(x, out)
+    assert (len(pool), counter[0], again.counter[0]) == (1, 1, 2)
+    assert_allclose(out, A @ x)
+
+
+def test_an_operator_serves_many_threads(rng):
+    A = lbfw.operator("dft", shape=4096, rows=np.arange(99)) @ lbfw.operator("dct", shape=4096)
+    X = rng.standard_normal((64, 4096))
+    with ThreadPoolExecutor(4) as pool:
+        assert_allclose(list(pool.map(A.matvec, X)), (A @ X.T).T)
+
+
+def test_a_plan_is_made_for_each_user_and_never_pickled():
+    A = lbfw.Operator(shifted, shifted, input_shape=3, args=(1,), adjoint_args=(-1,), setup=lock)
+    assert_allclose(A @ [1, 2, 3], [3, 1, 2])
+    assert_allclose(pickle.loads(pickle.dumps(A)).H @ [1, 2, 3], [2, 3, 1])
+    assert A._args[1] is not A._args[1]
+
+
+def shifted(x, out, work, by, plan):
+    with plan:
+        out[:] = np.roll(x, by)
+
+
+def lock(dtype, cores):
+    return (threading.Lock(),)  # which cannot be pickled
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "message"),
+    [
+        (lambda A: lbfw.vstack([A, A[:2].H]), ValueError, "vstack needs equal numbers of columns"),
+        (lambda A: lbfw.vstack(A), TypeError, "list of operators"),
+        (lambda A: lbfw.kron([]), ValueError, "at least one"),
+        (lambda A: A + A[:2], ValueError, r"add operators of shapes \(4, 4\) and \(2, 4\)"),
+        (lambda A: np.eye(4) + A, TypeError, "as_operator"),
+        (lambda A: lbfw.as_operator(A, input_shape=5), ValueError, "input_shape must have 4"),
+        (lambda A: lbfw.Operator(id, id, input_shape=1, dtypes=(int,)), ValueError, "dtypes"),
+    ],
+)
+def test_bad_compositions_are_named(make, error, message):
+    with pytest.raises(error, match=message):
+        make(lbfw.operator("dct", shape=4))

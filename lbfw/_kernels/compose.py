@@ -16,6 +16,12 @@ _TILE = 16
 
 
 @entry
+def relay(x: Array, out: Array, work: Array, a: Address) -> None:
+    """out = A x"""
+    call(a, x, out)
+
+
+@entry
 def chain(x: Array, out: Array, work: Array, frames: Array, half: int) -> None:
     """Feed each of two or more frames with the output of the one before."""
     call(frames[0], x, work)

@@ -36,6 +36,9 @@ _NARROW_PASSES = 5
 # Below this many nanoseconds a product is no large share of a step.
 _NARROW_COST = 20_000
 
+# Binding a composite takes a few products of this many nanoseconds, so quicker ones reuse calls.
+_POOLED_COST = 100_000
+
 # Parts with norms within this factor of 1 stay far from the ends of single precision's range.
 _NARROW_RANGE = 1e6
 
@@ -417,6 +420,13 @@ def bind(a: Node, x_complex: bool, y_complex: bool) -> Calls:
     A real x is taken as a complex one, and a real y is the real part of A x. Real factors next
     to a real vector stay in real arithmetic.
     """
+    if a._parts and a._compiled and a._nanoseconds < _POOLED_COST:
+        pool = a._cache.setdefault((x_complex, y_complex), [])
+        return wiring.borrowed(pool, lambda: _bind_anew(a, x_complex, y_complex))
+    return _bind_anew(a, x_complex, y_complex)
+
+
+def _bind_anew(a: Node, x_complex: bool, y_complex: bool) -> Calls:
     x, y = (COMPLEX if is_complex else REAL for is_complex in (x_complex, y_complex))
     if x == y and (x_complex or a._dtype == REAL):
         return a._bind(x)

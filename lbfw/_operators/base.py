@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -221,10 +220,7 @@ class Operator(Node):
         out = np.empty((len(vectors), m), dtype)
         # Calls are bound once and lent to one thread at a time.
         idle = self._cache.setdefault((dtype, wiring.threads(self._nanoseconds)), [])
-        calls = None
-        with contextlib.suppress(IndexError):
-            calls = idle.pop()
-        calls = calls or self._bind(dtype)
+        calls = wiring.take(idle, lambda: self._bind(dtype))
         for k in range(len(out)):
             calls[adjoint](vectors[k], out[k])
         idle.append(calls)

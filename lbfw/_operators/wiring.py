@@ -1,5 +1,7 @@
 """Calls made of other calls: in a row, in blocks, on several cores, or through other dtypes."""
 
+import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -73,6 +75,31 @@ def _frames(calls: Sequence[Call], repeats: int = 1) -> Array:
     frames = np.array([call.address for call in calls] * repeats, np.int64).view(_Frames)
     frames.calls = calls
     return frames
+
+
+class _Loan(np.ndarray[Any, Any]):
+    """An empty work space that gives calls back to their pool when its last user is gone."""
+
+    give_back: Callable[[], None]
+
+    def __del__(self) -> None:
+        self.give_back()
+
+
+def borrowed(pool: list[Calls], make: Callable[[], Calls]) -> Calls:
+    """Return calls with counters of their own, which pass on to those taken from a pool."""
+    calls = take(pool, make)
+    loan = _NO_BYTES.view(_Loan)
+    loan.give_back = functools.partial(pool.append, calls)
+    forward, adjoint = (Call(compose.relay, (_BYTE, 0), (_BYTE, 0), loan, (c,)) for c in calls)
+    return forward, adjoint
+
+
+def take(pool: list[Calls], make: Callable[[], Calls]) -> Calls:
+    """Remove idle calls from a pool that threads share, or make new ones if it has none."""
+    with contextlib.suppress(IndexError):
+        return pool.pop()
+    return make()
 
 
 def threads(nanoseconds: float) -> int:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 import lbfw
 from lbfw_builtin.multiply import SLICE, multiply
 from lbfw_builtin.parameters import chosen_axes, nonnegative, per_axis, switch
-from lbfw_builtin.resample import identity, pad, resample
+from lbfw_builtin.resample import pad, resample
 
 Shape = tuple[int, ...]
 Transform = Callable[[Shape, Shape], lbfw.Operator]
@@ -104,10 +104,12 @@ def _sampled(
     def directed(shape: Shape, axes: Shape) -> lbfw.Operator:
         return transform(shape, axes).H if inverse else transform(shape, axes)
 
-    margins = [(0, m - n) for n, m in zip(source, spectrum, strict=True)]
-    first = identity(source) if source == spectrum else pad(source, margins)
+    def padded(whole: lbfw.Operator) -> lbfw.Operator:
+        margins = [(0, m - n) for n, m in zip(source, spectrum, strict=True)]
+        return whole if source == spectrum else whole @ pad(source, margins)
+
     if kept is None and not centred and target == spectrum:
-        return directed(spectrum, axes) @ first
+        return padded(directed(spectrum, axes))
 
     # Moving the origin of the output only picks other rows; that of the input turns their phases.
     where = list(np.unravel_index(np.arange(math.prod(target)) if kept is None else kept, target))
@@ -115,7 +117,7 @@ def _sampled(
     for axis in axes if centred else ():
         where[axis] = (where[axis] - target[axis] // 2) % spectrum[axis]
         turns += where[axis] * (source[axis] // 2) % spectrum[axis] / spectrum[axis]
-    picked = _picked(directed, spectrum, axes, where) @ first
+    picked = padded(_picked(directed, spectrum, axes, where))
     if not centred:
         return picked
     return multiply(turns.size, np.exp((-2j if inverse else 2j) * np.pi * turns)) @ picked
