@@ -28,6 +28,7 @@ A = lbfw.operator("dct", shape=256, rows=np.random.default_rng(0).permutation(25
 b = np.cos(np.arange(100) ** 2)
 lbfw.solve(A, b)  # compiles
 lbfw._batch.couriers.cores = lambda: 2
+lbfw._batch.local._LONG = 0
 
 def batch(columns, executor=None, **options):
     return lbfw.solve_many(A, np.broadcast_to(b[:, None], (100, columns)), executor, **options)
@@ -119,12 +120,12 @@ def blas_threads():
 
 
 def require_serial_blas(state):
-    time.sleep(0.02)  # slow enough to be shared out
     assert blas_threads() == {1}
 
 
 def test_blas_is_held_to_one_thread_in_threads_and_restored(small, monkeypatch):
     monkeypatch.setattr(couriers, "cores", lambda: 2)
+    monkeypatch.setattr(local, "_LONG", 0)  # so that no column is solved in this thread
     A, B = small[0], small[1][:, :4]
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         for executor in (None, pool):

@@ -33,8 +33,11 @@ class Courier:
 
     @property
     def block_size(self) -> int:
+        return self._bounded(self.source.count // (_BLOCKS * self.workers))
+
+    def _bounded(self, columns: int) -> int:
         fitting = _BLOCK_BYTES // (sum(self.job.shape) * self.job.y_dtype.itemsize)
-        return max(min(self.source.count // (_BLOCKS * self.workers), fitting, _BLOCK_COLUMNS), 1)
+        return max(min(columns, fitting, _BLOCK_COLUMNS), 1)
 
     def refresh(self) -> None:
         """Count the workers again, if they come and go."""

@@ -6,7 +6,7 @@ workers can outlive their parent.
 
 import math
 import time
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from lbfw._batch.couriers import Courier
@@ -18,11 +18,20 @@ from lbfw._results.batch import BatchResult
 # With fewer columns than this, solving the first ones alone could waste much of the time.
 _MANY = 16 * PROBES
 
+# Columns with this many entries in x and b together take milliseconds, with no need to time one.
+_LONG = 1 << 14
+
+# Seconds of a first column that need no second to confirm them, though it also surveys A.
+_SLOW = 0.1
+
 # Work that would take fewer seconds than this is done sooner than threads repay their start.
 _WORTH_SHARING = 0.01
 
 # Seconds of the loop that show its pace well enough.
 _SAMPLE = 0.001
+
+# Seconds of a block that make the cost of handing it out, a tenth of a millisecond, negligible.
+_BLOCK = 0.004
 
 # Threads that keep this many cores busy are not queueing for the GIL; if they seem slower than
 # the loop, they have met harder columns.
@@ -56,10 +65,16 @@ class Pace:
         self._alone, self._shared = Cost(), Cost()
         self._pause, self._losses = _SAMPLE, 0
 
+    @property
+    def column_seconds(self) -> float:
+        """What a column takes in the loop; infinite until one has been timed."""
+        return self._alone.seconds / self._alone.columns if self._alone.columns else math.inf
+
     def ran_alone(self, cost: Cost, columns_left: int) -> None:
-        alone = self._alone = self._alone.plus(cost)
+        self._alone = self._alone.plus(cost)
         self._pause -= cost.seconds
-        if self._pause <= 0 and alone.seconds / alone.columns * columns_left > _WORTH_SHARING:
+        worthwhile = self._workers > 1 and self.column_seconds * columns_left > _WORTH_SHARING
+        if worthwhile and self._pause <= 0:
             self.sharing, self._shared = True, Cost()
 
     def ran_shared(self, cost: Cost) -> None:
@@ -67,8 +82,7 @@ class Pace:
         if not self.sharing or shared.blocks < self._workers:
             return
         elapsed = shared.seconds / self._workers
-        alone = self._alone.seconds / self._alone.columns if self._alone.columns else math.inf
-        faster = elapsed < alone * shared.columns
+        faster = elapsed < self.column_seconds * shared.columns
         self.sharing = self.proven = faster or shared.cpu_seconds > _BUSY_CORES * elapsed
         if not self.sharing:
             self._losses += 1
@@ -88,22 +102,25 @@ class ThisMachine(Courier):
         super().__init__(None, job, source)
         self.workers = min(self.workers, source.count)
         self._pace = Pace(self.workers)
+        self._pace.sharing = self.workers > 1 and source.count < _MANY and sum(job.shape) >= _LONG
 
     @property
     def in_flight(self) -> int:
         """A trial of threads is kept short, in case they lose."""
         return super().in_flight if self._pace.proven else self.workers
 
+    @property
+    def block_size(self) -> int:
+        if self._pace.sharing and not self._pace.proven:
+            return super().block_size
+        return max(super().block_size, self._bounded(int(_BLOCK / self._pace.column_seconds)))
+
     def submit(self, block: range) -> Any:
         columns, count = self.source.read(block), self.source.count
         if self._pace.sharing:
             return self._share(columns)
-        if block.start == 0 and count < _MANY and self.workers > 1:
-            first = self._share(columns)  # in a thread, so as not to wait for it if it is slow
-            self._pace.sharing = not wait([first], _WORTH_SHARING).done
-            return first
         part, cost = _timed(type(self.job).solve, self.job, columns)
-        if block.start > 0 and self.workers > 1:  # the first column also surveys and compiles
+        if block.start > 0 or (count < _MANY and cost.seconds > _SLOW):
             self._pace.ran_alone(cost, count - block.stop)
         future: Future[Any] = Future()
         future.set_result((part, None))

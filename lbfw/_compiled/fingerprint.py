@@ -6,6 +6,7 @@ into the code can come from anywhere.
 
 import contextlib
 import enum
+import functools
 import hashlib
 import pickle
 import sys
@@ -52,6 +53,14 @@ def _package(module: Any) -> tuple[str, str]:
     return name, str(getattr(sys.modules.get(name), "__dict__", {}).get("__version__"))
 
 
+@functools.lru_cache(maxsize=1024)  # callees are met again under each caller
+def _read(code: types.CodeType) -> tuple[bytes, list[str]]:
+    """Return a hash of `code` that ignores its file and lines, and the names that it uses."""
+    constants = _Walk().describe(code.co_consts)
+    found = digest(code.co_code, code.co_names, code.co_varnames, constants)
+    return found, list(dict.fromkeys(names_in(code)))
+
+
 class _Walk:
     """Describes values, and lists the functions that they lead to."""
 
@@ -70,8 +79,7 @@ class _Walk:
         if isinstance(value, np.ndarray | np.generic):
             return value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
         if isinstance(value, types.CodeType):
-            constants = self.describe(value.co_consts)
-            return value.co_code, value.co_names, value.co_varnames, constants
+            return _read(value)[0]
         if isinstance(value, types.ModuleType):
             return value.__name__, _package(value.__name__), self._members(value, path)
         if isinstance(value, numba.types.Type):
@@ -99,14 +107,14 @@ class _Walk:
 
     def _refer(self, value: Any, function: types.FunctionType) -> Any:
         package = _package(function.__module__)
-        if package[0] not in _TRUSTED and not any(value is each for each in self.functions):
+        if package[0] not in _TRUSTED and value not in self.functions:
             self.functions.append(value)
         return package, function.__qualname__
 
     def body(self, value: Any) -> bytes:
         """Hash one function's own code and constants."""
         function = internals.definition(value) or value
-        self._names = list(dict.fromkeys(names_in(function.__code__)))
+        self._names = _read(function.__code__)[1]
         self._compiled = numba.extending.is_jitted(value)
         options = getattr(value, "targetoptions", {})
         own = function.__code__, function.__defaults__, *map(options.get, _OPTIONS)
