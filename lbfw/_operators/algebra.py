@@ -30,6 +30,9 @@ _CALL, _STREAM, _PICK = 10.0, 0.2, 0.7
 # A stored matrix is read once for all its lines, so a further line adds this share of a product.
 _LINE_SHARE = 0.25
 
+# A block with more than this share of the work does better with all the cores to itself.
+_LARGEST_SHARE = 0.7
+
 # Single precision saves about 0.4 of a product, and adds a pass over each of its two vectors.
 _NARROW_PASSES = 5
 
@@ -231,7 +234,9 @@ def _wire_row(node: Node, dtype: DType, scratch: Scratch) -> Calls:
     def bind(indices: range, space: Scratch) -> list[Calls]:
         return [parts[k]._bind(dtype, space) for k in indices]
 
-    return wiring.blocks(bind, layout, dtype, node._nanoseconds * node._concurrent, scratch)
+    even = max(part._nanoseconds for part in parts) <= _LARGEST_SHARE * node._nanoseconds
+    shared = node._nanoseconds if even and node._concurrent else 0
+    return wiring.blocks(bind, layout, dtype, shared, scratch)
 
 
 def _row(operands: Sequence[N], summed: bool, input_shape: Shape, name: str) -> N:

@@ -150,7 +150,8 @@ def from_dense(value: Any) -> Operator:
     """Wrap an array. It is copied only if it is neither C- nor Fortran-contiguous."""
     matrix = _checks.numeric_array(value, "A")
     _require_matrix(matrix.shape)
-    if matrix.flags.c_contiguous:
+    # A single column lies in both orders, and the loops want its long side innermost.
+    if matrix.flags.c_contiguous and (matrix.shape[1] > 1 or matrix.dtype.kind == "c"):
         return Dense(matrix)
     if matrix.flags.f_contiguous:
         return Dense(matrix.T).T

@@ -146,7 +146,7 @@ def _filter(shape: Shape, taps: Array, steps: Shape, mode: Any) -> lbfw.Operator
         bound = bound and min(bound, _spectral_bound(*problem, mode))
     return lbfw.as_operator(
         whole if before == 1 else lbfw.kron([before, whole]),
-        norm_bound=float(bound) or None,
+        norm_bound=float(f"{bound:.15g}") or None,  # without the rounding of its FFTs
         input_shape=shape,
         output_shape=tuple(output_shape),
     )
