@@ -164,7 +164,7 @@ def _separable(shape: Shape, factors: list[Array], steps: Shape, mode: Any) -> l
 
 def _factors(kernel: Array) -> list[Array] | None:
     """Return one vector for each axis whose outer product is the kernel, if there are such."""
-    at = tuple(map(int, np.unravel_index(np.abs(kernel).argmax(), kernel.shape)))
+    at: Any = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
     if not kernel[at]:
         return None
     factors = [kernel[(*at[:k], slice(None), *at[k + 1 :])] / kernel[at] for k in range(len(at))]
