@@ -77,3 +77,70 @@ def omp_ladders(A, b):
         return orthogonal_mp(unit, b, tol=tol**2 * (b @ b), precompute=False) / norms
 
     return [[partial(run, tol) for tol in _TOLERANCES]]
+
+
+def lasso_gap(A, b, x, lam, lengths=np.abs, residual=None, v=None):
+    """The duality gap of x and its scaled residual, over the penalty."""
+    residual = b - A @ x if residual is None else residual
+    v = A.T @ residual if v is None else v
+    square, gain = np.vdot(residual, residual).real, np.vdot(b, residual).real
+    scale = max(min(lam / lengths(v).max(), gain / square), 0)
+    penalty = lam * lengths(x).sum()
+    return (square / 2 + penalty - scale * gain + scale**2 * square / 2) / (penalty or 1e-300)
+
+
+def fista(A, b, lam, norm, nonneg=False, tol=None, steps=200_000):
+    """Beck and Teboulle's method with gradient restarts; return x and the steps taken."""
+    step, threshold, t = norm**-2, lam / norm**2, 1.0
+    x = z = np.zeros_like(A.rmatvec(b))
+    lengths = partial(np.maximum, 0) if nonneg else np.abs
+    for count in range(1, steps + 1):
+        moved = z + step * A.rmatvec(b - A.matvec(z))
+        if np.iscomplexobj(moved):
+            new = moved * (1 - threshold / np.maximum(np.abs(moved), threshold))
+        else:
+            new = moved - np.clip(moved, -np.inf if nonneg else -threshold, threshold)
+        change = new - x
+        t = 1.0 if np.vdot(z - new, change).real > 0 else t
+        t, last = (1 + (1 + 4 * t * t) ** 0.5) / 2, t
+        x, z = new, new + (last - 1) / t * change
+        if tol and (count < 200 or count % 10 == 0):
+            residual = b - A.matvec(x)
+            if lasso_gap(A, b, x, lam, lengths, residual, A.rmatvec(residual)) <= tol:
+                break
+    return x, count
+
+
+def estimator_ladder(make, A, b, **options):
+    """Calls that fit a scikit-learn style estimator, at ever finer tolerances."""
+
+    def run(tol):
+        return make(fit_intercept=False, tol=tol, **options).fit(A, b).coef_.T
+
+    return [partial(run, tol) for tol in np.geomspace(1e-2, 1e-11, 19)]
+
+
+def lasso_ladders(A, b, lam):
+    import skglm
+    from sklearn.linear_model import Lasso
+
+    alpha = lam / len(b)
+    plain = {"alpha": alpha, "max_iter": 100_000, "copy_X": False}
+    return {
+        "celer": estimator_ladder(celer.Lasso, A, b, alpha=alpha),
+        "skglm": estimator_ladder(skglm.Lasso, A, b, alpha=alpha),
+        "scikit-learn": estimator_ladder(Lasso, A, b, **plain),
+    }
+
+
+def path_ladders(A, b, lams):
+    """The ladders of celer's path and of scikit-learn's."""
+    from sklearn.linear_model import lasso_path
+
+    def run(solver, tol):
+        return solver(A, b, alphas=lams / len(b), tol=tol)[1]
+
+    solvers = partial(celer.celer_path, pb="lasso"), partial(lasso_path, max_iter=100_000)
+    return [
+        [partial(run, solver, tol) for tol in np.geomspace(1e-5, 1e-11, 7)] for solver in solvers
+    ]

@@ -37,3 +37,14 @@ def markdown(header, rows):
 def milliseconds(seconds):
     """Three digits, or a dash for a solver that did not get there."""
     return f"{float(f'{1e3 * seconds:.3g}'):g}" if np.isfinite(seconds) else "–"
+
+
+def first_good(ladder, is_good, patience=20.0):
+    """Return the best time of the first call whose answer is good, or infinity if none is."""
+    for call in ladder:
+        seconds, answer = timed(call)
+        if is_good(answer):
+            return min(seconds, best_time(call))
+        if seconds > patience:
+            break
+    return np.inf

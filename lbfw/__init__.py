@@ -2,15 +2,18 @@
 
 from lbfw._api.denoise import denoise
 from lbfw._api.linearized_bregman import linearized_bregman
+from lbfw._api.path import path
 from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
 from lbfw._checks import as_rows, as_shape
 from lbfw._compiled.jit import kernel
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator, hstack, kron, vstack
+from lbfw._penalties.penalty import Penalty
 from lbfw._plugins.hooks import hookimpl
-from lbfw._plugins.registry import operator, register, stopping
+from lbfw._plugins.registry import operator, penalty, register, stopping
 from lbfw._results.batch import BatchResult
+from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 
@@ -20,6 +23,8 @@ __all__ = [
     "BatchResult",
     "ConvergenceWarning",
     "Operator",
+    "Path",
+    "Penalty",
     "Result",
     "Status",
     "StoppingRule",
@@ -33,6 +38,8 @@ __all__ = [
     "kron",
     "linearized_bregman",
     "operator",
+    "path",
+    "penalty",
     "register",
     "solve",
     "solve_many",

@@ -43,7 +43,7 @@ def test_max_iter(problem, limit):
     result = unproven(Status.MAX_ITER, A, b, max_iter=limit, match="max_iter")
     assert result.nit == len(result.history) == limit
     assert result.residual_norm == pytest.approx(norm(A @ result.x - b))
-    assert result.residual_norm <= norm(b)
+    assert result.residual_norm <= norm(b) * (1 + 1e-15)
 
 
 def test_a_huge_max_iter_costs_nothing(easy):

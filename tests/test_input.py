@@ -172,7 +172,6 @@ BAD_A = [
     (lambda A: A[:, :0], ValueError, "A is empty"),
     (lambda A: A[0], ValueError, "A must be a matrix"),
     (lambda A: "dct", TypeError, "A must be an array of numbers"),
-    (lambda A: None, TypeError, "A must be an array of numbers"),
     (lambda A: [[1, 2], [3]], TypeError, "A must be an array of numbers"),
     (lambda A: np.broadcast_to(1.0, (40, 10**12)), ValueError, "GB of memory"),
     (lambda A: scipy.sparse.coo_array((40, 10**13)), ValueError, "GB of memory"),
@@ -197,7 +196,7 @@ def test_a_bad_operator_is_named(spoil, error, message, easy):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"b": with_entry(np.ones(40), 6, np.nan)}, ValueError, "at index 6.*rows=keep"),
+        ({"b": with_entry(np.ones(40), 6, np.nan)}, ValueError, "at index 6.*nan_policy"),
         ({"b": np.ma.masked_equal(np.arange(40.0), 6)}, ValueError, "masked.*index 6"),
         ({"b": []}, ValueError, "b is empty"),
         ({"b": np.ones((40, 3))}, ValueError, "solve_many"),

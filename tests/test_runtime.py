@@ -108,7 +108,7 @@ def test_python_and_compiled_operators_take_the_same_steps(rows, rng):
     dct, factors = lbfw.operator("dct", shape=256, rows=rows), rng.uniform(1, 2, 256)
     b, results = rng.standard_normal(102), []
     for function in (scale, lbfw.kernel(scale_in_a_loop), numba.njit(scale_in_a_loop)):
-        A = dct @ lbfw.Operator(function, function, input_shape=256, args=(factors,))
+        A = dct @ lbfw.Operator(function, function, input_shape=256, args=(factors,), cost=100)
         assert A.compiled == (function is not scale)
         results.append(lbfw.solve(A, b).x)
     assert_array_equal(results[0], results[1])

@@ -7,14 +7,22 @@ import numpy as np
 import pytest
 
 from lbfw._compiled.jit import inner
-from lbfw._kernels import matrix, shrink, vectors
+from lbfw._kernels import matrix
+from lbfw._methods.orthant import face
+from lbfw._penalties import norm
+from lbfw._penalties.binding import Groups
 
-V, SINGLE = np.zeros(8), np.zeros(8, np.float32)
+V, SINGLE, FACE = np.zeros(8), np.zeros(8, np.float32), face.Face.allocate(8)
+REAL, PAIRS = (Groups.even(V, length, -np.inf).norm for length in (1, 2))
 LOOPS = [
-    (shrink.step_and_shrink, (V, V, 1.0, V, V, V, 1.0, 1.0, 1.0, 1, False), "max|min"),
-    (shrink.response, (V, 1.0, V, V, V, 1, False), "max|min"),
-    (shrink.steps_to_wake, (V, V, V, 1.0, 1), "sqrt"),
-    (vectors.dual_norm, (V, V, 1, False, 1.0), "max"),
+    (norm.step_and_shrink, (REAL, V, V, 1.0, V, V, 1.0, 1.0, 1.0), "max|min"),
+    (norm.step_and_shrink, (PAIRS, V, V, 1.0, V, V, 1.0, 1.0, 1.0), "sqrt"),
+    (norm.response, (REAL, V, 1.0, V, V), "max|min"),
+    (norm.kick, (REAL, V, V, V, 1.0), "sqrt"),
+    (norm.dual_norm, (REAL, V, 1.0), "max"),
+    (face.wake, (REAL, FACE, 1.0, 1.0), "div"),
+    (face.wake, (PAIRS, FACE, 1.0, 1.0), "sqrt"),
+    (face.propose, (PAIRS, FACE, 1.0, 1.0, 1.0), "sqrt"),
     (matrix.dot_rows, (np.zeros((8, 8)), V, V, 0, 8), "mul|madd"),
     (matrix.combine_rows, (np.zeros((8, 8)), V, V, 0, 8), "mul|madd"),
     (matrix.combine_rows, (np.zeros((8, 8), np.int8), SINGLE, SINGLE, 0, 8), "mul|madd"),

@@ -161,3 +161,26 @@ def sparse(rng, n):
 
 #: Regressions, which at n = 5000 are 1000 x 5000, 71 x 5000, 20000 x 300 and 20000 x 50000.
 MATRICES = {family.__name__: family for family in (gaussian, correlated, genes, tall, sparse)}
+
+
+def _picture(sensor, noise):
+    def family(rng, n):
+        image = photograph(rng, n)
+        return Case(sensor(rng, image.shape), image.ravel(), noise)
+
+    return family
+
+
+#: Pictures to recover by total variation; x is real.
+PICTURES = {
+    "denoising": _picture(lambda rng, shape: op("identity", shape=shape), 0.17),
+    "deblurring": _picture(
+        lambda rng, shape: op("blur", shape=shape, width=1.5, boundary="periodic"), 0.02
+    ),
+    "inpainting": _picture(
+        lambda rng, shape: op("identity", shape=shape)[rng.random(shape) < 0.3], 0.02
+    ),
+    "fourier_lines": _picture(
+        lambda rng, shape: op("dft", shape=shape, rows=radial_lines(shape[0], shape[0] // 6)), 0.01
+    ),
+}

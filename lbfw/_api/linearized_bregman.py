@@ -13,12 +13,18 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.paper import Paper
+from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
-from lbfw._problem.problem import Problem
-from lbfw._results.certificate import Certificate, certify
-from lbfw._results.report import HALTS, describe, report
+from lbfw._problem.problem import Point, Problem
+from lbfw._proof.certificate import Certificate, certify
+from lbfw._results.report import HALTS, describe
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
+from lbfw._schedule.search import search
+from lbfw._setup.layout import Layout
+from lbfw._setup.posed import Posed
+from lbfw._setup.samples import NO_POLICY, samples
+from lbfw._setup.setup import Setup
 from lbfw._types import Array
 
 # The paper's stopping rule for exact data, used when none is given.
@@ -29,7 +35,7 @@ _MAX_ITER = 10_000
 
 _NOT_MINIMAL = (
     ". A small residual is no proof, because this iteration's limit minimises "
-    "mu |x|_1 + |x|^2 / (2 delta); raise mu, or call solve"
+    "mu J(x) + |x|^2 / (2 delta); raise mu, or call solve"
 )
 
 
@@ -40,6 +46,7 @@ def linearized_bregman(
     mu: float | None = None,
     delta: float | None = None,
     kick: bool = True,
+    penalty: Penalty | str | None = None,
     stop: StoppingRule | None = None,
     tol: float = 1e-4,
     max_iter: int | None = None,
@@ -62,6 +69,8 @@ def linearized_bregman(
         The step, which must be below 2 / ‖A‖². By default 1.9 / ‖A‖².
     kick : bool
         Algorithm 2 if true, Algorithm 1 if not.
+    penalty : Penalty or str, optional
+        Any that has a shrink, in the place of ℓ1. Total variation and analysis have none.
     stop : StoppingRule, optional
         By default the paper's, ‖A x − b‖ ≤ 1e-5 ‖b‖.
     tol : float
@@ -80,53 +89,70 @@ def linearized_bregman(
     ----------
     Osher, Mao, Dong and Yin, "Fast linearized Bregman iteration for compressive sensing and
     sparse denoising" (2008).
+
+    Examples
+    --------
+    >>> import numpy as np, lbfw
+    >>> A = np.random.default_rng(0).standard_normal((20, 60))
+    >>> result = lbfw.linearized_bregman(A, 2 * A[:, 7])
+    >>> result.success, bool(result.history["kicked"].any())
+    (True, True)
     """
     limit = _MAX_ITER if max_iter is None else max_iter
     monitor = Monitor(limit, max_time, stop, callback, progress)
-    tol, kick, problem = _checks.tolerance(tol), _checks.flag(kick, "kick"), Problem(A, b)
-    task, survey = problem.task, problem.survey
-    mu, delta = _parameters(problem, mu, delta)
-    x, y, residual = np.zeros(survey.n), np.zeros(survey.m), task.b
-    with monitor.attach(problem):
+    tol, kick, (data, _) = _checks.tolerance(tol), _checks.flag(kick, "kick"), samples(b, NO_POLICY)
+    layout = Layout.of(A, data.shape, penalty)
+    if layout.penalty._operator is not None:
+        raise ValueError(
+            f"{layout.penalty!r} has no shrink, which this iteration needs; call solve"
+        )
+    posed = Posed(Setup(layout, data.dtype), data)
+    problem, survey = posed.problem, posed.problem.survey
+    mu, delta = _parameters(posed, mu, delta)
+    point, residual = Point(), problem.task.b
+    with monitor.attach(problem, posed.units):
         if survey.norm and not monitor.halt:
             run = Paper(problem, mu, delta, kick)
-            run.run(_RESIDUAL * task.b_norm if stop is None else 0.0, sys.maxsize, monitor.watch)
-            x, y, residual = run.x, run.y / run.mu, run.residual
+            run.run(_RESIDUAL * problem.b_norm if stop is None else 0.0, sys.maxsize, monitor.watch)
+            point, residual = Point(run.x, run.y / run.mu), run.residual
     status = HALTS.get(monitor.halt, Status.STOPPED if survey.norm else Status.INFEASIBLE)
-    proof = certify(problem, x, y, tol)
+    proof = certify(problem, point, tol)
     if proof.excess <= tol < proof.error and status is not Status.MAX_TIME:
-        proof = min(proof, _try_to_prove(problem, x, residual, tol), key=lambda each: each.error)
+        proof = min(
+            proof, _try_to_prove(problem, point, residual, tol), key=lambda each: each.error
+        )
     status = Status.PROVEN if proof.error <= tol else status
-    message = describe(problem, status, proof, tol)
+    message = describe(problem, posed.units, layout.penalty._name, status, proof, tol)
     if status is Status.STOPPED and proof.excess <= tol:
         message += _NOT_MINIMAL
     if status not in (Status.PROVEN, Status.STOPPED):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return report(problem, monitor, proof, status, message)
+    return posed.result(monitor, proof, status, message)
 
 
-def _parameters(problem: Problem, mu: Any, delta: Any) -> tuple[float | None, float | None]:
+def _parameters(posed: Posed, mu: Any, delta: Any) -> tuple[float | None, float | None]:
     """Check μ and δ, and convert them to the problem's internal units."""
-    gain = problem.survey.gain
+    survey = posed.problem.survey
     if mu is not None:
-        mu = _checks.number(mu, "mu", positive=True) * gain / problem.b_unit
+        mu = _checks.number(mu, "mu", positive=True) / posed.units.lam
     if delta is None:
         return mu, None
-    square = (problem.survey.norm / gain) ** 2
+    square = (survey.norm / survey.gain) ** 2
     if _checks.number(delta, "delta", positive=True) * square >= 2:
         raise ValueError(
             f"delta={delta:g} would diverge: it must be below 2 / ‖A‖² = {2 / square:.6g}; "
             "leave it out to have it chosen"
         )
-    return mu, float(delta) / gain**2
+    return mu, float(delta) / survey.gain**2
 
 
-def _try_to_prove(problem: Problem, x: Array, residual: Array, tol: float) -> Certificate:
-    """Seek a y for x, ignoring the smallest entries, whose signs may be noise."""
-    sizes = problem.lengths(x)
-    ascending = np.sort(sizes)
-    smallest_kept = ascending[np.searchsorted(ascending.cumsum(), tol / 4 * sizes.sum(), "right")]
-    kept = x * (sizes >= smallest_kept).repeat(problem.task.width)
-    watch = Monitor(_MAX_ITER).watch
-    y, _ = find_dual(problem, None, kept, residual, None, tol / 2, watch)
-    return certify(problem, x, y, tol)
+def _try_to_prove(problem: Problem, point: Point, residual: Array, tol: float) -> Certificate:
+    """Seek a y for x, ignoring the smallest groups, whose directions may be noise."""
+    groups, monitor, x = problem.groups, Monitor(_MAX_ITER), point.x
+    if not groups.count:  # a plugin's norm has no support to search on
+        return certify(problem, Point(x, search(problem, monitor, tol / 2, point)[0].point.y), tol)
+    sizes, kept = groups.pulls(x), x.copy()
+    ascending = np.argsort(sizes)
+    kept[groups.entries(ascending[sizes[ascending].cumsum() <= tol / 4 * sizes.sum()])] = 0
+    y, _ = find_dual(problem, None, kept, residual, None, tol / 2, monitor.watch)
+    return certify(problem, Point(x, y), tol)

@@ -1,46 +1,45 @@
-"""`solve`: basis pursuit, with a proof."""
+"""`solve`: the sparsest explanation of the data, with a proof."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._methods import outcome
-from lbfw._methods.aims import Aims
-from lbfw._methods.strategy import attempts
+from lbfw._estimation.holdout import choose
+from lbfw._methods.runs import CONVERGED, Method
+from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
-from lbfw._problem.problem import Problem
-from lbfw._problem.start import usable_start
-from lbfw._results.certificate import Certificate, certify
-from lbfw._results.report import HALTS, describe, report
-from lbfw._results.result import ConvergenceWarning, Result, Status
+from lbfw._proof.certificate import certify
+from lbfw._results.report import describe, status_of
+from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._rules import StoppingRule
-from lbfw._types import Array
+from lbfw._schedule.race import race
+from lbfw._schedule.search import search
+from lbfw._setup.layout import Layout
+from lbfw._setup.posed import Posed
+from lbfw._setup.samples import samples
+from lbfw._setup.setup import TOL, Setup
 
-_TOL = 1e-4
-
-_ENDINGS = {
-    outcome.INFEASIBLE: Status.INFEASIBLE,
-    outcome.ROUNDING: Status.PRECISION,
-    outcome.STALLED: Status.STALLED,
-    outcome.EXHAUSTED: Status.MAX_ITER,
-}
+# What joins a warning to the message of a success.
+_BUT = "; but "
 
 
 def solve(
     A: Any,
     b: ArrayLike,
     *,
-    tol: float = _TOL,
+    tol: float = TOL,
     noise_norm: float | None = None,
+    lam: float | Literal["auto"] | None = None,
+    penalty: Penalty | str | None = None,
     weights: ArrayLike | None = None,
     nonneg: bool = False,
     real: bool = False,
+    nan_policy: Literal["raise", "omit"] = "raise",
     warm_start: Result | ArrayLike | None = None,
     max_iter: int | None = None,
     max_time: float | None = None,
@@ -48,23 +47,35 @@ def solve(
     callback: Callable[[Any], bool | None] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimise Σ weights·|x| subject to ‖A x − b‖ ≤ noise_norm, and prove the answer.
+    """Minimise a penalty J(x), by default ‖x‖₁, subject to A x = b, and prove the answer.
+
+    For noisy data, pass `noise_norm` to require only ‖A x − b‖ ≤ noise_norm, or `lam` to minimise
+    ½‖A x − b‖² + lam J(x). If the noise is unknown, pass ``lam="auto"``.
 
     Parameters
     ----------
     A : Operator, array_like, sparse matrix, or object with matvec and rmatvec, shape (m, n)
+        None is the identity.
     b : array_like, shape (m,)
+        Under ``penalty="joint"``, shape (m, k).
     tol : float
-        Success means ‖A x − b‖ ≤ noise_norm + tol ‖b‖ and a relative duality gap within ±tol,
-        both recomputed from the returned x and y.
+        Success means ‖A x − b‖ ≤ noise_norm + tol ‖b‖ and a duality gap within ±tol of the
+        penalty, both recomputed from what is returned. Here ‖b‖ leaves out what free entries
+        explain.
     noise_norm : float, optional
-        The norm of the noise in b, about √m times its standard deviation. By default A x = b.
-    weights : array_like, shape (n,), optional
-        Non-negative. An entry of weight zero is free.
+        The norm of the noise in b, about √m times its standard deviation.
+    lam : float or "auto", optional
+        The weight of the penalty. "auto" chooses the one that best predicts held-out rows.
+    penalty : Penalty or str, optional
+        From `lbfw.penalty`, or a name such as "joint" or "tv".
+    weights : array_like, optional
+        Non-negative, one for each entry, or for each group. A weight of zero makes it free.
     nonneg : bool
         Require x ≥ 0, and so a real x.
     real : bool
         Require a real x although A or b is complex.
+    nan_policy : "raise" or "omit"
+        Whether NaN and masked samples in b are refused, or left out.
     warm_start : Result or array_like, optional
         An earlier result, or a guess at x. It changes the time taken, not the problem.
     max_iter : int, optional
@@ -84,57 +95,71 @@ def solve(
     Result
         Unless `success` is true it holds the best iterate, `status` says why it is not proven,
         and a `ConvergenceWarning` has been issued.
+
+    Examples
+    --------
+    >>> import numpy as np, lbfw
+    >>> A = np.random.default_rng(0).standard_normal((20, 60))
+    >>> result = lbfw.solve(A, 2 * A[:, 7] - A[:, 30])
+    >>> result.success, np.flatnonzero(result.x).tolist()
+    (True, [7, 30])
     """
     monitor = Monitor(max_iter, max_time, stop, callback, progress)
-    problem = Problem(A, b, noise_norm, weights, nonneg, real)
-    result = run(problem, monitor, tol, warm_start)
-    if not result.success:
+    checked_fit(noise_norm, lam)
+    tol, (data, keep) = _checks.tolerance(tol), samples(b, nan_policy)
+    layout = Layout.of(A, data.shape, penalty)
+    setup = Setup(layout, data.dtype, keep, weights=weights, nonneg=nonneg, real=real, tol=tol)
+    result = run(Posed(setup, data), monitor, tol, noise_norm, lam, warm_start)
+    if not result.success or _BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def run(problem: Problem, monitor: Monitor, tol: float = _TOL, warm_start: Any = None) -> Result:
-    """Solve a checked problem, without a warning."""
-    tol, x, y = _checks.tolerance(tol), None, None
-    if isinstance(warm_start, Result):
-        x, y = usable_start(problem, warm_start.x, warm_start.y, "warm_start")
-    elif warm_start is not None:
-        x, y = usable_start(problem, warm_start, None, "warm_start")
-    with monitor.attach(problem):
-        proof, status = _search(problem, monitor, tol, x, y)
-    return report(problem, monitor, proof, status, describe(problem, status, proof, tol))
+def checked_fit(noise_norm: Any, lam: Any) -> tuple[float, Any]:
+    """Return `noise_norm` and `lam`, with zero for one that is left out."""
+    if lam is None:
+        return 0.0 if noise_norm is None else _checks.number(
+            noise_norm, "noise_norm", finite=False
+        ), 0.0
+    if noise_norm is not None:
+        raise ValueError(
+            "lam and noise_norm are two ways to say how closely to fit b; pass only one"
+        )
+    if isinstance(lam, str):
+        if lam != "auto":
+            raise ValueError(f"lam must be a number or 'auto', got {lam!r}")
+        return 0.0, lam
+    return 0.0, _checks.number(lam, "lam")
 
 
-def _search(
-    problem: Problem, monitor: Monitor, tol: float, x: Array | None, y: Array | None
-) -> tuple[Certificate, Status]:
-    """Judge each answer that the methods offer; return the first proven, or else the best."""
-    task, survey = problem.task, problem.survey
-    if task.b_norm <= task.noise or survey.column_norm == 0 or monitor.halt:
-        if task.b_norm <= task.noise or x is None:
-            x = np.zeros(survey.n)
-        proof = certify(problem, x, np.zeros(survey.m) if y is None else y, tol)
-        failure = HALTS.get(monitor.halt, Status.INFEASIBLE)
-        return proof, Status.PROVEN if proof.error <= tol else failure
-
-    aims = Aims.of(problem, tol)
-    offers, best = attempts(problem, aims, x, y, monitor), None
-    while True:
-        try:
-            proof = certify(problem, *next(offers), max(tol, aims.tol))
-        except StopIteration as end:
-            assert best is not None
-            return best, _ENDINGS[end.value]
-        if proof.error <= tol:
-            return proof, Status.PROVEN
-        status = HALTS.get(monitor.halt)
-        if best is None or status is Status.STOPPED or _rank(proof) < _rank(best):
-            best = proof
-        if status:
-            return best, status
-        if tol < aims.tol and proof.error <= 4 * aims.tol:  # as good as rounding allows
-            return proof, Status.PRECISION
-
-
-def _rank(proof: Certificate) -> float:
-    return outcome.shortfall(proof.excess, proof.gap)
+def run(
+    posed: Posed,
+    monitor: Monitor,
+    tol: float = TOL,
+    noise_norm: Any = None,
+    lam: Any = None,
+    warm_start: Any = None,
+    method: Method = race,
+) -> Result:
+    """Solve a posed problem, without a warning. Tests and benchmarks pass one `method` alone."""
+    (noise, lam), start, units, tol = (
+        checked_fit(noise_norm, lam),
+        posed.start(warm_start),
+        posed.units,
+        float(tol),
+    )
+    remark, proof, ending = "", None, CONVERGED
+    with monitor.attach(posed.problem, units):
+        if lam == "auto":
+            with monitor.showing(None):
+                lam, found, _, remark = choose(posed, monitor)
+            start = units.take(found) if start.x is None else start
+        problem = posed.fitted(noise, lam)
+        if start.x is not None and start.y is not None:  # an earlier answer may still be the answer
+            proof = certify(problem, start, tol)
+        if proof is None or proof.error > tol:
+            proof, ending = search(problem, monitor, tol, start, method)
+    status = status_of(ending, monitor)
+    message = describe(problem, units, posed.setup.layout.penalty._name, status, proof, tol)
+    message += f"{_BUT}{remark}" if remark else ""
+    return posed.result(monitor, proof, status, message, lam=lam or proof.lam * units.lam)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
+import math
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -18,11 +18,9 @@ from lbfw._batch.couriers import courier_for
 from lbfw._batch.job import Column, Job, Source
 from lbfw._batch.local import ThisMachine
 from lbfw._batch.schedule import completed
-from lbfw._operators.base import Operator
-from lbfw._operators.convert import convert
-from lbfw._problem.problem import wants_single
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import ConvergenceWarning
+from lbfw._setup.layout import Layout
 from lbfw._types import Array
 
 _METHODS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
@@ -31,7 +29,14 @@ _METHODS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 }
 
 # Options that may be given for each column, and the number of dimensions that then shows it.
-_BY_COLUMN = {"noise_norm": 1, "noise_std": 1, "sparsity": 1, "weights": 2, "warm_start": 2}
+_BY_COLUMN = {
+    "noise_norm": 1,
+    "lam": 1,
+    "noise_std": 1,
+    "sparsity": 1,
+    "weights": 2,
+    "warm_start": 2,
+}
 
 
 def solve_many(
@@ -61,37 +66,38 @@ def solve_many(
         Where x goes, for instance a memory map. Then y goes to a temporary file, so that memory
         stays bounded.
     **options
-        The method's. `noise_norm`, `noise_std` and `sparsity` may have a value for each column,
-        `weights` and `warm_start` may have shape (n, k), and `warm_start` may be an earlier
-        batch. Limits such as `max_time` hold for each column on its own.
+        The method's. `noise_norm`, `lam`, `noise_std` and `sparsity` may have a value for each
+        column, `weights` and `warm_start` may have shape (n, k), and `warm_start` may be an
+        earlier batch. Limits such as `max_time` hold for each column on its own.
 
     Returns
     -------
     BatchResult
         A bad or unproven column costs no other. One `ConvergenceWarning` names them.
+
+    Examples
+    --------
+    >>> import numpy as np, lbfw
+    >>> A = np.random.default_rng(0).standard_normal((20, 60))
+    >>> batch = lbfw.solve_many(A, A[:, :3])
+    >>> batch.x.shape, batch.x.argmax(axis=0).tolist()
+    ((60, 3), [0, 1, 2])
     """
-    run = _runner(method, options)
-    B = _lazy_array(B)
-    operator = convert(A, rows=B.shape[0])
-    (m, n), count = operator.shape, B.shape[-1]
-    if B.shape[:-1] not in ((m,), operator.output_shape) or count == 0:
-        raise ValueError(
-            f"B has shape {B.shape}, but A has shape {operator.shape}: expected ({m}, k), with a "
-            "problem in each of k ≥ 1 columns; np.moveaxis(B, 0, -1) turns frames into columns"
-        )
+    run, B = _runner(method, options), _lazy_array(B)
+    layout, count = Layout.of(A, B.shape[:-1], options.pop("penalty", None), B.shape), B.shape[-1]
     dtype = _checks.floating_dtype(B.dtype)
-    dtype = dtype if wants_single(A, operator) else np.result_type(dtype, np.float64)
-    by_column = _take_by_column(options, operator, count)
+    dtype = dtype if layout.ours or layout.operator._single else np.result_type(dtype, np.float64)
+    by_column = _take_by_column(options, layout, count)
 
     def read(block: range) -> list[Column]:
-        data = B[..., block.start : block.stop].astype(dtype).reshape(m, -1).T.copy()
+        data = np.ma.filled(B[..., block.start : block.stop].astype(dtype), np.nan)
         return [
             Column(b, {name: get(j) for name, get in by_column.items()})
-            for j, b in zip(block, data, strict=True)
+            for j, b in zip(block, data.reshape(-1, len(block)).T.copy(), strict=True)
         ]
 
-    job = Job(operator, run, options, dtype)
-    result = _empty_result(out, B, (n, count), job.x_dtype, (m, count), job.y_dtype)
+    job = Job(layout._replace(ours=True), run, options, dtype)
+    result = _empty_result(out, B, [((*shape, count), kind) for shape, kind in job.forms])
     with contextlib.ExitStack() as stack:
         bar = None
         if _checks.flag(progress, "progress"):
@@ -117,7 +123,8 @@ def _runner(method: Any, options: dict[str, Any]) -> Callable[..., Any]:
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"method must be 'solve' or 'denoise', got {method!r}")
     public, run = _METHODS[method]
-    known = list(inspect.signature(public).parameters)[2:]
+    code = public.__code__
+    known = code.co_varnames[2 : code.co_argcount + code.co_kwonlyargcount]
     for name in options.keys() - set(known):
         raise TypeError(
             f"method={method!r} has no option {name!r}; it takes {', '.join(known)}"
@@ -132,28 +139,34 @@ def _lazy_array(B: Any) -> Any:
         B = _checks.numeric_array(B, "B")
     if B.ndim < 2:
         raise ValueError(f"B must have a problem in each column, got shape {B.shape}; call solve")
+    if B.shape[-1] == 0:
+        raise ValueError(f"B has shape {B.shape}: expected a problem in each of k ≥ 1 columns")
     return B
 
 
 def _take_by_column(
-    options: dict[str, Any], operator: Operator, count: int
+    options: dict[str, Any], layout: Layout, count: int
 ) -> dict[str, Callable[[int], Any]]:
     """Remove the options that vary by column; return functions that give a column's value."""
-    n = operator.shape[1]
+    single = layout.operator.input_shape, layout.x_shape, layout.penalty.shape
     getters: dict[str, Callable[[int], Any]] = {}
     for name, dimensions in _BY_COLUMN.items():
         value: Any = options.get(name)
+        shape = value.x.shape if isinstance(value, BatchResult) else np.shape(value)
         if isinstance(value, BatchResult):
-            shape, getters[name] = value.x.shape, _earlier_results(value)
-        elif np.ndim(value) == dimensions and (
-            dimensions == 1 or np.shape(value) not in (operator.input_shape, (n, 1))
+            getters[name] = _earlier_results(value)
+        elif len(shape) == 1 == dimensions or (
+            len(shape) >= dimensions > 1
+            and shape[1:] != (1,)
+            and shape not in (*single, layout.penalty._weights_shape)
         ):
-            shape, getters[name] = np.shape(value), np.asarray(value).T.__getitem__
+            getters[name] = np.moveaxis(np.asarray(value), -1, 0).__getitem__
         else:
             continue
-        expected = (n, count)[-dimensions:]
-        if shape != expected:
-            raise ValueError(f"{name} has shape {shape}; for each column it must have {expected}")
+        if shape[-1] != count:
+            raise ValueError(
+                f"{name} has shape {shape}; its last axis must count the {count} columns"
+            )
         del options[name]
     return getters
 
@@ -162,13 +175,13 @@ def _earlier_results(batch: BatchResult) -> Callable[[int], Any]:
     return lambda j: batch[j] if np.isfinite(batch.residual_norm[j]) else None
 
 
-def _empty_result(
-    out: Any, B: Any, x_shape: tuple[int, int], x_dtype: Any, y_shape: tuple[int, int], y_dtype: Any
-) -> BatchResult:
+def _empty_result(out: Any, B: Any, forms: list[tuple[tuple[int, ...], Any]]) -> BatchResult:
+    """Return a result whose x, y and p have these shapes and dtypes."""
     if out is None:
-        size = (x_shape[0] + y_shape[0]) * x_shape[1] * y_dtype.itemsize
+        size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms)
         _checks.require_memory(size, "the result, unless a memory map is passed as out,")
-        return BatchResult(np.empty(x_shape, x_dtype, "F"), np.empty(y_shape, y_dtype, "F"))
+        return BatchResult(*(np.empty(shape, dtype, "F") for shape, dtype in forms))
+    (x_shape, x_dtype), *duals = forms
     if not isinstance(out, np.ndarray) or not np.can_cast(x_dtype, out.dtype):
         got = getattr(out, "dtype", type(out).__name__)
         raise TypeError(f"out must be an array that holds {x_dtype} without loss, got {got}")
@@ -176,5 +189,9 @@ def _empty_result(
         raise ValueError(f"out has shape {out.shape}, expected {x_shape}")
     if not out.flags.writeable or np.may_share_memory(out, B):
         raise ValueError("out must be writable, and must not overlap B")
+    return BatchResult(out, *(_on_disk(*form) for form in duals))
+
+
+def _on_disk(shape: tuple[int, ...], dtype: Any) -> Array:
     with tempfile.TemporaryFile() as file:
-        return BatchResult(out, np.memmap(file, y_dtype, "w+", shape=y_shape, order="F"))
+        return np.memmap(file, dtype, "w+", shape=shape, order="F")

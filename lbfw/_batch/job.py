@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.system import one_core
-from lbfw._operators.base import Operator
+from lbfw import _checks
+from lbfw._compiled.limits import cores
 from lbfw._problem.monitor import Monitor
-from lbfw._problem.problem import Problem
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import Result
+from lbfw._setup.layout import Layout
+from lbfw._setup.posed import Posed
+from lbfw._setup.samples import samples
+from lbfw._setup.setup import TOL, Setup
 from lbfw._types import Array
 
-_PROBLEM_OPTIONS = "noise_norm", "weights", "nonneg", "real"
+_SETUP_OPTIONS = "weights", "nonneg", "real"
 _MONITOR_OPTIONS = "max_iter", "max_time", "stop", "callback"
 
 
@@ -32,60 +35,66 @@ class Source:
     read: Callable[[range], list[Column]]
 
 
+def _take(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: options.pop(name) for name in names if name in options}
+
+
 class Job:
     """What all columns share. It reaches each worker once, and its operator is surveyed once."""
 
     def __init__(
-        self, operator: Operator, run: Callable[..., Result], options: dict[str, Any], dtype: Any
+        self, layout: Layout, run: Callable[..., Result], options: dict[str, Any], dtype: Any
     ) -> None:
-        self._operator, self._run, self._options = operator, run, options
-        self.shape = operator.shape
-        # A run on b = 0 takes no time, raises whatever all columns would, and shows the dtypes.
-        problem, monitor, rest = self._prepare(Column(np.zeros(operator.shape[0], dtype), {}))
-        trial = run(problem, monitor, **rest)
-        self.x_dtype, self.y_dtype = trial.x.dtype, trial.y.dtype
+        self._layout, self._run, self._options = layout, run, dict(options)
+        self._nan_policy = self._options.pop("nan_policy", "raise")
+        self._limits = _take(self._options, _MONITOR_OPTIONS)
+        self._shared = _take(self._options, _SETUP_OPTIONS)
+        self._shared["tol"] = _checks.tolerance(options.get("tol", TOL))
+        self.shape = layout.operator.shape
         self._running: dict[int, Monitor] = {}
+        self._setups: dict[
+            Any, Setup
+        ] = {}  # for each thread, since its products have scratch space
         self._cancelled = False
+        # A run on b = 0 takes no time, raises whatever all columns would, and shows the dtypes.
+        trial = self._solve(Column(np.zeros(self.shape[0], dtype), {}))
+        self.forms = [(v.shape, v.dtype) for v in (trial.x, trial.y, trial.p) if v is not None]
+        self.y_dtype = trial.y.dtype
 
-    def _prepare(self, column: Column) -> tuple[Problem, Monitor, dict[str, Any]]:
-        """Check a column and its options; return the arguments of `run`."""
-        options = self._options | column.options
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_setups": {}, "_running": {}}
 
-        def take(names: tuple[str, ...]) -> dict[str, Any]:
-            return {name: options.pop(name) for name in names if name in options}
-
-        monitor = Monitor(**take(_MONITOR_OPTIONS))
-        return Problem(self._operator, column.b, **take(_PROBLEM_OPTIONS)), monitor, options
-
-    @property
-    def self_contained(self) -> bool:
-        """Whether it runs none of the user's Python code, which may expect this very process."""
-        rule, callback = self._options.get("stop"), self._options.get("callback")
-        return self._operator.compiled and callback is None and (rule is None or rule.compiled)
+    def _solve(self, column: Column) -> Result:
+        options, thread = self._options | column.options, threading.get_ident()
+        monitor, own = Monitor(**self._limits), _take(options, _SETUP_OPTIONS)
+        b, keep = samples(column.b, self._nan_policy)
+        key = None if own or keep is not None else (thread, cores())
+        if (setup := self._setups.get(key)) is None:
+            setup = Setup(self._layout, b.dtype, keep, **self._shared | own)
+            if key is not None:
+                self._setups[key] = setup
+        self._running[thread] = monitor
+        if self._cancelled:
+            monitor.expire()
+        return self._run(Posed(setup, b), monitor, **options)
 
     def solve(self, columns: list[Column]) -> BatchResult:
         """Return the results; an error costs only the column that ran into it."""
-        with one_core():
-            return self.collect([self._solve_one(column) for column in columns])
+        return self.collect([self._outcome(column) for column in columns])
 
     def collect(self, outcomes: Sequence[Result | str]) -> BatchResult:
         """Gather results and error messages."""
-        (m, n), k = self.shape, len(outcomes)
-        x, y = np.empty((n, k), self.x_dtype, "F"), np.empty((m, k), self.y_dtype, "F")
-        batch = BatchResult(x, y)
+        k = len(outcomes)
+        batch = BatchResult(*(np.empty((*shape, k), dtype, "F") for shape, dtype in self.forms))
         for j, outcome in enumerate(outcomes):
             batch._set_column(j, outcome)
         return batch
 
-    def _solve_one(self, column: Column) -> Result | str:
+    def _outcome(self, column: Column) -> Result | str:
         try:
-            problem, monitor, options = self._prepare(column)
-            self._running[threading.get_ident()] = monitor
-            return "cancelled" if self._cancelled else self._run(problem, monitor, **options)
+            return "cancelled" if self._cancelled else self._solve(column)
         except Exception as error:
             return f"{type(error).__name__}: {error}"
-        finally:
-            self._running.pop(threading.get_ident(), None)
 
     def cancel(self) -> None:
         """End the work of this process's threads soon; Ctrl-C reaches only the main one."""

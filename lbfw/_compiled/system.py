@@ -69,6 +69,34 @@ def wide_vectors(typing: Any) -> Any:
     return types.none(), emit
 
 
+@intrinsic
+def larger(typing: Any, a: Any, b: Any) -> Any:
+    """`max` of two floats of one type that are not NaN. Unlike `max`, it vectorises."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(values[0].type, [values[0].type] * 2)
+        function = builder.module.declare_intrinsic("llvm.maxnum", [values[0].type], kind)
+        return builder.call(function, values, fastmath=("nnan", "nsz"))
+
+    return a(a, a), emit
+
+
+@intrinsic
+def disjoint(typing: Any) -> Any:
+    """Promise that no array which the enclosing function writes overlaps another that it uses.
+
+    Else a loop over many arrays needs too many tests of overlap to be vectorised.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for argument in builder.function.args:
+            if argument.type.is_pointer:
+                argument.add_attribute("noalias")
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
 def _frame_runner(context: Any, module: Any) -> Any:
     """Emit the C function that runs a job: (address of the frames, their count, a lock or null).
 

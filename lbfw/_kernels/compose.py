@@ -7,7 +7,7 @@ them as bytes, and is compiled once for every dtype.
 import numpy as np
 
 from lbfw._compiled.calls import call
-from lbfw._compiled.jit import entry, inner
+from lbfw._compiled.jit import entry
 from lbfw._compiled.system import call_all
 from lbfw._types import Address, Array
 
@@ -142,37 +142,3 @@ def by_parts(x: Array, out: Array, work: Array, a: Address) -> None:
     call(a, imaginary, second)
     for i in range(m):
         out[2 * i], out[2 * i + 1] = first[i], second[i]
-
-
-@inner
-def spread(full: Array, chosen: Array, index: Array, width: int) -> None:
-    """Write the entries of the groups `index` to their places."""
-    for k in range(index.size):
-        for part in range(width):
-            full[np.int64(index[k]) * width + part] = chosen[k * width + part]
-
-
-@inner
-def gather(chosen: Array, full: Array, index: Array, width: int) -> None:
-    """The reverse of `spread`."""
-    for k in range(index.size):
-        for part in range(width):
-            chosen[k * width + part] = full[np.int64(index[k]) * width + part]
-
-
-@entry
-def chosen_forward(
-    x: Array, out: Array, work: Array, a: Address, index: Array, span: Array, width: int
-) -> None:
-    """out = A[:, index[:span[1]]] x. `work` is zero on the other columns, since these only grow."""
-    spread(work, x, index[: span[1]], width)
-    call(a, work, out)
-
-
-@entry
-def chosen_adjoint(
-    y: Array, out: Array, work: Array, a_h: Address, index: Array, span: Array, width: int
-) -> None:
-    """out = A[:, index[:span[1]]]ᴴ y, leaving all of Aᴴy in `work`."""
-    call(a_h, y, work)
-    gather(out, work, index[: span[1]], width)

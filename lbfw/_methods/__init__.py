@@ -1,1 +1,1 @@
-"""The algorithms, one a file. None of them declares success: the certificate does."""
+"""The methods, one to a file or folder. `runs`, `iteration` and `ascent` are what they share."""

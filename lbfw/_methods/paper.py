@@ -7,7 +7,8 @@ denoising", Algorithms 1 and 2. They write u and f for our x and b.
 
 For 0 < δ < 2 / ‖A‖² the limit minimises μ‖x‖₁ + ‖x‖² / 2δ subject to A x = b. While x
 stagnates, v only creeps along on x's zeros, and a kick takes at once the s steps after which
-the first of those wakes.
+the first of those wakes. With another penalty in the place of ℓ1, only the shrink changes: under
+the nuclear norm this is Cai, Candès and Shen's singular value thresholding (2010).
 """
 
 import math
@@ -17,20 +18,13 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
-from lbfw._kernels.shrink import step_and_shrink, steps_to_wake
-from lbfw._kernels.task import Task
-from lbfw._kernels.vectors import (
-    add,
-    assign,
-    combine,
-    dot,
-    dual_norm,
-    larger,
-    penalty,
-    relative_gap,
-)
-from lbfw._kernels.watch import tick
+from lbfw._compiled.system import larger
+from lbfw._kernels.vectors import add, assign, combine, dot
+from lbfw._penalties.norm import dual_norm, kick, step_and_shrink
+from lbfw._problem.fit import relative_gap
 from lbfw._problem.problem import Problem
+from lbfw._problem.task import Task
+from lbfw._problem.watch import tick
 from lbfw._types import Array
 
 # δ ‖A‖² by default: just inside the limit of 2, where the paper's iteration counts come out.
@@ -78,39 +72,35 @@ def _iterate(
     space: _Space,
     mu: float,
     delta: float,
-    kick: bool,
+    kicking: bool,
     norm: float,
     pace: float,
     target: float,
     budget: int,
     watch: Any,
 ) -> float:
-    x, v, push, r, w, width = space.x, space.v, space.push, space.residual, task.weights, task.width
+    x, v, push, r = space.x, space.v, space.push, space.residual
     misfit, stagnant = math.sqrt(dot(r, r)), False
     for _ in range(budget):
         if misfit <= target:
             break
         call(task.adjoint, r, push)
-        steps = steps_to_wake(x, v, push, mu, width) if kick and stagnant else 1.0
+        steps = kick(task.norm, x, v, push, mu) if kicking and stagnant else 1.0
         # The kick length is undefined if no zero entry moves; then this is an ordinary step.
         kicked = 1 < steps < math.inf
         steps = np.ceil(steps) if kicked else 1.0
-        if kicked:
-            for j in range(x.size):  # v stays where it is on the support
-                awake = x[j] != 0 or (width == 2 and x[j ^ 1] != 0)
-                push[j] = 0.0 if awake else push[j]
         add(space.y, steps, r)
         assign(space.last_x, 1.0, x)
-        step_and_shrink(x, v, steps, push, space.centre, w, mu, delta, 0.0, width, False)
+        _, penalty = step_and_shrink(task.norm, x, v, steps, push, space.centre, mu, delta, 0.0)
         call(task.forward, x, space.image)
         misfit = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
         moved = math.sqrt(add(space.last_x, -1.0, x))
         stagnant = not kicked and norm * moved <= _stagnant_share(x, r.size, pace) * misfit
 
         gap = math.inf
-        if watch.observer and not kick:  # only without kicks is v still Aᴴy
-            top = dual_norm(v, w, width, False, 0.0)
-            gap = relative_gap(penalty(x, w, width), dot(task.b, space.y), top)
+        if watch.observer and not kicking:  # only without kicks is v still Aᴴy
+            top = dual_norm(task.norm, v, 0.0)
+            gap = relative_gap(task.fit, delta * penalty, misfit, dot(task.b, space.y), 0.0, top)
         if tick(watch, x, r, misfit, gap, kicked):
             break
     return misfit
@@ -123,7 +113,10 @@ class Paper:
         survey, self._task = problem.survey, problem.task
         delta = delta or _STEP / survey.norm**2
         if mu is None:  # max |x| is about what the single best column would need to fit b
-            largest = np.abs(problem.rmatvec(self._task.b)).max() / survey.column_norm**2
+            largest = (
+                problem.groups.dual_norm(problem.model.rmatvec(self._task.b))
+                / survey.column_norm**2
+            )
             mu = _REACH * (largest or 1.0) / delta
         pace = (survey.column_norm / survey.norm) ** 2
         self.mu, self._settings = mu, (mu, delta, kick, survey.norm, pace)

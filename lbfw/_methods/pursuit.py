@@ -17,29 +17,49 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
-from lbfw._compiled.system import wide_vectors
-from lbfw._kernels.compose import gather, spread
-from lbfw._kernels.task import Task
-from lbfw._kernels.vectors import add, clear, combine, dot, larger, pull
-from lbfw._kernels.watch import tick
-from lbfw._kernels.working_set import Columns, choose, extend, silence
-from lbfw._problem.problem import Problem
+from lbfw._compiled.system import larger, wide_vectors
+from lbfw._kernels.vectors import add, clear, combine, dot, gather, spread
+from lbfw._methods.dual_search import find_dual
+from lbfw._methods.runs import STALLED, Job, Offer, Run
+from lbfw._penalties.norm import Norm, pull, span
+from lbfw._problem.columns import (
+    FULL,
+    Columns,
+    choose,
+    choose_support,
+    restricted,
+    silence,
+    working_set,
+)
+from lbfw._problem.problem import Point
+from lbfw._problem.store import GROUPS
+from lbfw._problem.task import Task
+from lbfw._problem.watch import tick
 from lbfw._types import Array
 
-# In root mean squares: Gaussian noise passes this about once in 700 times, real or complex.
-_STANDS_OUT = 3.2, 2.56
+# Gaussian noise passes this many deviations about once in 700 times.
+_STANDS_OUT = 2.96
+
+# A certificate touches fewer than m columns; the rest is room for those that nearly matter.
+_ENTRIES_PER_ROW = 2
 
 # When progress is slow and nothing stands out, entries within this share of the largest wake.
 _NEAR_PEAK = 0.8
 
-# With stored columns, all of A is scanned only once they have little more to give: when a step
-# leaves the first share of the residual, and gains the second share of the best since the scan.
-_SLOW_STEP, _SPENT = 0.7, 0.3
+# A step is slow if it leaves this share of the residual.
+_SLOW_STEP = 0.7
 
-# The guess is dropped unless this many scans halve the residual, or this many steps for each ...
-_PATIENCE, _STEPS_PER_SCAN = 7, 3
+# Stored columns are spent, and all of A is scanned, once a slow step gains only this share of the
+# best one since the last scan.
+_SPENT = 0.3
 
-# ... or once it has this many unknowns for each equation, more than ℓ1 can usually recover.
+# The guess is dropped unless this many scans halve the residual.
+_PATIENCE = 7
+
+# With stored columns, this many steps count as a scan.
+_STEPS_PER_SCAN = 3
+
+# So it is once it has this many unknowns for each equation, more than ℓ1 can usually recover.
 _DENSEST = 0.6
 
 # An entry within this many times the typical error of an entry is taken for zero.
@@ -58,54 +78,57 @@ class _Space(NamedTuple):
 
 
 @inner
-def _threshold(task: Task, scores: Array, count: int, slow: bool) -> float:
-    """The score at which a column wakes; those awake have scores of zero."""
+def _threshold(norm: Norm, scores: Array, count: int, slow: bool) -> float:
+    """The pull at which a group wakes; those awake have scores of zero."""
     wide_vectors()
-    noise = math.sqrt(dot(scores, scores) / max(task.weights.size - count, 1))
+    # Wilson and Hilferty's quantile of χ², for groups of the average size.
+    variance = 2 / 9 * norm.weights.size / scores.size
+    quantile = 1 - variance + _STANDS_OUT * math.sqrt(variance)
+    noise = dot(scores, scores) / max(norm.weights.size - count, 1)
+    bar, peak = math.sqrt(noise * quantile * quantile * quantile), 0.0
     if not slow:
-        return _STANDS_OUT[task.width - 1] * noise
-    peak = 0.0
-    for j in range(task.weights.size):
-        peak = larger(peak, pull(scores, j, task.width, task.nonneg))
-    return min(_STANDS_OUT[task.width - 1] * noise, _NEAR_PEAK * peak)
+        return bar
+    for g in range(norm.weights.size):
+        peak = larger(peak, pull(norm, scores, g))
+    return min(bar, _NEAR_PEAK * peak)
 
 
 @loop
-def _pursue(
-    task: Task, columns: Columns, space: _Space, count: int, target: float, watch: Any
-) -> float:
-    """Continue from `count` chosen columns and z; return the residual norm reached."""
-    width, r = task.width, space.residual
-    index, scores = columns.chosen, space.scores
-    room = space.z.size // width
+def _pursue(task: Task, columns: Columns, space: _Space, target: float, watch: Any) -> float:
+    """Go on from x; return the residual norm reached."""
+    r, entries, scores, z = space.residual, columns.entries, space.scores, space.z
+    size, stored = choose_support(task.norm, columns, space.x), not columns.whole.size
+    if not 0 <= size <= z.size:
+        return math.inf
     clear(space.image)
-    if count:
-        extend(columns, count)
-        call(columns.forward, space.z, space.image)
-    norm = checkpoint = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
+    if size:
+        gather(z, space.x, entries[:size])
+        call(columns.forward, z, space.image)
+    misfit = checkpoint = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
     gradient, last_gradient = space.gradient, space.last_gradient
     steps, best_gain, last_square, goal = 0, 0.0, math.inf, target
     slow, spent, halted = True, True, False
-    found = norm <= target
+    found = misfit <= target
     while not (found or halted):
-        if (slow and spent) or not columns.copy:
+        if (slow and spent) or not stored:
             call(columns.scan, r, scores)
-            gather(gradient, scores, index[:count], width)
-            silence(scores, index[:count], width)
-            grown = choose(task, columns, scores, _threshold(task, scores, count, slow), 0.0, room)
-            if grown < 0:
+            gather(gradient, scores, entries[:size])
+            silence(columns, scores)
+            bar = _threshold(task.norm, scores, columns.span[GROUPS], slow)
+            grown = choose(task.norm, columns, scores, bar, 0.0, z.size)
+            if grown == FULL:
                 break
-            gather(gradient[count * width :], scores, index[count:grown], width)
-            count, best_gain = grown, 0.0
+            gather(gradient[size:], scores, entries[size:grown])
+            size, best_gain = grown, 0.0
         else:
             call(columns.adjoint, r, gradient)
 
         # Polak-Ribière, which forgets the old direction by itself when new columns matter.
-        g, d, z = gradient[: count * width], space.direction[: count * width], space.z
+        g, d = gradient[:size], space.direction[:size]
         square = dot(g, g)
         memory = max(square - dot(g, last_gradient), 0.0) / last_square
         travel = 0.0
-        for k in range(d.size):
+        for k in range(size):
             d[k] = g[k] + memory * d[k]
             travel += d[k] * d[k]
         gradient, last_gradient, last_square = last_gradient, gradient, square
@@ -114,48 +137,51 @@ def _pursue(
         if not stretch > 0:
             break
         step = dot(r, space.image) / stretch
-        add(z[: d.size], step, d)
-        before, norm = norm, math.sqrt(add(r, -step, space.image))
-        best_gain = max(best_gain, before - norm)
-        slow, spent = norm > _SLOW_STEP * before, before - norm < _SPENT * best_gain
+        add(z[:size], step, d)
+        before, misfit = misfit, math.sqrt(add(r, -step, space.image))
+        best_gain = max(best_gain, before - misfit)
+        slow, spent = misfit > _SLOW_STEP * before, before - misfit < _SPENT * best_gain
 
-        found = norm <= goal
-        if found and not task.noise:
-            # Columns that woke by chance now hold only error. Clear them, and measure afresh.
-            error = norm * math.sqrt(travel / stretch / count)
-            for k in range(count):
-                if pull(z, k, width, task.nonneg) <= _NEGLIGIBLE * error:
-                    clear(z[k * width : (k + 1) * width])
+        found = misfit <= goal
+        if found:  # groups that woke by chance now hold only error: clear them, and measure afresh
+            norm = restricted(task.norm, columns)
+            error = misfit * math.sqrt(travel / stretch / norm.weights.size)
+            for k in range(norm.weights.size):
+                first, last = span(norm, k)
+                floor = norm.floor if pull(norm, z, k) > _NEGLIGIBLE * error else math.inf
+                for i in range(first, last):
+                    z[i] = z[i] if z[i] > floor else 0.0
             call(columns.forward, z, space.image)
-            goal, last_square = norm / 2, math.inf
-            norm = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
-            found = norm <= target
+            goal, last_square = misfit / 2, math.inf
+            misfit = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
+            found = misfit <= target
         if watch.observer:
-            spread(space.x, z, index[:count], width)
-        halted = tick(watch, space.x, r, norm, math.inf, False)
+            spread(space.x, z, entries[:size])
+        halted = tick(watch, space.x, r, misfit, math.inf, False)
         steps += 1
-        if steps % (_PATIENCE * (_STEPS_PER_SCAN if columns.copy else 1)) == 0:
-            if norm > checkpoint / 2:
+        if steps % (_PATIENCE * (_STEPS_PER_SCAN if stored else 1)) == 0:
+            if misfit > checkpoint / 2:
                 break
-            checkpoint = norm
-    spread(space.x, space.z, index[:count], width)
-    return norm
+            checkpoint = misfit
+    for k in range(size):
+        space.x[entries[k]] = max(z[k], task.norm.floor)
+    return misfit
 
 
-def pursue(
-    problem: Problem, columns: Columns, start: Array | None, target: float, watch: Any
-) -> tuple[Array, Array, float]:
-    """Seek a sparse x with ‖A x − b‖ ≤ target; return x, its residual and that one's norm."""
-    task, survey = problem.task, problem.survey
-    room = min(int(_DENSEST * survey.m / task.width), columns.chosen.size)
-    chosen = np.zeros((4, room * task.width))
-    space = _Space(np.zeros(survey.n), np.empty(survey.n), *np.empty((2, survey.m)), *chosen)
-    count = 0
-    if start is not None:
-        groups = start.reshape(-1, task.width)
-        support = np.flatnonzero(groups.any(axis=1))
-        if support.size <= room:
-            count = support.size
-            columns.chosen[:count], space.z[: count * task.width] = support, groups[support].ravel()
-    norm = _pursue(task, columns, space, count, target, watch)
-    return np.maximum(space.x, 0) if task.nonneg else space.x, space.residual, norm
+def pursuit(job: Job, start: Point) -> Run:
+    """Guess x for exact data and try to prove it. A guess that does not fit is not offered."""
+    problem, aims, monitor = job
+    task, survey, watch, first = problem.task, problem.survey, monitor.watch, monitor.nit
+    most = _ENTRIES_PER_ROW * survey.m
+    columns = working_set(problem.model, min(aims.tol, aims.slack / task.scale), most)
+    chosen = np.zeros((4, min(int(_DENSEST * survey.m), columns.entries.size)))
+    x = np.zeros(survey.n) if start.x is None else start.x.copy()
+    space = _Space(x, np.empty(survey.n), *np.empty((2, survey.m)), *chosen)
+    misfit = _pursue(task, columns, space, aims.slack, watch)
+    if monitor.halt:
+        yield Offer(Point(x, space.residual), 0.0)
+    if misfit <= aims.slack:
+        y, gap = find_dual(problem, columns, x, space.residual, start.y, aims.tol, watch)
+        work = (monitor.nit - first) * survey.product_cost
+        yield Offer(Point(x, y), work, abs(gap) <= aims.tol)
+    return STALLED

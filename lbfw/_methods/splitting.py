@@ -4,11 +4,10 @@ With a step of 1 / δ‖A‖² and extrapolation this is the primal-dual method 
 (2011), and Douglas–Rachford splitting when A Aᴴ = I. It has no curvature to learn, so it beats
 `recentred` there. One step T maps the state (c, q) to (c', q'):
 
-    y = shorten(q + b / δ‖A‖², σ / δ‖A‖²),    x = δ shrink(c + 2 Aᴴy, w),
-    c' = x / δ − Aᴴy,                          q' = y − A x / δ‖A‖².
+    y = shorten(q + b / δ‖A‖²),    x = δ shrink(c + 2 Aᴴy),
+    c' = x / δ − Aᴴy,              q' = y − A x / δ‖A‖².
 
-Halpern's anchoring with restarts, s ← (k (2 T s − s) + s₀) / (k + 1), speeds it up: Lu and Yang,
-"Restarted Halpern PDHG for linear programming" (2024), whose restart tests these are.
+`halpern` speeds it up.
 """
 
 import math
@@ -18,30 +17,27 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
-from lbfw._compiled.system import wide_vectors
-from lbfw._kernels.shrink import step_and_shrink
-from lbfw._kernels.task import Task
 from lbfw._kernels.vectors import assign, combine
-from lbfw._methods.iteration import Best, Goal, Iteration, judge
-from lbfw._methods.outcome import GOING
-from lbfw._problem.problem import Problem
+from lbfw._methods.dual_search import polish_dual
+from lbfw._methods.halpern import CYCLE, anchor, is_over, rebalanced
+from lbfw._methods.iteration import Bearings, Goal, Iteration, iterate, judge
+from lbfw._methods.runs import GOING, Job, Run
+from lbfw._penalties.norm import step_and_shrink
+from lbfw._problem.fit import excess, shortening
+from lbfw._problem.problem import Point, Problem
+from lbfw._problem.task import Task
 from lbfw._types import Array
 
-# Restart once ‖T s − s‖ has fallen to the first share of what it was at the anchor, or to the
-# second and is rising, or once the anchor is older than the third share of the run.
-_ENOUGH, _SOME, _OLD = 0.2, 0.8, 0.36
-
-# At a restart δ moves this far, on a log scale, toward ‖Δx‖ / ‖A‖‖Δy‖, by at most this factor.
-_FOLLOW, _MOST_CHANGE = 0.7, 30.0
-
-# δ is kept this much above that balance: it favours y, whose worst entry sets the gap.
+# δ is kept this much above ‖Δx‖ / ‖A‖‖Δy‖: it favours y, whose worst entry sets the gap.
 _BIAS = 1.3
 
-# Once the residual is within this many times its slack and only the gap is left, δ grows by at
-# least this factor, which trades the one for the other.
-_NEARLY, _GAP_ONLY = 3.0, 1.4
+# Within this many times its slack, the residual nearly fits.
+_NEARLY = 3.0
 
-_STATE = np.dtype([(name, "f8") for name in ("delta", "age", "steps", "first", "last")])
+# If then only the gap is left, δ grows by at least this factor, which trades the one for the other.
+_GAP_ONLY = 1.4
+
+_STATE = np.dtype([(name, "f8") for name in ("delta", "square_norm", "least_penalty")] + CYCLE)
 
 
 class _Space(NamedTuple):
@@ -59,23 +55,9 @@ class _Space(NamedTuple):
 
 
 @inner
-def _anchor(
-    state: Array, anchor: Array, age: float, alpha: float, a: Array, beta: float, b: Array
-) -> float:
-    """Take Halpern's step, where T s = α a + β b; return ‖T s − s‖²."""
-    wide_vectors()
-    share, square = age / (age + 1), 0.0
-    for i in range(state.size):
-        move = alpha * a[i] + beta * b[i] - state[i]
-        square += move * move
-        state[i] = share * (state[i] + 2 * move) + (1 - share) * anchor[i]
-    return square
-
-
-@inner
-def _restart(space: _Space, state: Any, square_norm: float) -> None:
+def _restart(space: _Space, state: Any) -> None:
     combine(space.c, 0.5 / state.delta, space.x, -0.5, space.v)
-    combine(space.q, 1.0, space.y, -1 / (state.delta * square_norm), space.image)
+    combine(space.q, 1.0, space.y, -1 / (state.delta * state.square_norm), space.image)
     assign(space.c_anchor, 1.0, space.c)
     assign(space.q_anchor, 1.0, space.q)
     assign(space.x_anchor, 1.0, space.x)
@@ -85,46 +67,36 @@ def _restart(space: _Space, state: Any, square_norm: float) -> None:
 
 @loop
 def _iterate(
-    task: Task, space: _Space, state: Any, square_norm: float, best: Best, goal: Goal, watch: Any
+    task: Task, space: _Space, state: Any, best: tuple[Array, Array, Any], goal: Goal, watch: Any
 ) -> int:
-    x, y, v, w = space.x, space.y, space.v, task.weights
+    x, y, v, c = space.x, space.y, space.v, space.c
     if state.steps == 0:
-        _restart(space, state, square_norm)
+        _restart(space, state)
     while True:
-        step = 1 / (state.delta * square_norm)
+        delta, step = state.delta, 1 / (state.delta * state.square_norm)
         y_norm = math.sqrt(combine(y, 1.0, space.q, step, task.b))
-        if task.noise:
-            assign(y, max(1 - step * task.noise / y_norm, 0.0), y)
-            y_norm = max(y_norm - step * task.noise, 0.0)
+        factor = shortening(task.fit, step, y_norm)
+        if factor < 1:
+            assign(y, factor, y)
         call(task.adjoint, y, v)
-        # shrink(c + 2 v, w) = 2 shrink(c / 2 + v, w / 2)
-        step_and_shrink(
-            x, v, 0.0, v, space.c, w, 0.5, 2 * state.delta, 0.0, task.width, task.nonneg
-        )
+        # shrink(c + 2 v, 1) = 2 shrink(c / 2 + v, 1 / 2)
+        _, penalty = step_and_shrink(task.norm, x, v, 0.0, c, c, 0.5, 2 * delta, 0.0)
         call(task.forward, x, space.image)
         misfit = math.sqrt(combine(space.residual, 1.0, task.b, -1.0, space.image))
-        state.steps += 1
-        state.age += 1
-        moved = _anchor(space.c, space.c_anchor, state.age, 0.5 / state.delta, x, -0.5, v)
-        _anchor(space.q, space.q_anchor, state.age, 1.0, y, -step, space.image)
-        ended = judge(task, x, y, v, space.residual, misfit, y_norm, False, best, goal, watch)
+        moved = anchor(c, space.c_anchor, state.age, 0.5 / delta, x, -0.5, v)
+        anchor(space.q, space.q_anchor, state.age, 1.0, y, -step, space.image)
+        measures = 2 * delta * penalty, misfit, factor * y_norm, False
+        iterates = x, y, v, space.residual
+        ended = judge(task, iterates, *measures, best, state.least_penalty, goal, watch)
 
-        if state.age == 1:
-            state.first = moved
-        elif (
-            moved <= _ENOUGH**2 * state.first
-            or state.last < moved <= _SOME**2 * state.first
-            or state.age >= _OLD * state.steps
-        ):
+        if is_over(state, moved):
             primal = combine(space.x_anchor, 1.0, space.x_anchor, -1.0, x)
-            dual = combine(space.y_anchor, 1.0, space.y_anchor, -1.0, y) * square_norm
-            if primal > 0 and dual > 0:
-                change = (_BIAS * math.sqrt(primal / dual) / state.delta) ** _FOLLOW
-                if misfit <= task.noise + _NEARLY * goal.slack and watch.gap > goal.above:
-                    change = max(change, _GAP_ONLY)
-                state.delta *= min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            _restart(space, state, square_norm)
-        state.last = moved
+            dual = combine(space.y_anchor, 1.0, space.y_anchor, -1.0, y) * state.square_norm
+            state.delta = rebalanced(delta, _BIAS * _BIAS * primal, dual)
+            fits = excess(task.fit, misfit) <= _NEARLY * goal.slack and not task.fit.lam
+            if fits and watch.gap > goal.above:
+                state.delta = max(state.delta, _GAP_ONLY * delta)
+            _restart(space, state)
         if ended != GOING:
             return ended
 
@@ -132,19 +104,29 @@ def _iterate(
 class Splitting(Iteration):
     """A run that can be paused and resumed."""
 
-    def __init__(self, problem: Problem, x: Array | None, y: Array | None) -> None:
-        super().__init__(problem, x, y)
-        survey = problem.survey
-        self._square_norm = survey.spectrum.typical**2
-        self._space = space = _Space(*np.zeros((5, survey.n)), *np.zeros((6, survey.m)))
-        if x is not None:
-            space.x[:], space.image[:] = x, problem.matvec(x)
-        if y is not None:
-            space.y[:], space.v[:] = y, problem.rmatvec(y)
-        self._state: Any = np.zeros((), _STATE)[()]
-        self._state["delta"] = self.typical_move
-
-    def _advance(self, goal: Goal, watch: Any) -> int:
-        return _iterate(
-            self.task, self._space, self._state, self._square_norm, self.best, goal, watch
+    def __init__(self, problem: Problem, start: Point) -> None:
+        super().__init__()
+        survey, self._task = problem.survey, problem.task
+        x, y, delta, least_penalty = Bearings.of(problem, start)
+        self.best, self.step_cost = (
+            Point(x, y),
+            2 * survey.product_cost + 3 * survey.n + 3 * survey.m + 500,
         )
+        self._space = space = _Space(*np.zeros((5, survey.n)), *np.zeros((6, survey.m)))
+        if start.x is not None:
+            space.x[:], space.image[:] = x, problem.model.matvec(x)
+        if start.y is not None:
+            space.y[:], space.v[:] = y, problem.model.rmatvec(y)
+        self._state: Any = np.zeros((), _STATE)[()]
+        self._state["delta"], self._state["least_penalty"] = delta, least_penalty
+        self._state["square_norm"] = survey.spectrum.typical**2
+
+    def advance(self, goal: Goal, watch: Any) -> int:
+        best = self.best.x, self.best.y, self.record
+        return _iterate(self._task, self._space, self._state, best, goal, watch)
+
+
+def splitting(job: Job, start: Point) -> Run:
+    """Solve a problem whose rows are orthogonal and whose penalty has a shrink."""
+    polish = polish_dual if job.problem.model.separable else None
+    return iterate(job, Splitting(job.problem, start), polish)

@@ -453,8 +453,3 @@ def _bind_anew(a: Node, x_complex: bool, y_complex: bool) -> Calls:
     ):
         stages += _stages(run, wiring.single_dtype(dtype) if a._narrow else dtype, scratch.below)
     return wiring.chain(stages, x, y, scratch)
-
-
-def bind_real_input(a: Node) -> Calls:
-    """Make calls for A on real x with complex A x, and for its adjoint, Re(Aᴴy)."""
-    return bind(a, False, True)

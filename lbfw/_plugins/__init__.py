@@ -1,1 +1,1 @@
-"""Finding operators and stopping rules by name."""
+"""Finding operators, penalties and stopping rules by name."""

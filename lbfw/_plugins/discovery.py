@@ -13,8 +13,8 @@ import pluggy
 
 from lbfw._plugins import hooks
 
-OPERATOR, RULE = "operator", "stopping rule"
-_HOOKS = {OPERATOR: "lbfw_operators", RULE: "lbfw_stopping_rules"}
+OPERATOR, RULE, PENALTY = "operator", "stopping rule", "penalty"
+_HOOKS = {OPERATOR: "lbfw_operators", RULE: "lbfw_stopping_rules", PENALTY: "lbfw_penalties"}
 
 
 @dataclass
@@ -28,6 +28,10 @@ class Plugin:
     )
     error: str | None = None
     manager: pluggy.PluginManager | None = None
+
+    def alone(self, kind: str, name: str) -> "Plugin":
+        """Return a plugin that offers just this, and so pickles if that does."""
+        return Plugin(self.package, self.version, {kind: {name: self.factories[kind][name]}})
 
 
 def _require_interface(module: Any) -> None:

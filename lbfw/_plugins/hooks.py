@@ -6,10 +6,12 @@ from typing import Any
 import pluggy
 
 from lbfw._operators.base import Operator
+from lbfw._penalties.penalty import Penalty
 from lbfw._rules import StoppingRule
 
 #: A plugin names the interface that it was written for in its module's `LBFW_INTERFACE`.
-INTERFACE = 1
+#: Version 2 adds `lbfw_penalties`.
+INTERFACE = 2
 
 hookspec = pluggy.HookspecMarker("lbfw")
 hookimpl = pluggy.HookimplMarker("lbfw")
@@ -28,9 +30,16 @@ def lbfw_stopping_rules() -> dict[str, Callable[..., StoppingRule]]:
 
 
 @hookspec
+def lbfw_penalties() -> dict[str, Callable[..., Penalty]]:
+    """Return functions that build penalties, by the name that `lbfw.penalty` takes."""
+    raise NotImplementedError
+
+
+@hookspec
 def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
     """Return, by name, sets of parameters to check and benchmark with, the typical one first.
 
-    An operator should get about `size` columns; `size` is a power of four, at least 64.
+    An operator should get about `size` columns, and a penalty as many entries;
+    `size` is a power of four, at least 64.
     """
     raise NotImplementedError

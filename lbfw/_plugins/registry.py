@@ -1,6 +1,7 @@
-"""Build operators and stopping rules by name."""
+"""Build operators, penalties and stopping rules by name."""
 
 import difflib
+import functools
 import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -8,15 +9,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from lbfw._operators.base import Operator
-from lbfw._plugins.discovery import OPERATOR, RULE, Plugin, installed
+from lbfw._penalties.penalty import Penalty
+from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE, Plugin, installed
 from lbfw._rules import StoppingRule
 
 _local = Plugin("local", "-")
 
+_CLASSES = {OPERATOR: Operator, RULE: StoppingRule, PENALTY: Penalty}
+
 
 @dataclass(frozen=True)
 class Entry:
-    """One named operator or stopping rule of one plugin."""
+    """One named operator, penalty or stopping rule of one plugin."""
 
     kind: str
     name: str
@@ -37,7 +41,7 @@ class Entry:
         except TypeError:
             self._require_match(parameters)
             raise
-        expected = Operator if self.kind == OPERATOR else StoppingRule
+        expected = _CLASSES[self.kind]
         if not isinstance(made, expected):
             raise TypeError(
                 f"{self.kind} {self.name!r} of plugin {self.plugin.package} returned "
@@ -56,7 +60,7 @@ class Entry:
 
 
 def entries(kind: str) -> list[Entry]:
-    """List every operator, or every stopping rule."""
+    """List everything of one kind."""
     plugins = (*installed(), _local)
     return [Entry(kind, name, plugin) for plugin in plugins for name in plugin.factories[kind]]
 
@@ -98,26 +102,73 @@ def operator(name: str, /, **parameters: Any) -> Operator:
 
     The command ``lbfw plugins`` lists the names and their parameters. Where two packages offer
     one name, write ``"package:name"``.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.operator("dct", shape=8, rows=[0, 3]).shape
+    (2, 8)
     """
     return find(name, OPERATOR).build(parameters)
 
 
 def stopping(name: str, /, **parameters: Any) -> StoppingRule:
-    """Build a registered stopping rule, such as ``stopping("residual", tol=1e-5)``."""
+    """Build a registered stopping rule.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.stopping("residual", tol=1e-5) | lbfw.stopping("stagnation")
+    <StoppingRule (residual | stagnation)>
+    """
     return find(name, RULE).build(parameters)
+
+
+def _with_shape(entry: Entry, parameters: dict[str, Any], shape: tuple[int, ...]) -> Penalty:
+    return entry.build(parameters | {"shape": shape})
+
+
+def penalty(name: str, /, **parameters: Any) -> Penalty:
+    """Build a registered penalty. If it needs a `shape` and gets none, it takes that of x.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.penalty("group", groups=["a", "b", "a"]), lbfw.penalty("tv", shape=(8, 8))
+    (<Penalty group, (3,)>, <Penalty tv, (8, 8)>)
+    """
+    entry = find(name, PENALTY)
+    shape = inspect.signature(entry.factory).parameters.get("shape")
+    if shape is None or shape.default is not shape.empty or "shape" in parameters:
+        return entry.build(parameters)
+    entry._require_match(parameters | {"shape": 1})
+    lasting = Entry(entry.kind, entry.name, entry.plugin.alone(entry.kind, entry.name))
+    return Penalty._deferred(functools.partial(_with_shape, lasting, parameters), entry.name)
 
 
 def register(
     *,
     operators: Mapping[str, Callable[..., Operator]] | None = None,
     stopping_rules: Mapping[str, Callable[..., StoppingRule]] | None = None,
+    penalties: Mapping[str, Callable[..., Penalty]] | None = None,
 ) -> None:
-    """Give names to operators and stopping rules in this process, without packaging them.
+    """Give names to operators, rules and penalties in this process, without packaging them.
 
     Each argument maps names to functions that build one. They belong to the package ``local``,
     and registering a name again replaces it, so a notebook cell can be rerun.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.register(penalties={"pairs": lambda shape: lbfw.Penalty.of_groups(shape, 2)})
+    >>> lbfw.penalty("pairs", shape=6).shape
+    (6,)
     """
-    offers: dict[str, Mapping[str, Any]] = {OPERATOR: operators or {}, RULE: stopping_rules or {}}
+    offers: dict[str, Mapping[str, Any]] = {
+        OPERATOR: operators or {},
+        RULE: stopping_rules or {},
+        PENALTY: penalties or {},
+    }
     for kind, offer in offers.items():
         if not isinstance(offer, Mapping):
             raise TypeError(f"expected a dict of names to {kind} functions, got {offer!r}")

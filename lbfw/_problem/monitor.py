@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,10 +12,10 @@ import numpy as np
 from lbfw import _checks
 from lbfw._compiled.calls import TEST, Call
 from lbfw._compiled.jit import after_compiling
-from lbfw._kernels import watch as kernels
-from lbfw._operators.base import COMPLEX, REAL
-from lbfw._operators.stored import NO_WORK
+from lbfw._operators.wiring import COMPLEX, NO_WORK, REAL
+from lbfw._problem import watch as kernels
 from lbfw._problem.problem import Problem
+from lbfw._problem.units import Units
 from lbfw._rules import PROGRESS, StoppingRule
 from lbfw._types import Array
 
@@ -67,7 +67,7 @@ class Monitor:
         if limit == 0:
             self.watch["halt"] = kernels.MAX_ITER
 
-    def attach(self, problem: Problem) -> "Monitor":
+    def attach(self, problem: Problem, units: Units) -> "Monitor":
         """Prepare to show `problem`'s iterates; use the result in a `with` statement."""
         survey, rule = problem.survey, self._stop
         if self._callback is not None:
@@ -75,19 +75,20 @@ class Monitor:
             rule = called if rule is None else rule | called
         if rule is not None:
             progress = np.zeros((), PROGRESS)
-            progress["b_norm"] = problem.task.b_norm * problem.b_unit
-            m, n = problem.operator.shape
+            progress["b_norm"] = problem.b_norm * units.b
+            m, n = survey.operator.shape
             dtypes = {1: REAL, 2: COMPLEX}
             bound = rule._bind((dtypes[survey.x_width], n), (dtypes[survey.y_width], m), progress)
-            args = self._record, progress, problem.x_unit, problem.b_unit, bound
+            args = self._record, progress, units.x, units.b, bound
             vectors, shown = ((REAL, survey.n), (REAL, survey.m)), np.zeros(survey.n + survey.m)
+            self._vectors = vectors
             self._observer = Call(kernels.observe, *vectors, shown, args, form=TEST)
             self.watch["observer"] = self._observer.address
         if self._progress:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(desc="lbfw")
-            shown_in = self._bar, self.watch, problem.task.b_norm
+            shown_in = self._bar, self.watch, problem.b_norm or 1.0
             self._poll = Call(_refresh, (REAL, 0), (REAL, 0), NO_WORK, shown_in, form=TEST)
             self.watch["poll"] = self._poll.address
         return self
@@ -116,6 +117,28 @@ class Monitor:
     def halt(self) -> int:
         """Why the run must end, as a constant of `kernels`; zero while it may go on."""
         return int(self.watch["halt"])
+
+    @contextlib.contextmanager
+    def showing(self, lift: Callable[[Array], Array] | None) -> Iterator[None]:
+        """In this context, a rule or a callback sees `lift` of each x, or with None, nothing."""
+        if not (before := self.watch["observer"]):
+            yield
+            return
+
+        def show(x: Array, residual: Array, work: Array) -> bool:
+            assert lift is not None
+            return self._observer(lift(x), residual)
+
+        lifted = Call(show, *self._vectors, NO_WORK, form=TEST)
+        self.watch["observer"] = 0 if lift is None else lifted.address
+        try:
+            yield
+        finally:
+            self.watch["observer"] = before
+
+    def tick(self, x: Array, residual: Array, misfit: float, gap: float) -> bool:
+        """Count a step taken in Python; return whether to halt."""
+        return kernels.tick_from_python(self.watch, x, residual, misfit, gap)
 
     def pause(self) -> bool:
         """Between steps taken in Python, look at the clock; return whether to halt."""

@@ -1,17 +1,18 @@
 """What the methods need to know about A. Each fact is measured once for an operator, on demand."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lbfw import _checks
-from lbfw._compiled.calls import Call
-from lbfw._kernels import sketch
 from lbfw._operators import algebra
-from lbfw._operators.base import COMPLEX, REAL, Operator
-from lbfw._operators.stored import NO_WORK, Dense, over_cores
+from lbfw._operators.base import Operator
+from lbfw._operators.stored import Dense, Sparse
+from lbfw._operators.wiring import Calls
+from lbfw._problem import sketch
 from lbfw._types import Array
 
 # Within this factor of 1, the fourth power of A's scale still fits in single precision.
@@ -20,8 +21,14 @@ _SAFE_SCALE = 2.0**12
 # Random products that estimate a column's norm to within a factor of about two.
 _NORM_PROBES = 4
 
-# How far ⟨A x, y⟩ and ⟨x, Aᴴy⟩ may differ, for double and for single precision products.
-_ADJOINT_TOLERANCE = 1e-8, 1e-3
+# A sum of squares within this factor of 1 has neither overflowed nor lost its small terms.
+_SAFE_SQUARES = 1e200
+
+# How far ⟨A x, y⟩ and ⟨x, Aᴴy⟩ may differ.
+_ADJOINT_TOLERANCE = 1e-8
+
+# The same, for products in single precision.
+_SINGLE_ADJOINT_TOLERANCE = 1e-3
 
 # How far rows may be from orthonormal and still serve as such.
 _CLAIM_TOLERANCE = 1e-3
@@ -30,7 +37,9 @@ _CLAIM_TOLERANCE = 1e-3
 _PARALLEL = 1e-10
 
 # The Lanczos estimate of ‖A‖² stops once a step raises it by less than this share.
-_NORM_TOLERANCE, _MOST_LANCZOS_STEPS = 1e-5, 100
+_NORM_TOLERANCE = 1e-5
+
+_MOST_LANCZOS_STEPS = 100
 
 
 def power_of_two(value: float) -> float:
@@ -52,7 +61,7 @@ def not_finite(operator: Operator) -> ValueError:
 def _require_finite_parts(operator: Operator) -> None:
     if isinstance(operator, Dense):
         matrix = operator._stored.T if operator._by_columns else operator._stored
-        _checks.require_finite(matrix, "A", samples=True)
+        _checks.require_finite(matrix, "A")
     for part in operator._parts:
         _require_finite_parts(part)
 
@@ -74,73 +83,78 @@ class Survey:
         The power of two that A is multiplied by, to bring an extreme scale near 1.
     column_norm : float
         The root mean square of the columns' norms, after the gain.
-    coarse, steps : ndarray or None
-        The 8-bit copy of a real dense matrix, and the step of each of its rows.
+    matrix : Dense or Sparse or None
+        The operator, or the one that it applies to several columns, if its columns are stored.
+    coarse : Coarse or None
+        The 8-bit copy of a real dense matrix, made if `sketched`.
     """
 
-    def __init__(self, operator: Operator, x_width: int, y_width: int) -> None:
+    def __init__(self, operator: Operator, x_width: int, y_width: int, sketched: bool) -> None:
         self.operator, self.x_width, self.y_width = operator, x_width, y_width
         self.m, self.n = operator.shape[0] * y_width, operator.shape[1] * x_width
         self.products = [0, 0]  # with A and with Aᴴ, made for this survey
         self.gain = 1.0
-        self.coarse: Array | None = None
-        if isinstance(operator, Dense) and y_width == 1:
-            sums = self._quantize(operator)
-            if operator._row_norm is not None and np.isfinite(sums).all():
-                self._test_adjoint()
-            scale = float(sums.sum()) / self.n * math.sqrt(math.pi / 2 / self.m)
+        self.onto_range: Callable[[Array], Array] = np.asarray  # where A's rows are dependent
+        self.coarse: sketch.Coarse | None = None
+        matrix: Any = operator._repeats[0] if operator._repeats else operator
+        stored = isinstance(matrix, Dense) or (isinstance(matrix, Sparse) and matrix._by_columns)
+        self.matrix: Dense | Sparse | None = matrix if stored else None
+        if stored:
+            self._read(matrix, sketched and (self.m, self.n) == matrix.shape)
         else:
-            scale = self._test_adjoint()
-        if not math.isfinite(scale):
-            _require_finite_parts(operator)
-            raise not_finite(operator)
-        if scale and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
-            self.gain = 1 / power_of_two(scale)
-        self.column_norm = scale * self.gain
-        if self.coarse is not None:
-            self.steps *= self.gain
-            # As for Gaussian entries. Sparser columns are underrated, which does no harm.
-            self.column_norms = sums * (self.gain * math.sqrt(math.pi / 2 / self.m))
+            self.column_norm = self._test_adjoint()
+            self._choose_gain(self.column_norm)
+            self.column_norm *= self.gain
 
     @classmethod
-    def of(cls, operator: Operator, x_width: int, y_width: int) -> "Survey":
+    def of(cls, operator: Operator, x_width: int, y_width: int, sketched: bool = False) -> "Survey":
         """Return the operator's survey, making it on first use."""
-        key = x_width, y_width
+        key = x_width, y_width, sketched and isinstance(operator, Dense)
         if key not in operator._memo:
             # The survey holds a twin, so that dropping the operator frees both at once.
-            twin = operator.__copy__()
-            twin._memo = {}
-            operator._memo[key] = cls(twin, x_width, y_width)
+            operator._memo[key] = cls(operator._variant(), *key)
         return operator._memo[key]
 
-    def bind(self) -> tuple[Call, Call]:
-        """Make forward and adjoint calls for one thread."""
-        operator = self.operator if self.gain == 1 else algebra.scaled(self.operator, self.gain)
-        if self.x_width == self.y_width:
-            return operator._bind(REAL if self.y_width == 1 else COMPLEX)
-        return algebra.bind_real_input(operator)
+    @cached_property
+    def narrowed(self) -> Operator:
+        """The operator with its large transforms in single precision."""
+        return self.operator._narrowed()
 
-    def _product(self, calls: tuple[Call, Call], vector: Array, adjoint: bool) -> Array:
+    def bind(self, narrow: bool = False) -> Calls:
+        """Make forward and adjoint calls for one thread, if `narrow` in single precision inside."""
+        operator = self.narrowed if narrow else self.operator
+        operator = operator if self.gain == 1 else algebra.scaled(operator, self.gain)
+        return algebra.bind(operator, self.x_width == 2, self.y_width == 2)
+
+    def _product(self, calls: Calls, vector: Array, adjoint: bool) -> Array:
         out = np.full(self.n if adjoint else self.m, np.nan)
         calls[adjoint](vector, out)
         self.products[adjoint] += 1
         return out
 
-    def _quantize(self, matrix: Dense) -> Array:
-        """Make the 8-bit copy; return the sum of the magnitudes in each column."""
-        stored = matrix._stored
-        rows, columns = stored.shape
-        self.coarse = coarse = np.empty(stored.shape, np.int8)
-        summary = np.zeros(2 * (rows + columns))
-        vectors = (REAL, 0), (REAL, summary.size)
-        run = over_cores(
-            lambda *share: Call(sketch.quantize, *vectors, coarse, (stored, *share)), stored.nbytes
-        )
-        run(NO_WORK, summary)
-        self.steps = summary[:rows]
-        if matrix._by_columns:
-            return summary[rows : 2 * rows]
-        return summary[2 * rows : -columns] + summary[-columns:]
+    def _choose_gain(self, scale: float) -> None:
+        if not math.isfinite(scale):
+            _require_finite_parts(self.operator)
+            raise not_finite(self.operator)
+        if scale and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
+            self.gain = 1 / power_of_two(scale)
+
+    def _read(self, matrix: Dense | Sparse, sketched: bool) -> None:
+        """Measure the columns of a stored matrix."""
+        gain = 1.0
+        squares, coarse = sketch.read(matrix, gain, sketched)
+        if not 1 / _SAFE_SQUARES < (total := squares.sum()) < _SAFE_SQUARES:
+            entries = matrix._stored if isinstance(matrix, Dense) else matrix._values
+            gain = 1 / power_of_two(np.abs(entries).max(initial=0.0))
+            squares, coarse = sketch.read(matrix, gain, sketched)
+            total = squares.sum()
+        if self.operator._row_norm is not None and math.isfinite(total):
+            self._test_adjoint()
+        scale = math.sqrt(total / squares.size) / gain
+        self._choose_gain(scale)
+        self.column_norm, factor = scale * self.gain, self.gain / gain
+        self._norms = np.sqrt(squares) * factor
+        self.coarse = coarse and coarse._replace(steps=coarse.steps * factor)
 
     def _test_adjoint(self) -> float:
         """Refuse a wrong adjoint or a false claim; return the typical norm of a column."""
@@ -156,7 +170,8 @@ class Survey:
         if not np.isfinite(aty).all():
             return math.nan
         left, right = float(ax @ y), float(x @ aty)
-        if abs(left - right) > _ADJOINT_TOLERANCE[self.operator._single] * (size or _size(aty)):
+        allowed = _SINGLE_ADJOINT_TOLERANCE if self.operator._single else _ADJOINT_TOLERANCE
+        if abs(left - right) > allowed * (size or _size(aty)):
             raise ValueError(
                 f"the adjoint of {self.operator!r} is wrong: for random x and y, ⟨A x, y⟩ = "
                 f"{left:.9g} but ⟨x, Aᴴy⟩ = {right:.9g}. It must be the exact conjugate transpose "
@@ -174,12 +189,16 @@ class Survey:
 
     @cached_property
     def column_norms(self) -> Array:
-        """Rough norms of the columns: E |⟨aⱼ, g⟩|² = ‖aⱼ‖² for white g."""
+        """The norm of each real entry's column; from E |⟨aⱼ, g⟩|² for white g unless stored."""
+        if self.matrix is not None:
+            width = self.n // self._norms.size
+            return self._norms.repeat(width) if width > 1 else self._norms
         rng, calls = np.random.default_rng(1), self.bind()
         squares = np.zeros(self.n)
         for _ in range(_NORM_PROBES):
             squares += self._product(calls, rng.standard_normal(self.m), adjoint=True) ** 2
-        return np.sqrt(squares.reshape(-1, self.x_width).mean(axis=1) / _NORM_PROBES)
+        squares = squares.reshape(-1, self.x_width).mean(axis=1).repeat(self.x_width)
+        return np.sqrt(squares / _NORM_PROBES)
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -187,7 +206,7 @@ class Survey:
         if self.operator._row_norm is not None:
             return Spectrum(self.operator._row_norm * self.gain, 1.0, True)
         calls = self.bind()
-        g = np.random.default_rng(2).standard_normal(self.m)
+        g = self.onto_range(np.random.default_rng(2).standard_normal(self.m))
         h = self._product(calls, g, adjoint=True)
         q = self._product(calls, h, adjoint=False)
         if not h.any():
@@ -220,14 +239,4 @@ class Survey:
     @property
     def product_cost(self) -> float:
         """Roughly the nanoseconds that a product takes. A guess keeps runs repeatable."""
-        return _cost(self.operator) * self.y_width
-
-
-def _cost(operator: Operator) -> float:
-    if isinstance(operator, Dense):
-        return operator._stored.nbytes / 30
-    size = max(operator.shape)
-    if operator._parts:
-        return size + sum(map(_cost, operator._parts))
-    data = sum(arg.nbytes for arg in operator._args if isinstance(arg, np.ndarray))
-    return 0.3 * size * math.log2(size + 1) + data / 10 + 2e4 * (not operator.compiled)
+        return self.operator._cost() * self.y_width * 8 / self.operator.dtype.itemsize

@@ -1,1 +1,1 @@
-"""The certificate, and the results that carry it."""
+"""What users get back."""

@@ -10,9 +10,9 @@ from lbfw._problem.monitor import HISTORY
 from lbfw._results.result import Result, Status
 from lbfw._types import Array
 
-_FLOATS = "residual_norm", "gap", "noise_std"
+_FLOATS = "residual_norm", "gap", "noise_std", "lam"
 _COUNTS = "nit", "n_matvec", "n_rmatvec"
-_FIELDS = "x", "y", "status", "message", *_FLOATS, *_COUNTS
+_SCALARS = "status", "message", *_FLOATS, *_COUNTS
 
 # A summary names this many of the columns that failed.
 _NAMED = 10
@@ -25,30 +25,48 @@ class BatchResult:
     ----------
     x : ndarray, shape (n, k)
     y : ndarray, shape (m, k)
-    status, message, success, residual_norm, gap, noise_std, nit, n_matvec, n_rmatvec : ndarray
+    p : ndarray or None
+        Under a penalty J(D x), each column's `Result.p`.
+    status, message, success, residual_norm, gap, lam, noise_std, nit, n_matvec, n_rmatvec : ndarray
         As in `Result`, each of shape (k,). A column that could not be solved has the status
         `ERROR`, the error in its message, and NaN for its x and y.
     failed : ndarray
         The indices of the columns without `success`.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> batch = lbfw.solve_many([[1.0, 2.0]], [[4.0, -6.0]])
+    >>> batch.success, batch[1].x.round(3)
+    (array([ True,  True]), array([ 0., -3.]))
     """
 
-    def __init__(self, x: Any, y: Any) -> None:
-        k = x.shape[1]
-        self.x, self.y = x, y
+    def __init__(self, x: Any, y: Any, p: Any = None) -> None:
+        k = x.shape[-1]
+        self.x, self.y, self.p = x, y, p
         self.status, self.message = np.full(k, Status.ERROR), np.empty(k, object)
-        self.residual_norm, self.gap, self.noise_std = np.full((3, k), np.nan)
+        self.residual_norm, self.gap, self.noise_std, self.lam = np.full((4, k), np.nan)
         self.nit, self.n_matvec, self.n_rmatvec = np.zeros((3, k), np.int64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"p": None, "lam": np.full(len(state["status"]), np.nan)} | state)
+
+    @property
+    def _vectors(self) -> tuple[str, ...]:
+        return ("x", "y") if self.p is None else ("x", "y", "p")
 
     def _set_column(self, j: int, outcome: Result | str) -> None:
         """Take in a result, or an error message."""
-        if isinstance(outcome, str):
-            self.x[:, j], self.y[:, j], self.message[j] = np.nan, np.nan, outcome
-        else:
-            for name in _FIELDS:
-                getattr(self, name)[..., j] = getattr(outcome, name)
+        failed, fields = isinstance(outcome, str), vars(self)
+        for name in self._vectors:
+            fields[name][..., j] = np.nan if failed else getattr(outcome, name)
+        for name in () if failed else _SCALARS:
+            fields[name][j] = getattr(outcome, name)
+        if failed:
+            self.message[j] = outcome
 
     def _set_block(self, block: range, part: "BatchResult") -> None:
-        for name in _FIELDS:
+        for name in (*self._vectors, *_SCALARS):
             getattr(self, name)[..., block.start : block.stop] = getattr(part, name)
 
     @property
@@ -67,11 +85,9 @@ class BatchResult:
         numbers: dict[str, Any] = {
             name: getattr(self, name)[j].item() for name in (*_FLOATS, *_COUNTS)
         }
-        if np.isnan(numbers["noise_std"]):
-            numbers["noise_std"] = None
+        numbers |= {name: None for name in ("noise_std", "lam") if np.isnan(numbers[name])}
+        numbers |= {name: np.array(getattr(self, name)[..., j]) for name in self._vectors}
         return Result(
-            x=np.array(self.x[:, j]),
-            y=np.array(self.y[:, j]),
             status=self.status[j],
             message=self.message[j],
             history=np.empty(0, HISTORY),
@@ -80,7 +96,9 @@ class BatchResult:
 
     def __repr__(self) -> str:
         counts = collections.Counter(status.value for status in self.status).most_common()
-        text = f"BatchResult: {len(self)} columns" + "".join(f", {n} {name}" for name, n in counts)
+        text = f"{type(self).__name__}: {len(self)} columns" + "".join(
+            f", {n} {name}" for name, n in counts
+        )
         failed = self.failed
         if failed.size:
             named = ", ".join(map(str, failed[:_NAMED])) + ", ..." * (failed.size > _NAMED)

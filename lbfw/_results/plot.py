@@ -1,4 +1,4 @@
-"""The picture of a result."""
+"""The pictures of a result and of a path."""
 
 from typing import Any
 
@@ -6,18 +6,41 @@ import numpy as np
 
 from lbfw._types import Array
 
+# A path shows at most this many coefficients, the largest.
+_MOST_LINES = 200
 
-def plot(x: Array, history: Array, status: str, with_gap: bool) -> Any:
-    """Draw x beside the history of the run that found it, if there is one."""
+
+def _panels(panels: int) -> tuple[Any, Any]:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("plot() needs Matplotlib, which lbfw's extra [plot] installs") from error
 
-    panels = 2 if history.size else 1
-    figure, axes = plt.subplots(
-        1, panels, figsize=(5.5 * panels, 3.8), layout="constrained", squeeze=False
+    return plt.subplots(1, panels, figsize=(5.5 * panels, 3.8), layout="constrained", squeeze=False)
+
+
+def plot_path(lams: Array, x: Array, penalty: Array, residual: Array, proven: Array) -> Any:
+    """Draw the rows of x against λ, beside the trade-off between the residual and the penalty."""
+    figure, ((left, right),) = _panels(2)
+    peaks = np.abs(x).max(axis=1)
+    rows = x[np.argsort(-peaks)[: min(np.count_nonzero(peaks), _MOST_LINES)]]
+    left.plot(lams, np.abs(rows.T) if np.iscomplexobj(x) else rows.T, linewidth=0.8)
+    left.set(
+        xscale="log", xlabel="λ", ylabel="|x|" if np.iscomplexobj(x) else "x", title="Coefficients"
     )
+    left.invert_xaxis()
+    right.plot(penalty, residual, ".-", markersize=3)
+    if not proven.all():
+        right.plot(penalty[~proven], residual[~proven], "x", color="C3", label="not proven")
+        right.legend()
+    right.set(xlabel="penalty", ylabel="‖A x − b‖", title="Trade-off")
+    right.set_yscale("log" if (residual > 0).any() else "linear")
+    return figure
+
+
+def plot(x: Array, history: Array, status: str, with_gap: bool) -> Any:
+    """Draw x beside the history of the run that found it, if there is one."""
+    figure, axes = _panels(2 if history.size else 1)
     axes[0, 0].set_title(f"Solution: {np.count_nonzero(x)} nonzeros, {status}")
     _draw_solution(axes[0, 0], x)
     if history.size:

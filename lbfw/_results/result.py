@@ -16,7 +16,7 @@ class ConvergenceWarning(UserWarning):
 class Status(enum.Enum):
     """Why a run ended."""
 
-    #: x is the ℓ1 minimiser within `tol`, and y proves it.
+    #: x is the minimiser within `tol`, and y proves it.
     PROVEN = "proven"
     #: `denoise` finished. Its x is a statistical estimate, which no certificate can prove.
     ESTIMATED = "estimated"
@@ -34,6 +34,8 @@ class Status(enum.Enum):
     STALLED = "stalled"
     #: `solve_many` could not solve for this column at all.
     ERROR = "error"
+    #: `denoise` finished, but the data show that its estimate is poor.
+    POOR_FIT = "poor_fit"
 
     @property
     def success(self) -> bool:
@@ -48,15 +50,19 @@ class Result:
     Attributes
     ----------
     x : ndarray, shape (n,)
-        The solution, or the best iterate.
+        The solution, or the best iterate. It has shape (n, k) if b had k channels.
     y : ndarray, shape (m,)
-        The dual vector, with Re⟨b, y⟩ ≥ 0.
+        The dual vector, with Re⟨b, y⟩ ≥ 0. It is zero where a sample was omitted.
+    p : ndarray or None
+        Under a penalty J(D x), the rest of the proof: Dᴴp = Aᴴy.
     status : Status
     message : str
     residual_norm : float
         ‖A x − b‖, recomputed from `x`.
     gap : float
-        (‖x‖₁ − D) / ‖x‖₁, where D is the lower bound on the optimum that `y` gives.
+        How far the objective is above the lower bound that `y` gives, relative to the penalty.
+    lam : float or None
+        From `solve`, the λ of the penalised form that has this minimiser; 0 for exact data.
     nit, n_matvec, n_rmatvec : int
         Iterations, and products with A and with Aᴴ, whether on all columns or on some.
     history : ndarray
@@ -64,6 +70,13 @@ class Result:
         iteration, thinned evenly to at most 1024. `gap` is infinite while there is no y.
     noise_std : float or None
         The noise level that `denoise` was given, or estimated.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> result = lbfw.solve([[1.0, 2.0]], [4.0])
+    >>> result.success, result.x.round(3)
+    (True, array([0., 2.]))
     """
 
     x: Array
@@ -77,6 +90,8 @@ class Result:
     n_rmatvec: int
     history: Array
     noise_std: float | None = None
+    lam: float | None = None
+    p: Array | None = None
     _shape: tuple[int, ...] = (-1,)
 
     @property
@@ -101,7 +116,7 @@ class Result:
             f"  x         {np.count_nonzero(self.x)} nonzeros of {self.x.size}, "
             f"l1 norm {np.abs(self.x).sum():.8g}",
             f"  residual  {self.residual_norm:.2e} (norm of A x - b)",
-            f"  gap       {self.gap:.2e}"
+            f"  gap       {self.gap:.2e}" + (f", at lam {self.lam:.4g}" if self.lam else "")
             if self.noise_std is None
             else f"  noise     {self.noise_std:.3g} (standard deviation)",
             f"  work      {self.nit} iterations, {self.n_matvec} + {self.n_rmatvec} products",

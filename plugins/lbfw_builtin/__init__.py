@@ -1,4 +1,4 @@
-"""The operators and stopping rules that ship with lbfw, as an ordinary plugin."""
+"""The operators, penalties and stopping rules that ship with lbfw, as an ordinary plugin."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 import lbfw
-from lbfw_builtin import convolve, fourier, gaussian, multiply, resample, rules, stft
+from lbfw_builtin import convolve, fourier, gaussian, multiply, penalties, resample, rules, stft
 
-LBFW_INTERFACE = 1
+LBFW_INTERFACE = 2
 
 
 @lbfw.hookimpl
@@ -24,6 +24,16 @@ def lbfw_operators() -> dict[str, Callable[..., lbfw.Operator]]:
         "multiply": multiply.multiply,
         "pad": resample.pad,
         "stft": stft.stft,
+    }
+
+
+@lbfw.hookimpl
+def lbfw_penalties() -> dict[str, Callable[..., lbfw.Penalty]]:
+    return {
+        "analysis": penalties.analysis,
+        "group": penalties.group,
+        "joint": penalties.joint,
+        "tv": penalties.tv,
     }
 
 
@@ -71,6 +81,13 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         "pad": [{"shape": square, "width": 2}, {"shape": size, "width": 3, "boundary": "reflect"}],
         "stft": [{"shape": size // 4, "window": 16, "inverse": True}],
         "gaussian": [matrix, matrix | {"orthonormal": True}],
+        "analysis": [
+            {"operator": fourier.dct(size)},
+            {"operator": fourier.dft(size, oversample=2)},
+        ],
+        "group": [{"groups": np.arange(size) // 8}, {"groups": rng.integers(size // 4, size=size)}],
+        "joint": [{"shape": (size // 8, 8)}],
+        "tv": [{"shape": square}, {"shape": (4, 3, 5), "isotropic": False}, {"shape": size}],
         "discrepancy": [{"noise_std": 0.01}],
         "gap": [{"tol": 1e-4}],
         "residual": [{"tol": 1e-5}],

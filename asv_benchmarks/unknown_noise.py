@@ -1,0 +1,127 @@
+"""Judge ``lam="auto"`` against the best λ in hindsight, and race it and `path` on matrices.
+
+Run ``python -m asv_benchmarks.unknown_noise [hindsight] [validation] [paths]`` with the extra
+``lbfw[bench]`` and lbfw-wavelets.
+"""
+
+import argparse
+import warnings
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+import lbfw
+from asv_benchmarks import peers
+from asv_benchmarks.benchmarks import measured
+from asv_benchmarks.benchmarks.measured import MATRICES, OPERATORS, PICTURES
+from asv_benchmarks.benchmarks.paper_problems import relative_error
+from asv_benchmarks.timing import best_time, first_good, markdown, milliseconds, timed
+
+SIZE, SEEDS = 16384, 3
+
+
+def small_matrix(rng, n):
+    return measured.dense_matrix(rng, 1000)
+
+
+def against_hindsight(family, seed, **options):
+    """Return the error over the least that any λ gives, and the time over one solve's."""
+    rng = np.random.default_rng(seed)
+    case = family(rng, SIZE)
+    b = case.measure(rng, case.noise * 3.0 ** (seed % 3 - 1))[0]
+    solve = partial(lbfw.solve, case.A, b, nonneg=case.nonneg, **options)
+    chosen = solve(lam="auto")
+    assert chosen.success, chosen.message
+    lams = chosen.lam * np.geomspace(32, 1 / 16, 19)
+    found = lbfw.path(case.A, b, lams, nonneg=case.nonneg, tol=1e-3, max_iter=2000, **options)
+    errors = [relative_error(x, case.x) for x in (chosen.x, *found.x.T)]
+    times = [best_time(partial(solve, lam=lam)) for lam in ("auto", chosen.lam)]
+    return errors[0] / min(errors), times[0] / times[1]
+
+
+def hindsight():
+    families = [(name, family, {}) for name, family in OPERATORS.items()]
+    families.append(("small matrix", small_matrix, {}))
+    families += [
+        (f"TV {name}", family, {"penalty": "tv", "real": True}) for name, family in PICTURES.items()
+    ]
+    for name, family, options in families:
+        errors, times = np.transpose(
+            [against_hindsight(family, s, **options) for s in range(SEEDS)]
+        )
+        yield [
+            name.replace("_", " "),
+            f"{errors.mean():.2f}",
+            f"{errors.max():.2f}",
+            f"{times.max():.1f}",
+        ]
+
+
+def regressions(size):
+    for name, family in MATRICES.items():
+        rng = np.random.default_rng(0)
+        case = family(rng, size)
+        A = case.A if scipy.sparse.issparse(case.A) else np.asfortranarray(case.A)
+        yield f"{name}, {A.shape[0]} x {A.shape[1]}", A, case.measure(rng)[0]
+
+
+def validation():
+    """Each chooses and fits on four fifths of the rows, and is judged on the rest."""
+    import celer
+    from sklearn.linear_model import LassoCV
+
+    for label, A, b in regressions(2500):
+        cut = 4 * len(b) // 5
+        seen = A[:cut] if scipy.sparse.issparse(A) else np.asfortranarray(A[:cut])
+        ours = partial(lbfw.solve, seen, b[:cut], lam="auto")
+        runs = [(best_time(ours), ours().x)]
+        for make in (celer.LassoCV, LassoCV):
+            seconds, fitted = timed(partial(make(fit_intercept=False, n_jobs=2).fit, seen, b[:cut]))
+            runs.append((seconds, fitted.coef_))
+        times, errors = zip(
+            *((t, np.linalg.norm(A[cut:] @ x - b[cut:])) for t, x in runs), strict=True
+        )
+        yield [
+            label,
+            *map(milliseconds, times),
+            f"{min(times[1:]) / times[0]:.1f}",
+            f"{errors[0] / min(errors[1:]):.3f}",
+        ]
+
+
+def paths():
+    """A hundred values down to 0.01 of the first, each to a gap of 1e-4."""
+    for label, A, b in regressions(2500):
+        lams = np.abs(A.T @ b).max() * np.geomspace(0.99, 0.01, 100)
+        assert lbfw.path(A, b, lams).success.all()
+
+        def is_good(x, A=A, b=b, lams=lams):
+            return max(peers.lasso_gap(A, b, *pair) for pair in zip(x.T, lams, strict=True)) <= 1e-4
+
+        times = [best_time(partial(lbfw.path, A, b, lams))]
+        times += [first_good(ladder, is_good) for ladder in peers.path_ladders(A, b, lams)]
+        yield [label, *map(milliseconds, times), f"{min(times[1:]) / times[0]:.1f}"]
+
+
+TABLES = {
+    "hindsight": (hindsight, ["family", "error over the best", "at worst", "most solves' time"]),
+    "validation": (
+        validation,
+        ["times in ms", "lbfw", "celer", "scikit-learn", "speed-up", "test error over theirs"],
+    ),
+    "paths": (paths, ["times in ms", "lbfw", "celer", "scikit-learn", "speed-up"]),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(TABLES))
+    warnings.simplefilter("ignore")
+    for name in parser.parse_args().tables:
+        rows, header = TABLES[name]
+        print(markdown(header, rows()), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

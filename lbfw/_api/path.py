@@ -1,0 +1,112 @@
+"""`path`: the proven answers along falling λ."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lbfw import _checks
+from lbfw._estimation.walk import Walk, first_lam
+from lbfw._penalties.penalty import Penalty
+from lbfw._problem.monitor import Monitor
+from lbfw._results.path import Path
+from lbfw._results.report import describe, status_of
+from lbfw._results.result import ConvergenceWarning, Result
+from lbfw._setup.layout import Layout
+from lbfw._setup.posed import Posed
+from lbfw._setup.samples import samples
+from lbfw._setup.setup import TOL, Setup
+from lbfw._types import Array
+
+# By default there are this many values of λ, down to `_DEPTH` of the first, as in scikit-learn.
+_COUNT = 100
+_DEPTH = 1e-3
+
+
+def path(
+    A: Any,
+    b: ArrayLike,
+    lams: ArrayLike | int | None = None,
+    *,
+    tol: float = TOL,
+    penalty: Penalty | str | None = None,
+    weights: ArrayLike | None = None,
+    nonneg: bool = False,
+    real: bool = False,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    warm_start: Result | ArrayLike | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    progress: bool = False,
+) -> Path:
+    """Minimise ½‖A x − b‖² + λ J(x) for one λ after another, each with its proof.
+
+    Parameters
+    ----------
+    A, b, tol, penalty, weights, nonneg, real, nan_policy, warm_start, progress
+        As for `solve`.
+    lams : array_like or int, optional
+        The values of λ, which are taken from the largest down. An integer, by default 100, asks
+        for that many, evenly spaced in their logarithm over three decades from where x leaves zero.
+    max_iter, max_time
+        Limits for each λ on its own.
+
+    Returns
+    -------
+    Path
+        One `ConvergenceWarning` names the columns that are not proven.
+
+    Examples
+    --------
+    >>> import numpy as np, lbfw
+    >>> A = np.random.default_rng(0).standard_normal((20, 60))
+    >>> found = lbfw.path(A, 2 * A[:, 7] - A[:, 30], lams=5)
+    >>> np.count_nonzero(found.x, axis=0).tolist()
+    [0, 2, 2, 2, 2]
+    """
+    tol, (data, keep) = _checks.tolerance(tol), samples(b, nan_policy)
+    Monitor(max_iter, max_time, progress=progress)  # which checks them
+    layout = Layout.of(A, data.shape, penalty)
+    setup = Setup(layout, data.dtype, keep, weights=weights, nonneg=nonneg, real=real, tol=tol)
+    posed = Posed(setup, data)
+    values: Any = _values(lams, posed)
+    walk, found, count = Walk(posed, tol, posed.start(warm_start)), None, len(values)
+    if progress:
+        from tqdm.auto import tqdm
+
+        values = tqdm(values, desc="lbfw", unit="λ")
+    for j, lam in enumerate(values):
+        with Monitor(max_iter, max_time) as monitor:
+            problem, proof, ending = walk.step(float(lam), monitor)
+        status = status_of(ending, monitor)
+        message = describe(problem, posed.units, layout.penalty._name, status, proof, tol)
+        result = posed.result(monitor, proof, status, message, lam=float(lam))
+        if found is None:
+            vectors = [v for v in (result.x, result.y, result.p) if v is not None]
+            _checks.require_memory(
+                count * sum(v.nbytes for v in vectors), f"a path of {count} values"
+            )
+            found = Path(*(np.empty((*v.shape, count), v.dtype, "F") for v in vectors))
+        found._set_column(j, result)
+        found.penalty[j] = proof.penalty * posed.units.b * posed.units.y
+    assert found is not None
+    if found.failed.size:
+        warnings.warn(repr(found), ConvergenceWarning, stacklevel=2)
+    return found
+
+
+def _values(lams: Any, posed: Posed) -> Array:
+    """Return the values of λ, falling."""
+    if lams is None or isinstance(lams, numbers.Integral):
+        count = _COUNT if lams is None else _checks.integer(lams, "lams", least=1)
+        return (first_lam(posed) or 1.0) * np.geomspace(1, _DEPTH, count)
+    values = _checks.numeric_array(lams, "lams")
+    if values.ndim > 1 or values.size == 0 or values.dtype.kind == "c":
+        raise ValueError(f"lams must be a count or a list of real numbers, got {lams!r}")
+    for value in values.ravel().tolist():
+        _checks.number(value, "each of lams")
+    return np.sort(values.astype(float).ravel())[::-1]

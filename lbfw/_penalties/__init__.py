@@ -1,0 +1,1 @@
+"""Penalties: the public class, and the compiled form that methods work with."""

@@ -1,0 +1,159 @@
+"""Turn a `Penalty`, weights and a floor into the `Norm` that compiled code takes."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._compiled.calls import MEASURE, SHRINK, Call
+from lbfw._operators.wiring import COMPLEX, REAL
+from lbfw._penalties.agreement import require_agreement
+from lbfw._penalties.norm import Norm
+from lbfw._penalties.penalty import Penalty
+from lbfw._types import Array
+
+# Loops are compiled for each common length of group up to this, and once for all others.
+_MOST_LANES = 4
+
+_NO_INDICES, _NO_SCRATCH = np.empty(0, np.int64), np.empty((0, 0))
+
+
+class Groups:
+    """A `Norm`, with what Python code asks about its groups. A plugin's norm has none."""
+
+    def __init__(self, norm: Norm, size: int, calls: tuple[Call, ...] = ()) -> None:
+        self.norm, self.size = norm, size
+        self.weights, self.count = norm.weights, norm.weights.size
+        self._calls = calls  # kept alive
+
+    @classmethod
+    def even(cls, weights: Array, length: int, floor: float) -> "Groups":
+        """Return runs of `length` entries, one for each weight."""
+        size, lanes = weights.size * length, (0,) * length if length <= _MOST_LANES else ()
+        starts = _NO_INDICES if lanes else np.arange(0, size + 1, length)
+        return cls(Norm(weights, floor, lanes, starts, _NO_INDICES, 0, 0, 0, _NO_SCRATCH), size)
+
+    def reweighted(self, weights: Array) -> "Groups":
+        return Groups(self.norm._replace(weights=weights), self.size)
+
+    @property
+    def nonneg(self) -> bool:
+        return self.norm.floor == 0
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each group starts in `order`, and where the last one ends."""
+        length = len(self.norm.lanes)
+        return np.arange(0, self.size + 1, length) if length else self.norm.starts
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def order(self) -> Array:
+        """The entries, group by group."""
+        return self.norm.members if self.norm.members.size else np.arange(self.size)
+
+    def entries(self, groups: Array) -> Array:
+        """Return the entries of these groups, group by group."""
+        sizes = self.sizes[groups]
+        offsets = self.starts[groups] - (np.cumsum(sizes) - sizes)
+        return self.order[offsets.repeat(sizes) + np.arange(sizes.sum())]
+
+    def sums(self, values: Array) -> Array:
+        """Add up the values in each group."""
+        if self.count == self.size and self.norm.lanes:
+            return values
+        ordered = values[self.order] if self.norm.members.size else values
+        return np.add.reduceat(ordered, self.starts[:-1])
+
+    def value(self, x: Array) -> float:
+        """Return J(x)."""
+        return self._calls[0].evaluate(x, x) if self._calls else float(self.weights @ self.pulls(x))
+
+    def dual_norm(self, v: Array) -> float:
+        """Return the dual norm of v, leaving out any group of weight zero."""
+        if self._calls:
+            return self._calls[2].evaluate(v, v)
+        return float((self.pulls(v) / np.where(self.weights > 0, self.weights, np.inf)).max())
+
+    def pulls(self, v: Array) -> Array:
+        """Return `norm.pull` for each group; for an x, these are the lengths."""
+        v = np.maximum(v, self.norm.floor)
+        return np.abs(v) if len(self.norm.lanes) == 1 else np.sqrt(self.sums(v * v))
+
+
+def _weights(value: Any, penalty: Penalty, count: int, size: int, shapes: Any) -> Array:
+    """Check weights for `count` groups of `size` entries in all; return one for each group."""
+    if np.ndim(value) == 0:
+        return np.full(count, _checks.number(value, "weights"))
+    weights = _checks.numeric_array(value, "weights")
+    flat = weights.size in weights.shape and weights.ndim <= 2
+    if weights.size not in (count, size) or not (flat or weights.shape in shapes):
+        raise ValueError(
+            f"weights has shape {weights.shape}: expected {count} entries"
+            + (f", one for each group of {penalty!r}" if count != size else "")
+        )
+    _checks.require_finite(weights, "weights")
+    if weights.dtype.kind == "c":
+        raise TypeError("weights must be real, got complex numbers")
+    if weights.min() < 0:
+        raise ValueError(
+            f"weights must not be negative, got {weights.min()} at index {weights.argmin()}"
+        )
+    weights, groups = weights.astype(np.float64).ravel(), penalty._groups
+    if weights.size == count and (count < size or isinstance(groups, int)):
+        return weights
+    numbers = np.arange(size) // groups if isinstance(groups, int) else groups
+    shared = np.empty(count)
+    shared[numbers] = weights
+    if (shared[numbers] != weights).any():
+        raise ValueError(
+            f"weights differ within a group, at index {(shared[numbers] != weights).argmax()}; "
+            f"give one for each of the {count} groups, in the order of their labels"
+        )
+    return shared
+
+
+def _of_plugin(penalty: Penalty, size: int, width: int) -> Groups:
+    vector = (REAL if width == 1 else COMPLEX), size
+    work = np.zeros(penalty._work_size, vector[0])
+    calls = tuple(
+        Call(function, vector, vector, work, penalty._args, form)
+        for function, form in zip(penalty._functions, (MEASURE, SHRINK, MEASURE), strict=True)
+    )
+    if width not in penalty._memo:
+        require_agreement(penalty, calls, size * width)
+        penalty._memo[width] = True
+    addresses = (call.address for call in calls)
+    norm = Groups.even(np.empty(0), 1, -math.inf).norm
+    scratch = np.zeros((3, size * width))
+    return Groups(Norm(*norm[:5], *addresses, scratch), size * width, calls)  # type: ignore[call-arg,arg-type]
+
+
+def bind(
+    penalty: Penalty, size: int, width: int, weights: Any, nonneg: bool, shapes: Any = ()
+) -> Groups:
+    """Return the norm on `size` entries that each take `width` reals, for one thread.
+
+    `weights` may be flat, or have one of `shapes`.
+    """
+    if penalty._functions:
+        for name, given in (("weights", weights is not None), ("nonneg", nonneg)):
+            if given:
+                raise ValueError(f"{name} has no meaning with {penalty!r}; leave it out")
+        return _of_plugin(penalty, size, width)
+    groups, floor = penalty._groups, 0.0 if nonneg else -math.inf
+    count = size // groups if isinstance(groups, int) else int(groups.max()) + 1
+    weights = np.ones(count) if weights is None else _weights(weights, penalty, count, size, shapes)
+    if isinstance(groups, int):
+        return Groups.even(weights, groups * width, floor)
+    sizes, in_order = np.bincount(groups) * width, bool((groups[1:] >= groups[:-1]).all())
+    if in_order and sizes.min() == sizes.max():
+        return Groups.even(weights, int(sizes[0]), floor)
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    members = _NO_INDICES if in_order else np.argsort(groups.repeat(width), kind="stable")
+    return Groups(Norm(weights, floor, (), starts, members, 0, 0, 0, _NO_SCRATCH), size * width)

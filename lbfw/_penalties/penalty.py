@@ -1,0 +1,213 @@
+"""The penalty class."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.extending import is_jitted
+from numpy.typing import ArrayLike
+
+from lbfw import _checks
+from lbfw._compiled.plugin_code import frozen_args, portable
+from lbfw._operators.base import Operator
+from lbfw._operators.convert import as_operator
+from lbfw._types import Array
+
+
+class Penalty:
+    """A norm J for `lbfw.solve` to minimise, given by three functions.
+
+    For a sum of the lengths of groups, perhaps of a transform of x, use `Penalty.of_groups`,
+    which needs no functions and is solved faster.
+
+    Parameters
+    ----------
+    value : callable
+        ``value(x, work, *args)`` returns J(x).
+    shrink : callable
+        ``shrink(z, out, work, threshold, *args)`` fills `out` with the x that minimises
+        ½‖x − z‖² + threshold J(x).
+    dual_norm : callable
+        ``dual_norm(v, work, *args)`` returns the largest Re⟨v, x⟩ / J(x).
+    shape : int or tuple of int
+        The shape of x. The functions get it flat, as float64 or complex128.
+    args : tuple
+        Read-only data for the functions: numbers, arrays and tuples of them.
+    work_size : int
+        The length of `work`, scratch space of x's dtype that no other thread shares.
+    name : str, optional
+        What messages call the penalty.
+
+    Examples
+    --------
+    The Euclidean norm, whose minimiser is the pseudoinverse's answer:
+
+    >>> import numpy as np, lbfw
+    >>> def length(x, work):
+    ...     return np.linalg.norm(x)
+    >>> def shorten(z, out, work, threshold):
+    ...     out[:] = z * (1 - threshold / max(np.linalg.norm(z), threshold))
+    >>> l2 = lbfw.Penalty(length, shorten, length, shape=2)
+    >>> lbfw.solve([[3.0, 4.0]], [25.0], penalty=l2, tol=1e-8).x.round(3)
+    array([3., 4.])
+    """
+
+    # A sum over groups.
+    _groups: int | Array = 1  # a common length, or for each entry its group's number
+    _operator: Operator | None = None
+    _gram: tuple[Operator, Array] | None = None
+    _weights_shape: tuple[int, ...] | None = None
+    _channels = False
+
+    # Any other norm.
+    _functions: tuple[Callable[..., Any], ...] = ()
+    _args: tuple[Any, ...] = ()
+    _work_size = 0
+
+    # A penalty that waits to learn the shape of x.
+    _build: Callable[[tuple[int, ...]], Penalty] | None = None
+    _shape: tuple[int, ...] | None = None
+
+    def __init__(
+        self,
+        value: Callable[..., float],
+        shrink: Callable[..., None],
+        dual_norm: Callable[..., float],
+        *,
+        shape: int | tuple[int, ...],
+        args: tuple[Any, ...] = (),
+        work_size: int = 0,
+        name: str | None = None,
+    ) -> None:
+        self._functions = value, shrink, dual_norm
+        for role, function in zip(("value", "shrink", "dual_norm"), self._functions, strict=True):
+            if not callable(function):
+                raise TypeError(f"{role} must be a function, got {type(function).__name__}")
+        self._args = frozen_args(args, compiled=any(map(is_jitted, self._functions)))
+        self._work_size = _checks.integer(work_size, "work_size")
+        self._define(_checks.as_shape(shape), name or "penalty")
+
+    def _define(self, shape: tuple[int, ...] | None, name: str) -> None:
+        self._shape, self._name = shape, name
+        self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
+
+    @classmethod
+    def of_groups(
+        cls,
+        shape: int | tuple[int, ...],
+        groups: int | ArrayLike = 1,
+        *,
+        operator: Any = None,
+        gram: tuple[Operator, ArrayLike] | None = None,
+        channels: bool = False,
+        name: str | None = None,
+    ) -> Penalty:
+        """Return J(x) = Σ ‖z_g‖₂, a sum over groups of the entries of z = `operator` x.
+
+        Parameters
+        ----------
+        shape : int or tuple of int
+            The shape of x.
+        groups : int or array_like
+            The length of each run of consecutive entries of z, or a label for each entry.
+        operator : Operator or matrix, optional
+            D, in z = D x. By default z is x.
+        gram : (Operator, array_like), optional
+            An orthonormal Q and numbers e such that DᴴD = Qᴴ diag(e) Q. They make solving much
+            faster, unless D is a tight frame, which needs none.
+        channels : bool
+            The last axis of `shape` counts the columns of b, and A acts on each.
+        name : str, optional
+            What messages call the penalty.
+
+        Examples
+        --------
+        >>> import lbfw
+        >>> pairs = lbfw.Penalty.of_groups(4, groups=2)
+        >>> lbfw.solve(None, [3.0, 4.0, 0.3, 0.4], penalty=pairs, lam=1.0).x.round(2)
+        array([2.4, 3.2, 0. , 0. ])
+        """
+        self = object.__new__(cls)
+        self._define(shape := _checks.as_shape(shape), name or "penalty")
+        self._channels, size = _checks.flag(channels, "channels"), math.prod(shape)
+        if operator is not None:
+            self._operator = operator = as_operator(operator)
+            if operator.shape[1] != size:
+                raise ValueError(f"operator has shape {operator.shape}, but x has shape {shape}")
+            shape, size = operator.output_shape, operator.shape[0]
+        if gram is not None:
+            self._gram = _checked_gram(gram, self._operator)
+        if np.ndim(groups) == 0:
+            self._groups = _checks.integer(groups, "groups", least=1)
+            if size % self._groups:
+                raise ValueError(f"groups={self._groups} does not divide the {size} entries")
+            self._weights_shape = shape[:-1] if shape[-1] == self._groups > 1 else shape
+        else:
+            self._groups, self._weights_shape = _numbered(groups, size), shape
+        return self
+
+    @classmethod
+    def _plain(cls) -> Penalty:
+        """Return the ℓ1 norm, for any shape."""
+        return cls._deferred(None, "l1")
+
+    @classmethod
+    def _deferred(cls, build: Callable[[tuple[int, ...]], Penalty] | None, name: str) -> Penalty:
+        self = object.__new__(cls)
+        self._define(None, name)
+        self._build = build
+        return self
+
+    def _for_shape(self, shape: tuple[int, ...]) -> Penalty:
+        """Return this penalty, built for `shape` if it has none of its own."""
+        if self._build is None:
+            return self
+        if shape not in self._memo:
+            self._memo[shape] = self._build(shape)
+        return self._memo[shape]
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of x, or None if the penalty takes it from A."""
+        return self._shape
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the penalty runs without calling Python."""
+        own = all(map(is_jitted, self._functions))
+        return own and (self._operator is None or self._operator.compiled)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_functions": tuple(map(portable, self._functions)), "_memo": {}}
+
+    def __repr__(self) -> str:
+        return f"<Penalty {self._name}" + (f", {self._shape}>" if self._shape else ">")
+
+
+def _numbered(labels: Any, size: int) -> Array:
+    """Number the groups from zero, in the order of their labels."""
+    labels = np.asarray(labels)
+    if labels.size != size:
+        raise ValueError(
+            f"groups has {labels.size} labels, expected one for each of {size} entries"
+        )
+    if labels.dtype.kind in "fc":
+        _checks.require_finite(labels, "groups")
+    try:
+        return np.unique(labels.ravel(), return_inverse=True)[1].astype(np.int64)
+    except TypeError as error:
+        raise TypeError(f"groups must be labels that can be sorted: {error}") from None
+
+
+def _checked_gram(gram: Any, operator: Operator | None) -> tuple[Operator, Array]:
+    if operator is None:
+        raise ValueError("gram describes an operator, and none was given")
+    if not (isinstance(gram, tuple) and len(gram) == 2 and isinstance(gram[0], Operator)):
+        raise TypeError(f"gram must be a pair of an Operator and its eigenvalues, got {gram!r}")
+    n, eigenvalues = operator.shape[1], np.array(gram[1], float).ravel()
+    if gram[0].shape != (n, n) or eigenvalues.size != n or not (eigenvalues >= 0).all():
+        raise ValueError(f"gram must be an operator of shape {n, n}, and {n} numbers of at least 0")
+    return gram[0], eigenvalues

@@ -1,0 +1,1 @@
+"""Which method runs when, and which of their answers is returned."""

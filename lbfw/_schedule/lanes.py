@@ -1,0 +1,107 @@
+"""The two lanes that race on a problem: first-order methods, and an exact finish."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lbfw._methods import active_set, interior
+from lbfw._methods.closest import closest
+from lbfw._methods.orthant import orthant
+from lbfw._methods.recentred import recentred
+from lbfw._methods.runs import INFEASIBLE, Job, Method, Offer, Run
+from lbfw._methods.split_bregman import split_bregman
+from lbfw._methods.splitting import splitting
+from lbfw._problem.problem import Point, Problem
+from lbfw._types import Array
+
+# A residual under this share of ‖b‖ is faint. As it vanishes, only the dual methods stay quick.
+_FAINT = 0.004
+
+# With a faint residual, `orthant` gets this many steps, which are enough for a sparse answer.
+_FAINT_STEPS = 80
+
+# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
+_EVEN = 2.5
+
+# If they are not, first-order methods take at least this many steps on exact data.
+_UNEVEN_STEPS = 3000
+
+# And they take at least this many nanoseconds on it in any case.
+_LEAST_WORK = 1e6
+
+# Nanoseconds of a step beside its products, for each entry of x and of b.
+_STEP_COST = 4.0
+
+
+class Lane(NamedTuple):
+    """A method, and the least nanoseconds that it could need from an x."""
+
+    method: Method
+    forecast: Callable[[Problem, Array | None], float]
+
+
+def _dual(job: Job, start: Point) -> Run:
+    """Run the dual method that suits the problem; when it sticks, ask whether any x fits."""
+    problem, first = job.problem, job.monitor.nit
+    if problem.model.analysis is not None:
+        run = split_bregman(job, start)
+    else:
+        run = (splitting if problem.survey.spectrum.orthogonal else recentred)(job, start)
+    asked = 0
+    while True:
+        try:
+            offer = next(run)
+        except StopIteration as end:
+            return end.value
+        yield offer
+        if offer.stuck and (taken := job.monitor.nit - first) > 3 * asked:
+            asked, (x, residual, hopeless) = taken, closest(job, offer.point.x, taken // 4)
+            yield Offer(Point(x, residual) if hopeless else offer.point, 0.0, hopeless)
+            if hopeless:
+                return INFEASIBLE
+
+
+def first_order(job: Job, start: Point) -> Run:
+    """With noise, lead with `orthant`; go on with a dual method where that one does not serve."""
+    problem, first = job.problem, job.monitor.nit
+    if problem.task.fit.exact or not problem.model.separable:
+        return (yield from _dual(job, start))
+    for offer in orthant(job, start):
+        yield offer
+        start = offer.point
+        if job.monitor.nit - first >= _FAINT_STEPS and _is_faint(problem, start):
+            break
+    return (yield from _dual(job, start))
+
+
+def _is_faint(problem: Problem, point: Point) -> bool:
+    fit, y = problem.task.fit, point.y
+    return (fit.noise or fit.lam * math.sqrt(y @ y)) < _FAINT * problem.task.scale
+
+
+def _is_hard(problem: Problem) -> bool:
+    return problem.task.fit.exact and problem.survey.spectrum.unevenness > _EVEN
+
+
+def _first_order_forecast(problem: Problem, x: Array | None) -> float:
+    survey = problem.survey
+    step = 2 * survey.product_cost + _STEP_COST * (survey.m + survey.n)
+    return _LEAST_WORK * problem.task.fit.exact + _UNEVEN_STEPS * step * _is_hard(problem)
+
+
+def _finish_forecast(forecast: Callable[..., float], problem: Problem, x: Array | None) -> float:
+    """Without an x, hope for a sparse one only where no cheaper method could have found it."""
+    return forecast(problem, np.full(problem.survey.n, not _is_hard(problem)) if x is None else x)
+
+
+def lanes(problem: Problem) -> list[Lane]:
+    """Return the lanes that can solve this problem."""
+    groups, found = problem.groups, [Lane(first_order, _first_order_forecast)]
+    if problem.model.separable and len(groups.norm.lanes) == 1:
+        found.append(Lane(active_set.active_set, partial(_finish_forecast, active_set.forecast)))
+    elif groups.count:
+        found.append(Lane(interior.interior, partial(_finish_forecast, interior.forecast)))
+    return found

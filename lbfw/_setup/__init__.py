@@ -1,0 +1,1 @@
+"""Check what the caller passed, turn it into a problem, and turn the answer back."""

@@ -1,0 +1,69 @@
+"""Data that may have gaps, and the rows of A that go with what is left."""
+
+from typing import Any
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._operators import algebra
+from lbfw._operators.base import Operator
+from lbfw._operators.convert import convert
+from lbfw._operators.stored import Dense, Sparse
+from lbfw._types import Array
+
+NO_POLICY = object()
+
+_OMIT = "To leave them out, pass nan_policy='omit'."
+_SELECT = "To leave them out, pass A[keep] and b[keep], with keep = ~np.ma.masked_invalid(b).mask."
+
+
+def samples(value: Any, nan_policy: Any, name: str = "b") -> tuple[Array, Array | None]:
+    """Return the data as an array, and which samples to keep unless that is all of them.
+
+    `nan_policy` is `NO_POLICY` for a caller that has no such argument.
+    """
+    if nan_policy not in ("raise", "omit", NO_POLICY):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}")
+    masked = np.ma.getmaskarray(value) if isinstance(value, np.ma.MaskedArray) else None
+    b = _checks.numeric_array(value if masked is None else value.data, name)
+    if b.size == 0:
+        raise ValueError(f"{name} is empty: it has shape {b.shape}")
+    if masked is None and np.isfinite(b).all():
+        return b, None
+    missing = np.isnan(b) if masked is None else np.isnan(b) | masked
+    _checks.require_finite(np.where(missing, 0, b), name)
+    if not missing.any():
+        return b, None
+    if nan_policy != "omit":
+        index = tuple(int(i) for i in np.unravel_index(missing.argmax(), missing.shape))
+        raise ValueError(
+            f"{name} must be finite, but has {missing.sum()} NaN or masked entries, the first at "
+            f"index {index[0] if len(index) == 1 else index}. "
+            + (_OMIT if nan_policy == "raise" else _SELECT)
+        )
+    if missing.all():
+        raise ValueError(f"{name} has no sample left: all {b.size} are NaN or masked")
+    return b, ~missing.ravel()
+
+
+def rows_of(operator: Operator, keep: Array) -> Operator:
+    """Return the rows that a mask keeps, as a stored matrix if they come from one."""
+    if (
+        operator._repeats
+        and (
+            np.ptp(rows := keep.reshape(-1, operator._repeats[1]).view(np.int8), axis=1) == 0
+        ).all()
+    ):
+        return algebra.columnwise(rows_of(operator._repeats[0], rows[:, 0] > 0), rows.shape[1])
+    if isinstance(operator, Dense):
+        stored = operator._stored
+        return Dense(stored.compress(keep, 1)).H if operator._by_columns else Dense(stored[keep])
+    if isinstance(operator, Sparse) and operator._by_columns:
+        from scipy.sparse import csc_array
+
+        parts = (
+            operator._values,
+            *(a.view(f"i{a.itemsize}") for a in (operator._rows, operator._starts)),
+        )
+        return convert(csc_array(parts, operator.shape)[keep])
+    return operator[np.flatnonzero(keep)]
