@@ -352,7 +352,7 @@ class Call:
     ) -> None:
         words = [0, 0, 0, 0, 0, first[1], 0, second[1]]
         target: Any = function
-        if is_jitted(function):
+        if hasattr(function, "_lbfw_links") or is_jitted(function):
             fixed = [_pack(value, words) for value in (work, *args)]
             words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), form)
             self._frame = array.array("q", words)

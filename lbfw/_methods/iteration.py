@@ -59,7 +59,7 @@ _BETTER = 0.9
 # From a start that nearly fits noisy data, x moves by about this many times the misfit.
 _MOVE_PER_MISFIT = 30.0
 
-#: The measures of the best iterate, and the least residual beyond the fit that any has had.
+#: The measures of the best iterate, and the least residual beyond the fit in this turn.
 RECORD = np.dtype([("shortfall", "f8"), ("gap", "f8"), ("least_excess", "f8")])
 
 
@@ -176,6 +176,7 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         taken, rank, least = monitor.nit - first, record["shortfall"], record["least_excess"]
         earlier = [each for each in past if each[0] * _LONGER <= taken] or [(0, math.inf, math.inf)]
         past.append((taken, rank, least))
+        record["least_excess"] = math.inf
         stuck = least > max(_STUCK * earlier[-1][2], aims.slack)
         if rank > _STUCK * earlier[-1][1] and least > _STUCK * earlier[-1][2] and ended == PAUSED:
             near = rank < _NEAR_ROUNDING * problem.model.rounding
@@ -183,7 +184,12 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         if taken >= _MOST_STEPS and not monitor.limited and ended == PAUSED:
             ended = EXHAUSTED
         over = ended not in (CONVERGED, PAUSED)
-        yield Offer(point, max(monitor.nit - before, 1) * method.step_cost, ready or over, stuck)
+        yield Offer(
+            point,
+            max(monitor.nit - before, 1) * method.step_cost,
+            ready or over,
+            stuck or (over and least > aims.slack),
+        )
         if over:
             return ended
         if ready:  # and yet the certificate disagreed

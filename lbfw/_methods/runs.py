@@ -70,6 +70,14 @@ Run: TypeAlias = Generator[Offer, None, int]
 Method: TypeAlias = Callable[[Job, Point], Run]
 
 
+def turn(run: Run) -> Offer | int:
+    """Return a run's next offer, or its ending."""
+    try:
+        return next(run)
+    except StopIteration as end:
+        return int(end.value)
+
+
 @inner
 def shortfall(excess: float, gap: float) -> float:
     """Rank a point by its relative residual beyond the fit, and its gap."""

@@ -37,6 +37,9 @@ _NEARLY = 3.0
 # If then only the gap is left, δ grows by at least this factor, which trades the one for the other.
 _GAP_ONLY = 1.4
 
+# If the residual is that far behind the gap, δ falls by at least this factor.
+_RESIDUAL_ONLY = 2.0
+
 _STATE = np.dtype([(name, "f8") for name in ("delta", "square_norm", "least_penalty")] + CYCLE)
 
 
@@ -93,9 +96,14 @@ def _iterate(
             primal = combine(space.x_anchor, 1.0, space.x_anchor, -1.0, x)
             dual = combine(space.y_anchor, 1.0, space.y_anchor, -1.0, y) * state.square_norm
             state.delta = rebalanced(delta, _BIAS * _BIAS * primal, dual)
-            fits = excess(task.fit, misfit) <= _NEARLY * goal.slack and not task.fit.lam
-            if fits and watch.gap > goal.above:
-                state.delta = max(state.delta, _GAP_ONLY * delta)
+            if not task.fit.lam:  # δ trades the gap for the residual: help the one that is behind
+                behind = max(excess(task.fit, misfit) / goal.slack, 1.0)
+                if behind <= _NEARLY and watch.gap > goal.above:
+                    state.delta = max(state.delta, _GAP_ONLY * delta)
+                elif (
+                    behind > 1 and abs(watch.gap) < goal.below * behind / _NEARLY and watch.gap < 1
+                ):
+                    state.delta = min(state.delta, delta / _RESIDUAL_ONLY)
             _restart(space, state)
         if ended != GOING:
             return ended

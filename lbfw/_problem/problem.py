@@ -53,7 +53,8 @@ class Problem:
     ) -> None:
         self.model, self.survey, self.groups = model, model.survey, model.groups
         self.b_norm, self.as_returned = b_norm, as_returned
-        self.free_fit, self.rest, scale = fit_free(model, b), b, b_norm
+        self.free_fit: Any = fit_free(model, b)
+        self.rest, scale = b, b_norm
         if self.free_fit is not None:
             self.rest = b - model.matvec(self.free_fit)
             scale = float(np.linalg.norm(self.rest))

@@ -93,7 +93,6 @@ class Reduction:
     def __init__(self, original: Problem, gone: Array) -> None:
         model, fit, free = original.model, original.task.fit, stored_free(original.model)
         self._original, self.gone, self._gain, self._span = original, gone, 1.0, None
-        assert original.free_fit is not None
         self._base = np.zeros(original.survey.n)
         if free is None:
             self._base, self._rest = original.free_fit, original.rest

@@ -11,7 +11,7 @@ from lbfw._methods import active_set, interior
 from lbfw._methods.closest import closest
 from lbfw._methods.orthant import orthant
 from lbfw._methods.recentred import recentred
-from lbfw._methods.runs import INFEASIBLE, Job, Method, Offer, Run
+from lbfw._methods.runs import INFEASIBLE, Job, Method, Offer, Run, turn
 from lbfw._methods.split_bregman import split_bregman
 from lbfw._methods.splitting import splitting
 from lbfw._problem.problem import Point, Problem
@@ -22,6 +22,9 @@ _FAINT = 0.004
 
 # With a faint residual, `orthant` gets this many steps, which are enough for a sparse answer.
 _FAINT_STEPS = 80
+
+# The closest fit gets one in this many of the steps so far, and waits for this many times more.
+_LONGER = 4
 
 # Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
 _EVEN = 2.5
@@ -43,38 +46,37 @@ class Lane(NamedTuple):
     forecast: Callable[[Problem, Array | None], float]
 
 
-def _dual(job: Job, start: Point) -> Run:
-    """Run the dual method that suits the problem; when it sticks, ask whether any x fits."""
+def dual(job: Job, start: Point) -> Run:
+    """Run the dual method that suits the problem."""
+    if job.problem.model.analysis is not None:
+        return split_bregman(job, start)
+    return (splitting if job.problem.survey.spectrum.orthogonal else recentred)(job, start)
+
+
+def _chain(job: Job, start: Point) -> Run:
+    """With noise, lead with `orthant`; go on with a dual method where that one does not serve."""
     problem, first = job.problem, job.monitor.nit
-    if problem.model.analysis is not None:
-        run = split_bregman(job, start)
-    else:
-        run = (splitting if problem.survey.spectrum.orthogonal else recentred)(job, start)
-    asked = 0
-    while True:
-        try:
-            offer = next(run)
-        except StopIteration as end:
-            return end.value
-        yield offer
-        if offer.stuck and (taken := job.monitor.nit - first) > 3 * asked:
-            asked, (x, residual, hopeless) = taken, closest(job, offer.point.x, taken // 4)
-            yield Offer(Point(x, residual) if hopeless else offer.point, 0.0, hopeless)
-            if hopeless:
-                return INFEASIBLE
+    if problem.model.separable and not problem.task.fit.exact:
+        for offer in orthant(job, start):
+            yield offer
+            start = offer.point
+            if job.monitor.nit - first >= _FAINT_STEPS and _is_faint(problem, start):
+                break
+    return (yield from dual(job, start))
 
 
 def first_order(job: Job, start: Point) -> Run:
-    """With noise, lead with `orthant`; go on with a dual method where that one does not serve."""
-    problem, first = job.problem, job.monitor.nit
-    if problem.task.fit.exact or not problem.model.separable:
-        return (yield from _dual(job, start))
-    for offer in orthant(job, start):
+    """Run the first-order methods; now and then while they stick, ask whether any x fits."""
+    run, first, next_question = _chain(job, start), job.monitor.nit, 0.0
+    while isinstance(offer := turn(run), Offer):
         yield offer
-        start = offer.point
-        if job.monitor.nit - first >= _FAINT_STEPS and _is_faint(problem, start):
-            break
-    return (yield from _dual(job, start))
+        if offer.stuck and (taken := job.monitor.nit - first) >= next_question:
+            found = closest(job, offer.point.x, taken // _LONGER)
+            next_question = math.inf if found.fits else _LONGER * taken
+            yield Offer(found.point if found.hopeless else offer.point, 0.0, found.hopeless)
+            if found.hopeless:
+                return INFEASIBLE
+    return offer
 
 
 def _is_faint(problem: Problem, point: Point) -> bool:

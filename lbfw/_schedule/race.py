@@ -11,7 +11,7 @@ import math
 from dataclasses import dataclass
 
 from lbfw._methods.pursuit import pursuit
-from lbfw._methods.runs import INFEASIBLE, ROUNDING, STALLED, Job, Offer, Run
+from lbfw._methods.runs import INFEASIBLE, ROUNDING, STALLED, Job, Offer, Run, turn
 from lbfw._problem.problem import Point
 from lbfw._schedule.lanes import Lane, lanes
 
@@ -32,13 +32,10 @@ class _Runner:
     def turn(self, job: Job, start: Point) -> Offer | int:
         """Return the lane's next offer, or its ending."""
         self.run = self.run or self.lane.method(job, start)
-        try:
-            offer = next(self.run)
-        except StopIteration as end:
-            return int(end.value)
-        self.spent += offer.work
-        self.due = max(self.due, self.spent)
-        return offer
+        if isinstance(answer := turn(self.run), Offer):
+            self.spent += answer.work
+            self.due = max(self.due, self.spent)
+        return answer
 
 
 def race(job: Job, start: Point) -> Run:

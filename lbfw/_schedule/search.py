@@ -1,6 +1,6 @@
 """Put the methods' offers before the certificate, and keep the first proven or else the best."""
 
-from collections.abc import Generator
+import contextlib
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from lbfw._methods.runs import (
     INFEASIBLE,
     PAUSED,
     ROUNDING,
-    STALLED,
     Aims,
     Job,
     Method,
+    Offer,
+    Run,
     shortfall,
+    turn,
 )
 from lbfw._problem.free import stored_free
 from lbfw._problem.monitor import Monitor
@@ -30,95 +32,89 @@ _CLOSEST_STEPS = 1600
 # An answer within this many of the finest aims is as good as rounding allows.
 _NEAR_FINEST = 4
 
-Candidates = Generator[Point, None, int]
 
-
-def _candidates(job: Job, start: Point, method: Method) -> Candidates:
-    """Yield the offers that are worth a certificate: those that are ready, or come at a halt."""
-    problem, monitor = job.problem, job.monitor
+def _offers(job: Job, start: Point, method: Method) -> Run:
+    """Run the method, unless what costs nothing fits already, or nothing more can be fitted."""
+    problem = job.problem
     trivial = problem.task.scale <= problem.task.fit.noise + problem.fuzz
-    if trivial or problem.survey.column_norm == 0:
-        yield Point(problem.free_fit, problem.rest)
-        return ROUNDING if trivial else INFEASIBLE
-    run = method(job, start)
-    while True:
-        try:
-            offer = next(run)
-        except StopIteration as end:
-            return int(end.value)
-        if offer.ready or monitor.halt:
-            yield offer.point
+    if not trivial and problem.survey.column_norm:
+        return (yield from method(job, start))
+    yield Offer(Point(problem.free_fit, problem.rest), 0.0, True)
+    return ROUNDING if trivial else INFEASIBLE
 
 
-def _reduced_candidates(job: Job, start: Point, method: Method, tol: float) -> Candidates:
+def _offers_without_free(job: Job, start: Point, method: Method, tol: float) -> Run:
     """The same, with the free columns set apart; with x ≥ 0, those that stay positive."""
-    problem, model = job.problem, job.problem.model
-    assert problem.free_fit is not None
+    problem, model, monitor = job.problem, job.problem.model, job.monitor
     gone = problem.groups.entries(model.free)
     if model.nonneg:
         gone = gone[(problem.free_fit[gone] > 0) & (stored_free(model) is not None)]
     while gone.size:
         reduction = Reduction(problem, gone)
-        inner = Job(reduction.problem, Aims.of(reduction.problem, tol), job.monitor)
-        candidates = _candidates(inner, reduction.lower(start), method)
-        with job.monitor.showing(reduction.lift_x):
-            while True:
-                try:
-                    start = reduction.lift(next(candidates))
-                except StopIteration as end:
-                    return int(end.value)
-                yield start
-                if model.nonneg and start.x[gone].min() < 0:
-                    break
-        gone, start = gone[start.x[gone] >= 0], start._replace(x=np.maximum(start.x, 0))
-    return (
-        yield from _candidates(
-            job, start if start.x is not None else Point(problem.free_fit), method
+        run = _offers(
+            Job(reduction.problem, Aims.of(reduction.problem, tol), monitor),
+            reduction.lower(start),
+            method,
         )
-    )
+        with monitor.showing(reduction.lift_x):
+            while isinstance(offer := turn(run), Offer):
+                if offer.ready or monitor.halt:
+                    yield offer._replace(point=(start := reduction.lift(offer.point)))
+                    if model.nonneg and start.x[gone].min() < 0:
+                        break
+            else:
+                return offer
+        gone, start = gone[start.x[gone] >= 0], start._replace(x=np.maximum(start.x, 0))
+    return (yield from _offers(job, Point(problem.free_fit) if start.x is None else start, method))
 
 
-def _rank(proof: Certificate, tol: float) -> tuple[bool, float]:
-    return proof.excess > tol, shortfall.py_func(proof.excess, proof.gap)  # type: ignore[attr-defined]
+def _better(best: Certificate | None, proof: Certificate, tol: float) -> Certificate:
+    """Return the more useful of two unproven answers: first of all, one that fits."""
+
+    def rank(each: Certificate) -> tuple[bool, float]:
+        return each.excess > tol, shortfall.py_func(each.excess, each.gap)  # type: ignore[attr-defined]
+
+    return proof if best is None else min(best, proof, key=rank)
+
+
+def _judge(job: Job, run: Run, tol: float) -> tuple[Certificate | None, int]:
+    """Certify each offer that is ready, until one is proven or the run ends."""
+    (problem, aims, monitor), best = job, None
+    while isinstance(offer := turn(run), Offer):
+        if not (offer.ready or monitor.halt):
+            continue
+        proof = certify(problem, offer.point, max(tol, aims.tol))
+        if proof.error <= tol:
+            return proof, CONVERGED
+        best = proof if monitor.halt == STOPPED else _better(best, proof, max(tol, aims.tol))
+        if monitor.halt:
+            return best, PAUSED
+        if tol < aims.tol and proof.error <= _NEAR_FINEST * aims.tol:
+            return proof, ROUNDING
+    return best, offer
 
 
 def search(
     problem: Problem, monitor: Monitor, tol: float, start: Point, method: Method = race
 ) -> tuple[Certificate, int]:
     """Return the answer and why the search ended: `CONVERGED` if proven, `PAUSED` if halted."""
-    job, best = Job(problem, Aims.of(problem, tol), monitor), None
+    job, baseline = (
+        Job(problem, Aims.of(problem, tol), monitor),
+        Point(problem.free_fit, problem.rest),
+    )
     if monitor.halt:
-        proof = certify(
-            problem, Point(problem.free_fit, problem.rest) if start.x is None else start, tol
-        )
+        proof = certify(problem, baseline if start.x is None else start, tol)
         return proof, CONVERGED if proof.error <= tol else PAUSED
-    if problem.model.free.size:
-        candidates = _reduced_candidates(job, start, method, tol)
-    else:
-        candidates = _candidates(job, start, method)
-    loosest = max(tol, job.aims.tol)
-    try:
-        while True:
-            proof = certify(problem, next(candidates), loosest)
-            if proof.error <= tol:
-                return proof, CONVERGED
-            if (
-                best is None
-                or monitor.halt == STOPPED
-                or _rank(proof, loosest) < _rank(best, loosest)
-            ):
-                best = proof
-            if monitor.halt:
-                return best, PAUSED
-            if tol < job.aims.tol and proof.error <= _NEAR_FINEST * job.aims.tol:
-                return proof, ROUNDING
-    except StopIteration as end:
-        ending = int(end.value)
-    finally:
-        candidates.close()
-    best = best or certify(problem, Point(problem.free_fit), tol)
-    if ending != INFEASIBLE or problem.survey.column_norm == 0:
-        return best, ending
-    x, residual, _ = closest(job, best.point.x, _CLOSEST_STEPS)
-    best = min(best, certify(problem, Point(x, residual), tol), key=lambda each: each.residual_norm)
-    return best, INFEASIBLE if best.excess > tol else STALLED
+    run = (
+        _offers_without_free(job, start, method, tol)
+        if problem.model.free.size
+        else _offers(job, start, method)
+    )
+    with contextlib.closing(run):
+        best, ending = _judge(job, run, tol)
+    best = best or certify(problem, baseline, tol)
+    if ending == INFEASIBLE and problem.survey.column_norm:
+        nearer = certify(problem, closest(job, best.point.x, _CLOSEST_STEPS).point, tol)
+        best = min(best, nearer, key=lambda each: each.residual_norm)
+        ending = INFEASIBLE if best.excess > tol else ROUNDING
+    return best, ending

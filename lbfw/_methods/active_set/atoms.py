@@ -148,6 +148,13 @@ def is_last(atoms: Atoms, k: int, j: int, sign: float) -> bool:
 
 
 @inner
+def silence(atoms: Atoms, k: int, scores: Array) -> None:
+    """Zero the scores of the atoms' own columns, which only rounding can have raised."""
+    for i in range(k):
+        scores[int(atoms.table[i, _ENTRY])] = 0.0
+
+
+@inner
 def penalty(atoms: Atoms, k: int) -> float:
     """wᵀz"""
     total = 0.0

@@ -61,6 +61,7 @@ STATE = np.dtype(
         ("product_cost", np.float64),
         ("rounding", np.float64),  # of a product
         ("y_rounding", np.float64),  # of y, as the caller will have it
+        ("free_fuzz", np.float64),  # the pull that counts as none, on a column of norm 1
         ("top", np.float64),  # the dual norm of Aᴴy, less what rounding explains
     ]
 )
@@ -96,6 +97,13 @@ def settle(task: Task, atoms: Atoms, space: Space, state: Any) -> float:
 
 
 @inner
+def _weight(task: Task, space: Space, j: int, free_fuzz: float) -> float:
+    """Column j's weight; zero if the column is so long that its pull cannot be told from that."""
+    weight = task.norm.weights[j]
+    return weight if weight > free_fuzz * space.norms[j] else 0.0
+
+
+@inner
 def _score(task: Task, atoms: Atoms, space: Space, state: Any) -> None:
     """scores = how far |Aᴴy| exceeds w, beyond what is allowed and what rounding explains."""
     wide_vectors()
@@ -106,12 +114,13 @@ def _score(task: Task, atoms: Atoms, space: Space, state: Any) -> None:
     free_fuzz, bar = max(state.rounding, _FREE_FUZZ) * y_norm, 1 + state.loose
     top = 0.0
     for j in range(space.scores.size):
-        weight = task.norm.weights[j]
+        weight = _weight(task, space, j, free_fuzz)
         sure = pull(task.norm, space.v, j) - (fuzz if weight > 0 else free_fuzz) * space.norms[j]
         ratio = sure / larger(weight, 1e-100)
         space.scores[j] = ratio - bar if weight > 0 else ratio
         top = larger(top, ratio if weight > 0 else 0.0)
-    state.top = top
+    state.top, state.free_fuzz = top, free_fuzz
+    basis.silence(atoms, state.k, space.scores)
 
 
 @inner
@@ -137,7 +146,8 @@ def admit(task: Task, atoms: Atoms, space: Space, state: Any, watch: Any) -> int
         j = _take_best(space.scores)
         if j < 0:
             break
-        size, sign, weight = abs(space.v[j]), 1.0 if space.v[j] > 0 else -1.0, task.norm.weights[j]
+        size, sign = abs(space.v[j]), 1.0 if space.v[j] > 0 else -1.0
+        weight = _weight(task, space, j, state.free_fuzz)
         basis.fetch(atoms, state.column, j, sign)
         counts = weight > 0  # free columns come first, and must not use up the others' turn
         misses += counts
