@@ -10,24 +10,38 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import norm
+from scipy.sparse.linalg import aslinearoperator
 from tqdm import trange
 
 import lbfw
 from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix
-from tests.judges import assert_proven, conic, highs
+from asv_benchmarks.benchmarks.measured import MATRICES, OPERATORS
+from tests import judges
 
 TIGHT = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+# Families that need no further plugin, and whose sizes follow n.
+MEASURED = [*MATRICES.values()] + [
+    family
+    for name, family in OPERATORS.items()
+    if name not in ("deblurring", "inpainting", "fourier_lines")
+]
+
+# Ill-conditioned families that need no matrix, and so can be large.
+LARGE = [OPERATORS[name] for name in ("point_sources", "deconvolution", "oversampled_spectrum")]
 
 
 class Case(NamedTuple):
     name: str
     A: object
-    matrix: np.ndarray
+    matrix: object  # an array, unless that would be large
     b: np.ndarray
     options: dict
     tol: float
     warm: bool
     feasible: bool  # by construction; the others may or may not be
+    terms: judges.Terms = judges.L1
+    penalty: object = None
 
 
 def draw(seed, sizes=(24, 160)):
@@ -65,42 +79,90 @@ def draw(seed, sizes=(24, 160)):
     return Case(name, A, matrix, b, options, tol, rng.random() < 0.15, feasible)
 
 
+def add_noise(rng, b, share):
+    """Return b with white noise of this share of its norm, and the norm of that noise."""
+    noise, size = rng.standard_normal(b.ravel().view(float).size).view(b.dtype), share * norm(b)
+    return b + (noise * size / norm(noise)).reshape(b.shape), size
+
+
+def draw_measured(seed, large=0.04):
+    """Draw noisy data, mostly with `lam`; a share of the problems is `large`."""
+    rng = np.random.default_rng([seed, 1])
+    if rng.random() < large:
+        family, n = LARGE[seed % len(LARGE)], int(10 ** rng.uniform(3.3, 4.5))
+    elif seed % 2:
+        family, n = MEASURED[seed // 2 % len(MEASURED)], int(rng.integers(64, 400))
+    else:
+        case = draw(seed // 2)
+        b = add_noise(rng, case.b.astype(np.result_type(case.b, float)), 0.02)[0]
+        return _penalised(rng, case._replace(b=b.astype(case.b.dtype)))
+    A, x, _, nonneg = family(rng, n)
+    small = A.shape[0] * A.shape[1] <= 100_000
+    options = {"nonneg": True} if nonneg else {}
+    if rng.random() < 0.25:
+        options["weights"] = 10 ** rng.uniform(-0.5, 0.5, x.size)
+    b, size = add_noise(rng, A @ x, 10 ** rng.uniform(-3, -0.5))
+    matrix, tol = (
+        as_matrix(A) if small else aslinearoperator(A),
+        rng.choice([1e-4, 1e-6][: 1 + small]),
+    )
+    options["noise_norm"] = 1.05 * size
+    case = Case(family.__name__, A, matrix, b, options, tol, rng.random() < 0.15, True)
+    return _penalised(rng, case) if rng.random() < 0.5 else case
+
+
+def _penalised(rng, case):
+    """Fit by a λ between the largest that matters and a thousandth of it."""
+    lam = np.abs(case.matrix.T @ case.b.conj()).max() * 10 ** rng.uniform(-3, 0.1)
+    options = {key: value for key, value in case.options.items() if key != "noise_norm"}
+    return case._replace(options=options | {"lam": float(lam)}, feasible=True)
+
+
 def run(case):
     """Solve a case, after a nearby one if it is to start warm."""
+    options = case.options | {"tol": case.tol, "penalty": case.penalty}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lbfw.ConvergenceWarning)
         start = None
         if case.warm:
-            other = case.options | {"weights": None}
-            start = lbfw.solve(case.A, case.b + case.b[::-1] / 100, tol=case.tol, **other)
-        return lbfw.solve(case.A, case.b, tol=case.tol, warm_start=start, **case.options)
+            other = options | {"weights": None, "max_iter": 2000}
+            start = lbfw.solve(case.A, case.b + case.b[::-1] / 100, **other)
+        return lbfw.solve(case.A, case.b, warm_start=start, **options)
+
+
+def verdict(case, by_clarabel=True):
+    """Return how a case came out; raise AssertionError for a false success."""
+    result, options, kind = run(case), case.options, "feasible" if case.feasible else "perturbed"
+    if not result.success:
+        return f"{kind}, {result.status.value}"
+    judges.assert_proven(case.matrix, case.b, result, case.tol, terms=case.terms, **options)
+    b, reference = case.b.astype(np.result_type(case.b, float)), judges.Reference(np.nan)
+    linear = case.penalty is None and not options.keys() & {"noise_norm", "lam"}
+    if linear and result.x.dtype == float:
+        weights, nonneg = options.get("weights"), options.get("nonneg", False)
+        judge, reference = "HiGHS", judges.linear_program(case.matrix, b, weights, nonneg, **TIGHT)
+    elif by_clarabel and result.x.dtype.char in "dD" and isinstance(case.matrix, np.ndarray):
+        judge = "Clarabel"
+        reference = judges.cone_program(case.matrix, b, terms=case.terms, **options)
+    if not np.isfinite(reference.optimum):  # or b misses the range by less than our tolerance
+        judge = "the certificate"
+    elif judges.assert_agrees(
+        reference, case.matrix, b, result, case.tol, terms=case.terms, **options
+    ):
+        judge = f"the certificate; {judge} is lower, by missing the constraints"
+    return f"{kind}, proven, confirmed by {judge}"
 
 
 def judge(seed):
-    """Return how a case came out; raise AssertionError for a false success."""
-    case = draw(seed)
-    result, options = run(case), case.options
-    if not result.success:
-        return f"{'feasible' if case.feasible else 'perturbed'}, {result.status.value}"
-    assert_proven(case.matrix, case.b, result, case.tol, **options)
-    b = case.b.astype(np.result_type(case.b, float))
-    value = options.get("weights", 1.0) * np.abs(result.x) @ np.ones(result.x.size)
-    optimum, judged_by = np.nan, "the certificate"
-    if result.x.dtype == float and "noise_norm" not in options:
-        weights, nonneg = options.get("weights"), options.get("nonneg", False)
-        optimum, judged_by = highs(case.matrix, b, weights, nonneg, **TIGHT), "HiGHS"
-    elif seed % 4 == 0 and result.x.dtype.char in "dD":
-        optimum, judged_by = conic(case.matrix, b, **options), "Clarabel"
-    if not np.isfinite(optimum):  # it failed, or b misses the range by less than our tolerance
-        judged_by, optimum = "the certificate", value
-    allowed = 10 * case.tol * optimum + 1e-8
-    assert value >= optimum - allowed, (value, optimum)
-    if value > optimum + allowed:  # it has bent the constraints: nothing feasible costs so little
-        judged_by = f"the certificate, whose bound {judged_by} falls below"
-    return f"{'feasible' if case.feasible else 'perturbed'}, proven, confirmed by {judged_by}"
+    return verdict(draw(seed), seed % 4 == 0)
 
 
-def main(count=4000, first=0):
+def judge_measured(seed):
+    return verdict(draw_measured(seed), seed % 8 < 2)
+
+
+def tally(judge, count, first):
+    """Print the count of each outcome, and the seeds of rare ones; return whether any is false."""
     seeds = collections.defaultdict(list)
     for seed in trange(first, first + count, disable=None):
         try:
@@ -108,8 +170,15 @@ def main(count=4000, first=0):
         except AssertionError:
             seeds["DISPUTED"].append(seed)
     for outcome, found in sorted(seeds.items()):
-        print(f"{len(found):6} {outcome}", found if len(found) <= 40 else "")
+        print(f"{len(found):6} {outcome}", found if len(found) <= 40 else "", flush=True)
     return "DISPUTED" in seeds
+
+
+def main(count=4000, first=0):
+    print("Hard families:")
+    disputed = tally(judge, count, first)
+    print("Noisy, penalised and large:")
+    return tally(judge_measured, count // 2, first) or disputed
 
 
 if __name__ == "__main__":

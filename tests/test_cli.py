@@ -32,6 +32,7 @@ def test_plugins_lists_package_version_compilation_and_parameters(capsys):
     assert main(["plugins"]) == 0
     rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert f"dct lbfw {lbfw.__version__} yes shape, rows=None, inverse=False" in "\n".join(rows)
+    assert f"tv lbfw {lbfw.__version__} yes shape, isotropic=True" in rows
     assert "never local - no" in rows
 
 
@@ -41,6 +42,8 @@ def test_plugins_lists_package_version_compilation_and_parameters(capsys):
         (["gaussian"], 2, "orthonormal_rows"),
         (["blur", "shape=4,5", "width=1.5", "boundary=reflect"], 1, "shape=(4, 5)"),
         (["lbfw:gap"], 1, "verdict"),
+        (["tv"], 3, "gram"),
+        (["group", "groups=0,1,0"], 1, "pickling"),
     ],
 )
 def test_check_passes_examples_or_given_parameters(capsys, arguments, lines, shown):
@@ -112,7 +115,7 @@ def generated(tmp_path_factory):
 
 def test_the_generated_plugin_passes_its_own_tests(generated):
     _, python = generated
-    assert "3 passed" in python("-m", "pytest", "lbfw-chirp")
+    assert "4 passed" in python("-m", "pytest", "lbfw-chirp")
 
 
 def test_the_generated_plugin_makes_pip_fetch_no_lbfw(generated):
@@ -160,6 +163,7 @@ def test_compile_goes_on_past_a_broken_plugin(monkeypatch, capsys):
     (failure,) = (line for line in lines if not line.startswith("ok"))
     assert "operator broken" in failure
     assert "no such luck" in failure
+    assert any("penalty tv" in line for line in lines)
     assert any("operator dct" in line for line in lines)
 
 

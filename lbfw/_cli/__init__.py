@@ -15,10 +15,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lbfw {lbfw.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    command = commands.add_parser("plugins", help="list operators, rules and broken plugins")
+    command = commands.add_parser("plugins", help="list what is installed, and broken plugins")
     command.set_defaults(run=listing.run)
 
-    command = commands.add_parser("check", help="check an operator or a stopping rule")
+    command = commands.add_parser("check", help="check an operator, a penalty or a stopping rule")
     command.add_argument("name", help="a name that `lbfw plugins` lists, or package:name")
     command.add_argument(
         "parameters",

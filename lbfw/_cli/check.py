@@ -8,13 +8,14 @@ import numpy as np
 
 from lbfw import testing
 from lbfw._plugins import examples, registry
-from lbfw._plugins.discovery import OPERATOR, RULE
+from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE
 
 # The length of x that `check_stopping_rule` assumes, and enough for a transform of many levels.
 _SIZE = 256
 
 _CHECKERS: dict[str, Callable[[Any], list[str]]] = {
     OPERATOR: testing.check_operator,
+    PENALTY: testing.check_penalty,
     RULE: testing.check_stopping_rule,
 }
 
@@ -30,14 +31,14 @@ def _parse(text: str) -> tuple[str, Any]:
 
 
 def _entries(name: str) -> Iterator[registry.Entry]:
-    """Yield what `name` means; an operator and a rule may share it without a clash."""
+    """Yield what `name` means; things of different kinds may share it without a clash."""
     kinds = [
         kind
         for kind in _CHECKERS
         if any(name in (entry.name, entry.full_name) for entry in registry.entries(kind))
     ]
     if not kinds:
-        yield registry.find(name, *_CHECKERS)  # raises, with suggestions of both kinds
+        yield registry.find(name, *_CHECKERS)  # raises, with suggestions of every kind
     for kind in kinds:
         yield registry.find(name, kind)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import sys
 import time
 import warnings
@@ -15,11 +16,14 @@ import lbfw
 from lbfw._compiled.cache import Cache
 from lbfw._compiled.notice import notice
 from lbfw._plugins import examples, registry
-from lbfw._plugins.discovery import OPERATOR, RULE
+from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE
 from lbfw._types import Array
 
 # Compiled code does not depend on sizes, but which methods a solve reaches does.
 _ROWS, _COLUMNS = 100, 256
+
+# The size of a penalty's examples: the least that a plugin has to serve.
+_ENTRIES = 64
 
 # Enough iterations to reach every method, and a bound on a problem that is hard by chance.
 _STEPS = 5000
@@ -35,15 +39,20 @@ def _signal(A: Any, nonzeros: int) -> Array:
     return x
 
 
+def _fits(solve: Callable[..., lbfw.Result], b: Array) -> None:
+    """Fit real and complex data in each way."""
+    for data in (b, b * (1 + 1j)):
+        solve(data)
+        solve(data, lam=solve(data, noise_norm=0.05 * np.linalg.norm(data)).lam)
+
+
 def _problems(A: Any) -> None:
     """Solve each kind of problem with this operator."""
     solve = functools.partial(lbfw.solve, A, max_iter=_STEPS)
     for nonzeros in (3, A.shape[1]):  # a sparse answer and a dense one take different routes
         b = A @ _signal(A, nonzeros)
-        solve(b)
-        solve(b, noise_norm=0.05 * np.linalg.norm(b))
         solve(b, nonneg=True)
-        solve(b * (1 + 1j))
+        _fits(solve, b)
     b = A @ _signal(A, 3)
     lbfw.denoise(A, b + 0.01 * np.abs(b).max() * np.cos(np.arange(b.size) ** 2))
     lbfw.linearized_bregman(A, b, max_iter=_STEPS)
@@ -63,6 +72,22 @@ def _operator(entry: registry.Entry) -> None:
     for _, A in examples.build(entry, _COLUMNS):
         for each in (A, A[::2], lbfw.hstack([A, 2 * A])[::2], A @ A.H):
             lbfw.solve(each, each @ _signal(each, 3), max_iter=_STEPS)
+        b = A @ _signal(A, 3)
+        for dtype in (np.complex128, np.complex64 if b.dtype.kind == "c" else np.float32):
+            lbfw.solve(A, b.astype(dtype), noise_norm=0.05 * np.linalg.norm(b), max_iter=_STEPS)
+
+
+def _penalty(entry: registry.Entry) -> None:
+    rng = np.random.default_rng(0)
+    for _, penalty in examples.build(entry, _ENTRIES):
+        channels = penalty.shape[-1:] if penalty._channels else ()
+        n = math.prod(penalty.shape) // math.prod(channels)
+        A = rng.standard_normal((n // 2 + 1, n))
+        b = rng.standard_normal((len(A), *channels))
+        _fits(functools.partial(lbfw.solve, A, penalty=penalty, max_iter=_STEPS), b)
+        _fits(functools.partial(lbfw.solve, A.cumsum(1), penalty=penalty, max_iter=_STEPS), b)
+        if penalty._operator is None:
+            lbfw.linearized_bregman(A, b, penalty=penalty, max_iter=_STEPS)
 
 
 def _rule(entry: registry.Entry) -> None:
@@ -74,7 +99,7 @@ def _rule(entry: registry.Entry) -> None:
 def _steps() -> Iterator[tuple[str, _Step]]:
     for dtype in _MATRIX_DTYPES:
         yield f"{dtype.__name__} matrices", functools.partial(_stored, dtype)
-    for kind, step in ((OPERATOR, _operator), (RULE, _rule)):
+    for kind, step in ((OPERATOR, _operator), (PENALTY, _penalty), (RULE, _rule)):
         for name, entry in sorted(registry.by_name(kind).items()):
             yield f"{kind} {name}", functools.partial(step, entry)
 

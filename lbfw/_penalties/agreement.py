@@ -1,48 +1,108 @@
 """Test that a plugin's value, shrink and dual norm describe one norm.
 
-If s = shrink(z, τ) is not zero, u = (z − s) / τ is a subgradient at s: its dual norm is 1, and
-⟨u, s⟩ = J(s). And the shrink is zero exactly when τ reaches the dual norm of z.
+If s = shrink(z, τ) is not zero, u = (z − s) / τ is a subgradient at s: its dual norm is 1,
+⟨u, s⟩ = J(s), and ⟨u, w⟩ ≤ J(w) for every w. And the shrink is zero exactly when τ reaches the
+dual norm of z. Vectors are real, with complex entries interleaved.
 """
 
-from collections.abc import Iterator
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from lbfw._compiled.calls import Call
 from lbfw._types import Array
 
-# Far above the rounding of an SVD, and far below any tolerance that a proof could hide behind.
-_TOLERANCE = 1e-8
+#: Far above the rounding of an SVD, and far below any tolerance that a proof could hide behind.
+TOLERANCE = 1e-8
 
-# Thresholds, as shares of the dual norm: one that keeps a little of z, and one that keeps most.
-_SHARES = 0.9, 0.1
+# Thresholds, as shares of the dual norm: to keep a little of z, and to keep nearly all.
+_HIGH, _LOW = 0.9, 1e-3
+
+# Up to this many entries, a solve tries each on its own.
+_FEW = 64
 
 
-def disagreements(calls: tuple[Call, ...], z: Array) -> Iterator[str]:
-    """Yield, in words, each way in which the three functions contradict one another at z."""
-    value, shrink, dual_norm = calls
-    top, s = dual_norm.evaluate(z, z), np.empty_like(z)
+class Functions(NamedTuple):
+    """A plugin's three functions."""
+
+    value: Callable[[Array], float]
+    shrink: Callable[[Array, float], Array]
+    dual_norm: Callable[[Array], float]
+
+    @classmethod
+    def of(cls, value: Call, shrink: Call, dual_norm: Call) -> "Functions":
+        def shrunk(z: Array, threshold: float) -> Array:
+            shrink.evaluate(z, out := np.empty_like(z), threshold)
+            return out
+
+        return cls(lambda x: value.evaluate(x, x), shrunk, lambda v: dual_norm.evaluate(v, v))
+
+
+def probes(size: int, few: int = _FEW) -> Iterator[Array]:
+    """Yield a dense vector, a spiky one, and single entries: `few`, or else the two at the ends.
+
+    A largest value hides a mistake in any entry but the one that attains it, hence the last kind.
+    """
+    rng = np.random.default_rng(0)
+    yield rng.standard_normal(size)
+    yield 1e3 * rng.standard_normal(size) ** 5
+    for j in range(size) if size <= few else (0, size - 1):
+        yield np.where(np.arange(size) == j, 1e-3 * (-1) ** j, 0.0)
+
+
+def shrink_faults(
+    norm: Functions, z: Array, threshold: float, others: Iterable[Array] = ()
+) -> Iterator[str]:
+    """Yield, in words, each way in which the shrink of z contradicts the value."""
+    s = norm.shrink(z, threshold)
+    u = (z - s) / threshold
+    size, implied = norm.value(s), float(u @ s)
+    if not abs(size - implied) <= TOLERANCE * abs(implied):
+        yield f"value(shrink(z, t)) is {size:.9g}, but the shrink implies {implied:.9g}"
+    for w in itertools.chain([u], others):
+        if not (least := float(u @ w)) <= (size := norm.value(w)) * (1 + TOLERANCE):
+            yield f"shrink(z, t) implies a value of at least {least:.9g} where it is {size:.9g}"
+
+
+def _understated(norm: Functions, v: Array, top: float) -> Iterator[str]:
     if not 0 < top < np.inf:
         yield f"dual_norm is {top} for a vector that is not zero"
-        return
-    shrink.evaluate(z, s, top * (1 + 1e-6))
-    if not np.abs(s).max() <= _TOLERANCE * np.abs(z).max():
+    elif not np.abs(norm.shrink(v, top * (1 + TOLERANCE))).max() <= TOLERANCE * np.abs(v).max():
         yield "shrink(z, threshold) is not zero at a threshold just above dual_norm(z)"
-    for share in _SHARES:
-        shrink.evaluate(z, s, share * top)
-        u = (z - s) / (share * top)
-        size, implied = value.evaluate(s, s), float(u @ s)
-        if not abs((dual := dual_norm.evaluate(u, u)) - 1) <= _TOLERANCE:
+
+
+def dual_faults(norm: Functions, z: Array, top: float) -> Iterator[str]:
+    """The same for the dual norm, which is `top` at z, against the shrink."""
+    yield from _understated(norm, z, top)
+    if 0 < top < np.inf:
+        u = (z - norm.shrink(z, _HIGH * top)) / (_HIGH * top)
+        if not abs((dual := norm.dual_norm(u)) - 1) <= TOLERANCE:
             yield f"dual_norm((z - shrink(z, t)) / t) is {dual:.9g}, and must be 1"
-        if not abs(size - implied) <= _TOLERANCE * abs(implied) or not implied > 0:
-            yield f"value(shrink(z, t)) is {size:.9g}, but the shrink implies {implied:.9g}"
 
 
-def require_agreement(penalty: Any, calls: tuple[Call, ...], size: int) -> None:
-    """Refuse functions that disagree, since a wrong dual norm would make a false proof."""
-    for fault in disagreements(calls, np.random.default_rng(0).standard_normal(size)):
+def _refuse(name: str, where: str, faults: Iterable[str]) -> None:
+    for fault in faults:
         raise ValueError(
-            f"the value, shrink and dual_norm of {penalty!r} disagree: for a random z, {fault}. "
+            f"the value, shrink and dual_norm of {name} disagree: {where}, {fault}. "
             "lbfw.testing.check_penalty tests them in full"
         )
+
+
+def require_agreement(name: str, norm: Functions, size: int) -> None:
+    """Refuse functions that disagree, since a wrong dual norm would make a false proof."""
+    for z, share in zip(probes(size), itertools.cycle((_HIGH, _LOW))):
+        _refuse(name, "for a trial z", dual_faults(norm, z, top := norm.dual_norm(z)))
+        _refuse(name, "for a trial z", shrink_faults(norm, z, share * top))
+
+
+def require_agreement_at(name: str, norm: Functions, x: Array, v: Array) -> None:
+    """Have the shrink confirm the two numbers that a proof rests on: J(x), and J*(v) for v = Aᴴy.
+
+    No trial vectors can find every mistake, but a solver is drawn to any that flatters it.
+    """
+    if v.any():
+        _refuse(name, "for z = Aᴴy", _understated(norm, v, norm.dual_norm(v)))
+    if x.any():
+        _refuse(name, "at the answer", shrink_faults(norm, x, _LOW * norm.dual_norm(x)))

@@ -9,7 +9,7 @@ import numpy as np
 from lbfw import _checks
 from lbfw._compiled.calls import MEASURE, SHRINK, Call
 from lbfw._operators.wiring import COMPLEX, REAL
-from lbfw._penalties.agreement import require_agreement
+from lbfw._penalties.agreement import Functions, require_agreement, require_agreement_at
 from lbfw._penalties.norm import Norm
 from lbfw._penalties.penalty import Penalty
 from lbfw._types import Array
@@ -23,10 +23,12 @@ _NO_INDICES, _NO_SCRATCH = np.empty(0, np.int64), np.empty((0, 0))
 class Groups:
     """A `Norm`, with what Python code asks about its groups. A plugin's norm has none."""
 
-    def __init__(self, norm: Norm, size: int, calls: tuple[Call, ...] = ()) -> None:
+    def __init__(
+        self, norm: Norm, size: int, plugin: Functions | None = None, name: str = ""
+    ) -> None:
         self.norm, self.size = norm, size
         self.weights, self.count = norm.weights, norm.weights.size
-        self._calls = calls  # kept alive
+        self._plugin, self._name = plugin, name  # which keeps its calls alive
 
     @classmethod
     def even(cls, weights: Array, length: int, floor: float) -> "Groups":
@@ -72,13 +74,18 @@ class Groups:
 
     def value(self, x: Array) -> float:
         """Return J(x)."""
-        return self._calls[0].evaluate(x, x) if self._calls else float(self.weights @ self.pulls(x))
+        return self._plugin.value(x) if self._plugin else float(self.weights @ self.pulls(x))
 
     def dual_norm(self, v: Array) -> float:
         """Return the dual norm of v, leaving out any group of weight zero."""
-        if self._calls:
-            return self._calls[2].evaluate(v, v)
+        if self._plugin:
+            return self._plugin.dual_norm(v)
         return float((self.pulls(v) / np.where(self.weights > 0, self.weights, np.inf)).max())
+
+    def confirm(self, x: Array, v: Array) -> None:
+        """Refuse a plugin whose functions disagree at the x and v = Aᴴy of a proof."""
+        if self._plugin:
+            require_agreement_at(self._name, self._plugin, x, v)
 
     def pulls(self, v: Array) -> Array:
         """Return `norm.pull` for each group; for an x, these are the lengths."""
@@ -125,13 +132,15 @@ def _of_plugin(penalty: Penalty, size: int, width: int) -> Groups:
         Call(function, vector, vector, work, penalty._args, form)
         for function, form in zip(penalty._functions, (MEASURE, SHRINK, MEASURE), strict=True)
     )
+    functions = Functions.of(*calls)
     if width not in penalty._memo:
-        require_agreement(penalty, calls, size * width)
+        require_agreement(repr(penalty), functions, size * width)
         penalty._memo[width] = True
-    addresses = (call.address for call in calls)
-    norm = Groups.even(np.empty(0), 1, -math.inf).norm
-    scratch = np.zeros((3, size * width))
-    return Groups(Norm(*norm[:5], *addresses, scratch), size * width, calls)  # type: ignore[call-arg,arg-type]
+    value, shrink, dual_norm = (call.address for call in calls)
+    norm = Groups.even(np.empty(0), 1, -math.inf).norm._replace(
+        value=value, shrink=shrink, dual_norm=dual_norm, scratch=np.zeros((3, size * width))
+    )
+    return Groups(norm, size * width, functions, repr(penalty))
 
 
 def bind(

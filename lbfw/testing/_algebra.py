@@ -24,9 +24,9 @@ def _distance(first: Array, second: Array) -> float:
     return float(norm(first - second) / (max(norm(first), norm(second)) or 1.0))
 
 
-def same(first: Array, second: Array, op: Operator) -> bool:
+def same(first: Array, second: Array, op: Operator, single: bool = False) -> bool:
     """Whether two results of `op` differ by no more than rounding; NaN equals nothing."""
-    return _distance(first, second) <= _tolerance(op)
+    return _distance(first, second) <= (_SINGLE if single else _tolerance(op))
 
 
 def random_vector(rng: np.random.Generator, op: Operator, size: int) -> Array:
@@ -105,8 +105,7 @@ def adjoint(op: Operator, rng: np.random.Generator) -> None:
     )
 
 
-def orthonormal_rows(op: Operator, rng: np.random.Generator) -> None:
-    """A Aᴴ = I, or the multiple of I that a composition makes of it."""
+def _orthonormal(op: Operator, rng: np.random.Generator, claim: str, gram: str) -> None:
     y = random_vector(rng, op, op.shape[0])
     back = op @ op.rmatvec(y) / (op._row_norm or 1.0) ** 2
     if not same(back, y, op):
@@ -114,10 +113,20 @@ def orthonormal_rows(op: Operator, rng: np.random.Generator) -> None:
         scalable = gain > 0 and same(back, gain * y, op)
         advice = f"Divide forward and adjoint by {gain**0.5:.10g}, or drop" if scalable else "Drop"
         raise Failure(
-            "orthonormal_rows",
-            f"A Aᴴ y differs from y by {_distance(back, y):.1e} of its size. {advice} the claim "
-            "orthonormal_rows=True.",
+            claim,
+            f"{gram} y differs from y by {_distance(back, y):.1e} of its size. {advice} the claim "
+            f"{claim}=True.",
         )
+
+
+def orthonormal_rows(op: Operator, rng: np.random.Generator) -> None:
+    """A Aᴴ = I, or the multiple of I that a composition makes of it."""
+    _orthonormal(op, rng, "orthonormal_rows", "A Aᴴ")
+
+
+def orthonormal_columns(op: Operator, rng: np.random.Generator) -> None:
+    """Aᴴ A = I, or such a multiple."""
+    _orthonormal(op.H, rng, "orthonormal_columns", "Aᴴ A")
 
 
 def _least_norm(op: Operator, rng: np.random.Generator) -> float:

@@ -7,7 +7,14 @@ from lbfw._plugins.discovery import OPERATOR
 
 
 def operator_names() -> list[str]:
-    """Return the names that `lbfw.operator` takes, sorted; ``package:name`` where two clash."""
+    """Return the names that `lbfw.operator` takes, sorted; ``package:name`` where two clash.
+
+    Examples
+    --------
+    >>> import lbfw.testing
+    >>> "dct" in lbfw.testing.operator_names()
+    True
+    """
     return sorted(registry.by_name(OPERATOR))
 
 
@@ -21,6 +28,12 @@ def example_operators(name: str, size: int) -> list[Operator]:
     size : int
         About how many columns each should have: a power of four, at least 64, so that it also
         suits square images and transforms of radix two.
+
+    Examples
+    --------
+    >>> import lbfw.testing
+    >>> lbfw.testing.example_operators("dct", 64)[0].shape
+    (32, 64)
     """
     size = _checks.integer(size, "size", least=64)
     if size != 4 ** (size.bit_length() // 2):

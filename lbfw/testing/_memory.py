@@ -16,9 +16,9 @@ from lbfw.testing._report import Failure, Report, blame
 CHECKS = ("runs", "bounds", "untouched_input", "deterministic", "full_output", "scratch")
 
 # NaN spreads through arithmetic but fails every comparison, so a plain number goes with it.
-_LEFTOVERS = (np.nan, 1234.5)
+LEFTOVERS = (np.nan, 1234.5)
 
-_STALE = {
+STALE = {
     "out": (
         "full_output",
         "it leaves part of `out` unwritten, or adds to what was there. Assign every entry, as in "
@@ -81,7 +81,7 @@ def check_forward(leaf: Operator, where: str, report: Report) -> None:
             clean = first
         if clean is None:
             return
-        for array, failure in _STALE.items():
+        for array, failure in STALE.items():
             with report.checking(where):
-                if not all(same(clean, product(x, **{array: v}), leaf) for v in _LEFTOVERS):
+                if not all(same(clean, product(x, **{array: v}), leaf) for v in LEFTOVERS):
                     raise Failure(*failure)

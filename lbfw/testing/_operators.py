@@ -9,7 +9,7 @@ import numpy as np
 from lbfw._compiled.bounds import bounds_checked
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
-from lbfw.testing import _algebra, _memory, _pickling
+from lbfw.testing import _algebra, _memory, _options, _pickling
 from lbfw.testing._report import Failure, Report
 
 
@@ -34,6 +34,11 @@ def _applicable(op: Operator, report: Report) -> Iterator[Callable[..., None]]:
         yield _algebra.adjoint
         if op._row_norm is not None and "adjoint" not in report.failures:
             yield _algebra.orthonormal_rows
+        if op._isometry is not None and not report.failures.keys() & {
+            "adjoint",
+            "orthonormal_rows",
+        }:
+            yield _algebra.orthonormal_columns
         if op.norm_bound is not None and not report.failures.keys() - {"norm_bound"}:
             yield _algebra.norm_bound
 
@@ -45,6 +50,33 @@ def _check_pickling(op: Operator, twin: Operator, rng: np.random.Generator) -> N
         expected = safe @ x  # unchecked code only gets an input that its twin has survived
         if not _algebra.same(expected, real @ x, op):
             raise Failure("pickling", _pickling.ALTERED)
+
+
+def _sides(op: Operator) -> Iterator[tuple[Operator, str]]:
+    """Yield each leaf and its adjoint, with what to call its forward function."""
+    for leaf in (part for part in _walk(op) if not part._parts):
+        for role, side in (("forward", leaf), ("adjoint", leaf.H)):
+            # `A.H` swaps the roles, so the function's own name is the better guide.
+            yield side, f"function {getattr(side._forward, '__name__', role)} of {leaf._name}"
+
+
+def check_all(op: Operator, report: Report) -> None:
+    """Add an operator's checks to a report."""
+    twin, rng = _twin(op), np.random.default_rng(0)
+    for side, where in _sides(twin):
+        _memory.check_forward(side, where, report)
+    for side, where in () if report.failures else _sides(op):
+        for option in _options.offered(side):
+            with report.checking(where, option.__name__):
+                option(side, _algebra.random_vector(rng, side, side.shape[1]))
+    if report.failures:
+        return
+    for part in _walk(twin):
+        for check in _applicable(part, report):
+            with report.checking(part._name, check.__name__):
+                check(part, rng)
+    with report.checking(op._name, "pickling"):
+        _check_pickling(op, twin, rng)
 
 
 def check_operator(op: Any) -> list[str]:
@@ -62,28 +94,22 @@ def check_operator(op: Any) -> list[str]:
     -------
     list of str
         The checks that passed: runs, bounds, untouched_input, deterministic, full_output,
-        scratch, dtypes, linearity, adjoint, orthonormal_rows and norm_bound where they are
-        claimed, and pickling.
+        scratch, dtypes, linearity, adjoint and pickling; and where the operator has them, setup,
+        divisible, orthonormal_rows, orthonormal_columns and norm_bound.
 
     Raises
     ------
     AssertionError
         Naming each check that failed, and what to change.
+
+    Examples
+    --------
+    >>> import numpy as np, lbfw.testing
+    >>> "adjoint" in lbfw.testing.check_operator(np.tri(3))
+    True
     """
     __tracebackhide__ = True
     op = as_operator(op)
-    report, twin, rng = Report(op), _twin(op), np.random.default_rng(0)
-    for leaf in (part for part in _walk(twin) if not part._parts):
-        for role, side in (("forward", leaf), ("adjoint", leaf.H)):
-            # `A.H` swaps the roles, so the function's own name is the better guide.
-            name = getattr(side._forward, "__name__", role)
-            _memory.check_forward(side, f"function {name} of {leaf._name}", report)
-    if report.failures:
-        return report.conclude(skipped="the checks of dtypes, algebra, claims and pickling")
-    for part in _walk(twin):
-        for check in _applicable(part, report):
-            with report.checking(part._name, check.__name__):
-                check(part, rng)
-    with report.checking(op._name, "pickling"):
-        _check_pickling(op, twin, rng)
-    return report.conclude()
+    check_all(op, report := Report(op))
+    unsafe = report.failures.keys() & {*_memory.CHECKS, "setup"}
+    return report.conclude("the checks of dtypes, algebra, claims and pickling" if unsafe else "")

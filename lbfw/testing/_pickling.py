@@ -1,4 +1,4 @@
-"""The round trip that takes an operator or a rule to another process."""
+"""The round trip that takes an operator, a penalty or a rule to another process."""
 
 import pickle
 from typing import TypeVar

@@ -36,7 +36,7 @@ def blame(error: Exception) -> Failure:
 
 
 class Report:
-    """The checks of one operator or rule, each with the first way in which it failed."""
+    """The checks of one operator, penalty or rule, each with the first way in which it failed."""
 
     def __init__(self, subject: object) -> None:
         self._subject = subject

@@ -125,6 +125,12 @@ def check_stopping_rule(rule: StoppingRule, shape: tuple[int, int] = (128, 256))
     ------
     AssertionError
         Naming each check that failed, and what to change.
+
+    Examples
+    --------
+    >>> import lbfw.testing
+    >>> "verdict" in lbfw.testing.check_stopping_rule(lbfw.stopping("gap", tol=1e-3))
+    True
     """
     __tracebackhide__ = True
     if not isinstance(rule, StoppingRule):

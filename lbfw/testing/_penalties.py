@@ -1,0 +1,204 @@
+"""Checks of a penalty: memory first, and then that its three functions describe one norm."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numba.extending import is_jitted
+
+from lbfw._compiled.bounds import bounds_checked
+from lbfw._penalties import agreement, binding
+from lbfw._penalties.agreement import TOLERANCE, Functions
+from lbfw._penalties.penalty import Penalty
+from lbfw._problem.analysis import Analysis
+from lbfw._types import Array
+from lbfw.testing import _guarded, _memory, _operators, _pickling
+from lbfw.testing._report import Failure, Report, blame
+
+# Up to this many entries, each is tried on its own.
+_FEW = 512
+
+# Thresholds, as shares of the one that would clear z if it were a multiple of its subgradient.
+_SHARES = 0.01, 0.5, 0.99, 30.0
+
+
+def _guarded_functions(
+    penalty: Penalty, dtype: type, out: float = 0, work: float = 0, guard: float = _guarded.GUARD
+) -> Functions:
+    """Return bounds-checked functions; the keywords say what memory holds beforehand."""
+    value, shrink, dual_norm = map(bounds_checked, penalty._functions)
+
+    def run(function: Any, z: Array, outputs: dict[str, Array], *first: float) -> Any:
+        outputs["work"] = np.full(penalty._work_size, work, dtype)
+        args = *first, *penalty._args
+        return _guarded.run(function, {"x": z.view(dtype)}, outputs, args, guard)
+
+    def measure(function: Any) -> Callable[[Array], float]:
+        def measured(z: Array) -> float:
+            if not isinstance(answer := run(function, z, {})[0], numbers.Real):
+                raise Failure("full_output", f"it returns {answer!r}. Return one real number.")
+            return float(answer)
+
+        return measured
+
+    def shrunk(z: Array, threshold: float) -> Array:
+        answer, outputs = run(shrink, z, {"out": np.full_like(z.view(dtype), out)}, threshold)
+        if is_jitted(shrink) and answer is not None:
+            raise Failure("full_output", "it returns a value. Fill `out` and return nothing.")
+        return outputs["out"].view(float)
+
+    return Functions(measure(value), shrunk, measure(dual_norm))
+
+
+def _same(first: Any, second: Any) -> bool:
+    return bool(np.abs(first - second).max() <= TOLERANCE * np.abs(first).max())
+
+
+def _neutral(z: Array) -> float:
+    """A threshold that needs no penalty to find, and under most keeps a part of z."""
+    return float(np.abs(z).max()) / 2 or 1.0
+
+
+def _check_memory(penalty: Penalty, dtype: type, role: str, z: Array) -> None:
+    def result(**memory: float) -> Any:
+        function = getattr(_guarded_functions(penalty, dtype, **memory), role)
+        return function(z, _neutral(z)) if role == "shrink" else function(z)
+
+    if not np.isfinite(clean := result()).all():
+        raise Failure(
+            "full_output",
+            f"it gives NaN or infinity for a finite input{'' if z.any() else ' of zeros'}. Look "
+            "for a division by zero.",
+        )
+    if not _same(clean, result()):
+        raise Failure(
+            "deterministic", "two calls on one input differ. Keep no state between calls."
+        )
+    if not _same(clean, result(guard=np.nan)):
+        raise blame(IndexError("its result depends on the memory next to one"))
+    for array, failure in _memory.STALE.items():
+        if not all(_same(clean, result(**{array: left})) for left in _memory.LEFTOVERS):
+            raise Failure(*failure)
+
+
+def _require(check: str, faults: Iterable[str], advice: str) -> None:
+    for fault in faults:
+        raise Failure(check, f"{fault}. {advice}")
+
+
+def _norm(norm: Functions, vectors: list[Array]) -> None:
+    value, advice = norm.value, "Only a norm has a dual norm, and so a proof."
+    for x, w in itertools.pairwise(vectors):
+        size, w = value(x), w * np.abs(x).max() / np.abs(w).max()
+        if not size > 0:
+            raise Failure("norm", f"value is {size} for an x that is not zero. {advice}")
+        if not all(_same(abs(c) * size, value(c * x)) for c in (0.0, -1.0, 1e-4, 37.0)):
+            raise Failure("norm", f"value(c x) is not |c| value(x). {advice}")
+        if not value(x + w) <= (size + value(w)) * (1 + TOLERANCE):
+            raise Failure("norm", f"value(x + w) exceeds value(x) + value(w). {advice}")
+
+
+def _shrink(norm: Functions, vectors: list[Array]) -> None:
+    advice = "It must give the x that minimises ½‖x − z‖² + t value(x)."
+    for z, share in itertools.product(vectors, _SHARES):
+        faults = agreement.shrink_faults(norm, z, share * (z @ z) / norm.value(z), (z, vectors[0]))
+        _require("shrink", faults, advice)
+
+
+def _dual_norm(norm: Functions, vectors: list[Array]) -> None:
+    advice = "It must give the largest Re⟨v, x⟩ / value(x); one too small makes false proofs."
+    for z in vectors:
+        _require("dual_norm", agreement.dual_faults(norm, z, norm.dual_norm(z)), advice)
+
+
+def _check_functions(penalty: Penalty, size: int, dtype: type, report: Report) -> None:
+    size *= 1 + (dtype is complex)
+    vectors, on = list(agreement.probes(size, _FEW)), ", on complex data" * (dtype is complex)
+    for role in Functions._fields:
+        with report.checking(f"{role} of {penalty._name}{on}", *_memory.CHECKS):
+            for z in (vectors[0], vectors[-1], np.zeros(size)):
+                _check_memory(penalty, dtype, role, z)
+    for check in (_norm, _shrink, _dual_norm):  # each is judged by those before it
+        if not report.failures:
+            with report.checking(penalty._name + on, check.__name__[1:]):
+                check(_guarded_functions(penalty, dtype), vectors)
+
+
+def _check_groups(penalty: Penalty, report: Report) -> None:
+    """A sum over groups is a norm by construction, so only its operators can be at fault."""
+    if penalty._operator is not None:
+        _operators.check_all(penalty._operator, report)
+    if penalty._gram is not None and not report.failures:
+        _operators.check_all(penalty._gram[0], report)
+    if penalty._gram is not None and not report.failures:
+        with report.checking(penalty._name, "gram"):
+            try:
+                Analysis(penalty, 1, False)
+            except ValueError as error:
+                raise Failure("gram", f"{error}. Correct it, or leave it out.") from None
+
+
+def _fingerprint(penalty: Penalty, size: int) -> Any:
+    """Return what the solver would find at one vector."""
+    x = next(agreement.probes(size))
+    z = x if penalty._operator is None else np.abs(penalty._operator @ x)
+    return binding.bind(penalty, z.size, 1, None, False).value(z)
+
+
+def check_penalty(penalty: Penalty) -> list[str]:
+    """Check that a penalty keeps the contract of `lbfw.Penalty`, on real and complex data.
+
+    Compiled functions are first compiled again with Numba's bounds checks, so a stray index fails
+    a check and harms nothing.
+
+    Parameters
+    ----------
+    penalty : Penalty
+        With a shape. For one from `Penalty.of_groups`, its operators get the checks of
+        `check_operator`, and its `gram` is tested.
+
+    Returns
+    -------
+    list of str
+        The checks that passed: runs, bounds, untouched_input, deterministic, full_output,
+        scratch, norm, shrink, dual_norm and pickling.
+
+    Raises
+    ------
+    AssertionError
+        Naming each check that failed, and what to change.
+
+    Examples
+    --------
+    >>> import numpy as np, lbfw
+    >>> from lbfw.testing import check_penalty
+    >>> def total(x, work):
+    ...     return np.abs(x).sum()
+    >>> def soften(z, out, work, threshold):
+    ...     out[:] = z * (1 - threshold / np.maximum(np.abs(z), threshold))
+    >>> try:  # the dual of this norm is not itself
+    ...     check_penalty(lbfw.Penalty(total, soften, total, shape=5, name="l1"))
+    ... except AssertionError as error:
+    ...     print(str(error).splitlines()[0])
+    <Penalty l1, (5,)> failed dual_norm
+    """
+    __tracebackhide__ = True
+    if not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty must be an lbfw.Penalty, got {type(penalty).__name__}")
+    if penalty.shape is None:
+        raise ValueError(f"{penalty!r} has no shape yet; build it with shape=... to check it")
+    report, size = Report(penalty), math.prod(penalty.shape)
+    for dtype in (float, complex) if penalty._functions else ():
+        if not report.failures:
+            _check_functions(penalty, size, dtype, report)
+    _check_groups(penalty, report)
+    if report.failures:
+        return report.conclude(skipped="the checks that rely on it, and pickling")
+    with report.checking(penalty._name, "pickling"):
+        revived = _pickling.round_trip(penalty)
+        if not _same(_fingerprint(penalty, size), _fingerprint(revived, size)):
+            raise Failure("pickling", _pickling.ALTERED)
+    return report.conclude()

@@ -1,0 +1,56 @@
+"""The sum of a matrix's singular values. LAPACK does the work, so plain Python costs nothing.
+
+The eigenvalues of M Mᴴ give the singular values in under half the time of an SVD, but lose the
+small ones. The dual norm needs only the largest, and a shrink only those above its threshold.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import lbfw
+
+Array = NDArray[Any]
+Shape = tuple[int, int]
+
+# Above this share of ‖M‖, M Mᴴ gives a singular value to ten digits.
+_RESOLVED = 2e-3
+
+
+def _wide(x: Array, shape: Shape) -> Array:
+    """Return a view of x as a matrix, transposed if that makes M Mᴴ smaller."""
+    matrix = x.reshape(shape)
+    return matrix if shape[0] <= shape[1] else matrix.T
+
+
+def value(x: Array, work: Array, shape: Shape) -> float:
+    return float(np.linalg.svd(x.reshape(shape), compute_uv=False).sum())
+
+
+def shrink(z: Array, out: Array, work: Array, threshold: float, shape: Shape) -> None:
+    """Take `threshold` off each singular value."""
+    matrix = _wide(z, shape)
+    if threshold > _RESOLVED * np.linalg.norm(z):
+        squares, left = np.linalg.eigh(matrix @ matrix.conj().T)
+        values = np.sqrt(np.maximum(squares, 0))
+    else:
+        left, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    left, values = left[:, values > threshold], values[values > threshold]
+    _wide(out, shape)[:] = left * (1 - threshold / values) @ (left.conj().T @ matrix)
+
+
+def dual_norm(v: Array, work: Array, shape: Shape) -> float:
+    """The largest singular value."""
+    matrix = _wide(v, shape)
+    return float(np.sqrt(np.linalg.eigvalsh(matrix @ matrix.conj().T)[-1]))
+
+
+def nuclear(shape: Shape) -> lbfw.Penalty:
+    """The nuclear norm of x as a matrix of this shape."""
+    lengths = lbfw.as_shape(shape)
+    if len(lengths) != 2:
+        raise ValueError(
+            f"nuclear needs the shape of a matrix, got {lengths}; pass shape=(rows, columns)"
+        )
+    return lbfw.Penalty(value, shrink, dual_norm, shape=lengths, args=(lengths,), name="nuclear")
