@@ -178,7 +178,7 @@ def conic(*problem, **options):
 def assert_agrees(
     reference, matrix, b, result, tol, noise_norm=0.0, lam=0, weights=None, terms=L1, **signs
 ):
-    """Compare a proven result with a reference; return whether that one bent the constraints.
+    """Compare a proven result with a reference; return why they differ, if they do.
 
     By weak duality, an x that misses the constraints by δ can cost ‖y‖ δ less than the bound, and
     no x can cost less than that. On an ill-conditioned problem y is long, so a δ that is within a
@@ -190,12 +190,17 @@ def assert_agrees(
         return terms.value(x, weights) + (norm(matrix @ x - b) ** 2 / 2 / lam if lam else 0)
 
     value, allowed = objective(x), 10 * tol * abs(reference.optimum) + 1e-7
-    assert value >= reference.optimum - allowed, (value, reference.optimum)
-    if value <= reference.optimum + allowed:
-        return False
+    if abs(value - reference.optimum) <= allowed:
+        return ""
+    if value < reference.optimum:
+        assert lam or norm(matrix @ x - b) <= noise_norm + 1e-12 * norm(b), (
+            value,
+            reference.optimum,
+        )
+        return "is higher than our feasible x"
     nonneg = signs.get("nonneg", False)
     theirs = np.maximum(reference.x, 0) if nonneg else reference.x
     missed = 0 if lam else max(norm(matrix @ theirs - b) - noise_norm, 0)
     y_norm = norm(result.y) / dual_norm(matrix, result, weights, nonneg, terms)
     assert value <= objective(theirs) + y_norm * missed + allowed, (value, reference.optimum)
-    return True
+    return "is lower, by missing the constraints"

@@ -33,6 +33,7 @@ def group(rng):
     labels = [even, rng.permutation(even), rng.integers(n // 3, size=n)][rng.integers(3)]
     penalty = lbfw.penalty("group", groups=7 * labels - 20)
     labels = np.unique(labels, return_inverse=True)[1]
+    labels = np.arange(n) if labels.max() == n - 1 else labels  # n weights follow the entries
     return penalty, Terms(labels), _few_groups(rng, labels)
 
 

@@ -146,10 +146,10 @@ def verdict(case, by_clarabel=True):
         reference = judges.cone_program(case.matrix, b, terms=case.terms, **options)
     if not np.isfinite(reference.optimum):  # or b misses the range by less than our tolerance
         judge = "the certificate"
-    elif judges.assert_agrees(
+    elif why := judges.assert_agrees(
         reference, case.matrix, b, result, case.tol, terms=case.terms, **options
     ):
-        judge = f"the certificate; {judge} is lower, by missing the constraints"
+        judge = f"the certificate; {judge} {why}"
     return f"{kind}, proven, confirmed by {judge}"
 
 

@@ -1,4 +1,4 @@
-"""Each conformance check, proven by an operator or a rule that is broken in that way."""
+"""Each conformance check, proven by an operator, a penalty or a rule that is broken in that way."""
 
 import itertools
 import re
@@ -16,7 +16,8 @@ from numpy.lib.stride_tricks import as_strided
 
 import lbfw
 import lbfw_builtin
-from lbfw.testing import check_operator, check_stopping_rule, example_operators
+from lbfw.testing import check_operator, check_penalty, check_stopping_rule, example_operators
+from tests import norms
 
 N = 12
 FAR = 1 << 40  # an index that would end the process if it were ever used
@@ -275,7 +276,7 @@ def test_whatever_converts_to_an_operator_can_pass(case):
 def test_only_claims_that_are_made_are_reported():
     plain = set(check_operator(operator(identity)))
     claiming = set(check_operator(operator(identity, orthonormal_rows=True)))
-    assert claiming - plain == {"orthonormal_rows", "norm_bound"}
+    assert claiming - plain == {"orthonormal_rows", "orthonormal_columns", "norm_bound"}
 
 
 def test_memory_grows_with_the_vectors_and_not_with_the_matrix():
@@ -391,3 +392,154 @@ def test_bundled_rules_pass(name):
         bundled = lbfw.stopping(f"lbfw:{name}", **parameters)
         assert bundled.compiled
         assert "verdict" in check_stopping_rule(bundled)
+
+
+def first_half(x, out, work):
+    out[:] = x[: N // 2]
+
+
+def pad_with_zeros(y, out, work):
+    out[:] = np.append(y, 0 * y)
+
+
+def real_parts_only(x, out, work):
+    out[:] = x.real
+
+
+def piece_of(x, out, work, overlap, piece, pieces):
+    own = slice(piece * N // pieces, (piece + 1) * N // pieces + overlap)
+    out[own] = x[own]
+
+
+def even_pieces(x, out, work, piece, pieces):
+    own = slice(piece * (N // pieces), (piece + 1) * (N // pieces))
+    out[own] = x[own]
+
+
+def unit_factor(dtype, cores):
+    return (1.0,)
+
+
+def new_factor(dtype, cores):
+    return (float(next(ticks) + 1),)
+
+
+FALSE_OFFERS = {
+    "orthonormal_columns": [
+        operator(first_half, pad_with_zeros, output_shape=N // 2, orthonormal_columns=True)
+    ],
+    "dtypes": [operator(real_parts_only, dtypes=(complex,))],
+    "divisible": [
+        operator(piece_of, piece_of, args=(1,), divisible=True),
+        operator(even_pieces, even_pieces, divisible=True),
+    ],
+    "adjoint": [operator(scale, scale, dtype=complex, args=(1j,), adjoint_args=(1j,))],
+    "setup": [operator(scale, scale, setup=new_factor)],
+}
+
+
+@pytest.mark.parametrize("check", FALSE_OFFERS)
+def test_a_false_option_of_an_operator_fails_its_own_check(check):
+    for op in FALSE_OFFERS[check]:
+        assert list(failures(check_operator, op)) == [check]
+
+
+def test_true_options_of_an_operator_pass():
+    every = np.float32, complex, np.complex64
+    divided = operator(piece_of, piece_of, args=(0,), divisible=True, dtypes=every)
+    assert "divisible" in check_operator(divided)
+    assert "setup" in check_operator(operator(scale, scale, setup=unit_factor))
+    assert check_operator(operator(scale, scale, dtype=complex, args=(1j,), adjoint_args=(-1j,)))
+
+
+def soften(z, out, work, threshold):
+    out[:] = z * (1 - threshold / np.maximum(np.abs(z), threshold))
+
+
+def soften_twice(z, out, work, threshold):
+    soften(z, out, work, 2 * threshold)
+
+
+def soften_real(z, out, work, threshold):
+    out[:] = z - np.clip(z.real, -threshold, threshold)
+
+
+def soften_in_place(z, out, work, threshold):
+    soften(z, z, work, threshold)
+    out[:] = z
+
+
+def soften_survivors(z, out, work, threshold):
+    kept = np.abs(z) > threshold
+    out[kept] = z[kept] * (1 - threshold / np.abs(z[kept]))
+
+
+@lbfw.kernel
+def total_and_beyond(x, work):
+    return abs(x[0]) + abs(x[FAR])
+
+
+def all_but_one(v, work):
+    return np.abs(np.delete(v, N // 2)).max()
+
+
+def l1(value=norms.total, shrink=soften, dual_norm=norms.largest, shape=N):
+    return lbfw.Penalty(value, shrink, dual_norm, shape=shape, work_size=1)
+
+
+BROKEN_PENALTIES = {
+    "small dual norm": ("dual_norm", l1(dual_norm=lambda v, work: 0.9999 * np.abs(v).max())),
+    "large dual norm": ("dual_norm", l1(dual_norm=norms.total)),
+    "forgotten entry": ("dual_norm", l1(dual_norm=all_but_one)),
+    "forgotten phase": ("dual_norm", l1(dual_norm=lambda v, work: np.abs(v.real).max())),
+    "doubled threshold": ("shrink", l1(shrink=soften_twice)),
+    "real shrink": ("shrink", l1(shrink=soften_real)),
+    "square": ("norm", l1(lambda x, work: np.vdot(x, x).real)),
+    "not convex": ("norm", l1(lambda x, work: np.sqrt(np.abs(x)).sum() ** 2)),
+    "seminorm": ("norm", l1(lambda x, work: np.abs(x[1:]).sum())),
+    "stray index": ("bounds", l1(total_and_beyond)),
+    "in place": ("untouched_input", l1(shrink=soften_in_place)),
+    "zeros unwritten": ("full_output", l1(shrink=soften_survivors)),
+    "no number": ("full_output", l1(lambda x, work: np.abs(x))),
+    "stale work": ("scratch", l1(lambda x, work: np.abs(x).sum() + abs(work[0]))),
+    "lambda": ("pickling", l1(lambda x, work: np.abs(x).sum())),
+    "wrong adjoint": ("adjoint", lbfw.Penalty.of_groups(N, operator=operator(roll))),
+    "wrong gram": (
+        "gram",
+        lbfw.Penalty.of_groups(N, operator=np.tri(N), gram=(operator(identity), np.ones(N))),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BROKEN_PENALTIES)
+def test_a_broken_penalty_fails_its_own_check_alone(name):
+    check, penalty = BROKEN_PENALTIES[name]
+    assert list(failures(check_penalty, penalty)) == [check]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name, (check, _) in BROKEN_PENALTIES.items()
+        if check in ("dual_norm", "shrink", "norm")
+    ],
+)
+def test_solve_refuses_functions_that_disagree(name):
+    with pytest.raises(ValueError, match="disagree"):
+        lbfw.solve(None, np.arange(N) * (1 + 1j), penalty=BROKEN_PENALTIES[name][1], lam=1.0)
+
+
+def test_sound_penalties_pass():
+    for penalty in (l1(), norms.peak((3, 4)), norms.blocks(7)):
+        assert {"bounds", "norm", "shrink", "dual_norm"} < set(check_penalty(penalty))
+    with pytest.raises(ValueError, match="no shape"):
+        check_penalty(lbfw.penalty("tv"))
+
+
+@pytest.mark.parametrize("name", lbfw_builtin.lbfw_penalties())
+def test_bundled_penalties_pass(name):
+    for parameters in lbfw_builtin.lbfw_examples(64)[name]:
+        bundled = lbfw.penalty(f"lbfw:{name}", **parameters)
+        assert bundled.compiled
+        assert "pickling" in check_penalty(bundled)

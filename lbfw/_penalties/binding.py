@@ -59,6 +59,13 @@ class Groups:
         """The entries, group by group."""
         return self.norm.members if self.norm.members.size else np.arange(self.size)
 
+    @property
+    def counted(self) -> Array:
+        """Whether each entry is in a group of weight above zero."""
+        counted = np.empty(self.size, bool)
+        counted[self.order] = (self.weights > 0).repeat(self.sizes)
+        return counted
+
     def entries(self, groups: Array) -> Array:
         """Return the entries of these groups, group by group."""
         sizes = self.sizes[groups]

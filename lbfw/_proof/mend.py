@@ -33,8 +33,7 @@ def _by_least_squares(model: Model, y: Array, p: Array, error: Array) -> tuple[A
     """Remove the error by the least change of y, and of p where its weights are not zero."""
     analysis, groups = model.analysis, model.groups
     assert analysis is not None
-    movable = np.empty(p.size)
-    movable[groups.order] = (groups.weights > 0).repeat(groups.sizes) / analysis.square_norm**0.5
+    movable = groups.counted / analysis.square_norm**0.5
     scale = 1 / model.survey.spectrum.typical
 
     def forward(both: Array) -> Array:
@@ -52,9 +51,7 @@ def _match(model: Model, x: Array, y: Array, p: Array) -> tuple[Array, Array]:
     analysis, free, groups = model.analysis, stored_free(model), model.groups
     assert analysis is not None
     has_free_groups = not groups.weights.all()
-    if has_free_groups:
-        p = p.copy()
-        p[groups.entries(np.flatnonzero(groups.weights == 0))] = 0
+    p = p * groups.counted if has_free_groups else p
     error = model.rmatvec(y) - analysis.rmatvec(p)
     if analysis.nonneg and (free is None or len(free.span.basis) == len(free.columns)):
         error = np.where(x > 1e-6 * x.max(), error, np.maximum(error, 0))
@@ -71,4 +68,7 @@ def mend(model: Model, point: Point) -> Point:
     x, y, p = point
     if model.analysis is None:
         return Point(x, _clear_free(model, x, y))
-    return Point(x, *_match(model, x, y, np.zeros(model.analysis.m) if p is None else p))
+    p = np.zeros(model.analysis.m) if p is None else p
+    for _ in range(1 if model.analysis.well_conditioned and model.groups.weights.all() else 2):
+        y, p = _match(model, x, y, p)  # a second pass clears the first one's rounding
+    return Point(x, y, p)

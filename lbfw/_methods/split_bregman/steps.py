@@ -1,4 +1,4 @@
-"""Split Bregman iteration, for a penalty J(D x) such as total variation.
+"""The compiled steps of split Bregman iteration.
 
 Goldstein and Osher, "The split Bregman method for L1-regularized problems" (2009), with A
 linearised, which makes it a primal-dual method in the metric M = ρ DᴴD + τ‖A‖² + ν:
@@ -22,29 +22,16 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import disjoint, larger, wide_vectors
 from lbfw._kernels.vectors import add, assign, combine
-from lbfw._methods.iteration import Goal, Iteration, iterate
-from lbfw._methods.runs import CONVERGED, GOING, PAUSED, Job, Run, shortfall
+from lbfw._methods.iteration import Goal
+from lbfw._methods.runs import CONVERGED, GOING, PAUSED, shortfall
 from lbfw._penalties.norm import Norm, entry, span
 from lbfw._problem.fit import Fit, excess, lam_at, shortening
-from lbfw._problem.problem import Point, Problem
 from lbfw._problem.task import Task
 from lbfw._problem.watch import tick
-from lbfw._proof.certificate import certify
-from lbfw._proof.mend import mend
 from lbfw._types import Address, Array
 
 # Each step goes this many times as far. Two is the limit.
 _RELAXATION = 1.8
-
-# The step sizes are first balanced after this many steps, and then whenever the count has doubled.
-_FIRST_BALANCE = 5
-
-# Each then moves this far, on a log scale, toward its ratio, by at most `_MOST_CHANGE`.
-_FOLLOW = 0.7
-_MOST_CHANGE = 5.0
-
-# τ and ν are kept at this share of their ratios.
-_FIT_BIAS = 0.7
 
 # The residual aims inside σ by what costs this share of the gap allowed.
 _INSET = 0.25
@@ -53,19 +40,10 @@ _INSET = 0.25
 _ROUNDS = 8
 _MOMENTUM = 0.8
 
-# In those rounds, and at the start, the fit weighs this share of ‖D‖².
-_FIT_SHARE = 1 / 8
-
-# After a failed proof the steps grow by a factor within this range before the next.
-_LEAST_WAIT, _MOST_WAIT = 1.15, 2.0
-
-# A claimed bound on ‖A‖ is used if it is within this factor of a typical singular value.
-_TIGHT_BOUND = 2.5
-
-_STATE = np.dtype([(name, "f8") for name in ("rho", "tau", "nu", "square_norm", "steps", "due")])
+STATE = np.dtype([(name, "f8") for name in ("rho", "tau", "nu", "square_norm", "steps", "due")])
 
 
-class _Maps(NamedTuple):
+class Maps(NamedTuple):
     """D and Dᴴ, and DᴴD ≤ Qᴴ diag(eigenvalues) Q; without Q, there is one eigenvalue."""
 
     forward: Address
@@ -75,13 +53,13 @@ class _Maps(NamedTuple):
     eigenvalues: Array
 
 
-class _Duals(NamedTuple):
+class Duals(NamedTuple):
     y: Array
     p: Array
     pressure: Array  # μ; empty if x is free to be negative
 
 
-class _Space(NamedTuple):
+class Space(NamedTuple):
     x: Array  # relaxed, as are the next two
     dx: Array
     ax: Array
@@ -94,7 +72,7 @@ class _Space(NamedTuple):
 
 @inner
 def _unbalanced(
-    task: Task, maps: _Maps, duals: _Duals, space: _Space, rho: float, shift: float
+    task: Task, maps: Maps, duals: Duals, space: Space, rho: float, shift: float
 ) -> None:
     """force = (ρ DᴴD + shift)⁻¹ (Aᴴy + μ − Dᴴp)"""
     wide_vectors()
@@ -146,9 +124,7 @@ def _move_p(norm: Norm, p: Array, dx: Array, new_dx: Array, rho: float) -> tuple
 
 
 @inner
-def _move_y(
-    task: Task, fit: Fit, y: Array, space: _Space, tau: float
-) -> tuple[float, float, float]:
+def _move_y(task: Task, fit: Fit, y: Array, space: Space, tau: float) -> tuple[float, float, float]:
     """The same in y and A x, with A x' in `residual`; return ‖r‖, ‖y'‖ and ⟨r, y'⟩."""
     wide_vectors()
     b, ax, r, square = task.b, space.ax, space.residual, 0.0
@@ -165,11 +141,11 @@ def _move_y(
 
 
 @loop
-def _iterate(
+def take_steps(
     task: Task,
-    maps: _Maps,
-    duals: _Duals,
-    space: _Space,
+    maps: Maps,
+    duals: Duals,
+    space: Space,
     state: Any,
     record: Any,
     goal: Goal,
@@ -216,8 +192,8 @@ def _coast(now: Array, last: Array, momentum: float) -> None:
 
 
 @loop
-def _tighten(
-    task: Task, maps: _Maps, duals: _Duals, last: _Duals, space: _Space, tau: float, shift: float
+def tighten(
+    task: Task, maps: Maps, duals: Duals, last: Duals, space: Space, tau: float, shift: float
 ) -> None:
     """Bring the duals near to balance and to their bounds at once, moving y by steps of τ."""
     wide_vectors()
@@ -241,151 +217,3 @@ def _tighten(
         add(y, -tau, space.residual)
         for j in range(pressure.size):  # where x is at its floor, μ is free to take its share
             pressure[j] = larger(pressure[j] - shift / 2 * space.force[j], 0.0) * (pressure[j] > 0)
-
-
-def _square_norm(problem: Problem) -> float:
-    """Return an upper bound on ‖A‖²."""
-    survey = problem.survey
-    bound = (survey.operator.norm_bound or math.inf) * survey.gain
-    return (bound if bound <= _TIGHT_BOUND * survey.spectrum.typical else 1.01 * survey.norm) ** 2
-
-
-def _follow(size: float, dual: Array, primal: Array, bias: float = 1.0) -> float:
-    """Move a step size toward the ratio of these two moves."""
-    ratio = bias * math.sqrt((dual @ dual) / ((primal @ primal) or math.inf))
-    return (
-        size * min(max((ratio / size) ** _FOLLOW, 1 / _MOST_CHANGE), _MOST_CHANGE)
-        if ratio
-        else size
-    )
-
-
-class SplitBregman(Iteration):
-    """A run that can be paused and resumed."""
-
-    def __init__(self, problem: Problem, start: Point) -> None:
-        super().__init__()
-        self._problem, model, survey, analysis = (
-            problem,
-            problem.model,
-            problem.survey,
-            problem.model.analysis,
-        )
-        assert analysis is not None
-        basis = (
-            (0, 0)
-            if analysis.fast_basis is None
-            else (call.address for call in analysis.fast_basis)
-        )
-        self._maps = _Maps._make(
-            (analysis.forward.address, analysis.adjoint.address, *basis, analysis.eigenvalues)
-        )
-        self._shift, square_norm = _FIT_SHARE * analysis.square_norm, _square_norm(problem)
-        x = model.rmatvec(problem.rest) / square_norm
-        x = (
-            start.x.copy()
-            if start.x is not None
-            else x
-            if problem.free_fit is None
-            else x + problem.free_fit
-        )
-        dx = analysis.matvec(x)
-        self._space = _Space(
-            x,
-            dx,
-            model.matvec(x),
-            x.copy(),
-            *map(np.empty, (analysis.m, survey.m, survey.n, survey.n)),
-        )
-        warm = start.y is not None and start.p is not None
-        y, p = (
-            (start.y.copy(), start.p.copy()) if warm else (np.zeros(survey.m), np.zeros(analysis.m))
-        )
-        self._duals = _Duals(y, p, np.zeros(survey.n * analysis.nonneg))
-        self._marks = [each.copy() for each in (x, dx, *self._duals)]
-
-        usual = problem.task.scale / math.sqrt(square_norm * survey.n)  # an entry of x
-        weights = problem.groups.weights
-        rho = weights @ weights / (problem.groups.value(dx) or usual * weights.sum()) or 1.0
-        state = (
-            rho,
-            rho * self._shift / square_norm,
-            rho * self._shift / 2 * analysis.nonneg,
-            square_norm,
-            0,
-            0,
-        )
-        self._state: Any = np.array(state, _STATE)[()]
-        self._next_balance, self.best = _FIRST_BALANCE, Point(x, y, p)
-        self.step_cost = (
-            2 * (survey.product_cost + analysis.cost + analysis.basis_cost)
-            + 2 * (analysis.m + survey.m + survey.n)
-            + 500
-        )
-        self.record["gap"] = 0.0
-
-    def _balance(self) -> None:
-        state, now = self._state, (self._space.x, self._space.dx, *self._duals)
-        x, dx, y, p, pressure = (new - old for new, old in zip(now, self._marks, strict=True))
-        state["rho"] = _follow(state["rho"], p, dx)
-        state["tau"] = _follow(state["tau"], y, x, _FIT_BIAS / math.sqrt(state["square_norm"]))
-        state["nu"] = state["nu"] and _follow(state["nu"], pressure, x, _FIT_BIAS)
-        self._marks, self._next_balance = [each.copy() for each in now], 2 * self._next_balance
-
-    def _attempt(self) -> Point:
-        """Return the best proof that a few rounds can make of the iterate."""
-        x: Any = self._space.new_x
-        problem, tau = self._problem, self._shift / self._state["square_norm"]
-        duals, last = _Duals(*map(np.copy, self._duals)), _Duals(*map(np.zeros_like, self._duals))
-        x, shift = np.maximum(x, 0) if problem.model.nonneg else x, self._shift
-        if self._flat_is_better():  # then y is known, and only p is sought
-            x, tau, shift = problem.free_fit, 0.0, 1e-9 * shift
-            duals.y[:] = problem.rest / problem.task.fit.lam
-        _tighten(
-            problem.task,
-            self._maps,
-            duals,
-            last,
-            self._space,
-            tau,
-            shift * (1.5 if duals.pressure.size else 1.0),
-        )
-        return mend(problem.model, Point(x, duals.y, duals.p))
-
-    def _flat_is_better(self) -> bool:
-        """Whether the best x of no penalty beats the iterate."""
-        problem, space, lam = self._problem, self._space, self._problem.task.fit.lam
-        cost = (
-            space.residual @ space.residual / 2 + lam * problem.groups.value(space.new_dx)
-            if lam
-            else 0.0
-        )
-        return bool(problem.task.scale**2 / 2 <= cost)
-
-    def advance(self, goal: Goal, watch: Any) -> int:
-        problem, state, record = self._problem, self._state, self.record
-        while True:
-            until = min(goal.until, watch["nit"] + self._next_balance - int(state["steps"]))
-            arguments = self._maps, self._duals, self._space, state, record
-            ended = _iterate(problem.task, *arguments, goal._replace(until=int(until)), watch)
-            self.best = Point(self._space.new_x, self._duals.y, self._duals.p)
-            balancing = state["steps"] >= self._next_balance
-            if (
-                ended == CONVERGED
-                or watch["halt"]
-                or (balancing and self._flat_is_better() and state["steps"] > 4 * _FIRST_BALANCE)
-            ):
-                proof = certify(problem, self._attempt(), goal.below)
-                self.best, record["gap"] = proof.point, abs(proof.gap)
-                if (shortage := max(abs(proof.gap), proof.excess) / goal.below) <= 1:
-                    return CONVERGED
-                state["due"] = state["steps"] * min(max(shortage**0.5, _LEAST_WAIT), _MOST_WAIT)
-            if balancing:
-                self._balance()
-            if watch["halt"] or watch["nit"] >= goal.until:
-                return PAUSED
-
-
-def split_bregman(job: Job, start: Point) -> Run:
-    """Solve a problem whose penalty is a sum over groups of D x."""
-    return iterate(job, SplitBregman(job.problem, start))
