@@ -75,3 +75,10 @@ def test_tones_matches_the_periodogram(run):
     median = errors(printed, "lbfw")[0]
     assert median == pytest.approx(errors(printed, "periodogram peaks")[0], rel=0.25)
     assert median < errors(printed, "noisy record")[0] / 5
+
+
+def test_the_phantom_is_recovered_exactly(run):
+    printed = run(EXAMPLES / "phantom.py")
+    assert PROVEN in printed
+    assert errors(printed, "lbfw") == [0.0]
+    assert errors(printed, "zero filling")[0] > 0.3

@@ -233,7 +233,8 @@ A = lbfw.operator("dct", shape=256, rows=np.arange(0, 256, 3))
 b = A @ (np.arange(256) % 50 == 7)
 assert lbfw.solve(A, b).success and lbfw.solve(A, b, lam=0.01).success
 modules = [m for name, m in sys.modules.items() if "split_bregman" in name or "differences" in name]
-functions = [f for m in modules for f in vars(m).values() if is_jitted(f) and f.__module__ == m.__name__]
+functions = [f for m in modules for f in vars(m).values() if is_jitted(f)]
+functions = [f for f in functions if sys.modules[f.__module__] in modules]
 print(len(functions) > 4, [f.__name__ for f in functions if f.signatures])
 """
 

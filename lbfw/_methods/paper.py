@@ -20,7 +20,7 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import larger
 from lbfw._kernels.vectors import add, assign, combine, dot
-from lbfw._penalties.norm import dual_norm, kick, step_and_shrink
+from lbfw._penalties.norm import curved, dual_norm, kick, step_and_shrink
 from lbfw._problem.fit import relative_gap
 from lbfw._problem.problem import Problem
 from lbfw._problem.task import Task
@@ -66,6 +66,14 @@ def _stagnant_share(x: Array, m: int, pace: float) -> float:
     return larger(pace * room * room, _STAGNANT)
 
 
+@inner
+def _length_on_support(v: Array, x: Array) -> float:
+    square = 0.0
+    for j in range(x.size):
+        square += v[j] * v[j] if x[j] else 0.0
+    return math.sqrt(square)
+
+
 @loop
 def _iterate(
     task: Task,
@@ -95,6 +103,8 @@ def _iterate(
         call(task.forward, x, space.image)
         misfit = math.sqrt(combine(r, 1.0, task.b, -1.0, space.image))
         moved = math.sqrt(add(space.last_x, -1.0, x))
+        if curved(task.norm):  # a group turns slowly, so x can seem still while v is not
+            moved = delta * _length_on_support(push, x)
         stagnant = not kicked and norm * moved <= _stagnant_share(x, r.size, pace) * misfit
 
         gap = math.inf

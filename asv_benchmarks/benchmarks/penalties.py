@@ -1,0 +1,77 @@
+"""`solve` under each penalty."""
+
+from functools import partial
+
+import numpy as np
+import scipy.signal
+
+import lbfw
+
+from .measured import radial_lines
+from .measures import Measures, public
+
+
+def row_sparse(rng, shape, channels, noise, correlation=0.0, run=1):
+    """Return A, an x whose nonzero rows come in runs, b with this share of noise, and its norm."""
+    (m, n), white = shape, rng.standard_normal(shape)
+    A = scipy.signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], white, axis=1)
+    awake = rng.permutation(n // run) < m // (5 * run)
+    x = rng.standard_normal((n, channels)) * awake.repeat(run)[:, None]
+    error, size = rng.standard_normal((m, channels)), noise * np.linalg.norm(A @ x)
+    return A, x, A @ x + error * (size / np.linalg.norm(error)), size
+
+
+def _rectangles(rng, side):
+    image = np.zeros((side, side))
+    for (top, bottom), (left, right) in np.sort(rng.integers(side, size=(8, 2, 2))):
+        image[top:bottom, left:right] += rng.random()
+    return image
+
+
+def _group(rng):
+    A, x, _, _ = row_sparse(rng, (300, 2000), 1, 0.0, run=5)
+    return A, x.ravel(), lbfw.penalty("group", groups=np.arange(2000) // 5)
+
+
+def _joint(rng):
+    return *row_sparse(rng, (200, 1000), 8, 0.0)[:2], "joint"
+
+
+def _tv(rng):
+    A = lbfw.operator("dft", shape=(128, 128), rows=radial_lines(128, 30))
+    return A, _rectangles(rng, 128).ravel(), "tv"
+
+
+def _analysis(rng):
+    frame = lbfw.vstack([lbfw.operator(name, shape=4096) for name in ("dct", "identity")])
+    x = np.kron(rng.permutation(64) < 4, np.hanning(64) * np.cos(np.arange(64)))
+    A = lbfw.operator("dft", shape=4096, rows=rng.permutation(4096)[:1500])
+    return A, x, lbfw.penalty("analysis", operator=frame)
+
+
+def _nuclear(rng):
+    try:
+        penalty = lbfw.penalty("nuclear", shape=(100, 100))
+    except ValueError as error:
+        raise NotImplementedError("lbfw-lowrank is not installed") from error
+    x = rng.standard_normal((100, 3)) @ rng.standard_normal((3, 100))
+    return (
+        lbfw.operator("identity", shape=x.shape, rows=rng.random(x.shape) < 0.4),
+        x.ravel(),
+        penalty,
+    )
+
+
+CASES = {each.__name__[1:]: each for each in (_group, _joint, _tv, _analysis, _nuclear)}
+
+
+class Penalties(Measures):
+    params = (list(CASES), [0.0, 0.03])
+    param_names = ("penalty", "noise")
+
+    def setup(self, name, noise):
+        public("penalty")
+        A, x, penalty = CASES[name](rng := np.random.default_rng(0))
+        error, size = rng.standard_normal((A @ x).shape), noise * np.linalg.norm(A @ x)
+        b = A @ x + error * (size / np.linalg.norm(error))
+        self.prepare(partial(lbfw.solve, A, b, penalty=penalty, noise_norm=size, real=True), x)
