@@ -21,6 +21,21 @@ _SUPPORTED = "0.62 to 0.68"
 #: Without Numba's runtime an allocation does not compile, and no reference is counted.
 WITHOUT_RUNTIME = {"_nrt": False, "no_cfunc_wrapper": True}
 
+# Passes for what lbfw's own loops never use: closures, contexts, literals and array expressions.
+_IDLE = {
+    "with_lifting",
+    "inline_closure_likes",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    "rewrite_semantic_constants",
+    "Rewrite dynamic raises",
+    "inline_overloads",
+    "nopython_rewrites",
+}
+
 _CHANGED = ImportError, AttributeError
 
 
@@ -254,6 +269,11 @@ def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
                 state.func_id.unique_id = int.from_bytes(os.urandom(7))
                 codegen = state.targetctx.codegen()
                 state.library = _library(self.kind, codegen, state.func_id.func_qualname)
-            return super().define_pipelines()
+            managers = super().define_pipelines()
+            with optional("quick compilation"):
+                if issubclass(self.kind, _Bare):
+                    for manager in managers:
+                        manager.passes = [p for p in manager.passes if p[0].name() not in _IDLE]
+            return managers
 
     return [type("Compiler", (Compiler,), {"kind": kind}) for kind in (_General, _Bare, _Deferred)]

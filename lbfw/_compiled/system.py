@@ -69,16 +69,30 @@ def wide_vectors(typing: Any) -> Any:
     return types.none(), emit
 
 
-@intrinsic
-def larger(typing: Any, a: Any, b: Any) -> Any:
-    """`max` of two floats of one type that are not NaN. Unlike `max`, it vectorises."""
+def _extreme(typing: Any, a: Any, b: Any, which: str) -> Any:
+    common = typing.unify_types(types.unliteral(a), types.unliteral(b))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if isinstance(common, types.Integer):
+            above = builder.icmp_signed(">" if which == "max" else "<", *values)
+            return builder.select(above, *values)
         kind = ir.FunctionType(values[0].type, [values[0].type] * 2)
-        function = builder.module.declare_intrinsic("llvm.maxnum", [values[0].type], kind)
+        function = builder.module.declare_intrinsic(f"llvm.{which}num", [values[0].type], kind)
         return builder.call(function, values, fastmath=("nnan", "nsz"))
 
-    return a(a, a), emit
+    return common(common, common), emit
+
+
+@intrinsic
+def larger(typing: Any, a: Any, b: Any) -> Any:
+    """`max` of two numbers that are not NaN. Unlike `max`, it vectorises, and compiles at once."""
+    return _extreme(typing, a, b, "max")
+
+
+@intrinsic
+def smaller(typing: Any, a: Any, b: Any) -> Any:
+    """The same for `min`."""
+    return _extreme(typing, a, b, "min")
 
 
 @intrinsic

@@ -7,7 +7,7 @@ four rows at a time so that each load of the vector serves four products.
 import numpy as np
 
 from lbfw._compiled.jit import entry, inner, kernel
-from lbfw._compiled.system import wide_vectors
+from lbfw._compiled.system import smaller, wide_vectors
 from lbfw._types import Array
 
 # Picking single entries from a row beats streaming all of it once fewer than one in this many
@@ -22,7 +22,7 @@ def dot_rows(matrix: Array, x: Array, out: Array, start: int, stop: int) -> None
     cast = out.dtype.type
     last = stop - 1
     for i in range(start, stop, 4):
-        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        i1, i2, i3 = smaller(i + 1, last), smaller(i + 2, last), smaller(i + 3, last)
         s0 = s1 = s2 = s3 = cast(0)
         for j in range(matrix.shape[1]):
             s0 += cast(matrix[i, j]) * x[j]

@@ -15,7 +15,7 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner
-from lbfw._compiled.system import wide_vectors
+from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._kernels.vectors import dot
 from lbfw._penalties.norm import Norm, response
 from lbfw._problem.fit import Fit, drag
@@ -91,7 +91,11 @@ def _choose_direction(space: Ascent, pairs: int, scale: float) -> None:
     """The two-loop recursion, each update fused with the next inner product."""
     wide_vectors()
     d, steps, changes, memory = space.direction, space.steps, space.changes, space.curvatures.size
-    gradient, newest, oldest = space.gradient, steps[(pairs - 1) % memory], max(pairs - memory, 0)
+    gradient, newest, oldest = (
+        space.gradient,
+        steps[(pairs - 1) % memory],
+        larger(pairs - memory, 0),
+    )
     product = 0.0
     for j in range(d.size):
         d[j] = scale * gradient[j]
@@ -105,7 +109,7 @@ def _choose_direction(space: Ascent, pairs: int, scale: float) -> None:
     for age in range(oldest, pairs):
         i = age % memory
         share = space.shares[i] - product / space.curvatures[i]
-        product = _add_then_dot(d, share, steps[i], changes[min(age + 1, pairs - 1) % memory])
+        product = _add_then_dot(d, share, steps[i], changes[smaller(age + 1, pairs - 1) % memory])
 
 
 @inner
@@ -132,9 +136,9 @@ def climb(
         low, high = (step, high) if rising > 0 else (low, step)
         correction = rising / bending
         if abs(correction) <= _TRUSTED_CORRECTION * step and abs(rising) < slope:
-            step = min(max(step + correction, low), high)
+            step = smaller(larger(step + correction, low), high)
             break
-        if low < step + correction < min(high, _GROWTH * step):
+        if low < step + correction < smaller(high, _GROWTH * step):
             step += correction
         else:
             step = _GROWTH * step if high == math.inf else (low + high) / 2

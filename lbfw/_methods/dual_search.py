@@ -16,12 +16,20 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
+from lbfw._compiled.system import smaller
 from lbfw._kernels.vectors import add, assign, dot, gather
 from lbfw._methods.ascent import KICK, Ascent, climb, remember
 from lbfw._methods.runs import Job
 from lbfw._penalties.norm import Norm, dual_norm, pull, span, step_and_shrink
-from lbfw._problem import columns as working
-from lbfw._problem.columns import FULL, Columns, choose, restricted, silence
+from lbfw._problem.columns import (
+    FULL,
+    Columns,
+    choose,
+    choose_support,
+    restricted,
+    silence,
+    whole_operator,
+)
 from lbfw._problem.fit import Fit, relative_gap
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.store import ENTRIES
@@ -93,7 +101,7 @@ def _search(
         (first, last), length = span(norm, g), pull(norm, space.centre, g)
         if length > 0:
             primal += norm.weights[g] * length
-            factor = min(_INSISTENT / length, guess.insistence) * (norm.weights[g] or 1.0)
+            factor = smaller(_INSISTENT / length, guess.insistence) * (norm.weights[g] or 1.0)
             assign(space.centre[first:last], factor, space.centre[first:last])
     warm = dot(y, y) > 0
     if warm:
@@ -113,7 +121,7 @@ def _search(
             steps += 1
             if tick(watch, x, guess.residual, misfit, gap, step > KICK and pairs > 0):
                 return gap
-        if (step > 0 or warm) and (proven or worst < _RESCAN * min(scanned, 1.0)):
+        if (step > 0 or warm) and (proven or worst < _RESCAN * smaller(scanned, 1.0)):
             grown = _recruit(task, columns, space, scores)
             scanned, warm = worst if worst > _LAST_SCAN else 0.0, False
             if grown == FULL:
@@ -138,6 +146,11 @@ def _search(
             return gap
 
 
+@loop
+def _choose_support(norm: Norm, columns: Columns, x: Array) -> None:
+    choose_support(norm, columns, x)
+
+
 def _run(
     problem: Problem,
     columns: Columns | None,
@@ -148,8 +161,8 @@ def _run(
 ) -> tuple[Array, float]:
     task, survey = problem.task, problem.survey
     if columns is None:
-        columns = working.whole_operator(problem.model, "dual")
-        working.choose_support(task.norm, columns, guess.x)
+        columns = whole_operator(problem.model, "dual")
+        _choose_support(task.norm, columns, guess.x)
     # With an exact kick, one L-BFGS pair makes conjugate gradients; more gain nothing here.
     space = Ascent.allocate(survey.m, columns.entries.size, memory=1)
     if y is not None:

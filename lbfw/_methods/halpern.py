@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from lbfw._compiled.jit import inner
-from lbfw._compiled.system import wide_vectors
+from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._types import Array
 
 # A cycle ends once ‖T s − s‖ has fallen to this share of what it was at the anchor,
@@ -61,4 +61,4 @@ def rebalanced(size: float, primal: float, dual: float) -> float:
     if not (primal > 0 and dual > 0):
         return size
     change = (math.sqrt(primal / dual) / size) ** _FOLLOW
-    return size * min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
+    return size * smaller(larger(change, 1 / _MOST_CHANGE), _MOST_CHANGE)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbfw._compiled.jit import inner
+from lbfw._compiled.system import larger, smaller
 from lbfw._kernels.vectors import assign, dot
 from lbfw._methods.runs import (
     CONVERGED,
@@ -140,7 +141,7 @@ def judge(
     halted = tick(watch, x, residual, misfit, gap, kicked)
     converged = fits and -goal.below <= gap <= goal.above
     rank = shortfall(beyond / task.scale, gap if top < math.inf else 0.0)
-    record.least_excess = min(record.least_excess, max(beyond, goal.slack))
+    record.least_excess = smaller(record.least_excess, larger(beyond, goal.slack))
     if converged or rank < _BETTER * record.shortfall or watch.halt == STOPPED:
         record.shortfall, record.gap = rank, gap
         assign(best_x, 1.0, x)

@@ -17,7 +17,7 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
-from lbfw._compiled.system import larger, wide_vectors
+from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._kernels.vectors import add, clear, combine, dot, gather, spread
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.runs import STALLED, Job, Offer, Run
@@ -84,13 +84,13 @@ def _threshold(norm: Norm, scores: Array, count: int, slow: bool) -> float:
     # Wilson and Hilferty's quantile of χ², for groups of the average size.
     variance = 2 / 9 * norm.weights.size / scores.size
     quantile = 1 - variance + _STANDS_OUT * math.sqrt(variance)
-    noise = dot(scores, scores) / max(norm.weights.size - count, 1)
+    noise = dot(scores, scores) / larger(norm.weights.size - count, 1)
     bar, peak = math.sqrt(noise * quantile * quantile * quantile), 0.0
     if not slow:
         return bar
     for g in range(norm.weights.size):
         peak = larger(peak, pull(norm, scores, g))
-    return min(bar, _NEAR_PEAK * peak)
+    return smaller(bar, _NEAR_PEAK * peak)
 
 
 @loop
@@ -126,7 +126,7 @@ def _pursue(task: Task, columns: Columns, space: _Space, target: float, watch: A
         # Polak-Ribière, which forgets the old direction by itself when new columns matter.
         g, d = gradient[:size], space.direction[:size]
         square = dot(g, g)
-        memory = max(square - dot(g, last_gradient), 0.0) / last_square
+        memory = larger(square - dot(g, last_gradient), 0.0) / last_square
         travel = 0.0
         for k in range(size):
             d[k] = g[k] + memory * d[k]
@@ -139,7 +139,7 @@ def _pursue(task: Task, columns: Columns, space: _Space, target: float, watch: A
         step = dot(r, space.image) / stretch
         add(z[:size], step, d)
         before, misfit = misfit, math.sqrt(add(r, -step, space.image))
-        best_gain = max(best_gain, before - misfit)
+        best_gain = larger(best_gain, before - misfit)
         slow, spent = misfit > _SLOW_STEP * before, before - misfit < _SPENT * best_gain
 
         found = misfit <= goal
@@ -164,7 +164,7 @@ def _pursue(task: Task, columns: Columns, space: _Space, target: float, watch: A
                 break
             checkpoint = misfit
     for k in range(size):
-        space.x[entries[k]] = max(z[k], task.norm.floor)
+        space.x[entries[k]] = larger(z[k], task.norm.floor)
     return misfit
 
 

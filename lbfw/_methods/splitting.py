@@ -17,6 +17,7 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
+from lbfw._compiled.system import larger, smaller
 from lbfw._kernels.vectors import assign, combine
 from lbfw._methods.dual_search import polish_dual
 from lbfw._methods.halpern import CYCLE, anchor, is_over, rebalanced
@@ -97,13 +98,13 @@ def _iterate(
             dual = combine(space.y_anchor, 1.0, space.y_anchor, -1.0, y) * state.square_norm
             state.delta = rebalanced(delta, _BIAS * _BIAS * primal, dual)
             if not task.fit.lam:  # δ trades the gap for the residual: help the one that is behind
-                behind = max(excess(task.fit, misfit) / goal.slack, 1.0)
+                behind = larger(excess(task.fit, misfit) / goal.slack, 1.0)
                 if behind <= _NEARLY and watch.gap > goal.above:
-                    state.delta = max(state.delta, _GAP_ONLY * delta)
+                    state.delta = larger(state.delta, _GAP_ONLY * delta)
                 elif (
                     behind > 1 and abs(watch.gap) < goal.below * behind / _NEARLY and watch.gap < 1
                 ):
-                    state.delta = min(state.delta, delta / _RESIDUAL_ONLY)
+                    state.delta = smaller(state.delta, delta / _RESIDUAL_ONLY)
             _restart(space, state)
         if ended != GOING:
             return ended

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._compiled.calls import Call, call
-from lbfw._compiled.jit import inner, loop
-from lbfw._compiled.system import wide_vectors
+from lbfw._compiled.jit import inner
+from lbfw._compiled.system import smaller, wide_vectors
 from lbfw._operators.stored import Dense, Sparse, over_cores
 from lbfw._operators.wiring import NO_WORK, REAL, single_dtype
 from lbfw._penalties.norm import Norm, entry, pull, span
@@ -53,14 +53,6 @@ def restricted(norm: Norm, columns: Columns) -> Norm:
 
 
 @inner
-def forget(columns: Columns) -> None:
-    """Choose nothing."""
-    for i in columns.entries[: columns.span[ENTRIES] if columns.spread.size else 0]:
-        columns.spread[i] = 0.0
-    columns.span[BEFORE] = columns.span[ENTRIES] = columns.span[GROUPS] = 0
-
-
-@inner
 def silence(columns: Columns, scores: Array) -> None:
     """Zero the scores of the chosen entries, so that they are not chosen twice."""
     for i in columns.entries[: columns.span[ENTRIES]]:
@@ -80,10 +72,10 @@ def choose(norm: Norm, columns: Columns, scores: Array, bar: float, share: float
                 passing |= pull(norm, scores, start + k) > bar + share * weights[start + k]
             if not passing:
                 continue
-        for g in range(start, min(start + _BLOCK, weights.size)):
+        for g in range(start, smaller(start + _BLOCK, weights.size)):
             if pull(norm, scores, g) > bar + share * weights[g]:
                 first, last = span(norm, g)
-                if size + np.int64(last - first) > min(room, columns.entries.size):
+                if size + np.int64(last - first) > smaller(room, columns.entries.size):
                     return FULL
                 for place in range(first, last):
                     columns.entries[size] = entry(norm, place)
@@ -98,10 +90,12 @@ def choose(norm: Norm, columns: Columns, scores: Array, bar: float, share: float
     return size
 
 
-@loop
+@inner
 def choose_support(norm: Norm, columns: Columns, x: Array) -> int:
     """Choose just the groups where x is not zero; return their entries, or FULL."""
-    forget(columns)
+    for k in range(columns.span[ENTRIES] if columns.spread.size else 0):
+        columns.spread[np.uint64(columns.entries[k])] = 0.0
+    columns.span[ENTRIES] = columns.span[GROUPS] = 0
     return choose(norm, columns, x, 0.0, 0.0, x.size)
 
 

@@ -20,9 +20,15 @@ class Fit(NamedTuple):
 
 
 @inner
+def _positive(number: float) -> float:
+    """The number, or zero if it is negative. NaN stays, so that no certificate can pass on it."""
+    return 0.0 if number < 0 else number
+
+
+@inner
 def excess(fit: Fit, misfit: float) -> float:
     """How far a residual of this norm is beyond what the fit allows."""
-    return 0.0 if fit.lam else max(misfit - fit.noise, 0.0)
+    return 0.0 if fit.lam else _positive(misfit - fit.noise)
 
 
 @inner
@@ -35,7 +41,8 @@ def lam_at(fit: Fit, y_norm: float) -> float:
 def best_scale(fit: Fit, gain: float, y_norm: float, top: float) -> float:
     """The multiple of y that gives the best bound, if Re⟨b, y⟩ = `gain` and J*(Aᴴy) = `top`."""
     if fit.lam and y_norm:
-        return min(max(gain, 0.0) / (fit.lam * y_norm * y_norm), 1 / top if top else math.inf)
+        scale = _positive(gain) / (fit.lam * y_norm * y_norm)
+        return scale if scale * top <= 1 else 1 / top
     return 1 / top if top else 0.0
 
 
@@ -53,16 +60,17 @@ def relative_gap(
         cost = misfit * misfit / (2 * fit.lam)
         if penalty > 0:
             return 1 + (cost - bound) / penalty
-        return max(1 - bound / cost, 1 - scale * fit.lam * y_norm / misfit) if cost else 0.0
+        plain, short = 1 - bound / cost, 1 - scale * fit.lam * y_norm / misfit
+        return plain + _positive(short - plain) if cost else 0.0
     if penalty > 0:
-        return 1 - max(bound, 0.0) / penalty
+        return 1 - _positive(bound) / penalty
     return -math.inf if bound > 0 else 0.0
 
 
 @inner
 def shortening(fit: Fit, step: float, y_norm: float) -> float:
     """The factor on y that is the proximal step of this length on the fit's term."""
-    return (max(1 - step * fit.noise / y_norm, 0.0) if fit.noise else 1.0) / (1 + step * fit.lam)
+    return (_positive(1 - step * fit.noise / y_norm) if fit.noise else 1.0) / (1 + step * fit.lam)
 
 
 @inner
@@ -70,6 +78,6 @@ def drag(fit: Fit, yy: float, yd: float, dd: float, step: float) -> tuple[float,
     """How far the term's slope along d grows from y to y + step d, and its curvature there."""
     if not fit.noise:
         return fit.lam * step * dd, fit.lam * dd
-    radius = math.sqrt(max(yy + step * (2 * yd + step * dd), 1e-300))
+    radius = math.sqrt(_positive(yy + step * (2 * yd + step * dd)) + 1e-300)
     outward = (yd + step * dd) / radius
     return fit.noise * (outward - yd / math.sqrt(yy)), fit.noise * (dd - outward * outward) / radius

@@ -8,6 +8,7 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import entry, inner, kernel
+from lbfw._compiled.system import smaller
 from lbfw._kernels.matrix import combine_rows, dot_rows
 from lbfw._kernels.vectors import gather, spread
 from lbfw._types import Address, Array
@@ -43,7 +44,7 @@ def copy_columns(
                 target[i] = gain * source[i]
         return
     for top in range(start, stop, _TILE):
-        tile = stored[top : min(top + _TILE, stop)]
+        tile = stored[top : smaller(top + _TILE, stop)]
         for k in range(first, last):
             j = np.uint64(entries[k * width]) // np.uint64(width)
             target = store[k][top:]

@@ -20,7 +20,7 @@ import lbfw
 
 Array = NDArray[Any]
 
-_EIGHTH_TURN = complex(math.sqrt(0.5), math.sqrt(0.5))
+_HALF = math.sqrt(0.5)
 
 
 def twiddles(n: int) -> Array:
@@ -28,33 +28,35 @@ def twiddles(n: int) -> Array:
     return np.exp(np.arange(n // 4 + 1) * (-0.5j * np.pi / n))
 
 
-@lbfw.kernel
-def _spans(h: int) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The k from 1 to h / 2, with k = h − k apart: its overlap would forbid vectorising."""
-    return (min(h, 1), (h + 1) // 2), ((h + 1) // 2, h // 2 + 1)
+# These two spell out their complex products, which Numba is slow to compile, and take k = h − k in
+# a call of its own: its overlap would forbid vectorising.
 
 
 @lbfw.kernel
-def _untangle(z: Array, out: Array, turns: Array, span: tuple[int, int]) -> None:
-    h = np.uint64(z.size)  # unsigned indices spare the loop a test for negative ones
-    for k in range(np.uint64(span[0]), np.uint64(span[1])):
-        t, a, b = turns[k], z[k], z[h - k].conjugate()
-        odd = (t * t) * (t * t) * (a - b)
-        odd = complex(odd.imag, -odd.real)
-        low, high = t * (a + b + odd), _EIGHTH_TURN * t * (a + b - odd)
-        out[k], out[h + h - k], out[h - k], out[h + k] = low.real, -low.imag, high.real, high.imag
+def _untangle(z: Array, out: Array, turns: Array, first: Any, last: Any) -> None:
+    h, one = np.uint64(z.size // 2), np.uint64(1)  # unsigned indices spare a test for negative ones
+    for k in range(first, last):
+        c, s, j = turns[k].real, turns[k].imag, h - k
+        c4, s4 = 1 - 8 * (c * s) * (c * s), 4 * (c * s) * (c * c - s * s)
+        ar, ai, br, bi = z[k + k], z[k + k + one], z[j + j], -z[j + j + one]
+        tr, ti = c4 * (ai - bi) + s4 * (ar - br), s4 * (ai - bi) - c4 * (ar - br)
+        pr, pi, mr, mi = ar + br + tr, ai + bi + ti, ar + br - tr, ai + bi - ti
+        hr, hi = c * mr - s * mi, c * mi + s * mr
+        out[k], out[h + j] = c * pr - s * pi, -(c * pi + s * pr)
+        out[j], out[h + k] = _HALF * (hr - hi), _HALF * (hr + hi)
 
 
 @lbfw.kernel
-def _tangle(x: Array, z: Array, turns: Array, span: tuple[int, int]) -> None:
-    h = np.uint64(z.size)
-    for k in range(np.uint64(span[0]), np.uint64(span[1])):
-        t = turns[k].conjugate()
-        low = t * complex(x[k], -x[h + h - k])
-        high = _EIGHTH_TURN.conjugate() * t * complex(x[h - k], x[h + k])
-        odd = (t * t) * (t * t) * (low - high)
-        odd = complex(-odd.imag, odd.real)
-        z[k], z[h - k] = low + high + odd, (low + high - odd).conjugate()
+def _tangle(x: Array, z: Array, turns: Array, first: Any, last: Any) -> None:
+    h, one = np.uint64(z.size // 2), np.uint64(1)
+    for k in range(first, last):
+        c, s, j = turns[k].real, turns[k].imag, h - k
+        c4, s4 = 1 - 8 * (c * s) * (c * s), 4 * (c * s) * (c * c - s * s)
+        ar, ai, br, bi = x[k], -x[h + j], _HALF * (x[h + k] + x[j]), _HALF * (x[h + k] - x[j])
+        lr, li, hr, hi = c * ar + s * ai, c * ai - s * ar, c * br + s * bi, c * bi - s * br
+        tr, ti = s4 * (lr - hr) - c4 * (li - hi), c4 * (lr - hr) + s4 * (li - hi)
+        z[k + k], z[k + k + one] = lr + hr + tr, li + hi + ti
+        z[j + j], z[j + j + one] = lr + hr - tr, ti - li - hi
 
 
 @lbfw.kernel
@@ -64,16 +66,18 @@ def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
         work[j], work[last - np.uint64(j)] = x[2 * j], x[2 * j + 1]
     rocket_fft.c2c(z, z, axes, True, (2 * x.size) ** -0.5, 1)
     out[0], out[h] = math.sqrt(2) * (work[0] + work[1]), math.sqrt(2) * (work[0] - work[1])
-    for span in _spans(h):
-        _untangle(z, out, turns, span)
+    middle = np.uint64((h + 1) // 2)
+    _untangle(work, out, turns, np.uint64(1), middle)
+    _untangle(work, out, turns, middle, np.uint64(h // 2 + 1))
 
 
 @lbfw.kernel
 def idct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
     h, z, last = x.size // 2, work.view(turns.dtype), np.uint64(x.size - 1)
     work[0], work[1] = math.sqrt(2) * (x[0] + x[h]), math.sqrt(2) * (x[0] - x[h])
-    for span in _spans(h):
-        _tangle(x, z, turns, span)
+    middle = np.uint64((h + 1) // 2)
+    _tangle(x, work, turns, np.uint64(1), middle)
+    _tangle(x, work, turns, middle, np.uint64(h // 2 + 1))
     rocket_fft.c2c(z, z, axes, False, (2 * x.size) ** -0.5, 1)
     for j in range(h):
         out[2 * j], out[2 * j + 1] = work[j], work[last - np.uint64(j)]

@@ -160,7 +160,7 @@ def _dot(a: Array, b: Array) -> float:
 @inner
 def aim(norm: Norm, face: Face, size: int, pairs: int, gamma: float) -> tuple[float, float]:
     """Turn the descent into the L-BFGS direction; return the new γ, and its fall of ‖r‖²."""
-    d, oldest, shown = face.direction[:size], max(pairs - MEMORY, 0), 0.0
+    d, oldest, shown = face.direction[:size], larger(pairs - MEMORY, 0), 0.0
     for age in range(pairs - 1, oldest - 1, -1):
         slot = age % MEMORY
         ratio = _restrict(norm, face, slot)

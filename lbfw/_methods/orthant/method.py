@@ -20,7 +20,7 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
-from lbfw._compiled.system import wide_vectors
+from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._kernels.vectors import add, dot, spread
 from lbfw._methods.dual_search import polish_dual
 from lbfw._methods.iteration import Goal, Iteration, iterate
@@ -116,17 +116,17 @@ def _step(
     """Move z, the residual and g; return the new ‖r‖², or −1 if no move leads down."""
     norm, noise, lam = restricted(task.norm, columns), task.fit.noise, state.lam
     fall = _FALL * _FALL if state.top < _SETTLED * lam else _FALL
-    least = max(min(lam, fall * max(state.top, lam)), state.least_lam)
+    least = larger(smaller(lam, fall * larger(state.top, lam)), state.least_lam)
     if not noise:
-        state.lam = lam = max(task.fit.lam, least)
+        state.lam = lam = larger(task.fit.lam, least)
     state.awake, reach, gain = wake(norm, face, lam, state.gamma)
     state.steps += 1
     state.gamma, more = aim(norm, face, columns.span[ENTRIES], state.pairs, state.gamma)
     if noise:
-        radius = noise - tol * min(_INSET * lam * value(norm, face.z) / noise, noise)
+        radius = noise - tol * smaller(_INSET * lam * value(norm, face.z) / noise, noise)
         surplus = radius * radius - (square - gain - more)
-        wanted = math.sqrt(max(lam * lam + surplus / (state.gamma * reach + 1e-300), 0.0))
-        state.lam = min(max(wanted, least), lam / _FALL)
+        wanted = math.sqrt(larger(lam * lam + surplus / (state.gamma * reach + 1e-300), 0.0))
+        state.lam = smaller(larger(wanted, least), lam / _FALL)
     slope, trust = 0.0, 1.0
     while not slope > 0 and trust >= 0:
         slope = propose(norm, face, trust, (state.lam - lam) * state.gamma, state.lam)
@@ -153,7 +153,7 @@ def _enrol(columns: Columns, whole: _Whole, face: Face, size: int, count: int) -
         for slot in range(MEMORY):
             face.steps[slot, k] = face.changes[slot, k] = 0.0
     for k in range(count, columns.span[GROUPS]):
-        face.units[k] = whole.units[min(columns.groups[k], whole.units.size - 1)]
+        face.units[k] = whole.units[smaller(columns.groups[k], whole.units.size - 1)]
 
 
 @inner
@@ -178,7 +178,7 @@ def _recruit(
 ) -> float:
     """From a new scan, choose more groups; return the others' dual norm, or −1 without room."""
     norm, fit, scores, first = task.norm, task.fit, whole.scores, state.first_lam == 0
-    crowded = columns.span[GROUPS] - state.awake > max(
+    crowded = columns.span[GROUPS] - state.awake > larger(
         _SHARE_ASLEEP * columns.span[GROUPS], _MANY_ASLEEP
     )
     if afresh := first or (crowded and state.steps > 2 * state.afresh + _FIRST_WAIT):
@@ -191,14 +191,16 @@ def _recruit(
     if first:  # a warm start shows its own λ
         top, cost = dual_norm(norm, scores, 0.0), value(restricted(norm, columns), face.z)
         held = dot(face.z[:size], face.g) / cost if cost and fit.noise else 0.0
-        state.lam = state.first_lam = max(fit.lam, held, _FALL * top if cost else top, 1e-300)
+        state.lam = state.first_lam = larger(
+            larger(fit.lam, held), (_FALL * top if cost else top) + 1e-300
+        )
     silence(columns, scores)
     top = dual_norm(norm, scores, 0.0)
-    wanted = fit.lam or state.lam * min(fit.noise / misfit, 1.0)
+    wanted = fit.lam or state.lam * smaller(fit.noise / misfit, 1.0)
     if columns.whole.size:
-        bar = max(_NEAR_ALWAYS * wanted, _NEAR * _FALL * state.lam)
+        bar = larger(_NEAR_ALWAYS * wanted, _NEAR * _FALL * state.lam)
     else:
-        bar = _bar(norm, scores, _NEAR * wanted, top, max(_FIRST_CHOICE, state.awake))
+        bar = _bar(norm, scores, _NEAR * wanted, top, larger(_FIRST_CHOICE, state.awake))
         state.least_lam = _FALL * bar
     if choose(norm, columns, scores, 0.0, bar, scores.size) == FULL:
         return -1.0
@@ -206,7 +208,7 @@ def _recruit(
     if columns.copy and columns.span[ENTRIES] > (0 if afresh else size):  # the scan was rough
         call(columns.adjoint, whole.residual, face.g)
     state.credit, state.patience = 0.0, 1.0 if top > state.lam or first else 2 * state.patience
-    return min(top, bar)
+    return smaller(top, bar)
 
 
 @inner
@@ -247,10 +249,13 @@ def _iterate(
             if outside < 0:
                 return FULL
             norm, beyond = restricted(task.norm, columns), excess(fit, misfit)
-            state.top = max(outside, dual_norm(norm, face.g, state.lam))
+            state.top = larger(outside, dual_norm(norm, face.g, state.lam))
             gap = relative_gap(fit, value(norm, face.z), misfit, gain, misfit, state.top)
-            record.shortfall = min(record.shortfall, shortfall(beyond / task.scale, gap))
-            record.gap, record.least_excess = gap, min(record.least_excess, max(beyond, goal.slack))
+            record.shortfall = smaller(record.shortfall, shortfall(beyond / task.scale, gap))
+            record.gap, record.least_excess = (
+                gap,
+                smaller(record.least_excess, larger(beyond, goal.slack)),
+            )
             if beyond <= goal.slack and -goal.below <= gap <= goal.above:
                 ended = CONVERGED
         if stepped:
