@@ -114,7 +114,11 @@ def _examine(problem: Problem, point: Point) -> tuple[Point, _Measures, Array]:
     model, survey = problem.model, problem.survey
     x, y, p = point = problem.as_returned(point)
     v, calls = np.empty(survey.n), (model.exact[0].address, model.exact[1].address)
-    z, p = (x, v) if model.analysis is None else (model.analysis.matvec(x), p)
+    z, p = (
+        (x, v)
+        if model.analysis is None
+        else (model.analysis.image(x, problem.groups, model.single), p)
+    )
     found = _Measures(*_measure(problem.task, calls, x, y, v, z, p, np.empty(survey.m)))
     if math.isnan(found.misfit + found.top) and np.abs(x).max() + np.abs(y).max() < _ORDINARY:
         raise not_finite(survey.operator)
@@ -157,5 +161,7 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
         doubt = leak * found.scale / found.penalty + _doubt(problem, v, found, tol)
     if math.isnan(error := max(abs(gap) + doubt, beyond) + 0 * found.misfit):
         return Certificate(point, found.misfit, math.inf, math.inf, math.inf, lam, found.penalty)
+    if error <= tol:
+        problem.groups.confirm(point.x, v)
     factor = 1.0 if model.single and found.scale else found.scale
     return Certificate(_scaled(point, factor), found.misfit, beyond, gap, error, lam, found.penalty)
