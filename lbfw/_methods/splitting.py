@@ -24,7 +24,7 @@ from lbfw._methods.halpern import CYCLE, anchor, is_over, rebalanced
 from lbfw._methods.iteration import Bearings, Goal, Iteration, iterate, judge
 from lbfw._methods.runs import GOING, Job, Run
 from lbfw._penalties.norm import step_and_shrink
-from lbfw._problem.fit import excess, shortening
+from lbfw._problem.fit import shortening
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.task import Task
 from lbfw._types import Array
@@ -98,7 +98,7 @@ def _iterate(
             dual = combine(space.y_anchor, 1.0, space.y_anchor, -1.0, y) * state.square_norm
             state.delta = rebalanced(delta, _BIAS * _BIAS * primal, dual)
             if not task.fit.lam:  # δ trades the gap for the residual: help the one that is behind
-                behind = larger(excess(task.fit, misfit) / goal.slack, 1.0)
+                behind = larger(abs(misfit - task.fit.noise) / goal.slack, 1.0)
                 if behind <= _NEARLY and watch.gap > goal.above:
                     state.delta = larger(state.delta, _GAP_ONLY * delta)
                 elif (

@@ -1,15 +1,16 @@
 """A growing set of chosen groups, and products that have entries for those alone."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lbfw._compiled.calls import Call, call
 from lbfw._compiled.jit import inner
+from lbfw._compiled.limits import cores
 from lbfw._compiled.system import smaller, wide_vectors
 from lbfw._operators.stored import Dense, Sparse, over_cores
-from lbfw._operators.wiring import NO_WORK, REAL, single_dtype
+from lbfw._operators.wiring import NO_WORK, REAL, side_by_side, single_dtype
 from lbfw._penalties.norm import Norm, entry, pull, span
 from lbfw._problem import sketch, store
 from lbfw._problem.model import Model
@@ -21,6 +22,9 @@ _SINGLE_ACCURACY = 4e-6
 
 # The share of a large matrix's size that a method's own matrices may take, and what is large.
 _MATRIX_SHARE, _LARGE_MATRIX = 0.22, 100_000_000
+
+# Stored columns repay a second thread from this many bytes on.
+_THREADED_BYTES = 5 << 20
 
 # Few scores pass, so a block of this many is tested with vector instructions before any one.
 _BLOCK = 32
@@ -148,13 +152,29 @@ def _dense(model: Model, matrix: Dense, single: bool, most: float) -> WorkingSet
     capacity = int(min(n, most / width, room / (m * dtype.itemsize)))
     copies, lists = np.empty((capacity, m), dtype), _lists(capacity * width)
     rows, chosen = (matrix.dtype, m * lines), (matrix.dtype, capacity * lines)
-    work, args = np.empty((m + capacity) * lines, dtype), (copies, lists[2], width)
-    forward = Call(
-        store.lines_forward if lines > 1 else store.dense_forward, chosen, rows, work, args
-    )
-    adjoint = Call(
-        store.lines_adjoint if lines > 1 else store.dense_adjoint, rows, chosen, work, args
-    )
+    args = copies, lists[2], width
+
+    def product(function: Any, *vectors: Any, share: tuple[int, ...] = ()) -> Call:
+        return Call(function, *vectors, np.empty((m + capacity) * lines, dtype), args + share)
+
+    def threaded(function: Any, *vectors: Any) -> Call:
+        alone = product(function, *vectors, share=(0, 1))
+        if copies.nbytes < 2 * _THREADED_BYTES or cores() == 1:
+            return alone
+        halves = side_by_side([product(function, *vectors, share=(k, 2)) for k in range(2)])
+        most = _THREADED_BYTES // (m * dtype.itemsize) * width
+        return Call(store.by_size, (REAL, 0), (REAL, 0), NO_WORK, (alone, halves, lists[2], most))
+
+    if lines > 1:
+        forward, adjoint = (
+            product(store.lines_forward, chosen, rows),
+            product(store.lines_adjoint, rows, chosen),
+        )
+    else:
+        forward, adjoint = (
+            threaded(store.dense_forward, chosen, rows),
+            threaded(store.dense_adjoint, rows, chosen),
+        )
     model.count(forward, adjoint)
     source = stored, matrix._by_columns, survey.gain, *lists[1:3], width
     copy = over_cores(

@@ -88,9 +88,17 @@ class Model:
     def columns(self, entries: Array) -> Array:
         """Return these columns of A, as the rows of a matrix."""
         survey, matrix = self.survey, self.survey.matrix
-        if isinstance(matrix, Dense) and (survey.m, survey.n) == matrix.shape:
-            picked = matrix._stored[entries] if matrix._by_columns else matrix._stored[:, entries].T
-            return np.multiply(picked, survey.gain, dtype=float, order="C")
+        if (
+            isinstance(matrix, Dense)
+            and matrix is survey.operator
+            and (matrix.dtype.kind == "c") == (survey.y_width == 2)
+        ):
+            chosen, stored = entries // survey.x_width, matrix._stored
+            picked = stored[chosen].conj() if matrix._by_columns else stored.T[chosen]
+            phases = np.array([1, 1j][: survey.x_width])[entries % survey.x_width, None]
+            return np.multiply(picked, survey.gain * phases, dtype=matrix.dtype, order="C").view(
+                float
+            )
         rows, unit = np.empty((entries.size, survey.m)), np.zeros(survey.n)
         for row, j in zip(rows, entries.tolist(), strict=True):
             unit[j] = 1

@@ -59,19 +59,34 @@ def _cast(out: Array, values: Array) -> None:
 
 
 @entry
-def dense_forward(x: Array, out: Array, work: Array, store: Array, span: Array, width: int) -> None:
+def dense_forward(
+    x: Array, out: Array, work: Array, store: Array, span: Array, width: int, part: int, parts: int
+) -> None:
+    """One of `parts` shares of the product, in the store's precision."""
     narrow_out, narrow_x = work[: out.size], work[out.size : out.size + span[ENTRIES] // width]
+    start, stop = out.size * part // parts, out.size * (part + 1) // parts
     _cast(narrow_x, x)
-    combine_rows(store, narrow_x, narrow_out, 0, out.size)
-    _cast(out, narrow_out)
+    combine_rows(store, narrow_x, narrow_out, start, stop)
+    _cast(out[start:stop], narrow_out[start:])
 
 
 @entry
-def dense_adjoint(y: Array, out: Array, work: Array, store: Array, span: Array, width: int) -> None:
+def dense_adjoint(
+    y: Array, out: Array, work: Array, store: Array, span: Array, width: int, part: int, parts: int
+) -> None:
     narrow_y, narrow_out, count = work[: y.size], work[y.size :], span[ENTRIES] // width
+    start, stop = count * part // parts, count * (part + 1) // parts
     _cast(narrow_y, y)
-    dot_rows(store, narrow_y, narrow_out, 0, count)
-    _cast(out[:count], narrow_out)
+    dot_rows(store, narrow_y, narrow_out, start, stop)
+    _cast(out[start:stop], narrow_out[start:])
+
+
+@entry
+def by_size(
+    x: Array, out: Array, work: Array, few: Address, many: Address, span: Array, most: int
+) -> None:
+    """Run one frame while at `most` so many entries are chosen, and then the other."""
+    call(few if span[ENTRIES] <= most else many, x, out)
 
 
 @kernel

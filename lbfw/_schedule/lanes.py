@@ -70,7 +70,11 @@ def first_order(job: Job, start: Point) -> Run:
     run, first, next_question = _chain(job, start), job.monitor.nit, 0.0
     while isinstance(offer := turn(run), Offer):
         yield offer
-        if offer.stuck and (taken := job.monitor.nit - first) >= next_question:
+        if (
+            offer.stuck
+            and not job.problem.task.fit.lam
+            and (taken := job.monitor.nit - first) >= next_question
+        ):
             found = closest(job, offer.point.x, taken // _LONGER)
             next_question = math.inf if found.fits else _LONGER * taken
             yield Offer(found.point if found.hopeless else offer.point, 0.0, found.hopeless)

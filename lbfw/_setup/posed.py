@@ -61,6 +61,8 @@ class Posed:
         if not (is_vector(x.shape, shape) or x.shape in (layout.x_shape, layout.penalty.shape)):
             raise ValueError(f"warm_start has shape {x.shape}, but x has shape {layout.x_shape}")
         _checks.require_finite(x, "warm_start")
+        if y is not None and value.status is Status.INFEASIBLE:  # it proves only that
+            y = p = None
         if y is not None:  # measurements may have been added, or the penalty changed
             y = y.reshape(-1)[... if keep is None else keep] if y.shape == layout.y_shape else None
             p = p if analysis and p is not None and p.size * analysis.width == analysis.m else None

@@ -28,7 +28,7 @@ _MULTIPLY, _PASS, _PYTHON = 0.05, 4.0, 1e6
 _MOST_BYTES = 256 << 20
 
 # It takes this many times the groups in use, and at least `_FEWEST_GROUPS`.
-_SPARE = 2.5
+_SPARE = 1.6
 _FEWEST_GROUPS = 40
 
 # The groups that are zero at the optimum show once the gap is this share of the tolerance.
@@ -103,7 +103,7 @@ class _Subproblem:
         self._entries = np.append(self._tails, groups.entries(free))
         if model.analysis is not None:
             self._entries, d = np.arange(problem.survey.n), _analysis_rows(problem, self._tails)
-        negligible = None if fit.lam else _NEGLIGIBLE * job.aims.slack
+        negligible = _NEGLIGIBLE * job.aims.slack if fit.exact else None
         self.rows = rows = independent(model.columns(self._entries), problem.task.b, negligible)
         outside = float(np.linalg.norm(rows.outside))
         self.fits = bool(fit.lam) or outside <= fit.noise + job.aims.tol * problem.task.scale
@@ -187,6 +187,7 @@ def interior(job: Job, start: Point) -> Run:
         point, ended = yield from _solve(job, part, point)
         if wanted == groups.count:
             return ended
-        wanted = groups.count if 4 * wanted > groups.count else 2 * wanted
+        wanted *= 2 if part.fits else 4  # far too few, if they cannot even fit b
+        wanted = groups.count if 2 * wanted > groups.count else wanted
         if 8 * problem.survey.m * problem.survey.n * wanted > _MOST_BYTES * groups.count:
             return STALLED

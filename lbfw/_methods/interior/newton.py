@@ -58,7 +58,7 @@ def for_groups(
     columns: Array, curvature: Curvature, damping: float, e: Array, stable: bool
 ) -> Solver:
     """Where D = I, H has a block for each group and an inverse in closed form; eliminate Δx."""
-    from scipy.linalg import lapack
+    from scipy.linalg import blas
 
     cones, stiffness, w, barrier = curvature
     held, size = w.size, barrier.size
@@ -89,7 +89,7 @@ def for_groups(
         return out
 
     def schur(g: Array) -> Array:
-        return lapack.dpotrs(factor, g)[0]
+        return blas.dtrsv(factor, blas.dtrsv(factor, g, trans=1))
 
     toward = schur(e)
     room = max(1 - e @ toward, EPSILON)

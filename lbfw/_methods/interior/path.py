@@ -22,6 +22,7 @@ _STRIDE = 0.98
 # A solve whose residual stays above this share after refinement has lost too many digits.
 _INACCURATE = 1e-3
 
+_REFINEMENTS = 2
 _MOST_STEPS = 80
 
 
@@ -83,7 +84,7 @@ class _Step:
     def _refined(self, f: Array, g: Array) -> tuple[Array, Array]:
         columns, e = self._program.columns, self._e
         dx, dy = self._solve(f, g)
-        for _ in range(2):
+        for _ in range(_REFINEMENTS):
             left = g - dx @ columns - self._damping * dy + e * (e @ dy)
             stiff = self._lifted(self._curvature.stiffen(self._tails(dx)))
             missing = f - stiff - self._curvature.barrier * dx + columns @ dy
@@ -91,7 +92,9 @@ class _Step:
                 missing[: self._held] = 0
             more_x, more_y = self._solve(missing, left)
             dx, dy = dx + more_x, dy + more_y
-        self.inaccuracy = float(np.linalg.norm(more_y) / (np.linalg.norm(dy) or 1.0))
+            self.inaccuracy = float(np.linalg.norm(more_y) / (np.linalg.norm(dy) or 1.0))
+            if self.inaccuracy < _INACCURATE**2:
+                break
         return dx, dy
 
     def toward(self, target: Vector, floor_target: Array) -> State:
