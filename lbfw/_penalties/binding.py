@@ -74,8 +74,8 @@ class Groups:
 
     def sums(self, values: Array) -> Array:
         """Add up the values in each group."""
-        if self.count == self.size and self.norm.lanes:
-            return values
+        if length := len(self.norm.lanes):  # many times faster than `reduceat`
+            return sum((values[k::length] for k in range(1, length)), values[::length])
         ordered = values[self.order] if self.norm.members.size else values
         return np.add.reduceat(ordered, self.starts[:-1])
 

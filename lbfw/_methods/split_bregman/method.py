@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from lbfw._kernels.vectors import SINGLE_EPSILON
 from lbfw._methods.iteration import Goal, Iteration, iterate
 from lbfw._methods.runs import CONVERGED, PAUSED, Job, Offer, Run
 from lbfw._methods.split_bregman.chain import solve_chain
 from lbfw._methods.split_bregman.steps import STATE, Duals, Maps, Space, take_steps, tighten
 from lbfw._problem.free import least_squares
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.task import Task
 from lbfw._proof.certificate import certify
 from lbfw._proof.mend import mend
 from lbfw._types import Array
@@ -22,14 +24,27 @@ _FIRST_BALANCE = 5
 _FOLLOW = 0.7
 _MOST_CHANGE = 5.0
 
-# τ and ν are kept at this share of their ratios.
-_FIT_BIAS = 0.7
+# ρ is kept at the first multiple of its ratio, and τ and ν at the second of theirs.
+_PENALTY_BIAS, _FIT_BIAS = 1.25, 0.9
+
+# ρ starts at this multiple of a weight over the mean length of a group.
+_FIRST_RHO = 2.0
+
+# The step of y along itself takes this share of the metric. It diverges near 1.
+_OUTWARD = 0.2
 
 # At the start, and in the rounds before a proof, the fit weighs this share of ‖D‖².
 _FIT_SHARE = 1 / 8
 
 # After a failed proof the steps grow by a factor within this range before the next.
-_LEAST_WAIT, _MOST_WAIT = 1.15, 2.0
+_LEAST_WAIT, _MOST_WAIT = 1.2, 2.0
+
+# That factor assumes that the gap falls as this power of the steps.
+_FALL = 3.0
+
+# Steps use single precision transforms if the tolerance is over this share of all of b,
+# and for at most this many steps, in case their rounding is what holds the run up.
+_NARROW_AIM, _NARROW_STEPS = 2e-5, 1280
 
 # A claimed bound on ‖A‖ is used if it is within this factor of a typical singular value.
 _TIGHT_BOUND = 2.5
@@ -104,22 +119,44 @@ class SplitBregman(Iteration):
 
         usual = problem.task.scale / math.sqrt(square_norm * survey.n)  # an entry of x
         weights, self._penalty = problem.groups.weights, problem.groups.value(dx)
-        rho = weights @ weights / (self._penalty or usual * weights.sum() or 1.0) or 1.0
+        rho = (
+            _FIRST_RHO * weights @ weights / (self._penalty or usual * weights.sum() or 1.0) or 1.0
+        )
         tau, nu = rho * self._shift / square_norm, rho * self._shift / 2 * analysis.nonneg
-        self._state: Any = np.array((rho, tau, nu, square_norm, 0, 0), STATE)[()]
+        self._state: Any = np.array(
+            (rho, tau, nu, square_norm, _OUTWARD * (problem.task.fit.noise > 0), 0, 0), STATE
+        )[()]
         self._next_balance, self.record["gap"] = _FIRST_BALANCE, 0.0
         passes = analysis.m + survey.m + survey.n
         self.step_cost = (
             2 * (survey.product_cost + analysis.cost + analysis.basis_cost + passes) + 500
         )
 
+    def _task(self, goal: Goal) -> Task:
+        """Return the task to step on: with single precision transforms, if they cannot matter."""
+        task, model = self._problem.task, self._problem.model
+        coarse = goal.below * task.scale >= _NARROW_AIM * self._problem.b_norm
+        coarse &= bool(task.fit.lam) or goal.slack >= SINGLE_EPSILON * self._problem.b_norm
+        if not coarse or self._state["steps"] >= _NARROW_STEPS:
+            return task
+        if "narrow" not in model.cache and model.survey.narrowed is not model.survey.operator:
+            model.cache["narrow"] = model.survey.bind(narrow=True)
+            model.count(*model.cache["narrow"])
+        forward, adjoint = model.cache.get("narrow", model.fast)
+        return task._replace(forward=forward.address, adjoint=adjoint.address)
+
     def _balance(self) -> None:
         state, now = self._state, (self._space.x, self._space.dx, *self._duals)
         x, dx, y, p, pressure = (new - old for new, old in zip(now, self._marks, strict=True))
-        state["rho"] = _follow(state["rho"], p, dx)
+        if state["boost"] and (square := now[2] @ now[2]):
+            y -= (y @ now[2]) / square * now[2]  # that part has a step of its own
+        state["rho"] = _follow(state["rho"], p, dx, _PENALTY_BIAS)
         state["tau"] = _follow(state["tau"], y, x, _FIT_BIAS / math.sqrt(state["square_norm"]))
         state["nu"] = state["nu"] and _follow(state["nu"], pressure, x, _FIT_BIAS)
-        self._marks, self._next_balance = [each.copy() for each in now], 2 * self._next_balance
+        self._marks, self._next_balance = (
+            [each.copy() for each in now],
+            2 * self._next_balance,
+        )
 
     def _attempt(self, flat: Array | None) -> Point:
         """Return the best proof that a few rounds can make of the iterate, or for a flat x."""
@@ -157,7 +194,7 @@ class SplitBregman(Iteration):
         while True:
             until = min(goal.until, watch["nit"] + self._next_balance - int(state["steps"]))
             arguments = self._maps, self._duals, self._space, state, record
-            ended = take_steps(problem.task, *arguments, goal._replace(until=int(until)), watch)
+            ended = take_steps(self._task(goal), *arguments, goal._replace(until=int(until)), watch)
             self.best = Point(self._space.new_x, self._duals.y, self._duals.p)
             balancing, due = (
                 state["steps"] >= self._next_balance,
@@ -169,7 +206,9 @@ class SplitBregman(Iteration):
                 self.best, record["gap"] = proof.point, abs(proof.gap)
                 if (shortage := max(abs(proof.gap), proof.excess) / goal.below) <= 1:
                     return CONVERGED
-                state["due"] = state["steps"] * min(max(shortage**0.5, _LEAST_WAIT), _MOST_WAIT)
+                state["due"] = state["steps"] * min(
+                    max(shortage ** (1 / _FALL), _LEAST_WAIT), _MOST_WAIT
+                )
             if balancing:
                 self._balance()
             if watch["halt"] or watch["nit"] >= goal.until:

@@ -7,7 +7,8 @@ linearised, which makes it a primal-dual method in the metric M = ρ DᴴD + τ�
     y' = shorten(y + τ (b − A (2 x' − x))),    μ' = max(μ − ν (2 x' − x), 0),
 
 where μ is there only for x ≥ 0. Each step is overrelaxed, and ρ, τ and ν follow the ratios of
-the dual moves to the primal one.
+the dual moves to the primal one. Under a noise norm, ‖y‖ = σ / λ is the slowest to settle. But y is
+then mostly noise, which Aᴴ hardly passes, so it can take a longer step along itself.
 
 A proof needs Aᴴy + μ = Dᴴp exactly, and p within its bounds. The iterates meet that only in the
 limit, long after x is good, so a few rounds of projecting on the two in turn close the rest.
@@ -21,7 +22,7 @@ import numpy as np
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import disjoint, larger, wide_vectors
-from lbfw._kernels.vectors import add, assign, combine
+from lbfw._kernels.vectors import add, assign
 from lbfw._methods.iteration import Goal
 from lbfw._methods.runs import CONVERGED, GOING, PAUSED, shortfall
 from lbfw._penalties.norm import Norm, entry, span
@@ -33,6 +34,9 @@ from lbfw._types import Address, Array
 # Each step goes this many times as far. Two is the limit.
 _RELAXATION = 1.8
 
+# That longer step changes ‖y‖ by at most this share.
+_MOST_GROWTH = 0.1
+
 # The residual aims inside σ by what costs this share of the gap allowed.
 _INSET = 0.25
 
@@ -40,7 +44,9 @@ _INSET = 0.25
 _ROUNDS = 8
 _MOMENTUM = 0.8
 
-STATE = np.dtype([(name, "f8") for name in ("rho", "tau", "nu", "square_norm", "steps", "due")])
+STATE = np.dtype(
+    [(name, "f8") for name in ("rho", "tau", "nu", "square_norm", "boost", "steps", "due")]
+)
 
 
 class Maps(NamedTuple):
@@ -73,21 +79,25 @@ class Space(NamedTuple):
 @inner
 def _unbalanced(
     task: Task, maps: Maps, duals: Duals, space: Space, rho: float, shift: float
-) -> None:
-    """force = (ρ DᴴD + shift)⁻¹ (Aᴴy + μ − Dᴴp)"""
+) -> float:
+    """force = (ρ DᴴD + shift)⁻¹ (Aᴴy + μ − Dᴴp). Return ‖Aᴴy‖²."""
     wide_vectors()
     force, spare, eigenvalues = space.force, space.spare, maps.eigenvalues
     call(task.adjoint, duals.y, force)
     call(maps.adjoint, duals.p, spare)
-    add(force, -1.0, spare)
+    square = 0.0
+    for j in range(force.size):
+        square += force[j] * force[j]
+        force[j] -= spare[j]
     add(force[: duals.pressure.size], 1.0, duals.pressure)
     if not maps.to_basis:
         assign(force, 1 / (rho * eigenvalues[0] + shift), force)
-        return
+        return square
     call(maps.to_basis, force, spare)
     for j in range(spare.size):
         spare[j] /= rho * eigenvalues[j] + shift
     call(maps.from_basis, spare, force)
+    return square
 
 
 @inner
@@ -124,20 +134,29 @@ def _move_p(norm: Norm, p: Array, dx: Array, new_dx: Array, rho: float) -> tuple
 
 
 @inner
-def _move_y(task: Task, fit: Fit, y: Array, space: Space, tau: float) -> tuple[float, float, float]:
-    """The same in y and A x, with A x' in `residual`; return ‖r‖, ‖y'‖ and ⟨r, y'⟩."""
+def _move_y(
+    task: Task, fit: Fit, y: Array, space: Space, tau: float, outward: float
+) -> tuple[float, float, float]:
+    """The same in y and A x, with A x' in `residual`; return ‖r‖, ‖y'‖ and ⟨r, y'⟩.
+
+    Along y itself the step is longer by `outward` ‖y‖².
+    """
     wide_vectors()
-    b, ax, r, square = task.b, space.ax, space.residual, 0.0
+    b, ax, r = task.b, space.ax, space.residual
+    yy = yd = dd = 0.0
     for i in range(y.size):
-        moved = y[i] + tau * (b[i] - 2 * r[i] + ax[i])
-        square += moved * moved
-    factor, misfit, along = shortening(fit, tau, math.sqrt(square)), 0.0, 0.0
+        d = b[i] - 2 * r[i] + ax[i]
+        yy, yd, dd = yy + y[i] * y[i], yd + y[i] * d, dd + d * d
+    growth = max(outward * yy - tau, 0.0) * (yd - fit.noise * math.sqrt(yy)) / (yy + 1e-300)
+    keep = 1 + min(max(growth, -_MOST_GROWTH), _MOST_GROWTH)
+    size = math.sqrt(max(keep * keep * yy + tau * (2 * keep * yd + tau * dd), 0.0))
+    factor, misfit, along = shortening(fit, tau, size), 0.0, 0.0
     for i in range(y.size):
         old, before, after = y[i], ax[i], r[i]
-        new, left = factor * (old + tau * (b[i] - 2 * after + before)), b[i] - after
+        new, left = factor * (keep * old + tau * (b[i] - 2 * after + before)), b[i] - after
         y[i], ax[i] = old + _RELAXATION * (new - old), before + _RELAXATION * (after - before)
         r[i], misfit, along = left, misfit + left * left, along + left * new
-    return math.sqrt(misfit), factor * math.sqrt(square), along
+    return math.sqrt(misfit), factor * size, along
 
 
 @loop
@@ -154,17 +173,20 @@ def take_steps(
     """Step until the goal's end, or until the gap looks small and a proof is due."""
     x, new_x, pressure, fit, ended = space.x, space.new_x, duals.pressure, task.fit, GOING
     aim = fit
+    wide_vectors()
     while ended == GOING:
-        _unbalanced(task, maps, duals, space, state.rho, state.tau * state.square_norm + state.nu)
-        combine(new_x, 1.0, x, 1.0, space.force)
+        shift = state.tau * state.square_norm
+        felt = _unbalanced(task, maps, duals, space, state.rho, shift + state.nu)
+        outward = state.boost * shift / felt if felt else 0.0
+        for j in range(x.size):
+            new_x[j], x[j] = x[j] + space.force[j], x[j] + _RELAXATION * space.force[j]
         for j in range(pressure.size):
             pushed = larger(pressure[j] - state.nu * (new_x[j] + space.force[j]), 0.0)
             pressure[j] += _RELAXATION * (pushed - pressure[j])
-        add(x, _RELAXATION, space.force)
         call(maps.forward, new_x, space.new_dx)
         call(task.forward, new_x, space.residual)
         penalty, paid = _move_p(task.norm, duals.p, space.dx, space.new_dx, state.rho)
-        misfit, y_norm, along = _move_y(task, aim, duals.y, space, state.tau)
+        misfit, y_norm, along = _move_y(task, aim, duals.y, space, state.tau, outward)
 
         # The gap that there would be if the duals were in balance.
         cost = misfit * misfit / (2 * fit.lam) + fit.lam * y_norm * y_norm / 2 if fit.lam else 0.0
