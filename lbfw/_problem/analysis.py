@@ -9,6 +9,7 @@ from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
+from lbfw._operators.wiring import Calls
 from lbfw._penalties.binding import Groups
 from lbfw._penalties.penalty import Penalty
 from lbfw._problem.survey import Survey
@@ -63,7 +64,8 @@ class Analysis:
         self.m, self.n, self.cost = survey.m, survey.n, survey.product_cost
         self.gain = survey.gain
         self.forward, self.adjoint = survey.bind()
-        self.basis = self.fast_basis = None
+        self.basis: Calls | None = None
+        self.fast_basis: Calls | None = None
         self.basis_cost, self._memo = 0.0, penalty._memo.setdefault(x_width, {})
         if "gram" not in self._memo:
             self._memo["gram"] = self._examine(penalty, survey, x_width)
