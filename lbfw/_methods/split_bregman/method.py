@@ -49,6 +49,9 @@ _NARROW_AIM, _NARROW_STEPS = 2e-5, 1280
 # A claimed bound on ‖A‖ is used if it is within this factor of a typical singular value.
 _TIGHT_BOUND = 2.5
 
+# From this step on, each balance tries a proof, since only its gap is a true measure of progress.
+_AUDIT_AFTER = 640
+
 # From this step on, an answer of no penalty is considered.
 _FLAT_AFTER = 40
 
@@ -126,7 +129,7 @@ class SplitBregman(Iteration):
         self._state: Any = np.array(
             (rho, tau, nu, square_norm, _OUTWARD * (problem.task.fit.noise > 0), 0, 0), STATE
         )[()]
-        self._next_balance, self.record["gap"] = _FIRST_BALANCE, 0.0
+        self._next_balance = _FIRST_BALANCE
         passes = analysis.m + survey.m + survey.n
         self.step_cost = (
             2 * (survey.product_cost + analysis.cost + analysis.basis_cost + passes) + 500
@@ -196,19 +199,16 @@ class SplitBregman(Iteration):
             arguments = self._maps, self._duals, self._space, state, record
             ended = take_steps(self._task(goal), *arguments, goal._replace(until=int(until)), watch)
             self.best = Point(self._space.new_x, self._duals.y, self._duals.p)
-            balancing, due = (
-                state["steps"] >= self._next_balance,
-                ended == CONVERGED or watch["halt"],
-            )
+            balancing = state["steps"] >= self._next_balance
+            due = ended == CONVERGED or watch["halt"]
             flat = self._better_flat(balancing, goal.slack) if balancing or due else None
-            if due or flat is not None:
+            if due or flat is not None or (balancing and state["steps"] >= _AUDIT_AFTER):
                 proof = certify(problem, self._attempt(flat), goal.below)
                 self.best, record["gap"] = proof.point, abs(proof.gap)
                 if (shortage := max(abs(proof.gap), proof.excess) / goal.below) <= 1:
                     return CONVERGED
-                state["due"] = state["steps"] * min(
-                    max(shortage ** (1 / _FALL), _LEAST_WAIT), _MOST_WAIT
-                )
+                wait = min(max(shortage ** (1 / _FALL), _LEAST_WAIT), _MOST_WAIT)
+                state["due"] = state["steps"] * wait if due else state["due"]
             if balancing:
                 self._balance()
             if watch["halt"] or watch["nit"] >= goal.until:

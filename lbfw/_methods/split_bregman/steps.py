@@ -195,9 +195,7 @@ def take_steps(
             room = _INSET * lam_at(fit, y_norm) * penalty / fit.noise
             aim = Fit(fit.noise - goal.below * min(room, fit.noise), 0.0)
         beyond, state.steps = excess(fit, misfit), state.steps + 1
-        record.shortfall = min(
-            record.shortfall, shortfall(beyond / task.scale, max(abs(gap), record.gap / 8))
-        )
+        record.shortfall = min(record.shortfall, shortfall(beyond / task.scale, record.gap))
         record.least_excess = min(record.least_excess, max(beyond, goal.slack))
         if tick(watch, new_x, space.residual, misfit, math.inf, False) or watch.nit >= goal.until:
             ended = PAUSED
