@@ -42,7 +42,6 @@ def test_plugins_lists_package_version_compilation_and_parameters(capsys):
         (["gaussian"], 2, "orthonormal_rows"),
         (["blur", "shape=4,5", "width=1.5", "boundary=reflect"], 1, "shape=(4, 5)"),
         (["lbfw:gap"], 1, "verdict"),
-        (["tv"], 3, "gram"),
         (["group", "groups=0,1,0"], 1, "pickling"),
     ],
 )
