@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 import pywt
 import scipy.fft
+import scipy.signal
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 import lbfw
 from asv_benchmarks.benchmarks import paper_problems as paper
 from asv_benchmarks.benchmarks.families import some_rows, spikes
+from lbfw._problem.monitor import Monitor
+from tests import denoise_sweep
 
 
 def errors_over_oracle(make, snr, count, rng):
@@ -29,8 +32,7 @@ def errors_over_oracle(make, snr, count, rng):
 @pytest.mark.parametrize("row", [paper.ROWS[i] for i in (0, 3, 6, 9)], ids=str)
 def test_table_2(row, rng):
     given, estimated, level = errors_over_oracle(lambda: paper.planted(row, rng), row.snr, 10, rng)
-    assert given <= 1.4
-    assert estimated <= 1.7
+    assert max(given, estimated) <= 1.25  # no estimate beats 1.1 to 1.15 in the long run
     assert level == pytest.approx(1, abs=0.1)
 
 
@@ -116,3 +118,106 @@ def test_bad_arguments_and_the_time_limit(easy):
         lbfw.denoise(A, b, sparsity=41)
     with pytest.warns(lbfw.ConvergenceWarning, match="time limit"):
         assert lbfw.denoise(A, b, max_time=1e-6).status is lbfw.Status.MAX_TIME
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "steps",
+        "blurred_haar",
+        "sparse_masks",
+        "scaled_columns",
+        "measured inpainting",
+        "measured fourier_lines",
+        "measured point_sources",
+        "measured oversampled_spectrum",
+        "regression correlated",
+        "whole photograph",
+        "barely seen",
+    ],
+)
+def test_no_worse_than_solve_with_the_true_noise(name):
+    estimated, given, _, poor = denoise_sweep.judge(name, 1)
+    assert max(estimated, given) <= 1.1
+    assert not poor
+
+
+@pytest.mark.parametrize("units", [1.0, 1e3])
+def test_a_library_of_correlated_columns_in_mixed_units(units, rng):
+    """Monomials of three signals that are far from zero and move together."""
+    u = np.cumsum(rng.standard_normal((1000, 3)), axis=0) @ (np.eye(3) + 1) / 4 + [5, -10, 25]
+    terms = np.c_[np.ones(1000), u]
+    A = np.column_stack([terms[:, i] * terms[:, j] for i in range(4) for j in range(i, 4)])
+    x, scales = np.zeros(10), units ** rng.uniform(-1, 1, 10)
+    x[[1, 2, 6]] = 20, -2, -1
+    result = lbfw.denoise(A * scales, A @ x + 0.5 * rng.standard_normal(1000))
+    assert_allclose(result.x * scales, x, atol=0.05)
+    assert result.noise_std == pytest.approx(0.5, rel=0.1)
+
+
+def test_tones_and_rumble_in_a_padded_spectrum(rng):
+    t = np.arange(3000)
+    signal = (np.cos(rng.uniform(0, 2, 8) * t[:, None] + rng.uniform(0, 6, 8)) / range(1, 9)).sum(1)
+    signal += scipy.signal.lfilter([0.08], [1, -0.98], rng.standard_normal(t.size))
+    rows, synthesis = some_rows(rng, 3000, 2400), lbfw.operator("dft", shape=6000, inverse=True)
+    A, b = synthesis[rows], signal[rows] + 0.02 * rng.standard_normal(2400)
+    result, minimiser = lbfw.denoise(A, b), lbfw.solve(A, b, noise_norm=0.02 * 2400**0.5)
+    ours, theirs = (norm((synthesis @ each.x)[:3000] - signal) for each in (result, minimiser))
+    assert ours <= 1.1 * theirs
+    assert result.n_matvec <= 3 * lbfw.solve(A, b, lam="auto").n_matvec
+
+
+def test_nonneg_and_real(rng):
+    A, x = lbfw.operator("dft", shape=1000, rows=some_rows(rng, 500, 100)), spikes(rng, 1000, 20)
+    noise = 0.003 * rng.standard_normal(200).view(complex)
+    for options, truth in (({"real": True}, x), ({"nonneg": True}, np.abs(x))):
+        result = lbfw.denoise(A, A @ truth + noise, **options)
+        assert result.x.dtype == float
+        assert paper.relative_error(result.x, truth) < 0.04
+        assert result.noise_std == pytest.approx(0.003 * 2**0.5, rel=0.2)
+    assert result.x.min() == 0
+
+
+def test_weights(easy, rng):
+    A, b, x = easy
+    b, weights = b + 0.01 * rng.standard_normal(40), np.r_[np.ones(100), 0]
+    for offset in (0, 1e6):
+        result = lbfw.denoise(np.c_[A, np.ones(40)], b + offset, weights=weights)
+        assert_allclose(result.x, np.r_[x, offset], atol=0.01)
+        assert result.x[-1] != 0
+    twins = lbfw.denoise(np.c_[A, A], b, weights=np.repeat([1e3, 1], 100))
+    assert_allclose(twins.x, np.r_[0 * x, x], atol=0.01)
+
+
+def test_a_residual_far_beyond_the_noise_is_no_success(rng):
+    A = rng.standard_normal((200, 20))
+    with pytest.warns(lbfw.ConvergenceWarning, match="leave noise_std out"):
+        result = lbfw.denoise(A, A[:, 3] + rng.standard_normal(200), noise_std=0.01)
+    assert result.status is lbfw.Status.POOR_FIT
+    assert result.x[3] == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize(("count", "std"), [(1000, 0.01), (110, None)])
+def test_a_signal_too_dense_to_recover_is_no_success(count, std, rng):
+    A = rng.standard_normal((250, 1000))
+    with pytest.warns(lbfw.ConvergenceWarning, match="not sparse enough"):
+        assert not lbfw.denoise(A, A @ spikes(rng, 1000, count), std).success
+
+
+def test_more_time_never_throws_a_good_fit_away(monkeypatch, rng):
+    """The time runs out at one look at the clock after another, from the minimiser on."""
+    case = denoise_sweep.CASES["ECG"](rng)
+    b, looks = case.measure(rng)[0], [0]
+    enough = 1.2 * norm(lbfw.solve(case.A, b, lam="auto").x - case.x)
+    pause = Monitor.pause
+
+    def counted(monitor):
+        looks[0] -= 1
+        if not looks[0]:
+            monitor.expire()
+        return pause(monitor)
+
+    monkeypatch.setattr(Monitor, "pause", counted)
+    for looks[0] in (3, 6, 9, 12):
+        with pytest.warns(lbfw.ConvergenceWarning, match="time limit"):
+            assert norm(lbfw.denoise(case.A, b).x - case.x) <= enough

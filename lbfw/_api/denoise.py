@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._estimation.estimate import estimate
-from lbfw._estimation.refit.model import Model
+from lbfw._estimation.estimate import Estimate, estimate
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
@@ -29,36 +28,53 @@ def denoise(
     noise_std: float | None = None,
     sparsity: int | None = None,
     *,
+    weights: ArrayLike | None = None,
+    nonneg: bool = False,
+    real: bool = False,
     nan_policy: Literal["raise", "omit"] = "raise",
     max_time: float | None = None,
     progress: bool = False,
 ) -> Result:
     """Estimate a sparse x from b = A x + white noise.
 
-    The paper's iteration is stopped at the noise level; then entries that do not stand out of
-    the noise are pruned and the rest refitted by least squares. That removes the bias toward
-    zero of ``solve(noise_norm=...)``. If the signal proves compressible rather than sparse, its
-    small entries are shrunk instead, and x need not be sparse.
+    It starts from the minimiser of ``solve(lam="auto")``, keeps the entries that stand out of the
+    noise, and refits them by least squares, which removes ℓ1's bias toward zero. If the signal
+    proves compressible rather than sparse, its small entries are shrunk instead, as far as that
+    predicts held-out rows better, and x need not be sparse.
 
     Parameters
     ----------
-    A, b, nan_policy, max_time, progress
-        As for `solve`.
+    A, b, nonneg, real, nan_policy, max_time, progress
+        As for `solve`. At `max_time`, x is the best estimate so far.
     noise_std : float, optional
         The root mean square of the noise in one entry of b. By default it is estimated, and
         then includes whatever part of the signal is too small to tell from noise.
     sparsity : int, optional
         The number of nonzeros to return. A real sinusoid has two in a Fourier basis.
+    weights : array_like, optional
+        An entry of larger weight needs more evidence; one of weight zero is always fitted.
 
     Returns
     -------
     Result
         With the status `ESTIMATED`, and the level used in `noise_std`. An estimate is not a
-        minimiser, so there is no proof: `y` is zero and `gap` is NaN.
+        minimiser, so there is no proof: `y` is zero and `gap` is NaN. If the residual or held-out
+        rows show that it is bad, the status is `POOR_FIT`, with a `ConvergenceWarning`.
+
+    Examples
+    --------
+    >>> import numpy as np, lbfw
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.standard_normal((60, 200))
+    >>> result = lbfw.denoise(A, 2 * A[:, 7] - A[:, 30] + 0.1 * rng.standard_normal(60))
+    >>> np.flatnonzero(result.x).tolist(), round(result.noise_std, 1)
+    ([7, 30], 0.1)
     """
     monitor = Monitor(max_time=max_time, progress=progress)
     data, keep = samples(b, nan_policy)
-    setup = Setup(Layout.of(A, data.shape, None), data.dtype, keep)
+    setup = Setup(
+        Layout.of(A, data.shape, None), data.dtype, keep, weights=weights, nonneg=nonneg, real=real
+    )
     result = run(Posed(setup, data), monitor, noise_std, sparsity)
     if not result.success:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
@@ -78,17 +94,23 @@ def run(posed: Posed, monitor: Monitor, noise_std: Any = None, sparsity: Any = N
         if sparsity > min(shape):
             raise ValueError(f"sparsity is {sparsity}, too many for A of shape {shape}")
     survey, unit = problem.survey, posed.units.b
-    x, variance = np.zeros(survey.n), problem.b_norm**2 / problem.survey.operator.shape[0]
+    found = Estimate(np.zeros(survey.n), problem.b_norm**2 / survey.m)
     with monitor.attach(problem, posed.units):
-        if variance and survey.column_norm and not monitor.halt:
-            given = None if noise_std is None else min(noise_std / unit, 1e100) ** 2
-            x, variance = estimate(Model(problem, monitor), given, sparsity)
-    measured = certify(problem, Point(x.view(np.float64)), 0.0)._replace(gap=math.nan)
-    level = math.sqrt(variance) * unit if noise_std is None else noise_std
-    status = HALTS.get(monitor.halt, Status.ESTIMATED)
+        if found.variance and survey.column_norm and not monitor.halt:
+            given = (
+                None if noise_std is None else min(noise_std / unit, 1e100) ** 2 / survey.y_width
+            )
+            found = estimate(posed, monitor, given, sparsity)
+    measured = certify(problem, Point(found.x), 0.0)._replace(gap=math.nan)
+    level = math.sqrt(found.variance * survey.y_width) * unit if noise_std is None else noise_std
+    status = HALTS.get(monitor.halt, Status.POOR_FIT if found.flaw else Status.ESTIMATED)
     source = "estimated" if noise_std is None else "given"
     message = f"an estimate, which has no proof, for the {source} noise_std of {level:.3g}"
     message += f"; it leaves a relative residual of {measured.excess:.2g}"
     if monitor.halt:
         message += "; the time limit cut it short"
+    elif found.flaw:
+        message += f"; it is poor: {found.flaw}"
+    elif problem.b_norm and not found.x.any():
+        message += "; no entry stands out, so b is noise, or x is not sparse enough for its rows"
     return posed.result(monitor, measured, status, message, noise_std=level)

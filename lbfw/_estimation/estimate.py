@@ -1,148 +1,215 @@
-"""Estimate a sparse signal in noise: the paper's early stop, then pruning and refitting.
+"""Estimate a signal in noise, starting from the ℓ1 minimiser that predicts best.
 
-Linearized Bregman iteration comes closer to the clean signal as long as the residual exceeds the
-noise, so it is stopped there. When the noise is unknown it is stopped at a ladder of levels, each
-refitted, and the support with the most evidence wins.
+If a support stands clear of the noise, the estimate is least squares on it. If not, the signal
+only decays, and the estimate is a mean of that fit, the minimiser and a Wiener filter, weighted by
+how each predicts data that it has not seen.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation import shrinkage
-from lbfw._estimation.refit import stepwise
-from lbfw._estimation.refit.batch import Batch
-from lbfw._estimation.refit.model import Fit, Model
-from lbfw._estimation.refit.stepwise import Stepwise
-from lbfw._methods.paper import Paper
-from lbfw._problem.fit import Fit as Condition
+from lbfw._estimation.curve import ROUGH_TOL, Curve, freedom
+from lbfw._estimation.exchange import Gram, exchange, is_affordable
+from lbfw._estimation.flaws import TOO_LARGE, exceeds, unexplained, unpredicted
+from lbfw._estimation.folds import FEWEST_ROWS, HELD, Fold, row_count
+from lbfw._estimation.holdout import validate
+from lbfw._estimation.linear import Linear, column_squares, square
+from lbfw._estimation.mixing import mixture
+from lbfw._estimation.noise import quiet_variance
+from lbfw._estimation.prior import DECAYING, Prior, Sparse
+from lbfw._estimation.pruning import prune
+from lbfw._estimation.shrinkage import is_clustered, wiener
+from lbfw._estimation.walk import briefly, first_lam
+from lbfw._methods.runs import INFEASIBLE
+from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._schedule.search import search
+from lbfw._setup.posed import Posed
 from lbfw._types import Array
 
-# The paper's limit on iterations for noisy data. It applies to each rung.
-_STEPS = 1000
+# With too few rows to choose λ, the start is the minimiser at this share of the first.
+_BLIND_LAM = 1e-2
 
-# Each rung of the ladder is this far below the last.
-_RUNG = 2.0
+# A signal is sparse if under this share of its entries are marginal,
+_SPARSE = 0.12
 
-# The ladder ends after this many rungs below the best fit's residual without a better fit, once
-# the iterate has this many nonzeros for each row: before that it may not hold the whole support.
-_PATIENCE, _EXPLORED = 2, 1 / 3
-
-# A fit that leaves this share of ‖b‖² may have missed a signal with nearly too many entries to
-# recover, which shows only much further down.
-_POOR, _LONG_PATIENCE = 0.05, 7
-
-# Columns, of those in use, that are examined for close neighbours.
-_SAMPLE = 8
-
-# An entry is marginal if it gains under this many times its price: twice the threshold. A sparse
-# signal has under a tenth of those; over this range of shares, pruning gives way to shrinking.
-_MARGINAL, _MARGINAL_SHARES = 4.0, (0.17, 0.25)
-
-# This many marginal entries can be chance, however few entries there are.
+# not counting this many, which can be chance.
 _CHANCE = 2
 
-# A residual variance this many times the given noise's, beyond this many standard errors, is
-# signal that pruning has lost.
-_UNEXPLAINED, _STANDARD_ERRORS = 1.2, 6.0
+# The sparse fit's expected share of a mean, at these shares of marginal entries.
+_TRUST = (_SPARSE, DECAYING, 1.0), (0.9, 0.5, 0.0)
 
-# The ℓ1 minimiser that errs least has about this many times the pruned fit's entries, and each
-# takes up a row's worth of the noise, down to the second share of it.
-_ENTRIES, _LEAST_LEFT = 4.0, 0.4
+# Up to this many columns, entries are exchanged one by one whatever the columns are like.
+_FEW_COLUMNS = 30
 
-# With this many marginal entries there are more below them, and an estimated noise variance takes
-# those in: only about this share of it is noise.
-_MANY, _TRULY_NOISE = 6, 0.6
+# The data barely see a change in x whose image has under this share of the usual energy.
+_UNSEEN = 0.25
 
-# An ℓ1 minimiser that is only a start needs no more than this.
-_ROUGH_TOL = 1e-3
+# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
+_EVEN = 2.5
 
+# Where the signal decays, about this share of what pruning leaves is noise.
+_TRULY_NOISE = 0.6
 
-def _are_alike(model: Model, x: Array) -> bool:
-    """Whether the columns that matter have close neighbours, as a blur's do."""
-    sizes = np.abs(x if x.any() else model.rmatvec(model.b))
-    chosen = np.argsort(-sizes)[:_SAMPLE]
-    return any(stepwise.cosines(model, j)[1].max() > stepwise.NEIGHBOURLY for j in chosen)
+# The Wiener filter's expected share of what the sparse fit does not take; and if x is clustered.
+_FILTERED, _FILTERED_CLUSTERS = 0.4, 0.9
 
 
-def _l1_minimiser(model: Model, variance: float) -> Array:
-    problem = model.problem.changed(fit=Condition(math.sqrt(variance * model.m)))
-    x = search(problem, model.monitor, _ROUGH_TOL, Point())[0].point.x
-    return x.view(model.dtype)
+class Estimate(NamedTuple):
+    x: Array  # interleaved
+    variance: float  # of the noise in one real number
+    flaw: str = ""  # what shows that x is poor
 
 
-def _climb_down(paper: Paper, refitter: Batch | Stepwise, least: float, size: int | None) -> Fit:
-    """Refit at ever lower noise variances, down to `least`; return the best-supported fit."""
-    model, monitor = refitter.model, refitter.model.monitor
-    iterate, floor = paper.x.view(model.dtype), model.m * max(least, model.least_variance)
-    longest = stepwise.LONGEST_START if isinstance(refitter, Stepwise) else model.n
-    best, idle, target = refitter.refit(np.zeros_like(iterate), least, size), 0, math.inf
-    reached = float(np.linalg.norm(paper.residual))
-    while not monitor.halt:
-        fit = refitter.refit(iterate, max(reached**2 / model.m, least), size)
-        best, idle = (fit, 0) if model.score(fit) < model.score(best) - 1 else (best, idle + 1)
-        explored = np.count_nonzero(iterate) > _EXPLORED * model.m and reached**2 < best.rss
-        bottom = reached > target or min(best.rss, reached**2) <= floor
-        patience = _PATIENCE if best.rss < _POOR * model.problem.b_norm**2 else _LONG_PATIENCE
-        if bottom or (explored and idle >= patience):
-            break
-        target = reached / _RUNG
-        reached = paper.run(target, _STEPS, monitor.watch)
-        if np.count_nonzero(iterate) > longest:
-            break
-    return refitter.refit(best.x, least, size)
+class _Estimator:
+    """The stages of one estimate. Its variances are `Linear`'s."""
+
+    def __init__(self, posed: Posed, monitor: Monitor, given: float | None, size: int | None):
+        self._posed, self._monitor, self._size, problem = posed, monitor, size, posed.problem
+        self._lam, self._curve = first_lam(posed), None
+        if self._lam and row_count(posed) >= FEWEST_ROWS:
+            self._curve = validate(posed, self._lam, monitor, given)
+        self._model = model = Linear(problem, monitor, column_squares(problem.model, monitor))
+        self._given = None if given is None else max(given * model.width, model.least_variance)
+        #: Whether fitting b too closely magnifies its noise, as undoing a blur does.
+        self._amplifies = problem.survey.spectrum.unevenness > _EVEN
+        #: The variance that perturbed folds were made for. No row was held out if there is one.
+        self._evident: float | None = None
+        if self._curve is not None and self._curve.variance is not None:
+            self._evident = self._curve.variance * model.width
+
+    def _prior(self, model: Linear, x: Array, scale: float = 1.0) -> Prior:
+        most = math.inf if self._evident is None else TOO_LARGE * self._evident
+        return Prior(model, x, scale * (self._given or 0.0), scale * most, self._size)
+
+    def _minimiser(self) -> Array:
+        """Return the minimiser on all rows; at a halt, the best on any."""
+        posed, curve, start = self._posed, self._curve, self._posed.problem.free_fit
+        lam = _BLIND_LAM * self._lam
+        if curve is not None:
+            start = curve.folds[0].lift(curve.starts[0])
+            lam = curve.choice() if self._amplifies else curve.best.lam
+        proof = search(posed.fitted(lam=lam), self._monitor, ROUGH_TOL, Point(start), briefly)[0]
+        return proof.point.x.view(self._model.dtype)
+
+    def _closer(self, x: Array, variance: float, count: float) -> Array:
+        """Return the minimiser x, or one that fits down to this noise if x clearly does not."""
+        model, posed = self._model, self._posed
+        if not exceeds(square(model.residual(x)) / model.m, variance, count):
+            return x
+        problem = posed.fitted(math.sqrt(variance * model.m) * posed.units.b)
+        proof, ending = search(problem, self._monitor, ROUGH_TOL, Point(x.view(float)), briefly)
+        reached = not exceeds(proof.residual_norm**2 / model.m, variance, math.inf)
+        return proof.point.x.view(model.dtype) if reached and ending != INFEASIBLE else x
+
+    def _sparse(self, x: Array) -> tuple[Sparse, bool]:
+        """Return the best sparse fit, and whether it took account of columns that are alike."""
+        model, prior = self._model, self._prior(self._model, x)
+        fit, gram = prune(model, prior, x, is_clustered(model, x)), Gram(model)
+        alike = gram.has_neighbours(x)
+        if (alike or model.n <= _FEW_COLUMNS) and is_affordable(model, fit.support.size):
+            return exchange(gram, prior, fit), True
+        return fit, not alike
+
+    def _has_missed(self, fit: Sparse) -> bool:
+        """Whether the fit leaves more than can be noise."""
+        model, curve, k = self._model, self._curve, fit.support.size
+        left, known = model.variance(fit.rss, k), self._given or self._evident
+        if known is not None:
+            return exceeds(left, known, (model.m - k) * model.width)
+        if curve is None:
+            return False
+        held = curve.best.residual
+        return (not k and curve.has_learned()) or exceeds(
+            left, square(held) / held.size * model.width, held.size
+        )
+
+    def _trust(self, x: Array, fit: Sparse, exact: bool) -> float:
+        """Return the share that the sparse fit deserves before held-out data is heard."""
+        model, change = self._model, fit.x - x
+        marginal = max(fit.marginal - _CHANCE, 0) / max(fit.support.size, 1)
+        if self._has_missed(fit):
+            return 0.0
+        if is_clustered(model, fit.x):  # as pictures and spectra are, which mostly only decay
+            seen = square(model.matvec(change)) >= _UNSEEN * model.squares.mean() * square(change)
+            if marginal > DECAYING or not (seen or (exact and not marginal)):
+                return 0.0
+        if marginal <= _SPARSE and exact:
+            return 1.0
+        return float(np.interp(fit.marginal / (fit.support.size or 1), *_TRUST))
+
+    def _white_variance(self, fit: Sparse) -> float:
+        """Return the variance of what the fit leaves, as far as that is white."""
+        model, left = self._model, self._model.variance(fit.rss, fit.support.size)
+        power = np.abs(model.rmatvec(model.residual(fit.x))) ** 2 / model.squares
+        if self._amplifies or not (mean := power.mean()):
+            return left
+        power[fit.support] = mean  # they are quiet only because they have been fitted
+        return left * (quiet_variance(power, model.shape, mean) / mean or 1.0)
+
+    def _on_fold(
+        self, fold: Fold, start: Array, noise: float, clustered: bool, pruned: bool
+    ) -> Array:
+        """Return the held-out residuals of the minimiser, the Wiener filter and the pruned fit."""
+        whole, problem = self._model, fold.posed.problem
+        strength = (problem.survey.gain / whole.problem.survey.gain) ** 2
+        squares = whole.squares * (strength * problem.survey.m / whole.b.size)
+        model, x = Linear(problem, self._monitor, squares), start.view(whole.dtype)
+        scale = (self._posed.units.b / fold.posed.units.b) ** 2
+        scale /= 1.0 if self._evident is None else 1 - HELD
+        found = [x, wiener(model, x, scale * noise, clustered)]
+        found += [prune(model, self._prior(model, x, scale), x, clustered).x] if pruned else []
+        return np.array([fold.residual(fold.lift(each.view(float))) for each in found])
+
+    def _mixed(self, curve: Curve, x: Array, fit: Sparse, trust: float) -> Estimate:
+        """Return the mean of the estimates that predicts best."""
+        model, known = self._model, self._given or self._evident
+        variance = known or self._white_variance(fit)
+        noise = variance * (1.0 if self._given or self._amplifies else _TRULY_NOISE)
+        x = x if self._amplifies else self._closer(x, noise, math.inf)
+        clustered = is_clustered(model, x)
+        filtered = wiener(model, x, noise, clustered)
+        if clustered and self._evident is not None and not self._monitor.halt:
+            # Perturbed folds would favour whatever is smoothest if their noise is set too high.
+            return Estimate(filtered, variance)
+        held = np.hstack(
+            [
+                self._on_fold(*each, noise, clustered, trust > 0)
+                for each in zip(curve.folds, curve.starts, strict=True)
+            ]
+        )
+        lead = (1 - trust) * (_FILTERED_CLUSTERS if clustered else _FILTERED)
+        shares, flaw = np.array([1 - trust - lead, lead, trust])[: len(held)], ""
+        if self._monitor.halt:  # what has been cut short may be worse than where it began
+            return Estimate(x, variance)
+        shares = mixture(held, shares)
+        if self._evident is None:
+            # With no more rows than unknowns, what looks like noise may as well be signal.
+            flaw = unpredicted(model, shares @ held, self._given or variance * (model.m > model.n))
+        return Estimate(shares @ np.array([x, filtered, fit.x][: shares.size]), variance, flaw)
+
+    def run(self) -> Estimate:
+        """Return the estimate; if the time runs out, that of the last stage to have ended."""
+        model, x = self._model, self._minimiser()
+        if self._given:
+            x = self._closer(x, self._given, model.b.size)
+        fit, exact = self._sparse(x) if not self._monitor.halt else (None, False)
+        if fit is None or self._monitor.halt:
+            used = freedom(model.problem, x.view(float)) / model.width
+            return Estimate(x, model.variance(square(model.residual(x)), used))
+        found = Estimate(fit.x, model.variance(fit.rss, fit.support.size))
+        if self._size:
+            return found
+        if self._curve and (trust := self._trust(x, fit, exact)) < 1:
+            found = self._mixed(self._curve, x, fit, trust)
+        if self._given and not found.flaw:
+            return found._replace(flaw=unexplained(model, found.x, self._given))
+        return found
 
 
-def _prune(paper: Paper, refitter: Batch | Stepwise, least: float, size: int | None) -> Fit:
-    """Return the best least squares fit, for a noise variance of `least` or more."""
-    model, monitor = refitter.model, refitter.model.monitor
-    if least and isinstance(refitter, Batch):
-        paper.run(math.sqrt(least * model.m), _STEPS, monitor.watch)
-        return refitter.refit(paper.x.view(model.dtype), least, size)
-    fit = _climb_down(paper, refitter, least, size)
-    if isinstance(refitter, Batch) or monitor.halt:
-        return fit
-    # Gradient steps are slow to tell close columns apart, and moves can stick: one more start.
-    start = _l1_minimiser(model, least or model.variance(fit.rss, fit.significance.size))
-    if np.count_nonzero(start) > stepwise.MOST_CANDIDATES:
-        return fit
-    return min(fit, refitter.refit(start, least, size), key=model.score)
-
-
-def estimate(model: Model, given: float | None, size: int | None) -> tuple[Array, float]:
-    """Return the estimate, with `size` entries if that is known, and the noise variance."""
-    monitor, paper = model.monitor, Paper(model.problem, None, None, kick=True)
-    iterate, b_norm = paper.x.view(model.dtype), model.problem.b_norm
-    least = 0.0 if given is None else max(given, model.least_variance)
-    paper.run(max(math.sqrt(least * model.m), b_norm / _RUNG), _STEPS, monitor.watch)
-    if monitor.halt:
-        return iterate, least or model.variance(model.residual(iterate)[1], 0)
-    alike = _are_alike(model, iterate)
-    exact = alike and np.count_nonzero(iterate) <= stepwise.MOST_CANDIDATES
-    fit = _prune(paper, (Stepwise if exact else Batch)(model), least, size)
-    k = fit.significance.size
-    left = model.variance(fit.rss, k)
-    variance = least or left
-    if size or not k or monitor.halt:
-        return fit.x, variance
-
-    # Is the signal sparse, or does it only decay?
-    marginal = np.count_nonzero(fit.significance < _MARGINAL * model.price(k) * max(variance, left))
-    spread = _STANDARD_ERRORS * math.sqrt(2 / max(model.m - k, 1))
-    failed = left > variance * _UNEXPLAINED * (1 + spread) or (alike and not exact)
-    if not failed and marginal / k <= _MARGINAL_SHARES[0]:
-        return fit.x, variance
-    if not (least or alike):
-        variance *= shrinkage.white_share(model, fit)
-    share = 1.0 if least else float(np.interp(marginal, (_CHANCE, _MANY), (1, _TRULY_NOISE)))
-    noise = share * variance
-    held = share * min(noise, left) * max(1 - _ENTRIES * k / model.m, _LEAST_LEFT)
-    x = _l1_minimiser(model, left if alike else held)  # close columns amplify any excess
-    if not alike and shrinkage.is_clustered(model, x):
-        x = shrinkage.wiener(model, x, noise)
-    else:
-        x, marginal = shrinkage.average(model, x, fit), marginal - _CHANCE
-    doubt = 1.0 if failed else float(np.interp(marginal / k, _MARGINAL_SHARES, (0, 1)))
-    return doubt * x + (1 - doubt) * fit.x, variance
+def estimate(posed: Posed, monitor: Monitor, given: float | None, size: int | None) -> Estimate:
+    """Return the estimate, with `size` entries if that is known; `given` is like `variance`."""
+    x, variance, flaw = _Estimator(posed, monitor, given, size).run()
+    return Estimate(x.view(float), variance / posed.problem.survey.x_width, flaw)

@@ -9,14 +9,14 @@ from lbfw._types import Array
 #: The median size of a standard normal number.
 MEDIAN_SIZE = 0.6745
 
-# The quiet level is that of the neighbourhoods at this quantile, which have about so many values.
-_QUIET, _REGION = 0.1, 100
+# A region has about this many values, or else this share of all, but no fewer than `_SMALLEST`.
+_REGION, _REGION_SHARE, _SMALLEST = 100, 0.125, 25
 
-# In pure noise that quantile is this many standard errors below the mean.
-_QUIET_DEVIATIONS = 1.28
+# The quiet regions are those at this quantile. Those at the second show whether it is a plateau.
+_QUANTILES = 0.03, 0.2
 
 # It counts only if it is under this share of the overall level, which chance does not bring about.
-_DISTINCT = 0.7
+_DISTINCT = 0.6
 
 
 def smooth(values: Array, shape: tuple[int, ...], count: float) -> Array:
@@ -29,11 +29,16 @@ def smooth(values: Array, shape: tuple[int, ...], count: float) -> Array:
 
 def quiet_variance(squares: Array, shape: tuple[int, ...], overall: float) -> float:
     """Return the mean of the squares where it is lowest, or `overall` unless that is far above."""
-    if squares.size < 4 * _REGION:
+    from scipy.special import chdtri
+
+    if (count := min(_REGION, _REGION_SHARE * squares.size)) < _SMALLEST:
         return overall
-    low = np.quantile(smooth(squares, shape, _REGION), _QUIET)
-    quiet = float(low) / (1 - _QUIET_DEVIATIONS * math.sqrt(2 / _REGION))
-    return quiet if quiet < _DISTINCT * overall else overall
+    of_noise = chdtri(count, 1 - np.array(_QUANTILES)) / count
+    quiet, next_up = np.quantile(smooth(squares, shape, count), _QUANTILES) / of_noise
+    if quiet >= _DISTINCT * overall:
+        return overall
+    # Without a plateau even the quiet regions hold signal, and the noise lies further down.
+    return float(quiet * min(quiet / (next_up or math.inf), 1.0))
 
 
 def noise_variance(values: Array, shape: tuple[int, ...]) -> float:
