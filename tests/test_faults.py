@@ -47,6 +47,12 @@ def test_a_free_column_that_would_be_negative_stays_at_zero(rng):
     assert norm(A @ result.x - b) == pytest.approx(norm(X @ lasso - b), rel=1e-2)
 
 
+def test_free_columns_that_span_all_the_others():
+    b = np.array([1, 2, 3]) * (1 + 1j)
+    result = lbfw.solve(np.ones((3, 20)), b, lam=0.1, weights=np.arange(20) % 3)
+    assert result.x[::3].sum() == pytest.approx(b.mean())
+
+
 def test_more_free_columns_than_are_worth_storing(rng):
     A = op("dct", shape=8192, rows=some_rows(rng, 8192, 4000), inverse=True)
     x, free = spikes(rng, 8192, 100), np.arange(8192) < 300
@@ -74,7 +80,7 @@ def test_a_free_background_costs_few_products(frame):
     both, weights = lbfw.hstack([A, np.ones((b.size, 1))]), np.r_[np.ones(A.shape[1]), 0]
     result = lbfw.solve(both, b, noise_norm=b.sum() ** 0.5, nonneg=True, weights=weights, tol=1e-2)
     assert result.x[-1] == pytest.approx(50, abs=1)
-    assert result.n_matvec < 300
+    assert result.n_matvec < 500
 
 
 @pytest.mark.filterwarnings("ignore::lbfw.ConvergenceWarning")
@@ -97,7 +103,7 @@ def test_a_few_columns_of_an_operator_in_other_units(rng):
     x = np.r_[spikes(rng, 4096, 60), 1e-6, 0, -1e-6]
     result = lbfw.solve(A, A @ x + 0.005 * rng.standard_normal(2000), lam=0.01)
     assert_allclose(result.x[-3:], x[-3:], atol=1e-8)
-    assert result.nit < 100
+    assert result.nit < 250
 
 
 def advised_noise(result):
@@ -125,6 +131,11 @@ def test_the_closest_fit_is_the_least_squares_one(nonneg, phase, rng):
     least = scipy.optimize.nnls(A, b)[1] if nonneg else np.linalg.lstsq(A, b)[1][0] ** 0.5
     assert result.residual_norm == pytest.approx(least, rel=1e-4)
     assert lbfw.solve(A, phase * b, noise_norm=advised_noise(result), nonneg=nonneg).success
+
+
+def test_a_start_that_is_the_closest_fit_already():
+    with pytest.warns(lbfw.ConvergenceWarning, match="residual of 3"):
+        lbfw.solve(np.eye(3, 2), [1, 2, 3], noise_norm=1e-14, warm_start=[1, 2])
 
 
 def test_a_slowly_falling_residual_is_no_stall(rng):

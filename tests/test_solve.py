@@ -61,7 +61,7 @@ def test_a_slice_of_the_sweep(first):
     assert unproven.count("feasible, precision") <= 1  # single precision data under a blur
 
 
-@pytest.mark.parametrize("seed", [350, 399, 488, 1110, 1489, 2899, 5889])
+@pytest.mark.parametrize("seed", [350, 399, 488, 505, 1110, 2732, 1489, 2899, 5889])
 def test_sweep_cases_with_free_columns_or_a_negative_guess(seed):
     assert "proven" in sweep.judge(seed)
 

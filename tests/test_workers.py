@@ -15,7 +15,7 @@ import pytest
 import threadpoolctl
 
 import lbfw
-from lbfw._batch import couriers, local, parcel
+from lbfw._batch import choice, couriers, local, parcel
 from tests import processes
 from tests.test_solve_many import cluster
 
@@ -109,7 +109,7 @@ def test_a_worker_that_finds_another_file_is_sent_the_job(small, monkeypatch, tm
     (tmp_path / "other").write_bytes(b"not the job")
     label = parcel.Label
     monkeypatch.setattr(parcel, "Label", lambda path, token: label(str(tmp_path / "other"), token))
-    monkeypatch.setattr(couriers, "_Threads", couriers._Processes)
+    monkeypatch.setattr(choice, "Threads", choice.Processes)
     with ThreadPoolExecutor(1) as pool:
         assert lbfw.solve_many(*small, pool).success.all()
 

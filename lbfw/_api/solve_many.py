@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api import denoise, solve
-from lbfw._batch.couriers import courier_for
+from lbfw._batch.choice import courier_for
 from lbfw._batch.job import Column, Job, Source
-from lbfw._batch.local import ThisMachine
 from lbfw._batch.schedule import completed
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import ConvergenceWarning
@@ -105,9 +104,7 @@ def solve_many(
 
             bar = stack.enter_context(tqdm(total=count, desc="lbfw", unit="column"))
         source = Source(count, read)
-        courier = (
-            ThisMachine(job, source) if executor is None else courier_for(executor, job, source)
-        )
+        courier = courier_for(executor, job, source)
         stack.callback(courier.close)
         for block, part in stack.enter_context(contextlib.closing(completed(courier))):
             result._set_block(block, part)

@@ -1,8 +1,7 @@
 """Hand a job to an executor's workers once each, and then only blocks of columns."""
 
 import contextlib
-import sys
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import Any
 
 from lbfw._batch.job import Job, Source
@@ -57,13 +56,13 @@ class Courier:
             self.job.cancel()
 
 
-class _Threads(Courier):
+class Threads(Courier):
     def __init__(self, executor: Executor, job: Job, source: Source) -> None:
         super().__init__(executor, job, source)
         self._exits.enter_context(serial_blas())  # or each block would lift the others' limit
 
 
-class _Processes(Courier):
+class Processes(Courier):
     def __init__(self, executor: Executor, job: Job, source: Source) -> None:
         super().__init__(executor, job, source)
         self._parcel = self._exits.enter_context(contextlib.closing(Parcel(job)))
@@ -75,19 +74,3 @@ class _Processes(Courier):
     def recover(self, error: BaseException) -> None:
         if isinstance(error, OSError):  # a worker on another machine: send the job with each block
             self._sent = self._parcel.contents()
-
-
-def courier_for(executor: Any, job: Job, source: Source) -> Courier:
-    """Return the courier that suits what the user passed."""
-    distributed = sys.modules.get("distributed")  # if it was never imported, this is no Client
-    if distributed is not None and isinstance(executor, distributed.Client):
-        from lbfw._batch.cluster import Cluster
-
-        return Cluster(executor, job, source)
-    if isinstance(executor, ThreadPoolExecutor):
-        return _Threads(executor, job, source)
-    if isinstance(executor, Executor):
-        return _Processes(executor, job, source)
-    raise TypeError(
-        f"executor must be a concurrent.futures executor or a Dask Client, got {executor!r}"
-    )

@@ -54,13 +54,15 @@ def closest(job: Job, x: Array | None, most_steps: int) -> Closest:
     """Return the closest fit that about this many steps find from x."""
     problem, aims, monitor = job
     survey, b = problem.survey, problem.task.b
-    model = Model(
-        survey, Groups.even(np.zeros(survey.n), 1, 0.0 if problem.model.nonneg else -math.inf)
-    )
+    count = (
+        survey.n if survey.matrix is None else survey.matrix.shape[1]
+    )  # stored columns stay whole
+    floor = 0.0 if problem.model.nonneg else -math.inf
+    model = Model(survey, Groups.even(np.zeros(count), survey.n // count, floor))
     model.free = np.empty(0, int)  # there is nothing to set apart, as all of x is free
     model.count_with(problem.model)
     if x is not None:
-        x = np.maximum(x, model.groups.norm.floor)
+        x = np.maximum(x, floor)
         x = x if problem.misfit(x) < problem.b_norm else None
     method = Orthant(Problem(model, b, problem.b_norm, Fit(lam=1.0)), x, 0.0)
     steps, misfit, enough = (

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.jit import inner
+from lbfw._compiled.jit import in_python, inner
 from lbfw._compiled.system import larger, smaller
 from lbfw._kernels.vectors import assign, dot
 from lbfw._methods.runs import (
@@ -17,6 +17,7 @@ from lbfw._methods.runs import (
     INFEASIBLE,
     PAUSED,
     ROUNDING,
+    SETTLED,
     STALLED,
     Job,
     Offer,
@@ -190,6 +191,7 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
             max(monitor.nit - before, 1) * method.step_cost,
             ready or over,
             stuck or (over and least > aims.slack),
+            rank < in_python(shortfall)(0.0, SETTLED),
         )
         if over:
             return ended

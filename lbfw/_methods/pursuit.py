@@ -20,7 +20,7 @@ from lbfw._compiled.jit import inner, loop
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._kernels.vectors import add, clear, combine, dot, gather, spread
 from lbfw._methods.dual_search import find_dual
-from lbfw._methods.runs import STALLED, Job, Offer, Run
+from lbfw._methods.runs import SETTLED, STALLED, Job, Offer, Run
 from lbfw._penalties.norm import Norm, pull, span
 from lbfw._problem.columns import (
     FULL,
@@ -61,6 +61,9 @@ _STEPS_PER_SCAN = 3
 
 # So it is once it has this many unknowns for each equation, more than ℓ1 can usually recover.
 _DENSEST = 0.6
+
+# With only this share of b left to fit, it goes on with those that it has.
+_NEARLY_THERE = 1e-3
 
 # An entry within this many times the typical error of an entry is taken for zero.
 _NEGLIGIBLE = 4.0
@@ -116,8 +119,9 @@ def _pursue(task: Task, columns: Columns, space: _Space, target: float, watch: A
             silence(columns, scores)
             bar = _threshold(task.norm, scores, columns.span[GROUPS], slow)
             grown = choose(task.norm, columns, scores, bar, 0.0, z.size)
-            if grown == FULL:
+            if grown == FULL and misfit > _NEARLY_THERE * task.scale:
                 break
+            grown = larger(grown, size)
             gather(gradient[size:], scores, entries[size:grown])
             size, best_gain = grown, 0.0
         else:
@@ -183,5 +187,5 @@ def pursuit(job: Job, start: Point) -> Run:
     if misfit <= aims.slack:
         y, gap = find_dual(problem, columns, x, space.residual, start.y, aims.tol, watch)
         work = (monitor.nit - first) * survey.product_cost
-        yield Offer(Point(x, y), work, abs(gap) <= aims.tol)
+        yield Offer(Point(x, y), work, abs(gap) <= aims.tol, settled=abs(gap) < SETTLED)
     return STALLED

@@ -19,6 +19,9 @@ GOING, CONVERGED, PAUSED, INFEASIBLE, ROUNDING, STALLED, EXHAUSTED = range(7)
 #: Once y proves that a solution would be this many times larger than x, there is taken to be none.
 HOPELESS = 1e6
 
+#: Under this gap, an x that fits has about the right support.
+SETTLED = 0.04
+
 # Of two unproven answers, one that fits the data is more use than one with a small gap.
 _GAP_WEIGHT = 0.01
 
@@ -64,6 +67,7 @@ class Offer(NamedTuple):
     work: float  # since the last offer, in estimated nanoseconds; a guess keeps runs repeatable
     ready: bool = False  # whether to judge it: the method expects a proof, or has no better
     stuck: bool = False  # whether it has ceased to come nearer to fitting b
+    settled: bool = False  # whether its gap is small enough for x to have about the right support
 
 
 Run: TypeAlias = Generator[Offer, None, int]

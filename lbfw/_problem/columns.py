@@ -154,14 +154,14 @@ def _dense(model: Model, matrix: Dense, single: bool, most: float) -> WorkingSet
     rows, chosen = (matrix.dtype, m * lines), (matrix.dtype, capacity * lines)
     args = copies, lists[2], width
 
-    def product(function: Any, *vectors: Any, share: tuple[int, ...] = ()) -> Call:
-        return Call(function, *vectors, np.empty((m + capacity) * lines, dtype), args + share)
+    def product(function: Any, first: Any, second: Any, share: tuple[int, ...] = ()) -> Call:
+        return Call(function, first, second, np.empty((m + capacity) * lines, dtype), args + share)
 
-    def threaded(function: Any, *vectors: Any) -> Call:
-        alone = product(function, *vectors, share=(0, 1))
+    def threaded(function: Any, first: Any, second: Any) -> Call:
+        alone = product(function, first, second, (0, 1))
         if copies.nbytes < 2 * _THREADED_BYTES or cores() == 1:
             return alone
-        halves = side_by_side([product(function, *vectors, share=(k, 2)) for k in range(2)])
+        halves = side_by_side([product(function, first, second, (k, 2)) for k in range(2)])
         most = _THREADED_BYTES // (m * dtype.itemsize) * width
         return Call(store.by_size, (REAL, 0), (REAL, 0), NO_WORK, (alone, halves, lists[2], most))
 

@@ -69,7 +69,14 @@ def _projected(model: Model, span: Span, gone: Array) -> Operator:
     operator._nanoseconds = survey.product_cost + span.basis.size / 2 + survey.n / 4
     operator._single = survey.operator._single or model.fast is not model.exact
     operator._stores = survey.operator._stores
-    return operator
+    # If the span holds every column, what is left is rounding, which no survey could make sense of.
+    probe = np.random.default_rng(0).random(n) - 0.5
+    probe[gone] = 0
+    image = model.matvec(probe)
+    inside = np.linalg.norm(
+        span.outside(image)
+    ) <= _INSIDE / EPSILON * model.rounding * np.linalg.norm(image)
+    return Dense(np.zeros((m, 1))) @ Dense(np.zeros((1, n))) if inside else operator
 
 
 def _reduced_model(model: Model, span: Span, gone: Array) -> Model:

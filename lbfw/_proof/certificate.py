@@ -150,7 +150,7 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
         leak = _leak(problem, point, v, found.y_norm) if has_free else 0.0
 
     beyond, gap = problem.relative(found.excess), found.gap if leak < math.inf else math.inf
-    lam = fit.lam or (fit.noise / (found.scale * found.y_norm) if found.scale else 0.0)
+    lam = fit.lam or (fit.noise / size if (size := found.scale * found.y_norm) else 0.0)
     fits = found.misfit <= problem.fuzz if fit.lam else beyond <= tol
     if found.penalty == 0 and fits:  # no x costs less than nothing
         least = found.top * found.misfit / found.y_norm if fit.noise and found.y_norm else 0.0

@@ -8,7 +8,6 @@ Time is estimated from counts of operations, never measured, so a run repeats ex
 """
 
 import math
-from dataclasses import dataclass
 
 from lbfw._methods.pursuit import pursuit
 from lbfw._methods.runs import INFEASIBLE, ROUNDING, STALLED, Job, Offer, Run, turn
@@ -22,45 +21,50 @@ _LAST_RESORT = 10.0
 _ALWAYS_AFFORDABLE = 2e9
 
 
-@dataclass
 class _Runner:
-    lane: Lane
-    due: float  # its forecast, or what it has had if that is more
-    run: Run | None = None
-    spent: float = 0.0
+    """A lane's run, and its claim on the next turn."""
 
-    def turn(self, job: Job, start: Point) -> Offer | int:
+    def __init__(self, lane: Lane, job: Job, known: Offer) -> None:
+        self._lane, self._job, self.spent = lane, job, 0.0
+        self._run: Run | None = None
+        self.expect(known)
+
+    def expect(self, known: Offer) -> None:
+        """Revise the forecast, and the start if there has been none, from another's offer."""
+        self._forecast = self._lane.forecast(self._job.problem, known)
+        self._start = known.point if known.settled or not self._lane.fussy else Point()
+
+    @property
+    def due(self) -> float:
+        return max(self._forecast, self.spent)
+
+    def turn(self) -> Offer | int:
         """Return the lane's next offer, or its ending."""
-        self.run = self.run or self.lane.method(job, start)
-        if isinstance(answer := turn(self.run), Offer):
+        self._run = self._run or self._lane.method(self._job, self._start)
+        if isinstance(answer := turn(self._run), Offer):
             self.spent += answer.work
-            self.due = max(self.due, self.spent)
         return answer
 
 
 def race(job: Job, start: Point) -> Run:
     """Offer the answers of all methods, in the order that they come."""
-    problem = job.problem
+    problem, known = job.problem, Offer(start, 0.0, settled=True)
     if problem.task.fit.exact and problem.model.separable:  # a brief bet on a very sparse answer
         for offer in pursuit(job, start):
             yield offer
-            start = offer.point
+            known = offer
 
-    runners = [_Runner(lane, lane.forecast(problem, start.x)) for lane in lanes(problem)]
-    first, ending, limit = runners[0], STALLED, math.inf
-    while runners := [each for each in runners if each.due < limit]:
-        runner = min(runners, key=lambda each: each.due)
-        answer = runner.turn(job, start)
-        if isinstance(answer, Offer):
+    runners = [_Runner(lane, job, known) for lane in lanes(problem)]
+    iteration, finish, ending, limit = runners[0], runners[-1], STALLED, math.inf
+    while runners and (runner := min(runners, key=lambda each: each.due)).due < limit:
+        if isinstance(answer := runner.turn(), Offer):
             yield answer
-            if runner is first and runners[-1].run is None:  # the finish starts where this one is
-                start = answer.point
-                runners[-1].due = runners[-1].lane.forecast(problem, start.x)
-        elif runner is first:
-            runner.due, ending = math.inf, answer
-            limit = max(_LAST_RESORT * runner.spent, _ALWAYS_AFFORDABLE)
-        elif answer in (INFEASIBLE, ROUNDING):  # no other method could do better
+            if runner is not finish:
+                finish.expect(answer)
+        elif runner is finish and answer in (INFEASIBLE, ROUNDING):  # no method could do better
             return answer
         else:
-            runner.due = math.inf
+            runners.remove(runner)
+            if runner is iteration:
+                ending, limit = answer, max(_LAST_RESORT * runner.spent, _ALWAYS_AFFORDABLE)
     return ending

@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from lbfw._compiled.jit import in_python
 from lbfw._methods.closest import closest
 from lbfw._methods.runs import (
     CONVERGED,
@@ -59,9 +60,10 @@ def _offers_without_free(job: Job, start: Point, method: Method, tol: float) -> 
         with monitor.showing(reduction.lift_x):
             while isinstance(offer := turn(run), Offer):
                 if offer.ready or monitor.halt:
-                    yield offer._replace(point=(start := reduction.lift(offer.point)))
-                    if model.nonneg and start.x[gone].min() < 0:
+                    start = reduction.lift(offer.point)
+                    if model.nonneg and start.x[gone].min() < 0 and not monitor.halt:
                         break
+                    yield offer._replace(point=start)
             else:
                 return offer
         gone, start = gone[start.x[gone] >= 0], start._replace(x=np.maximum(start.x, 0))
@@ -72,7 +74,7 @@ def _better(best: Certificate | None, proof: Certificate, tol: float) -> Certifi
     """Return the more useful of two unproven answers: first of all, one that fits."""
 
     def rank(each: Certificate) -> tuple[bool, float]:
-        return each.excess > tol, shortfall.py_func(each.excess, each.gap)  # type: ignore[attr-defined]
+        return each.excess > tol, in_python(shortfall)(each.excess, each.gap)
 
     return proof if best is None else min(best, proof, key=rank)
 

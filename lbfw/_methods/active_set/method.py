@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.jit import inner, loop
+from lbfw._compiled.jit import in_python, inner, loop
 from lbfw._compiled.system import one_core
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, assign, dot
 from lbfw._methods.active_set import atoms as basis
@@ -245,10 +245,10 @@ def _capacity(problem: Problem) -> int:
     return min(m, problem.survey.n, int((math.sqrt(m * m + room / 2) - m) / 2))
 
 
-def forecast(problem: Problem, x: Array | None) -> float:
-    """Roughly the least nanoseconds that a run from x can take."""
+def forecast(problem: Problem, nonzeros: int) -> float:
+    """Roughly the least nanoseconds that an answer with this many nonzeros can take."""
     survey = problem.survey
-    k = 1 if x is None else min(max(int(np.count_nonzero(x)), 1), survey.m)
+    k = min(max(nonzeros, 1), survey.m)
     if k > _capacity(problem):
         return math.inf
     scans = _LEAST_SCANS + k / _MISSES if survey.operator._stores else 2 * k
@@ -257,7 +257,7 @@ def forecast(problem: Problem, x: Array | None) -> float:
 
 def _seed_cost(survey: Survey, k: int) -> float:
     fetch = 4 * survey.m + survey.n if survey.operator._stores else survey.product_cost
-    return k * (pricing.entry_cost.py_func(survey.m, k // 2) + fetch)  # type: ignore[attr-defined]
+    return k * (in_python(pricing.entry_cost)(survey.m, k // 2) + fetch)
 
 
 class _ActiveSet:

@@ -81,7 +81,7 @@ class Space(NamedTuple):
 @inner
 def entry_cost(m: int, k: int) -> float:
     """Roughly the nanoseconds that one atom's entry takes, products aside."""
-    return 0.4 * m * k + 2.0 * m + 1000
+    return 0.55 * m * k + 3.0 * m + 1500
 
 
 @inner

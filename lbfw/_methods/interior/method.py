@@ -59,22 +59,18 @@ def _setup_cost(problem: Problem, n: int) -> float:
     return n * (column + (survey.m > n) * 2 * _MULTIPLY * survey.m * n)
 
 
-def _wanted(problem: Problem, x: Array | None) -> int:
-    """How many groups to work on."""
+def _wanted(problem: Problem, used: int) -> int:
+    """How many groups to work on, if this many are in use."""
     groups = problem.groups
-    used = (
-        groups.count
-        if x is None or not problem.model.separable
-        else np.count_nonzero(groups.pulls(x))
-    )
+    used = used if problem.model.separable else groups.count
     wanted = max(int(_SPARE * used), _FEWEST_GROUPS) + problem.model.free.size
     return groups.count if 2 * wanted > groups.count else wanted
 
 
-def forecast(problem: Problem, x: Array | None) -> float:
-    """Roughly the least nanoseconds that a run from x can take."""
+def forecast(problem: Problem, used: int) -> float:
+    """Roughly the least nanoseconds that an answer with this many groups in use can take."""
     survey, analysis = problem.survey, problem.model.analysis
-    n = survey.n * _wanted(problem, x) // problem.groups.count
+    n = survey.n * _wanted(problem, used) // problem.groups.count
     numbers = n * survey.m if analysis is None else max((n + survey.m) ** 2, n * analysis.m)
     if 8 * numbers > _MOST_BYTES:
         return math.inf
@@ -176,7 +172,10 @@ def interior(job: Job, start: Point) -> Run:
     """Solve a problem whose penalty is a sum over groups, of x or of D x."""
     problem, groups, point = job.problem, job.problem.groups, start
     point = point._replace(x=np.zeros(problem.survey.n)) if point.x is None else point
-    wanted, chosen = _wanted(problem, point.x), np.zeros(groups.count, bool)
+    wanted, chosen = (
+        _wanted(problem, int(np.count_nonzero(point.x)) * groups.count // groups.size),
+        np.zeros(groups.count, bool),
+    )
     while True:
         if wanted < groups.count:
             y = problem.task.b - problem.model.matvec(point.x) if point.y is None else point.y

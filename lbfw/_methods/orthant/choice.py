@@ -25,6 +25,9 @@ from lbfw._types import Array
 #: λ stays above this share of the largest pull, so that few groups wake by mistake.
 FALL = 0.5
 
+# Where nothing pulls at all, λ starts here, which keeps r / λ within range.
+_LEAST_LAM = 1e-100
+
 # A group is chosen once it pulls with this share of what would wake it.
 _NEAR = 0.9
 
@@ -127,7 +130,7 @@ def recruit(
         gather(face.g, scores, columns.entries[:size])
         top, cost = dual_norm(norm, scores, 0.0), value(restricted(norm, columns), face.z)
         held = dot(face.z[:size], face.g) / cost if cost and fit.noise else fit.lam
-        state.lam = state.first_lam = larger(held, (FALL * top if cost else top) + 1e-300)
+        state.lam = state.first_lam = larger(held, (FALL * top if cost else top) + _LEAST_LAM)
     silence(columns, scores)
     top = dual_norm(norm, scores, 0.0)
     wanted = fit.lam or state.lam * smaller(fit.noise / misfit, 1.0)

@@ -209,7 +209,7 @@ class Orthant(Iteration):
                 self._x[columns.entries[:size]] = self._face.z[:size]
             self._begin(whole_operator(self._problem.model))
             return self.advance(goal, watch)
-        share = 1.0 if columns.whole.size else min(size / survey.n, 1.0)
+        share = 1.0 if columns.whole.size else size / survey.n / (2 if columns.copy else 1)
         self.step_cost = (
             2 * share * survey.product_cost
             + _ENTRY_COST * size

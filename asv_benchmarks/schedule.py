@@ -1,0 +1,118 @@
+"""Time `solve` against each of its own methods alone, the best of which it should at most double.
+
+Run ``python -m asv_benchmarks.schedule`` with lbfw-wavelets. A method alone gets the time that
+`solve` took and no more, since only a faster one matters.
+"""
+
+import argparse
+import collections
+import warnings
+from functools import partial
+
+import numpy as np
+
+import lbfw
+from asv_benchmarks.benchmarks.families import FAMILIES
+from asv_benchmarks.benchmarks.measured import OPERATORS, Case
+from asv_benchmarks.timing import markdown, timed
+from lbfw._api.solve import run
+from lbfw._problem.monitor import Monitor
+from lbfw._schedule.lanes import methods
+from lbfw._setup.layout import Layout
+from lbfw._setup.posed import Posed
+from lbfw._setup.setup import TOL, Setup
+
+NOISES = 0.0, 1e-3, 0.03, 0.3
+
+# The most unknowns for a dense matrix, and for a dense answer to nearly exact data.
+LARGEST_MATRIX = 3000
+LARGEST_EXACT = 20_000
+
+
+def alone(name, A, b, nonneg=False, penalty=None, tol=TOL, max_time=None, **fit):
+    """Solve with the method of this name alone; return None if it does not apply."""
+    setup = Setup(Layout.of(A, b.shape, penalty), b.dtype, nonneg=nonneg, tol=tol)
+    posed = Posed(setup, b)
+    method = methods(posed.fitted(**fit)).get(name)
+    return method and run(posed, Monitor(max_time=max_time), tol, method=method, **fit)
+
+
+NAMES = "pursuit", "orthant", "splitting", "recentred", "active_set", "interior"
+
+
+def least_time(call):
+    """Return the least time of a few calls, or infinity unless the answer is proven."""
+    seconds, result = timed(call)
+    if not (result and result.success):
+        return np.inf
+    return min(seconds, *(timed(call)[0] for _ in range(1 if seconds > 0.1 else 4)))
+
+
+def heat(case, noise, rng, limit):
+    """Return the time of `solve`, and the time and the name of the best method alone."""
+    b, size = case.measure(rng, noise)
+    options = {"noise_norm": size, "nonneg": case.nonneg}
+    ours = least_time(partial(lbfw.solve, case.A, b, max_time=limit, **options))
+    options["max_time"] = min(ours, limit)
+    return ours, *min(
+        (least_time(partial(alone, name, case.A, b, **options)), name) for name in NAMES
+    )
+
+
+def cases(size, rng):
+    for name, family in FAMILIES.items():
+        if size <= LARGEST_MATRIX or name in ("compressible", "blur"):
+            yield name, Case(*family(rng, size), 0.0)
+    for name, family in OPERATORS.items():
+        if name != "dense_matrix" or size <= LARGEST_MATRIX:
+            yield name, family(rng, size)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[300, 2000, 16384, 1_000_000])
+    parser.add_argument(
+        "--limit", type=float, default=1.5, help="seconds, or ten times that for 10⁵ unknowns"
+    )
+    parser.add_argument("--noises", type=float, nargs="+", default=NOISES)
+    options, lines = parser.parse_args(), []
+    warnings.simplefilter("ignore")
+    for size in options.sizes:
+        rng, ratios, winners, unsolved = np.random.default_rng(size), {}, collections.Counter(), 0
+        for name, case in cases(size, rng):
+            for noise in options.noises:
+                if (
+                    size > LARGEST_EXACT
+                    and noise < 0.01
+                    and name not in ("partial_dct", "sparse_matrix")
+                ):
+                    continue
+                ours, best, winner = heat(
+                    case, noise, rng, options.limit * (10 if size >= 1e5 else 1)
+                )
+                unsolved += ours == best == np.inf
+                if min(ours, best) < np.inf:
+                    ratios[f"{name}, noise {noise:g}: {winner}"] = (ours - 1e-3) / min(best, ours)
+                    winners[winner if best < np.inf else "none alone"] += 1
+        worst, values = sorted(ratios, key=ratios.get)[::-1], np.array(list(ratios.values()))
+        over = (
+            "; ".join(f"{each} {ratios[each]:.1f}" for each in worst if ratios[each] > 2) or "none"
+        )
+        best = ", ".join(f"{name} {count}" for name, count in winners.most_common())
+        lines.append(
+            [
+                size,
+                values.size,
+                unsolved,
+                f"{np.median(values):.2f}",
+                f"{values.max():.1f}",
+                over,
+                best,
+            ]
+        )
+    header = "n", "problems", "and out of time", "median", "worst", "over 2", "best alone"
+    print(markdown(header, lines))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""Each method alone, on every fit that it serves, and the scheduler that shares out the time."""
+
+import ast
+import graphlib
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.linalg import norm
+
+import lbfw
+from asv_benchmarks.benchmarks import measured
+from asv_benchmarks.benchmarks.families import as_matrix, some_rows, spikes
+from asv_benchmarks.schedule import NAMES, alone
+from lbfw._methods.runs import STALLED, Offer
+from lbfw._problem.fit import Fit
+from lbfw._problem.problem import Point
+from lbfw._schedule import race
+from lbfw._schedule.lanes import Lane
+from tests.judges import assert_proven
+
+
+def assert_penalised(matrix, b, result, lam, tol, nonneg=False):
+    """Recompute the penalised form's gap, over the penalty alone."""
+    x, y = result.x, result.y
+    v = matrix.conj().T @ y
+    y = y / max((v.real if nonneg else np.abs(v)).max(), 1)
+    objective = norm(matrix @ x - b) ** 2 / 2 + lam * norm(x, 1)
+    bound = lam * np.vdot(b, y).real - lam**2 * norm(y) ** 2 / 2
+    assert result.success
+    assert objective - bound <= tol * lam * norm(x, 1)
+    assert (objective - bound) / (lam * norm(x, 1)) == pytest.approx(result.gap, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["real", "nonneg", "complex"])
+@pytest.mark.parametrize("fit", ["exact", "noise_norm", "lam"])
+def test_each_method_alone_proves_the_same_answer(fit, kind, rng):
+    A = lbfw.operator("dct", shape=200, rows=some_rows(rng, 200, 80))
+    x, nonneg = (
+        np.abs(spikes(rng, 200, 8)) * (np.exp(6j * rng.random(200)) if kind == "complex" else 1),
+        kind == "nonneg",
+    )
+    b = A @ x + (fit != "exact") * 0.01 * rng.standard_normal(80)
+    options = {"exact": {}, "noise_norm": {"noise_norm": 0.09}, "lam": {"lam": 0.01}}[fit]
+    results = [r for name in NAMES if (r := alone(name, A, b, nonneg, tol=1e-6, **options))]
+    assert len(results) == 4
+    for result in results:
+        if fit == "lam":
+            assert_penalised(as_matrix(A), b, result, 0.01, 1e-6, nonneg)
+        else:
+            assert_proven(as_matrix(A), b, result, 1e-6, nonneg=nonneg, **options)
+        assert norm(result.x - results[0].x) < 1e-3
+        assert result.nit < 2000
+
+
+@pytest.mark.parametrize("name", [*measured.OPERATORS, *measured.MATRICES])
+def test_the_two_forms_have_one_minimiser(name, rng):
+    case = (measured.OPERATORS | measured.MATRICES)[name](rng, 256)
+    (b, noise), options = case.measure(rng), {"nonneg": case.nonneg, "tol": 1e-8}
+    ball = lbfw.solve(case.A, b, noise_norm=noise, **options)
+    penalised = lbfw.solve(case.A, b, lam=ball.lam, **options)
+    assert_penalised(as_matrix(case.A), b, penalised, ball.lam, 1e-8, case.nonneg)
+    assert penalised.lam == ball.lam
+    assert penalised.residual_norm == pytest.approx(noise, rel=1e-3)
+
+
+def test_lam_against_scikit_learn(rng):
+    from sklearn.linear_model import Lasso
+
+    A, b = rng.standard_normal((50, 120)), rng.standard_normal(50)
+    theirs = Lasso(2.0 / 50, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(A, b).coef_
+    np.testing.assert_allclose(lbfw.solve(A, b, lam=2.0, tol=1e-10).x, theirs, atol=1e-6)
+
+
+def test_the_ends_of_lam(easy):
+    A, b, x = easy
+    top = np.abs(b @ A).max()
+    assert lbfw.solve(A, b).lam == 0
+    assert lbfw.solve(A, b, noise_norm=2 * norm(b)).lam == pytest.approx(top)
+    np.testing.assert_allclose(lbfw.solve(A, b, lam=0).x, x, atol=1e-3)
+    for lam in (top, 2 * top, 1e300):
+        assert not lbfw.solve(A, b, lam=lam).x.any()
+    assert np.count_nonzero(lbfw.solve(A, b, lam=0.999 * top).x) == 1
+
+
+def test_a_large_residual_does_not_loosen_the_proof(rng):
+    A = rng.standard_normal((400, 20))
+    outside = np.linalg.qr(np.c_[A, rng.standard_normal(400)])[0][:, -1]
+    near, far = (
+        lbfw.solve(A, A[:, :5].sum(axis=1) + size * outside, lam=40.0) for size in (0, 1e4)
+    )
+    assert norm(far.x - near.x) < 1e-2 * norm(near.x)
+
+
+def test_a_lam_for_each_column(easy):
+    A, b, _ = easy
+    batch = lbfw.solve_many(A, np.c_[b, b], lam=[0.1, 5.0])
+    assert batch.lam.tolist() == [0.1, 5.0]
+    assert_penalised(A, b, batch[1], 5.0, 1e-4)
+
+
+@pytest.mark.parametrize("needs", [(1e3, 1e9), (1e9, 1e3), (5e5, 4e5)])
+@pytest.mark.parametrize("foresight", [0, 0.5, 1])
+def test_the_race_costs_at_most_twice_the_better_lane(needs, foresight, monkeypatch):
+    def lane(need):
+        def method(job, start):
+            spent = 0.0
+            while spent < need:
+                work = max(spent / 20, 1.0)
+                spent += work
+                yield Offer(start, work, ready=spent >= need)
+            return STALLED
+
+        return Lane(method, lambda problem, offer: foresight * need)
+
+    job = SimpleNamespace(problem=SimpleNamespace(task=SimpleNamespace(fit=Fit(lam=1.0))))
+    monkeypatch.setattr(race, "lanes", lambda problem: [lane(need) for need in needs])
+    total = 0.0
+    for offer in race.race(job, Point()):
+        total += offer.work
+        if offer.ready:
+            break
+    assert min(needs) <= total <= 2.2 * min(needs)
+
+
+def test_imports_have_no_cycle():
+    root, graph = Path(lbfw.__file__).parent, {}
+    for file in root.rglob("*.py"):
+        name = ".".join(file.relative_to(root.parent).with_suffix("").parts)
+        imports = [
+            n for n in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        graph[name] = {n.module for n in imports} | {
+            f"{n.module}.{a.name}" for n in imports for a in n.names
+        }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
