@@ -1,0 +1,219 @@
+"""Race lbfw on the data of real instruments, against what their users run today.
+
+Run ``python -m asv_benchmarks.instruments [--data FOLDER]`` with the extra ``lbfw[bench]`` and
+lbfw-wavelets; BART joins if `bart` is on the path. Each file that the folder lacks is replaced by
+a generated stand-in:
+
+    mri_brain_8coil.npz        `kspace`, (coils, height, width), centred, zero where not sampled
+    storm_test.dax             big-endian 16-bit frames of 256 x 256
+    audio_trumpet.wav          mono
+    seismic_mobil_gather.npy   (traces, samples)
+"""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pylops
+import scipy.fft
+import scipy.interpolate
+import scipy.io.wavfile
+import scipy.ndimage
+import scipy.sparse
+from numpy.linalg import norm
+
+from asv_benchmarks.benchmarks import instruments as models
+from asv_benchmarks.timing import best_time, markdown, milliseconds
+
+MRI_LAM, STORM_LAM, NMR_LAM = 0.005, 30.0, 0.004
+
+
+def line(job, ours, peer, theirs, remark=""):
+    assert np.all(ours().success), job
+    times = best_time(ours), best_time(theirs)
+    return [
+        job,
+        milliseconds(times[0]),
+        peer,
+        milliseconds(times[1]),
+        f"{times[1] / times[0]:.1f}",
+        remark,
+    ]
+
+
+def bart(folder, kspace, maps, regulariser):
+    """Write the arrays in BART's format; return the call of 100 steps of `pics`."""
+    for name, array in (("kspace", kspace), ("maps", maps)):
+        coils, height, width = array.shape
+        Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{width} {height} 1 {coils}\n")
+        array.astype(np.complex64).tofile(Path(folder, f"{name}.cfl"))
+    command = ["bart", "pics", "-w1", "-i100", "-R", f"{regulariser}:3:0:{MRI_LAM}"]
+    return partial(
+        subprocess.run,
+        [*command, "kspace", "maps", "image"],
+        cwd=folder,
+        check=True,
+        capture_output=True,
+    )
+
+
+def brain(file, rng):
+    import sigpy.mri.app as apps
+
+    kspace = np.load(file)["kspace"] if file else models.coil_scan(rng, 208)[0]
+    maps = apps.EspiritCalib(kspace, show_pbar=False).run()
+    peers = {None: (apps.L1WaveletRecon, "W"), "tv": (apps.TotalVariationRecon, "T")}
+    for penalty, (app, regulariser) in peers.items():
+        job = f"eight-coil MRI, {'total variation' if penalty else 'wavelets'}"
+
+        def ours(penalty=penalty):
+            return models.parallel_imaging(kspace, maps, MRI_LAM, penalty)[0]
+
+        def theirs(app=app):
+            return app(kspace, maps, MRI_LAM, max_iter=100, show_pbar=False).run()
+
+        yield line(job, ours, "sigpy, 100 steps", theirs)
+        if shutil.which("bart"):
+            with tempfile.TemporaryDirectory() as folder:
+                yield line(
+                    job, ours, "BART `pics`, 100 steps", bart(folder, kspace, maps, regulariser)
+                )
+
+
+def blinking(file, rng):
+    frame = models.blinking_frame(rng, 256)[0]
+    frame = np.fromfile(file, ">u2", 256**2).reshape(256, 256).astype(np.float32) if file else frame
+    blur = scipy.ndimage.gaussian_filter1d(
+        np.eye(1024, dtype=np.float32), 4.0, axis=0, mode="constant"
+    )
+    G = scipy.sparse.csr_array(4 * blur[::4])
+    step, H = np.float32(norm(G.toarray(), 2) ** -4), G.T.tocsr()
+
+    def fista():
+        x = z = np.zeros((1024, 1024), np.float32)
+        for k in range(1, 301):
+            residual = frame - (G @ (G @ z).T).T
+            residual -= residual.mean()  # the free background
+            new = np.maximum(z + step * (H @ (H @ residual.T).T - STORM_LAM), 0)
+            x, z = new, new + np.float32((k - 1) / (k + 2)) * (new - x)
+
+    ours = partial(models.localise, frame, STORM_LAM)
+    yield line("STORM frame on a 4 x grid", ours, "FISTA in SciPy, 300 steps", fista)
+
+
+def resonance(file, rng):
+    rows, columns = models.decays(rng)
+
+    def thresholding():
+        x, spread = np.zeros((2, 1000, 512), complex)
+        for _ in range(100):
+            spread[:, rows] = columns.T - scipy.fft.ifft(x, norm="ortho", workers=-1)[:, rows]
+            x += scipy.fft.fft(spread, norm="ortho", workers=-1)
+            x *= 1 - NMR_LAM / np.maximum(np.abs(x), NMR_LAM)
+
+    for tol in (1e-2, 1e-4):
+        ours = partial(models.spectra, rows, columns, NMR_LAM, tol)
+        yield line(
+            f"1000 decays, 54 x 512, `tol={tol:g}`",
+            ours,
+            "soft thresholding, 100 steps",
+            thresholding,
+        )
+
+
+def decibels(estimate, truth):
+    return 20 * np.log10(norm(truth) / norm(estimate.real - truth))
+
+
+def by_pylops(synthesis, rows, data):
+    """Return the call of PyLops' FISTA, with the one of several λ that is best on the gaps."""
+    A = pylops.Restriction(synthesis.shape[0], rows, dtype=synthesis.dtype) @ synthesis
+    b, gaps = data.ravel()[rows].astype(A.dtype), np.setdiff1d(np.arange(data.size), rows)
+
+    def run(eps):
+        return (
+            synthesis @ pylops.optimization.sparsity.fista(A, b, niter=200, eps=eps, alpha=1.0)[0]
+        )
+
+    calls = [partial(run, share * np.abs(A.H @ b).max()) for share in (2e-2, 5e-3, 1e-3)]
+    return max(
+        ((decibels(call()[gaps], data.ravel()[gaps]), call) for call in calls),
+        key=lambda pair: pair[0],
+    )
+
+
+def trumpet(file, rng):
+    sound = scipy.io.wavfile.read(file)[1] / 32768 if file else models.notes(rng)
+    known, t = rng.random(sound.size) < 0.5, np.arange(sound.size)
+    result, frame = models.fill_sound(sound, known)
+    ours = decibels((frame @ result.x)[~known], sound[~known])
+    spline = decibels(
+        scipy.interpolate.CubicSpline(t[known], sound[known])(t[~known]), sound[~known]
+    )
+    theirs, fista = by_pylops(pylops.aslinearoperator(frame), t[known], sound)
+    remark = f"{ours:.1f} dB; PyLops {theirs:.1f}, cubic spline {spline:.1f}"
+    job = "sound, half the samples missing"
+    yield line(
+        job, lambda: models.fill_sound(sound, known)[0], "PyLops' FISTA, 200 steps", fista, remark
+    )
+
+
+def seismic(file, rng):
+    gather, scores = np.load(file).astype(float) if file else models.reflections(rng), []
+    traces = np.arange(len(gather))
+    for _ in range(10):
+        known = rng.permutation(len(gather)) < 0.6 * len(gather)
+        result, basis = models.fill_traces(gather, known)
+        linear = np.transpose([np.interp(traces, traces[known], each[known]) for each in gather.T])
+        scores.append(
+            [decibels(each[~known], gather[~known]) for each in (basis(result.x), linear)]
+        )
+    synthesis = pylops.signalprocessing.FFT2D(gather.shape, norm="ortho").H
+    theirs, fista = by_pylops(synthesis, np.flatnonzero(known.repeat(gather.shape[1])), gather)
+    (ours, linear), wins = np.mean(scores, axis=0), sum(a > b for a, b in scores)
+    remark = (
+        f"{ours:.1f} dB over ten masks; linear interpolation {linear:.1f}, and behind on {wins}; "
+    )
+    remark += f"on the last, {scores[-1][0]:.1f} to PyLops' {theirs:.1f}"
+    job = "gather, 40% of the traces missing"
+    yield line(
+        job, lambda: models.fill_traces(gather, known)[0], "PyLops' FISTA, 200 steps", fista, remark
+    )
+
+
+FILES = {
+    brain: "mri_brain_8coil.npz",
+    blinking: "storm_test.dax",
+    resonance: None,
+    trumpet: "audio_trumpet.wav",
+    seismic: "seismic_mobil_gather.npy",
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("jobs", nargs="*", default=[job.__name__ for job in FILES])
+    parser.add_argument("--data", type=Path)
+    options, lines = parser.parse_args(), []
+    warnings.simplefilter("ignore")
+    for job, name in FILES.items():
+        if job.__name__ in options.jobs:
+            found = options.data and name and (options.data / name).exists()
+            lines += job(options.data / name if found else None, np.random.default_rng(0))
+    print(
+        markdown(
+            ["times in ms", "lbfw", "peer", "its time", "speed-up", "on the samples held out"],
+            lines,
+        )
+    )
+
+
+if __name__ == "__main__":
+    main()
