@@ -1,0 +1,81 @@
+"""What was written for release 0.1.0 still runs, and what it stored still loads."""
+
+import inspect
+import json
+import pickle
+import pkgutil
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lbfw
+import lbfw.testing
+from lbfw._plugins import discovery, registry
+
+RELEASE = Path(__file__).parent / "release_0_1"
+EXPECTED = json.loads((RELEASE / "expected.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    "program", sorted(RELEASE.glob("programs/*.txt")), ids=lambda file: file.stem
+)
+def test_its_programs_run_unchanged(program, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_local", discovery.Plugin("local", "-"))
+    assert "lbfw" in runpy.run_path(str(program))  # they assert their own answers
+
+
+def test_its_plugin_loads_passes_the_checks_and_solves(tmp_path, monkeypatch):
+    info = tmp_path / "lbfw_chirp-0.1.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: lbfw-chirp\nVersion: 0.1\n")
+    (info / "entry_points.txt").write_text("[lbfw]\nchirp = lbfw_chirp\n")
+    monkeypatch.setattr(sys, "path", [str(tmp_path), str(RELEASE), *sys.path])
+    discovery.installed.cache_clear()
+    try:
+        A = lbfw.testing.example_operators("chirp", 64)[0]
+    finally:
+        discovery.installed.cache_clear()
+    assert "adjoint" in lbfw.testing.check_operator(A)
+    x = np.arange(64) == 20
+    for options in ({}, {"lam": 1e-5}):
+        np.testing.assert_allclose(lbfw.solve(A, A @ x, **options).x, x, atol=1e-2)
+
+
+@pytest.mark.parametrize(("name", "parameters"), EXPECTED["signatures"].items())
+def test_its_names_take_the_same_arguments(name, parameters):
+    public = pkgutil.resolve_name(name)
+    if parameters:
+        now = inspect.signature(public).parameters.values()
+        written = [
+            f"{p.kind.name.lower()} {p.name}" + f"={p.default!r}" * (p.default is not p.empty)
+            for p in now
+        ]
+        if name == "lbfw.kernel":  # which may now also be called with keywords alone
+            written[0] = written[0].removesuffix("=None")
+        positional = [each for each in parameters if each.startswith("positional")]
+        assert written[: len(positional)] == positional
+        assert set(parameters) <= set(written)
+
+
+@pytest.mark.parametrize("key", EXPECTED["results"])
+def test_its_pickles_load_whole(key):
+    result = pickle.loads((RELEASE / "results.pickle").read_bytes())[key]
+    for field, value in EXPECTED["results"][key].items():
+        assert repr(np.asarray(getattr(result, field)).tolist()) == value
+    single = result[0] if key == "batch" else result
+    assert (single.lam, single.p, result.p) == (None, None, None)
+    assert single.plot().axes
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+
+
+def test_its_results_serve_as_warm_starts():
+    stored, A = (
+        pickle.loads((RELEASE / "results.pickle").read_bytes()),
+        [[1, 2, 0, 1], [0, 1, 3, 1]],
+    )
+    assert lbfw.solve(A, [4, 2], warm_start=stored["solve"]).nit == 0
+    assert lbfw.solve_many(A, [[4, 4, -4], [2, 2, -2]], warm_start=stored["batch"]).nit[0] == 0
