@@ -49,10 +49,14 @@ figure, (whole, close) = plt.subplots(2, figsize=(10, 7), layout="constrained")
 whole.plot(record.index, ppm, color="0.5", linewidth=0.8)
 whole.plot(record.index[~known], filled["lbfw"][~known], ".", markersize=4)
 whole.set(title="The record, and the weeks that lbfw filled", ylabel="CO₂ (ppm)")
-near = abs(t - lengths.argmax()) < 90
-for name, values in filled.items():
+
+# The truth is known only where weeks are hidden, so show the longest gap moved to mid-record.
+hidden = known & np.roll(lengths == lengths.max(), t.size // 2 - lengths.argmax())
+near = abs(t - t.size // 2 - lengths.max() // 2) < 45
+for name, values in fill(known & ~hidden).items():
     close.plot(record.index[near], values[near], label=name)
-close.plot(record.index[near], ppm[near], ".", color="0.3", label="measured")
-close.set(title="Around the longest gap", ylabel="CO₂ (ppm)")
+close.plot(record.index[near & ~hidden], ppm[near & ~hidden], ".", color="0.3", label="given")
+close.plot(record.index[hidden], ppm[hidden], "ko", fillstyle="none", label="hidden truth")
+close.set(title=f"{hidden.sum()} measured weeks, hidden and filled", ylabel="CO₂ (ppm)")
 close.legend()
 save(figure, args.output / "co2.png")

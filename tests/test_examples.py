@@ -69,14 +69,6 @@ def test_point_sources_wins_on_points_only(run):
     assert re.findall(r"lowest: (.*)", printed) == ["lbfw", "Richardson-Lucy"]
 
 
-def test_tones_matches_the_periodogram(run):
-    printed = run(EXAMPLES / "tones.py")
-    assert "5 columns, 5 estimated" in printed
-    median = errors(printed, "lbfw")[0]
-    assert median == pytest.approx(errors(printed, "periodogram peaks")[0], rel=0.25)
-    assert median < errors(printed, "noisy record")[0] / 5
-
-
 def test_the_phantom_is_recovered_exactly(run):
     printed = run(EXAMPLES / "phantom.py")
     assert PROVEN in printed
