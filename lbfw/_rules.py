@@ -59,6 +59,14 @@ class StoppingRule:
         The length of `memory`, floats that start each run at zero and last through it.
     name : str, optional
         What messages call the rule.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> def third(x, residual, memory, progress):
+    ...     return progress.nit == 3
+    >>> lbfw.linearized_bregman([[1.0, 2.0]], [4.0], stop=lbfw.StoppingRule(third)).nit
+    3
     """
 
     def __init__(

@@ -10,11 +10,27 @@ from lbfw._types import Array
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without what was asked of it; its result says why."""
+    """A run ended without what was asked of it; its result says why.
+
+    Examples
+    --------
+    >>> import warnings, lbfw
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = lbfw.solve([[1.0], [1.0]], [1.0, 2.0])
+    >>> caught[0].category is lbfw.ConvergenceWarning
+    True
+    """
 
 
 class Status(enum.Enum):
-    """Why a run ended."""
+    """Why a run ended.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.solve([[1.0, 2.0]], [4.0]).status
+    <Status.PROVEN: 'proven'>
+    """
 
     #: x is the minimiser within `tol`, and y proves it.
     PROVEN = "proven"
