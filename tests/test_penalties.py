@@ -11,7 +11,7 @@ from numpy.linalg import norm
 
 import lbfw
 from tests import norms, penalty_sweep, processes, sweep
-from tests.judges import Terms, assert_proven, conic, differences
+from tests.judges import Reference, Terms, assert_agrees, assert_proven, conic, differences
 
 M, N, TOL = 20, 36, 1e-4
 LABELS = np.random.default_rng(0).permutation(N) % 11
@@ -59,6 +59,14 @@ def case(request):
 def test_a_slice_of_the_penalty_sweep(first):
     outcomes = [penalty_sweep.judge(seed) for seed in range(first, first + 45)]
     assert sum("proven" not in each for each in outcomes) <= 1
+
+
+def test_a_lower_reference_is_excused_only_by_missing_the_constraints(easy):
+    A, b, x = easy
+    result = lbfw.solve(A, b)
+    assert "missing" in assert_agrees(Reference(0.9 * norm(x, 1), 0.9 * x), A, b, result, TOL)
+    with pytest.raises(AssertionError):  # here the same point is feasible, so the proof is false
+        assert_agrees(Reference(0.9 * norm(x, 1), 0.9 * x), A, b, result, TOL, norm(b))
 
 
 def test_a_slice_of_the_sweep_of_measured_data():
