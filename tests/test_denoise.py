@@ -167,6 +167,11 @@ def test_tones_and_rumble_in_a_padded_spectrum(rng):
     assert result.n_matvec <= 3 * lbfw.solve(A, b, lam="auto").n_matvec
 
 
+def test_more_spikes_than_can_be_exchanged_are_not_smeared(monkeypatch):
+    monkeypatch.setattr("lbfw._estimation.gram._MOST_ROWS", 1)
+    assert max(denoise_sweep.judge("measured point_sources", 1)[:2]) <= 1.2
+
+
 def test_nonneg_and_real(rng):
     A, x = lbfw.operator("dft", shape=1000, rows=some_rows(rng, 500, 100)), spikes(rng, 1000, 20)
     noise = 0.003 * rng.standard_normal(200).view(complex)

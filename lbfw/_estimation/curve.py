@@ -31,9 +31,6 @@ _SLACK = 0.01
 # The walk ends after this many steps that gain nothing, of which a loss counts as two.
 _PATIENCE = 2
 
-# A gain is beyond chance at this many standard errors.
-_BEYOND_CHANCE = 2.0
-
 # A residual is far beyond most at this many times their median.
 _KNEE = 4.0
 
@@ -144,10 +141,11 @@ class Curve:
             elif lam < waking * min(last.fitted, typical):  # or a weak column may yet have its turn
                 idle += 1 + (gain < -slack)
 
-    def has_learned(self) -> bool:
-        """Whether the best λ predicts better than the free fit, beyond chance."""
-        gains = self.trials[0].residual ** 2 - self.best.residual**2
-        return bool(gains.mean() > _BEYOND_CHANCE * gains.std() / math.sqrt(gains.size))
+    def lead_over(self, x: Array) -> float:
+        """Return by how many standard errors the best trial is closer than x to held-out data."""
+        residual = np.concatenate([fold.residual(x) for fold in self.folds])
+        gains = residual**2 - self.best.residual**2
+        return float(gains.mean() * math.sqrt(gains.size) / (gains.std() or math.inf))
 
     def choice(self) -> float:
         """Return the largest λ that is as good as the best."""

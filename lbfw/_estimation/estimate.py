@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.curve import ROUGH_TOL, Curve, freedom
-from lbfw._estimation.exchange import Gram, exchange, is_affordable
+from lbfw._estimation.exchange import exchange
 from lbfw._estimation.flaws import TOO_LARGE, exceeds, unexplained, unpredicted
 from lbfw._estimation.folds import FEWEST_ROWS, HELD, Fold, row_count
+from lbfw._estimation.gram import Gram
 from lbfw._estimation.holdout import validate
 from lbfw._estimation.linear import Linear, column_squares, square
 from lbfw._estimation.mixing import mixture
@@ -41,6 +42,9 @@ _CHANCE = 2
 # The sparse fit's expected share of a mean, at these shares of marginal entries.
 _TRUST = (_SPARSE, DECAYING, 1.0), (0.9, 0.5, 0.0)
 
+# A lead on held-out rows is beyond chance at this many standard errors.
+_BEYOND_CHANCE = 2.0
+
 # Up to this many columns, entries are exchanged one by one whatever the columns are like.
 _FEW_COLUMNS = 30
 
@@ -49,6 +53,9 @@ _UNSEEN = 0.25
 
 # Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
 _EVEN = 2.5
+
+# If they are not, x settles later than its predictions do, at about this gap.
+_FINE_TOL = 1e-3
 
 # Where the signal decays, about this share of what pruning leaves is noise.
 _TRULY_NOISE = 0.6
@@ -109,7 +116,7 @@ class _Estimator:
         model, prior = self._model, self._prior(self._model, x)
         fit, gram = prune(model, prior, x, is_clustered(model, x)), Gram(model)
         alike = gram.has_neighbours(x)
-        if (alike or model.n <= _FEW_COLUMNS) and is_affordable(model, fit.support.size):
+        if (alike or model.n <= _FEW_COLUMNS) and gram.is_affordable(fit.support.size):
             return exchange(gram, prior, fit), True
         return fit, not alike
 
@@ -119,24 +126,21 @@ class _Estimator:
         left, known = model.variance(fit.rss, k), self._given or self._evident
         if known is not None:
             return exceeds(left, known, (model.m - k) * model.width)
-        if curve is None:
-            return False
-        held = curve.best.residual
-        return (not k and curve.has_learned()) or exceeds(
-            left, square(held) / held.size * model.width, held.size
-        )
+        # The fit has seen the rows held out, so if it is doubtful anyway, to lose at all is enough.
+        bar = 0.0 if fit.marginal > DECAYING * k else _BEYOND_CHANCE
+        return curve is not None and curve.lead_over(fit.x.view(float)) > bar
 
     def _trust(self, x: Array, fit: Sparse, exact: bool) -> float:
         """Return the share that the sparse fit deserves before held-out data is heard."""
         model, change = self._model, fit.x - x
         marginal = max(fit.marginal - _CHANCE, 0) / max(fit.support.size, 1)
-        if self._has_missed(fit):
+        if self._has_missed(fit) or not exact:
             return 0.0
         if is_clustered(model, fit.x):  # as pictures and spectra are, which mostly only decay
             seen = square(model.matvec(change)) >= _UNSEEN * model.squares.mean() * square(change)
-            if marginal > DECAYING or not (seen or (exact and not marginal)):
+            if marginal > DECAYING or (marginal and not seen):
                 return 0.0
-        if marginal <= _SPARSE and exact:
+        if marginal <= _SPARSE:
             return 1.0
         return float(np.interp(fit.marginal / (fit.support.size or 1), *_TRUST))
 
@@ -149,6 +153,10 @@ class _Estimator:
         power[fit.support] = mean  # they are quiet only because they have been fitted
         return left * (quiet_variance(power, model.shape, mean) / mean or 1.0)
 
+    def _filtered(self, model: Linear, x: Array, noise: float, clustered: bool) -> Array:
+        """Return the Wiener filter of x; but it would smear spikes where no row could object."""
+        return x if self._amplifies and not clustered else wiener(model, x, noise, clustered)
+
     def _on_fold(
         self, fold: Fold, start: Array, noise: float, clustered: bool, pruned: bool
     ) -> Array:
@@ -159,7 +167,7 @@ class _Estimator:
         model, x = Linear(problem, self._monitor, squares), start.view(whole.dtype)
         scale = (self._posed.units.b / fold.posed.units.b) ** 2
         scale /= 1.0 if self._evident is None else 1 - HELD
-        found = [x, wiener(model, x, scale * noise, clustered)]
+        found = [x, self._filtered(model, x, scale * noise, clustered)]
         found += [prune(model, self._prior(model, x, scale), x, clustered).x] if pruned else []
         return np.array([fold.residual(fold.lift(each.view(float))) for each in found])
 
@@ -170,7 +178,12 @@ class _Estimator:
         noise = variance * (1.0 if self._given or self._amplifies else _TRULY_NOISE)
         x = x if self._amplifies else self._closer(x, noise, math.inf)
         clustered = is_clustered(model, x)
-        filtered = wiener(model, x, noise, clustered)
+        if self._amplifies and not (clustered or trust):
+            # The minimiser is all that is left. From a rough start it would keep its spikes spread.
+            problem = self._posed.fitted(lam=curve.choice())
+            fine = search(problem, self._monitor, _FINE_TOL, Point(), briefly)[0].point.x
+            x = x if self._monitor.halt else fine.view(model.dtype)
+        filtered = self._filtered(model, x, noise, clustered)
         if clustered and self._evident is not None and not self._monitor.halt:
             # Perturbed folds would favour whatever is smoothest if their noise is set too high.
             return Estimate(filtered, variance)

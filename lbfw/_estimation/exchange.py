@@ -9,21 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.linear import Linear, square
+from lbfw._estimation.gram import NEIGHBOURS, Gram
+from lbfw._estimation.linear import square
 from lbfw._estimation.prior import UNLIKELY, Prior, Sparse, count_marginal
 from lbfw._types import Array
-
-# The largest support, and the most numbers in the rows of the Gram matrix that it needs.
-_MOST_ENTRIES, _MOST_NUMBERS = 400, 10_000_000
-
-# Columns with a cosine above this are neighbours: noise can put a spike on the wrong one.
-_NEIGHBOURLY = 0.5
-
-# Whether there are any is judged from this many columns.
-_SAMPLE = 4
-
-# Each entry may move to this many of its closest neighbours.
-_NEIGHBOURS = 6
 
 # With up to this many columns, all are candidates.
 _FEW_COLUMNS = 100
@@ -40,52 +29,6 @@ _WORTHWHILE = 1e-3
 _MOST_ROUNDS = 200
 
 
-class Gram:
-    """The parts of AᴴA that have been asked for."""
-
-    def __init__(self, model: Linear) -> None:
-        self.model, stored = model, model.problem.survey.matrix is not None
-        self._squares = model.squares if stored else np.full(model.n, np.nan)
-        self._rows: dict[int, Array] = {}
-        self._neighbours: dict[int, Array] = {}
-
-    def _column(self, j: int) -> Array:
-        return self.model.problem.model.columns(np.array([j * self.model.width]))[0]
-
-    def row(self, j: int) -> Array:
-        """Return Aᴴ aⱼ."""
-        if j not in self._rows:
-            self._rows[j] = self.model.rmatvec(self._column(j))
-        return self._rows[j]
-
-    def squares(self, entries: Array) -> Array:
-        """Return ‖aⱼ‖² exactly."""
-        for j in entries[np.isnan(self._squares[entries])].tolist():
-            self._squares[j] = self._rows[j][j].real if j in self._rows else square(self._column(j))
-        return self._squares[entries]
-
-    def neighbours(self, j: int) -> Array:
-        """Return the other columns that are most like column j."""
-        if j not in self._neighbours:
-            cosines = np.abs(self.row(j)) / np.sqrt(self.model.squares * self.model.squares[j])
-            cosines[j] = 0
-            near = np.flatnonzero(cosines > _NEIGHBOURLY)
-            self._neighbours[j] = near[np.argsort(-cosines[near])[:_NEIGHBOURS]]
-        return self._neighbours[j]
-
-    def has_neighbours(self, x: Array) -> bool:
-        """Whether the columns that matter to x have close neighbours, as a blur's do."""
-        sizes = np.abs(x) ** 2 * self.model.squares
-        chosen = np.argsort(-sizes)[: min(_SAMPLE, np.count_nonzero(x))]
-        return any(self.neighbours(j).size for j in chosen.tolist())
-
-
-def is_affordable(model: Linear, k: int) -> bool:
-    """Whether `exchange` can work on a support of k entries."""
-    linear = model.width <= model.problem.survey.y_width  # over the numbers that x is made of
-    return linear and k <= _MOST_ENTRIES and k * model.n <= _MOST_NUMBERS
-
-
 class _Move(NamedTuple):
     worth: float  # in noise variances
     leaves: int  # a place in the support, or −1
@@ -97,12 +40,10 @@ class _State:
 
     def __init__(self, gram: Gram, prior: Prior, support: Array, ridge: float) -> None:
         model, self.gram, self.prior, self.support = gram.model, gram, prior, support
-        self._rows = np.array([gram.row(j) for j in support.tolist()], model.dtype)
-        self._rows = self._rows.reshape(support.size, model.n)
         norms, self._ridge = np.sqrt(gram.squares(support)), ridge
         scales = np.outer(norms, norms) + 1e-300
-        unit = self._rows[:, support].T / scales + np.diag(np.full(support.size, ridge))
-        self.inverse = np.linalg.inv(unit) / scales
+        unit = gram.block(support, support).T / scales + np.diag(np.full(support.size, ridge))
+        self.inverse: Array = np.linalg.inv(unit) / scales
         self.x: Array = np.zeros(model.n, model.dtype)
         self.pulls = model.rmatvec(model.b)
         for _ in range(2):  # normal equations lose digits, which the second step restores
@@ -129,11 +70,11 @@ class _State:
         """Choose the `candidates`, and find the worth of `drops`, `adds` and `swaps`."""
         gram, model, support, k = self.gram, self.gram.model, self.support, self.support.size
         pulls = np.maximum(self.pulls, 0) if model.nonneg else np.abs(self.pulls)
-        count = model.n if model.n <= _FEW_COLUMNS else _NEIGHBOURS + k // 4
+        count = model.n if model.n <= _FEW_COLUMNS else NEIGHBOURS + k // 4
         favoured = np.argpartition(-(pulls**2) / model.squares, count - 1)[:count]
         near = [gram.neighbours(j) for j in support.tolist()]
         self.candidates = others = np.setdiff1d(np.concatenate([favoured, *near]), support)
-        across, self.squares = self._rows[:, others].conj(), gram.squares(others)
+        across, self.squares = gram.block(support, others).conj(), gram.squares(others)
         self.links = links = self.inverse @ across
         rooms = self.squares * (1 + self._ridge) - (across.conj() * links).real.sum(axis=0)
 
@@ -186,10 +127,11 @@ class _State:
         return np.sort(np.concatenate([self.support[stays], self.candidates[entered]]))
 
     def _overlaps(self, entered: list[int], j: int) -> bool:
-        products = [self.gram.row(int(e))[self.candidates[j]] for e in self.candidates[entered]]
-        return bool(
-            (np.abs(products) ** 2 > _APART**2 * self.squares[entered] * self.squares[j]).any()
-        )
+        if not entered:
+            return False
+        products = self.gram.block(self.candidates[entered], self.candidates[[j]])[:, 0]
+        limits = _APART**2 * self.squares[entered] * self.squares[j]
+        return bool((np.abs(products) ** 2 > limits).any())
 
     def average(self) -> Array:
         """Return the mean of x over each entry's staying, leaving or moving."""
@@ -223,7 +165,7 @@ def exchange(gram: Gram, prior: Prior, fit: Sparse) -> Sparse:
         return state
 
     for j in fit.support.tolist():
-        gram.row(j)
+        gram.neighbours(j)
         if model.monitor.pause():
             return fit
     state, seen = settle(fit.support, prior.variance(fit.rss, fit.support.size)), set()
@@ -235,7 +177,7 @@ def exchange(gram: Gram, prior: Prior, fit: Sparse) -> Sparse:
         following = settle(state.after(moves), state.variance)
         if len(moves) > 1 and not following.is_better(state):
             following = settle(state.after(moves[:1]), state.variance)
-        if following.support.tobytes() in seen or not is_affordable(model, following.support.size):
+        if following.support.tobytes() in seen or not gram.is_affordable(following.support.size):
             break
         state = following
     state = settle(state.support, state.variance)

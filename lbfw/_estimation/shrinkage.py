@@ -14,6 +14,9 @@ from lbfw._types import Array
 # Neighbours' sizes predict an entry's once they correlate by this, and by 4 standard errors.
 _CLUSTERED = 0.1
 
+# They are taken this far apart, as under a blur ℓ1 spreads a single spike over adjacent entries.
+_LAG = 3
+
 # An entry's expected size takes this share from itself, and the rest from its neighbours,
 _OWN_SHARE = 0.15
 
@@ -31,8 +34,8 @@ def is_clustered(model: Linear, x: Array) -> bool:
     """Whether large entries lie near large ones."""
     roots = np.sqrt(np.abs(x) * ~model.free).reshape(model.shape)
     roots -= roots.mean()
-    axes = [axis for axis, length in enumerate(model.shape) if length > 1]
-    beside = sum((np.roll(roots, step, axis) for axis in axes for step in (-1, 1)), 0 * roots)
+    axes = [axis for axis, length in enumerate(model.shape) if length > 2 * _LAG]
+    beside = sum((np.roll(roots, step, axis) for axis in axes for step in (-_LAG, _LAG)), 0 * roots)
     scale = np.linalg.norm(roots) * np.linalg.norm(beside)
     return bool(np.vdot(roots, beside) > max(_CLUSTERED, 4 * math.sqrt(2 / x.size)) * scale)
 
