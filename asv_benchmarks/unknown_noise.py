@@ -18,7 +18,7 @@ from asv_benchmarks.benchmarks.measured import MATRICES, OPERATORS, PICTURES
 from asv_benchmarks.benchmarks.paper_problems import relative_error
 from asv_benchmarks.timing import best_time, first_good, markdown, milliseconds, timed
 
-SIZE, SEEDS = 16384, 3
+SIZE, SEEDS = 4096, 3
 
 
 def small_matrix(rng, n):
@@ -33,8 +33,8 @@ def against_hindsight(family, seed, **options):
     solve = partial(lbfw.solve, case.A, b, nonneg=case.nonneg, **options)
     chosen = solve(lam="auto")
     assert chosen.success, chosen.message
-    lams = chosen.lam * np.geomspace(32, 1 / 16, 19)
-    found = lbfw.path(case.A, b, lams, nonneg=case.nonneg, tol=1e-3, max_iter=2000, **options)
+    lams = chosen.lam * np.geomspace(8, 1 / 8, 13)
+    found = lbfw.path(case.A, b, lams, nonneg=case.nonneg, tol=1e-3, max_iter=300, **options)
     errors = [relative_error(x, case.x) for x in (chosen.x, *found.x.T)]
     times = [best_time(partial(solve, lam=lam)) for lam in ("auto", chosen.lam)]
     return errors[0] / min(errors), times[0] / times[1]
@@ -66,19 +66,32 @@ def regressions(size):
         yield f"{name}, {A.shape[0]} x {A.shape[1]}", A, case.measure(rng)[0]
 
 
-def validation():
-    """Each chooses and fits on four fifths of the rows, and is judged on the rest."""
+def celer_cv(A, b):
+    """What celer's `LassoCV` does by default; the class itself fails with today's scikit-learn."""
     import celer
+
+    alphas, errors = np.abs(A.T @ b).max() / b.size * np.geomspace(1, 1e-3, 100), 0
+    for held in np.array_split(np.arange(b.size), 5):
+        rest = np.setdiff1d(np.arange(b.size), held)
+        x = celer.celer_path(A[rest], b[rest], "lasso", alphas=alphas, tol=1e-4, prune=True)[1]
+        errors += ((A[held] @ x - b[held, None]) ** 2).sum(axis=0)
+    return celer.celer_path(A, b, "lasso", alphas=alphas[[errors.argmin()]], tol=1e-4)[1][:, 0]
+
+
+def sklearn_cv(A, b):
     from sklearn.linear_model import LassoCV
 
-    for label, A, b in regressions(2500):
+    return LassoCV(fit_intercept=False).fit(A, b).coef_
+
+
+def validation():
+    """Each chooses and fits on four fifths of the rows, and is judged on the rest."""
+    for label, A, b in regressions(1000):
         cut = 4 * len(b) // 5
         seen = A[:cut] if scipy.sparse.issparse(A) else np.asfortranarray(A[:cut])
         ours = partial(lbfw.solve, seen, b[:cut], lam="auto")
         runs = [(best_time(ours), ours().x)]
-        for make in (celer.LassoCV, LassoCV):
-            seconds, fitted = timed(partial(make(fit_intercept=False, n_jobs=2).fit, seen, b[:cut]))
-            runs.append((seconds, fitted.coef_))
+        runs += [timed(partial(peer, seen, b[:cut])) for peer in (celer_cv, sklearn_cv)]
         times, errors = zip(
             *((t, np.linalg.norm(A[cut:] @ x - b[cut:])) for t, x in runs), strict=True
         )

@@ -117,7 +117,7 @@ class _Estimator:
         fit, gram = prune(model, prior, x, is_clustered(model, x)), Gram(model)
         alike = gram.has_neighbours(x)
         if (alike or model.n <= _FEW_COLUMNS) and gram.is_affordable(fit.support.size):
-            return exchange(gram, prior, fit), True
+            return exchange(gram, prior, fit, x), True
         return fit, not alike
 
     def _has_missed(self, fit: Sparse) -> bool:

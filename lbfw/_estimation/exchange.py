@@ -26,6 +26,12 @@ _APART = 0.15
 # A move must gain this many noise variances.
 _WORTHWHILE = 1e-3
 
+# A ridge of this share of the diagonal keeps repeated columns invertible.
+_LEAST_RIDGE = 3e-14
+
+# A second start is worth its products up to this many entries.
+_SMALL_SUPPORT = 60
+
 _MOST_ROUNDS = 200
 
 
@@ -148,27 +154,18 @@ class _State:
         return np.maximum(x, 0) if self.gram.model.nonneg else x
 
 
-def exchange(gram: Gram, prior: Prior, fit: Sparse) -> Sparse:
-    """Improve a fit until no move helps."""
+def _climb(gram: Gram, prior: Prior, support: Array, variance: float, most: float) -> _State:
+    """Make moves from this support until none helps."""
     model = gram.model
-    # Without a mild ridge, close columns fit the noise with huge opposite entries. No entry should
-    # explain much more than the single best column does.
-    most = (np.abs(model.rmatvec(model.b)) ** 2 / model.squares).max()
-    if not most:
-        return fit
 
     def settle(support: Array, variance: float) -> _State:
-        ridge = max(variance / most, _INDEPENDENT**1.5)
+        ridge = max(variance / most, _LEAST_RIDGE)
         state = _State(gram, prior, support, ridge)
         while model.nonneg and state.values.min(initial=0.0) < 0:
             state = _State(gram, prior, state.support[state.values > 0], ridge)
         return state
 
-    for j in fit.support.tolist():
-        gram.neighbours(j)
-        if model.monitor.pause():
-            return fit
-    state, seen = settle(fit.support, prior.variance(fit.rss, fit.support.size)), set()
+    state, seen = settle(support, variance), set()
     for _ in range(_MOST_ROUNDS):
         state.weigh()
         seen.add(state.support.tobytes())
@@ -182,5 +179,25 @@ def exchange(gram: Gram, prior: Prior, fit: Sparse) -> Sparse:
         state = following
     state = settle(state.support, state.variance)
     state.weigh()
+    return state
+
+
+def exchange(gram: Gram, prior: Prior, fit: Sparse, minimiser: Array) -> Sparse:
+    """Improve a fit. Moves can stick, so start from the minimiser too if its support is small."""
+    model, variance = gram.model, prior.variance(fit.rss, fit.support.size)
+    # Without a mild ridge, close columns fit the noise with huge opposite entries. No entry should
+    # explain much more than the single best column does.
+    most = (np.abs(model.rmatvec(model.b)) ** 2 / model.squares).max()
+    for j in fit.support.tolist():
+        gram.neighbours(j)
+        if model.monitor.pause():
+            return fit
+    if not most:
+        return fit
+    state, wider = _climb(gram, prior, fit.support, variance, most), np.flatnonzero(minimiser)
+    if fit.support.size < wider.size <= min(_SMALL_SUPPORT, model.m / 2) and not model.monitor.halt:
+        other = _climb(gram, prior, wider, state.variance, most)
+        fits = other.support.size == (prior.size or other.support.size)
+        state = other if fits and other.is_better(state) else state
     x = state.x if prior.size else state.average()
     return Sparse(x, state.support, state.rss, count_marginal(state.evidence, state.prices))
