@@ -25,8 +25,11 @@ _FALL = 0.5
 _STEEP = 0.3
 
 # Errors count as equal if they differ by this share of how far the rows held out are behind the
-# rows fitted. Among equals the largest λ wins: what does not improve predictions is noise in x.
+# rows fitted. Where x can hold noise that predictions do not show, the largest such λ wins.
 _SLACK = 0.01
+
+# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
+_EVEN = 2.5
 
 # The walk ends after this many steps that gain nothing, of which a loss counts as two.
 _PATIENCE = 2
@@ -43,6 +46,9 @@ _LOWEST, _LOWEST_SINGLE = 1e-9, 1e-5
 
 # Noise begins to wake a group at a λ of this many deviations of its pull.
 _WAKING = 2.0
+
+# A column this many times weaker than the usual one is not waited for.
+_SCATTER = 3.0
 
 # The rows fitted are believed if x fits under this share of their noise,
 _FEW = 0.15
@@ -159,8 +165,15 @@ class Curve:
             near, around = fine <= lams[best - 1], slice(best - 1, best + 2)
             parabola = np.polyfit(np.exp(lams[around] - lams[best]), errors[around], 2)
             curve[near] = np.polyval(parabola, np.exp(fine[near] - lams[best]))
-        good = curve <= curve.min() + self._slack(self.trials[best])
+        problem = self.folds[0].whole.problem
+        hides_noise = amplifies(problem) or not problem.model.separable
+        good = curve <= curve.min() + self._slack(self.trials[best]) * hides_noise
         return math.exp(fine[max(int(good.argmax()), 1)])
+
+
+def amplifies(problem: Problem) -> bool:
+    """Whether fitting b too closely magnifies its noise, as undoing a blur does."""
+    return problem.survey.spectrum.unevenness > _EVEN
 
 
 def freedom(problem: Problem, x: Array) -> float:
@@ -186,6 +199,7 @@ def _waking_lam(problem: Problem) -> float:
     if model.separable and survey.matrix is not None:
         seen = (groups.weights > 0) & (model.group_norms > 0)
         pulls = (model.group_norms * np.sqrt(groups.sizes))[seen] / groups.weights[seen]
-        return _WAKING * float(pulls.min(initial=math.inf))
+        usual = pulls.mean() if pulls.size else math.inf
+        return _WAKING * float(min(usual, _SCATTER * pulls.min(initial=math.inf)))
     noise = np.random.default_rng(0).standard_normal(survey.m)
     return groups.dual_norm(model.rmatvec(noise)) / _WAKING  # the largest pull is about twice that

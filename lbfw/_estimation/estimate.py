@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.curve import ROUGH_TOL, Curve, freedom
+from lbfw._estimation.curve import ROUGH_TOL, Curve, amplifies, freedom
 from lbfw._estimation.exchange import exchange
 from lbfw._estimation.flaws import TOO_LARGE, exceeds, unexplained, unpredicted
 from lbfw._estimation.folds import FEWEST_ROWS, HELD, Fold, row_count
@@ -51,10 +51,7 @@ _FEW_COLUMNS = 30
 # The data barely see a change in x whose image has under this share of the usual energy.
 _UNSEEN = 0.25
 
-# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
-_EVEN = 2.5
-
-# If they are not, x settles later than its predictions do, at about this gap.
+# Where A amplifies noise, x settles later than its predictions do, at about this gap.
 _FINE_TOL = 1e-3
 
 # Where the signal decays, about this share of what pruning leaves is noise.
@@ -80,8 +77,7 @@ class _Estimator:
             self._curve = validate(posed, self._lam, monitor, given)
         self._model = model = Linear(problem, monitor, column_squares(problem.model, monitor))
         self._given = None if given is None else max(given * model.width, model.least_variance)
-        #: Whether fitting b too closely magnifies its noise, as undoing a blur does.
-        self._amplifies = problem.survey.spectrum.unevenness > _EVEN
+        self._amplifies = amplifies(problem)
         #: The variance that perturbed folds were made for. No row was held out if there is one.
         self._evident: float | None = None
         if self._curve is not None and self._curve.variance is not None:
