@@ -51,9 +51,9 @@ class _State:
         unit = gram.block(support, support).T / scales + np.diag(np.full(support.size, ridge))
         self.inverse: Array = np.linalg.inv(unit) / scales
         self.x: Array = np.zeros(model.n, model.dtype)
-        self.pulls = model.rmatvec(model.b)
+        self.pulls: Array = model.rmatvec(model.b)
         for _ in range(2):  # normal equations lose digits, which the second step restores
-            self.x[support] += self.inverse @ (
+            self.x[support] = self.x[support] + self.inverse @ (
                 self.pulls[support] - ridge * norms**2 * self.x[support]
             )
             residual = model.residual(self.x)

@@ -16,6 +16,9 @@ _LEAST_KEPT = 0.6
 # The support stays below this share of m, where conjugate gradients are still quick.
 _FULLEST = 0.7
 
+# A sparse signal has shed most false entries after this many rounds.
+_TRIAL_ROUNDS = 3
+
 # So many marginal entries are no chance.
 _MANY = 10
 
@@ -49,7 +52,7 @@ def prune(model: Linear, prior: Prior, x: Array, clustered: bool) -> Sparse:
         wanted = prior.size or int(np.count_nonzero(worth > 0))
         if (
             clustered
-            and seen
+            and len(seen) >= _TRIAL_ROUNDS
             and not prior.size
             and marginal - max(k - wanted, 0) > DECAYING * wanted > _MANY
         ):

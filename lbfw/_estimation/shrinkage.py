@@ -11,8 +11,11 @@ from lbfw._estimation.linear import Linear
 from lbfw._estimation.noise import smooth
 from lbfw._types import Array
 
-# Neighbours' sizes predict an entry's once they correlate by this, and by 4 standard errors.
+# Neighbours' sizes predict an entry's once they correlate by this,
 _CLUSTERED = 0.1
+
+# and by this many standard errors.
+_STANDARD_ERRORS = 4.0
 
 # They are taken this far apart, as under a blur ℓ1 spreads a single spike over adjacent entries.
 _LAG = 3
@@ -37,7 +40,9 @@ def is_clustered(model: Linear, x: Array) -> bool:
     axes = [axis for axis, length in enumerate(model.shape) if length > 2 * _LAG]
     beside = sum((np.roll(roots, step, axis) for axis in axes for step in (-_LAG, _LAG)), 0 * roots)
     scale = np.linalg.norm(roots) * np.linalg.norm(beside)
-    return bool(np.vdot(roots, beside) > max(_CLUSTERED, 4 * math.sqrt(2 / x.size)) * scale)
+    return bool(
+        np.vdot(roots, beside) > max(_CLUSTERED, _STANDARD_ERRORS * math.sqrt(2 / x.size)) * scale
+    )
 
 
 def wiener(model: Linear, x: Array, variance: float, clustered: bool) -> Array:
