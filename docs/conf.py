@@ -12,5 +12,6 @@ myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+suppress_warnings = ["ref.python"]  # "shape (m, n)" in a type is no reference to an attribute
 html_theme_options = {"page_width": "1100px"}
 html_show_copyright = False

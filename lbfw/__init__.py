@@ -17,7 +17,7 @@ from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BatchResult",

@@ -144,9 +144,8 @@ def _of_plugin(penalty: Penalty, size: int, width: int) -> Groups:
         require_agreement(repr(penalty), functions, size * width)
         penalty._memo[width] = True
     value, shrink, dual_norm = (call.address for call in calls)
-    norm = Groups.even(np.empty(0), 1, -math.inf).norm._replace(
-        value=value, shrink=shrink, dual_norm=dual_norm, scratch=np.zeros((3, size * width))
-    )
+    no_groups = np.empty(0), -math.inf, (), np.zeros(1, np.int64), _NO_INDICES
+    norm = Norm(*no_groups, value, shrink, dual_norm, np.zeros((3, size * width)))
     return Groups(norm, size * width, functions, repr(penalty))
 
 

@@ -4,6 +4,8 @@ Vectors are real, with complex entries interleaved. Most penalties are a weighte
 lengths of *groups* of entries, J(x) = Σ w_g ‖x_g‖: real ℓ1 has groups of one, and complex ℓ1 of
 two. Any other norm is a plugin's three functions, reached by address.
 
+Each test of `len(norm.lanes)` is settled before compiling, so ℓ1 compiles nothing of the others.
+
 shrink(z, τ) = argmin ½‖x − z‖² + τ J(x), which shortens each group of z by τ w_g.
 """
 
@@ -27,7 +29,7 @@ class Norm(NamedTuple):
     lanes: tuple[int, ...]  # as long as every group, so that loops compile for that size; or empty
     starts: Array  # without lanes, group g is members[starts[g]:starts[g + 1]]
     members: Array  # empty if the entries are in order already
-    value: Address  # these three are zero unless the norm is a plugin's
+    value: Address  # these three are zero unless the norm is a plugin's, which has no lanes
     shrink: Address
     dual_norm: Address
     scratch: Array  # for a plugin: the last shrink, and two spare vectors
@@ -82,7 +84,7 @@ def growth(norm: Norm, old: float, new: float, of_square: float) -> float:
 def value(norm: Norm, x: Array) -> float:
     """J(x), for an x at or above the floor."""
     wide_vectors()
-    if norm.value:
+    if len(norm.lanes) == 0 and norm.value:
         return evaluate(norm.value, x, x, 0.0)
     total = 0.0
     for g in range(norm.weights.size):
@@ -97,7 +99,7 @@ def dual_norm(norm: Norm, v: Array, free: float) -> float:
     No division mends a group of weight zero. It counts as `free` plus its pull, or not at all.
     """
     wide_vectors()
-    if norm.dual_norm:
+    if len(norm.lanes) == 0 and norm.dual_norm:
         return evaluate(norm.dual_norm, v, v, 0.0)
     largest = 0.0
     for g in range(norm.weights.size):
@@ -132,7 +134,7 @@ def step_and_shrink(
 ) -> tuple[float, float]:
     """v += step u; s = shrink(c + v, threshold); x = δ (s − offset c). Return ‖s − c‖², J(s)."""
     wide_vectors()
-    if norm.shrink:
+    if len(norm.lanes) == 0 and norm.shrink:
         s, z = norm.scratch[0], norm.scratch[1]
         add(v, step, u)
         combine(z, 1.0, centre, 1.0, v)
@@ -177,7 +179,7 @@ def response(norm: Norm, v: Array, step: float, u: Array, centre: Array) -> tupl
     This is all that a kick along d needs once u = Aᴴd is known, so it costs no product.
     """
     wide_vectors()
-    if norm.shrink:
+    if len(norm.lanes) == 0 and norm.shrink:
         z, s = norm.scratch[1], norm.scratch[2]
         combine(z, 1.0, centre, 1.0, v)
         add(z, step, u)
@@ -225,7 +227,7 @@ def kick(norm: Norm, x: Array, v: Array, u: Array, threshold: float) -> float:
     A plugin's norm has no groups, so it is kicked only while all of x sleeps.
     """
     wide_vectors()
-    if norm.shrink:
+    if len(norm.lanes) == 0 and norm.shrink:
         return 1.0 if dot(x, x) else (threshold - dual_norm(norm, v, 0.0)) / dual_norm(norm, u, 0.0)
     soonest = 0.0  # the largest 1 / steps
     for g in range(norm.weights.size):

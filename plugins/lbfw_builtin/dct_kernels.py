@@ -60,24 +60,22 @@ def _tangle(x: Array, z: Array, turns: Array, first: Any, last: Any) -> None:
 
 
 @lbfw.kernel
-def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
-    h, z, last = x.size // 2, work.view(turns.dtype), np.uint64(x.size - 1)
-    for j in range(h):
-        work[j], work[last - np.uint64(j)] = x[2 * j], x[2 * j + 1]
-    rocket_fft.c2c(z, z, axes, True, (2 * x.size) ** -0.5, 1)
-    out[0], out[h] = math.sqrt(2) * (work[0] + work[1]), math.sqrt(2) * (work[0] - work[1])
-    middle = np.uint64((h + 1) // 2)
-    _untangle(work, out, turns, np.uint64(1), middle)
-    _untangle(work, out, turns, middle, np.uint64(h // 2 + 1))
-
-
-@lbfw.kernel
-def idct(x: Array, out: Array, work: Array, turns: Array, axes: Array) -> None:
-    h, z, last = x.size // 2, work.view(turns.dtype), np.uint64(x.size - 1)
-    work[0], work[1] = math.sqrt(2) * (x[0] + x[h]), math.sqrt(2) * (x[0] - x[h])
-    middle = np.uint64((h + 1) // 2)
-    _tangle(x, work, turns, np.uint64(1), middle)
-    _tangle(x, work, turns, middle, np.uint64(h // 2 + 1))
-    rocket_fft.c2c(z, z, axes, False, (2 * x.size) ** -0.5, 1)
-    for j in range(h):
-        out[2 * j], out[2 * j + 1] = work[j], work[last - np.uint64(j)]
+def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array, inverse: bool) -> None:
+    h, last, scale = x.size // 2, np.uint64(x.size - 1), (2 * x.size) ** -0.5
+    z = np.frombuffer(work, turns.dtype)  # `view` is three times slower to compile
+    one, middle, end = np.uint64(1), np.uint64((h + 1) // 2), np.uint64(h // 2 + 1)
+    if inverse:
+        work[0], work[1] = (x[0] + x[h]) / _HALF, (x[0] - x[h]) / _HALF
+        _tangle(x, work, turns, one, middle)
+        _tangle(x, work, turns, middle, end)
+    else:
+        for j in range(h):
+            work[j], work[last - np.uint64(j)] = x[2 * j], x[2 * j + 1]
+    rocket_fft.c2c(z, z, axes, not inverse, scale, 1)
+    if inverse:
+        for j in range(h):
+            out[2 * j], out[2 * j + 1] = work[j], work[last - np.uint64(j)]
+    else:
+        out[0], out[h] = (work[0] + work[1]) / _HALF, (work[0] - work[1]) / _HALF
+        _untangle(work, out, turns, one, middle)
+        _untangle(work, out, turns, middle, end)

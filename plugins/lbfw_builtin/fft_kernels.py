@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import rocket_fft
 from numpy.typing import NDArray
 
@@ -52,7 +53,7 @@ def convolve(
     cores: int,
 ) -> None:
     """Multiply the spectrum of a real array, of shape `half`, by `gains` or their conjugates."""
-    spectrum = work.view(gains.dtype)
+    spectrum = np.frombuffer(work, gains.dtype)
     rocket_fft.r2c(x.reshape(shape), spectrum.reshape(half), axes, True, 1.0, cores)
     for k in range(gains.size):
         spectrum[k] *= gains[k].conjugate() if conjugate else gains[k]

@@ -56,8 +56,9 @@ def _whole_dct(shape: Shape, axes: Shape) -> lbfw.Operator:
     n = math.prod(shape[axis] for axis in axes)
     more: dict[str, Any]
     if len(shape) == 1 and n % 2 == 0:
-        functions: Any = dct_kernels.dct, dct_kernels.idct
-        more = {"args": (dct_kernels.twiddles(n), np.array(axes)), "work_size": n}
+        functions: Any = dct_kernels.dct, dct_kernels.dct
+        args = dct_kernels.twiddles(n), np.array(axes)
+        more = {"args": (*args, False), "adjoint_args": (*args, True), "work_size": n}
     else:
         functions, scale = (fft_kernels.dct, fft_kernels.idct), (n << len(axes)) ** -0.5
         more = {"args": (shape, np.array(axes), scale), "setup": fft_kernels.use_cores}
