@@ -84,9 +84,10 @@ def first_order(job: Job, start: Point) -> Run:
         ):
             found = closest(job, offer.point.x, taken // _LONGER)
             next_question = math.inf if found.fits else _LONGER * taken
-            yield Offer(found.point if found.hopeless else offer.point, 0.0, found.hopeless)
             if found.hopeless:
+                yield Offer(found.point, 0.0, ready=True, settled=True)
                 return INFEASIBLE
+            yield offer._replace(work=0.0, ready=False)
     return offer
 
 
