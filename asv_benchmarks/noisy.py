@@ -16,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator, svds
 import lbfw
 from asv_benchmarks import peers
 from asv_benchmarks.benchmarks.measured import MATRICES, OPERATORS
-from asv_benchmarks.timing import best_time, first_good, geometric_mean, markdown, milliseconds
+from asv_benchmarks.timing import best_times, first_good, geometric_mean, markdown, milliseconds
 
 TOL = 1e-4
 
@@ -36,7 +36,7 @@ def race_operator(name, size, rng):
     top = 1.0 if A.orthonormal_rows else svds(aslinearoperator(A), 1, tol=1e-2, rng=0)[1][0] * 1.005
     fista = partial(peers.fista, A, b, lam, top, case.nonneg)
     steps = fista(TOL)[1]  # the timed runs are told when to stop
-    times = [best_time(call) for call in (ball, penalised, partial(fista, steps=steps))]
+    times = best_times([ball, penalised, partial(fista, steps=steps)], 2 if steps > 1000 else 4)
     products = [(result := call()).n_matvec + result.n_rmatvec for call in (ball, penalised)]
     ratios = [times[2] / times[0], times[2] / times[1]]
     label = f"{name.replace('_', ' ')}, {A.shape[0]} x {A.shape[1]}"
@@ -57,7 +57,7 @@ def race_matrix(name, share, size, rng):
     others = [
         first_good(ladder, is_good) for ladder in peers.lasso_ladders(theirs, b, lam).values()
     ]
-    times = [best_time(ball), best_time(penalised)]
+    times = best_times([ball, penalised])
     label = f"{name}, {A.shape[0]} x {A.shape[1]}, λ = {share}"
     return [label, *map(milliseconds, times + others)], [min(others) / each for each in times]
 

@@ -24,6 +24,11 @@ def best_time(function, seconds=0.3, most=30):
     return min(times)
 
 
+def best_times(functions, rounds=3):
+    """Return `best_time` of each, in turns, so that a slow spell of the machine hits all alike."""
+    return np.min([[best_time(each) for each in functions] for _ in range(rounds)], axis=0).tolist()
+
+
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values))))
 
