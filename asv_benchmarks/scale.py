@@ -1,4 +1,4 @@
-"""Measure lbfw against itself: growth with n, memory, many columns, and start-up.
+"""Measure lbfw against itself: growth with n, memory, many columns, complex data, and start-up.
 
 Run ``python -m asv_benchmarks.scale`` on Linux, which lets a process reset its peak memory.
 """
@@ -14,8 +14,9 @@ from pathlib import Path
 import numpy as np
 
 import lbfw
-from asv_benchmarks.benchmarks.families import FAMILIES, some_rows, spikes
-from asv_benchmarks.timing import best_time, markdown, timed
+from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix, some_rows, spikes
+from asv_benchmarks.benchmarks.measured import Case
+from asv_benchmarks.timing import best_time, best_times, markdown, milliseconds, timed
 
 FIRST_SOLVE = """
 import numpy as np, lbfw
@@ -37,8 +38,8 @@ def measured(A, b):
     return seconds, resident("VmHWM") - before
 
 
-def partial_dct(rng, n):
-    return lbfw.operator("dct", shape=n, rows=some_rows(rng, n, n // 2))
+def partial_dct(rng, n, m=None):
+    return lbfw.operator("dct", shape=n, rows=some_rows(rng, n, m or n // 2))
 
 
 def growth(rng):
@@ -61,17 +62,39 @@ def dense_memory(rng):
         print(f"Dense A of {A.nbytes / 1e6:.0f} MB, x {kind}: {extra / A.nbytes:.2f} of its size")
 
 
+def one_by_one(A, B):
+    return [lbfw.solve(A, b) for b in B.T]
+
+
 def many_columns(rng):
     cases = {
         "Gaussian 156 x 1000": (rng.standard_normal((156, 1000)), 20, 3000),
         "DCT 2000 x 4000": (partial_dct(rng, 4000), 200, 2000),
+        "DCT 1400 x 4096": (partial_dct(rng, 4096, 1400), 80, 200),
         "blur 200 x 500": (FAMILIES["blur"](rng, 500)[0], 10, 1000),
     }
     for name, (A, count, columns) in cases.items():
         B = A @ np.column_stack([spikes(rng, A.shape[1], count) for _ in range(columns)])
-        loop = best_time(lambda A=A, B=B: [lbfw.solve(A, b) for b in B.T])
-        ratio = loop / best_time(partial(lbfw.solve_many, A, B))
-        print(f"solve_many, {columns} columns, {name}: {ratio:.2f} times a loop")
+        loop, batch = best_times([partial(one_by_one, A, B), partial(lbfw.solve_many, A, B)])
+        print(f"solve_many, {columns} columns, {name}: {loop / batch:.2f} times a loop")
+
+
+def complex_answers(rng):
+    """Dense answers on the hard matrices, and the same with a random phase on each column."""
+    lines = []
+    for name in ("too_dense", "correlated", "blur_matrix", "ricker"):
+        A = as_matrix(FAMILIES[name](rng, 1000)[0])
+        (m, n), x = A.shape, spikes(rng, A.shape[1], round(0.4 * len(A)))
+        turns = np.exp(2j * np.pi * rng.random((2, n)))
+        cases = Case(A, x, 1e-3), Case(A * turns[0], x * turns[1], 1e-3)
+        lines.append([f"{name.replace('_', ' ')}, {m} x {n}"])
+        for noise in (0.0, 1e-3):
+            data = [(case.A, *case.measure(rng, noise)) for case in cases]
+            calls = [partial(lbfw.solve, M, b, noise_norm=size) for M, b, size in data]
+            assert all(call().success for call in calls)
+            real, turned = best_times(calls, rounds=1)
+            lines[-1] += [milliseconds(turned), f"{turned / real:.1f}"]
+    print(markdown(["times in ms", "exact", "over real", "0.1% noise", "over real"], lines))
 
 
 def start_up():
@@ -89,6 +112,6 @@ def start_up():
 
 if __name__ == "__main__":
     generator = np.random.default_rng(0)
-    for part in (dense_memory, growth, many_columns):
+    for part in (dense_memory, growth, many_columns, complex_answers):
         part(generator)
     start_up()

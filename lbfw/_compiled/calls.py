@@ -54,8 +54,6 @@ TEST = Form("read", False, bool, "return True or False", "x, residual, memory, p
 MEASURE = Form("absent", False, float, "return a float", "x, work")
 #: ``f(z, out, work, threshold, *args)``: a shrink.
 SHRINK = Form("written", True, None, "fill `out` and return nothing", "z, out, work, threshold")
-#: ``f(z, direction, work, step, *args)``: a kick's response.
-PROBE = Form("read", True, float, "return a float", "z, direction, work, step")
 
 _RETURNS: dict[type | None, Any] = {None: types.none, bool: types.boolean, float: types.float64}
 
