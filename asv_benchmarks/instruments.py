@@ -30,7 +30,10 @@ from numpy.linalg import norm
 from asv_benchmarks.benchmarks import instruments as models
 from asv_benchmarks.timing import best_time, markdown, milliseconds
 
-MRI_LAM, STORM_LAM, NMR_LAM = 0.005, 30.0, 0.004
+MRI_LAM, STORM_LAM = 0.005, 30.0
+
+# About the largest pull of the decays' noise, and so far below it that x fits the noise.
+NMR_LAMS = 0.05, 0.004
 
 
 def line(job, ours, peer, theirs, remark=""):
@@ -109,21 +112,16 @@ def blinking(file, rng):
 def resonance(file, rng):
     rows, columns = models.decays(rng)
 
-    def thresholding():
+    def thresholding(lam):
         x, spread = np.zeros((2, 1000, 512), complex)
         for _ in range(100):
             spread[:, rows] = columns.T - scipy.fft.ifft(x, norm="ortho", workers=-1)[:, rows]
             x += scipy.fft.fft(spread, norm="ortho", workers=-1)
-            x *= 1 - NMR_LAM / np.maximum(np.abs(x), NMR_LAM)
+            x *= 1 - lam / np.maximum(np.abs(x), lam)
 
-    for tol in (1e-2, 1e-4):
-        ours = partial(models.spectra, rows, columns, NMR_LAM, tol)
-        yield line(
-            f"1000 decays, 54 x 512, `tol={tol:g}`",
-            ours,
-            "soft thresholding, 100 steps",
-            thresholding,
-        )
+    for lam in NMR_LAMS:
+        job, ours = f"1000 decays, 54 x 512, λ = {lam}", partial(models.spectra, rows, columns, lam)
+        yield line(job, ours, "soft thresholding, 100 steps", partial(thresholding, lam))
 
 
 def decibels(estimate, truth):
@@ -155,7 +153,10 @@ def trumpet(file, rng):
     spline = decibels(
         scipy.interpolate.CubicSpline(t[known], sound[known])(t[~known]), sound[~known]
     )
-    theirs, fista = by_pylops(pylops.aslinearoperator(frame), t[known], sound)
+    synthesis = pylops.FunctionOperator(
+        frame.matvec, frame.rmatvec, *frame.shape, dtype=frame.dtype
+    )
+    theirs, fista = by_pylops(synthesis, t[known], sound)
     remark = f"{ours:.1f} dB; PyLops {theirs:.1f}, cubic spline {spline:.1f}"
     job = "sound, half the samples missing"
     yield line(
