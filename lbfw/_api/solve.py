@@ -152,7 +152,7 @@ def run(
     with monitor.attach(posed.problem, units):
         if lam == "auto":
             with monitor.showing(None):
-                lam, found, _, remark = choose(posed, monitor)
+                lam, found, remark = choose(posed, monitor)
             start = units.take(found) if start.x is None else start
         problem = posed.fitted(noise, lam)
         if start.x is not None and start.y is not None:  # an earlier answer may still be the answer

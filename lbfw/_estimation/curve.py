@@ -28,9 +28,6 @@ _STEEP = 0.3
 # rows fitted. Where x can hold noise that predictions do not show, the largest such λ wins.
 _SLACK = 0.01
 
-# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
-_EVEN = 2.5
-
 # The walk ends after this many steps that gain nothing, of which a loss counts as two.
 _PATIENCE = 2
 
@@ -173,7 +170,7 @@ class Curve:
 
 def amplifies(problem: Problem) -> bool:
     """Whether fitting b too closely magnifies its noise, as undoing a blur does."""
-    return problem.survey.spectrum.unevenness > _EVEN
+    return problem.survey.spectrum.uneven
 
 
 def freedom(problem: Problem, x: Array) -> float:

@@ -22,7 +22,6 @@ _ADVICE = "pass noise_norm, or a number as lam"
 class Choice(NamedTuple):
     lam: float  # in the caller's units, as is `start`
     start: Point
-    curve: Curve | None
     remark: str = ""  # anything that the caller should be warned of
 
 
@@ -78,10 +77,10 @@ def choose(posed: Posed, monitor: Monitor) -> Choice:
             f"{rows}; {_ADVICE}"
         )
     if not (first := first_lam(posed)):
-        return Choice(posed.units.lam, Point(), None)
+        return Choice(posed.units.lam, Point())
     curve = validate(posed, first, monitor)
     lam, remark = curve.choice(), ""
     if lam >= first * (1 - 1e-9) and not monitor.halt:
         lam, remark = first, "no λ predicts held-out data better than an x whose penalty is zero"
         remark += ", so b is noise, or x is not sparse enough for so few rows"
-    return Choice(lam, curve.folds[0].posed.units.export(Point(curve.starts[0])), curve, remark)
+    return Choice(lam, curve.folds[0].posed.units.export(Point(curve.starts[0])), remark)

@@ -66,10 +66,18 @@ def _require_finite_parts(operator: Operator) -> None:
         _require_finite_parts(part)
 
 
+# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
+_EVEN = 2.5
+
+
 class Spectrum(NamedTuple):
     typical: float  # a singular value s
     unevenness: float  # E s⁴ / (E s²)², which is 1 if all are equal
     orthogonal: bool  # A Aᴴ = typical² I, at least before x is required to be real
+
+    @property
+    def uneven(self) -> bool:
+        return self.unevenness > _EVEN
 
 
 class Survey:

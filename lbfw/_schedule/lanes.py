@@ -29,10 +29,7 @@ _FAINT_STEPS = 80
 # The closest fit gets one in this many of the steps so far, and waits for this many times more.
 _LONGER = 4
 
-# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
-_EVEN = 2.5
-
-# If they are not, first-order methods take at least this many steps on exact data.
+# With uneven singular values, first-order methods take at least this many steps on exact data.
 _UNEVEN_STEPS = 500
 
 # And they take at least this many nanoseconds on it in any case.
@@ -98,7 +95,7 @@ def _is_faint(problem: Problem, point: Point) -> bool:
 
 
 def _is_hard(problem: Problem) -> bool:
-    return problem.task.fit.exact and problem.survey.spectrum.unevenness > _EVEN
+    return problem.task.fit.exact and problem.survey.spectrum.uneven
 
 
 def _first_order_forecast(problem: Problem, offer: Offer) -> float:
