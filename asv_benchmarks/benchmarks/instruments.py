@@ -105,7 +105,7 @@ def fill_traces(gather, known):
     ), basis
 
 
-def _calls(rng):
+def builders(rng):
     """Return, by name, a function that builds each instrument's call."""
 
     def scan(penalty):
@@ -127,11 +127,11 @@ def _calls(rng):
 
 
 class Instruments(Measures):
-    params, param_names = [list(_calls(None))], ["instrument"]
+    params, param_names = [list(builders(None))], ["instrument"]
 
     def setup(self, name):
         public("penalty")
-        self.prepare(_calls(np.random.default_rng(0))[name]())
+        self.prepare(builders(np.random.default_rng(0))[name]())
 
     def error(self):
         return np.max(np.abs(self.result.gap))
