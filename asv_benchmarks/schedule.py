@@ -28,16 +28,31 @@ NOISES = 0.0, 1e-3, 0.03, 0.3
 LARGEST_MATRIX = 3000
 LARGEST_EXACT = 20_000
 
+NAMES = "pursuit", "orthant", "splitting", "split_bregman", "recentred", "active_set", "interior"
 
-def alone(name, A, b, nonneg=False, penalty=None, tol=TOL, max_time=None, **fit):
-    """Solve with the method of this name alone; return None if it does not apply."""
-    setup = Setup(Layout.of(A, b.shape, penalty), b.dtype, nonneg=nonneg, tol=tol)
+
+def alone(
+    name,
+    A,
+    b,
+    *,
+    penalty=None,
+    weights=None,
+    nonneg=False,
+    real=False,
+    tol=TOL,
+    max_iter=None,
+    max_time=None,
+    **fit,
+):
+    """Solve with the method of this name alone; return None if it does not support the problem."""
+    layout = Layout.of(A, b.shape, penalty)
+    setup = Setup(layout, b.dtype, weights=weights, nonneg=nonneg, real=real, tol=tol)
     posed = Posed(setup, b)
     method = methods(posed.fitted(**fit)).get(name)
-    return method and run(posed, Monitor(max_time=max_time), tol, method=method, **fit)
-
-
-NAMES = "pursuit", "orthant", "splitting", "recentred", "active_set", "interior"
+    if method is None:
+        return None
+    return run(posed, Monitor(max_iter, max_time), tol, method=method, **fit)
 
 
 def least_time(call):

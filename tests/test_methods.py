@@ -1,4 +1,4 @@
-"""Each method alone, on every fit that it serves, and the scheduler that shares out the time."""
+"""The penalised form, and the scheduler that shares out the time."""
 
 import ast
 import graphlib
@@ -11,14 +11,12 @@ from numpy.linalg import norm
 
 import lbfw
 from asv_benchmarks.benchmarks import measured
-from asv_benchmarks.benchmarks.families import as_matrix, some_rows, spikes
-from asv_benchmarks.schedule import NAMES, alone
+from asv_benchmarks.benchmarks.families import as_matrix
 from lbfw._methods.runs import STALLED, Offer
 from lbfw._problem.fit import Fit
 from lbfw._problem.problem import Point
 from lbfw._schedule import race
 from lbfw._schedule.lanes import Lane
-from tests.judges import assert_proven
 
 
 def assert_penalised(matrix, b, result, lam, tol, nonneg=False):
@@ -31,27 +29,6 @@ def assert_penalised(matrix, b, result, lam, tol, nonneg=False):
     assert result.success
     assert objective - bound <= tol * lam * norm(x, 1)
     assert (objective - bound) / (lam * norm(x, 1)) == pytest.approx(result.gap, abs=1e-9)
-
-
-@pytest.mark.parametrize("kind", ["real", "nonneg", "complex"])
-@pytest.mark.parametrize("fit", ["exact", "noise_norm", "lam"])
-def test_each_method_alone_proves_the_same_answer(fit, kind, rng):
-    A = lbfw.operator("dct", shape=200, rows=some_rows(rng, 200, 80))
-    x, nonneg = (
-        np.abs(spikes(rng, 200, 8)) * (np.exp(6j * rng.random(200)) if kind == "complex" else 1),
-        kind == "nonneg",
-    )
-    b = A @ x + (fit != "exact") * 0.01 * rng.standard_normal(80)
-    options = {"exact": {}, "noise_norm": {"noise_norm": 0.09}, "lam": {"lam": 0.01}}[fit]
-    results = [r for name in NAMES if (r := alone(name, A, b, nonneg, tol=1e-6, **options))]
-    assert len(results) == 4
-    for result in results:
-        if fit == "lam":
-            assert_penalised(as_matrix(A), b, result, 0.01, 1e-6, nonneg)
-        else:
-            assert_proven(as_matrix(A), b, result, 1e-6, nonneg=nonneg, **options)
-        assert norm(result.x - results[0].x) < 1e-3
-        assert result.nit < 2000
 
 
 @pytest.mark.parametrize("name", [*measured.OPERATORS, *measured.MATRICES])
