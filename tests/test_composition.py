@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 import lbfw
-from lbfw._operators import algebra, wiring
+from lbfw._operators import algebra, stored, wiring
 from tests.test_operators import dense
 
 N = 12
@@ -293,3 +293,50 @@ def lock(dtype, cores):
 def test_bad_compositions_are_named(make, error, message):
     with pytest.raises(error, match=message):
         make(lbfw.operator("dct", shape=4))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.float64])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("before", "after"), [(1, 3), (3, 1), (2, 2), (9, 2)])
+def test_lines_read_the_matrix_as_it_is(dtype, order, before, after, rng, monkeypatch):
+    monkeypatch.setattr(stored, "_WIDENED_BYTES", 1)  # several blocks, the last of them short
+    matrix = np.ones((11, 7), dtype, order)
+    A = lbfw.kron([before, matrix, after])
+    x, y = (rng.standard_normal(2 * length).view(complex) for length in A.shape[::-1])
+    for _ in range(2):
+        whole = np.kron(np.eye(before), np.kron(matrix, np.eye(after)))
+        for u, v in ((x, y), (x.real, y.real)):
+            assert_allclose(A @ u, whole @ u, atol=1e-12)
+            assert_allclose(A.H @ v, whole.conj().T @ v, atol=1e-12)
+        matrix[:] = rng.standard_normal(matrix.shape)
+        if dtype is np.complex64:
+            matrix.imag = rng.standard_normal(matrix.shape)
+
+
+def test_the_proof_is_of_the_matrix_as_it_is(rng):
+    matrix = rng.standard_normal((100, 300)).astype(np.float32)
+    A = lbfw.as_operator(matrix)
+    X = rng.standard_normal((300, 3)) * (rng.random((300, 1)) < 0.04)
+    lbfw.solve(A, matrix @ X, penalty="joint")
+    matrix *= 3
+    b = matrix @ X
+    result = lbfw.solve(A, b, penalty="joint")
+    assert not result.success or np.linalg.norm(matrix @ result.x - b) < 1e-3 * np.linalg.norm(b)
+
+
+@lbfw.kernel
+def times_matrix(x, out, work, matrix):
+    for i in range(out.size):
+        out[i] = 0
+        for j in range(x.size):
+            out[i] += matrix[i, j] * x[j]
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_changed_argument_reaches_both_directions_or_neither(order):
+    matrix = np.array([[1.0, 2.0], [3.0, 4.0]], order=order)
+    A = lbfw.Operator(
+        times_matrix, times_matrix, input_shape=2, args=(matrix,), adjoint_args=(matrix.T,)
+    )
+    matrix *= 3
+    assert_allclose(A.H @ np.eye(2), (A @ np.eye(2)).T)

@@ -2,10 +2,13 @@
 
 import importlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numba.extending import is_jitted
+
+from lbfw._types import Array
 
 
 def frozen_args(args: Any, compiled: bool) -> tuple[Any, ...]:
@@ -28,6 +31,33 @@ def _freeze(value: Any) -> Any:
         "the args of a compiled function must be numbers, numeric arrays or tuples of them, "
         f"got {type(value).__name__}"
     )
+
+
+def _copied(given: object, frozen: object) -> Iterator[Array]:
+    """Yield the caller's arrays that freezing has copied."""
+    if isinstance(given, tuple) and isinstance(frozen, tuple):
+        for pair in zip(given, frozen, strict=True):
+            yield from _copied(*pair)
+    elif isinstance(given, np.ndarray) and not np.may_share_memory(given, np.asarray(frozen)):
+        yield given
+
+
+def consistent(given: tuple[Any, ...], frozen: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return `frozen`, with a copy of each array that overlaps one that freezing has copied.
+
+    Of ``(M, M.T)`` only one is contiguous. If the other alone were copied, a change to M would
+    reach a product and not its adjoint.
+    """
+    copied = list(_copied(given, frozen))
+
+    def detach(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(detach, value))
+        if isinstance(value, np.ndarray) and any(np.may_share_memory(value, c) for c in copied):
+            return value.copy()
+        return value
+
+    return detach(frozen) if copied else frozen
 
 
 def _find(module: str, name: str) -> Any:

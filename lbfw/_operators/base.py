@@ -12,7 +12,7 @@ from numba.extending import is_jitted
 from numpy.typing import ArrayLike, DTypeLike
 
 from lbfw import _checks
-from lbfw._compiled.plugin_code import frozen_args
+from lbfw._compiled.plugin_code import consistent, frozen_args
 from lbfw._operators import algebra, wiring
 from lbfw._operators.node import Node
 from lbfw._operators.wiring import COMPLEX, REAL
@@ -132,6 +132,8 @@ class Operator(Node):
         self._fixed = frozen_args(args, compiled=is_jitted(forward) or is_jitted(adjoint))
         if adjoint_args is not None:
             self._adjoint_fixed = frozen_args(adjoint_args, compiled=is_jitted(adjoint))
+        frozen = self._fixed, self._adjoint_fixed
+        self._fixed, self._adjoint_fixed = consistent((args, adjoint_args), frozen)
         self._work_size = _checks.integer(work_size, "work_size")
         self._takes = _vector_dtypes(self._dtype, dtypes)
         self._concurrent = self._compiled and cost is not None

@@ -8,6 +8,7 @@ import numpy as np
 from lbfw import _checks
 from lbfw._compiled.calls import Call
 from lbfw._kernels import matrix as kernels
+from lbfw._kernels.widened import widened_lines
 from lbfw._operators import wiring
 from lbfw._operators.base import Operator
 from lbfw._operators.wiring import COMPLEX, NO_WORK, REAL, Calls, DType, Layout, Scratch, Stage
@@ -17,6 +18,11 @@ __all__ = ["NO_WORK", "Dense", "Sparse", "from_dense", "from_sparse", "over_core
 
 # A dense product runs at the speed of memory.
 _BYTES_A_NANOSECOND = 30
+
+# A widened block of rows stays in the second-level cache. For many lines at once it may be larger,
+# up to the rows at which BLAS reaches its speed.
+_WIDENED_BYTES = 1 << 18
+_BLAS_ROWS = 128
 
 # Nanoseconds for each real number that a sparse matrix stores, and for each of its columns.
 _SPARSE_ENTRY, _SPARSE_COLUMN = 1.0, 6.0
@@ -64,12 +70,21 @@ class Dense(_Stored):
 
     def _lines(self, dtype: DType, before: int, after: int, scratch: Scratch) -> Calls | None:
         after *= dtype.itemsize // self._dtype.itemsize
-        if "double" not in self._cache:  # BLAS takes one precision for all three matrices
-            self._cache["double"] = self._stored.astype(self._dtype, copy=False)
-        matrix, dtype = self._cache["double"], self._dtype
-        rows, columns = ((dtype, before * length * after) for length in matrix.shape)
-        forward = Call(kernels.dense_lines, columns, rows, NO_WORK, (matrix, after, False))
-        adjoint = Call(kernels.dense_lines, rows, columns, NO_WORK, (matrix, after, True))
+        dtype = self._dtype
+        m, n = self._stored.shape
+        rows, columns = (dtype, before * m * after), (dtype, before * n * after)
+        function: Callable[..., None] = kernels.dense_lines
+        args: tuple[object, ...] = self._stored, after
+        work = NO_WORK
+        if self._single:
+            lines = before * after
+            height = max(_WIDENED_BYTES // (n * dtype.itemsize), min(lines, _BLAS_ROWS))
+            height = min(height, m)
+            function = widened_lines
+            args = self._stored.reshape(-1), (m, n), height, after
+            work = scratch.below.take(height * (n + lines) + n * lines, dtype)
+        forward = Call(function, columns, rows, work, (*args, False))
+        adjoint = Call(function, rows, columns, work, (*args, True))
         if dtype == COMPLEX:
             stage = Stage((forward, adjoint), dtype, (rows[1], columns[1]))
             adjoint = wiring.conjugated(stage, scratch)[1]
