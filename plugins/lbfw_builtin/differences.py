@@ -6,7 +6,7 @@
 import math
 from typing import Any
 
-import numpy as np
+from numpy import uint64
 from numpy.typing import NDArray
 
 import lbfw
@@ -17,37 +17,45 @@ Shape = tuple[int, ...]
 
 @lbfw.kernel
 def _forward(x: Array, out: Array, work: Array, lengths: Shape, strides: Shape) -> None:
-    count, width = np.uint64(len(lengths)), np.uint64(lengths[-1])
-    for start in range(0, x.size, lengths[-1]):
-        row, target = x[start:], out[start * len(lengths) :]
-        for axis in range(len(lengths)):
-            if axis == len(lengths) - 1:
-                ahead, stop = x[start + 1 :], width - np.uint64(1)
-                target[stop * count + np.uint64(axis)] = 0
-            else:
-                at_edge = start // strides[axis] % lengths[axis] == lengths[axis] - 1
-                ahead, stop = x[start + (0 if at_edge else strides[axis]) :], width
-            for j in range(stop):
-                target[j * count + np.uint64(axis)] = ahead[j] - row[j]
+    ndim = len(lengths)
+    width = lengths[-1]
+    for line in range(x.size // width):
+        start = line * width
+        for axis in range(ndim - 1):
+            stride = strides[axis]
+            if start // stride % lengths[axis] == lengths[axis] - 1:
+                stride = 0
+            for j in range(width):
+                at = start + j
+                out[uint64(at * ndim + axis)] = x[uint64(at + stride)] - x[uint64(at)]
+        for j in range(width - 1):
+            at = start + j
+            out[uint64(at * ndim + ndim - 1)] = x[uint64(at + 1)] - x[uint64(at)]
+        out[uint64((start + width) * ndim - 1)] = 0
 
 
 @lbfw.kernel
 def _adjoint(p: Array, out: Array, work: Array, lengths: Shape, strides: Shape) -> None:
-    count, width, one = np.uint64(len(lengths)), np.uint64(lengths[-1]), np.uint64(1)
-    for start in range(0, out.size, lengths[-1]):
-        row, own = out[start:], p[(start + 1) * len(lengths) - 1 :]
-        row[0] = -own[0] * (width > one)
-        for j in range(one, width):
-            row[j] = own[(j - one) * count] - own[j * count]
-        if width > one:
-            row[width - one] = own[(width - one - one) * count]
-        for axis in range(len(lengths) - 1):
+    ndim = len(lengths)
+    width = lengths[-1]
+    for line in range(out.size // width):
+        start = line * width
+        end = start + width - 1
+        out[uint64(start)] = 0
+        if width > 1:
+            out[uint64(start)] = -p[uint64(start * ndim + ndim - 1)]
+            out[uint64(end)] = p[uint64(end * ndim - 1)]
+        for j in range(width - 2):
+            at = start + 1 + j
+            out[uint64(at)] = p[uint64(at * ndim - 1)] - p[uint64(at * ndim + ndim - 1)]
+        for axis in range(ndim - 1):
             index = start // strides[axis] % lengths[axis]
-            here = p[start * len(lengths) + axis :]
-            behind = p[(start - (strides[axis] if index else 0)) * len(lengths) + axis :]
-            enters, leaves = 1.0 if index else 0.0, 1.0 if index < lengths[axis] - 1 else 0.0
+            enters = index > 0
+            leaves = index < lengths[axis] - 1
+            back = strides[axis] * ndim if enters else 0
             for j in range(width):
-                row[j] += enters * behind[j * count] - leaves * here[j * count]
+                at = (start + j) * ndim + axis
+                out[uint64(start + j)] += enters * p[uint64(at - back)] - leaves * p[uint64(at)]
 
 
 def differences(shape: Shape) -> lbfw.Operator:

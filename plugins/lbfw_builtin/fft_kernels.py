@@ -14,30 +14,31 @@ Shape = tuple[int, ...]
 
 @lbfw.kernel
 def dct(
-    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
+    x: Array,
+    out: Array,
+    work: Array,
+    shape: Shape,
+    axes: Array,
+    scale: float,
+    inverse: bool,
+    cores: int,
 ) -> None:
-    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, 2, scale, True, cores)
-
-
-@lbfw.kernel
-def idct(
-    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
-) -> None:
-    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, 3, scale, True, cores)
+    kind = 3 if inverse else 2
+    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, kind, scale, True, cores)
 
 
 @lbfw.kernel
 def fft(
-    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
+    x: Array,
+    out: Array,
+    work: Array,
+    shape: Shape,
+    axes: Array,
+    scale: float,
+    inverse: bool,
+    cores: int,
 ) -> None:
-    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, True, scale, cores)
-
-
-@lbfw.kernel
-def ifft(
-    x: Array, out: Array, work: Array, shape: Shape, axes: Array, scale: float, cores: int
-) -> None:
-    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, False, scale, cores)
+    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, not inverse, scale, cores)
 
 
 @lbfw.kernel

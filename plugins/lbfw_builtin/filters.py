@@ -55,30 +55,42 @@ def _sums(
     length = out.size // (starts.size - 1)
     source = x
     if margin:
-        short, at = length - margin, 0
-        for start in range(0, x.size + 1, short):
+        short = length - margin
+        lines = x.size // short
+        for i in range(lines + 1):
             for j in range(margin):
-                work[uint64(at + j)] = 0
-            for j in range(min(short, x.size - start)):
-                work[uint64(at + margin + j)] = x[uint64(start + j)]
-            at += length
+                work[uint64(i * length + j)] = 0
+        for i in range(lines):
+            for j in range(short):
+                work[uint64(i * length + margin + j)] = x[uint64(i * short + j)]
         source = work
-    at, stop = out.size * piece // pieces, out.size * (piece + 1) // pieces
-    i, first = at // length, at % length
+    at = out.size * piece // pieces
+    stop = out.size * (piece + 1) // pieces
+    i = at // length
+    first = at - i * length
     while at < stop:
-        count, here, to = min(_CHUNK, length - first, stop - at), uint64(first), uint64(at)
+        count = length - first if length - first < _CHUNK else _CHUNK
+        if count > stop - at:
+            count = stop - at
+        here = uint64(first)
+        to = uint64(at)
         for j in range(uint64(count)):
             out[to + j] = 0
-        for k in range(starts[i], starts[i + 1], _GROUP):
-            a, b = offsets[k] + here, offsets[k + 1] + here
-            c, d = offsets[k + 2] + here, offsets[k + 3] + here
-            p, q, r, s = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        k = starts[i]
+        while k < starts[i + 1]:
+            a, p = offsets[k] + here, weights[k]
+            b, q = offsets[k + 1] + here, weights[k + 1]
+            c, r = offsets[k + 2] + here, weights[k + 2]
+            d, s = offsets[k + 3] + here, weights[k + 3]
             for j in range(uint64(count)):
                 pair = p * source[a + j] + q * source[b + j]
                 out[to + j] += pair + r * source[c + j] + s * source[d + j]
-        at, first = at + count, first + count
+            k += _GROUP
+        at += count
+        first += count
         if first == length:
-            i, first = i + 1, 0
+            i += 1
+            first = 0
 
 
 @lbfw.kernel

@@ -36,13 +36,24 @@ def library_cost(numbers: int, length: int) -> float:
     )
 
 
-def _from_library(functions: Any, shape: Shape, axes: Shape, dtype: type, **more: Any) -> Any:
+def _from_library(
+    function: Callable[..., None],
+    args: tuple[Any, ...],
+    shape: Shape,
+    axes: Shape,
+    dtype: type,
+    **more: Any,
+) -> lbfw.Operator:
+    """Wrap a function that takes `args`, and then whether to invert."""
     length = math.prod(shape[axis] for axis in axes)
     numbers = math.prod(shape) * (2 if dtype is complex else 1)
     return lbfw.Operator(
-        *functions,
+        function,
+        function,
         input_shape=shape,
         dtype=dtype,
+        args=(*args, False),
+        adjoint_args=(*args, True),
         orthonormal_rows=True,
         dtypes=(np.complex64 if dtype is complex else np.float32,),
         cost=library_cost(numbers, length),
@@ -54,15 +65,12 @@ def _whole_dct(shape: Shape, axes: Shape) -> lbfw.Operator:
     from lbfw_builtin import dct_kernels, fft_kernels
 
     n = math.prod(shape[axis] for axis in axes)
-    more: dict[str, Any]
     if len(shape) == 1 and n % 2 == 0:
-        functions: Any = dct_kernels.dct, dct_kernels.dct
-        args = dct_kernels.twiddles(n), np.array(axes)
-        more = {"args": (*args, False), "adjoint_args": (*args, True), "work_size": n}
-    else:
-        functions, scale = (fft_kernels.dct, fft_kernels.idct), (n << len(axes)) ** -0.5
-        more = {"args": (shape, np.array(axes), scale), "setup": fft_kernels.use_cores}
-    return _from_library(functions, shape, axes, float, name="dct", **more)
+        plan = dct_kernels.twiddles(n), np.array(axes)
+        return _from_library(dct_kernels.dct, plan, shape, axes, float, name="dct", work_size=n)
+    args = shape, np.array(axes), (n << len(axes)) ** -0.5
+    setup = fft_kernels.use_cores
+    return _from_library(fft_kernels.dct, args, shape, axes, float, name="dct", setup=setup)
 
 
 def whole_dft(shape: Shape, axes: Shape) -> lbfw.Operator:
@@ -74,8 +82,8 @@ def whole_dft(shape: Shape, axes: Shape) -> lbfw.Operator:
     from lbfw_builtin import fft_kernels
 
     args = shape, np.array(axes), math.prod(shape[axis] for axis in axes) ** -0.5
-    functions, setup = (fft_kernels.fft, fft_kernels.ifft), fft_kernels.use_cores
-    return _from_library(functions, shape, axes, complex, name="dft", args=args, setup=setup)
+    setup = fft_kernels.use_cores
+    return _from_library(fft_kernels.fft, args, shape, axes, complex, name="dft", setup=setup)
 
 
 def _sampled(

@@ -33,14 +33,17 @@ def _copy(x: Array, out: Array, work: Array, lines: Array, runs: Array, step: in
     """Fill each line of `out` from the line of x at ``lines[i]``, run by run; −1 is for zeros."""
     length = out.size // lines.size
     for i in range(lines.size):
-        for k in range(0, runs.size, 3):
-            to, at, count = i * length + runs[k], lines[i] + runs[k + 1], runs[k + 2]
-            if lines[i] < 0 or runs[k + 1] < 0:
+        line = lines[uint64(i)]
+        for k in range(runs.shape[0]):
+            to = i * length + runs[k, 0]
+            at = runs[k, 1]
+            count = runs[k, 2]
+            if (line | at) < 0:
                 for j in range(count):
                     out[uint64(to + j)] = 0
             else:
                 for j in range(count):
-                    out[uint64(to + j)] = x[uint64(at + j * step)]
+                    out[uint64(to + j)] = x[uint64(line + at + j * step)]
 
 
 @lbfw.kernel
@@ -50,11 +53,13 @@ def _fold(y: Array, out: Array, work: Array, lines: Array, runs: Array, step: in
     for j in range(out.size):
         out[j] = 0
     for i in range(lines.size):
-        for k in range(0, runs.size, 3):
-            if lines[i] >= 0 and runs[k + 1] >= 0:
-                at, to = i * length + runs[k], lines[i] + runs[k + 1]
-                for j in range(runs[k + 2]):
-                    out[uint64(to + j * step)] += y[uint64(at + j)]
+        line = lines[uint64(i)]
+        for k in range(runs.shape[0]):
+            at = i * length + runs[k, 0]
+            to = runs[k, 1]
+            if (line | to) >= 0:
+                for j in range(runs[k, 2]):
+                    out[uint64(line + to + j * step)] += y[uint64(at + j)]
 
 
 def padding(boundary: Any) -> Any:
@@ -97,7 +102,7 @@ def resample(shape: Shape, sources: Sequence[Array], step: int = 1) -> lbfw.Oper
         _fold,
         input_shape=shape,
         output_shape=output_shape,
-        args=(lines, runs.astype(np.int64).ravel(), step),
+        args=(lines, runs.astype(np.int64), step),
         orthonormal_rows=most == 1 and all(source.min() >= 0 for source in sources),
         orthonormal_columns=most == 1 and all(use.min() == 1 for use in uses),
         norm_bound=math.sqrt(most) or None,
