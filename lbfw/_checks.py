@@ -37,7 +37,8 @@ def numeric_array(value: Any, name: str) -> Array:
         got = type(value).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
         raise TypeError(f"{name} must be an array of numbers, got {got}")
     dtype = floating_dtype(array.dtype)
-    require_memory(array.size * dtype.itemsize * (dtype != array.dtype), f"{name} as {dtype}")
+    if dtype != array.dtype:
+        require_memory(array.size * dtype.itemsize, f"{name} as {dtype}")
     return np.require(array, dtype, ["A", "E"])
 
 

@@ -123,9 +123,11 @@ class StoppingRule:
 
         `progress` is an array without dimensions, of dtype `PROGRESS`, that the loop updates.
         """
-        test, record = self._test, progress
+        test = self._test
+        record = progress
         if not is_jitted(test) or self._lacks_memory:  # compiled code would write past the end
-            test, record = self._explaining(), progress.view(np.recarray)[()]
+            test = self._explaining()
+            record = progress.view(np.recarray)[()]
         parts = (part._bind(x, residual, progress) for part in self._parts)
         args = (record, *parts, *self._args)
         return Call(test, x, residual, np.zeros(self._memory_size), args, form=TEST)

@@ -15,7 +15,7 @@ import pytest
 import threadpoolctl
 
 import lbfw
-from lbfw._batch import choice, couriers, local, parcel
+from lbfw._batch import backends, choice, job_file, local
 from tests import processes
 from tests.test_solve_many import cluster
 
@@ -27,7 +27,7 @@ import lbfw
 A = lbfw.operator("dct", shape=256, rows=np.random.default_rng(0).permutation(256)[:100])
 b = np.cos(np.arange(100) ** 2)
 lbfw.solve(A, b)  # compiles
-lbfw._batch.couriers.cores = lambda: 2
+lbfw._batch.backends.cores = lambda: 2
 lbfw._batch.local._LONG = 0
 
 def batch(columns, executor=None, **options):
@@ -107,8 +107,10 @@ def test_sigterm_leaves_no_file(tmp_path):
 
 def test_a_worker_that_finds_another_file_is_sent_the_job(small, monkeypatch, tmp_path):
     (tmp_path / "other").write_bytes(b"not the job")
-    label = parcel.Label
-    monkeypatch.setattr(parcel, "Label", lambda path, token: label(str(tmp_path / "other"), token))
+    reference = job_file.FileReference
+    monkeypatch.setattr(
+        job_file, "FileReference", lambda path, token: reference(str(tmp_path / "other"), token)
+    )
     monkeypatch.setattr(choice, "Threads", choice.Processes)
     with ThreadPoolExecutor(1) as pool:
         assert lbfw.solve_many(*small, pool).success.all()
@@ -124,7 +126,7 @@ def require_serial_blas(state):
 
 
 def test_blas_is_held_to_one_thread_in_threads_and_restored(small, monkeypatch):
-    monkeypatch.setattr(couriers, "cores", lambda: 2)
+    monkeypatch.setattr(backends, "cores", lambda: 2)
     monkeypatch.setattr(local, "_LONG", 0)  # so that no column is solved in this thread
     A, B = small[0], small[1][:, :4]
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:

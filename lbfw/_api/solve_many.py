@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api import denoise, solve
-from lbfw._batch.choice import courier_for
+from lbfw._batch.choice import backend_for
 from lbfw._batch.job import Column, Job, Source
 from lbfw._batch.schedule import completed
 from lbfw._results.batch import BatchResult
@@ -82,8 +82,10 @@ def solve_many(
     >>> batch.x.shape, batch.x.argmax(axis=0).tolist()
     ((60, 3), [0, 1, 2])
     """
-    run, B = _runner(method, options), _lazy_array(B)
-    layout, count = Layout.of(A, B.shape[:-1], options.pop("penalty", None), B.shape), B.shape[-1]
+    run = _runner(method, options)
+    B = _lazy_array(B)
+    layout = Layout.of(A, B.shape[:-1], options.pop("penalty", None), B.shape)
+    count = B.shape[-1]
     dtype = _checks.floating_dtype(B.dtype)
     dtype = dtype if layout.ours or layout.operator._single else np.result_type(dtype, np.float64)
     by_column = _take_by_column(options, layout, count)
@@ -104,9 +106,9 @@ def solve_many(
 
             bar = stack.enter_context(tqdm(total=count, desc="lbfw", unit="column"))
         source = Source(count, read)
-        courier = courier_for(executor, job, source)
-        stack.callback(courier.close)
-        for block, part in stack.enter_context(contextlib.closing(completed(courier))):
+        backend = backend_for(executor, job, source)
+        stack.callback(backend.close)
+        for block, part in stack.enter_context(contextlib.closing(completed(backend))):
             result._set_block(block, part)
             if bar is not None:
                 bar.update(len(block))

@@ -1,16 +1,16 @@
-"""Choose the courier for an executor."""
+"""Choose the backend for an executor."""
 
 import sys
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-from lbfw._batch.couriers import Courier, Processes, Threads
+from lbfw._batch.backends import Backend, Processes, Threads
 from lbfw._batch.job import Job, Source
 from lbfw._batch.local import ThisMachine
 
 
-def courier_for(executor: Any, job: Job, source: Source) -> Courier:
-    """Return the courier that suits what the user passed."""
+def backend_for(executor: Any, job: Job, source: Source) -> Backend:
+    """Return the backend that suits what the user passed."""
     if executor is None:
         return ThisMachine(job, source)
     distributed = sys.modules.get("distributed")  # if it was never imported, this is no Client

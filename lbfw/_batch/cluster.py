@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 import distributed
 
-from lbfw._batch.couriers import Courier
+from lbfw._batch.backends import Backend
 from lbfw._batch.job import Column, Job, Source
 from lbfw._batch.worker import serial_blas, solve_block
 from lbfw._results.batch import BatchResult
@@ -24,7 +24,7 @@ from lbfw._results.batch import BatchResult
 _RECOUNT = 0.5
 
 
-def _plugins(name: str, owner: str, parcel: bytes) -> tuple[Any, Any]:
+def _plugins(name: str, owner: str, pickled: bytes) -> tuple[Any, Any]:
     """Return the scheduler's plugin and the workers'.
 
     No worker can start while a plugin fails to load. So these classes are local, which makes
@@ -32,8 +32,8 @@ def _plugins(name: str, owner: str, parcel: bytes) -> tuple[Any, Any]:
     """
 
     class Holder(distributed.WorkerPlugin):
-        def __init__(self, parcel: bytes) -> None:
-            self._parcel = parcel
+        def __init__(self, pickled: bytes) -> None:
+            self._pickled = pickled
             self._job: Any = None
 
         def setup(self, worker: Any) -> None:
@@ -42,7 +42,8 @@ def _plugins(name: str, owner: str, parcel: bytes) -> tuple[Any, Any]:
         def job(self) -> Any:
             with self._lock:
                 if self._job is None:
-                    self._job, self._parcel = pickle.loads(self._parcel), b""
+                    self._job = pickle.loads(self._pickled)
+                    self._pickled = b""
             return self._job
 
         def teardown(self, worker: Any) -> None:
@@ -58,7 +59,7 @@ def _plugins(name: str, owner: str, parcel: bytes) -> tuple[Any, Any]:
                 if name in scheduler.worker_plugins:
                     scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
 
-    return Sweeper(), Holder(parcel)
+    return Sweeper(), Holder(pickled)
 
 
 def _load(name: str, dask_worker: Any) -> None:
@@ -71,7 +72,7 @@ def _solve(name: str, columns: list[Column]) -> BatchResult:
     return solve_block(holder.job(), columns)
 
 
-class Cluster(Courier):
+class Cluster(Backend):
     def __init__(self, client: Any, job: Job, source: Source) -> None:
         super().__init__(client, job, source)
         self._name = name = f"lbfw-{uuid.uuid4().hex}"

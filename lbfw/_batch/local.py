@@ -6,10 +6,11 @@ workers can outlive their parent.
 
 import math
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from lbfw._batch.couriers import Courier
+from lbfw._batch.backends import Backend
 from lbfw._batch.job import Column, Job, Source
 from lbfw._batch.schedule import PROBES
 from lbfw._batch.worker import serial_blas, solve_block
@@ -62,8 +63,10 @@ class Pace:
     def __init__(self, workers: int) -> None:
         self._workers = workers
         self.sharing = self.proven = False
-        self._alone, self._shared = Cost(), Cost()
-        self._pause, self._losses = _SAMPLE, 0
+        self._alone = Cost()
+        self._shared = Cost()
+        self._pause = _SAMPLE
+        self._losses = 0
 
     @property
     def column_seconds(self) -> float:
@@ -75,7 +78,8 @@ class Pace:
         self._pause -= cost.seconds
         worthwhile = self._workers > 1 and self.column_seconds * columns_left > _WORTH_SHARING
         if worthwhile and self._pause <= 0:
-            self.sharing, self._shared = True, Cost()
+            self.sharing = True
+            self._shared = Cost()
 
     def ran_shared(self, cost: Cost) -> None:
         shared = self._shared = self._shared.plus(cost)
@@ -89,13 +93,18 @@ class Pace:
             self._pause = _PAUSE_FACTOR * self._losses * elapsed
 
 
-def _timed(solve: Any, job: Job, columns: list[Column]) -> tuple[BatchResult, Cost]:
-    start, cpu_start = time.perf_counter(), time.thread_time()
+def _timed(
+    solve: Callable[[Job, list[Column]], BatchResult], job: Job, columns: list[Column]
+) -> tuple[BatchResult, Cost]:
+    start = time.perf_counter()
+    cpu_start = time.thread_time()
     part = solve(job, columns)
-    return part, Cost(1, len(columns), time.perf_counter() - start, time.thread_time() - cpu_start)
+    seconds = time.perf_counter() - start
+    cpu_seconds = time.thread_time() - cpu_start
+    return part, Cost(1, len(columns), seconds, cpu_seconds)
 
 
-class ThisMachine(Courier):
+class ThisMachine(Backend):
     """Solves the first columns itself, which also compiles, and then goes by `Pace`."""
 
     def __init__(self, job: Job, source: Source) -> None:
@@ -115,8 +124,9 @@ class ThisMachine(Courier):
             return super().block_size
         return max(super().block_size, self._bounded(int(_BLOCK / self._pace.column_seconds)))
 
-    def submit(self, block: range) -> Any:
-        columns, count = self.source.read(block), self.source.count
+    def submit(self, block: range) -> Future[Any]:
+        columns = self.source.read(block)
+        count = self.source.count
         if self._pace.sharing:
             return self._share(columns)
         part, cost = _timed(type(self.job).solve, self.job, columns)
@@ -126,14 +136,14 @@ class ThisMachine(Courier):
         future.set_result((part, None))
         return future
 
-    def _share(self, columns: list[Column]) -> Any:
+    def _share(self, columns: list[Column]) -> Future[tuple[BatchResult, Cost]]:
         if self._executor is None:
             self._exits.enter_context(serial_blas())
             self._executor = ThreadPoolExecutor(self.workers, "lbfw")
             self._exits.callback(self._executor.shutdown, cancel_futures=True)
         return self._executor.submit(_timed, solve_block, self.job, columns)
 
-    def receive(self, future: Any) -> BatchResult:
+    def receive(self, future: Future[Any]) -> BatchResult:
         part, cost = future.result()
         if cost is not None:
             self._pace.ran_shared(cost)

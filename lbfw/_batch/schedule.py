@@ -2,13 +2,13 @@
 
 import queue
 from collections.abc import Generator
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any
 
-from lbfw._batch.couriers import Courier
+from lbfw._batch.backends import Backend
 from lbfw._results.batch import BatchResult
 
-#: This many columns go first, one to a block, so that a courier can learn what one costs.
+#: This many columns go first, one to a block, so that a backend can learn what one costs.
 PROBES = 2
 
 # A block whose worker was lost is sent this many times in all.
@@ -19,45 +19,54 @@ _TRIES = 3
 _WAIT = 0.1
 
 
-def completed(courier: Courier) -> Generator[tuple[range, BatchResult], None, None]:
+def completed(backend: Backend) -> Generator[tuple[range, BatchResult], None, None]:
     """Yield each block of columns with its results, as they come."""
-    count, begun = courier.source.count, 0
-    again: list[tuple[range, int]] = []
-    flying: dict[Any, tuple[range, int]] = {}
-    landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    count = backend.source.count
+    submitted = 0
+    retries: list[tuple[range, int]] = []
+    pending: dict[Future[Any], tuple[range, int]] = {}
+    finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
     try:
-        while begun < count or again or flying:
-            courier.refresh()
-            if (begun < count or again) and len(flying) < courier.in_flight and landed.empty():
-                size = 1 if begun < PROBES else courier.block_size
-                block, tries = again.pop() if again else (range(begun, min(begun + size, count)), 1)
-                begun = max(begun, block.stop)
+        while submitted < count or retries or pending:
+            backend.refresh()
+            if (
+                (submitted < count or retries)
+                and len(pending) < backend.in_flight
+                and finished.empty()
+            ):
+                size = 1 if submitted < PROBES else backend.block_size
+                if retries:
+                    block, tries = retries.pop()
+                else:
+                    block = range(submitted, min(submitted + size, count))
+                    tries = 1
+                    submitted = block.stop
                 try:
-                    future = courier.submit(block)
+                    future = backend.submit(block)
                 except (BrokenExecutor, CancelledError) as error:
                     outcome: BatchResult | Exception = error
                 else:
-                    flying[future] = block, tries
-                    future.add_done_callback(landed.put)
+                    pending[future] = block, tries
+                    future.add_done_callback(finished.put)
                     continue
             else:
                 try:
-                    future = landed.get(timeout=_WAIT)
+                    future = finished.get(timeout=_WAIT)
                 except queue.Empty:
                     continue
-                block, tries = flying.pop(future)
+                block, tries = pending.pop(future)
                 try:
-                    outcome = courier.receive(future)
+                    outcome = backend.receive(future)
                 except Exception as error:
                     outcome = error
             if isinstance(outcome, BatchResult):
                 yield block, outcome
             elif tries < _TRIES:
-                courier.recover(outcome)
-                again.append((block, tries + 1))
+                backend.recover(outcome)
+                retries.append((block, tries + 1))
             else:
                 message = f"its worker failed: {type(outcome).__name__}: {outcome}"
-                yield block, courier.job.collect([message] * len(block))
+                yield block, backend.job.collect([message] * len(block))
     finally:
-        for future in flying:
+        for future in pending:
             future.cancel()

@@ -42,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every console has ‖ and ᴴ
     arguments = vars(_parser().parse_args(argv))
-    command, run = arguments.pop("command"), arguments.pop("run")
+    command = arguments.pop("command")
+    run = arguments.pop("run")
     try:
         return run(**arguments)
     except (OSError, TypeError, ValueError) as error:

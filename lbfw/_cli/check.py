@@ -49,7 +49,8 @@ def _brief(value: Any) -> str:
 
 def run(name: str, parameters: list[str]) -> int:
     """Check `name` as built with `parameters`, or else each example of its plugin."""
-    given, status = dict(map(_parse, parameters)), 0
+    given = dict(map(_parse, parameters))
+    status = 0
     for entry in _entries(name):
         for used, made in [(given, entry.build(given))] if given else examples.build(entry, _SIZE):
             label = f"{name}({', '.join(f'{key}={_brief(value)}' for key, value in used.items())})"

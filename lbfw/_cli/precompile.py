@@ -34,7 +34,8 @@ _Step = Callable[[], Any]
 
 
 def _signal(A: Any, nonzeros: int) -> Array:
-    x, rng = np.zeros(A.shape[1]), np.random.default_rng(0)
+    x = np.zeros(A.shape[1])
+    rng = np.random.default_rng(0)
     x[rng.permutation(x.size)[:nonzeros]] = 1 + rng.random(min(nonzeros, x.size))
     return x
 
@@ -106,7 +107,8 @@ def _steps() -> Iterator[tuple[str, _Step]]:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    wanted, notice.wanted = notice.wanted, False
+    wanted = notice.wanted
+    notice.wanted = False
     try:
         with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
             yield
@@ -116,7 +118,8 @@ def _quietly() -> Iterator[None]:
 
 def run() -> int:
     """Print each step as it ends. One that fails costs no other, but makes the status 1."""
-    status, unsaved = 0, Cache.unsaved
+    status = 0
+    unsaved = Cache.unsaved
     for label, step in _steps():
         start = time.perf_counter()
         try:

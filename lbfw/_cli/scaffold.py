@@ -45,7 +45,8 @@ def _render(package: str) -> dict[str, str]:
 
 def run(package: str) -> int:
     """Write the folder `package` in the current directory."""
-    files, root = _render(package), Path(package)
+    files = _render(package)
+    root = Path(package)
     try:
         root.mkdir()
     except FileExistsError:

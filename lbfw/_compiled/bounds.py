@@ -44,7 +44,8 @@ def _swap(value: Any, names: set[str], twins: dict[Any, Any], path: tuple[Any, .
 
 def _twin(original: Any, twins: dict[Any, Any], compiled: bool) -> Any:
     source = getattr(original, "py_func", original)
-    scope, names = dict(source.__globals__), set(names_in(source.__code__))
+    scope = dict(source.__globals__)
+    names = set(names_in(source.__code__))
     cells = tuple(types.CellType() for _ in source.__closure__ or ())
     twin: Any = types.FunctionType(source.__code__, scope, None, source.__defaults__, cells)
     twin.__kwdefaults__ = source.__kwdefaults__

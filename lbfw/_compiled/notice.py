@@ -26,12 +26,16 @@ class _Notice:
     """Adds up the time of compilations, which nest but never overlap."""
 
     def __init__(self) -> None:
-        self.wanted, self._depth, self._spent, self._last = True, 0, 0.0, 0.0
+        self.wanted = True
+        self._depth = 0
+        self._spent = 0.0
+        self._last = 0.0
 
     def _step(self, change: int) -> None:
         now = time.monotonic()
         self._spent += now - self._last if self._depth else 0.0
-        self._last, self._depth = now, self._depth + change
+        self._last = now
+        self._depth = self._depth + change
         if self.wanted and self._spent > _PATIENCE:
             self.wanted = False
             with contextlib.suppress(OSError, ValueError, AttributeError):  # a closed stream

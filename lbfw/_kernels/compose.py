@@ -105,7 +105,8 @@ def transpose(x: Array, out: Array, work: Array, rows: int, columns: int) -> Non
     for start in range(0, x.size, rows * columns):
         for top in range(0, rows, _TILE):
             for j in range(columns):
-                source, target = x[start + top * columns + j :], out[start + j * rows + top :]
+                source = x[start + top * columns + j :]
+                target = out[start + j * rows + top :]
                 for i in range(min(_TILE, rows - top)):
                     target[i] = source[np.uint64(i * columns)]
 
@@ -135,9 +136,12 @@ def real_part(x: Array, out: Array, work: Array) -> None:
 def by_parts(x: Array, out: Array, work: Array, a: Address) -> None:
     """out = A Re(x) + i A Im(x), for a real A and complex numbers read as pairs."""
     n, m = x.size // 2, out.size // 2
-    imaginary, first, second = work[n:], work[2 * n :], work[2 * n + m :]
+    imaginary = work[n:]
+    first = work[2 * n :]
+    second = work[2 * n + m :]
     for j in range(n):
-        work[j], imaginary[j] = x[2 * j], x[2 * j + 1]
+        work[j] = x[2 * j]
+        imaginary[j] = x[2 * j + 1]
     call(a, work, first)
     call(a, imaginary, second)
     for i in range(m):

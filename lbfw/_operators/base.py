@@ -21,10 +21,12 @@ from lbfw._types import Array
 __all__ = ["COMPLEX", "REAL", "Operator"]
 
 # An operator that gives no cost is taken for a fast transform that also reads all its data.
-_BUTTERFLY_NANOSECONDS, _BYTE_NANOSECONDS, _PYTHON_NANOSECONDS = 0.3, 0.1, 2e4
+_BUTTERFLY_NANOSECONDS = 0.3
+_BYTE_NANOSECONDS = 0.1
+_PYTHON_NANOSECONDS = 2e4
 
 # A claim of orthonormality survives this much rounding in the factors that scale it.
-_UNIT = 1e-14
+_UNIT_ROUNDING = 1e-14
 
 
 def _vector_dtypes(own: np.dtype[Any], others: Iterable[DTypeLike]) -> str:
@@ -127,7 +129,9 @@ class Operator(Node):
             COMPLEX if np.dtype(dtype).kind == "c" else REAL,
             name or "operator",
         )
-        self._forward, self._adjoint, self._setup = forward, adjoint, setup
+        self._forward = forward
+        self._adjoint = adjoint
+        self._setup = setup
         self._compiled = is_jitted(forward) and is_jitted(adjoint)
         self._fixed = frozen_args(args, compiled=is_jitted(forward) or is_jitted(adjoint))
         if adjoint_args is not None:
@@ -145,9 +149,10 @@ class Operator(Node):
         size = max(self._shape) * self._dtype.itemsize // REAL.itemsize
         data = sum(arg.nbytes for arg in self._fixed if isinstance(arg, np.ndarray))
         passes = _BUTTERFLY_NANOSECONDS * size * math.log2(size + 1)
-        return passes + _BYTE_NANOSECONDS * data + _PYTHON_NANOSECONDS * (not self._compiled)
+        overhead = 0 if self._compiled else _PYTHON_NANOSECONDS
+        return passes + _BYTE_NANOSECONDS * data + overhead
 
-    def _add_claims(self, rows: Any, columns: Any, bound: Any) -> None:
+    def _add_claims(self, rows: bool, columns: bool, bound: float | None) -> None:
         """Record a user's claims beside those already known."""
         self._claim(
             1.0 if _checks.flag(rows, "orthonormal_rows") else self._row_norm,
@@ -188,12 +193,12 @@ class Operator(Node):
     @property
     def orthonormal_rows(self) -> bool:
         """Whether A Aᴴ = I is known."""
-        return self._row_norm is not None and abs(self._row_norm - 1) < _UNIT
+        return self._row_norm is not None and abs(self._row_norm - 1) < _UNIT_ROUNDING
 
     @property
     def orthonormal_columns(self) -> bool:
         """Whether Aᴴ A = I is known."""
-        return self._isometry is not None and abs(self._isometry - 1) < _UNIT
+        return self._isometry is not None and abs(self._isometry - 1) < _UNIT_ROUNDING
 
     @property
     def norm_bound(self) -> float | None:
@@ -211,9 +216,9 @@ class Operator(Node):
         own_shape = self._output_shape if adjoint else self._input_shape
         columns = array.ndim == 2 and array.shape[0] == n
         if not columns and array.shape not in ((n,), own_shape):
+            subject = f"the adjoint of {self!r}" if adjoint else repr(self)
             raise ValueError(
-                f"cannot apply {'the adjoint of ' * adjoint}{self!r} to shape {array.shape}: "
-                f"expected {own_shape}, or {n} rows"
+                f"cannot apply {subject} to shape {array.shape}: expected {own_shape}, or {n} rows"
             )
         dtype = COMPLEX if "c" in (array.dtype.kind, self._dtype.kind) else REAL
         vectors = np.ascontiguousarray(array.reshape(n, -1).T, dtype)
@@ -227,7 +232,8 @@ class Operator(Node):
             calls[adjoint](vectors[k], out[k])
         idle.append(calls)
         if self._domains and not self._domains[not adjoint]:
-            out, array = out.real, array.real
+            out = out.real
+            array = array.real
         keeps = np.promote_types(array.dtype, wiring.single_dtype(out.dtype))
         return (out.T if columns else out[0]).astype(keeps, copy=False)
 

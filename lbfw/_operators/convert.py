@@ -5,10 +5,11 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lbfw import _checks
 from lbfw._operators import algebra, stored
@@ -47,13 +48,17 @@ def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, singl
     out[:] = result.reshape(-1)
 
 
-def matvec(x: Array, out: Array, work: Array, foreign: Any, single: bool, domains: Any) -> None:
+def matvec(
+    x: Array, out: Array, work: Array, foreign: Any, single: bool, domains: tuple[bool, bool]
+) -> None:
     _foreign_product(foreign, "matvec", x if domains[0] else x.real.copy(), out, single)
     if not domains[1]:
         out.imag = 0
 
 
-def rmatvec(y: Array, out: Array, work: Array, foreign: Any, single: bool, domains: Any) -> None:
+def rmatvec(
+    y: Array, out: Array, work: Array, foreign: Any, single: bool, domains: tuple[bool, bool]
+) -> None:
     _foreign_product(foreign, "rmatvec", y if domains[1] else y.real.copy(), out, single)
     if not domains[0]:
         out.imag = 0
@@ -63,7 +68,7 @@ def _gives_complex(foreign: Any, shape: tuple[int, int], dtype: type) -> tuple[b
     """Whether the adjoint, and the operator, makes complex numbers of a vector of this dtype."""
     rng = np.random.default_rng(0)
 
-    def probe(method: Any, length: int) -> bool:
+    def probe(method: Callable[[Array], Array], length: int) -> bool:
         vector: Array = rng.standard_normal(2 * length).view(dtype)[:length]
         try:
             result = method(vector)
@@ -77,7 +82,9 @@ def _gives_complex(foreign: Any, shape: tuple[int, int], dtype: type) -> tuple[b
         return probe(foreign._rmatvec, shape[0]), probe(foreign._matvec, shape[1])
 
 
-def _pylops_domains(foreign: Any, shape: tuple[int, int], dtype: Any) -> tuple[Any, Any]:
+def _pylops_domains(
+    foreign: Any, shape: tuple[int, int], dtype: DTypeLike
+) -> tuple[tuple[bool, bool] | None, DTypeLike]:
     """Return the `_domains` of a PyLops operator, and the dtype to wrap it with.
 
     It marks most maps that are linear only over the reals with ``clinear=False``, but not those
@@ -95,7 +102,8 @@ def _pylops_domains(foreign: Any, shape: tuple[int, int], dtype: Any) -> tuple[A
 def _from_foreign(foreign: Any, rows: int | None) -> Operator:
     if not hasattr(foreign, "rmatvec"):
         raise TypeError(f"A ({type(foreign).__name__}) has matvec but no rmatvec, its adjoint")
-    shape, dtype = getattr(foreign, "shape", None), getattr(foreign, "dtype", None)
+    shape = getattr(foreign, "shape", None)
+    dtype = getattr(foreign, "dtype", None)
     if shape is None:
         if rows is None:
             raise TypeError(f"A ({type(foreign).__name__}) needs a shape attribute, (m, n)")
@@ -109,7 +117,9 @@ def _from_foreign(foreign: Any, rows: int | None) -> Operator:
     if hasattr(foreign, "clinear") and hasattr(foreign, "_rmatvec"):
         with contextlib.suppress(NotImplementedError, ValueError):  # its first product says why
             domains, dtype = _pylops_domains(foreign, shape, dtype)
-    dims, dimsd = getattr(foreign, "dims", shape[1]), getattr(foreign, "dimsd", shape[0])  # PyLops
+    # PyLops calls its shapes `dims` and `dimsd`.
+    dims = getattr(foreign, "dims", shape[1])
+    dimsd = getattr(foreign, "dimsd", shape[0])
     operator = Operator(
         matvec,
         rmatvec,
@@ -119,7 +129,8 @@ def _from_foreign(foreign: Any, rows: int | None) -> Operator:
         args=(foreign, single, domains or (True, True)),
         name=type(foreign).__name__,
     )
-    operator._single, operator._domains = single, domains
+    operator._single = single
+    operator._domains = domains
     return operator
 
 
@@ -138,7 +149,9 @@ def convert(A: Any, rows: int | None = None, lasting: bool = False) -> Operator:
     return stored.from_dense(A)
 
 
-def _reshaped(old: tuple[int, ...], new: Any, name: str) -> tuple[int, ...]:
+def _reshaped(
+    old: tuple[int, ...], new: int | tuple[int, ...] | None, name: str
+) -> tuple[int, ...]:
     shape = old if new is None else _checks.as_shape(new)
     if math.prod(shape) != math.prod(old):
         raise ValueError(f"{name} must have {math.prod(old)} entries, got {shape}")

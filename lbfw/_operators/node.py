@@ -63,9 +63,11 @@ class Node:
     ) -> None:
         if len(name) > _NAME_LENGTH:
             name = f"{name[: _NAME_LENGTH // 4]} ... {name[-_NAME_LENGTH // 4 :]}"
-        self._output_shape, self._input_shape = output_shape, input_shape
+        self._output_shape = output_shape
+        self._input_shape = input_shape
         self._shape = math.prod(output_shape), math.prod(input_shape)
-        self._dtype, self._name = dtype, name
+        self._dtype = dtype
+        self._name = name
         self._takes: str = dtype.char  # the dtypes of the vectors that it runs on without help
         self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
         self._cache: dict[Any, Any] = {}  # what is derived from this very object, never a copy
@@ -74,7 +76,9 @@ class Node:
         """Record what is known, and what follows from it."""
         if self._shape[0] == self._shape[1]:
             rows, columns = rows or columns, columns or rows
-        self._row_norm, self._isometry, self._bound = rows, columns, rows or columns or bound
+        self._row_norm = rows
+        self._isometry = columns
+        self._bound = rows or columns or bound
 
     @staticmethod
     def _blank() -> Any:
@@ -89,10 +93,14 @@ class Node:
         """Return the adjoint."""
         if "adjoint" not in self._cache:
             other = self._variant()
-            other._forward, other._adjoint = self._adjoint, self._forward
-            other._output_shape, other._input_shape = self._input_shape, self._output_shape
-            other._shape, other._name = self._shape[::-1], f"({self._name}).H"
-            other._row_norm, other._isometry = self._isometry, self._row_norm
+            other._forward = self._adjoint
+            other._adjoint = self._forward
+            other._output_shape = self._input_shape
+            other._input_shape = self._output_shape
+            other._shape = self._shape[::-1]
+            other._name = f"({self._name}).H"
+            other._row_norm = self._isometry
+            other._isometry = self._row_norm
             other._flipped = not self._flipped
             other._domains = self._domains and self._domains[::-1]
             other._repeats = self._repeats and (self._repeats[0]._flip(), self._repeats[1])
@@ -120,7 +128,11 @@ class Node:
     @property
     def _args(self) -> tuple[Any, ...]:
         """The arguments with which a leaf's `_forward` makes a whole product of its own dtype."""
-        return self._data(self._dtype)[0] + self._plan(self._dtype, 1) + (0, 1) * self._divisible
+        return self._data(self._dtype)[0] + self._plan(self._dtype, 1) + self._piece(0, 1)
+
+    def _piece(self, piece: int, pieces: int) -> tuple[int, ...]:
+        """Return the last arguments of a leaf's functions."""
+        return (piece, pieces) if self._divisible else ()
 
     def _calls(self, dtype: DType | None = None, scratch: Scratch | None = None) -> Calls:
         """Make the calls of a leaf, on a dtype that it takes."""
@@ -128,11 +140,13 @@ class Node:
         rows, columns = (dtype, self._shape[0]), (dtype, self._shape[1])
         cores = wiring.threads(self._nanoseconds) if self._divisible or self._setup else 1
         pieces = cores if self._divisible and self._concurrent else 1
-        data, forwards, adjoints = self._data(dtype), [], []
+        data = self._data(dtype)
+        forwards = []
+        adjoints = []
         for piece in range(pieces):
             space = scratch if scratch and not piece else Scratch()
             work = space.take(self._work_size, dtype)
-            own = self._plan(dtype, cores // pieces) + (piece, pieces) * self._divisible
+            own = self._plan(dtype, cores // pieces) + self._piece(piece, pieces)
             forwards.append(Call(self._forward, columns, rows, work, data[0] + own))
             adjoints.append(Call(self._adjoint, rows, columns, work, data[1] + own))
         return wiring.side_by_side(forwards), wiring.side_by_side(adjoints)

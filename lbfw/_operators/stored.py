@@ -11,10 +11,12 @@ from lbfw._kernels import matrix as kernels
 from lbfw._kernels.widened import widened_lines
 from lbfw._operators import wiring
 from lbfw._operators.base import Operator
-from lbfw._operators.wiring import COMPLEX, NO_WORK, REAL, Calls, DType, Layout, Scratch, Stage
+from lbfw._operators.wiring import COMPLEX, NO_WORK, REAL, BlockGrid, Calls, DType, Scratch, Stage
 from lbfw._types import Array
 
 __all__ = ["NO_WORK", "Dense", "Sparse", "from_dense", "from_sparse", "over_cores"]
+
+_Functions = tuple[Callable[..., None], Callable[..., None]]
 
 # A dense product runs at the speed of memory.
 _BYTES_A_NANOSECOND = 30
@@ -25,7 +27,8 @@ _WIDENED_BYTES = 1 << 18
 _BLAS_ROWS = 128
 
 # Nanoseconds for each real number that a sparse matrix stores, and for each of its columns.
-_SPARSE_ENTRY, _SPARSE_COLUMN = 1.0, 6.0
+_SPARSE_ENTRY = 1.0
+_SPARSE_COLUMN = 6.0
 
 
 def over_cores(make: Callable[[int, int], Call], size: int) -> Call:
@@ -35,10 +38,13 @@ def over_cores(make: Callable[[int, int], Call], size: int) -> Call:
 
 
 class _Stored(Operator):
-    def __init__(self, functions: Any, shape: tuple[int, ...], entries: Array, name: str) -> None:
+    def __init__(
+        self, functions: _Functions, shape: tuple[int, ...], entries: Array, name: str
+    ) -> None:
         self._define(shape[:1], shape[1:], COMPLEX if entries.dtype.kind == "c" else REAL, name)
         self._forward, self._adjoint = functions
-        self._single, self._stores = entries.dtype.char in "fF", True
+        self._single = entries.dtype.char in "fF"
+        self._stores = True
 
     def _oriented(self, forward: Call, adjoint: Call) -> Calls:
         """Return the calls of the stored matrix as those of this operator."""
@@ -51,7 +57,8 @@ class Dense(_Stored):
     def __init__(self, matrix: Array) -> None:
         functions = kernels.dense_forward, kernels.dense_adjoint
         super().__init__(functions, matrix.shape, matrix, "matrix")
-        self._stored, self._nanoseconds = matrix, matrix.nbytes / _BYTES_A_NANOSECOND
+        self._stored = matrix
+        self._nanoseconds = matrix.nbytes / _BYTES_A_NANOSECOND
 
     @property
     def _by_columns(self) -> bool:
@@ -118,19 +125,20 @@ class Sparse(_Stored):
         if after == 1:
             return None
         after *= dtype.itemsize // self._dtype.itemsize
-        (m, n), functions = self._shape, (kernels.sparse_lines, kernels.sparse_lines_adjoint)
+        m, n = self._shape
+        functions = kernels.sparse_lines, kernels.sparse_lines_adjoint
         at = np.arange(before) * after
         calls = self._slabs(functions, after, (after,), scratch.below)
-        layout = Layout((before * m * after, before * n * after), at * m, at * n)
-        return wiring.blocks(lambda *_: [calls], layout, self._dtype, 0, scratch)
+        grid = BlockGrid((before * m * after, before * n * after), rows=at * m, columns=at * n)
+        return wiring.blocks(lambda *_: [calls], grid, self._dtype, 0, scratch)
 
-    def _slabs(self, functions: Any, after: int, more: tuple[int, ...], scratch: Scratch) -> Calls:
+    def _slabs(
+        self, functions: _Functions, after: int, more: tuple[int, ...], scratch: Scratch
+    ) -> Calls:
         """Bind the functions to one run of columns for each core, with equal shares of entries."""
-        (m, n), dtype, starts = (
-            self._shape[:: -1 if self._flipped else 1],
-            self._dtype,
-            self._starts,
-        )
+        m, n = self._shape[::-1] if self._flipped else self._shape
+        dtype = self._dtype
+        starts = self._starts
 
         def slab(first: int, last: int) -> Calls:
             rows, columns = (dtype, m * after), (dtype, (last - first) * after)
@@ -146,7 +154,7 @@ class Sparse(_Stored):
         firsts = np.array(cuts[:-1]) * after
         calls = wiring.blocks(
             lambda indices, _: [slab(cuts[k], cuts[k + 1]) for k in indices],
-            Layout((m * after, n * after), 0 * firsts, firsts),
+            BlockGrid((m * after, n * after), rows=np.zeros_like(firsts), columns=firsts),
             dtype,
             cost,
             scratch,
@@ -183,7 +191,8 @@ def _unsigned(indices: Array) -> Array:
 def _require_compressed(matrix: Any) -> None:
     """Refuse the indices of a CSC or CSR matrix that would take a loop out of bounds."""
     length, count = matrix.shape if matrix.format == "csc" else matrix.shape[::-1]
-    starts, stored = matrix.indptr, min(matrix.indices.size, matrix.data.size)
+    starts = matrix.indptr
+    stored = min(matrix.indices.size, matrix.data.size)
     if starts.size != count + 1 or starts[0] or starts[-1] > stored or (np.diff(starts) < 0).any():
         raise ValueError(f"A's indptr must be {count + 1} numbers that rise from 0 to {stored}")
     if _unsigned(matrix.indices[: starts[-1]]).max(initial=0) >= length:

@@ -18,7 +18,12 @@ DType: TypeAlias = np.dtype[Any]
 #: A product and its adjoint.
 Calls: TypeAlias = tuple[Call, Call]
 
-REAL, COMPLEX, _BYTE = np.dtype(np.float64), np.dtype(np.complex128), np.dtype(np.uint8)
+# The dtype and the length of a vector.
+_Vector: TypeAlias = tuple[DType, int]
+
+REAL = np.dtype(np.float64)
+COMPLEX = np.dtype(np.complex128)
+_BYTE = np.dtype(np.uint8)
 NO_WORK = np.empty(0)
 _NO_BYTES = np.empty(0, _BYTE)
 
@@ -136,14 +141,16 @@ def chain(stages: Sequence[Stage], x: DType, y: DType, scratch: Scratch) -> Call
     """Apply stages from first to last, from dtype `x` to `y`, casting wherever dtypes differ."""
     steps: list[Calls] = []
     sizes = []  # the bytes that each step writes
-    dtype, length = x, stages[0].shape[1]
+    dtype = x
+    length = stages[0].shape[1]
     for stage in (*stages, None):
         wanted = y if stage is None else stage.dtype
         if wanted != dtype:
             steps.append((_cast(dtype, wanted, length), _cast(wanted, dtype, length)))
             sizes.append(length * wanted.itemsize)
         if stage is not None:
-            dtype, length = wanted, stage.shape[0]
+            dtype = wanted
+            length = stage.shape[0]
             steps.append(stage.calls)
             sizes.append(length * dtype.itemsize)
     if len(steps) == 1:
@@ -167,7 +174,8 @@ def by_parts(calls: Calls, real: DType, shape: tuple[int, int], scratch: Scratch
 
 def conjugated(stage: Stage, scratch: Scratch) -> Calls:
     """Return the calls of x ↦ conj(A conj(x))."""
-    _, dtype, shape = stage
+    dtype = stage.dtype
+    shape = stage.shape
 
     def conjugation(length: int) -> Stage:
         call = Call(compose.conjugate, (dtype, length), (dtype, length), NO_WORK)
@@ -184,7 +192,7 @@ def transposition(dtype: DType, count: int, rows: int, columns: int) -> Stage:
     return Stage((forward, adjoint), dtype, (vector[1], vector[1]))
 
 
-class Layout(NamedTuple):
+class BlockGrid(NamedTuple):
     """Where each block of a matrix lies.
 
     On either side the blocks follow one another, or all start at zero and so overlap.
@@ -195,9 +203,12 @@ class Layout(NamedTuple):
     columns: Array
 
 
-def _run_blocks(frames: Array, x: Any, out: Any, reads: Array, writes: Array, work: Any) -> Call:
+def _run_blocks(
+    frames: Array, x: _Vector, out: _Vector, reads: Array, writes: Array, work: Scratch | None
+) -> Call:
     """Return a call that runs some blocks in turn, and adds them up if it is given work space."""
-    dtype, size = x[0], x[0].itemsize
+    dtype = x[0]
+    size = x[0].itemsize
     if work is None:
         vectors = (_BYTE, x[1] * size), (_BYTE, out[1] * size)
         return Call(compose.each, *vectors, _NO_BYTES, (frames, reads * size, writes * size))
@@ -209,8 +220,11 @@ def _run_blocks(frames: Array, x: Any, out: Any, reads: Array, writes: Array, wo
 
 def _add_up(calls: Sequence[Call], dtype: DType, length: int, scratch: Scratch) -> Call:
     """Run calls side by side, each into a vector of its own, and add those up."""
-    real, size, zero = real_dtype(dtype), length * dtype.itemsize, np.zeros(1, np.int64)
-    slots, numbers = (_BYTE, len(calls) * size), size // real.itemsize
+    real = real_dtype(dtype)
+    size = length * dtype.itemsize
+    zero = np.zeros(1, np.int64)
+    slots = _BYTE, len(calls) * size
+    numbers = size // real.itemsize
     placed = [
         Call(compose.each, (_BYTE, 0), slots, _NO_BYTES, (_frames([call]), zero, zero + k * size))
         for k, call in enumerate(calls)
@@ -221,7 +235,7 @@ def _add_up(calls: Sequence[Call], dtype: DType, length: int, scratch: Scratch) 
 
 def blocks(
     bind: Callable[[range, Scratch], list[Calls]],
-    layout: Layout,
+    grid: BlockGrid,
     dtype: DType,
     nanoseconds: float,
     scratch: Scratch,
@@ -230,20 +244,22 @@ def blocks(
 
     ``bind(indices, scratch)`` gives the calls of some blocks, or one pair that serves them all.
     """
-    count = len(layout.rows)
+    count = len(grid.rows)
     shares = min(threads(nanoseconds), count)
     bounds = [count * k // shares for k in range(shares + 1)]
     groups = [range(*pair) for pair in itertools.pairwise(bounds)]
     if shares == 1:
-        spaces, bound = [scratch], [bind(groups[0], scratch.below)]
+        spaces = [scratch]
+        bound = [bind(groups[0], scratch.below)]
     else:
         spaces = [Scratch() for _ in groups]
         with one_core():
             bound = [bind(group, space.below) for group, space in zip(groups, spaces, strict=True)]
 
     def direction(side: int) -> Call:
-        out, x = (dtype, layout.shape[side]), (dtype, layout.shape[1 - side])
-        writes, reads = (layout.rows, layout.columns)[:: -1 if side else 1]
+        out, x = (dtype, grid.shape[side]), (dtype, grid.shape[1 - side])
+        writes = grid.columns if side else grid.rows
+        reads = grid.rows if side else grid.columns
         overlap = count > 1 and not writes[-1]
         calls = []
         for group, space, pairs in zip(groups, spaces, bound, strict=True):

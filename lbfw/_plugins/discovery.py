@@ -13,7 +13,9 @@ import pluggy
 
 from lbfw._plugins import hooks
 
-OPERATOR, RULE, PENALTY = "operator", "stopping rule", "penalty"
+OPERATOR = "operator"
+RULE = "stopping rule"
+PENALTY = "penalty"
 _HOOKS = {OPERATOR: "lbfw_operators", RULE: "lbfw_stopping_rules", PENALTY: "lbfw_penalties"}
 
 
@@ -78,7 +80,8 @@ def _load(point: metadata.EntryPoint) -> Plugin:
     except (Exception, SystemExit) as error:
         plugin.error = f"{point.value}: {type(error).__name__}: {error}"
     else:
-        plugin.factories, plugin.manager = factories, manager
+        plugin.factories = factories
+        plugin.manager = manager
     return plugin
 
 

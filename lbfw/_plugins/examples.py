@@ -8,7 +8,8 @@ from lbfw._plugins.registry import Entry
 
 
 def _suggested(entry: Entry, size: int) -> list[dict[str, Any]]:
-    manager, hook = entry.plugin.manager, f"lbfw_examples of plugin {entry.plugin.package}"
+    manager = entry.plugin.manager
+    hook = f"lbfw_examples of plugin {entry.plugin.package}"
     try:
         offers = manager.hook.lbfw_examples(size=size) if manager else []
     except Exception as error:

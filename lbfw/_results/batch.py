@@ -43,8 +43,11 @@ class BatchResult:
 
     def __init__(self, x: Any, y: Any, p: Any = None) -> None:
         k = x.shape[-1]
-        self.x, self.y, self.p = x, y, p
-        self.status, self.message = np.full(k, Status.ERROR), np.empty(k, object)
+        self.x = x
+        self.y = y
+        self.p = p
+        self.status = np.full(k, Status.ERROR)
+        self.message = np.empty(k, object)
         self.residual_norm, self.gap, self.noise_std, self.lam = np.full((4, k), np.nan)
         self.nit, self.n_matvec, self.n_rmatvec = np.zeros((3, k), np.int64)
 
@@ -57,7 +60,8 @@ class BatchResult:
 
     def _set_column(self, j: int, outcome: Result | str) -> None:
         """Take in a result, or an error message."""
-        failed, fields = isinstance(outcome, str), vars(self)
+        failed = isinstance(outcome, str)
+        fields = vars(self)
         for name in self._vectors:
             fields[name][..., j] = np.nan if failed else getattr(outcome, name)
         for name in () if failed else _SCALARS:
@@ -101,6 +105,8 @@ class BatchResult:
         )
         failed = self.failed
         if failed.size:
-            named = ", ".join(map(str, failed[:_NAMED])) + ", ..." * (failed.size > _NAMED)
+            named = ", ".join(map(str, failed[:_NAMED]))
+            if failed.size > _NAMED:
+                named += ", ..."
             text += f"\n  without success: {named}\n  column {failed[0]}: {self.message[failed[0]]}"
         return text

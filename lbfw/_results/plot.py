@@ -64,7 +64,9 @@ def _draw_solution(axes: Any, x: Array) -> None:
 
 
 def _draw_history(axes: Any, history: Array, with_gap: bool) -> None:
-    nit, residual, kicks = history["nit"], history["residual_norm"], history["kicked"]
+    nit = history["nit"]
+    residual = history["residual_norm"]
+    kicks = history["kicked"]
     lines = axes.plot(nit, residual, label="residual norm", zorder=3)
     if kicks.any():
         lines += axes.plot(nit[kicks], residual[kicks], "^", color="C3", markersize=4, label="kick")

@@ -127,14 +127,18 @@ class Result:
         )
 
     def __repr__(self) -> str:
+        if self.noise_std is not None:
+            quality = f"  noise     {self.noise_std:.3g} (standard deviation)"
+        elif self.lam:
+            quality = f"  gap       {self.gap:.2e}, at lam {self.lam:.4g}"
+        else:
+            quality = f"  gap       {self.gap:.2e}"
         lines = [
             f"Result: {self.message}",
             f"  x         {np.count_nonzero(self.x)} nonzeros of {self.x.size}, "
             f"l1 norm {np.abs(self.x).sum():.8g}",
             f"  residual  {self.residual_norm:.2e} (norm of A x - b)",
-            f"  gap       {self.gap:.2e}" + (f", at lam {self.lam:.4g}" if self.lam else "")
-            if self.noise_std is None
-            else f"  noise     {self.noise_std:.3g} (standard deviation)",
+            quality,
             f"  work      {self.nit} iterations, {self.n_matvec} + {self.n_rmatvec} products",
         ]
         return "\n".join(lines)

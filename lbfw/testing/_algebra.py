@@ -10,7 +10,8 @@ from lbfw._types import Array
 from lbfw.testing._report import Failure
 
 # Relative errors that pass. They leave room for long sums and for tables of twelve digits.
-_DOUBLE, _SINGLE = 1e-9, 1e-4
+_DOUBLE = 1e-9
+_SINGLE = 1e-4
 
 # Enough Lanczos steps to come within about 0.1% of the norm, whatever the spectrum.
 _LANCZOS_STEPS = 60
@@ -21,7 +22,8 @@ def _tolerance(op: Operator) -> float:
 
 
 def _distance(first: Array, second: Array) -> float:
-    return float(norm(first - second) / (max(norm(first), norm(second)) or 1.0))
+    size = max(norm(first), norm(second))
+    return float(norm(first - second) / size) if size else float(norm(first - second))
 
 
 def same(first: Array, second: Array, op: Operator, single: bool = False) -> bool:
@@ -82,9 +84,12 @@ def adjoint(op: Operator, rng: np.random.Generator) -> None:
     trials = []
     for _ in range(3):
         x, y = random_vector(rng, op, n), random_vector(rng, op, m)
-        ax, ahy = op @ x, op.rmatvec(y)
+        ax = op @ x
+        ahy = op.rmatvec(y)
         # A random inner product is about this large, so one wrong entry shows in a long vector.
-        size = norm(ax) * norm(y) / math.sqrt(m) + norm(ahy) * norm(x) / math.sqrt(n) or 1.0
+        size = norm(ax) * norm(y) / math.sqrt(m) + norm(ahy) * norm(x) / math.sqrt(n)
+        if size == 0:  # both products vanish, and so agree
+            size = 1.0
         trials.append(np.array([np.vdot(y, ax), np.vdot(ahy, x), y @ ax - ahy @ x]) / size)
     left, right, unconjugated = np.transpose(trials)
     if (error := np.abs(left - right).max()) <= _tolerance(op):
@@ -107,7 +112,9 @@ def adjoint(op: Operator, rng: np.random.Generator) -> None:
 
 def _orthonormal(op: Operator, rng: np.random.Generator, claim: str, gram: str) -> None:
     y = random_vector(rng, op, op.shape[0])
-    back = op @ op.rmatvec(y) / (op._row_norm or 1.0) ** 2
+    back = op @ op.rmatvec(y)
+    if op._row_norm:
+        back = back / op._row_norm**2
     if not same(back, y, op):
         gain = norm(back) / norm(y)
         scalable = gain > 0 and same(back, gain * y, op)
@@ -140,7 +147,8 @@ def _least_norm(op: Operator, rng: np.random.Generator) -> float:
         lengths.append(float(norm(w)))
         if lengths[-1] <= _tolerance(op) * max(lengths):
             break
-        before, v = v, w / lengths[-1]
+        before = v
+        v = w / lengths[-1]
     # This tridiagonal matrix has the bidiagonal one's singular values as its eigenvalues.
     return float(np.linalg.eigvalsh(np.diag(lengths[1:], -1))[-1])
 

@@ -27,7 +27,8 @@ class _Guarded:
     """A copy of an array between two guard zones."""
 
     def __init__(self, name: str, original: Array, guard: float) -> None:
-        self.name, self._original = name, original
+        self.name = name
+        self._original = original
         margin = original.size + _EXTRA_GUARD
         self._fence = np.full(margin, guard if original.dtype.kind in "fc" else 0, original.dtype)
         whole = np.empty(original.size + 2 * margin, original.dtype)

@@ -38,7 +38,12 @@ def _product(leaf: Operator) -> Callable[..., Array]:
     args = leaf._args
     if is_own(function):  # a stored matrix binds its own arguments
         call = leaf._calls()[0]
-        function, args = (lambda x, out, work: call(x, out)), ()
+
+        def bound(x: Array, out: Array, work: Array) -> None:
+            call(x, out)
+
+        function = bound
+        args = ()
 
     def product(x: Array, out: float = 0, work: float = 0, guard: float = _guarded.GUARD) -> Array:
         outputs = {

@@ -10,12 +10,13 @@ from lbfw._compiled.bounds import bounds_checked
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
 from lbfw.testing import _algebra, _memory, _options, _pickling
-from lbfw.testing._report import Failure, Report
+from lbfw.testing._report import Report
 
 
 def _twin(op: Operator) -> Operator:
     twin = copy.copy(op)
-    twin._forward, twin._adjoint = bounds_checked(op._forward), bounds_checked(op._adjoint)
+    twin._forward = bounds_checked(op._forward)
+    twin._adjoint = bounds_checked(op._adjoint)
     twin._parts = tuple(map(_twin, op._parts))
     return twin
 
@@ -43,13 +44,13 @@ def _applicable(op: Operator, report: Report) -> Iterator[Callable[..., None]]:
             yield _algebra.norm_bound
 
 
-def _check_pickling(op: Operator, twin: Operator, rng: np.random.Generator) -> None:
-    revived = _pickling.round_trip(op)
+def _agrees(op: Operator, twin: Operator, revived: Operator, rng: np.random.Generator) -> bool:
     for safe, real in ((twin, revived), (twin.H, revived.H)):
         x = _algebra.random_vector(rng, op, safe.shape[1])
         expected = safe @ x  # unchecked code only gets an input that its twin has survived
         if not _algebra.same(expected, real @ x, op):
-            raise Failure("pickling", _pickling.ALTERED)
+            return False
+    return True
 
 
 def _sides(op: Operator) -> Iterator[tuple[Operator, str]]:
@@ -62,10 +63,13 @@ def _sides(op: Operator) -> Iterator[tuple[Operator, str]]:
 
 def check_all(op: Operator, report: Report) -> None:
     """Add an operator's checks to a report."""
-    twin, rng = _twin(op), np.random.default_rng(0)
+    twin = _twin(op)
+    rng = np.random.default_rng(0)
     for side, where in _sides(twin):
         _memory.check_forward(side, where, report)
-    for side, where in () if report.failures else _sides(op):
+    if report.failures:
+        return
+    for side, where in _sides(op):
         for option in _options.offered(side):
             with report.checking(where, option.__name__):
                 option(side, _algebra.random_vector(rng, side, side.shape[1]))
@@ -75,8 +79,7 @@ def check_all(op: Operator, report: Report) -> None:
         for check in _applicable(part, report):
             with report.checking(part._name, check.__name__):
                 check(part, rng)
-    with report.checking(op._name, "pickling"):
-        _check_pickling(op, twin, rng)
+    _pickling.check(op, op._name, report, lambda revived: _agrees(op, twin, revived, rng))
 
 
 def check_operator(op: Any) -> list[str]:
@@ -110,6 +113,7 @@ def check_operator(op: Any) -> list[str]:
     """
     __tracebackhide__ = True
     op = as_operator(op)
-    check_all(op, report := Report(op))
+    report = Report(op)
+    check_all(op, report)
     unsafe = report.failures.keys() & {*_memory.CHECKS, "setup"}
     return report.conclude("the checks of dtypes, algebra, claims and pickling" if unsafe else "")

@@ -1,9 +1,10 @@
 """The round trip that takes an operator, a penalty or a rule to another process."""
 
 import pickle
+from collections.abc import Callable
 from typing import TypeVar
 
-from lbfw.testing._report import Failure
+from lbfw.testing._report import Failure, Report
 
 T = TypeVar("T")
 
@@ -20,3 +21,10 @@ def round_trip(subject: T) -> T:
             f"it cannot be sent to another process ({type(error).__name__}: {error}). Define its "
             "functions at the top level of a module, and pass their data in args.",
         ) from None
+
+
+def check(subject: T, name: str, report: Report, agrees: Callable[[T], bool]) -> None:
+    """Add the check that `subject` survives pickling as a copy that `agrees` with it."""
+    with report.checking(name, "pickling"):
+        if not agrees(round_trip(subject)):
+            raise Failure("pickling", ALTERED)

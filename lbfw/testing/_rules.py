@@ -18,7 +18,8 @@ from lbfw.testing._report import Failure, Report, blame
 Run = list[tuple[Array, Array, Array]]
 
 # Errors fall to rounding in the first third, so every tolerance is met and then stays met.
-_ITERATIONS, _RATE = 150, 0.5
+_ITERATIONS = 150
+_RATE = 0.5
 
 # The dtypes of x and of the residual. The last is a real signal under a complex operator.
 _DTYPES = ((float, float), (complex, complex), (float, complex))
@@ -31,12 +32,14 @@ def _made_up_run(m: int, n: int, x_dtype: type, b_dtype: type) -> Run:
     def draw(size: int, dtype: type) -> Array:
         return rng.standard_normal(size * np.dtype(dtype).itemsize // 8).view(dtype)
 
-    limit, b = draw(n, x_dtype) * (np.arange(n) % 8 == 0), draw(m, b_dtype)
+    limit = draw(n, x_dtype) * (np.arange(n) % 8 == 0)
+    b = draw(m, b_dtype)
     run: Run = []
     before = np.zeros_like(limit)
     for k in range(_ITERATIONS):
         error = _RATE ** max(k - 1, 0)
-        x, residual = (1 - error) * limit, error * b
+        x = (1 - error) * limit
+        residual = error * b
         norms = (norm(vector) for vector in (residual, b, x, x - before))
         progress = np.zeros((), PROGRESS)
         fields = ("residual_norm", "b_norm", "x_norm", "step_norm")
@@ -49,7 +52,8 @@ def _made_up_run(m: int, n: int, x_dtype: type, b_dtype: type) -> Run:
 
 
 def _guarded_verdicts(leaf: StoppingRule, run: Run, guard: float) -> list[bool]:
-    test, verdicts = bounds_checked(leaf._test), []
+    test = bounds_checked(leaf._test)
+    verdicts = []
     outputs = {"memory": np.zeros(leaf._memory_size)}
     for x, residual, progress in run:
         shown = progress.copy()
@@ -153,7 +157,7 @@ def check_stopping_rule(rule: StoppingRule, shape: tuple[int, int] = (128, 256))
             except (TypeError, ValueError) as error:
                 advice = f"it raised {error!r}. Take abs() of x and of the residual."
                 raise Failure("dtypes", advice) from None
-    with report.checking(rule._name, "pickling"):
-        if _verdicts(_pickling.round_trip(rule), real) != _verdicts(rule, real):
-            raise Failure("pickling", _pickling.ALTERED)
+    _pickling.check(
+        rule, rule._name, report, lambda revived: _verdicts(revived, real) == _verdicts(rule, real)
+    )
     return report.conclude()

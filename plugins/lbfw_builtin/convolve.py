@@ -48,7 +48,8 @@ def _wrapped(taps: Array, lengths: Sequence[int], origins: Sequence[int]) -> Arr
 
 
 def _circular(grid: Array, after: int) -> lbfw.Operator:
-    shape, axes = (*grid.shape, after), tuple(range(grid.ndim))
+    shape = *grid.shape, after
+    axes = tuple(range(grid.ndim))
     if grid.dtype.kind == "c":
         transform = whole_dft(shape, axes)
         return transform.H @ multiply(shape, np.fft.fftn(grid)[..., None]) @ transform
@@ -77,7 +78,8 @@ def _circular_cost(size: int, after: int) -> float:
 
 def _by_fft(shape: Shape, taps: Array, steps: Shape, mode: Any, after: int) -> lbfw.Operator:
     lengths = _circular_lengths(shape, taps, mode)
-    sources, origins = [], []
+    sources = []
+    origins = []
     for n, size, length in zip(shape, taps.shape, lengths, strict=True):
         left, right = (0, 0) if length == n else ((size - 1) // 2, size // 2)
         sources.append(
@@ -85,7 +87,7 @@ def _by_fft(shape: Shape, taps: Array, steps: Shape, mode: Any, after: int) -> l
         )
         origins.append(left + size // 2)
     whole = _circular(_wrapped(taps, lengths, origins), after)
-    rest = (after,) * (after > 1)
+    rest = (after,) if after > 1 else ()
     if lengths != shape:
         whole = whole @ resample(shape + rest, [*sources, *map(np.arange, rest)])
     if lengths != shape or max(steps) > 1:
@@ -100,7 +102,8 @@ def _schur_bound(shape: Shape, taps: Array, steps: Shape, mode: Any) -> float:
     sides = list(zip(shape, taps.shape, steps, strict=True))
     short = [min(n, n % step + (2 * size // step + 2) * step) for n, size, step in sides]
     lengths = [n + size - 1 for n, size in zip(short, taps.shape, strict=True)]
-    comb, peak = np.zeros(lengths), np.abs(taps).max()
+    comb = np.zeros(lengths)
+    peak = np.abs(taps).max()
     comb[tuple(slice(0, n, step) for n, step in zip(short, steps, strict=True))] = 1
     weights = _wrapped(np.abs(np.flip(taps)) / peak, lengths, [0] * taps.ndim)
     sums = np.fft.ifftn(np.fft.fftn(comb) * np.fft.fftn(weights)).real
@@ -114,7 +117,8 @@ def _schur_bound(shape: Shape, taps: Array, steps: Shape, mode: Any) -> float:
 
 def _spectral_bound(shape: Shape, taps: Array, steps: Shape, mode: Any) -> float:
     """Return the norm of a circular convolution that contains this one, times the padding's."""
-    lengths, copies = [], 1
+    lengths = []
+    copies = 1
     for n, size, step in zip(shape, taps.shape, steps, strict=True):
         if mode == "wrap" and n % step == 0:
             lengths.append(n)
@@ -136,7 +140,8 @@ def _filter(shape: Shape, taps: Array, steps: Shape, mode: Any) -> lbfw.Operator
     if not active:
         return identity(shape) if taps.item() == 1 else taps.item() * identity(shape)
     own = slice(active[0], active[-1] + 1)
-    before, after = math.prod(shape[: own.start]), math.prod(shape[own.stop :])
+    before = math.prod(shape[: own.start])
+    after = math.prod(shape[own.stop :])
     problem = shape[own], taps.reshape(taps.shape[own]), steps[own]
     by_fft = _circular_cost(math.prod(_circular_lengths(*problem[:2], mode)), after)
     method = filters.direct if filters.direct_cost(*problem, after) <= by_fft else _by_fft
@@ -191,13 +196,16 @@ def convolve(
     // 2. `boundary` is "zero", "periodic", "reflect", "mirror" or "nearest". `step` is one for
     all axes or one for each.
     """
-    shape, mode, kernel = lbfw.as_shape(shape), padding(boundary), finite_array(kernel, "kernel")
+    shape = lbfw.as_shape(shape)
+    mode = padding(boundary)
+    kernel = finite_array(kernel, "kernel")
     if kernel.ndim != len(shape):
         raise ValueError(
             f"kernel must have an axis for each of shape {shape}, got shape {kernel.shape}; give "
             "it length 1 along an axis to leave alone"
         )
-    steps, factors = _steps(step, shape), _factors(kernel)
+    steps = _steps(step, shape)
+    factors = _factors(kernel)
     if factors is None:
         whole = _filter(shape, kernel, steps, mode)
     else:
@@ -208,8 +216,10 @@ def convolve(
 
 def _gaussian(width: float) -> Array:
     radius = int(_TRUNCATE * width + 0.5)
+    if radius == 0:
+        return np.ones(1)
     lbfw.as_shape(2 * radius + 1)
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (width or 1.0)) ** 2)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
     return taps / taps.sum()
 
 

@@ -17,21 +17,22 @@ Shape = tuple[int, ...]
 
 @lbfw.kernel
 def _forward(x: Array, out: Array, work: Array, lengths: Shape, strides: Shape) -> None:
-    ndim = len(lengths)
-    width = lengths[-1]
-    for line in range(x.size // width):
-        start = line * width
-        for axis in range(ndim - 1):
-            stride = strides[axis]
-            if start // stride % lengths[axis] == lengths[axis] - 1:
-                stride = 0
-            for j in range(width):
-                at = start + j
-                out[uint64(at * ndim + axis)] = x[uint64(at + stride)] - x[uint64(at)]
-        for j in range(width - 1):
-            at = start + j
-            out[uint64(at * ndim + ndim - 1)] = x[uint64(at + 1)] - x[uint64(at)]
-        out[uint64((start + width) * ndim - 1)] = 0
+    ndim = uint64(len(lengths))
+    width = uint64(lengths[-1])
+    for start in range(0, x.size, lengths[-1]):
+        row = x[start:]
+        target = out[start * len(lengths) :]
+        for axis in range(len(lengths)):
+            if axis == len(lengths) - 1:
+                ahead = x[start + 1 :]
+                stop = width - uint64(1)
+                target[stop * ndim + uint64(axis)] = 0
+            else:
+                at_edge = start // strides[axis] % lengths[axis] == lengths[axis] - 1
+                ahead = x[start + (0 if at_edge else strides[axis]) :]
+                stop = width
+            for j in range(stop):
+                target[j * ndim + uint64(axis)] = ahead[j] - row[j]
 
 
 @lbfw.kernel

@@ -8,7 +8,7 @@ hierarchical memory", 1990).
 import functools
 import math
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,16 +27,32 @@ _LONGEST_LINE = 8192
 
 # Tiles are filled several at a time: as many as have this many slots, which the first-level cache
 # holds, or the most for a large array, whose memory is then read in longer runs.
-_SLOTS, _MOST_TILES, _LARGE = 320, 8, 1 << 15
+_SLOTS = 320
+_MOST_TILES = 8
+_LARGE = 1 << 15
 
 # With fewer lines than this, most lanes would be idle.
 _FEWEST_LINES = 4
 
 # Nanoseconds for each entry: to copy it in and out, for a halving, and for a unit of an odd radix.
-_COPY, _HALVING, _ODD = 1.3, 0.12, 0.06
+_COPY = 1.3
+_HALVING = 0.12
+_ODD = 0.06
 
 # From this many entries an array comes from main memory, which makes copying it three times slower.
 _HUGE = 1 << 19
+
+
+class _Lines(NamedTuple):
+    """Where the lines of a pass lie: a gap is between two lines, and a step between two samples."""
+
+    blocks: int
+    block_gap: int
+    lines: int  # in each block
+    x_gap: int
+    x_step: int
+    out_gap: int
+    out_step: int
 
 
 def _radices(n: int) -> list[int] | None:
@@ -52,15 +68,12 @@ def _radices(n: int) -> list[int] | None:
 
 
 def _roots(turns: NDArray[Any], n: int) -> NDArray[Any]:
-    return np.exp((turns - n * (2 * turns > n)) * (-2j * np.pi / n))
+    centred = np.where(2 * turns > n, turns - n, turns)
+    return np.exp(centred * (-2j * np.pi / n))
 
 
-def _pass(size: int, n: int, layout: Shape, twists: NDArray[Any] | None = None) -> lbfw.Operator:
-    """Transform lines of length n.
-
-    `layout` is the number of blocks and their distance, the lines in each, and then, for the
-    input and for the output, the distances between lines and between samples.
-    """
+def _pass(size: int, n: int, layout: _Lines, twists: NDArray[Any] | None = None) -> lbfw.Operator:
+    """Transform lines of length n."""
     radices = _radices(n) or []
     done = np.cumprod([1, *radices])
     stages = np.column_stack([done[:-1], radices, n // done[1:]]).astype(np.int64).ravel()
@@ -69,7 +82,9 @@ def _pass(size: int, n: int, layout: Shape, twists: NDArray[Any] | None = None) 
     twists = np.empty(0, complex) if twists is None else twists
     looped = sum(radix for radix in radices if radix not in UNROLLED)
     room = (n + looped + 1) | 1  # slots for a tile, the loop's spares, and alignment
-    tiles = _MOST_TILES if size >= _LARGE and 1 in layout[3::2] else _SLOTS // room
+    tiles = (
+        _MOST_TILES if size >= _LARGE and 1 in (layout.x_gap, layout.out_gap) else _SLOTS // room
+    )
     tiles = min(max(tiles, 1), _MOST_TILES)
     plan = _roots(natural, n), stages, slots, twists, np.array([n**-0.5]), (*layout, tiles, room)
     return lbfw.Operator(
@@ -98,23 +113,56 @@ def _one_line(n: int) -> list[lbfw.Operator] | None:
     columns = np.minimum(np.arange(long + -long % LANES), long - 1).reshape(-1, 1, LANES)
     twists = _roots(columns * np.arange(short)[:, None], n).ravel()
     return [
-        _pass(n, short, (1, 0, long, 1, long, short, 1), twists),
-        _pass(n, long, (1, 0, short, 1, short, 1, short)),
+        _pass(
+            n,
+            short,
+            _Lines(
+                blocks=1, block_gap=0, lines=long, x_gap=1, x_step=long, out_gap=short, out_step=1
+            ),
+            twists,
+        ),
+        _pass(
+            n,
+            long,
+            _Lines(
+                blocks=1, block_gap=0, lines=short, x_gap=1, x_step=short, out_gap=1, out_step=short
+            ),
+        ),
     ]
 
 
 def _along(shape: Shape, axis: int) -> lbfw.Operator:
-    before, n, after = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+    before = math.prod(shape[:axis])
+    n = shape[axis]
+    after = math.prod(shape[axis + 1 :])
     if after >= min(before, LANES):
-        layout = before, n * after, after, 1, after, 1, after
+        layout = _Lines(
+            blocks=before,
+            block_gap=n * after,
+            lines=after,
+            x_gap=1,
+            x_step=after,
+            out_gap=1,
+            out_step=after,
+        )
     else:
-        layout = after, 1, before, n * after, after, n * after, after
+        gap = n * after
+        layout = _Lines(
+            blocks=after,
+            block_gap=1,
+            lines=before,
+            x_gap=gap,
+            x_step=after,
+            out_gap=gap,
+            out_step=after,
+        )
     return _pass(math.prod(shape), n, layout)
 
 
 def tiled(shape: Shape, axes: Shape) -> lbfw.Operator | None:
     """Return the DFT along these axes of a flattened array, or None if tiles do not suit it."""
-    size, lengths = math.prod(shape), [shape[axis] for axis in axes]
+    size = math.prod(shape)
+    lengths = [shape[axis] for axis in axes]
     passes: list[lbfw.Operator] | None
     if any(_radices(n) is None for n in lengths):
         return None

@@ -9,6 +9,7 @@ import cmath
 import functools
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,8 @@ def _butterfly(v: list[Pack]) -> list[Pack]:
         return [a + b for a, b in pairs] + [a - b for a, b in pairs]
     # Entries j and r − j meet the same cosine and opposite sines.
     half = range(1, r // 2 + 1)
-    sums, differences = [v[j] + v[-j] for j in half], [v[j] - v[-j] for j in half]
+    sums = [v[j] + v[-j] for j in half]
+    differences = [v[j] - v[-j] for j in half]
     out = [sum(sums, v[0])] * r
     for q in half:
         angles = [-2 * math.pi * j * q / r for j in half]
@@ -53,13 +55,14 @@ def _butterfly(v: list[Pack]) -> list[Pack]:
     return out
 
 
-def _odd_butterfly(unit: Unit, a: Any, read: Callable[..., Pack], write: Any) -> None:
+def _odd_butterfly(unit: Unit, a: SimpleNamespace, read: Callable[..., Pack], write: Any) -> None:
     """Emit `_butterfly` as loops, for a radix known only at run time.
 
     Two frequencies go together, which gives the processor eight independent sums.
     """
     b = unit.builder
-    half, stride = b.lshr(a.radix, WORD(1)), b.udiv(a.n, a.radix)
+    half = b.lshr(a.radix, WORD(1))
+    stride = b.udiv(a.n, a.radix)
     end = b.add(half, WORD(1))
     sums = [[cgutils.alloca_once(b, unit.vector) for _ in range(2)] for _ in range(4)]
     turns = [cgutils.alloca_once(b, WORD) for _ in range(2)]
@@ -119,7 +122,7 @@ def _emitter(body: Callable[..., None], names: str, kinds: tuple[Any, ...]) -> A
     return types.none(*kinds), emit
 
 
-def _emit_sweep(radix: int | None, twiddled: bool, unit: Unit, a: Any) -> None:
+def _emit_sweep(radix: int | None, twiddled: bool, unit: Unit, a: SimpleNamespace) -> None:
     """Emit all the butterflies of a stage. Those of the last need no twiddles."""
     b = unit.builder
     span = a.span if twiddled else WORD(1)
@@ -127,7 +130,8 @@ def _emit_sweep(radix: int | None, twiddled: bool, unit: Unit, a: Any) -> None:
         cgutils.for_range_slice(b, WORD(0), a.n, b.mul(a.radix, span)) as (start, _),
         cgutils.for_range(b, span) as k,
     ):
-        at, turn = b.add(start, k.index), b.mul(k.index, a.count)
+        at = b.add(start, k.index)
+        turn = b.mul(k.index, a.count)
 
         def read(j: Any) -> Pack:
             return unit.get(a.tile, b.add(at, b.mul(j, span)))
@@ -146,7 +150,8 @@ def _emit_sweep(radix: int | None, twiddled: bool, unit: Unit, a: Any) -> None:
 
 def _emit_stage(unit: Unit, **values: Any) -> None:
     b = unit.builder
-    done, other = b.append_basic_block(), b.append_basic_block()
+    done = b.append_basic_block()
+    other = b.append_basic_block()
     switch = b.switch(values["radix"], other)
     for radix in (*UNROLLED, None):
         block = other if radix is None else b.append_basic_block()
@@ -172,13 +177,14 @@ def _outlining(body: Callable[[Unit, Any], None]) -> Callable[..., None]:
     return lambda unit, **values: unit.outlined(body, **values)
 
 
-def _emit_copy(unit: Unit, a: Any, move: Callable[[Any, Any, list[Any]], None]) -> None:
+def _emit_copy(unit: Unit, a: SimpleNamespace, move: Callable[[Any, Any, list[Any]], None]) -> None:
     """Emit ``move(tile, j, starts)`` for each sample j of each tile.
 
     `a.place` is the first line's start, the distances between samples and between lines, the
     number of lines, and the distance between tiles. Lanes past the last line repeat that line.
     """
-    b, lanes = unit.builder, WORD(unit.lanes)
+    b = unit.builder
+    lanes = WORD(unit.lanes)
     at, step, gap, count, pitch = cgutils.unpack_tuple(b, a.place)
     last = b.sub(count, WORD(1))
     tiles = b.add(b.udiv(last, lanes), WORD(1))
@@ -204,7 +210,7 @@ def _emit_copy(unit: Unit, a: Any, move: Callable[[Any, Any, list[Any]], None]) 
 def _load(typing: Any, tile: Any, x: Any, n: Any, place: Any, swap: Any) -> Any:
     """Fill tiles with lines. To swap real and imaginary parts around a DFT inverts it."""
 
-    def body(unit: Unit, a: Any) -> None:
+    def body(unit: Unit, a: SimpleNamespace) -> None:
         _emit_copy(unit, a, lambda tile, j, at: unit.put(unit.gather(a.x, at), tile, j, a.swap))
 
     return _emitter(_outlining(body), "tile x n place swap", (tile, x, n, place, swap))
@@ -216,7 +222,7 @@ def _store(
 ) -> Any:
     """The reverse of `_load`, taking sample j from ``slots[j]`` and scaling it."""
 
-    def body(unit: Unit, a: Any) -> None:
+    def body(unit: Unit, a: SimpleNamespace) -> None:
         b = unit.builder
         scale = unit.splat(b.load(a.scale))
 
@@ -234,7 +240,7 @@ def _store(
 def _twist(typing: Any, tile: Any, twists: Any, n: Any, line: Any, slots: Any) -> Any:
     """Multiply ``slots[j]`` of the tile that starts at `line` by its twists for sample j."""
 
-    def body(unit: Unit, a: Any) -> None:
+    def body(unit: Unit, a: SimpleNamespace) -> None:
         b = unit.builder
         lane = b.urem(a.line, WORD(LANES))
         first = b.add(b.mul(b.sub(a.line, lane), a.n), lane)
@@ -255,14 +261,19 @@ def transform(
     blocks, block_gap, lines, x_gap, x_step, out_gap, out_step, tiles, room = layout
     if inverse:
         x_gap, x_step, out_gap, out_step = out_gap, out_step, x_gap, x_step
-    n, lanes = roots.size, _PACK_BYTES // work.itemsize
+    n = roots.size
+    lanes = _PACK_BYTES // work.itemsize
     aligned = work[-np.int64(work.ctypes.data) % _PACK_BYTES // work.itemsize :]
-    unsorted, width, pitch = slots[n:], tiles * lanes, room * lanes
+    unsorted = slots[n:]
+    width = tiles * lanes
+    pitch = room * lanes
     groups = (lines + width - 1) // width
     first, last = blocks * groups * piece // pieces, blocks * groups * (piece + 1) // pieces
-    block, line = first // groups, first % groups * width
+    block = first // groups
+    line = first % groups * width
     for _ in range(first, last):
-        start, count = block * block_gap, min(width, lines - line)
+        start = block * block_gap
+        count = min(width, lines - line)
         _load(aligned, x, n, (start + line * x_gap, x_step, x_gap, count, pitch), inverse)
         for lane in range(0, count, lanes):
             tile = aligned[lane * room :]
@@ -276,4 +287,5 @@ def transform(
         _store(aligned, out, n, place, inverse, slots, scale)
         line += width
         if line >= lines:
-            block, line = block + 1, 0
+            block = block + 1
+            line = 0

@@ -34,13 +34,15 @@ _SPARSE_RATIO = 50
 _SPARSE_SIZE = 1 << 16
 
 # Entries sampled to judge that, and entries tested for zero together.
-_SAMPLES, _BATCH = 1021, 16
+_SAMPLES = 1021
+_BATCH = 16
 
 # Shorter lines do not fill vectors, so their axis is moved out of the way.
 _SHORTEST_LINE = 16
 
 # Nanoseconds for each real product, and to start a term.
-_PRODUCT_COST, _TERM_COST = 0.08, 1.5
+_PRODUCT_COST = 0.08
+_TERM_COST = 1.5
 
 
 @lbfw.kernel
@@ -56,13 +58,13 @@ def _sums(
     source = x
     if margin:
         short = length - margin
-        lines = x.size // short
-        for i in range(lines + 1):
+        at = 0
+        for start in range(0, x.size + 1, short):
             for j in range(margin):
-                work[uint64(i * length + j)] = 0
-        for i in range(lines):
-            for j in range(short):
-                work[uint64(i * length + margin + j)] = x[uint64(i * short + j)]
+                work[uint64(at + j)] = 0
+            for j in range(short if start < x.size else 0):
+                work[uint64(at + margin + j)] = x[uint64(start + j)]
+            at += length
         source = work
     at = out.size * piece // pieces
     stop = out.size * (piece + 1) // pieces
@@ -105,7 +107,8 @@ def _skipping_zeros(
     pieces: int,
 ) -> None:
     """`_sums` without shifts. A sparse x is spread from its nonzeros, by the adjoint's table."""
-    found, stride = 0, x.size // _SAMPLES | 1  # odd, so as not to follow one column
+    found = 0
+    stride = x.size // _SAMPLES | 1  # odd, so as not to follow one column
     for k in range(0, x.size, stride):
         found += x[k] != 0
     if found * stride * _SPARSE_RATIO >= x.size:
@@ -119,7 +122,8 @@ def _skipping_zeros(
             out[uint64(start + j)] = 0
     for i in range(starts.size - 1):
         for at in range(first, last, _BATCH):
-            here, count = uint64(i * length + at), min(_BATCH, last - at)
+            here = uint64(i * length + at)
+            count = min(_BATCH, last - at)
             if count == _BATCH:
                 found = 0
                 for j in range(_BATCH):
@@ -135,12 +139,15 @@ def _skipping_zeros(
 
 def _table(lines: int, targets: Array, offsets: Array, weights: Array) -> Table:
     """Sort terms by the line that they add to, and fill up each line's last group with zeros."""
-    order, counts = np.argsort(targets, kind="stable"), np.bincount(targets, minlength=lines)
+    order = np.argsort(targets, kind="stable")
+    counts = np.bincount(targets, minlength=lines)
     room = np.maximum(-(-counts // _GROUP), 1) * _GROUP
     starts = np.r_[0, np.cumsum(room)]
     places = np.arange(order.size) + (starts[:-1] - np.cumsum(counts) + counts)[targets[order]]
-    all_offsets, all_weights = np.zeros(starts[-1], uint64), np.zeros(starts[-1], weights.dtype)
-    all_offsets[places], all_weights[places] = offsets[order], weights[order]
+    all_offsets = np.zeros(starts[-1], uint64)
+    all_weights = np.zeros(starts[-1], weights.dtype)
+    all_offsets[places] = offsets[order]
+    all_weights[places] = weights[order]
     return starts.astype(np.int64), all_offsets, all_weights
 
 
@@ -161,7 +168,7 @@ def _weighted_lines(
         dtype=weights.dtype,
         args=(table, reverse, 0) if skips else (table, 0),
         adjoint_args=(reverse, margin),
-        work_size=(counts[0] * pitch + margin) * (margin > 0),
+        work_size=counts[0] * pitch + margin if margin else 0,
         norm_bound=bound,
         name="filter",
         dtypes=in_single(weights),
@@ -190,7 +197,10 @@ def direct_cost(shape: Shape, taps: Array, steps: Shape, after: int) -> float:
 def direct(shape: Shape, taps: Array, steps: Shape, mode: Any, after: int) -> lbfw.Operator:
     """Convolve along the axes of `shape`, in an array with one more axis, of length `after`."""
     if _is_across(after, taps):
-        shape, taps, steps, after = (*shape, after), taps[..., None], (*steps, 1), 1
+        shape = *shape, after
+        taps = taps[..., None]
+        steps = *steps, 1
+        after = 1
     flipped = np.flip(taps)
     places = np.nonzero(flipped) if taps.any() else np.nonzero(np.ones_like(flipped))
     sources = [
@@ -198,8 +208,10 @@ def direct(shape: Shape, taps: Array, steps: Shape, mode: Any, after: int) -> lb
         for n, size in zip(shape, taps.shape, strict=True)
     ]
     kept = [-(-n // step) for n, step in zip(shape, steps, strict=True)]
-    length, step = kept[-1], min(steps[-1], taps.shape[-1])  # phases past the kernel are unused
-    margin, count = (taps.shape[-1] - 1) // steps[-1], math.prod(kept[:-1])
+    length = kept[-1]
+    step = min(steps[-1], taps.shape[-1])  # phases past the kernel are unused
+    margin = (taps.shape[-1] - 1) // steps[-1]
+    count = math.prod(kept[:-1])
 
     # Sample j of phase r is sample j × step + r of the padded line.
     at = np.arange(length + margin) * steps[-1] + np.arange(step)[:, None]

@@ -22,7 +22,9 @@ Transform = Callable[[Shape, Shape], lbfw.Operator]
 _LIBRARY_COST = 0.25
 
 # It is about this much slower beyond the caches, and again on a length with a large prime factor.
-_SLOWER, _HUGE, _SMALL_PRIMES = 2.0, 1 << 20, 2 * 3 * 5 * 7 * 11 * 13
+_SLOWER = 2.0
+_HUGE = 1 << 20
+_SMALL_PRIMES = 2 * 3 * 5 * 7 * 11 * 13
 
 # If the kept rows lie in at most this share of an axis's lines, the others are dropped early.
 _FEW_LINES = 0.6
@@ -98,7 +100,8 @@ def _sampled(
     signal, spectrum = shapes
     source, target = shapes[::-1] if inverse else shapes
     lead = min(axes)
-    count, size = math.prod(signal[:lead]), math.prod(target[lead:])
+    count = math.prod(signal[:lead])
+    size = math.prod(target[lead:])
     if count > 1 and size >= SLICE:
         # Slices that keep the same rows go through all the steps one at a time, in cache.
         starts = size * np.arange(count)[:, None]
@@ -164,7 +167,8 @@ def _partial(
     centred: Any = False,
 ) -> lbfw.Operator:
     signal = lbfw.as_shape(shape)
-    axes, lengths = chosen_axes(axes, signal), list(signal)
+    axes = chosen_axes(axes, signal)
+    lengths = list(signal)
     for axis, factor in zip(axes, per_axis(oversample, "oversample", len(axes)), strict=True):
         if nonnegative(factor, "oversample") < 1:
             raise ValueError(f"oversample must be at least 1, got {factor}")
@@ -173,11 +177,13 @@ def _partial(
     source, target = (spectrum, signal) if switch(inverse, "inverse") else (signal, spectrum)
     kept = None if rows is None else lbfw.as_rows(rows, target).astype(np.intp)
     flat = None if kept is None else kept.ravel()
+    if inverse:
+        name = f"inverse {name}"
     return lbfw.as_operator(
         _sampled(transform, (signal, spectrum), axes, flat, inverse, switch(centred, "centred")),
         input_shape=source,
         output_shape=target if kept is None else kept.shape,
-        name="inverse " * bool(inverse) + name + "[rows]" * (rows is not None),
+        name=name if rows is None else f"{name}[rows]",
     )
 
 

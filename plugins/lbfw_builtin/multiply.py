@@ -19,7 +19,7 @@ SLICE = 1024
 _BYTE_COST = 0.04
 
 # Magnitudes this close to 1 count as 1: the rounding of exp(iθ), or of a normalisation.
-_UNIT = 1e-14
+_UNIT_ROUNDING = 1e-14
 
 
 @lbfw.kernel
@@ -57,14 +57,16 @@ def multiply(
     `shape` is that of x. Values with more axes, such as one map for each coil, give an output
     with those axes too.
     """
-    shape, values = lbfw.as_shape(shape), finite_array(values, "values")
+    shape = lbfw.as_shape(shape)
+    values = finite_array(values, "values")
     try:
         full = lbfw.as_shape(np.broadcast_shapes(shape, values.shape))
     except ValueError as error:
         raise ValueError(
             f"values {values.shape} must broadcast with shape {shape}: {error}"
         ) from None
-    values, size = np.broadcast_to(values, full), math.prod(shape)
+    values = np.broadcast_to(values, full)
+    size = math.prod(shape)
     own = (1,) * (len(full) - len(shape)) + shape
     copied = tuple(axis for axis, length in enumerate(full) if length != own[axis])
     if not copied:
@@ -74,11 +76,12 @@ def multiply(
     else:
         copies = np.broadcast_to(np.arange(size).reshape(own), full)
         whole = _elementwise(values) @ identity(size)[copies.ravel()]
-    peak = float(np.abs(values).max()) or 1.0  # a unit that keeps the squares in range
-    norms = peak * np.sqrt((np.abs(values / peak) ** 2).sum(axis=copied))  # of the columns
+    peak = float(np.abs(values).max())  # a unit that keeps the squares in range
+    relative = values / peak if peak else values
+    norms = peak * np.sqrt((np.abs(relative) ** 2).sum(axis=copied))  # of the columns
     whole = lbfw.as_operator(
         whole,
-        orthonormal_columns=bool(np.abs(norms - 1).max() < _UNIT),
+        orthonormal_columns=bool(np.abs(norms - 1).max() < _UNIT_ROUNDING),
         norm_bound=float(norms.max()) or None,
         input_shape=shape,
         output_shape=full,

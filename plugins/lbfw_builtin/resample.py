@@ -25,7 +25,8 @@ _PADDING = {
 }
 
 # Nanoseconds to copy an entry, and to start on a run of them.
-_ENTRY_COST, _RUN_COST = 0.2, 3.0
+_ENTRY_COST = 0.2
+_RUN_COST = 3.0
 
 
 @lbfw.kernel
@@ -89,7 +90,8 @@ def flat_indices(sources: Sequence[Array], shape: Shape) -> Array:
 
 def resample(shape: Shape, sources: Sequence[Array], step: int = 1) -> lbfw.Operator:
     """Return ``x[np.ix_(*sources)]``, with zeros for −1; quick where the last rises by `step`."""
-    output_shape, last = lbfw.as_shape([len(source) for source in sources]), sources[-1]
+    output_shape = lbfw.as_shape([len(source) for source in sources])
+    last = sources[-1]
     lines = flat_indices(sources[:-1], shape[:-1]).ravel() * shape[-1]
     goes_on = np.where(last[:-1] < 0, last[1:] < 0, np.diff(last) == step)
     starts = np.flatnonzero(np.r_[True, ~goes_on])
@@ -135,7 +137,8 @@ def identity(shape: int | Shape, rows: ArrayLike | None = None) -> lbfw.Operator
 
 def pad(shape: int | Shape, width: ArrayLike, boundary: str = "zero") -> lbfw.Operator:
     """``np.pad(x, width)``, with a `boundary` as for "convolve"."""
-    shape, mode = lbfw.as_shape(shape), padding(boundary)
+    shape = lbfw.as_shape(shape)
+    mode = padding(boundary)
     margins = _margins(width, shape)
     sources = [
         extended(n, left, right, mode) for n, (left, right) in zip(shape, margins, strict=True)

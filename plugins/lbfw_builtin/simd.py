@@ -13,7 +13,8 @@ from llvmlite import ir
 #: The width of a vector. LLVM splits it where the processor's are narrower.
 VECTOR_BYTES = 32
 
-WORD, _INDEX = ir.IntType(64), ir.IntType(32)
+WORD = ir.IntType(64)
+_INDEX = ir.IntType(32)
 _FUSE = ("contract",)
 
 
@@ -21,8 +22,8 @@ class Pack(NamedTuple):
     """One complex number in each lane."""
 
     unit: "Unit"
-    real: Any
-    imag: Any
+    real: ir.Value
+    imag: ir.Value
 
     def __add__(self, other: Any) -> "Pack":
         add = self.unit.add
@@ -34,7 +35,8 @@ class Pack(NamedTuple):
 
     def __mul__(self, other: Any) -> "Pack":
         """Multiply by a pack, a real vector or a Python number."""
-        unit, (a, b) = self.unit, self[1:]
+        unit = self.unit
+        a, b = self[1:]
         if isinstance(other, float):
             other = unit.constant(other)
         elif isinstance(other, complex):
@@ -51,8 +53,10 @@ class Pack(NamedTuple):
 class Unit:
     """Emits the operations on vectors of one precision."""
 
-    def __init__(self, builder: Any, bits: int) -> None:
-        self.builder, self.lanes, self.align = builder, 8 * VECTOR_BYTES // bits, bits // 8
+    def __init__(self, builder: ir.IRBuilder, bits: int) -> None:
+        self.builder = builder
+        self.lanes = 8 * VECTOR_BYTES // bits
+        self.align = bits // 8
         self.number = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.vector = ir.VectorType(self.number, self.lanes)
 
@@ -73,54 +77,55 @@ class Unit:
         builder.ret_void()
         self.builder.call(function, list(values.values()))
 
-    def add(self, a: Any, b: Any) -> Any:
+    def add(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fadd(a, b, flags=_FUSE)
 
-    def sub(self, a: Any, b: Any) -> Any:
+    def sub(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fsub(a, b, flags=_FUSE)
 
-    def mul(self, a: Any, b: Any) -> Any:
+    def mul(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fmul(a, b, flags=_FUSE)
 
-    def constant(self, value: float) -> Any:
+    def constant(self, value: float) -> ir.Value:
         return ir.Constant(self.vector, [value] * self.lanes)
 
-    def shuffle(self, a: Any, b: Any, picks: Sequence[int]) -> Any:
+    def shuffle(self, a: ir.Value, b: ir.Value, picks: Sequence[int]) -> ir.Value:
         mask = ir.Constant(ir.VectorType(_INDEX, len(picks)), list(picks))
         return self.builder.shuffle_vector(a, b, mask)
 
-    def pointer(self, base: Any, index: Any, numbers: int) -> Any:
+    def pointer(self, base: ir.Value, index: ir.Value, numbers: int) -> ir.Value:
         """Point at `numbers` real numbers, from entry `index` of an array of complex ones."""
         kind = ir.VectorType(self.number, numbers)
         return self.builder.bitcast(self.builder.gep(base, [index]), kind.as_pointer())
 
-    def read(self, base: Any, index: Any, numbers: int) -> Any:
+    def read(self, base: ir.Value, index: ir.Value, numbers: int) -> ir.Value:
         return self.builder.load(self.pointer(base, index, numbers), align=self.align)
 
-    def write(self, value: Any, base: Any, index: Any) -> None:
+    def write(self, value: ir.Value, base: ir.Value, index: ir.Value) -> None:
         self.builder.store(value, self.pointer(base, index, value.type.count), align=self.align)
 
-    def splat(self, number: Any) -> Any:
+    def splat(self, number: ir.Value) -> ir.Value:
         """Put one real number in every lane."""
         first = self.builder.insert_element(self.constant(0.0), number, _INDEX(0))
         return self.shuffle(first, first, [0] * self.lanes)
 
-    def broadcast(self, base: Any, index: Any) -> Pack:
+    def broadcast(self, base: ir.Value, index: ir.Value) -> Pack:
         """Put one entry of a complex array in every lane."""
         parts = (self.builder.gep(base, [index, _INDEX(k)]) for k in range(2))
         return Pack(self, *(self.splat(self.builder.load(part)) for part in parts))
 
-    def halves(self, slot: Any, swap: Any) -> tuple[Any, Any]:
-        b, half = self.builder, WORD(self.lanes // 2)
+    def halves(self, slot: ir.Value, swap: ir.Value | None) -> tuple[ir.Value, ir.Value]:
+        b = self.builder
+        half = WORD(self.lanes // 2)
         first = b.mul(slot, WORD(self.lanes))
         real = WORD(0) if swap is None else b.select(swap, half, WORD(0))
         return b.add(first, real), b.add(first, b.sub(half, real))
 
-    def get(self, tile: Any, slot: Any, swap: Any = None) -> Pack:
+    def get(self, tile: ir.Value, slot: ir.Value, swap: ir.Value | None = None) -> Pack:
         """Read from an array of packs: the real parts and then the imaginary ones, or swapped."""
         return Pack(self, *(self.read(tile, at, self.lanes) for at in self.halves(slot, swap)))
 
-    def put(self, pack: Pack, tile: Any, slot: Any, swap: Any = None) -> None:
+    def put(self, pack: Pack, tile: ir.Value, slot: ir.Value, swap: ir.Value | None = None) -> None:
         for part, at in zip(pack[1:], self.halves(slot, swap), strict=True):
             self.write(part, tile, at)
 
@@ -132,7 +137,7 @@ class Unit:
         half = self.lanes // 2
         return [at + k for at in (0, self.lanes, half, 3 * half) for k in range(0, half, 2)]
 
-    def gather(self, base: Any, starts: Sequence[Any]) -> Pack:
+    def gather(self, base: ir.Value, starts: Sequence[ir.Value]) -> Pack:
         """Read a complex array in two or more equal runs, which together fill the lanes."""
         runs = [self.read(base, start, 2 * self.lanes // len(starts)) for start in starts]
         while len(runs) > 2:
@@ -141,18 +146,20 @@ class Unit:
         parts = ([at + part for at in self.places()] for part in range(2))
         return Pack(self, *(self.shuffle(runs[0], runs[1], part) for part in parts))
 
-    def scatter(self, pack: Pack, base: Any, starts: Sequence[Any]) -> None:
+    def scatter(self, pack: Pack, base: ir.Value, starts: Sequence[ir.Value]) -> None:
         """The reverse of `gather`."""
-        places, size = self.places(), 2 * self.lanes // len(starts)
+        places = self.places()
+        size = 2 * self.lanes // len(starts)
         picks = [places.index(at - at % 2) + at % 2 * self.lanes for at in range(2 * self.lanes)]
         halves = [
             self.shuffle(pack.real, pack.imag, picks[at : at + self.lanes])
             for at in (0, self.lanes)
         ]
         for k, start in enumerate(starts):
-            half, at = halves[k * size // self.lanes], k * size % self.lanes
+            half = halves[k * size // self.lanes]
+            at = k * size % self.lanes
             self.write(self.shuffle(half, half, range(at, at + size)), base, start)
 
-    def together(self, start: Any) -> list[Any]:
+    def together(self, start: Any) -> list[ir.Value]:
         """Return the `starts` of entries that follow one another."""
         return [start, self.builder.add(start, WORD(self.lanes // 2))]

@@ -7,7 +7,7 @@ import numpy as np
 from lbfw._operators import wiring
 from lbfw._operators.algebra.composite import PICK, N, Shape, composite, members, passes
 from lbfw._operators.node import Node
-from lbfw._operators.wiring import Calls, DType, Layout, Scratch, Stage
+from lbfw._operators.wiring import BlockGrid, Calls, DType, Scratch, Stage
 
 # A stored matrix is read once for all its lines, so a further line adds this share of a product.
 _LINE_SHARE = 0.25
@@ -28,7 +28,8 @@ def conjugate(a: N) -> N:
     """Return a complex A with its entries conjugated."""
     if a._wiring is _wire_conjugate and not a._narrow:
         node = members(a, _wire_conjugate, a._flipped)[0]._variant()
-        node._output_shape, node._input_shape = a._output_shape, a._input_shape
+        node._output_shape = a._output_shape
+        node._input_shape = a._input_shape
     else:
         node = composite(_wire_conjugate, [a], a._output_shape, a._input_shape, f"conj({a._name})")
         node._nanoseconds += passes(node, sum(node._shape))
@@ -36,19 +37,21 @@ def conjugate(a: N) -> N:
 
 
 def wire_along(node: Node, dtype: DType, scratch: Scratch) -> Calls:
-    (part,), (before, after) = node._parts, node._fixed
+    (part,) = node._parts
+    before, after = node._fixed
     if calls := part._lines(dtype, before, after, scratch):
         return calls
-    (m, n), lines = part._shape, np.arange(before * after)
-    layout = Layout((lines.size * m, lines.size * n), lines * m, lines * n)
+    m, n = part._shape
+    lines = np.arange(before * after)
+    grid = BlockGrid((lines.size * m, lines.size * n), rows=lines * m, columns=lines * n)
     calls = wiring.blocks(
         lambda _, space: [part._bind(dtype, space)],
-        layout,
+        grid,
         dtype,
-        node._nanoseconds * node._concurrent,
+        node._nanoseconds if node._concurrent else 0,
         scratch.below,
     )
-    stages = [Stage(calls, dtype, layout.shape)]
+    stages = [Stage(calls, dtype, grid.shape)]
     if after > 1:  # make the lines contiguous, and put them back
         first = wiring.transposition(dtype, before, n, after)
         stages = [first, *stages, wiring.transposition(dtype, before, after, m)]
@@ -68,13 +71,16 @@ def along(a: N, before: Shape, after: Shape) -> N:
             node._takes += "D"
     else:
         node._nanoseconds *= math.prod(counts)
-        node._nanoseconds += PICK * sum(node._shape) * (counts[1] > 1)
+        if counts[1] > 1:
+            node._nanoseconds += PICK * sum(node._shape)
     return _inherit(node, a)
 
 
 def columnwise(a: N, k: int) -> N:
     """Return X ↦ A X, for C-ordered X of shape (n, k)."""
     node = along(a, (), (k,))
-    node._output_shape, node._input_shape = (a._shape[0], k), (a._shape[1], k)
-    node._name, node._repeats = f"{a._name} on {k} columns", (a, k)
+    node._output_shape = a._shape[0], k
+    node._input_shape = a._shape[1], k
+    node._name = f"{a._name} on {k} columns"
+    node._repeats = a, k
     return node

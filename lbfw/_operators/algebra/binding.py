@@ -74,9 +74,12 @@ def _bind_anew(a: Node, x_complex: bool, y_complex: bool) -> Calls:
     factors.reverse()
     # A real operator needs no complex arithmetic at all, since one of its vectors is real.
     mixed = [k for k, factor in enumerate(factors) if factor._dtype == COMPLEX]
-    first = mixed[0] * (not x_complex) if mixed else 0
-    last = (len(factors) if y_complex else mixed[-1] + 1) if mixed else 0
-    scratch, stages = Scratch(), []
+    first = last = 0
+    if mixed:
+        first = 0 if x_complex else mixed[0]
+        last = len(factors) if y_complex else mixed[-1] + 1
+    scratch = Scratch()
+    stages = []
     for run, dtype in (
         (factors[:first], REAL),
         (factors[first:last], COMPLEX),

@@ -8,7 +8,7 @@ import numpy as np
 from lbfw._operators import wiring
 from lbfw._operators.algebra.composite import N, Shape, composite, known, members, passes
 from lbfw._operators.node import Node
-from lbfw._operators.wiring import Calls, DType, Layout, Scratch
+from lbfw._operators.wiring import BlockGrid, Calls, DType, Scratch
 
 # A block with more than this share of the work does better with all the cores to itself.
 _LARGEST_SHARE = 0.7
@@ -19,17 +19,19 @@ def _hypot(values: list[float]) -> float:
 
 
 def wire_row(node: Node, dtype: DType, scratch: Scratch) -> Calls:
-    parts, (summed,) = node._parts, node._fixed
+    parts = node._parts
+    (summed,) = node._fixed
     widths = np.array([0] + [part._shape[1] for part in parts[:-1]], np.int64)
     shape = node._shape[::-1] if node._flipped else node._shape
-    layout = Layout(shape, 0 * widths, np.cumsum(widths) * (not summed))
+    zeros = np.zeros_like(widths)
+    grid = BlockGrid(shape, rows=zeros, columns=zeros if summed else np.cumsum(widths))
 
     def bind(indices: range, space: Scratch) -> list[Calls]:
         return [parts[k]._bind(dtype, space) for k in indices]
 
     even = max(part._nanoseconds for part in parts) <= _LARGEST_SHARE * node._nanoseconds
     shared = node._nanoseconds if even and node._concurrent else 0
-    return wiring.blocks(bind, layout, dtype, shared, scratch)
+    return wiring.blocks(bind, grid, dtype, shared, scratch)
 
 
 def _row(operands: Sequence[N], summed: bool, input_shape: Shape, name: str) -> N:
@@ -81,7 +83,10 @@ def stacked_down(operators: Sequence[N]) -> N:
     node = stacked([a._flip() for a in operators])._flip()
     if len({a._output_shape for a in operators}) == 1:
         node._output_shape = len(operators), *operators[0]._output_shape
-    node._name = f"[{'; '.join(a._name for a in operators[:3])}{'; ...' * (len(operators) > 3)}]"
+    names = [a._name for a in operators[:3]]
+    if len(operators) > len(names):
+        names.append("...")
+    node._name = f"[{'; '.join(names)}]"
     return node
 
 

@@ -13,7 +13,9 @@ Shape = tuple[int, ...]
 _MOST_LEVELS = 64
 
 # Nanoseconds to reach a part, and to stream or to pick one real number.
-_CALL, _STREAM, PICK = 10.0, 0.2, 0.7
+_CALL_COST = 10.0
+_STREAM_COST = 0.2
+PICK = 0.7
 
 
 def known(combine: Callable[..., float], values: Iterable[float | None]) -> float | None:
@@ -23,7 +25,7 @@ def known(combine: Callable[..., float], values: Iterable[float | None]) -> floa
 
 def passes(node: Node, length: int) -> float:
     """Return the nanoseconds of one pass over `length` numbers of the node's dtype."""
-    return _STREAM * length * node._dtype.itemsize / REAL.itemsize
+    return _STREAM_COST * length * node._dtype.itemsize / REAL.itemsize
 
 
 def composite(
@@ -38,16 +40,19 @@ def composite(
     node = parts[0]._blank()
     dtype = COMPLEX if any(part._dtype.kind == "c" for part in parts) else REAL
     node._define(output_shape, input_shape, dtype, name)
-    node._wiring, node._parts, node._fixed = rule, tuple(parts), fixed
+    node._wiring = rule
+    node._parts = tuple(parts)
+    node._fixed = fixed
     common = set("fdFD")
     for part in parts:
         helped = dtype != part._dtype  # a real part then gets the two halves of a vector
-        common.intersection_update(part._takes + part._takes.upper() * helped)
+        takes = part._takes + part._takes.upper() if helped else part._takes
+        common.intersection_update(takes)
         node._depth = max(node._depth, part._depth + 1)
         node._single |= part._single
         node._compiled &= part._compiled
         node._concurrent &= part._concurrent
-        node._nanoseconds += _CALL + part._nanoseconds * (1 + helped)
+        node._nanoseconds += _CALL_COST + part._nanoseconds * (2 if helped else 1)
     node._takes = "".join(sorted(common))
     node._stores = len(parts) == 1 and parts[0]._stores
     if node._depth > _MOST_LEVELS:
@@ -58,7 +63,9 @@ def composite(
     return node
 
 
-def members(node: N, rule: Any, flipped: bool = False) -> list[N]:
+def members(
+    node: N, rule: Callable[[Any, DType, Scratch], Calls], flipped: bool = False
+) -> list[N]:
     """Return the parts of a node that `rule` made, or else the node alone."""
     if node._wiring is rule and node._flipped == flipped and not node._narrow:
         return [part._flip() for part in node._parts] if flipped else list(node._parts)

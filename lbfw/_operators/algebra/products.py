@@ -3,8 +3,7 @@
 import cmath
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -18,11 +17,18 @@ from lbfw._operators.wiring import COMPLEX, REAL, Calls, DType, Scratch, Stage
 from lbfw._types import Array
 
 
-def _elementary(like: N, functions: Any, shapes: tuple[Shape, Shape], data: Array, name: str) -> N:
+def _elementary(
+    like: N,
+    functions: tuple[Callable[..., None], Callable[..., None]],
+    shapes: tuple[Shape, Shape],
+    data: Array,
+    name: str,
+) -> N:
     """Return a leaf that only scales or moves entries, in any dtype."""
     node = like._blank()
     node._define(*shapes, COMPLEX if data.dtype.kind == "c" else REAL, name)
-    (node._forward, node._adjoint), node._fixed = functions, (data,)
+    node._forward, node._adjoint = functions
+    node._fixed = (data,)
     node._takes = "FD" if node._dtype == COMPLEX else "fdFD"
     node._nanoseconds = passes(node, node._shape[1])
     return node
@@ -94,7 +100,8 @@ def joined_factors(run: list[N]) -> N:
 
 def _fused(left: N, right: N) -> N | None:
     """Return (I ⊗ A) [B₁; B₂; ...] as [A B₁; A B₂; ...], whose blocks each stay in cache."""
-    inner, below = members(left, wire_along, left._flipped)[0], members(right, wire_row, True)
+    inner = members(left, wire_along, left._flipped)[0]
+    below = members(right, wire_row, True)
     if inner is left or left._fixed != (len(below), 1) or right._fixed != (False,):
         return None
     if any(block._shape[0] != inner._shape[1] for block in below):
@@ -112,7 +119,8 @@ def product(a: N, b: N, name: str | None = None) -> N:
     elif _is_identity(a):
         left = []
     elif fused := _fused(left[-1], right[0]):
-        left[-1], right = fused, right[1:]
+        left[-1] = fused
+        right = right[1:]
     node = _product(left + right, a._output_shape, b._input_shape, name or f"{a._name} @ {b._name}")
     node._claim(
         known(math.prod, (a._row_norm, b._row_norm)),
@@ -122,7 +130,7 @@ def product(a: N, b: N, name: str | None = None) -> N:
     return node
 
 
-def scaled(a: N, factor: Any) -> N:
+def scaled(a: N, factor: complex) -> N:
     """Return c A."""
     if not cmath.isfinite(factor):
         raise ValueError(f"an operator's factor must be finite, got {factor}")
@@ -135,7 +143,8 @@ def scaled(a: N, factor: Any) -> N:
 
 def selected(a: N, rows: Array) -> N:
     """Return A[rows], for checked indices, in whose shape the samples then come."""
-    functions, flat = (compose.select, compose.select_adjoint), rows.reshape(-1)
+    functions = compose.select, compose.select_adjoint
+    flat = rows.reshape(-1)
     picks = _elementary(a, functions, (rows.shape, a._output_shape), flat, "rows")
     picks._nanoseconds = picks._nanoseconds / 2 + PICK * flat.size
     counts = np.bincount(flat.view(np.int64), minlength=a._shape[0])
@@ -156,7 +165,9 @@ def kronecker(operators: Sequence[N]) -> N:
     shapes = [a._input_shape for a in operators]
     node = scaling(operators[0], sum(shapes, ()), 1.0)
     for k in sorted(range(len(shapes)), key=lambda k: np.divide(*operators[k]._shape)):
-        a, before, after = operators[k], sum(shapes[:k], ()), sum(shapes[k + 1 :], ())
+        a = operators[k]
+        before = sum(shapes[:k], ())
+        after = sum(shapes[k + 1 :], ())
         shapes[k] = a._output_shape
         if not _is_identity(a):
             node = product(along(a, before, after) if before or after else a, node)

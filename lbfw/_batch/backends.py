@@ -1,27 +1,31 @@
 """Hand a job to an executor's workers once each, and then only blocks of columns."""
 
 import contextlib
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 from lbfw._batch.job import Job, Source
-from lbfw._batch.parcel import Label, Parcel, solve_from
+from lbfw._batch.job_file import FileReference, JobFile, solve_from
 from lbfw._batch.worker import serial_blas, solve_block
 from lbfw._compiled.limits import cores
 from lbfw._results.batch import BatchResult
 
 # Blocks for each worker: in all, so that they finish together, and in flight, so that none waits.
-_BLOCKS, _IN_FLIGHT = 16, 4
+_BLOCKS = 16
+_IN_FLIGHT = 4
 
 # A block's results stay within this many bytes and columns.
-_BLOCK_BYTES, _BLOCK_COLUMNS = 2 << 20, 64
+_BLOCK_BYTES = 2 << 20
+_BLOCK_COLUMNS = 64
 
 
-class Courier:
+class Backend:
     """What `completed` needs of a way to reach workers. These ones share the job itself."""
 
     def __init__(self, executor: Any, job: Job, source: Source) -> None:
-        self._executor, self.job, self.source = executor, job, source
+        self._executor = executor
+        self.job = job
+        self.source = source
         self.workers = getattr(executor, "_max_workers", None) or cores()
         self._exits = contextlib.ExitStack()
 
@@ -41,11 +45,11 @@ class Courier:
     def refresh(self) -> None:
         """Count the workers again, if they come and go."""
 
-    def submit(self, block: range) -> Any:
+    def submit(self, block: range) -> Future[Any]:
         """Start on these columns, and return a future to `receive`."""
         return self._executor.submit(solve_block, self.job, self.source.read(block))
 
-    def receive(self, future: Any) -> BatchResult:
+    def receive(self, future: Future[Any]) -> BatchResult:
         return future.result()
 
     def recover(self, error: BaseException) -> None:
@@ -56,21 +60,21 @@ class Courier:
             self.job.cancel()
 
 
-class Threads(Courier):
+class Threads(Backend):
     def __init__(self, executor: Executor, job: Job, source: Source) -> None:
         super().__init__(executor, job, source)
         self._exits.enter_context(serial_blas())  # or each block would lift the others' limit
 
 
-class Processes(Courier):
+class Processes(Backend):
     def __init__(self, executor: Executor, job: Job, source: Source) -> None:
         super().__init__(executor, job, source)
-        self._parcel = self._exits.enter_context(contextlib.closing(Parcel(job)))
-        self._sent: Label | bytes = self._parcel.label
+        self._file = self._exits.enter_context(contextlib.closing(JobFile(job)))
+        self._sent: FileReference | bytes = self._file.reference
 
-    def submit(self, block: range) -> Any:
+    def submit(self, block: range) -> Future[Any]:
         return self._executor.submit(solve_from, self._sent, self.source.read(block))
 
     def recover(self, error: BaseException) -> None:
         if isinstance(error, OSError):  # a worker on another machine: send the job with each block
-            self._sent = self._parcel.contents()
+            self._sent = self._file.contents()

@@ -16,16 +16,17 @@ from lbfw._results.batch import BatchResult
 _TOKEN_BYTES = 16
 
 
-class Label(NamedTuple):
+class FileReference(NamedTuple):
     path: str
     token: bytes  # the file starts with it; on another machine the path may name something else
 
 
-class Parcel:
+class JobFile:
     """Where it can, the file has no name, and so goes with this process however that ends."""
 
     def __init__(self, job: Job) -> None:
-        token, descriptors = os.urandom(_TOKEN_BYTES), f"/proc/{os.getpid()}/fd"
+        token = os.urandom(_TOKEN_BYTES)
+        descriptors = f"/proc/{os.getpid()}/fd"
         data = cloudpickle.dumps(job)
         with contextlib.ExitStack() as stack:
             if os.path.isdir(descriptors):
@@ -38,7 +39,8 @@ class Parcel:
             stack.callback(self._file.truncate, 0)  # a forked worker may keep the file open
             self._file.writelines((token, data))
             self._file.flush()
-            self.label, self.close = Label(path, token), stack.pop_all().close
+            self.reference = FileReference(path, token)
+            self.close = stack.pop_all().close
 
     def contents(self) -> bytes:
         self._file.seek(_TOKEN_BYTES)
@@ -46,16 +48,16 @@ class Parcel:
 
 
 @functools.lru_cache(maxsize=2)
-def _load(parcel: Label | bytes) -> Job:
-    if isinstance(parcel, bytes):
-        return pickle.loads(parcel)
-    if stat.S_ISREG(os.stat(parcel.path).st_mode):
-        with open(parcel.path, "rb") as file:
-            if file.read(_TOKEN_BYTES) == parcel.token:
+def _load(sent: FileReference | bytes) -> Job:
+    if isinstance(sent, bytes):
+        return pickle.loads(sent)
+    if stat.S_ISREG(os.stat(sent.path).st_mode):
+        with open(sent.path, "rb") as file:
+            if file.read(_TOKEN_BYTES) == sent.token:
                 return pickle.load(file)
-    raise FileNotFoundError(f"{parcel.path} is not the job's file")
+    raise FileNotFoundError(f"{sent.path} is not the job's file")
 
 
-def solve_from(parcel: Label | bytes, columns: list[Column]) -> BatchResult:
-    """In a worker, solve a block of the job that has this label or these contents."""
-    return solve_block(_load(parcel), columns)
+def solve_from(sent: FileReference | bytes, columns: list[Column]) -> BatchResult:
+    """In a worker, solve a block of the job that has this reference or these contents."""
+    return solve_block(_load(sent), columns)
