@@ -6,11 +6,12 @@ import pywt
 import scipy.fft
 import scipy.signal
 from numpy.linalg import norm
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
 from asv_benchmarks.benchmarks import paper_problems as paper
 from asv_benchmarks.benchmarks.families import some_rows, spikes
+from lbfw._kernels.least_squares import least_squares
 from lbfw._problem.monitor import Monitor
 from tests import denoise_sweep
 
@@ -108,6 +109,54 @@ def test_extremes(easy, rows, rng):
     dct = lbfw.operator("dct", shape=256, rows=rows)
     assert not lbfw.denoise(dct, rng.standard_normal(102)).x.any()
     assert lbfw.denoise(dct, dct @ spikes(rng, 256, 4).astype("f")).x.dtype == np.float32
+
+
+def exact_problem(kind, rng):
+    """Return A, a sparse x that its products determine, and options."""
+    A = rng.standard_normal((40, 100))
+    x = spikes(rng, 100, 5)
+    phases = np.exp(2j * np.pi * rng.random(100))
+    blurred = np.zeros(100)
+    blurred[np.arange(15, 100, 35) + rng.integers(-8, 8, 3)] = rng.uniform(1, 2, 3)
+    return {
+        "real": (A, x, {}),
+        "complex": (A + 1j * rng.standard_normal(A.shape), x * phases, {}),
+        "nonneg": (A, np.abs(x), {"nonneg": True}),
+        "tall": (A.T, x[np.argsort(-np.abs(x))[:40]], {}),
+        "partial dct": (lbfw.operator("dct", shape=100, rows=some_rows(rng, 100, 50)), x, {}),
+        "whole dft": (lbfw.operator("dft", shape=100), x * phases, {}),
+        "blur": (lbfw.operator("blur", shape=100, width=2), blurred, {}),
+    }[kind]
+
+
+def in_single_precision(array):
+    return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize(
+    "kind", ["real", "complex", "nonneg", "tall", "partial dct", "whole dft", "blur"]
+)
+def test_exact_data_gives_the_exact_support(kind, single):
+    for seed in range(10):
+        A, x, options = exact_problem(kind, np.random.default_rng(seed))
+        if single:
+            x = in_single_precision(x)
+            A = in_single_precision(A) if isinstance(A, np.ndarray) else A
+        for std in (None, 0):
+            estimate = lbfw.denoise(A, A @ x, std, **options).x
+            assert_array_equal(np.flatnonzero(estimate), np.flatnonzero(x), f"seed {seed}")
+            assert_allclose(estimate, x, atol=1e-5 if single else 1e-10)
+
+
+def test_clustered_entries_that_stand_clear_of_the_noise_are_not_filtered(rng):
+    def make():
+        x = np.zeros(1000)
+        for first in range(100, 1000, 250):
+            x[first : first + 12] = rng.standard_normal(12)
+        return rng.standard_normal((300, 1000)), x
+
+    assert max(errors_over_oracle(make, 35, 4, rng)[:2]) <= 1.25
 
 
 def test_bad_arguments_and_the_time_limit(easy):
@@ -212,7 +261,8 @@ def test_a_signal_too_dense_to_recover_is_no_success(count, std, rng):
 def test_more_time_never_throws_a_good_fit_away(monkeypatch, rng):
     """The time runs out at one look at the clock after another, from the minimiser on."""
     case = denoise_sweep.CASES["ECG"](rng)
-    b, looks = case.measure(rng)[0], [0]
+    b = case.measure(rng)[0]
+    looks = [0]
     enough = 1.2 * norm(lbfw.solve(case.A, b, lam="auto").x - case.x)
     pause = Monitor.pause
 
@@ -223,6 +273,42 @@ def test_more_time_never_throws_a_good_fit_away(monkeypatch, rng):
         return pause(monitor)
 
     monkeypatch.setattr(Monitor, "pause", counted)
-    for looks[0] in (3, 6, 9, 12):
+    lbfw.denoise(case.A, b)
+    total = -looks[0]
+    assert total >= 4
+    for looks[0] in range(1, total + 1):
         with pytest.warns(lbfw.ConvergenceWarning, match="time limit"):
             assert norm(lbfw.denoise(case.A, b).x - case.x) <= enough
+
+
+@pytest.mark.parametrize("precision", [np.complex128, np.complex64])
+@pytest.mark.parametrize("consistent", [False, True])
+@pytest.mark.parametrize(("m", "n", "rank"), [(60, 20, 20), (20, 60, 20), (50, 40, 10)])
+def test_least_squares_ends_at_rounding_with_the_shortest_x(m, n, rank, consistent, precision, rng):
+    A = rng.standard_normal((m, 2 * rank)).view(complex) @ rng.standard_normal((rank, n))
+    b = A @ rng.standard_normal(n) if consistent else rng.standard_normal(2 * m).view(complex)
+    steps = []
+
+    def forward(x):
+        steps.append(x)
+        return (A @ x).astype(precision)
+
+    x, residual = least_squares(
+        forward, lambda y: (A.conj().T @ y).astype(precision), b, np.zeros(n, complex)
+    )
+    tol = 1e3 * np.finfo(precision).eps
+    assert norm(x - np.linalg.lstsq(A, b)[0]) <= tol * norm(x)
+    assert norm(residual - (b - A @ x)) <= tol * norm(b)
+    assert len(steps) <= 200
+
+
+def test_least_squares_with_a_ridge_and_a_preconditioner(rng):
+    A = rng.standard_normal((30, 50)) * np.geomspace(1e-3, 1e3, 50)
+    b = rng.standard_normal(30)
+    squares = (A * A).sum(axis=0)
+    options = {"ridge": squares / 10, "preconditioner": 1 / squares}
+    start = 1 / np.sqrt(squares)
+    x, _ = least_squares(A.dot, A.T.dot, b, start, **options)
+    assert_allclose(x, np.linalg.solve(A.T @ A + np.diag(squares / 10), A.T @ b), rtol=1e-8)
+    x, _ = least_squares(A.dot, A.T.dot, b, start, converged=lambda *_: True)
+    assert_array_equal(x, 1 / np.sqrt(squares))

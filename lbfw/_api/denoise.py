@@ -39,8 +39,8 @@ def denoise(
 
     It starts from the minimiser of ``solve(lam="auto")``, keeps the entries that stand out of the
     noise, and refits them by least squares, which removes ℓ1's bias toward zero. If the signal
-    proves compressible rather than sparse, its small entries are shrunk instead, as far as that
-    predicts held-out rows better, and x need not be sparse.
+    proves compressible rather than sparse, its small entries are shrunk instead, and x need not be
+    sparse.
 
     Parameters
     ----------
@@ -52,7 +52,7 @@ def denoise(
     sparsity : int, optional
         The number of nonzeros to return. A real sinusoid has two in a Fourier basis.
     weights : array_like, optional
-        An entry of larger weight needs more evidence; one of weight zero is always fitted.
+        The prior odds that an entry is nonzero go as 1 / weight. At zero it is always fitted.
 
     Returns
     -------
@@ -81,36 +81,41 @@ def denoise(
     return result
 
 
-def run(posed: Posed, monitor: Monitor, noise_std: Any = None, sparsity: Any = None) -> Result:
+def run(
+    posed: Posed, monitor: Monitor, noise_std: float | None = None, sparsity: int | None = None
+) -> Result:
     """Denoise a checked problem, without a warning."""
     problem = posed.problem
+    survey = problem.survey
+    variance = None  # of a real number, in the problem's units
     if noise_std is not None:
         noise_std = _checks.number(noise_std, "noise_std")
+        variance = min(noise_std / posed.units.b, 1e100) ** 2 / survey.y_width
     if sparsity is not None:
-        sparsity, shape = (
-            _checks.integer(sparsity, "sparsity", least=1),
-            problem.survey.operator.shape,
-        )
+        sparsity = _checks.integer(sparsity, "sparsity", least=1)
+        shape = survey.operator.shape
         if sparsity > min(shape):
             raise ValueError(f"sparsity is {sparsity}, too many for A of shape {shape}")
-    survey, unit = problem.survey, posed.units.b
-    found = Estimate(np.zeros(survey.n), problem.b_norm**2 / survey.m)
+
+    found = Estimate(x=np.zeros(survey.n), variance=problem.b_norm**2 / survey.m)
     with monitor.attach(problem, posed.units):
-        if found.variance and survey.column_norm and not monitor.halt:
-            given = (
-                None if noise_std is None else min(noise_std / unit, 1e100) ** 2 / survey.y_width
-            )
-            found = estimate(posed, monitor, given, sparsity)
+        if problem.b_norm and survey.column_norm and not monitor.halt:
+            found = estimate(posed, monitor, variance, sparsity)
+
     measured = certify(problem, Point(found.x), 0.0)._replace(gap=math.nan)
-    level = math.sqrt(found.variance * survey.y_width) * unit if noise_std is None else noise_std
-    status = HALTS.get(monitor.halt, Status.POOR_FIT if found.flaw else Status.ESTIMATED)
-    source = "estimated" if noise_std is None else "given"
-    message = f"an estimate, which has no proof, for the {source} noise_std of {level:.3g}"
+    source = "given"
+    if noise_std is None:
+        source = "estimated"
+        noise_std = math.sqrt(found.variance * survey.y_width) * posed.units.b
+    status = Status.ESTIMATED
+    message = f"an estimate, which has no proof, for the {source} noise_std of {noise_std:.3g}"
     message += f"; it leaves a relative residual of {measured.excess:.2g}"
     if monitor.halt:
+        status = HALTS[monitor.halt]
         message += "; the time limit cut it short"
     elif found.flaw:
+        status = Status.POOR_FIT
         message += f"; it is poor: {found.flaw}"
     elif problem.b_norm and not found.x.any():
         message += "; no entry stands out, so b is noise, or x is not sparse enough for its rows"
-    return posed.result(monitor, measured, status, message, noise_std=level)
+    return posed.result(monitor, measured, status, message, noise_std=noise_std)

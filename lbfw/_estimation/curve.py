@@ -1,8 +1,12 @@
-"""Walk λ down on some folds, and find where their minimisers best predict what they did not see.
+"""The validation curve: lower λ on some folds, and see where they best predict what they left out.
 
-Ward, "Compressed sensing with cross validation" (2009). The error is the mean size of the
-residuals, not of their squares: a few rows that nothing predicts, such as the centre of a
-spectrum, would otherwise outvote all others.
+Ward, "Compressed sensing with cross validation" (2009). The error is the mean size of the held-out
+residuals, not of their squares: a few rows that nothing predicts, such as the centre of a spectrum,
+would otherwise outvote all others. With s the root mean square residual on the rows fitted, and d
+the degrees of freedom for each row, two more estimates of the error need no other rows:
+
+    s / (1 − d)        generalised cross-validation (Golub, Heath and Wahba, 1979)
+    √(s² + 2 σ² d)     Stein's unbiased estimate, where the noise variance σ² is known
 """
 
 import math
@@ -10,57 +14,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.folds import HELD, Fold
-from lbfw._estimation.noise import MEDIAN_SIZE
+from lbfw._estimation.folds import HELD_OUT_SHARE, Fold
+from lbfw._estimation.noise import NORMAL_MEDIAN_SIZE
 from lbfw._estimation.walk import Walk, briefly
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
+from lbfw._setup.posed import Posed
 from lbfw._types import Array
 
 #: Only the predictions matter, and they settle long before the gap does.
 ROUGH_TOL = 1e-2
 
-# λ falls by this factor, or by its square after a step that took `_STEEP` of the error away.
-_FALL = 0.5
-_STEEP = 0.3
+# λ is halved, or quartered after a step that left under this share of the error.
+_STEEP_ERROR_RATIO = 0.7
 
-# Errors count as equal if they differ by this share of how far the rows held out are behind the
-# rows fitted. Where x can hold noise that predictions do not show, the largest such λ wins.
-_SLACK = 0.01
+# Errors are tied if they differ by this share of the optimism: the held-out error less the fitted.
+_TIE_SHARE = 0.01
 
 # The walk ends after this many steps that gain nothing, of which a loss counts as two.
 _PATIENCE = 2
 
-# A residual is far beyond most at this many times their median.
-_KNEE = 4.0
-
 # It also ends once the rows fitted have this share of the error of the others: they are
 # interpolated, and x has ceased to move.
-_INTERPOLATED = 0.1
+_INTERPOLATION_RATIO = 0.1
 
-# Exact data ends it at this share of the first λ, or of the rounding in single precision.
-_LOWEST, _LOWEST_SINGLE = 1e-9, 1e-5
+# Exact data ends it at this share of the first λ, in double and in single precision.
+_LEAST_LAM_SHARE = 1e-9
+_LEAST_LAM_SHARE_SINGLE = 1e-5
 
-# Noise begins to wake a group at a λ of this many deviations of its pull.
-_WAKING = 2.0
-
-# A column this many times weaker than the usual one is not waited for.
-_SCATTER = 3.0
-
-# The rows fitted are believed if x fits under this share of their noise,
-_FEW = 0.15
-
-# and they foresee the error on the others to within this share.
-_AGREEMENT = 0.15
-
-# However many entries x has, this share of the noise counts as left in the residual.
-_LEAST_LEFT = 0.01
+# Generalised cross-validation is believed up to this many degrees of freedom for each row.
+_MOST_GCV_FREEDOM = 0.15
 
 # The choice is among this many values of λ for each trial.
-_FINE = 16
+_GRID_POINTS = 16
 
-# The `_typical_size` of standard normal numbers.
-_MEAN_SIZE = 0.77
+# A residual is an outlier at this many times the median size.
+_OUTLIER_RATIO = 4.0
+
+# The `_robust_size` of standard normal numbers.
+_NORMAL_ROBUST_SIZE = 0.77
 
 
 class Trial(NamedTuple):
@@ -68,135 +60,160 @@ class Trial(NamedTuple):
 
     lam: float
     residual: Array  # on the parts held out
-    error: float  # its typical size
-    fitted: float  # the root mean square residual on the parts fitted
-    freedom: float  # the share of their noise that is fitted; 1 if that is unknown
-
-    @property
-    def foreseen(self) -> float:
-        """The error that generalised cross-validation expects, from the parts fitted alone."""
-        return _MEAN_SIZE * self.fitted / max(1 - self.freedom, _LEAST_LEFT)
+    error: float  # its robust size
+    training_error: float  # the root mean square residual on the parts fitted
+    degrees_of_freedom: float  # for each row fitted; 1 if that is unknown
 
 
 class Curve:
-    """The `trials` so far, from that of the free fit on; and each fold's x at the `best` one.
+    """The trials of one problem.
 
-    Folds that are `perturbed` come with the `variance` of the whole's noise in a real number.
+    Attributes
+    ----------
+    trials : list of Trial
+        From the one at the `first` λ, whose penalty is zero, downward.
+    best : Trial
+    best_x : ndarray
+        The first fold's minimiser at the best trial, in the units of the whole.
+    noise_variance : float or None
+        That of a real number of the whole, if the folds are `perturbed`.
     """
 
-    def __init__(self, folds: list[Fold], first: float, variance: float | None = None) -> None:
-        self.variance = variance
-        self.folds, problems = folds, [fold.posed.problem for fold in folds]
-        self._walks = [Walk(fold.posed, ROUGH_TOL, Point(), briefly) for fold in folds]
-        self.starts = [
-            np.zeros(each.survey.n) if each.free_fit is None else each.free_fit for each in problems
-        ]
-        self.best = self._trial(first, self.starts, [each.task.scale for each in problems])
+    def __init__(
+        self, whole: Posed, folds: list[Fold], first: float, noise_variance: float | None = None
+    ) -> None:
+        self._whole = whole
+        self._folds = folds
+        self.noise_variance = noise_variance
+        problems = [fold.posed.problem for fold in folds]
+        xs = [np.zeros(p.survey.n) if p.free_fit is None else p.free_fit for p in problems]
+        self.best = self._trial(first, xs, [problem.task.scale for problem in problems])
+        self.best_x = folds[0].x_scale * xs[0]
         self.trials = [self.best]
 
-    def _trial(self, lam: float, xs: list[Array], misfits: list[float]) -> Trial:
-        residuals, square, used = [], 0.0, 0.0
-        for fold, x, misfit in zip(self.folds, xs, misfits, strict=True):
-            residuals.append(fold.residual(fold.lift(x)))
-            square += (misfit * (fold.posed.units.b / fold.whole.units.b)) ** 2
-            used += freedom(fold.posed.problem, x)
-        residual, count = np.concatenate(residuals), len(xs) * self.folds[0].posed.problem.survey.m
-        error = _typical_size(residual)
-        return Trial(lam, residual, error, math.sqrt(square / count), used / count)
+    def _trial(self, lam: float, xs: list[Array], residual_norms: list[float]) -> Trial:
+        residuals = []
+        rss = 0.0
+        fitted = 0.0
+        rows = 0
+        for fold, x, residual_norm in zip(self._folds, xs, residual_norms, strict=True):
+            residuals.append(fold.residual(fold.x_scale * x))
+            rss += (fold.b_scale * residual_norm) ** 2
+            fitted += degrees_of_freedom(fold.posed.problem, x)
+            rows += fold.posed.problem.survey.m
+        residual = np.concatenate(residuals)
+        return Trial(
+            lam=lam,
+            residual=residual,
+            error=_robust_size(residual),
+            training_error=math.sqrt(rss / rows),
+            degrees_of_freedom=fitted / rows,
+        )
 
     def _score(self, trial: Trial) -> float:
-        """Return the trial's error, with that of the rows fitted where they can be believed.
+        """Return the best estimate of the trial's error."""
+        if self.noise_variance is not None:
+            variance = self.noise_variance / (1 - HELD_OUT_SHARE)  # with the perturbation
+            return math.sqrt(trial.training_error**2 + 2 * variance * trial.degrees_of_freedom)
+        groups = self._whole.problem.groups
+        if groups.count != groups.size or self.best.degrees_of_freedom >= _MOST_GCV_FREEDOM:
+            return trial.error
+        # A few entries fit too little noise for the rows held out to show, so all rows vote.
+        unfitted = max(1 - trial.degrees_of_freedom, 1 / self._whole.problem.survey.m)
+        gcv = _NORMAL_ROBUST_SIZE * trial.training_error / unfitted
+        return HELD_OUT_SHARE * trial.error + (1 - HELD_OUT_SHARE) * gcv
 
-        A few entries fit too little noise for the rows held out to show, however many they are.
-        """
-        if self.variance is not None:  # Stein's unbiased estimate, which needs no other rows
-            return math.sqrt(trial.fitted**2 + 2 * self.variance / (1 - HELD) * trial.freedom)
-        best, groups = self.best, self.folds[0].whole.problem.groups
-        countable = groups.count == groups.size and best.freedom < _FEW
-        if countable and abs(best.foreseen - best.error) < _AGREEMENT * best.error:
-            return HELD * trial.error + (1 - HELD) * trial.foreseen
-        return trial.error
-
-    def _slack(self, trial: Trial) -> float:
-        behind = max(trial.error - _MEAN_SIZE * trial.fitted, 0.0)
-        return _SLACK * behind if self.variance is None else 0.0
+    def _tie_margin(self, trial: Trial) -> float:
+        if self.noise_variance is not None:
+            return 0.0
+        optimism = trial.error - _NORMAL_ROBUST_SIZE * trial.training_error
+        return _TIE_SHARE * max(optimism, 0.0)
 
     def descend(self, monitor: Monitor) -> None:
         """Lower λ until nothing more can be gained."""
-        whole, last, fall, idle = self.folds[0].whole, self.best, _FALL, 0
-        lowest = last.lam * (_LOWEST_SINGLE if whole.problem.model.rounded else _LOWEST)
-        waking = _waking_lam(whole.problem) * whole.units.lam
-        while idle < _PATIENCE and last.lam > lowest and not monitor.halt:
-            before, lam = last, last.lam * fall
-            proofs = [walk.step(lam, monitor)[1] for walk in self._walks]
+        walks = [Walk(fold.posed, ROUGH_TOL, Point(), briefly) for fold in self._folds]
+        problem = self._whole.problem
+        trial = self.best
+        least_share = _LEAST_LAM_SHARE_SINGLE if problem.model.rounded else _LEAST_LAM_SHARE
+        least_lam = least_share * trial.lam
+        noise_lam = _noise_lam(problem) * self._whole.units.lam
+        steep = False
+        idle_steps = 0
+        while idle_steps < _PATIENCE and trial.lam > least_lam and not monitor.halt:
+            previous = trial
+            lam = previous.lam / (4 if steep else 2)
+            proofs = [walk.step(lam, monitor)[1] for walk in walks]
             xs = [proof.point.x for proof in proofs]
-            self.trials.append(last := self._trial(lam, xs, [p.residual_norm for p in proofs]))
-            gain = self._score(self.best) - self._score(last)
+            trial = self._trial(lam, xs, [proof.residual_norm for proof in proofs])
+            self.trials.append(trial)
+            gain = self._score(self.best) - self._score(trial)
             if gain > 0:
-                self.best, self.starts = last, xs
-            steep = last.error < (1 - _STEEP) * before.error
-            fall = _FALL**2 if steep else _FALL
-            typical, slack = np.median(np.abs(last.residual)) / MEDIAN_SIZE, self._slack(last)
-            if last.fitted < _INTERPOLATED * typical and not steep:
+                self.best = trial
+                self.best_x = self._folds[0].x_scale * xs[0]
+
+            steep = trial.error < _STEEP_ERROR_RATIO * previous.error
+            deviation = float(np.median(np.abs(trial.residual))) / NORMAL_MEDIAN_SIZE
+            if trial.training_error < _INTERPOLATION_RATIO * deviation and not steep:
                 break
-            if gain > slack:
-                idle = 0
-            elif lam < waking * min(last.fitted, typical):  # or a weak column may yet have its turn
-                idle += 1 + (gain < -slack)
+            margin = self._tie_margin(trial)
+            if gain > margin:
+                idle_steps = 0
+            elif lam < noise_lam * min(trial.training_error, deviation):
+                # Above that λ, a weak column of the signal may have yet to enter.
+                idle_steps += 2 if gain < -margin else 1
 
     def lead_over(self, x: Array) -> float:
         """Return by how many standard errors the best trial is closer than x to held-out data."""
-        residual = np.concatenate([fold.residual(x) for fold in self.folds])
-        gains = residual**2 - self.best.residual**2
-        return float(gains.mean() * math.sqrt(gains.size) / (gains.std() or math.inf))
+        residual = np.concatenate([fold.residual(x) for fold in self._folds])
+        leads = residual**2 - self.best.residual**2
+        standard_error = leads.std() / math.sqrt(leads.size)
+        return float(leads.mean() / standard_error) if standard_error > 0 else 0.0
 
     def choice(self) -> float:
         """Return the largest λ that is as good as the best."""
-        lams = np.log([trial.lam for trial in self.trials])
+        log_lams = np.log([trial.lam for trial in self.trials])
         errors = np.array([self._score(trial) for trial in self.trials])
-        if (best := int(errors.argmin())) == 0:
+        best = int(errors.argmin())
+        if best == 0:
             return self.trials[0].lam
-        fine = np.linspace(lams[0], lams[min(best + 1, lams.size - 1)], _FINE * lams.size)
-        curve = np.interp(-fine, -lams, errors)
-        if best + 1 < lams.size:  # the bottom lies between the trials, on a parabola in λ
-            near, around = fine <= lams[best - 1], slice(best - 1, best + 2)
-            parabola = np.polyfit(np.exp(lams[around] - lams[best]), errors[around], 2)
-            curve[near] = np.polyval(parabola, np.exp(fine[near] - lams[best]))
-        problem = self.folds[0].whole.problem
-        hides_noise = amplifies(problem) or not problem.model.separable
-        good = curve <= curve.min() + self._slack(self.trials[best]) * hides_noise
-        return math.exp(fine[max(int(good.argmax()), 1)])
+        last = min(best + 1, errors.size - 1)
+        grid = np.linspace(log_lams[0], log_lams[last], _GRID_POINTS * errors.size)
+        curve = np.interp(-grid, -log_lams, errors)
+        if last > best:  # the least error lies between the trials, on a parabola in λ
+            around = slice(best - 1, best + 2)
+            parabola = np.polyfit(np.exp(log_lams[around] - log_lams[best]), errors[around], 2)
+            near = grid <= log_lams[best - 1]
+            curve[near] = np.polyval(parabola, np.exp(grid[near] - log_lams[best]))
+        acceptable = curve.min()
+        problem = self._whole.problem
+        if problem.survey.spectrum.uneven or not problem.model.separable:
+            # Here x can hold noise that predictions do not show, so ties go to the larger λ.
+            acceptable += self._tie_margin(self.trials[best])
+        first_acceptable = int(np.argmax(curve <= acceptable))
+        return math.exp(grid[max(first_acceptable, 1)])
 
 
-def amplifies(problem: Problem) -> bool:
-    """Whether fitting b too closely magnifies its noise, as undoing a blur does."""
-    return problem.survey.spectrum.uneven
-
-
-def freedom(problem: Problem, x: Array) -> float:
+def degrees_of_freedom(problem: Problem, x: Array) -> float:
     """Return about how many real numbers' worth of noise the minimiser x has fitted."""
     if not problem.model.separable:
         return problem.survey.m
-    # A group fits all of the noise along itself, and about half of that across.
-    return (np.count_nonzero(x) + np.count_nonzero(problem.groups.pulls(x))) / 2
+    # An active group fits all of the noise along itself, and about half of that across.
+    active_groups = np.count_nonzero(problem.groups.pulls(x))
+    return (np.count_nonzero(x) + active_groups) / 2
 
 
-def _typical_size(residual: Array) -> float:
-    """Return the mean size of the entries, in which those far beyond most count by their logs."""
+def _robust_size(residual: Array) -> float:
+    """Return the mean size of the entries, in which outliers count by their logarithms."""
     sizes = np.abs(residual)
-    knee = max(_KNEE * np.median(sizes), sizes.mean() / _KNEE)
-    return float(knee * np.arcsinh(sizes / knee).mean()) if knee else 0.0
+    scale = max(_OUTLIER_RATIO * np.median(sizes), sizes.mean() / _OUTLIER_RATIO)
+    if scale == 0:
+        return 0.0
+    return float(scale * np.arcsinh(sizes / scale).mean())
 
 
-def _waking_lam(problem: Problem) -> float:
-    """Return about the λ at which white noise of unit variance wakes the weakest groups."""
-    model, groups, survey = problem.model, problem.groups, problem.survey
-    if model.analysis is not None:
+def _noise_lam(problem: Problem) -> float:
+    """Return about the λ at which white noise of unit variance makes a few groups active."""
+    if problem.model.analysis is not None:
         return math.inf
-    if model.separable and survey.matrix is not None:
-        seen = (groups.weights > 0) & (model.group_norms > 0)
-        pulls = (model.group_norms * np.sqrt(groups.sizes))[seen] / groups.weights[seen]
-        usual = pulls.mean() if pulls.size else math.inf
-        return _WAKING * float(min(usual, _SCATTER * pulls.min(initial=math.inf)))
-    noise = np.random.default_rng(0).standard_normal(survey.m)
-    return groups.dual_norm(model.rmatvec(noise)) / _WAKING  # the largest pull is about twice that
+    noise = np.random.default_rng(0).standard_normal(problem.survey.m)
+    return problem.groups.dual_norm(problem.model.rmatvec(noise)) / 2

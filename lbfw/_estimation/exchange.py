@@ -1,8 +1,13 @@
-"""Add, drop and swap single entries by their exact effect: for columns that are much alike.
+"""Add, drop and swap single entries by their exact effect: for columns that are correlated.
 
-Efroymson's stepwise regression. With H the inverse of the Gram matrix G on the support, dropping
-entry i costs |xᵢ|² / Hᵢᵢ, and adding j gains |gⱼ|² / (Gⱼⱼ − Gⱼₛ H Gₛⱼ), where g = Aᴴ(b − A x).
-Where the data cannot tell which of two columns holds an entry, the estimate shares it out.
+Efroymson, "Multiple regression analysis" (1960): stepwise regression. Let G = AᴴA, H the inverse
+of G on the support S, and g = Aᴴ(b − A x). The residual sum of squares
+
+    rises by |xᵢ|² / Hᵢᵢ                      if i is dropped, and
+    drops by |gⱼ|² / (Gⱼⱼ − Gⱼₛ H Gₛⱼ)        if j is added.
+
+A move's gain is what it takes off ‖A x − b‖² / σ² and the ℓ0 penalty together. Where the data
+cannot tell which of two columns holds an entry, the estimate is the mean over both.
 """
 
 from typing import NamedTuple
@@ -10,194 +15,203 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.gram import NEIGHBOURS, Gram
-from lbfw._estimation.linear import square
-from lbfw._estimation.prior import UNLIKELY, Prior, Sparse, count_marginal
+from lbfw._estimation.linear import squared_norm
+from lbfw._estimation.prior import LEAST_PROBABILITY, Prior, SparseFit, count_marginal
 from lbfw._types import Array
 
-# With up to this many columns, all are candidates.
-_FEW_COLUMNS = 100
-
 # A column with less than this share of its squared norm outside the support's span cannot enter.
-_INDEPENDENT = 1e-9
+_COLLINEARITY_TOLERANCE = 1e-9
 
-# Moves whose entries are correlated by less than this are made in the same round.
-_APART = 0.15
+# Moves whose coefficients are correlated by less than this are made in the same round.
+_INDEPENDENT_CORRELATION = 0.15
 
-# A move must gain this many noise variances.
-_WORTHWHILE = 1e-3
-
-# A ridge of this share of the diagonal keeps repeated columns invertible.
-_LEAST_RIDGE = 3e-14
-
-# A second start is worth its products up to this many entries.
-_SMALL_SUPPORT = 60
+# This share of the diagonal is added to G, so that repeated columns leave it invertible.
+_DIAGONAL_SHIFT = 3e-14
 
 _MOST_ROUNDS = 200
 
 
 class _Move(NamedTuple):
-    worth: float  # in noise variances
-    leaves: int  # a place in the support, or −1
-    enters: int  # a place among the candidates, or −1
+    gain: float
+    leaves: int | None = None  # a position in the support
+    enters: int | None = None  # a position among the candidates
 
 
-class _State:
-    """Least squares on a support, and what each move would be worth."""
+class _Regression:
+    """Least squares on a support."""
 
-    def __init__(self, gram: Gram, prior: Prior, support: Array, ridge: float) -> None:
-        model, self.gram, self.prior, self.support = gram.model, gram, prior, support
-        norms, self._ridge = np.sqrt(gram.squares(support)), ridge
-        scales = np.outer(norms, norms) + 1e-300
-        unit = gram.block(support, support).T / scales + np.diag(np.full(support.size, ridge))
-        self.inverse: Array = np.linalg.inv(unit) / scales
+    def __init__(self, gram: Gram, prior: Prior, support: Array) -> None:
+        model = gram.model
+        self.support = support
+        block = gram.block(support, support)
+        norms = np.sqrt(model.squared_norms[support])
+        scales = np.outer(norms, norms)
+        shifted = block / scales + _DIAGONAL_SHIFT * np.eye(support.size)
+        self.inverse: Array = np.linalg.inv(shifted) / scales  # H
+        self.inverse_diagonal: Array = self.inverse.diagonal().real
         self.x: Array = np.zeros(model.n, model.dtype)
-        self.pulls: Array = model.rmatvec(model.b)
-        for _ in range(2):  # normal equations lose digits, which the second step restores
-            self.x[support] = self.x[support] + self.inverse @ (
-                self.pulls[support] - ridge * norms**2 * self.x[support]
-            )
+        self.values: Array = np.zeros(support.size, model.dtype)
+        self.correlations: Array = gram.data_correlations  # g
+        for _ in range(2):  # iterative refinement restores what the shift and rounding have cost
+            self.values = self.values + self.inverse @ self.correlations[support]
+            self.x[support] = self.values
             residual = model.residual(self.x)
-            self.pulls = model.rmatvec(residual)
-        self.values, self.pivots = self.x[support], self.inverse.diagonal().real
-        self.rss = square(residual)
-        self.objective = self.rss + ridge * square(norms * self.values)
+            self.correlations = model.rmatvec(residual)
+        self.rss = squared_norm(residual)
         self.variance = prior.variance(self.rss, support.size)
-        self.evidence = np.abs(self.values) ** 2 / self.pivots / self.variance
-        self.prices = prior.prices(support.size, self.values, support)
+        self.significance: Array = np.abs(self.values) ** 2 / self.inverse_diagonal / self.variance
+        self.penalties = prior.penalties(support.size, support)
 
-    def is_better(self, other: "_State") -> bool:
-        """Whether this fit is the more probable, as the other judges."""
-        prices = self.prior.prices(other.support.size, self.values, self.support).sum()
-        return bool(
-            (other.objective - self.objective) / other.variance > prices - other.prices.sum()
+
+def _regress(gram: Gram, prior: Prior, support: Array) -> _Regression:
+    """Fit the support, less any entries that break x ≥ 0."""
+    fit = _Regression(gram, prior, support)
+    while gram.model.nonneg and (fit.values < 0).any():
+        fit = _Regression(gram, prior, fit.support[fit.values > 0])
+    return fit
+
+
+def _improves(prior: Prior, new: _Regression, old: _Regression) -> bool:
+    """Whether the new fit is the more probable, at the old one's variance and sparsity."""
+    penalty = prior.penalties(old.support.size, new.support).sum()
+    return bool((old.rss - new.rss) / old.variance > penalty - old.penalties.sum())
+
+
+def _candidates(gram: Gram, fit: _Regression) -> Array:
+    """Return the support's neighbours, and the columns most correlated with the residual."""
+    model = gram.model
+    sizes = np.maximum(fit.correlations, 0) if model.nonneg else np.abs(fit.correlations)
+    count = min(NEIGHBOURS + fit.support.size // 4, model.n)
+    scores = sizes**2 / model.squared_norms
+    scores[fit.support] = 0
+    strongest = np.argpartition(-scores, count - 1)[:count]
+    neighbours = [gram.neighbours(j) for j in fit.support.tolist()]
+    return np.setdiff1d(np.concatenate([strongest, *neighbours]), fit.support)
+
+
+class _Neighbourhood:
+    """The gain of each single move from a fit. Swaps have a row for each entry that may leave."""
+
+    def __init__(self, gram: Gram, prior: Prior, fit: _Regression) -> None:
+        self._model = gram.model
+        self._prior = prior
+        self._fit = fit
+        self._candidates = _candidates(gram, fit)
+        self._squared_norms = gram.diagonal(self._candidates)
+        cross = gram.block(fit.support, self._candidates)
+        self._coefficients = fit.inverse @ cross  # of each candidate, regressed on the support
+        partial_norms = self._squared_norms - (cross.conj() * self._coefficients).real.sum(axis=0)
+        correlations = fit.correlations[self._candidates]
+
+        self._drop_gains = fit.penalties - fit.significance
+        self._drop_gains[self._model.unpenalised[fit.support]] = -np.inf
+        _, self._add_gains = self._entering(correlations, partial_norms)
+        # A swap is a drop, which changes the correlations and the partial norms, and then an add.
+        per_diagonal = self._coefficients.conj() / fit.inverse_diagonal[:, None]
+        self._swap_values, gains_after_drop = self._entering(
+            correlations + per_diagonal * fit.values[:, None],
+            partial_norms + (per_diagonal * self._coefficients).real,
         )
+        self._swap_gains = self._drop_gains[:, None] + gains_after_drop
 
-    def weigh(self) -> None:
-        """Choose the `candidates`, and find the worth of `drops`, `adds` and `swaps`."""
-        gram, model, support, k = self.gram, self.gram.model, self.support, self.support.size
-        pulls = np.maximum(self.pulls, 0) if model.nonneg else np.abs(self.pulls)
-        count = model.n if model.n <= _FEW_COLUMNS else NEIGHBOURS + k // 4
-        favoured = np.argpartition(-(pulls**2) / model.squares, count - 1)[:count]
-        near = [gram.neighbours(j) for j in support.tolist()]
-        self.candidates = others = np.setdiff1d(np.concatenate([favoured, *near]), support)
-        across, self.squares = gram.block(support, others).conj(), gram.squares(others)
-        self.links = links = self.inverse @ across
-        rooms = self.squares * (1 + self._ridge) - (across.conj() * links).real.sum(axis=0)
-
-        def entering(pulls: Array, rooms: Array) -> tuple[Array, Array]:
-            usable = (rooms > _INDEPENDENT * self.squares) & (self.squares > 0)
-            usable &= pulls.real > 0 if model.nonneg else True
-            values = pulls / np.where(usable, rooms, np.inf)
-            worth = (values * pulls.conj()).real / self.variance
-            return values, np.where(usable, worth - self.prior.prices(k, values, others), -np.inf)
-
-        self.drops = np.where(model.free[support], -np.inf, self.prices - self.evidence)
-        self.adds = entering(self.pulls[others], rooms)[1]
-        self.swapped, swaps = entering(
-            self.pulls[others] + links.conj() * (self.values / self.pivots)[:, None],
-            rooms + np.abs(links) ** 2 / self.pivots[:, None],
-        )
-        self.swaps = swaps + self.drops[:, None]
+    def _entering(self, correlations: Array, partial_norms: Array) -> tuple[Array, Array]:
+        """Return the value with which each candidate would enter, and the gain."""
+        allowed = partial_norms > _COLLINEARITY_TOLERANCE * self._squared_norms
+        allowed &= self._squared_norms > 0
+        if self._model.nonneg:
+            allowed &= correlations > 0
+        values = correlations / np.where(allowed, partial_norms, np.inf)
+        significance = (values * correlations.conj()).real / self._fit.variance
+        penalties = self._prior.penalties(self._fit.support.size, self._candidates)
+        return values, np.where(allowed, significance - penalties, -np.inf)
 
     def moves(self) -> list[_Move]:
-        """Return the moves that help, best first. With a known size, reaching that comes first."""
-        model, k, size = self.gram.model, self.support.size, self.prior.size
-        drops = [_Move(worth, i, -1) for i, worth in enumerate(self.drops.tolist())]
-        adds = [_Move(worth, -1, j) for j, worth in enumerate(self.adds.tolist())]
-        if size and k != size:
-            best = max(drops if k > size else adds, default=None)
-            return [best] if best and best.worth > -np.inf else []
-        moves = [] if size else drops + adds * (k + 1 < model.m)
-        if self.swaps.size:
-            best_of = self.swaps.argmax(axis=1).tolist()
-            moves += [_Move(self.swaps[i, j], i, j) for i, j in enumerate(best_of)]
-        return sorted((move for move in moves if move.worth > _WORTHWHILE), reverse=True)
+        """Return the moves that gain, best first. Reaching a known sparsity comes before all."""
+        k = self._fit.support.size
+        sparsity = self._prior.sparsity
+        drops = [_Move(gain, leaves=i) for i, gain in enumerate(self._drop_gains.tolist())]
+        adds = [_Move(gain, enters=j) for j, gain in enumerate(self._add_gains.tolist())]
+        if sparsity is not None and k != sparsity:
+            return _best_first(drops if k > sparsity else adds, above=-np.inf)[:1]
+        moves = []
+        if self._candidates.size:
+            for i, j in enumerate(self._swap_gains.argmax(axis=1).tolist()):
+                moves.append(_Move(self._swap_gains[i, j], leaves=i, enters=j))
+        if sparsity is None:
+            moves += drops
+            if k + 1 < self._model.m:
+                moves += adds
+        return _best_first(moves, above=0.0)
 
-    def after(self, moves: list[_Move]) -> Array:
+    def support_after(self, moves: list[_Move]) -> Array:
         """Return the support after each of the moves that no better one interferes with."""
-        busy, stays = np.zeros(self.support.size, bool), np.ones(self.support.size, bool)
-        entered: list[int] = []
-        for _, i, j in moves:
-            ties = np.zeros(busy.size)
-            if i >= 0:
-                ties += np.abs(self.inverse[i]) ** 2 / self.pivots[i]
-            if j >= 0:
-                ties += np.abs(self.links[:, j]) ** 2 / self.squares[j]
-            touched = ties > _APART**2 * self.pivots
-            if (touched & busy).any() or (j >= 0 and self._overlaps(entered, j)):
+        fit = self._fit
+        disturbed = np.zeros(fit.support.size, bool)
+        stays = np.ones(fit.support.size, bool)
+        enters = np.zeros(self._candidates.size, bool)
+        for move in moves:
+            coupling = np.zeros(fit.support.size)
+            if (i := move.leaves) is not None:
+                coupling += np.abs(fit.inverse[i]) ** 2 / fit.inverse_diagonal[i]
+            if (j := move.enters) is not None:
+                coupling += np.abs(self._coefficients[:, j]) ** 2 / self._squared_norms[j]
+            affected = coupling > _INDEPENDENT_CORRELATION**2 * fit.inverse_diagonal
+            if (affected & disturbed).any():
                 continue
-            busy |= touched
-            if i >= 0:
+            disturbed |= affected
+            if i is not None:
                 stays[i] = False
-            entered += [j] * (j >= 0)
-        return np.sort(np.concatenate([self.support[stays], self.candidates[entered]]))
+            if j is not None:
+                enters[j] = True
+        return np.union1d(fit.support[stays], self._candidates[enters])
 
-    def _overlaps(self, entered: list[int], j: int) -> bool:
-        if not entered:
-            return False
-        products = self.gram.block(self.candidates[entered], self.candidates[[j]])[:, 0]
-        limits = _APART**2 * self.squares[entered] * self.squares[j]
-        return bool((np.abs(products) ** 2 > limits).any())
-
-    def average(self) -> Array:
-        """Return the mean of x over each entry's staying, leaving or moving."""
-        worths = np.column_stack([np.zeros(self.support.size), self.drops, self.swaps])
-        odds = np.exp((worths - worths.max(axis=1, keepdims=True)) * self.gram.model.width / 2)
-        odds[odds < UNLIKELY / 4] = 0
-        chances = odds / odds.sum(axis=1, keepdims=True)
-        moved = chances[:, 2:] * self.swapped
-        # An entry that leaves hands its part to the others, and one that enters takes from them.
-        left = (1 - chances[:, 0]) * self.values - (moved * self.links).sum(axis=1)
-        x, arrived = self.x.copy(), moved.sum(axis=0)
-        x[self.candidates] = arrived
-        x[self.support] -= self.inverse @ (left / self.pivots) + self.links @ arrived
-        return np.maximum(x, 0) if self.gram.model.nonneg else x
+    def posterior_mean(self) -> Array:
+        """Return the mean of x over each entry's staying, leaving or moving to another column."""
+        fit = self._fit
+        gains = np.column_stack([np.zeros(fit.support.size), self._drop_gains, self._swap_gains])
+        odds = np.exp((gains - gains.max(axis=1, keepdims=True)) * self._model.width / 2)
+        odds[odds < LEAST_PROBABILITY / 4] = 0
+        probabilities = odds / odds.sum(axis=1, keepdims=True)
+        moved = probabilities[:, 2:] * self._swap_values
+        entered = moved.sum(axis=0)
+        # The rest of the support makes up for an entry that leaves, and yields to one that enters.
+        removed = (1 - probabilities[:, 0]) * fit.values - (moved * self._coefficients).sum(axis=1)
+        x = fit.x.copy()
+        x[self._candidates] = entered
+        x[fit.support] -= fit.inverse @ (removed / fit.inverse_diagonal)
+        x[fit.support] -= self._coefficients @ entered
+        return np.maximum(x, 0) if self._model.nonneg else x
 
 
-def _climb(gram: Gram, prior: Prior, support: Array, variance: float, most: float) -> _State:
-    """Make moves from this support until none helps."""
-    model = gram.model
-
-    def settle(support: Array, variance: float) -> _State:
-        ridge = max(variance / most, _LEAST_RIDGE)
-        state = _State(gram, prior, support, ridge)
-        while model.nonneg and state.values.min(initial=0.0) < 0:
-            state = _State(gram, prior, state.support[state.values > 0], ridge)
-        return state
-
-    state, seen = settle(support, variance), set()
-    for _ in range(_MOST_ROUNDS):
-        state.weigh()
-        seen.add(state.support.tobytes())
-        if not (moves := state.moves()) or model.monitor.pause():
-            break
-        following = settle(state.after(moves), state.variance)
-        if len(moves) > 1 and not following.is_better(state):
-            following = settle(state.after(moves[:1]), state.variance)
-        if following.support.tobytes() in seen or not gram.is_affordable(following.support.size):
-            break
-        state = following
-    state = settle(state.support, state.variance)
-    state.weigh()
-    return state
+def _best_first(moves: list[_Move], above: float) -> list[_Move]:
+    return sorted((move for move in moves if move.gain > above), key=lambda move: -move.gain)
 
 
-def exchange(gram: Gram, prior: Prior, fit: Sparse, minimiser: Array) -> Sparse:
-    """Improve a fit. Moves can stick, so start from the minimiser too if its support is small."""
-    model, variance = gram.model, prior.variance(fit.rss, fit.support.size)
-    # Without a mild ridge, close columns fit the noise with huge opposite entries. No entry should
-    # explain much more than the single best column does.
-    most = (np.abs(model.rmatvec(model.b)) ** 2 / model.squares).max()
-    for j in fit.support.tolist():
+def exchange(gram: Gram, prior: Prior, start: SparseFit) -> SparseFit:
+    """Improve a fit until no move gains."""
+    monitor = gram.model.monitor
+    for j in start.support.tolist():  # most of the products are made here
         gram.neighbours(j)
-        if model.monitor.pause():
-            return fit
-    if not most:
-        return fit
-    state, wider = _climb(gram, prior, fit.support, variance, most), np.flatnonzero(minimiser)
-    if fit.support.size < wider.size <= min(_SMALL_SUPPORT, model.m / 2) and not model.monitor.halt:
-        other = _climb(gram, prior, wider, state.variance, most)
-        fits = other.support.size == (prior.size or other.support.size)
-        state = other if fits and other.is_better(state) else state
-    x = state.x if prior.size else state.average()
-    return Sparse(x, state.support, state.rss, count_marginal(state.evidence, state.prices))
+        if monitor.pause():
+            return start
+    fit = _regress(gram, prior, start.support)
+    neighbourhood = _Neighbourhood(gram, prior, fit)
+    visited: set[bytes] = set()
+    for _ in range(_MOST_ROUNDS):
+        visited.add(fit.support.tobytes())
+        moves = neighbourhood.moves()
+        if not moves or monitor.pause():
+            break
+        following = _regress(gram, prior, neighbourhood.support_after(moves))
+        if len(moves) > 1 and not _improves(prior, following, fit):
+            following = _regress(gram, prior, neighbourhood.support_after(moves[:1]))
+        if following.support.tobytes() in visited or not gram.is_affordable(following.support.size):
+            break
+        fit = following
+        neighbourhood = _Neighbourhood(gram, prior, fit)
+    return SparseFit(
+        x=neighbourhood.posterior_mean() if prior.sparsity is None else fit.x,
+        support=fit.support,
+        rss=fit.rss,
+        marginal=count_marginal(fit.significance, fit.penalties),
+    )

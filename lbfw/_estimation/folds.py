@@ -1,7 +1,13 @@
-"""Split the data into a part to fit and an independent part that judges the fit."""
+"""Split the data into a part to fit and an independent part that judges the fit.
+
+Either some rows are held out, or all are perturbed as by Oliveira, Lei and Tibshirani, "Unbiased
+risk estimation in the normal means problem via coupled bootstrap techniques" (2021): if z is
+distributed as the noise in b, then b + α z and b − z / α have independent errors.
+"""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,87 +20,98 @@ from lbfw._types import Array
 FEWEST_ROWS = 10
 
 #: The share of the rows in a held-out set.
-HELD = 0.15
+HELD_OUT_SHARE = 0.15
 
 # Sets take turns until this many samples have been held out, or there are `_MOST_FOLDS`.
-_ENOUGH = 60
+_ENOUGH_SAMPLES = 60
 _MOST_FOLDS = 4
 
 # A row with this many times the usual energy, as a spectrum's centre has, cannot be spared.
-_DOMINANT = 100.0
+_DOMINANT_ENERGY = 100.0
 
 # That goes for at most this share of the rows.
-_MOST_DOMINANT = 0.02
-
-# Noise of this many times the data's own is added to the part to fit. It then loses as much
-# information as if `HELD` of the rows were held out.
-_ADDED = math.sqrt(HELD / (1 - HELD))
+_MOST_DOMINANT_SHARE = 0.02
 
 
 class Fold(NamedTuple):
-    """A problem with part of the information that the `whole` has."""
+    """A problem with part of the information that the whole has."""
 
-    whole: Posed
     posed: Posed
+    x_scale: float  # from this problem's units to the whole's
+    b_scale: float
     residual: Callable[[Array], Array]  # on the other part, of an x in the whole's units
 
-    def lift(self, x: Array) -> Array:
-        """Return an x of this fold in the units of the whole."""
-        return x * (self.posed.units.x / self.whole.units.x)
+
+def _fold(whole: Posed, part: Posed, residual: Callable[[Array], Array]) -> Fold:
+    return Fold(
+        posed=part,
+        x_scale=part.units.x / whole.units.x,
+        b_scale=part.units.b / whole.units.b,
+        residual=residual,
+    )
 
 
 def row_count(posed: Posed) -> int:
     """Count the rows; one of several channels is one row."""
     repeats = posed.problem.survey.operator._repeats
-    return posed.samples.size // (repeats[1] if repeats else 1)
+    channels = repeats[1] if repeats else 1
+    return posed.samples.size // channels
 
 
-def _count(size: float) -> int:
-    return min(math.ceil(_ENOUGH / size), _MOST_FOLDS)
+def _fold_count(samples_in_each: float) -> int:
+    return min(math.ceil(_ENOUGH_SAMPLES / samples_in_each), _MOST_FOLDS)
+
+
+def _residual(posed: Posed, b: Array, x: Array) -> Array:
+    return b - posed.problem.model.matvec(x)
 
 
 def _residual_on(posed: Posed, held: Array) -> Callable[[Array], Array]:
     """Return the function x ↦ b − A x on these real numbers of b."""
-    model, b = posed.problem.model, posed.problem.task.b[held]
-    survey, matrix = model.survey, model.survey.matrix
+    b = posed.problem.task.b
+    survey = posed.problem.survey
+    matrix = survey.matrix
     if isinstance(matrix, Dense) and (survey.m, survey.n) == matrix.shape:
-        stored = matrix._stored
-        rows = stored.take(held, 1).T if matrix._by_columns else stored[held]
-        return lambda x: b - rows @ (survey.gain * x)
-    return lambda x: b - model.matvec(x)[held]
+        rows = matrix._stored.take(held, 1).T if matrix._by_columns else matrix._stored[held]
+        return lambda x: b[held] - rows @ (survey.gain * x)
+    return lambda x: _residual(posed, b, x)[held]
 
 
 def held_out(posed: Posed) -> list[Fold]:
     """Return folds that each hold out other rows."""
-    rows, problem = row_count(posed), posed.problem
-    channels, size = posed.samples.size // rows, max(round(HELD * rows), 2)
+    problem = posed.problem
+    rows = row_count(posed)
+    channels = posed.samples.size // rows
     energies = (problem.rest.reshape(rows, -1) ** 2).sum(axis=1)
     usual = np.minimum(energies, energies.mean()).mean()
-    bar = max(_DOMINANT * usual, np.quantile(energies, 1 - _MOST_DOMINANT))
-    order, folds = np.random.default_rng(0).permutation(np.flatnonzero(energies <= bar)), []
-    for turn in range(_count(size * channels)):
+    dominant = max(_DOMINANT_ENERGY * usual, np.quantile(energies, 1 - _MOST_DOMINANT_SHARE))
+    order = np.random.default_rng(0).permutation(np.flatnonzero(energies <= dominant))
+    size = max(round(HELD_OUT_SHARE * rows), 2)
+    folds = []
+    for turn in range(_fold_count(size * channels)):
         keep = np.ones(rows, bool)
         keep[order[turn * size : (turn + 1) * size]] = False
         held = np.flatnonzero(~keep.repeat(problem.survey.m // rows))
         part = Posed(posed.setup.on_rows(keep.repeat(channels)), posed.samples)
-        folds.append(Fold(posed, part, _residual_on(posed, held)))
+        folds.append(_fold(posed, part, _residual_on(posed, held)))
     return folds
 
 
 def perturbed(posed: Posed, std: float) -> list[Fold]:
-    """Return folds for rows that cannot predict one another, if each real number has this noise.
-
-    For more noise z of that size, b + α z and b − z / α have independent errors.
-    """
-    problem, rng, folds = posed.problem, np.random.default_rng(0), []
-    keep, dtype = posed.setup.keep, float if problem.survey.y_width == 1 else complex
-    for _ in range(_count(HELD * HELD * posed.samples.size)):
-        z = std * rng.standard_normal(problem.survey.m)
-
-        def residual(x: Array, other: Array = problem.task.b - z / _ADDED) -> Array:
-            return other - problem.model.matvec(x)
-
-        data = np.zeros(posed.samples.size if keep is None else keep.size, dtype)
-        data[... if keep is None else keep] = (problem.task.b + _ADDED * z).view(dtype)
-        folds.append(Fold(posed, Posed(posed.setup, data * posed.units.b), residual))
+    """Return folds for rows that cannot predict one another, if each real number has this noise."""
+    b = posed.problem.task.b
+    keep = posed.setup.keep
+    if keep is None:
+        keep = np.ones(posed.samples.size, bool)
+    dtype = float if posed.problem.survey.y_width == 1 else complex
+    # The part to fit loses as much information as if rows were held out.
+    alpha = math.sqrt(HELD_OUT_SHARE / (1 - HELD_OUT_SHARE))
+    rng = np.random.default_rng(0)
+    folds = []
+    for _ in range(_fold_count(HELD_OUT_SHARE**2 * posed.samples.size)):
+        z = std * rng.standard_normal(b.size)
+        data = np.zeros(keep.size, dtype)
+        data[keep] = (b + alpha * z).view(dtype)
+        part = Posed(posed.setup, data * posed.units.b)
+        folds.append(_fold(posed, part, partial(_residual, posed, b - z / alpha)))
     return folds

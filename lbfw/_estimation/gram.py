@@ -1,79 +1,95 @@
-"""Rows of the Gram matrix AᴴA, each made by two products when it is first asked for."""
+"""Columns of the Gram matrix G = AᴴA, each made by two products when it is first asked for."""
+
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.linear import Linear, square
+from lbfw._estimation.linear import LinearModel, squared_norm
+from lbfw._kernels.vectors import EPSILON
 from lbfw._types import Array
 
-# The most rows that a support may need, and the most numbers in them.
-_MOST_ROWS, _MOST_NUMBERS = 500, 10_000_000
-
-# An entry under this share of its row's largest is rounding. A blur's rows are then short.
-_NEGLIGIBLE = 1e-14
+# The most rows of G that a support may need, and the most numbers in them.
+_MOST_ROWS = 500
+_MOST_NUMBERS = 10_000_000
 
 # Columns with a cosine above this are neighbours: noise can put a spike on the wrong one.
-_NEIGHBOURLY = 0.5
-
-# Whether there are any is judged from this many columns.
-_SAMPLE = 4
+_NEIGHBOUR_COSINE = 0.5
 
 #: This many of a column's closest neighbours are remembered.
 NEIGHBOURS = 6
 
 
+class _SparseVector(NamedTuple):
+    indices: Array
+    values: Array
+
+
 class Gram:
-    def __init__(self, model: Linear) -> None:
-        self.model, stored = model, model.problem.survey.matrix is not None
-        self._squares = model.squares.copy() if stored else np.full(model.n, np.nan)
-        self._rows: dict[int, tuple[Array, Array]] = {}  # the places and values of the nonzeros
+    def __init__(self, model: LinearModel) -> None:
+        self.model = model
+        self._diagonal = np.full(model.n, np.nan)
+        if model.stored:
+            self._diagonal[:] = model.squared_norms
+        self._columns: dict[int, _SparseVector] = {}
         self._neighbours: dict[int, Array] = {}
-        self._spread = np.zeros(model.n, model.dtype)
 
-    def _column(self, j: int) -> Array:
-        return self.model.problem.model.columns(np.array([j * self.model.width]))[0]
+    @cached_property
+    def data_correlations(self) -> Array:
+        """Aᴴb"""
+        return self.model.rmatvec(self.model.b)
 
-    def _row(self, j: int) -> tuple[Array, Array]:
-        if j not in self._rows:
-            row = self.model.rmatvec(self._column(j))
-            sizes = np.abs(row) / np.sqrt(self.model.squares)
-            places = np.flatnonzero(sizes > _NEGLIGIBLE * np.sqrt(row[j].real))
-            self._rows[j], self._squares[j] = (places, row[places]), row[j].real
-        return self._rows[j]
+    def _column(self, j: int) -> _SparseVector:
+        """Return Aᴴaⱼ without the entries that are rounding. A blur's is then short."""
+        if j not in self._columns:
+            model = self.model
+            column = model.rmatvec(model.column(j))
+            self._diagonal[j] = column[j].real
+            sizes = np.abs(column) / np.sqrt(model.squared_norms)
+            indices = np.flatnonzero(sizes > 50 * EPSILON * np.sqrt(column[j].real))
+            self._columns[j] = _SparseVector(indices=indices, values=column[indices])
+        return self._columns[j]
 
-    def block(self, columns: Array, entries: Array) -> Array:
-        """Return these entries of Aᴴ aⱼ, in a row for each j of `columns`."""
-        block = np.empty((columns.size, entries.size), self.model.dtype)
-        for out, j in zip(block, columns.tolist(), strict=True):
-            places, values = self._row(j)
-            self._spread[places] = values
-            out[:] = self._spread[entries]
-            self._spread[places] = 0
-        return block
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Return G[rows, columns]. Only the `rows` cost products."""
+        block = np.empty((rows.size, columns.size), self.model.dtype)
+        dense = np.zeros(self.model.n, self.model.dtype)
+        for i, j in enumerate(rows.tolist()):
+            column = self._column(j)
+            dense[column.indices] = column.values
+            block[i] = dense[columns]
+            dense[column.indices] = 0
+        return block.conj()
 
-    def squares(self, entries: Array) -> Array:
-        """Return ‖aⱼ‖² exactly."""
-        for j in entries[np.isnan(self._squares[entries])].tolist():
-            # Once time is up, zero keeps a column from being chosen.
-            self._squares[j] = 0.0 if self.model.monitor.pause() else square(self._column(j))
-        return self._squares[entries]
+    def diagonal(self, entries: Array) -> Array:
+        """Return ‖aⱼ‖² exactly. Once time is up, zero keeps a new column from being chosen."""
+        for j in entries[np.isnan(self._diagonal[entries])].tolist():
+            out_of_time = self.model.monitor.pause()
+            self._diagonal[j] = 0.0 if out_of_time else squared_norm(self.model.column(j))
+        return self._diagonal[entries]
 
     def neighbours(self, j: int) -> Array:
-        """Return the other columns that are most like column j."""
+        """Return the other columns that are most correlated with column j."""
         if j not in self._neighbours:
-            (places, values), squares = self._row(j), self.model.squares
-            cosines = np.abs(values) / np.sqrt(squares[places] * squares[j]) * (places != j)
-            near = np.flatnonzero(cosines > _NEIGHBOURLY)
-            self._neighbours[j] = places[near[np.argsort(-cosines[near])[:NEIGHBOURS]]]
+            column = self._column(j)
+            squared_norms = self.model.squared_norms
+            norms = np.sqrt(squared_norms[column.indices] * squared_norms[j])
+            cosines = np.abs(column.values) / norms
+            near = np.flatnonzero((cosines > _NEIGHBOUR_COSINE) & (column.indices != j))
+            nearest = near[np.argsort(-cosines[near])[:NEIGHBOURS]]
+            self._neighbours[j] = column.indices[nearest]
         return self._neighbours[j]
 
-    def has_neighbours(self, x: Array) -> bool:
-        """Whether the columns that matter to x have close neighbours, as a blur's do."""
-        sizes = np.abs(x) ** 2 * self.model.squares * ~self.model.free
-        chosen = np.argsort(-sizes)[: min(_SAMPLE, np.count_nonzero(sizes))]
-        return any(self.neighbours(j).size for j in chosen.tolist())
+    def is_coherent(self, x: Array) -> bool:
+        """Whether the columns that matter most to x have neighbours, as a blur's do."""
+        energies = np.abs(x) ** 2 * self.model.squared_norms
+        energies[self.model.unpenalised] = 0
+        strongest = np.argsort(-energies)[: min(NEIGHBOURS, np.count_nonzero(energies))]
+        return any(self.neighbours(j).size for j in strongest.tolist())
 
     def is_affordable(self, k: int) -> bool:
-        """Whether a support of k entries can have its rows, going by those made so far."""
-        model, lengths = self.model, [places.size for places, _ in self._rows.values()]
-        linear = model.width <= model.problem.survey.y_width  # over the numbers that x is made of
-        return linear and k <= _MOST_ROWS and k * sum(lengths) <= _MOST_NUMBERS * len(lengths) + 1
+        """Whether a support of k entries can have its part of G, going by what has been made."""
+        if not self.model.linear_over_entries:
+            return False
+        numbers = sum(column.indices.size for column in self._columns.values())
+        return k <= _MOST_ROWS and k * numbers <= _MOST_NUMBERS * len(self._columns)

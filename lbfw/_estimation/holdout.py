@@ -1,4 +1,8 @@
-"""Choose λ when the noise is unknown."""
+"""Choose λ when the noise is unknown: by held-out rows, or else by Stein's estimate of the error.
+
+The second is for an A whose rows are orthogonal in effect, so that fitting some says nothing of the
+others. `curve` has the formulas.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,7 +18,7 @@ from lbfw._problem.problem import Point, Problem
 from lbfw._setup.posed import Posed
 
 # Predictions with under this share of the energy that is fitted show rows that share nothing.
-_UNRELATED = 1e-3
+_UNRELATED_ENERGY_SHARE = 1e-3
 
 _ADVICE = "pass noise_norm, or a number as lam"
 
@@ -32,12 +36,14 @@ def _is_orthogonal(problem: Problem) -> bool:
 
 def _are_unrelated(curve: Curve) -> bool:
     """Whether fitting some rows has left the predictions for the others where they were."""
-    first, last = curve.trials[0], curve.trials[-1]
-    moved = np.mean((last.residual - first.residual) ** 2)
-    return bool(moved < _UNRELATED * (first.fitted - last.fitted) ** 2)
+    first = curve.trials[0]
+    last = curve.trials[-1]
+    predicted = np.mean((last.residual - first.residual) ** 2)
+    fitted = (first.training_error - last.training_error) ** 2
+    return bool(predicted < _UNRELATED_ENERGY_SHARE * fitted)
 
 
-def _evident_variance(problem: Problem) -> float:
+def _direct_variance(problem: Problem) -> float:
     """Return the noise variance of data in which each entry of x can be seen on its own."""
     survey = problem.survey
     if not _is_orthogonal(problem):
@@ -54,7 +60,7 @@ def validate(posed: Posed, first: float, monitor: Monitor, variance: float | Non
     """
     problem = posed.problem
     if not (problem.model.separable and _is_orthogonal(problem)):
-        curve = Curve(held_out(posed), first)
+        curve = Curve(posed, held_out(posed), first)
         curve.descend(monitor)
         if monitor.halt or not _are_unrelated(curve):
             return curve
@@ -63,24 +69,30 @@ def validate(posed: Posed, first: float, monitor: Monitor, variance: float | Non
             "lam='auto' needs rows that predict one another, and here each sees a part of x that "
             f"no other does; {_ADVICE}"
         )
-    variance = _evident_variance(problem) if variance is None else variance
-    curve = Curve(perturbed(posed, math.sqrt(variance)), first, variance)
+    if variance is None:
+        variance = _direct_variance(problem)
+    curve = Curve(posed, perturbed(posed, math.sqrt(variance)), first, variance)
     curve.descend(monitor)
     return curve
 
 
 def choose(posed: Posed, monitor: Monitor) -> Choice:
     """Return the λ that predicts best, and a start for solving with it on all rows."""
-    if (rows := row_count(posed)) < FEWEST_ROWS:
+    rows = row_count(posed)
+    if rows < FEWEST_ROWS:
         raise ValueError(
             f"lam='auto' holds out some rows, so it needs at least {FEWEST_ROWS}, and b has "
             f"{rows}; {_ADVICE}"
         )
-    if not (first := first_lam(posed)):
-        return Choice(posed.units.lam, Point())
+    first = first_lam(posed)
+    if first == 0:
+        return Choice(lam=posed.units.lam, start=Point())
     curve = validate(posed, first, monitor)
-    lam, remark = curve.choice(), ""
-    if lam >= first * (1 - 1e-9) and not monitor.halt:
-        lam, remark = first, "no λ predicts held-out data better than an x whose penalty is zero"
-        remark += ", so b is noise, or x is not sparse enough for so few rows"
-    return Choice(lam, curve.folds[0].posed.units.export(Point(curve.starts[0])), remark)
+    lam = curve.choice()
+    remark = ""
+    if lam == first and not monitor.halt:
+        remark = (
+            "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or "
+            "x is not sparse enough for so few rows"
+        )
+    return Choice(lam=lam, start=posed.units.export(Point(curve.best_x)), remark=remark)

@@ -1,4 +1,9 @@
-"""Read the level of white noise off values of which many hold nothing else."""
+"""Estimate the variance of white noise from values of which many hold nothing else.
+
+Donoho and Johnstone, "Ideal spatial adaptation by wavelet shrinkage" (1994), take
+σ = median |v| / 0.6745, which suits a few large values anywhere. In a picture or a spectrum the
+small values are many but lie together, and a low quantile of the local mean square does better.
+"""
 
 import math
 
@@ -7,45 +12,56 @@ import numpy as np
 from lbfw._types import Array
 
 #: The median size of a standard normal number.
-MEDIAN_SIZE = 0.6745
+NORMAL_MEDIAN_SIZE = 0.6745
 
-# A region has about this many values, or else this share of all, but no fewer than `_SMALLEST`.
-_REGION, _REGION_SHARE, _SMALLEST = 100, 0.125, 25
+#: A difference of this many standard errors is no chance.
+SIGNIFICANT_ERRORS = 4.0
 
-# The quiet regions are those at this quantile. Those at the second show whether it is a plateau.
-_QUANTILES = 0.03, 0.2
+# One variance is clearly above another beyond this ratio, and then those standard errors.
+_CLEAR_RATIO = 1.2
 
-# It counts only if it is under this share of the overall level, which chance does not bring about.
-_DISTINCT = 0.6
+# A window has about this many values, but at most an eighth of all; it is too small with a quarter.
+_WINDOW = 100
+
+# The quiet windows are those at the first quantile. The second shows whether they are a plateau.
+_QUIET_QUANTILES = 0.03, 0.2
 
 
-def smooth(values: Array, shape: tuple[int, ...], count: float) -> Array:
-    """Average each value with about `count` of those nearest to it in this shape."""
+def exceeds(variance: float, other: float, count: float) -> bool:
+    """Whether a variance, estimated from `count` real numbers, is clearly above the other."""
+    relative_error = math.sqrt(2 / max(count, 1))
+    return variance > other * _CLEAR_RATIO * (1 + SIGNIFICANT_ERRORS * relative_error)
+
+
+def local_mean(values: Array, shape: tuple[int, ...], count: float) -> Array:
+    """Average each non-negative value with about `count` of those nearest to it in this shape."""
     from scipy.ndimage import uniform_filter
 
-    side = 2 * int(count ** (1 / max(sum(length > 1 for length in shape), 1)) / 2) + 1
-    return np.maximum(uniform_filter(values.reshape(shape), side), 0).ravel()
+    dimensions = max(sum(length > 1 for length in shape), 1)
+    radius = int(count ** (1 / dimensions) / 2)
+    means = uniform_filter(values.reshape(shape), 2 * radius + 1)
+    return np.maximum(means, 0).ravel()
 
 
-def quiet_variance(squares: Array, shape: tuple[int, ...], overall: float) -> float:
-    """Return the mean of the squares where it is lowest, or `overall` unless that is far above."""
+def _quiet_variance(squares: Array, shape: tuple[int, ...], overall: float) -> float:
+    """Return the mean of the squares where it is lowest, if that is under `overall`."""
     from scipy.special import chdtri
 
-    if (count := min(_REGION, _REGION_SHARE * squares.size)) < _SMALLEST:
+    window = min(_WINDOW, squares.size / 8)
+    if window < _WINDOW / 4:
         return overall
-    of_noise = chdtri(count, 1 - np.array(_QUANTILES)) / count
-    quiet, next_up = np.quantile(smooth(squares, shape, count), _QUANTILES) / of_noise
-    if quiet >= _DISTINCT * overall:
+    quantiles = np.quantile(local_mean(squares, shape, window), _QUIET_QUANTILES)
+    of_unit_noise = chdtri(window, 1 - np.array(_QUIET_QUANTILES)) / window
+    quietest, next_quietest = quantiles / of_unit_noise
+    if quietest >= overall:
         return overall
-    # Without a plateau even the quiet regions hold signal, and the noise lies further down.
-    return float(quiet * min(quiet / (next_up or math.inf), 1.0))
+    if quietest < next_quietest:  # no plateau: even these windows hold signal, so extrapolate
+        return float(quietest * (quietest / next_quietest))
+    return float(quietest)
 
 
 def noise_variance(values: Array, shape: tuple[int, ...]) -> float:
-    """Return the variance of the noise in each real number of an array, which may be interleaved.
-
-    The median suits a few large values anywhere, and the quietest region suits a picture or a
-    spectrum, whose small values are many but lie together.
-    """
+    """Return the noise variance in each real number of an array, which may be interleaved."""
     squares = (values * values).reshape(math.prod(shape), -1).mean(axis=1)
-    return quiet_variance(squares, shape, float(np.median(np.abs(values)) / MEDIAN_SIZE) ** 2)
+    deviation = float(np.median(np.abs(values))) / NORMAL_MEDIAN_SIZE
+    return _quiet_variance(squares, shape, deviation**2)

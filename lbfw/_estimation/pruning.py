@@ -1,79 +1,83 @@
-"""Keep the entries that stand out of the noise and refit them, all at a time, by products alone.
+"""Keep the significant entries and refit them, all at a time, by products alone.
 
-Foucart, "Hard thresholding pursuit" (2011), with the threshold set by the noise. Each entry is
-judged as if its column were unrelated to the others.
+Foucart, "Hard thresholding pursuit" (2011), with the threshold set by the noise. Each column is
+taken to be unrelated to the k of the support, so that cⱼ = (1 − k / m) ‖aⱼ‖² of it lies outside
+their span. A round is
+
+    z = x + Aᴴ(b − A x) / c,   S = {j : cⱼ |zⱼ|² / σ² > penaltyⱼ},   x = least squares on S.
 """
 
 import numpy as np
 
-from lbfw._estimation.linear import Linear, square
-from lbfw._estimation.prior import DECAYING, UNLIKELY, Prior, Sparse, count_marginal
+from lbfw._estimation.linear import LinearModel, squared_norm
+from lbfw._estimation.prior import (
+    COMPRESSIBLE_SHARE,
+    LEAST_PROBABILITY,
+    Prior,
+    SparseFit,
+    count_marginal,
+)
 from lbfw._types import Array
 
-# A round keeps at least this share of the support: each drop sharpens the verdict on the rest.
-_LEAST_KEPT = 0.6
+# A round keeps at least this share of the support: each drop sharpens the test of the rest.
+_LEAST_KEPT_SHARE = 0.6
 
 # The support stays below this share of m, where conjugate gradients are still quick.
-_FULLEST = 0.7
+_LARGEST_SUPPORT_SHARE = 0.7
 
-# A sparse signal has shed most false entries after this many rounds.
-_TRIAL_ROUNDS = 3
-
-# So many marginal entries are no chance.
-_MANY = 10
-
-# The rounds end once they change under this share of the support, or at this many.
-_STILL, _MOST_ROUNDS = 0.01, 30
+_MOST_ROUNDS = 30
 
 
-def _judge(model: Linear, x: Array, residual: Array, k: int) -> tuple[Array, Array]:
-    """Return each entry's least squares value beside k others, and what it then gains."""
-    curvature = model.squares * model.fresh(k)
-    values = x + model.rmatvec(residual) / curvature
-    values = np.maximum(values, 0) if model.nonneg else values
-    return values, np.abs(values) ** 2 * curvature
+def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> SparseFit:
+    """Return the fit that is reached from the ℓ1 minimiser x.
 
-
-def prune(model: Linear, prior: Prior, x: Array, clustered: bool) -> Sparse:
-    """Return the estimate that is found from the ℓ1 minimiser x.
-
-    If x is `clustered` and proves to decay, a filter will do better, so the fit is left rough.
+    If x is `clustered` and proves compressible, a filter will do better, so the fit is left rough.
     """
-    fullest = min(max(int(_FULLEST * model.m), prior.size or 1), model.n)
-    support, residual = np.flatnonzero(x), model.residual(x)
-    seen: set[bytes] = set()
-    for remaining in reversed(range(_MOST_ROUNDS)):
-        k, rss = support.size, square(residual)
-        values, gains = _judge(model, x, residual, min(k, fullest))
-        evidence = gains / prior.variance(rss, min(k, fullest))
-        prices = prior.prices(min(k, fullest) * (1 if seen else _LEAST_KEPT), values)
-        worth = np.where(model.free, np.inf, evidence - prices)
-        marginal = count_marginal(evidence[support], prices[support])
-        wanted = prior.size or int(np.count_nonzero(worth > 0))
-        if (
-            clustered
-            and len(seen) >= _TRIAL_ROUNDS
-            and not prior.size
-            and marginal - max(k - wanted, 0) > DECAYING * wanted > _MANY
-        ):
-            return Sparse(x, support, rss, marginal)
-        count = min(max(wanted, int(_LEAST_KEPT * k) * (remaining > 1)), fullest)
-        following = np.sort(np.argpartition(-worth, count - 1)[:count])
-        changed = np.setxor1d(following, support, assume_unique=True).size
-        settled = changed <= _STILL * k or following.tobytes() in seen
-        if seen and (
-            not remaining or model.monitor.pause() or (settled and k <= (prior.size or k))
-        ):
+    largest_support = max(int(_LARGEST_SUPPORT_SHARE * model.m), prior.sparsity or 1)
+    largest_support = min(largest_support, model.n)
+    support = np.flatnonzero(x)
+    residual = model.residual(x)
+    visited: set[bytes] = set()
+    for rounds in range(_MOST_ROUNDS + 1):
+        k = min(support.size, largest_support)
+        rss = squared_norm(residual)
+        curvature = model.partial_norms(k)
+        values = x + model.rmatvec(residual) / curvature
+        if model.nonneg:
+            values = np.maximum(values, 0)
+        significance = curvature * np.abs(values) ** 2 / prior.variance(rss, k)
+        penalties = prior.penalties(k)
+        gains = np.where(model.unpenalised, np.inf, significance - penalties)
+        marginal = count_marginal(significance[support], penalties[support])
+
+        size = prior.sparsity or int(np.count_nonzero(gains > 0))
+        if clustered and rounds > 0 and prior.sparsity is None:
+            leaving = max(support.size - size, 0)
+            if marginal - leaving > COMPRESSIBLE_SHARE * size:
+                return SparseFit(x=x, support=support, rss=rss, marginal=marginal)
+        if rounds < _MOST_ROUNDS - 1:
+            size = max(size, int(_LEAST_KEPT_SHARE * support.size))
+        size = min(size, largest_support)
+        following = np.sort(np.argpartition(-gains, size - 1)[:size])
+
+        too_many = prior.sparsity is not None and support.size > prior.sparsity
+        if following.tobytes() in visited and not too_many:
             break
-        seen.add(following.tobytes())
-        x, residual = model.ridge(x, following, 0.0)
+        if rounds == _MOST_ROUNDS or model.monitor.pause():
+            break
+        visited.add(following.tobytes())
+        x, residual = model.refit(x, following)
         support = np.flatnonzero(x)
 
-    fit = Sparse(x, support, rss, marginal)
-    if prior.size or not fit.marginal or model.monitor.halt:
-        return fit
-    # Some entries lie near the noise, so each gets its value times the probability that it is real.
-    chances = (1 + np.tanh(worth * model.width / 4)) / 2
-    kept = np.flatnonzero(chances > UNLIKELY)
-    stiffness = model.squares[kept] * model.fresh(k) * (1 / chances[kept] - 1)
-    return fit._replace(x=model.ridge(x, kept, stiffness)[0])
+    if marginal and prior.sparsity is None and not model.monitor.halt:
+        x = _posterior_mean(model, x, gains, curvature)
+    return SparseFit(x=x, support=support, rss=rss, marginal=marginal)
+
+
+def _posterior_mean(model: LinearModel, x: Array, gains: Array, curvature: Array) -> Array:
+    """Refit with the ridge that shrinks each entry by the probability that it is nonzero."""
+    log_odds = gains * model.width / 2
+    probabilities = (1 + np.tanh(log_odds / 2)) / 2
+    support = np.flatnonzero(probabilities > LEAST_PROBABILITY)
+    ridge = curvature[support] * (1 / probabilities[support] - 1)
+    return model.refit(x, support, ridge)[0]

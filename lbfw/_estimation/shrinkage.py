@@ -1,59 +1,49 @@
 """An estimate for a signal whose large entries lie together, as in most spectra and pictures.
 
-Pruning loses the many entries that lie near the noise. Here their neighbours vouch for them.
+Mıhçak, Kozintsev, Ramchandran and Moulin, "Low-complexity image denoising based on statistical
+modeling of wavelet coefficients" (1999). Each entry is taken to be Gaussian, with variance 2 sⱼ²,
+where sⱼ is the local mean of the ℓ1 minimiser's sizes. The posterior mean (Wiener filter) minimises
+
+    ‖A x − b‖² + σ² Σ |xⱼ|² / (2 sⱼ²),
+
+and keeps the many entries near the noise that thresholding would lose.
 """
 
 import math
 
 import numpy as np
 
-from lbfw._estimation.linear import Linear
-from lbfw._estimation.noise import smooth
+from lbfw._estimation.linear import LinearModel
+from lbfw._estimation.noise import SIGNIFICANT_ERRORS, local_mean
 from lbfw._types import Array
 
-# Neighbours' sizes predict an entry's once they correlate by this,
-_CLUSTERED = 0.1
+# Under a blur, ℓ1 spreads one spike over adjacent entries, so sizes are compared this far apart.
+_BLUR_LAG = 3
 
-# and by this many standard errors.
-_STANDARD_ERRORS = 4.0
+# A local mean is over about this many entries.
+_WINDOW = 7
 
-# They are taken this far apart, as under a blur ℓ1 spreads a single spike over adjacent entries.
-_LAG = 3
-
-# An entry's expected size takes this share from itself, and the rest from its neighbours,
-_OWN_SHARE = 0.15
-
-# of which there are about this many;
-_NEIGHBOURHOOD = 7
-
-# and it is at least this share of the median nonzero.
-_FLOOR = 0.2
-
-# Its variance is this power of that size: between ℓ1's own 1 and an overconfident 2.
-_POWER = 1.5
+# Every sⱼ is raised by this share of the median nonzero size.
+_LEAST_SCALE = 0.2
 
 
-def is_clustered(model: Linear, x: Array) -> bool:
-    """Whether large entries lie near large ones."""
-    roots = np.sqrt(np.abs(x) * ~model.free).reshape(model.shape)
+def is_clustered(model: LinearModel, x: Array) -> bool:
+    """Whether the sizes of nearby entries are significantly correlated."""
+    lag = _BLUR_LAG if model.ill_conditioned else 1
+    roots = np.sqrt(np.abs(x) * ~model.unpenalised).reshape(model.shape)
     roots -= roots.mean()
-    axes = [axis for axis, length in enumerate(model.shape) if length > 2 * _LAG]
-    beside = sum((np.roll(roots, step, axis) for axis in axes for step in (-_LAG, _LAG)), 0 * roots)
-    scale = np.linalg.norm(roots) * np.linalg.norm(beside)
-    return bool(
-        np.vdot(roots, beside) > max(_CLUSTERED, _STANDARD_ERRORS * math.sqrt(2 / x.size)) * scale
-    )
+    lagged = np.zeros_like(roots)
+    for axis, length in enumerate(model.shape):
+        if length > 2 * lag:
+            lagged += np.roll(roots, lag, axis) + np.roll(roots, -lag, axis)
+    standard_error = math.sqrt(2 / x.size) * np.linalg.norm(roots) * np.linalg.norm(lagged)
+    return bool(np.vdot(roots, lagged) > SIGNIFICANT_ERRORS * standard_error)
 
 
-def wiener(model: Linear, x: Array, variance: float, clustered: bool) -> Array:
-    """Return the posterior mean under Gaussian entries whose sizes follow the envelope of x."""
+def wiener(model: LinearModel, x: Array, variance: float) -> Array:
+    """Return the posterior mean for this noise variance, given a clustered minimiser x."""
     sizes = np.abs(x) * model.weights
-    if not sizes.any():
-        return x
-    typical = np.median(sizes[sizes > 0])
-    if clustered:
-        around = smooth(smooth(sizes, model.shape, _NEIGHBOURHOOD), model.shape, _NEIGHBOURHOOD)
-        sizes = (1 - _OWN_SHARE) * around + _OWN_SHARE * sizes
-    expected = sizes / typical + _FLOOR
-    stiffness = variance * model.weights**2 / (_POWER * typical**2 * expected**_POWER)
-    return model.ridge(x, np.arange(model.n), stiffness)[0]
+    envelope = local_mean(local_mean(sizes, model.shape, _WINDOW), model.shape, _WINDOW)
+    scales = envelope + _LEAST_SCALE * np.median(sizes[sizes > 0])
+    ridge = variance * (model.weights / scales) ** 2 / 2
+    return model.refit(x, np.arange(model.n), ridge)[0]
