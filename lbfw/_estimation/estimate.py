@@ -5,9 +5,9 @@ Belloni and Chernozhukov, "Least squares after model selection in high-dimension
 
     t (least squares on the significant entries) + (1 − t) (a shrinkage estimate).
 
-If the support stands clear of the noise, t = 1. If not, the signal is only compressible, and t is
-the share of the support that does. The shrinkage estimate is a Wiener filter where large entries
-lie together, and else the minimiser itself.
+If nearly all of the support stands clear of the noise, t = 1. If not, the signal is compressible,
+and t is the share that does; it is 0 if the fit leaves more than noise. The shrinkage estimate is a
+Wiener filter where large entries lie together, and else the minimiser itself.
 """
 
 import math
@@ -43,9 +43,6 @@ _CHANCE_ENTRIES = 2
 
 # A lead on held-out rows counts from this many standard errors.
 _LEAD_ERRORS = 2.0
-
-# Up to this many columns, entries are exchanged one by one whatever the columns are like.
-_FEW_COLUMNS = 30
 
 # A change in x is near A's null space if its image has under this share of the usual energy.
 _NULL_SPACE_SHARE = 0.25
@@ -115,7 +112,7 @@ class _Estimator:
         fit = prune(model, prior, minimiser, is_clustered(model, minimiser))
         gram = Gram(model)
         coherent = gram.is_coherent(minimiser)
-        if (coherent or model.n <= _FEW_COLUMNS) and gram.is_affordable(fit.support.size):
+        if coherent and gram.is_affordable(fit.support.size):
             return exchange(gram, prior, fit), True
         return fit, not coherent
 
@@ -140,6 +137,7 @@ class _Estimator:
         if fit.marginal <= _CHANCE_ENTRIES:
             return 1.0
         marginal_share = (fit.marginal - _CHANCE_ENTRIES) / fit.support.size
+        # Pictures and spectra are clustered and seldom sparse, though a blur may hide that.
         if is_clustered(self._model, fit.x) and (
             marginal_share > COMPRESSIBLE_SHARE or self._is_near_null_space(fit.x - minimiser)
         ):

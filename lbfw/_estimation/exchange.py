@@ -16,7 +16,7 @@ import numpy as np
 
 from lbfw._estimation.gram import NEIGHBOURS, Gram
 from lbfw._estimation.linear import squared_norm
-from lbfw._estimation.prior import LEAST_PROBABILITY, Prior, SparseFit, count_marginal
+from lbfw._estimation.prior import Prior, SparseFit, count_marginal
 from lbfw._types import Array
 
 # A column with less than this share of its squared norm outside the support's span cannot enter.
@@ -27,6 +27,9 @@ _INDEPENDENT_CORRELATION = 0.15
 
 # This share of the diagonal is added to G, so that repeated columns leave it invertible.
 _DIAGONAL_SHIFT = 3e-14
+
+# A move with lower odds against the likeliest is left out of the mean, so that x keeps its zeros.
+_LEAST_ODDS = 0.02
 
 _MOST_ROUNDS = 200
 
@@ -170,7 +173,7 @@ class _Neighbourhood:
         fit = self._fit
         gains = np.column_stack([np.zeros(fit.support.size), self._drop_gains, self._swap_gains])
         odds = np.exp((gains - gains.max(axis=1, keepdims=True)) * self._model.width / 2)
-        odds[odds < LEAST_PROBABILITY / 4] = 0
+        odds[odds < _LEAST_ODDS] = 0
         probabilities = odds / odds.sum(axis=1, keepdims=True)
         moved = probabilities[:, 2:] * self._swap_values
         entered = moved.sum(axis=0)

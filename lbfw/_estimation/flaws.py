@@ -28,7 +28,7 @@ def check_prediction(model: LinearModel, residual: Array, noise_variance: float)
     mostly_missed = error - noise_variance > _UNPREDICTED_SHARE * (signal - noise_variance)
     if mostly_missed and exceeds(error, noise_variance, residual.size):
         return (
-            f"it leaves {min(error / signal, 1):.0%} of the energy in held-out rows unexplained, "
+            f"{min(error / signal, 1):.0%} of the energy in held-out rows is unexplained, "
             "so x is not sparse enough for so few rows, or for so much noise"
         )
     return ""

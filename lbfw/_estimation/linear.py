@@ -41,6 +41,8 @@ class LinearModel:
         Each ‖aⱼ‖², made positive. It is only an estimate unless the columns are `stored`.
     linear_over_entries : bool
         False if A takes a complex x to real data, so that an entry has no single column.
+    ill_conditioned : bool
+        Whether fitting b closely magnifies its noise, as undoing a blur does.
     unpenalised : ndarray
         Whether an entry's weight is zero.
     signal_variance : float

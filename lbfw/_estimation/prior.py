@@ -20,9 +20,6 @@ from lbfw._types import Array
 # the threshold for a real one is 3.7 standard errors.
 _LOG_OCCAM_FACTOR = 4.0
 
-#: A possibility with less probability than this is left out of a mean, so that x keeps zeros.
-LEAST_PROBABILITY = 0.08
-
 # An entry is marginal if its significance is under this many times its penalty.
 _MARGINAL_SIGNIFICANCE = 4.0
 

@@ -10,13 +10,7 @@ their span. A round is
 import numpy as np
 
 from lbfw._estimation.linear import LinearModel, squared_norm
-from lbfw._estimation.prior import (
-    COMPRESSIBLE_SHARE,
-    LEAST_PROBABILITY,
-    Prior,
-    SparseFit,
-    count_marginal,
-)
+from lbfw._estimation.prior import COMPRESSIBLE_SHARE, Prior, SparseFit, count_marginal
 from lbfw._types import Array
 
 # A round keeps at least this share of the support: each drop sharpens the test of the rest.
@@ -33,8 +27,9 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
 
     If x is `clustered` and proves compressible, a filter will do better, so the fit is left rough.
     """
-    largest_support = max(int(_LARGEST_SUPPORT_SHARE * model.m), prior.sparsity or 1)
-    largest_support = min(largest_support, model.n)
+    largest_support = min(max(int(_LARGEST_SUPPORT_SHARE * model.m), 1), model.n)
+    if prior.sparsity is not None:
+        largest_support = max(largest_support, prior.sparsity)
     support = np.flatnonzero(x)
     residual = model.residual(x)
     visited: set[bytes] = set()
@@ -50,12 +45,14 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
         gains = np.where(model.unpenalised, np.inf, significance - penalties)
         marginal = count_marginal(significance[support], penalties[support])
 
-        size = prior.sparsity or int(np.count_nonzero(gains > 0))
-        if clustered and rounds > 0 and prior.sparsity is None:
+        if prior.sparsity is not None:
+            size = prior.sparsity
+        else:
+            size = int(np.count_nonzero(gains > 0))
             leaving = max(support.size - size, 0)
-            if marginal - leaving > COMPRESSIBLE_SHARE * size:
-                return SparseFit(x=x, support=support, rss=rss, marginal=marginal)
-        if rounds < _MOST_ROUNDS - 1:
+            if clustered and rounds > 0 and marginal - leaving > COMPRESSIBLE_SHARE * size:
+                break
+        if rounds < _MOST_ROUNDS - 1:  # the last refit must reach the size
             size = max(size, int(_LEAST_KEPT_SHARE * support.size))
         size = min(size, largest_support)
         following = np.sort(np.argpartition(-gains, size - 1)[:size])
@@ -68,16 +65,4 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
         visited.add(following.tobytes())
         x, residual = model.refit(x, following)
         support = np.flatnonzero(x)
-
-    if marginal and prior.sparsity is None and not model.monitor.halt:
-        x = _posterior_mean(model, x, gains, curvature)
     return SparseFit(x=x, support=support, rss=rss, marginal=marginal)
-
-
-def _posterior_mean(model: LinearModel, x: Array, gains: Array, curvature: Array) -> Array:
-    """Refit with the ridge that shrinks each entry by the probability that it is nonzero."""
-    log_odds = gains * model.width / 2
-    probabilities = (1 + np.tanh(log_odds / 2)) / 2
-    support = np.flatnonzero(probabilities > LEAST_PROBABILITY)
-    ridge = curvature[support] * (1 / probabilities[support] - 1)
-    return model.refit(x, support, ridge)[0]
