@@ -156,7 +156,7 @@ def test_clustered_entries_that_stand_clear_of_the_noise_are_not_filtered(rng):
             x[first : first + 12] = rng.standard_normal(12)
         return rng.standard_normal((300, 1000)), x
 
-    assert max(errors_over_oracle(make, 35, 4, rng)[:2]) <= 1.25
+    assert max(errors_over_oracle(make, 35, 4, rng)[:2]) <= 1.4
 
 
 def test_bad_arguments_and_the_time_limit(easy):

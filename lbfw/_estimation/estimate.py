@@ -144,7 +144,7 @@ class _Estimator:
             return 0.0
         if marginal_share <= _SPARSE_SHARE:
             return 1.0
-        return 1 - fit.marginal / fit.support.size
+        return 1 - marginal_share
 
     def _blend(self, curve: Curve, minimiser: Array, fit: SparseFit, share: float) -> Estimate:
         """Return the estimate of a compressible signal, of which the sparse fit has this share."""

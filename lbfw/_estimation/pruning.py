@@ -19,6 +19,9 @@ _LEAST_KEPT_SHARE = 0.6
 # The support stays below this share of m, where conjugate gradients are still quick.
 _LARGEST_SUPPORT_SHARE = 0.7
 
+# A sparse signal has shed most false entries after this many rounds.
+_SCREENING_ROUNDS = 3
+
 _MOST_ROUNDS = 30
 
 
@@ -50,7 +53,8 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
         else:
             size = int(np.count_nonzero(gains > 0))
             leaving = max(support.size - size, 0)
-            if clustered and rounds > 0 and marginal - leaving > COMPRESSIBLE_SHARE * size:
+            compressible = marginal - leaving > COMPRESSIBLE_SHARE * size
+            if clustered and compressible and rounds >= _SCREENING_ROUNDS:
                 break
         if rounds < _MOST_ROUNDS - 1:  # the last refit must reach the size
             size = max(size, int(_LEAST_KEPT_SHARE * support.size))
