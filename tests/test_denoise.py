@@ -216,6 +216,11 @@ def test_tones_and_rumble_in_a_padded_spectrum(rng):
     assert result.n_matvec <= 3 * lbfw.solve(A, b, lam="auto").n_matvec
 
 
+@pytest.mark.parametrize("name", ["blur", "blur_matrix"])
+def test_close_columns_do_not_fit_the_noise_with_huge_entries(name):
+    assert max(max(denoise_sweep.judge(name, seed)[:2]) for seed in range(12)) <= 5
+
+
 def test_more_spikes_than_can_be_exchanged_are_not_smeared(monkeypatch):
     monkeypatch.setattr("lbfw._estimation.gram._MOST_ROWS", 1)
     assert max(denoise_sweep.judge("measured point_sources", 1)[:2]) <= 1.2

@@ -108,7 +108,7 @@ class _Estimator:
         """Return the best sparse fit, and whether it allows for any correlation of the columns."""
         model = self._model
         least_variance = 0.0 if self._given_variance is None else self._given_variance
-        prior = Prior(model, least_variance, self._sparsity)
+        prior = Prior(model, minimiser, least_variance, self._sparsity)
         fit = prune(model, prior, minimiser, is_clustered(model, minimiser))
         gram = Gram(model)
         coherent = gram.is_coherent(minimiser)

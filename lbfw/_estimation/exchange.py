@@ -63,7 +63,7 @@ class _Regression:
         self.rss = squared_norm(residual)
         self.variance = prior.variance(self.rss, support.size)
         self.significance: Array = np.abs(self.values) ** 2 / self.inverse_diagonal / self.variance
-        self.penalties = prior.penalties(support.size, support)
+        self.penalties = prior.penalties(support.size, self.values, support)
 
 
 def _regress(gram: Gram, prior: Prior, support: Array) -> _Regression:
@@ -76,7 +76,7 @@ def _regress(gram: Gram, prior: Prior, support: Array) -> _Regression:
 
 def _improves(prior: Prior, new: _Regression, old: _Regression) -> bool:
     """Whether the new fit is the more probable, at the old one's variance and sparsity."""
-    penalty = prior.penalties(old.support.size, new.support).sum()
+    penalty = prior.penalties(old.support.size, new.values, new.support).sum()
     return bool((old.rss - new.rss) / old.variance > penalty - old.penalties.sum())
 
 
@@ -125,7 +125,7 @@ class _Neighbourhood:
             allowed &= correlations > 0
         values = correlations / np.where(allowed, partial_norms, np.inf)
         significance = (values * correlations.conj()).real / self._fit.variance
-        penalties = self._prior.penalties(self._fit.support.size, self._candidates)
+        penalties = self._prior.penalties(self._fit.support.size, values, self._candidates)
         return values, np.where(allowed, significance - penalties, -np.inf)
 
     def moves(self) -> list[_Move]:

@@ -3,7 +3,7 @@
 George and Foster, "Calibration and empirical Bayes variable selection" (2000). With about k of n
 entries nonzero, the most probable support S minimises ‖A x − b‖² / σ² + Σ_S penaltyⱼ, where
 
-    penaltyⱼ = (2 / width) (log((n − k) / k) + log(wⱼ / median w) + a constant).
+    penaltyⱼ = (2 / width) (log((n − k) / k) + log(wⱼ / median w) + a constant) + (|xⱼ| / scaleⱼ)².
 
 An entry's significance is what it takes off the first term: the square of its t statistic.
 """
@@ -41,13 +41,17 @@ class Prior:
 
     Parameters
     ----------
+    minimiser : ndarray
+        The ℓ1 minimiser, which sets the scale of the entries.
     least_variance : float
         A lower bound on the noise variance.
     sparsity : int or None
         The number of nonzeros, if that is known.
     """
 
-    def __init__(self, model: LinearModel, least_variance: float, sparsity: int | None) -> None:
+    def __init__(
+        self, model: LinearModel, minimiser: Array, least_variance: float, sparsity: int | None
+    ) -> None:
         self._model = model
         self._least_variance = least_variance
         self.sparsity = sparsity
@@ -56,18 +60,23 @@ class Prior:
         if penalised.any():
             weights = model.weights[penalised]
             self._log_weights[penalised] = np.log(weights / np.median(weights))
+        # Without these, close columns would fit the noise with huge entries of opposite sign.
+        self._inverse_scales = np.zeros(model.n)
+        if largest := np.abs(model.weights * minimiser).max():
+            self._inverse_scales = model.weights / (2 * largest)
 
     def variance(self, rss: float, k: float) -> float:
         """Return the noise variance by which to judge a fit with k entries."""
         return max(self._model.variance(rss, k), self._least_variance)
 
-    def penalties(self, k: float, entries: Array | slice = slice(None)) -> Array:
-        """Return the ℓ0 penalties of these entries, if about k are nonzero."""
+    def penalties(self, k: float, values: Array, entries: Array | slice = slice(None)) -> Array:
+        """Return the ℓ0 penalties of these values of the `entries`, if about k are nonzero."""
         model = self._model
         log_odds = math.log(max(model.n - k, 1) / max(k, 1))
         typical = max(log_odds + _LOG_OCCAM_FACTOR, 1.0) * 2 / model.width
         for_weight = self._log_weights[entries] * 2 / model.width
-        penalties = np.maximum(typical + for_weight, typical / 4)
+        for_size = np.minimum(np.abs(values * self._inverse_scales[entries]) ** 2, 2 * typical)
+        penalties = np.maximum(typical + for_weight + for_size, typical / 4)
         return np.where(model.unpenalised[entries], 0.0, penalties)
 
 

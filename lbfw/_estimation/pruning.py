@@ -44,7 +44,7 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
         if model.nonneg:
             values = np.maximum(values, 0)
         significance = curvature * np.abs(values) ** 2 / prior.variance(rss, k)
-        penalties = prior.penalties(k)
+        penalties = prior.penalties(k, values)
         gains = np.where(model.unpenalised, np.inf, significance - penalties)
         marginal = count_marginal(significance[support], penalties[support])
 
