@@ -218,7 +218,11 @@ def test_tones_and_rumble_in_a_padded_spectrum(rng):
 
 @pytest.mark.parametrize("name", ["blur", "blur_matrix"])
 def test_close_columns_do_not_fit_the_noise_with_huge_entries(name):
-    assert max(max(denoise_sweep.judge(name, seed)[:2]) for seed in range(12)) <= 5
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        case = denoise_sweep.CASES[name](rng)
+        b = case.measure(rng, case.noise * 3.0 ** (seed % 3 - 1))[0]
+        assert norm(lbfw.denoise(case.A, b).x) <= 2 * norm(case.x)
 
 
 def test_more_spikes_than_can_be_exchanged_are_not_smeared(monkeypatch):

@@ -41,26 +41,38 @@ class _Move(NamedTuple):
 
 
 class _Regression:
-    """Least squares on a support."""
+    """Least squares on a support, with a mild ridge against huge entries on close columns."""
 
     def __init__(self, gram: Gram, prior: Prior, support: Array) -> None:
         model = gram.model
         self.support = support
-        block = gram.block(support, support)
         norms = np.sqrt(model.squared_norms[support])
         scales = np.outer(norms, norms)
-        shifted = block / scales + _DIAGONAL_SHIFT * np.eye(support.size)
-        self.inverse: Array = np.linalg.inv(shifted) / scales  # H
-        self.inverse_diagonal: Array = self.inverse.diagonal().real
+        cosines = gram.block(support, support) / scales
+
+        def inverse(ridge: float) -> Array:
+            return (
+                np.linalg.inv(cosines + (ridge + _DIAGONAL_SHIFT) * np.eye(support.size)) / scales
+            )
+
+        # The plain fit measures the noise, so that exact data get no ridge.
         self.x: Array = np.zeros(model.n, model.dtype)
-        self.values: Array = np.zeros(support.size, model.dtype)
-        self.correlations: Array = gram.data_correlations  # g
-        for _ in range(2):  # iterative refinement restores what the shift and rounding have cost
-            self.values = self.values + self.inverse @ self.correlations[support]
-            self.x[support] = self.values
-            residual = model.residual(self.x)
-            self.correlations = model.rmatvec(residual)
+        plain = inverse(0.0) @ gram.data_correlations[support]
+        self.x[support] = plain
+        residual = model.residual(self.x)
+        variance = prior.variance(squared_norm(residual), support.size)
+        self.ridge = variance / max(gram.best_single_fit, variance)  # as a share of ‖aⱼ‖²
+
+        # A Newton step adds the ridge, and restores the digits that the shift and rounding cost.
+        self.inverse = inverse(self.ridge)  # H
+        self.inverse_diagonal: Array = self.inverse.diagonal().real
+        gradient = model.rmatvec(residual)[support] - self.ridge * norms**2 * plain
+        self.values: Array = plain + self.inverse @ gradient
+        self.x[support] = self.values
+        residual = model.residual(self.x)
+        self.correlations = model.rmatvec(residual)  # g
         self.rss = squared_norm(residual)
+        self.objective = self.rss + self.ridge * squared_norm(norms * self.values)
         self.variance = prior.variance(self.rss, support.size)
         self.significance: Array = np.abs(self.values) ** 2 / self.inverse_diagonal / self.variance
         self.penalties = prior.penalties(support.size, self.values, support)
@@ -77,7 +89,7 @@ def _regress(gram: Gram, prior: Prior, support: Array) -> _Regression:
 def _improves(prior: Prior, new: _Regression, old: _Regression) -> bool:
     """Whether the new fit is the more probable, at the old one's variance and sparsity."""
     penalty = prior.penalties(old.support.size, new.values, new.support).sum()
-    return bool((old.rss - new.rss) / old.variance > penalty - old.penalties.sum())
+    return bool((old.objective - new.objective) / old.variance > penalty - old.penalties.sum())
 
 
 def _candidates(gram: Gram, fit: _Regression) -> Array:
@@ -103,7 +115,8 @@ class _Neighbourhood:
         self._squared_norms = gram.diagonal(self._candidates)
         cross = gram.block(fit.support, self._candidates)
         self._coefficients = fit.inverse @ cross  # of each candidate, regressed on the support
-        partial_norms = self._squared_norms - (cross.conj() * self._coefficients).real.sum(axis=0)
+        explained = (cross.conj() * self._coefficients).real.sum(axis=0)
+        partial_norms = (1 + fit.ridge) * self._squared_norms - explained
         correlations = fit.correlations[self._candidates]
 
         self._drop_gains = fit.penalties - fit.significance

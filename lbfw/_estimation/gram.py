@@ -39,6 +39,11 @@ class Gram:
         """Aᴴb"""
         return self.model.rmatvec(self.model.b)
 
+    @cached_property
+    def best_single_fit(self) -> float:
+        """The most of ‖b‖² that one column explains. No entry should explain much more."""
+        return float((np.abs(self.data_correlations) ** 2 / self.model.squared_norms).max())
+
     def _column(self, j: int) -> _SparseVector:
         """Return Aᴴaⱼ without the entries that are rounding. A blur's is then short."""
         if j not in self._columns:
