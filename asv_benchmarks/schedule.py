@@ -17,10 +17,9 @@ from asv_benchmarks.benchmarks.measured import OPERATORS, Case
 from asv_benchmarks.timing import markdown, timed
 from lbfw._api.solve import run
 from lbfw._problem.monitor import Monitor
-from lbfw._schedule.lanes import methods
-from lbfw._setup.layout import Layout
-from lbfw._setup.posed import Posed
-from lbfw._setup.setup import TOL, Setup
+from lbfw._schedule.contenders import METHODS
+from lbfw._setup.scaled import ScaledProblem
+from lbfw._setup.setup import TOL
 
 NOISES = 0.0, 1e-3, 0.03, 0.3
 
@@ -28,7 +27,7 @@ NOISES = 0.0, 1e-3, 0.03, 0.3
 LARGEST_MATRIX = 3000
 LARGEST_EXACT = 20_000
 
-NAMES = "pursuit", "orthant", "splitting", "split_bregman", "recentred", "active_set", "interior"
+NAMES = {method.name: method for method in METHODS}
 
 
 def alone(
@@ -46,13 +45,11 @@ def alone(
     **fit,
 ):
     """Solve with the method of this name alone; return None if it does not support the problem."""
-    layout = Layout.of(A, b.shape, penalty)
-    setup = Setup(layout, b.dtype, weights=weights, nonneg=nonneg, real=real, tol=tol)
-    posed = Posed(setup, b)
-    method = methods(posed.fitted(**fit)).get(name)
-    if method is None:
+    options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
+    scaled = ScaledProblem.of(A, b, penalty, "raise", **options)
+    if not NAMES[name].supports(scaled.fitted(**fit)):
         return None
-    return run(posed, Monitor(max_iter, max_time), tol, method=method, **fit)
+    return run(scaled, Monitor(max_iter, max_time), tol, solver=NAMES[name].run, **fit)
 
 
 def least_time(call):

@@ -8,6 +8,19 @@ import scipy.optimize
 import scipy.sparse as sp
 from numpy.linalg import norm
 
+# The manual's constants. An equation on y and p holds to this share of the size of its terms,
+DOUBLE_ROUNDING = 1e4 * np.finfo(float).eps
+SINGLE_ROUNDING = 5e-7
+
+# x is flat if each entry of D x is within this share of max |x| times the norm of its row,
+FLATNESS = 1e-14
+
+# a residual under this share of ‖b‖ counts as none where the penalty is zero,
+NEGLIGIBLE_RESIDUAL = 1e-14
+
+# and a weight under this share of the median weight may count as zero in the dual norm.
+NEGLIGIBLE_WEIGHT = 4e-15
+
 
 class Terms(NamedTuple):
     """A penalty: the weighted lengths of groups of D x, added up or else the `largest` of them."""
@@ -17,7 +30,12 @@ class Terms(NamedTuple):
     largest: bool = False
 
     def lengths(self, z):
-        return np.abs(z) if self.labels is None else np.sqrt(np.bincount(self.labels, abs(z) ** 2))
+        moduli = np.abs(z)
+        if self.labels is None:
+            return moduli
+        squares = np.zeros(self.labels.max() + 1, np.result_type(moduli, float))
+        np.add.at(squares, self.labels, moduli**2)
+        return np.sqrt(squares)
 
     def counted(self, weights):
         """Which entries of D x have a weight above zero."""
@@ -27,6 +45,15 @@ class Terms(NamedTuple):
         terms = self.lengths(x if self.D is None else self.D @ x)
         terms = terms if weights is None else weights * terms
         return terms.max() if self.largest else terms.sum()
+
+    def is_flat(self, x, weights=None):
+        """Whether J(x) is zero, or D x is no more than the rounding of x in double precision."""
+        if weights is not None and weights.any():
+            weights = weights * (weights > NEGLIGIBLE_WEIGHT * np.median(weights[weights > 0]))
+        if self.D is None:
+            return self.value(x, weights) == 0
+        limits = FLATNESS * np.abs(x).max() * _column_norms(self.D.T)
+        return bool((np.abs(self.D @ x) * self.counted(weights) <= limits).all())
 
 
 L1 = Terms()
@@ -43,54 +70,110 @@ def _double(array):
     return np.asarray(array, np.result_type(array, float)).ravel()
 
 
+def extended(array):
+    """Return a flat copy in the widest precision that NumPy has."""
+    return np.array(array, np.result_type(array, np.longdouble)).ravel()
+
+
+def _product(matrix, x):
+    """Multiply in the precision of x, unless the matrix is an operator, which has only double."""
+    if isinstance(matrix, np.ndarray) or sp.issparse(matrix):
+        return matrix @ x
+    return matrix @ x.astype(complex if np.iscomplexobj(x) else float)
+
+
 def _adjoint(matrix, y):
-    return (matrix.T @ y.conj()).conj()
+    return _product(matrix.T, y.conj()).conj()
+
+
+def _column_norms(matrix):
+    moduli = abs(matrix).astype(float)
+    return np.sqrt((moduli * moduli).sum(axis=0))
+
+
+def _spectral_bound(matrix):
+    """Return an upper bound on the largest singular value."""
+    moduli = abs(matrix).astype(float)
+    holder = np.sqrt(moduli.sum(axis=0).max() * moduli.sum(axis=1).max())
+    return min(holder, norm(_column_norms(matrix)))
 
 
 def dual_norm(matrix, result, weights=None, nonneg=False, terms=L1):
     """Return what y must be divided by, having checked the equations that no division mends."""
-    y, rounding = _double(result.y), 1e-6 if result.x.dtype.char in "fF" else 1e-10
-    v, real = _adjoint(matrix, y), not np.iscomplexobj(result.x)
+    rounding = SINGLE_ROUNDING if result.x.dtype.char in "fF" else DOUBLE_ROUNDING
+    real = not np.iscomplexobj(result.x)
+    y = extended(result.y)
+    v = _adjoint(matrix, y)
     v = v.real if real else v
     if terms.D is None:
-        pulls = terms.lengths(np.maximum(v, 0) if nonneg else v)
+        lengths = terms.lengths(np.maximum(v, 0) if nonneg else v)
     else:
-        p = _double(result.p)
-        leak, pulls = v - _adjoint(terms.D, p), terms.lengths(p)
-        leak = np.maximum(leak.real, 0) if nonneg else leak.real if real else leak
-        assert norm(leak) <= rounding * (norm(matrix) * norm(y) + norm(terms.D) * norm(p))
-    weights = np.ones(pulls.size) if weights is None else weights
-    if (free := weights == 0).any():
-        columns = 0 * pulls if terms.D is not None else terms.lengths(norm(matrix, axis=0))
-        assert (pulls[free] <= rounding * norm(y) * columns[free]).all()
-    ratios = pulls[~free] / weights[~free]
+        p = extended(result.p)
+        lengths = terms.lengths(p)
+        dual_residual = v - _adjoint(terms.D, p)
+        dual_residual = dual_residual.real if real else dual_residual
+        dual_residual = np.maximum(dual_residual, 0) if nonneg else dual_residual
+        size = norm(v) + _spectral_bound(matrix) * norm(y) + _spectral_bound(terms.D) * norm(p)
+        assert norm(dual_residual) <= rounding * size, "Dᴴp is not Aᴴy"
+    weights = np.ones(lengths.size) if weights is None else weights
+    median = np.median(weights[weights > 0]) if weights.any() else 0.0
+    free = weights <= NEGLIGIBLE_WEIGHT * median
+    if free.any():
+        column_norms = terms.lengths(_column_norms(matrix)) if terms.D is None else 0.0
+        free &= lengths <= rounding * norm(y) * column_norms
+        assert free[weights == 0].all(), "a free group's correlation does not vanish"
+    ratios = lengths[~free] / weights[~free]
     return ratios.sum() if terms.largest else ratios.max(initial=0.0)
 
 
 def assert_proven(
-    matrix, b, result, tol, noise_norm=0.0, weights=None, nonneg=False, real=False, lam=0, terms=L1
+    matrix,
+    b,
+    result,
+    tol,
+    noise_norm=0.0,
+    weights=None,
+    nonneg=False,
+    real=False,
+    lam=0,
+    terms=L1,
+    scale=None,
 ):
-    """Recompute the certificate in double precision. `matrix` may be a SciPy LinearOperator."""
+    """Recompute the certificate in extended precision, from the returned arrays alone.
+
+    `matrix` may be a SciPy LinearOperator. `scale` is the norm of what the best x of zero penalty
+    leaves of b; by default it is ‖b‖, which is never less.
+    """
     assert result.success, result.message
-    b, x, y = map(_double, (b, result.x, result.y))
-    misfit, penalty = norm(matrix @ x - b), terms.value(x, weights)
-    assert lam or misfit <= noise_norm + tol * norm(b)
+    b, x, y = map(extended, (b, result.x, result.y))
     assert not ((nonneg or real) and np.iscomplexobj(x))
     assert not nonneg or x.min() >= 0
-    rounding = 1e-6 if result.x.dtype.char in "fF" else 1e-13
-    if terms.D is not None and norm(terms.D @ x * terms.counted(weights)) <= rounding * norm(
-        terms.D
-    ) * norm(x):
-        penalty = 0.0  # D x is rounding
-    if penalty == 0 and (not lam or misfit <= rounding * norm(b)):
+
+    negligible = NEGLIGIBLE_RESIDUAL * norm(b)
+    if scale is None or scale < negligible:
+        scale = norm(b)
+    residual_norm = norm(_product(matrix, x) - b)
+    assert lam or residual_norm <= noise_norm + tol * scale, "x does not fit b"
+    flat = terms.is_flat(x, weights)
+    if flat and (not lam or residual_norm <= negligible):
         return
-    top, gain = dual_norm(matrix, result, weights, nonneg, terms), np.vdot(b, y).real
-    if not lam:
-        assert abs(penalty - (gain - noise_norm * norm(y)) / top) <= tol * penalty
-        return
-    scale, cost = min(gain / (lam * norm(y) ** 2), 1 / top if top else np.inf), misfit**2 / 2 / lam
-    bound = scale * gain - lam * (scale * norm(y)) ** 2 / 2
-    assert abs(penalty + cost - bound) <= tol * (penalty or cost) + 1e-14 * cost
+
+    assert y.any(), "there is no lower bound"
+    penalty = terms.value(x, weights)
+    divisor = dual_norm(matrix, result, weights, nonneg, terms)
+    correlation = np.vdot(b, y).real
+    if lam:
+        objective = penalty + residual_norm**2 / (2 * lam)
+        multiple = max(correlation, 0) / (lam * norm(y) ** 2)
+        if multiple * divisor > 1:
+            multiple = 1 / divisor
+        bound = multiple * correlation - lam * (multiple * norm(y)) ** 2 / 2
+    else:
+        assert divisor > 0, "there is no lower bound"
+        objective = penalty
+        bound = (correlation - noise_norm * norm(y)) / divisor
+    gap = (objective - bound) / (objective if flat else penalty)
+    assert abs(gap) <= tol, f"the gap is {gap:.3g}"
 
 
 class Reference(NamedTuple):

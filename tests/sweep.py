@@ -20,6 +20,10 @@ from tests import judges
 
 TIGHT = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
+# How an outcome ends if the outside solver was asked and failed, and the largest share that may.
+UNANSWERED = "did not answer"
+MOST_UNANSWERED = 0.05
+
 # Families that need no further plugin, and whose sizes follow n.
 MEASURED = [*MATRICES.values()] + [
     family
@@ -136,21 +140,32 @@ def verdict(case, by_clarabel=True):
     if not result.success:
         return f"{kind}, {result.status.value}"
     judges.assert_proven(case.matrix, case.b, result, case.tol, terms=case.terms, **options)
-    b, reference = case.b.astype(np.result_type(case.b, float)), judges.Reference(np.nan)
+    b = case.b.astype(np.result_type(case.b, float))
     linear = case.penalty is None and not options.keys() & {"noise_norm", "lam"}
+    certified = f"{kind}, proven, confirmed by the certificate"
     if linear and result.x.dtype == float:
         weights, nonneg = options.get("weights"), options.get("nonneg", False)
         judge, reference = "HiGHS", judges.linear_program(case.matrix, b, weights, nonneg, **TIGHT)
     elif by_clarabel and result.x.dtype.char in "dD" and isinstance(case.matrix, np.ndarray):
         judge = "Clarabel"
         reference = judges.cone_program(case.matrix, b, terms=case.terms, **options)
-    if not np.isfinite(reference.optimum):  # or b misses the range by less than our tolerance
-        judge = "the certificate"
-    elif why := judges.assert_agrees(
+    else:
+        return f"{certified}; no other solver was asked"
+    if np.isnan(reference.optimum):
+        return f"{certified}; {judge} {UNANSWERED}"
+    if np.isinf(reference.optimum):  # b misses the range by less than our tolerance
+        return f"{certified}; {judge} finds it infeasible"
+    if why := judges.assert_agrees(
         reference, case.matrix, b, result, case.tol, terms=case.terms, **options
     ):
-        judge = f"the certificate; {judge} {why}"
+        return f"{certified}; {judge} {why}"
     return f"{kind}, proven, confirmed by {judge}"
+
+
+def unanswered_share(outcomes):
+    """Return the share of the questions to an outside solver that it did not answer."""
+    asked = [each for each in outcomes if "HiGHS" in each or "Clarabel" in each]
+    return sum(each.endswith(UNANSWERED) for each in asked) / max(len(asked), 1)
 
 
 def judge(seed):
@@ -162,7 +177,10 @@ def judge_measured(seed):
 
 
 def tally(judge, count, first):
-    """Print the count of each outcome, and the seeds of rare ones; return whether any is false."""
+    """Print the count of each outcome, and the seeds of rare ones.
+
+    Return whether any success is false, or the outside solvers left too many unanswered.
+    """
     seeds = collections.defaultdict(list)
     for seed in trange(first, first + count, disable=None):
         try:
@@ -171,7 +189,10 @@ def tally(judge, count, first):
             seeds["DISPUTED"].append(seed)
     for outcome, found in sorted(seeds.items()):
         print(f"{len(found):6} {outcome}", found if len(found) <= 40 else "", flush=True)
-    return "DISPUTED" in seeds
+    share = unanswered_share(outcome for outcome, found in seeds.items() for _ in found)
+    if share > MOST_UNANSWERED:
+        print(f"The outside solvers {UNANSWERED} {share:.0%} of what they were asked.")
+    return "DISPUTED" in seeds or share > MOST_UNANSWERED
 
 
 def main(count=4000, first=0):

@@ -273,7 +273,7 @@ def test_more_time_never_throws_a_good_fit_away(monkeypatch, rng):
     b = case.measure(rng)[0]
     looks = [0]
     enough = 1.2 * norm(lbfw.solve(case.A, b, lam="auto").x - case.x)
-    pause = Monitor.pause
+    pause = Monitor.should_halt
 
     def counted(monitor):
         looks[0] -= 1
@@ -281,7 +281,7 @@ def test_more_time_never_throws_a_good_fit_away(monkeypatch, rng):
             monitor.expire()
         return pause(monitor)
 
-    monkeypatch.setattr(Monitor, "pause", counted)
+    monkeypatch.setattr(Monitor, "should_halt", counted)
     lbfw.denoise(case.A, b)
     total = -looks[0]
     assert total >= 4

@@ -66,17 +66,13 @@ def method(supports, **ceilings):
 # The ceilings are about 2.5 times the most steps that any case takes.
 METHODS = {
     "pursuit": method(lambda kind: kind.separable, exact=60),
-    "orthant": method(lambda kind: kind.separable, noise_norm=65, lam=65),
-    "splitting": method(
-        lambda kind: not kind.composite and kind.matrix == "orthonormal",
-        exact=65, noise_norm=180, lam=180,
-    ),
-    "split_bregman": method(lambda kind: kind.composite, exact=2000, noise_norm=1500, lam=500),
-    "recentred": method(lambda kind: not kind.composite, exact=75, noise_norm=350, lam=230),
+    "fused_lasso": method(lambda kind: kind.matrix == "square", noise_norm=0, lam=0),
+    "owlqn": method(lambda kind: kind.separable, noise_norm=65, lam=65),
+    "proximal_point": method(lambda kind: not kind.composite, exact=75, noise_norm=350, lam=230),
+    "pdhg": method(lambda kind: True, exact=2000, noise_norm=1500, lam=500),
     "active_set": method(lambda kind: kind.real_l1, exact=10, noise_norm=35, lam=20),
     "interior": method(
-        lambda kind: not kind.real_l1 and kind.penalty != "plugin_norm",
-        exact=25, noise_norm=40, lam=25,
+        lambda kind: kind.penalty != "plugin_norm", exact=25, noise_norm=40, lam=25
     ),
 }  # fmt: skip
 
@@ -102,6 +98,11 @@ KINDS = [
     for matrix, domains in zip(MATRICES, row, strict=True)
     for domain in domains.split()
     for fit in ("exact", "noise_norm", "lam")
+]
+KINDS += [
+    Kind("tv_1d", "square", domain, fit)
+    for domain in ("real", "nonneg")
+    for fit in ("noise_norm", "lam")
 ]
 
 
@@ -187,6 +188,8 @@ MODELS = {
 def draw_matrix(rng, kind):
     """Return an A whose rows have about unit norm."""
     is_complex = kind.domain in ("complex", "real_part")
+    if kind.matrix == "square":
+        return lbfw.operator("dct", shape=COLUMNS)
     if kind.matrix == "orthonormal":
         # The first row sees the mean, which total variation leaves free. A real x has conjugate
         # pairs of frequencies, so under "real_part" the rows are mixed instead.

@@ -12,11 +12,11 @@ from numpy.linalg import norm
 import lbfw
 from asv_benchmarks.benchmarks import measured
 from asv_benchmarks.benchmarks.families import as_matrix
-from lbfw._methods.runs import STALLED, Offer
-from lbfw._problem.fit import Fit
+from lbfw._methods.protocol import Candidate
+from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point
 from lbfw._schedule import race
-from lbfw._schedule.lanes import Lane
+from lbfw._schedule.contenders import Contender
 
 
 def assert_penalised(matrix, b, result, lam, tol, nonneg=False):
@@ -79,24 +79,25 @@ def test_a_lam_for_each_column(easy):
 
 @pytest.mark.parametrize("needs", [(1e3, 1e9), (1e9, 1e3), (5e5, 4e5)])
 @pytest.mark.parametrize("foresight", [0, 0.5, 1])
-def test_the_race_costs_at_most_twice_the_better_lane(needs, foresight, monkeypatch):
-    def lane(need):
+def test_the_race_costs_at_most_twice_the_better_contender(needs, foresight, monkeypatch):
+    def contender(need):
         def method(job, start):
             spent = 0.0
             while spent < need:
                 work = max(spent / 20, 1.0)
                 spent += work
-                yield Offer(start, work, ready=spent >= need)
-            return STALLED
+                yield Candidate(start, work, ready=spent >= need)
+            return Ending.STALLED
 
-        return Lane(method, lambda problem, offer: foresight * need)
+        return Contender(method, lambda problem, known: foresight * need)
 
-    job = SimpleNamespace(problem=SimpleNamespace(task=SimpleNamespace(fit=Fit(lam=1.0))))
-    monkeypatch.setattr(race, "lanes", lambda problem: [lane(need) for need in needs])
+    job = SimpleNamespace(problem=None)
+    monkeypatch.setattr(race, "OPENINGS", ())
+    monkeypatch.setattr(race, "contenders", lambda problem: [contender(need) for need in needs])
     total = 0.0
-    for offer in race.race(job, Point()):
-        total += offer.work
-        if offer.ready:
+    for candidate in race.race(job, Point()):
+        total += candidate.work
+        if candidate.ready:
             break
     assert min(needs) <= total <= 2.2 * min(needs)
 

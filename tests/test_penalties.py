@@ -235,14 +235,16 @@ def test_a_dual_norm_that_is_wrong_in_one_entry_of_many_gives_no_proof():
 
 LOADED = """
 import sys, numpy as np, lbfw
+from lbfw._compiled.routines import ROUTINES
 from numba.extending import is_jitted
 
 A = lbfw.operator("dct", shape=256, rows=np.arange(0, 256, 3))
 b = A @ (np.arange(256) % 50 == 7)
 assert lbfw.solve(A, b).success and lbfw.solve(A, b, lam=0.01).success
-modules = [m for name, m in sys.modules.items() if "split_bregman" in name or "differences" in name]
-functions = [f for m in modules for f in vars(m).values() if is_jitted(f)]
-functions = [f for f in functions if sys.modules[f.__module__] in modules]
+modules = [m for name, m in sys.modules.items() if "pdhg" in name or "differences" in name]
+names = [module.__name__ for module in modules]
+functions = [f for module in modules for f in vars(module).values() if is_jitted(f)]
+functions = [f for f in functions + [each.dispatcher for each in ROUTINES] if f.__module__ in names]
 print(len(functions) > 4, [f.__name__ for f in functions if f.signatures])
 """
 

@@ -7,31 +7,56 @@ import numpy as np
 import pytest
 
 from lbfw._compiled.jit import inner
+from lbfw._compiled.structs import specialised
+from lbfw._functions.groups import GroupNorm
+from lbfw._functions.l1 import L1
 from lbfw._kernels import matrix
-from lbfw._methods.orthant import face
-from lbfw._penalties import norm
-from lbfw._penalties.binding import Groups
+from lbfw._methods.owlqn.face import Face
+from lbfw._methods.owlqn.group_face import GroupFace
 
-V, SINGLE, FACE = np.zeros(8), np.zeros(8, np.float32), face.Face.allocate(8)
-REAL, PAIRS = (Groups.even(V, length, -np.inf).norm for length in (1, 2))
-LOOPS = [
-    (norm.step_and_shrink, (REAL, V, V, 1.0, V, V, 1.0, 1.0, 1.0), "max|min"),
-    (norm.step_and_shrink, (PAIRS, V, V, 1.0, V, V, 1.0, 1.0, 1.0), "sqrt"),
-    (norm.response, (REAL, V, 1.0, V, V), "max|min"),
-    (norm.kick, (REAL, V, V, V, 1.0), "sqrt"),
-    (norm.dual_norm, (REAL, V, 1.0), "max"),
-    (face.wake, (REAL, FACE, 1.0, 1.0), "div"),
-    (face.wake, (PAIRS, FACE, 1.0, 1.0), "sqrt"),
-    (face.propose, (PAIRS, FACE, 1.0, 1.0, 1.0), "sqrt"),
-    (matrix.dot_rows, (np.zeros((8, 8)), V, V, 0, 8), "mul|madd"),
-    (matrix.combine_rows, (np.zeros((8, 8)), V, V, 0, 8), "mul|madd"),
-    (matrix.combine_rows, (np.zeros((8, 8), np.int8), SINGLE, SINGLE, 0, 8), "mul|madd"),
+pytestmark = pytest.mark.skipif(
+    platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly"
+)
+
+PAIRS = specialised(GroupNorm, length=2)
+PAIR_FACE = specialised(GroupFace, length=2)
+METHODS = [
+    (L1, "prox", "max|min"),
+    (L1, "prox_response", "max|min"),
+    (L1, "kick", "div"),
+    (L1, "largest_ratio", "div"),
+    (PAIRS, "measure", "sqrt"),
+    (PAIRS, "prox", "div"),
+    (PAIRS, "prox_conjugate", "sqrt"),
+    (Face, "activate", "max|min"),
+    (Face, "propose", "max"),
+    (Face, "accept", "div"),
+    (PAIR_FACE, "activate", "sqrt"),
+    (PAIR_FACE, "propose", "sqrt"),
+    (PAIR_FACE, "precondition", "div"),
+]
+
+DOUBLE = np.zeros(8)
+SINGLE = np.zeros(8, np.float32)
+PRODUCTS = [
+    (matrix.dot_rows, (np.zeros((8, 8)), DOUBLE, DOUBLE, 0, 8)),
+    (matrix.combine_rows, (np.zeros((8, 8)), DOUBLE, DOUBLE, 0, 8)),
+    (matrix.combine_rows, (np.zeros((8, 8), np.int8), SINGLE, SINGLE, 0, 8)),
 ]
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
-@pytest.mark.parametrize(("function", "arguments", "operation"), LOOPS)
-def test_the_assembly_has_packed_arithmetic(function, arguments, operation):
-    fresh = inner(function.py_func)
-    fresh.compile(tuple(map(fresh.typeof_pyval, arguments)))
-    assert re.search(rf"({operation})\d*p[sd]\s", fresh.inspect_asm(fresh.signatures[0]))
+def has_packed(operation, function, types):
+    fresh = inner(function)
+    fresh.compile(types)
+    return re.search(rf"({operation})\d*p[sd]\s", fresh.inspect_asm(fresh.signatures[0]))
+
+
+@pytest.mark.parametrize(("struct", "name", "operation"), METHODS)
+def test_a_method_has_packed_arithmetic(struct, name, operation):
+    method = struct.methods[name]
+    assert has_packed(operation, method.dispatcher.py_func, (method.owner, *method.signature[1]))
+
+
+@pytest.mark.parametrize(("function", "arguments"), PRODUCTS)
+def test_a_product_has_packed_arithmetic(function, arguments):
+    assert has_packed("mul|madd", function.py_func, tuple(map(function.typeof_pyval, arguments)))

@@ -14,11 +14,11 @@ from lbfw._estimation.estimate import Estimate, estimate
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
-from lbfw._results.report import HALTS
+from lbfw._results.report import status_of
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._setup.layout import Layout
-from lbfw._setup.posed import Posed
 from lbfw._setup.samples import samples
+from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import Setup
 
 
@@ -75,47 +75,50 @@ def denoise(
     setup = Setup(
         Layout.of(A, data.shape, None), data.dtype, keep, weights=weights, nonneg=nonneg, real=real
     )
-    result = run(Posed(setup, data), monitor, noise_std, sparsity)
+    result = run(ScaledProblem(setup, data), monitor, noise_std, sparsity)
     if not result.success:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
 def run(
-    posed: Posed, monitor: Monitor, noise_std: float | None = None, sparsity: int | None = None
+    scaled: ScaledProblem,
+    monitor: Monitor,
+    noise_std: float | None = None,
+    sparsity: int | None = None,
 ) -> Result:
     """Denoise a checked problem, without a warning."""
-    problem = posed.problem
-    survey = problem.survey
+    problem = scaled.problem
+    properties = problem.A.properties
     variance = None  # of a real number, in the problem's units
     if noise_std is not None:
         noise_std = _checks.number(noise_std, "noise_std")
-        variance = min(noise_std / posed.units.b, 1e100) ** 2 / survey.y_width
+        variance = min(noise_std / scaled.units.b, 1e100) ** 2 / properties.y_width
     if sparsity is not None:
         sparsity = _checks.integer(sparsity, "sparsity", least=1)
-        shape = survey.operator.shape
+        shape = properties.operator.shape
         if sparsity > min(shape):
             raise ValueError(f"sparsity is {sparsity}, too many for A of shape {shape}")
 
-    found = Estimate(x=np.zeros(survey.n), variance=problem.b_norm**2 / survey.m)
-    with monitor.attach(problem, posed.units):
-        if problem.b_norm and survey.column_norm and not monitor.halt:
-            found = estimate(posed, monitor, variance, sparsity)
+    found = Estimate(x=np.zeros(properties.n), variance=problem.b_norm**2 / properties.m)
+    with monitor.attach(problem, scaled.units):
+        if problem.b_norm and properties.column_norm and not monitor.halt:
+            found = estimate(scaled, monitor, variance, sparsity)
 
     measured = certify(problem, Point(found.x), 0.0)._replace(gap=math.nan)
     source = "given"
     if noise_std is None:
         source = "estimated"
-        noise_std = math.sqrt(found.variance * survey.y_width) * posed.units.b
+        noise_std = math.sqrt(found.variance * properties.y_width) * scaled.units.b
     status = Status.ESTIMATED
     message = f"an estimate, which has no proof, for the {source} noise_std of {noise_std:.3g}"
-    message += f"; it leaves a relative residual of {measured.excess:.2g}"
+    message += f"; it leaves a relative residual of {measured.violation:.2g}"
     if monitor.halt:
-        status = HALTS[monitor.halt]
+        status = status_of(monitor.halt)
         message += "; the time limit cut it short"
     elif found.flaw:
         status = Status.POOR_FIT
         message += f"; it is poor: {found.flaw}"
     elif problem.b_norm and not found.x.any():
         message += "; no entry stands out, so b is noise, or x is not sparse enough for its rows"
-    return posed.result(monitor, measured, status, message, noise_std=noise_std)
+    return scaled.result(monitor, measured, status, message, noise_std=noise_std)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,14 +16,12 @@ from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
-from lbfw._results.report import HALTS, describe
+from lbfw._results.report import describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 from lbfw._schedule.search import search
-from lbfw._setup.layout import Layout
-from lbfw._setup.posed import Posed
-from lbfw._setup.samples import NO_POLICY, samples
-from lbfw._setup.setup import Setup
+from lbfw._setup.samples import NO_POLICY
+from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
 # The paper's stopping rule for exact data, used when none is given.
@@ -100,59 +97,66 @@ def linearized_bregman(
     """
     limit = _MAX_ITER if max_iter is None else max_iter
     monitor = Monitor(limit, max_time, stop, callback, progress)
-    tol, kick, (data, _) = _checks.tolerance(tol), _checks.flag(kick, "kick"), samples(b, NO_POLICY)
-    layout = Layout.of(A, data.shape, penalty)
-    if layout.penalty._operator is not None:
-        raise ValueError(
-            f"{layout.penalty!r} has no shrink, which this iteration needs; call solve"
-        )
-    posed = Posed(Setup(layout, data.dtype), data)
-    problem, survey = posed.problem, posed.problem.survey
-    mu, delta = _parameters(posed, mu, delta)
-    point, residual = Point(), problem.task.b
-    with monitor.attach(problem, posed.units):
-        if survey.norm and not monitor.halt:
-            run = Paper(problem, mu, delta, kick)
-            run.run(_RESIDUAL * problem.b_norm if stop is None else 0.0, sys.maxsize, monitor.watch)
-            point, residual = Point(run.x, run.y / run.mu), run.residual
-    status = HALTS.get(monitor.halt, Status.STOPPED if survey.norm else Status.INFEASIBLE)
+    tol = _checks.tolerance(tol)
+    kick = _checks.flag(kick, "kick")
+    scaled = ScaledProblem.of(A, b, penalty, NO_POLICY)
+    problem = scaled.problem
+    penalty = scaled.setup.layout.penalty
+    if problem.model.terms:
+        raise ValueError(f"{penalty!r} has no shrink, which this iteration needs; call solve")
+    mu, delta = _parameters(scaled, mu, delta)
+    point = Point()
+    residual = problem.b
+    status = Status.STOPPED if problem.A.properties.norm else Status.INFEASIBLE
+    with monitor.attach(problem, scaled.units):
+        if status is Status.STOPPED and not monitor.halt:
+            paper = Paper(problem, monitor, mu, delta, kick)
+            paper.run(_RESIDUAL * problem.b_norm if stop is None else 0.0)
+            point = Point(paper.x, paper.y / paper.mu)
+            residual = paper.residual
+    if monitor.halt:
+        status = status_of(monitor.halt)
     proof = certify(problem, point, tol)
-    if proof.excess <= tol < proof.error and status is not Status.MAX_TIME:
-        proof = min(
-            proof, _try_to_prove(problem, point, residual, tol), key=lambda each: each.error
-        )
-    status = Status.PROVEN if proof.error <= tol else status
-    message = describe(problem, posed.units, layout.penalty._name, status, proof, tol)
-    if status is Status.STOPPED and proof.excess <= tol:
+    if proof.violation <= tol < proof.error and status is not Status.MAX_TIME:
+        attempt = _try_to_prove(problem, point, residual, tol)
+        proof = min(proof, attempt, key=lambda each: each.error)
+    if proof.error <= tol:
+        status = Status.PROVEN
+    message = describe(problem, scaled.units, penalty._name, status, proof, tol)
+    if status is Status.STOPPED and proof.violation <= tol:
         message += _NOT_MINIMAL
     if status not in (Status.PROVEN, Status.STOPPED):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return posed.result(monitor, proof, status, message)
+    return scaled.result(monitor, proof, status, message)
 
 
-def _parameters(posed: Posed, mu: Any, delta: Any) -> tuple[float | None, float | None]:
+def _parameters(scaled: ScaledProblem, mu: Any, delta: Any) -> tuple[float | None, float | None]:
     """Check μ and δ, and convert them to the problem's internal units."""
-    survey = posed.problem.survey
+    properties = scaled.problem.A.properties
     if mu is not None:
-        mu = _checks.number(mu, "mu", positive=True) / posed.units.lam
+        mu = _checks.number(mu, "mu", positive=True) / scaled.units.lam
     if delta is None:
         return mu, None
-    square = (survey.norm / survey.gain) ** 2
+    square = (properties.norm / properties.gain) ** 2
     if _checks.number(delta, "delta", positive=True) * square >= 2:
         raise ValueError(
             f"delta={delta:g} would diverge: it must be below 2 / ‖A‖² = {2 / square:.6g}; "
             "leave it out to have it chosen"
         )
-    return mu, float(delta) / survey.gain**2
+    return mu, float(delta) / properties.gain**2
 
 
 def _try_to_prove(problem: Problem, point: Point, residual: Array, tol: float) -> Certificate:
     """Seek a y for x, ignoring the smallest groups, whose directions may be noise."""
-    groups, monitor, x = problem.groups, Monitor(_MAX_ITER), point.x
-    if not groups.count:  # a plugin's norm has no support to search on
-        return certify(problem, Point(x, search(problem, monitor, tol / 2, point)[0].point.y), tol)
-    sizes, kept = groups.pulls(x), x.copy()
-    ascending = np.argsort(sizes)
-    kept[groups.entries(ascending[sizes[ascending].cumsum() <= tol / 4 * sizes.sum()])] = 0
-    y, _ = find_dual(problem, None, kept, residual, None, tol / 2, monitor.watch)
-    return certify(problem, Point(x, y), tol)
+    monitor = Monitor(_MAX_ITER)
+    g = problem.model.separable
+    if g is None:  # a plugin's norm has no support to search on
+        y = search(problem, monitor, tol / 2, point).proof.y
+    else:
+        large = problem.start_x(point)
+        sizes = g.norms(large)
+        ascending = np.argsort(sizes)
+        is_small = sizes[ascending].cumsum() <= tol / 4 * sizes.sum()
+        large[g.entries(ascending[is_small])] = 0
+        y, _ = find_dual(problem, monitor, Point(large), residual, tol / 2)
+    return certify(problem, Point(point.x, y), tol)

@@ -16,10 +16,8 @@ from lbfw._problem.monitor import Monitor
 from lbfw._results.path import Path
 from lbfw._results.report import describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result
-from lbfw._setup.layout import Layout
-from lbfw._setup.posed import Posed
-from lbfw._setup.samples import samples
-from lbfw._setup.setup import TOL, Setup
+from lbfw._setup.scaled import ScaledProblem
+from lbfw._setup.setup import TOL
 from lbfw._types import Array
 
 # By default there are this many values of λ, down to `_DEPTH` of the first, as in scikit-learn.
@@ -68,42 +66,50 @@ def path(
     >>> np.count_nonzero(found.x, axis=0).tolist()
     [0, 2, 2, 2, 2]
     """
-    tol, (data, keep) = _checks.tolerance(tol), samples(b, nan_policy)
+    tol = _checks.tolerance(tol)
     Monitor(max_iter, max_time, progress=progress)  # which checks them
-    layout = Layout.of(A, data.shape, penalty)
-    setup = Setup(layout, data.dtype, keep, weights=weights, nonneg=nonneg, real=real, tol=tol)
-    posed = Posed(setup, data)
-    values: Any = _values(lams, posed)
-    walk, found, count = Walk(posed, tol, posed.start(warm_start)), None, len(values)
+    options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
+    scaled = ScaledProblem.of(A, b, penalty, nan_policy, **options)
+    units = scaled.units
+    values: Any = _values(lams, scaled).tolist()
+    count = len(values)
+    walk = Walk(scaled, tol, scaled.start(warm_start))
     if progress:
         from tqdm.auto import tqdm
 
         values = tqdm(values, desc="lbfw", unit="λ")
+    found = None
     for j, lam in enumerate(values):
         with Monitor(max_iter, max_time) as monitor:
-            problem, proof, ending = walk.step(float(lam), monitor)
-        status = status_of(ending, monitor)
-        message = describe(problem, posed.units, layout.penalty._name, status, proof, tol)
-        result = posed.result(monitor, proof, status, message, lam=float(lam))
+            proof, ending = walk.step(lam, monitor)
+        status = status_of(ending)
+        message = describe(
+            walk.problem, units, scaled.setup.layout.penalty._name, status, proof, tol
+        )
+        result = scaled.result(monitor, proof, status, message, lam=lam)
         if found is None:
-            vectors = [v for v in (result.x, result.y, result.p) if v is not None]
-            _checks.require_memory(
-                count * sum(v.nbytes for v in vectors), f"a path of {count} values"
-            )
-            found = Path(*(np.empty((*v.shape, count), v.dtype, "F") for v in vectors))
+            found = _empty_path(result, count)
         found._set_column(j, result)
-        found.penalty[j] = proof.penalty * posed.units.b * posed.units.y
+        found.penalty[j] = proof.penalty * units.b * units.y
     assert found is not None
     if found.failed.size:
         warnings.warn(repr(found), ConvergenceWarning, stacklevel=2)
     return found
 
 
-def _values(lams: Any, posed: Posed) -> Array:
+def _empty_path(first: Result, count: int) -> Path:
+    vectors = [each for each in (first.x, first.y, first.p) if each is not None]
+    size = count * sum(each.nbytes for each in vectors)
+    _checks.require_memory(size, f"a path of {count} values")
+    return Path(*(np.empty((*each.shape, count), each.dtype, "F") for each in vectors))
+
+
+def _values(lams: Any, scaled: ScaledProblem) -> Array:
     """Return the values of λ, falling."""
     if lams is None or isinstance(lams, numbers.Integral):
         count = _COUNT if lams is None else _checks.integer(lams, "lams", least=1)
-        return (first_lam(posed) or 1.0) * np.geomspace(1, _DEPTH, count)
+        first = first_lam(scaled)
+        return (first if first else 1.0) * np.geomspace(1, _DEPTH, count)
     values = _checks.numeric_array(lams, "lams")
     if values.ndim > 1 or values.size == 0 or values.dtype.kind == "c":
         raise ValueError(f"lams must be a count or a list of real numbers, got {lams!r}")

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._estimation.holdout import choose
-from lbfw._methods.runs import CONVERGED, Method
+from lbfw._methods.protocol import Solver
 from lbfw._penalties.penalty import Penalty
+from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._proof.certificate import certify
 from lbfw._results.report import describe, status_of
@@ -19,10 +20,8 @@ from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._rules import StoppingRule
 from lbfw._schedule.race import race
 from lbfw._schedule.search import search
-from lbfw._setup.layout import Layout
-from lbfw._setup.posed import Posed
-from lbfw._setup.samples import samples
-from lbfw._setup.setup import TOL, Setup
+from lbfw._setup.scaled import ScaledProblem
+from lbfw._setup.setup import TOL
 
 # What joins a warning to the message of a success.
 _BUT = "; but "
@@ -105,61 +104,59 @@ def solve(
     (True, [7, 30])
     """
     monitor = Monitor(max_iter, max_time, stop, callback, progress)
-    checked_fit(noise_norm, lam)
-    tol, (data, keep) = _checks.tolerance(tol), samples(b, nan_policy)
-    layout = Layout.of(A, data.shape, penalty)
-    setup = Setup(layout, data.dtype, keep, weights=weights, nonneg=nonneg, real=real, tol=tol)
-    result = run(Posed(setup, data), monitor, tol, noise_norm, lam, warm_start)
+    _checked_loss(noise_norm, lam)  # before any work on A
+    tol = _checks.tolerance(tol)
+    options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
+    scaled = ScaledProblem.of(A, b, penalty, nan_policy, **options)
+    result = run(scaled, monitor, tol, noise_norm, lam, warm_start)
     if not result.success or _BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def checked_fit(noise_norm: Any, lam: Any) -> tuple[float, Any]:
+def _checked_loss(noise_norm: Any, lam: Any) -> tuple[float, Any]:
     """Return `noise_norm` and `lam`, with zero for one that is left out."""
-    if lam is None:
-        return 0.0 if noise_norm is None else _checks.number(
-            noise_norm, "noise_norm", finite=False
-        ), 0.0
     if noise_norm is not None:
-        raise ValueError(
-            "lam and noise_norm are two ways to say how closely to fit b; pass only one"
-        )
+        if lam is not None:
+            raise ValueError(
+                "lam and noise_norm are two ways to say how closely to fit b; pass only one"
+            )
+        return _checks.number(noise_norm, "noise_norm", finite=False), 0.0
     if isinstance(lam, str):
         if lam != "auto":
             raise ValueError(f"lam must be a number or 'auto', got {lam!r}")
         return 0.0, lam
-    return 0.0, _checks.number(lam, "lam")
+    return 0.0, 0.0 if lam is None else _checks.number(lam, "lam")
 
 
 def run(
-    posed: Posed,
+    scaled: ScaledProblem,
     monitor: Monitor,
     tol: float = TOL,
     noise_norm: Any = None,
     lam: Any = None,
     warm_start: Any = None,
-    method: Method = race,
+    solver: Solver = race,
 ) -> Result:
-    """Solve a posed problem, without a warning. Tests and benchmarks pass one `method` alone."""
-    (noise, lam), start, units, tol = (
-        checked_fit(noise_norm, lam),
-        posed.start(warm_start),
-        posed.units,
-        float(tol),
-    )
-    remark, proof, ending = "", None, CONVERGED
-    with monitor.attach(posed.problem, units):
+    """Solve a checked problem, without a warning. Tests and benchmarks pass one `solver` alone."""
+    noise_norm, lam = _checked_loss(noise_norm, lam)
+    tol = float(tol)
+    start = scaled.start(warm_start)
+    units = scaled.units
+    remark = ""
+    with monitor.attach(scaled.problem, units):
         if lam == "auto":
             with monitor.showing(None):
-                lam, found, remark = choose(posed, monitor)
+                lam, found, remark = choose(scaled, monitor)
             start = units.take(found) if start.x is None else start
-        problem = posed.fitted(noise, lam)
-        if start.x is not None and start.y is not None:  # an earlier answer may still be the answer
-            proof = certify(problem, start, tol)
+        problem = scaled.fitted(noise_norm, lam)
+        is_answer = start.x is not None and start.y is not None  # as an earlier one may still be
+        proof = certify(problem, start, tol) if is_answer else None
+        ending = Ending.CONVERGED
         if proof is None or proof.error > tol:
-            proof, ending = search(problem, monitor, tol, start, method)
-    status = status_of(ending, monitor)
-    message = describe(problem, units, posed.setup.layout.penalty._name, status, proof, tol)
-    message += f"{_BUT}{remark}" if remark else ""
-    return posed.result(monitor, proof, status, message, lam=lam or proof.lam * units.lam)
+            proof, ending = search(problem, monitor, tol, start, solver)
+    status = status_of(ending)
+    message = describe(problem, units, scaled.setup.layout.penalty._name, status, proof, tol)
+    if remark:
+        message += _BUT + remark
+    return scaled.result(monitor, proof, status, message, lam=lam if lam else proof.lam * units.lam)

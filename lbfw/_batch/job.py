@@ -13,8 +13,8 @@ from lbfw._problem.monitor import Monitor
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import Result
 from lbfw._setup.layout import Layout
-from lbfw._setup.posed import Posed
 from lbfw._setup.samples import samples
+from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL, Setup
 from lbfw._types import Array
 
@@ -40,21 +40,21 @@ def _take(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
 
 
 class Job:
-    """What all columns share. It reaches each worker once, and its operator is surveyed once."""
+    """What all columns share. It reaches each worker once, and its operator is measured once."""
 
     def __init__(
         self, layout: Layout, run: Callable[..., Result], options: dict[str, Any], dtype: Any
     ) -> None:
-        self._layout, self._run, self._options = layout, run, dict(options)
+        self._layout = layout
+        self._run = run
+        self._options = dict(options)
         self._nan_policy = self._options.pop("nan_policy", "raise")
         self._limits = _take(self._options, _MONITOR_OPTIONS)
         self._shared = _take(self._options, _SETUP_OPTIONS)
         self._shared["tol"] = _checks.tolerance(options.get("tol", TOL))
         self.shape = layout.operator.shape
         self._running: dict[int, Monitor] = {}
-        self._setups: dict[
-            Any, Setup
-        ] = {}  # for each thread, since its products have scratch space
+        self._setups: dict[Any, Setup] = {}  # for each thread, since products have scratch space
         self._cancelled = False
         # A run on b = 0 takes no time, raises whatever all columns would, and shows the dtypes.
         trial = self._solve(Column(np.zeros(self.shape[0], dtype), {}))
@@ -65,8 +65,10 @@ class Job:
         return vars(self) | {"_setups": {}, "_running": {}}
 
     def _solve(self, column: Column) -> Result:
-        options, thread = self._options | column.options, threading.get_ident()
-        monitor, own = Monitor(**self._limits), _take(options, _SETUP_OPTIONS)
+        options = self._options | column.options
+        own = _take(options, _SETUP_OPTIONS)
+        thread = threading.get_ident()
+        monitor = Monitor(**self._limits)
         b, keep = samples(column.b, self._nan_policy)
         key = None if own or keep is not None else (thread, cores())
         if (setup := self._setups.get(key)) is None:
@@ -76,7 +78,7 @@ class Job:
         self._running[thread] = monitor
         if self._cancelled:
             monitor.expire()
-        return self._run(Posed(setup, b), monitor, **options)
+        return self._run(ScaledProblem(setup, b), monitor, **options)
 
     def solve(self, columns: list[Column]) -> BatchResult:
         """Return the results; an error costs only the column that ran into it."""

@@ -22,7 +22,7 @@ _MANY = 16 * PROBES
 # Columns with this many entries in x and b together take milliseconds, with no need to time one.
 _LONG = 1 << 14
 
-# Seconds of a first column that need no second to confirm them, though it also surveys A.
+# Seconds of a first column that need no second to confirm them, though it also measures A.
 _SLOW = 0.1
 
 # Work that would take fewer seconds than this is done sooner than threads repay their start.

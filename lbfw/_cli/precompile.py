@@ -15,6 +15,7 @@ import scipy.sparse
 import lbfw
 from lbfw._compiled.cache import Cache
 from lbfw._compiled.notice import notice
+from lbfw._compiled.routines import ROUTINES
 from lbfw._plugins import examples, registry
 from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE
 from lbfw._types import Array
@@ -97,12 +98,20 @@ def _rule(entry: registry.Entry) -> None:
             lbfw.solve(A, A @ _signal(A, 3), stop=rule, callback=lambda state: None)
 
 
+def _routines() -> None:
+    """Compile the branches that no example happened to take."""
+    for routine in ROUTINES:
+        if routine.__module__.startswith("lbfw."):
+            routine.compile()
+
+
 def _steps() -> Iterator[tuple[str, _Step]]:
     for dtype in _MATRIX_DTYPES:
         yield f"{dtype.__name__} matrices", functools.partial(_stored, dtype)
     for kind, step in ((OPERATOR, _operator), (PENALTY, _penalty), (RULE, _rule)):
         for name, entry in sorted(registry.by_name(kind).items()):
             yield f"{kind} {name}", functools.partial(step, entry)
+    yield "the rest of the methods", _routines
 
 
 @contextlib.contextmanager

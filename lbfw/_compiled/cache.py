@@ -42,7 +42,9 @@ def _source(path: str) -> bytes | None:
         return None
 
 
-_TOOLS = numba.__version__, llvmlite.__version__, np.__version__, _source(internals.__file__)
+# This folder holds the code generators, which no function that they compile need name.
+_GENERATORS = [_source(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
+_TOOLS = numba.__version__, llvmlite.__version__, np.__version__, _GENERATORS
 
 
 @functools.cache

@@ -33,7 +33,19 @@ WORD = ir.IntType(64)
 
 # In NumPy's C interface an array's data pointer follows the object header. Reading it there is
 # ten times quicker than asking, and set-up is a large part of a small solve.
-_DATA_OFFSET, _read_word = object.__basicsize__, ctypes.c_int64.from_address
+_DATA_OFFSET = object.__basicsize__
+
+
+def data_address(array: Array) -> int:
+    """Return the address of an array's first entry."""
+    return ctypes.c_int64.from_address(id(array) + _DATA_OFFSET).value
+
+
+class Reference(NamedTuple):
+    """A struct as a fixed argument. It is not kept alive, so the struct may own the call."""
+
+    kind: Any  # its type for Numba
+    address: int
 
 
 class Form(NamedTuple):
@@ -81,14 +93,15 @@ class _FrameModel(models.PrimitiveModel):
         super().__init__(manager, frame_type, WORD)
 
 
-def _word(builder: Any, frame: Any, index: int) -> Any:
+def word_at(builder: Any, frame: Any, index: int) -> Any:
+    """Emit a pointer to one of the words that start at the address `frame`."""
     return builder.gep(builder.inttoptr(frame, WORD.as_pointer()), [WORD(index)])
 
 
-def _unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+def unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     """Emit the value of type `kind` from the words that `_pack` made of it."""
     if isinstance(kind, types.BaseTuple):
-        items = [_unpack(context, builder, item, words) for item in kind]
+        items = [unpack(context, builder, item, words) for item in kind]
         return context.make_tuple(builder, kind, items)
     if isinstance(kind, types.Record):
         return builder.inttoptr(next(words), context.get_value_type(kind))
@@ -104,19 +117,24 @@ def _unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         )
         return view._getvalue()
     if kind == types.complex128:
-        parts = [_unpack(context, builder, types.float64, words) for _ in range(2)]
+        parts = [unpack(context, builder, types.float64, words) for _ in range(2)]
         return cgutils.make_anonymous_struct(builder, parts, context.get_value_type(kind))
     if kind == types.float64:
         return builder.bitcast(next(words), ir.DoubleType())
-    return context.cast(builder, next(words), types.int64, kind)
+    if kind == types.boolean:
+        return cgutils.is_true(builder, next(words))
+    return next(words)
 
 
 def _pack(value: Any, words: list[int]) -> Any:
     """Append the words of `value`, and return a cheap description of its type."""
     if isinstance(value, np.ndarray):
-        words.append(_read_word(id(value) + _DATA_OFFSET).value)
+        words.append(data_address(value))
         words += value.shape
         return value.dtype, value.ndim
+    if type(value) is Reference:
+        words.append(value.address)
+        return (value.kind,)
     if type(value) is int or type(value) is Call:
         words.append(value.address if isinstance(value, Call) else value)
         return (int,)
@@ -136,12 +154,13 @@ def _numba_type(description: Any, readonly: bool = True) -> Any:
     if head is tuple:
         return types.BaseTuple.from_types([_numba_type(item) for item in rest])
     if not rest:
-        return numba.typeof(head(0))
+        return head if isinstance(head, types.Type) else numba.typeof(head(0))
     item = numba.from_dtype(head)
     return types.Array(item, rest[0], "C", readonly=readonly) if rest[0] else item
 
 
-def _propagate(context: Any, builder: Any, status: Any) -> None:
+def propagate(context: Any, builder: Any, status: Any) -> None:
+    """Emit a return with a callee's error, if it had one."""
     with cgutils.if_unlikely(builder, status.is_error):
         fail(context, builder, status)
 
@@ -149,32 +168,36 @@ def _propagate(context: Any, builder: Any, status: Any) -> None:
 @intrinsic
 def _run_compiled(typing: Any, frame: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        words = (builder.load(_word(builder, values[0], i)) for i in frame.words())
-        arguments = [_unpack(context, builder, kind, words) for kind in frame.takes]
-        target = builder.load(_word(builder, values[0], _TARGET))
+        words = (builder.load(word_at(builder, values[0], i)) for i in frame.words())
+        arguments = [unpack(context, builder, kind, words) for kind in frame.takes]
+        target = builder.load(word_at(builder, values[0], _TARGET))
         status, answer = jump(context, builder, target, (frame.returns, frame.takes), arguments)
-        _propagate(context, builder, status)
+        propagate(context, builder, status)
         if frame.returns == types.float64:
-            builder.store(builder.bitcast(answer, WORD), _word(builder, values[0], _NUMBER))
+            builder.store(builder.bitcast(answer, WORD), word_at(builder, values[0], _NUMBER))
         return answer if frame.returns == types.boolean else cgutils.false_bit
 
     return types.boolean(frame), emit
 
 
+def call_python(context: Any, builder: Any, address: Any) -> Any:
+    """Emit a call of the Python object at `address`, with no arguments; return its truth."""
+    python = context.get_python_api(builder)
+    gil = python.gil_ensure()
+    answer = python.call_function_objargs(builder.inttoptr(address, python.pyobj), [])
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, answer)):
+        python.gil_release(gil)
+        fail(context, builder)
+    truth = python.object_istrue(answer)
+    python.decref(answer)
+    python.gil_release(gil)
+    return cgutils.is_true(builder, truth)
+
+
 @intrinsic
 def _run_python(typing: Any, frame: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        python = context.get_python_api(builder)
-        target = builder.inttoptr(builder.load(_word(builder, values[0], _TARGET)), python.pyobj)
-        gil = python.gil_ensure()
-        answer = python.call_function_objargs(target, [])
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, answer)):
-            python.gil_release(gil)
-            fail(context, builder)
-        truth = python.object_istrue(answer)
-        python.decref(answer)
-        python.gil_release(gil)
-        return cgutils.is_true(builder, truth)
+        return call_python(context, builder, builder.load(word_at(builder, values[0], _TARGET)))
 
     return types.boolean(frame), emit
 
@@ -193,28 +216,29 @@ def load_vectors(context: Any, builder: Any, frame: Any, kinds: Any, vectors: An
     """Emit the stores that point `frame` at two vectors and count the call."""
     for index, kind, vector in zip((_FIRST, _SECOND), kinds, vectors, strict=True):
         data = context.make_array(kind)(context, builder, vector).data
-        builder.store(builder.ptrtoint(data, WORD), _word(builder, frame, index))
-    calls = _word(builder, frame, _CALLS)
+        builder.store(builder.ptrtoint(data, WORD), word_at(builder, frame, index))
+    calls = word_at(builder, frame, _CALLS)
     builder.store(builder.add(builder.load(calls), WORD(1)), calls)
 
 
 def enter(context: Any, builder: Any, frame: Any) -> tuple[Any, Any]:
     """Emit the jump to a frame's entry; return its status and its result."""
-    address = builder.load(_word(builder, frame, _ENTRY))
+    address = builder.load(word_at(builder, frame, _ENTRY))
     return jump(context, builder, address, (types.boolean, (types.int64,)), [frame])
+
+
+def emit_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit a run of the frame that is the first value on the two vectors that follow."""
+    load_vectors(context, builder, values[0], signature.args[1:], values[1:])
+    status, answer = enter(context, builder, values[0])
+    propagate(context, builder, status)
+    return answer
 
 
 @intrinsic
 def call(typing: Any, frame: Any, first: Any, second: Any) -> Any:
     """In compiled code, run a frame on two contiguous vectors. Lengths are not checked."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        load_vectors(context, builder, values[0], signature.args[1:], values[1:])
-        status, answer = enter(context, builder, values[0])
-        _propagate(context, builder, status)
-        return answer
-
-    return types.boolean(types.int64, first, second), emit
+    return types.boolean(types.int64, first, second), emit_call
 
 
 @intrinsic
@@ -222,10 +246,10 @@ def evaluate(typing: Any, frame: Any, first: Any, second: Any, number: Any) -> A
     """`call`, for a function that takes or returns a float."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        slot = _word(builder, values[0], _NUMBER)
+        slot = word_at(builder, values[0], _NUMBER)
         builder.store(builder.bitcast(values[3], WORD), slot)
         load_vectors(context, builder, values[0], signature.args[1:3], values[1:3])
-        _propagate(context, builder, enter(context, builder, values[0])[0])
+        propagate(context, builder, enter(context, builder, values[0])[0])
         return builder.bitcast(builder.load(slot), ir.DoubleType())
 
     return types.float64(types.int64, first, second, types.float64), emit

@@ -89,6 +89,8 @@ class _Walk:
             members: Any = tuple(value) if isinstance(value, enum.EnumMeta) else None
             layout = getattr(value, "_fields", members), getattr(value, "_field_defaults", None)
             return value.__module__, value.__qualname__, repr(layout)
+        if hasattr(type(value), "cell_address"):
+            return self.describe(value._numba_type_)  # a routine: callers know only its signature
         function = internals.definition(value) or value
         if isinstance(function, types.FunctionType):
             return self._refer(value, function)
@@ -135,9 +137,14 @@ def _cells(function: types.FunctionType) -> Iterator[Any]:
             yield cell.cell_contents
 
 
+def of_values(*values: Any) -> bytes:
+    """Hash constants and types."""
+    return digest(_Walk().describe(values))
+
+
 def of_variant(function: types.FunctionType, takes: tuple[Any, ...]) -> bytes:
     """Tell apart the closures and signatures of one piece of source."""
-    return digest(_Walk().describe((*takes, *_cells(function))))
+    return of_values(*takes, *_cells(function))
 
 
 def of_code(dispatcher: Any) -> bytes:

@@ -79,6 +79,12 @@ def address_of(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
         return address, compiled.signature.return_type
 
 
+def python_entry(function: Any, takes: tuple[Any, ...]) -> Callable[..., Any]:
+    """Return what `function` has compiled for `takes`, for Python to call with no dispatch."""
+    with required():
+        return function.overloads[takes].entry_point
+
+
 def jump(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> tuple[Any, Any]:
     """Emit a call to the Numba function at `address`; return its status and its result."""
     returns, takes = signature
@@ -237,39 +243,6 @@ class _Deferred(_Bare):
         return self._codegen._tm.emit_assembly(module)
 
 
-@functools.cache
-def _length_folding() -> type:
-    """Return a pass that lets Numba drop the branches which ``len(argument.field)`` rules out."""
-    from numba.core import compiler_machinery, ir, ir_utils
-
-    @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
-    class FoldLengths(compiler_machinery.FunctionPass):
-        _name = "lbfw_fold_lengths"
-
-        def __init__(self) -> None:
-            super().__init__()
-
-        def run_pass(self, state: Any) -> bool:
-            source = functools.partial(ir_utils.guard, ir_utils.get_definition, state.func_ir)
-            for block in state.func_ir.blocks.values():
-                for line in block.find_insts(ir.Assign):
-                    call = line.value
-                    is_call = getattr(call, "op", "") == "call"
-                    if not is_call or getattr(source(call.func), "value", None) is not len:
-                        continue
-                    field = source(call.args[0])
-                    owner = source(field.value) if getattr(field, "op", "") == "getattr" else None
-                    kind = state.args[owner.index] if isinstance(owner, ir.Arg) else None
-                    if isinstance(kind, numba.types.BaseNamedTuple):
-                        part = kind[kind.fields.index(field.attr)]
-                        if isinstance(part, numba.types.BaseTuple):
-                            line.value = ir.Const(len(part), line.loc)
-            state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
-            return True
-
-    return FoldLengths
-
-
 def _library(kind: type, codegen: Any, name: str) -> Any:
     """Return an empty library of code, with the overrides of `kind` if Numba still has them."""
     with optional("quick compilation"):
@@ -307,10 +280,6 @@ def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
                 if issubclass(self.kind, _Bare):
                     for manager in managers:
                         manager.passes = [p for p in manager.passes if p[0].name() not in _IDLE]
-                        names = [each.name() for each, _ in manager.passes]
-                        if "dead_branch_prune" in names:
-                            place = names.index("dead_branch_prune")
-                            manager.passes.insert(place, (_length_folding(), "fold lengths"))
             return managers
 
     return [type("Compiler", (Compiler,), {"kind": kind}) for kind in (_General, _Bare, _Deferred)]

@@ -125,8 +125,3 @@ def entry(function: F) -> F:
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls; it has no address and no cache."""
     return _compile(function, _DEFERRED, no_cpython_wrapper=True)
-
-
-def in_python(function: F) -> F:
-    """Return the plain form of an `inner` function of numbers, for Python code to share."""
-    return cast(F, getattr(function, "py_func", function))

@@ -95,22 +95,6 @@ def smaller(typing: Any, a: Any, b: Any) -> Any:
     return _extreme(typing, a, b, "min")
 
 
-@intrinsic
-def disjoint(typing: Any) -> Any:
-    """Promise that no array which the enclosing function writes overlaps another that it uses.
-
-    Else a loop over many arrays needs too many tests of overlap to be vectorised.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for argument in builder.function.args:
-            if argument.type.is_pointer:
-                argument.add_attribute("noalias")
-        return context.get_dummy_value()
-
-    return types.none(), emit
-
-
 def _frame_runner(context: Any, module: Any) -> Any:
     """Emit the C function that runs a job: (address of the frames, their count, a lock or null).
 

@@ -19,7 +19,7 @@ from lbfw._estimation.noise import NORMAL_MEDIAN_SIZE
 from lbfw._estimation.walk import Walk, briefly
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._setup.posed import Posed
+from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
 #: Only the predictions matter, and they settle long before the gap does.
@@ -80,14 +80,18 @@ class Curve:
     """
 
     def __init__(
-        self, whole: Posed, folds: list[Fold], first: float, noise_variance: float | None = None
+        self,
+        whole: ScaledProblem,
+        folds: list[Fold],
+        first: float,
+        noise_variance: float | None = None,
     ) -> None:
         self._whole = whole
         self._folds = folds
         self.noise_variance = noise_variance
-        problems = [fold.posed.problem for fold in folds]
-        xs = [np.zeros(p.survey.n) if p.free_fit is None else p.free_fit for p in problems]
-        self.best = self._trial(first, xs, [problem.task.scale for problem in problems])
+        problems = [fold.scaled.problem for fold in folds]
+        xs = [np.zeros(p.A.properties.n) if p.free_fit is None else p.free_fit for p in problems]
+        self.best = self._trial(first, xs, [problem.scale for problem in problems])
         self.best_x = folds[0].x_scale * xs[0]
         self.trials = [self.best]
 
@@ -99,8 +103,8 @@ class Curve:
         for fold, x, residual_norm in zip(self._folds, xs, residual_norms, strict=True):
             residuals.append(fold.residual(fold.x_scale * x))
             rss += (fold.b_scale * residual_norm) ** 2
-            fitted += degrees_of_freedom(fold.posed.problem, x)
-            rows += fold.posed.problem.survey.m
+            fitted += degrees_of_freedom(fold.scaled.problem, x)
+            rows += fold.scaled.problem.A.properties.m
         residual = np.concatenate(residuals)
         return Trial(
             lam=lam,
@@ -115,11 +119,11 @@ class Curve:
         if self.noise_variance is not None:
             variance = self.noise_variance / (1 - HELD_OUT_SHARE)  # with the perturbation
             return math.sqrt(trial.training_error**2 + 2 * variance * trial.degrees_of_freedom)
-        groups = self._whole.problem.groups
-        if groups.count != groups.size or self.best.degrees_of_freedom >= _MOST_GCV_FREEDOM:
+        g = self._whole.problem.model.separable
+        if g is None or g.length != 1 or self.best.degrees_of_freedom >= _MOST_GCV_FREEDOM:
             return trial.error
         # A few entries fit too little noise for the rows held out to show, so all rows vote.
-        unfitted = max(1 - trial.degrees_of_freedom, 1 / self._whole.problem.survey.m)
+        unfitted = max(1 - trial.degrees_of_freedom, 1 / self._whole.problem.A.properties.m)
         gcv = _NORMAL_ROBUST_SIZE * trial.training_error / unfitted
         return HELD_OUT_SHARE * trial.error + (1 - HELD_OUT_SHARE) * gcv
 
@@ -131,7 +135,7 @@ class Curve:
 
     def descend(self, monitor: Monitor) -> None:
         """Lower λ until nothing more can be gained."""
-        walks = [Walk(fold.posed, ROUGH_TOL, Point(), briefly) for fold in self._folds]
+        walks = [Walk(fold.scaled, ROUGH_TOL, Point(), briefly) for fold in self._folds]
         problem = self._whole.problem
         trial = self.best
         least_share = _LEAST_LAM_SHARE_SINGLE if problem.model.rounded else _LEAST_LAM_SHARE
@@ -142,8 +146,8 @@ class Curve:
         while idle_steps < _PATIENCE and trial.lam > least_lam and not monitor.halt:
             previous = trial
             lam = previous.lam / (4 if steep else 2)
-            proofs = [walk.step(lam, monitor)[1] for walk in walks]
-            xs = [proof.point.x for proof in proofs]
+            proofs = [walk.step(lam, monitor).proof for walk in walks]
+            xs = [proof.x for proof in proofs]
             trial = self._trial(lam, xs, [proof.residual_norm for proof in proofs])
             self.trials.append(trial)
             gain = self._score(self.best) - self._score(trial)
@@ -186,7 +190,7 @@ class Curve:
             curve[near] = np.polyval(parabola, np.exp(grid[near] - log_lams[best]))
         acceptable = curve.min()
         problem = self._whole.problem
-        if problem.survey.spectrum.uneven or not problem.model.separable:
+        if problem.A.properties.spectrum.uneven or problem.model.separable is None:
             # Here x can hold noise that predictions do not show, so ties go to the larger λ.
             acceptable += self._tie_margin(self.trials[best])
         first_acceptable = int(np.argmax(curve <= acceptable))
@@ -195,10 +199,11 @@ class Curve:
 
 def degrees_of_freedom(problem: Problem, x: Array) -> float:
     """Return about how many real numbers' worth of noise the minimiser x has fitted."""
-    if not problem.model.separable:
-        return problem.survey.m
+    g = problem.model.separable
+    if g is None:
+        return problem.A.m
     # An active group fits all of the noise along itself, and about half of that across.
-    active_groups = np.count_nonzero(problem.groups.pulls(x))
+    active_groups = np.count_nonzero(g.norms(x))
     return (np.count_nonzero(x) + active_groups) / 2
 
 
@@ -213,7 +218,7 @@ def _robust_size(residual: Array) -> float:
 
 def _noise_lam(problem: Problem) -> float:
     """Return about the λ at which white noise of unit variance makes a few groups active."""
-    if problem.model.analysis is not None:
+    if problem.model.terms:
         return math.inf
-    noise = np.random.default_rng(0).standard_normal(problem.survey.m)
-    return problem.groups.dual_norm(problem.model.rmatvec(noise)) / 2
+    noise = np.random.default_rng(0).standard_normal(problem.A.properties.m)
+    return problem.g.dual_norm(problem.A.rmatvec(noise)) / 2

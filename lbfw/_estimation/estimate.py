@@ -25,11 +25,11 @@ from lbfw._estimation.prior import COMPRESSIBLE_SHARE, Prior, SparseFit
 from lbfw._estimation.pruning import prune
 from lbfw._estimation.shrinkage import is_clustered, wiener
 from lbfw._estimation.walk import briefly, first_lam
-from lbfw._methods.runs import INFEASIBLE
+from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._schedule.search import search
-from lbfw._setup.posed import Posed
+from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
 # With too few rows to choose λ, the start is the minimiser at this share of the first.
@@ -58,16 +58,16 @@ class _Estimator:
     """The stages of one estimate. Its x and its variances are in the terms of `LinearModel`."""
 
     def __init__(
-        self, posed: Posed, monitor: Monitor, variance: float | None, sparsity: int | None
+        self, scaled: ScaledProblem, monitor: Monitor, variance: float | None, sparsity: int | None
     ) -> None:
-        self._posed = posed
+        self._scaled = scaled
         self._monitor = monitor
         self._sparsity = sparsity
-        self._first_lam = first_lam(posed)
+        self._first_lam = first_lam(scaled)
         self._curve: Curve | None = None
-        if self._first_lam and row_count(posed) >= FEWEST_ROWS:
-            self._curve = validate(posed, self._first_lam, monitor, variance)
-        self._model = LinearModel(posed.problem, monitor)
+        if self._first_lam and row_count(scaled) >= FEWEST_ROWS:
+            self._curve = validate(scaled, self._first_lam, monitor, variance)
+        self._model = LinearModel(scaled.problem, monitor)
         self._given_variance = self._per_entry(variance)
         # Where no row could be held out, a variance has been read off the data.
         if variance is None and self._curve is not None:
@@ -84,25 +84,27 @@ class _Estimator:
         """Return the minimiser on all rows; at a halt, the best on any."""
         if self._curve is None:
             lam = _DEFAULT_LAM_SHARE * self._first_lam
-            start = self._posed.problem.free_fit
+            start = self._scaled.problem.free_fit
         else:
             lam = self._curve.choice()
             start = self._curve.best_x
-        problem = self._posed.fitted(lam=lam)
+        problem = self._scaled.fitted(lam=lam)
         proof, _ = search(problem, self._monitor, ROUGH_TOL, Point(start), briefly)
-        return proof.point.x.view(self._model.dtype)
+        return proof.x.view(self._model.dtype)
 
     def _fitted_to_noise(self, x: Array, variance: float) -> Array:
         """Return the minimiser x, or one that fits down to this noise if x clearly does not."""
         model = self._model
         if not exceeds(squared_norm(model.residual(x)) / model.m, variance, model.b.size):
             return x
-        noise_norm = math.sqrt(variance * model.m) * self._posed.units.b
-        problem = self._posed.fitted(noise_norm)
+        noise_norm = math.sqrt(variance * model.m) * self._scaled.units.b
+        problem = self._scaled.fitted(noise_norm)
         proof, ending = search(problem, self._monitor, ROUGH_TOL, Point(x.view(float)), briefly)
-        if ending == INFEASIBLE or exceeds(proof.residual_norm**2 / model.m, variance, math.inf):
+        if ending is Ending.INFEASIBLE or exceeds(
+            proof.residual_norm**2 / model.m, variance, math.inf
+        ):
             return x
-        return proof.point.x.view(model.dtype)
+        return proof.x.view(model.dtype)
 
     def _sparse_fit(self, minimiser: Array) -> tuple[SparseFit, bool]:
         """Return the best sparse fit, and whether it allows for any correlation of the columns."""
@@ -119,7 +121,9 @@ class _Estimator:
     def _underfits(self, curve: Curve, fit: SparseFit) -> bool:
         """Whether the fit leaves more than can be noise."""
         if self._known_variance is None:
-            return curve.lead_over(fit.x.view(float)) > _LEAD_ERRORS
+            # The fit has seen the rows held out, so if it is doubtful anyway, any lead counts.
+            is_doubtful = fit.marginal > COMPRESSIBLE_SHARE * fit.support.size
+            return curve.lead_over(fit.x.view(float)) > (0.0 if is_doubtful else _LEAD_ERRORS)
         model = self._model
         k = fit.support.size
         count = (model.m - k) * model.width
@@ -144,7 +148,7 @@ class _Estimator:
             return 0.0
         if marginal_share <= _SPARSE_SHARE:
             return 1.0
-        return 1 - marginal_share
+        return 1 - fit.marginal / fit.support.size
 
     def _blend(self, curve: Curve, minimiser: Array, fit: SparseFit, share: float) -> Estimate:
         """Return the estimate of a compressible signal, of which the sparse fit has this share."""
@@ -166,7 +170,7 @@ class _Estimator:
 
     def _cut_short(self, minimiser: Array) -> Estimate:
         model = self._model
-        fitted = degrees_of_freedom(self._posed.problem, minimiser.view(float)) / model.width
+        fitted = degrees_of_freedom(self._scaled.problem, minimiser.view(float)) / model.width
         rss = squared_norm(model.residual(minimiser))
         return Estimate(x=minimiser, variance=model.variance(rss, fitted))
 
@@ -195,9 +199,9 @@ class _Estimator:
 
 
 def estimate(
-    posed: Posed, monitor: Monitor, variance: float | None, sparsity: int | None
+    scaled: ScaledProblem, monitor: Monitor, variance: float | None, sparsity: int | None
 ) -> Estimate:
     """Return the estimate, interleaved. Its variance, and any given, is that of a real number."""
-    found = _Estimator(posed, monitor, variance, sparsity).run()
-    width = posed.problem.survey.x_width
+    found = _Estimator(scaled, monitor, variance, sparsity).run()
+    width = scaled.problem.A.properties.x_width
     return found._replace(x=found.x.view(float), variance=found.variance / width)

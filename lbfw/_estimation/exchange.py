@@ -208,7 +208,7 @@ def exchange(gram: Gram, prior: Prior, start: SparseFit) -> SparseFit:
     monitor = gram.model.monitor
     for j in start.support.tolist():  # most of the products are made here
         gram.neighbours(j)
-        if monitor.pause():
+        if monitor.should_halt():
             return start
     fit = _regress(gram, prior, start.support)
     neighbourhood = _Neighbourhood(gram, prior, fit)
@@ -216,7 +216,7 @@ def exchange(gram: Gram, prior: Prior, start: SparseFit) -> SparseFit:
     for _ in range(_MOST_ROUNDS):
         visited.add(fit.support.tobytes())
         moves = neighbourhood.moves()
-        if not moves or monitor.pause():
+        if not moves or monitor.should_halt():
             break
         following = _regress(gram, prior, neighbourhood.support_after(moves))
         if len(moves) > 1 and not _improves(prior, following, fit):

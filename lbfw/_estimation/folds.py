@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._operators.stored import Dense
-from lbfw._setup.posed import Posed
+from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
 #: With fewer rows than this, none can be spared.
@@ -36,52 +35,49 @@ _MOST_DOMINANT_SHARE = 0.02
 class Fold(NamedTuple):
     """A problem with part of the information that the whole has."""
 
-    posed: Posed
+    scaled: ScaledProblem
     x_scale: float  # from this problem's units to the whole's
     b_scale: float
     residual: Callable[[Array], Array]  # on the other part, of an x in the whole's units
 
 
-def _fold(whole: Posed, part: Posed, residual: Callable[[Array], Array]) -> Fold:
+def _fold(whole: ScaledProblem, part: ScaledProblem, residual: Callable[[Array], Array]) -> Fold:
     return Fold(
-        posed=part,
+        scaled=part,
         x_scale=part.units.x / whole.units.x,
         b_scale=part.units.b / whole.units.b,
         residual=residual,
     )
 
 
-def row_count(posed: Posed) -> int:
+def row_count(scaled: ScaledProblem) -> int:
     """Count the rows; one of several channels is one row."""
-    repeats = posed.problem.survey.operator._repeats
-    channels = repeats[1] if repeats else 1
-    return posed.samples.size // channels
+    return scaled.samples.size // scaled.problem.A.properties.channels
 
 
 def _fold_count(samples_in_each: float) -> int:
     return min(math.ceil(_ENOUGH_SAMPLES / samples_in_each), _MOST_FOLDS)
 
 
-def _residual(posed: Posed, b: Array, x: Array) -> Array:
-    return b - posed.problem.model.matvec(x)
+def _residual(scaled: ScaledProblem, b: Array, x: Array) -> Array:
+    return b - scaled.problem.A.matvec(x)
 
 
-def _residual_on(posed: Posed, held: Array) -> Callable[[Array], Array]:
+def _residual_on(scaled: ScaledProblem, held: Array) -> Callable[[Array], Array]:
     """Return the function x ↦ b − A x on these real numbers of b."""
-    b = posed.problem.task.b
-    survey = posed.problem.survey
-    matrix = survey.matrix
-    if isinstance(matrix, Dense) and (survey.m, survey.n) == matrix.shape:
-        rows = matrix._stored.take(held, 1).T if matrix._by_columns else matrix._stored[held]
-        return lambda x: b[held] - rows @ (survey.gain * x)
-    return lambda x: _residual(posed, b, x)[held]
+    b = scaled.problem.b
+    properties = scaled.problem.A.properties
+    if properties.array is not None:
+        rows = properties.array[held]
+        return lambda x: b[held] - rows @ (properties.gain * x)
+    return lambda x: _residual(scaled, b, x)[held]
 
 
-def held_out(posed: Posed) -> list[Fold]:
+def held_out(scaled: ScaledProblem) -> list[Fold]:
     """Return folds that each hold out other rows."""
-    problem = posed.problem
-    rows = row_count(posed)
-    channels = posed.samples.size // rows
+    problem = scaled.problem
+    rows = row_count(scaled)
+    channels = scaled.samples.size // rows
     energies = (problem.rest.reshape(rows, -1) ** 2).sum(axis=1)
     usual = np.minimum(energies, energies.mean()).mean()
     dominant = max(_DOMINANT_ENERGY * usual, np.quantile(energies, 1 - _MOST_DOMINANT_SHARE))
@@ -91,27 +87,27 @@ def held_out(posed: Posed) -> list[Fold]:
     for turn in range(_fold_count(size * channels)):
         keep = np.ones(rows, bool)
         keep[order[turn * size : (turn + 1) * size]] = False
-        held = np.flatnonzero(~keep.repeat(problem.survey.m // rows))
-        part = Posed(posed.setup.on_rows(keep.repeat(channels)), posed.samples)
-        folds.append(_fold(posed, part, _residual_on(posed, held)))
+        held = np.flatnonzero(~keep.repeat(problem.A.properties.m // rows))
+        part = ScaledProblem(scaled.setup.on_rows(keep.repeat(channels)), scaled.samples)
+        folds.append(_fold(scaled, part, _residual_on(scaled, held)))
     return folds
 
 
-def perturbed(posed: Posed, std: float) -> list[Fold]:
+def perturbed(scaled: ScaledProblem, std: float) -> list[Fold]:
     """Return folds for rows that cannot predict one another, if each real number has this noise."""
-    b = posed.problem.task.b
-    keep = posed.setup.keep
+    b = scaled.problem.b
+    keep = scaled.setup.keep
     if keep is None:
-        keep = np.ones(posed.samples.size, bool)
-    dtype = float if posed.problem.survey.y_width == 1 else complex
+        keep = np.ones(scaled.samples.size, bool)
+    dtype = float if scaled.problem.A.properties.y_width == 1 else complex
     # The part to fit loses as much information as if rows were held out.
     alpha = math.sqrt(HELD_OUT_SHARE / (1 - HELD_OUT_SHARE))
     rng = np.random.default_rng(0)
     folds = []
-    for _ in range(_fold_count(HELD_OUT_SHARE**2 * posed.samples.size)):
+    for _ in range(_fold_count(HELD_OUT_SHARE**2 * scaled.samples.size)):
         z = std * rng.standard_normal(b.size)
         data = np.zeros(keep.size, dtype)
         data[keep] = (b + alpha * z).view(dtype)
-        part = Posed(posed.setup, data * posed.units.b)
-        folds.append(_fold(posed, part, partial(_residual, posed, b - z / alpha)))
+        part = ScaledProblem(scaled.setup, data * scaled.units.b)
+        folds.append(_fold(scaled, part, partial(_residual, scaled, b - z / alpha)))
     return folds

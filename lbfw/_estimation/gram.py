@@ -69,7 +69,7 @@ class Gram:
     def diagonal(self, entries: Array) -> Array:
         """Return ‖aⱼ‖² exactly. Once time is up, zero keeps a new column from being chosen."""
         for j in entries[np.isnan(self._diagonal[entries])].tolist():
-            out_of_time = self.model.monitor.pause()
+            out_of_time = self.model.monitor.should_halt()
             self._diagonal[j] = 0.0 if out_of_time else squared_norm(self.model.column(j))
         return self._diagonal[entries]
 

@@ -15,7 +15,7 @@ from lbfw._estimation.noise import noise_variance
 from lbfw._estimation.walk import first_lam
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._setup.posed import Posed
+from lbfw._setup.scaled import ScaledProblem
 
 # Predictions with under this share of the energy that is fitted show rows that share nothing.
 _UNRELATED_ENERGY_SHARE = 1e-3
@@ -30,8 +30,8 @@ class Choice(NamedTuple):
 
 
 def _is_orthogonal(problem: Problem) -> bool:
-    survey = problem.survey
-    return survey.m == survey.n and survey.spectrum.orthogonal
+    properties = problem.A.properties
+    return properties.m == properties.n and properties.spectrum.orthogonal
 
 
 def _are_unrelated(curve: Curve) -> bool:
@@ -45,49 +45,51 @@ def _are_unrelated(curve: Curve) -> bool:
 
 def _direct_variance(problem: Problem) -> float:
     """Return the noise variance of data in which each entry of x can be seen on its own."""
-    survey = problem.survey
+    properties = problem.A.properties
     if not _is_orthogonal(problem):
-        return noise_variance(problem.rest, (survey.m,))
-    entries = problem.model.rmatvec(problem.rest) / survey.spectrum.typical
-    return noise_variance(entries, survey.operator.input_shape)
+        return noise_variance(problem.rest, (properties.m,))
+    entries = problem.A.rmatvec(problem.rest) / properties.spectrum.typical
+    return noise_variance(entries, properties.operator.input_shape)
 
 
-def validate(posed: Posed, first: float, monitor: Monitor, variance: float | None = None) -> Curve:
+def validate(
+    scaled: ScaledProblem, first: float, monitor: Monitor, variance: float | None = None
+) -> Curve:
     """Walk λ down from `first` on folds that suit A.
 
     Where rows cannot be spared, the folds need the variance of the noise in a real number. That is
     estimated unless given.
     """
-    problem = posed.problem
-    if not (problem.model.separable and _is_orthogonal(problem)):
-        curve = Curve(posed, held_out(posed), first)
+    problem = scaled.problem
+    if problem.model.separable is None or not _is_orthogonal(problem):
+        curve = Curve(scaled, held_out(scaled), first)
         curve.descend(monitor)
         if monitor.halt or not _are_unrelated(curve):
             return curve
-    if not problem.model.separable:
+    if problem.model.separable is None:
         raise ValueError(
             "lam='auto' needs rows that predict one another, and here each sees a part of x that "
             f"no other does; {_ADVICE}"
         )
     if variance is None:
         variance = _direct_variance(problem)
-    curve = Curve(posed, perturbed(posed, math.sqrt(variance)), first, variance)
+    curve = Curve(scaled, perturbed(scaled, math.sqrt(variance)), first, variance)
     curve.descend(monitor)
     return curve
 
 
-def choose(posed: Posed, monitor: Monitor) -> Choice:
+def choose(scaled: ScaledProblem, monitor: Monitor) -> Choice:
     """Return the λ that predicts best, and a start for solving with it on all rows."""
-    rows = row_count(posed)
+    rows = row_count(scaled)
     if rows < FEWEST_ROWS:
         raise ValueError(
             f"lam='auto' holds out some rows, so it needs at least {FEWEST_ROWS}, and b has "
             f"{rows}; {_ADVICE}"
         )
-    first = first_lam(posed)
+    first = first_lam(scaled)
     if first == 0:
-        return Choice(lam=posed.units.lam, start=Point())
-    curve = validate(posed, first, monitor)
+        return Choice(lam=scaled.units.lam, start=Point())
+    curve = validate(scaled, first, monitor)
     lam = curve.choice()
     remark = ""
     if lam == first and not monitor.halt:
@@ -95,4 +97,4 @@ def choose(posed: Posed, monitor: Monitor) -> Choice:
             "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or "
             "x is not sparse enough for so few rows"
         )
-    return Choice(lam=lam, start=posed.units.export(Point(curve.best_x)), remark=remark)
+    return Choice(lam=lam, start=scaled.units.export(Point(curve.best_x)), remark=remark)

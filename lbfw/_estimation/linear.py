@@ -8,8 +8,6 @@ import numpy as np
 
 from lbfw._kernels.least_squares import Product, least_squares
 from lbfw._kernels.vectors import SINGLE_EPSILON
-from lbfw._methods.orthant.scales import units
-from lbfw._operators.stored import Dense
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
@@ -52,35 +50,36 @@ class LinearModel:
     """
 
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
-        survey = problem.survey
-        self._core = problem.model
-        self._dense = isinstance(survey.matrix, Dense)
+        properties = problem.A.properties
+        self._A = problem.A
+        self._dense = properties.array is not None
         self.monitor = monitor
-        self.b: Array = problem.task.b
-        self.width = survey.x_width
+        self.b: Array = problem.b
+        self.width = properties.x_width
         self.dtype = np.dtype(float if self.width == 1 else complex)
-        self.m = survey.m / self.width
-        self.n = survey.n // self.width
-        self.shape = survey.operator.input_shape
-        self.nonneg = problem.model.nonneg
-        self.linear_over_entries = survey.x_width <= survey.y_width
-        self.ill_conditioned = survey.spectrum.uneven
-        self.stored = survey.matrix is not None
-        self.squared_norms: Array = np.broadcast_to(units(problem.model) ** -2.0, self.n)
-        self.weights: Array = problem.groups.weights
+        self.m = properties.m / self.width
+        self.n = properties.n // self.width
+        self.shape = properties.operator.input_shape
+        self.nonneg = problem.g.bounded
+        self.linear_over_entries = properties.x_width <= properties.y_width
+        self.ill_conditioned = properties.spectrum.uneven
+        self.stored = properties.matrix is not None
+        self.squared_norms: Array = np.broadcast_to(problem.model.group_units**-2.0, self.n)
+        assert problem.model.separable is not None
+        self.weights: Array = problem.model.separable.weights
         self.unpenalised: Array = self.weights == 0
-        self.signal_variance = problem.task.scale**2 / self.m
+        self.signal_variance = problem.scale**2 / self.m
         rounding = SINGLE_EPSILON if problem.model.rounded else _RELATIVE_ROUNDING
         self.rounding_variance = (rounding * problem.b_norm) ** 2 / self.m
 
     def matvec(self, x: Array) -> Array:
-        return self._core.matvec(x.view(float))
+        return self._A.matvec(x.view(float))
 
     def rmatvec(self, y: Array) -> Array:
-        return self._core.rmatvec(y).view(self.dtype)
+        return self._A.rmatvec(y).view(self.dtype)
 
     def column(self, j: int) -> Array:
-        return self._core.columns(np.array([j * self.width]))[0]
+        return self._A.columns(np.array([j * self.width]))[0]
 
     def residual(self, x: Array) -> Array:
         return self.b - self.matvec(x)
@@ -95,8 +94,8 @@ class LinearModel:
 
     def _products(self, support: Array) -> tuple[Product, Product]:
         """Return the products with these columns alone."""
-        if self._dense and self.width == 1 and 4 * support.size < self.n:
-            columns = self._core.columns(support)
+        if self._dense and 4 * support.size < self.n:
+            columns = self._A.columns(support)
             return lambda values: values @ columns, lambda y: columns @ y
         x = np.zeros(self.n, self.dtype)
 
@@ -131,7 +130,7 @@ class LinearModel:
         def converged(squared_gradient: float, residual: Array) -> bool:
             variance = self.variance(squared_norm(residual), min(degrees_of_freedom, self.m / 2))
             tolerance = _REFIT_TOLERANCE * degrees_of_freedom * variance
-            return squared_gradient <= tolerance or self.monitor.pause()
+            return squared_gradient <= tolerance or self.monitor.should_halt()
 
         forward, adjoint = self._products(support)
         curvature = self.partial_norms(degrees_of_freedom)[support] + ridge

@@ -64,7 +64,7 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
         too_many = prior.sparsity is not None and support.size > prior.sparsity
         if following.tobytes() in visited and not too_many:
             break
-        if rounds == _MOST_ROUNDS or model.monitor.pause():
+        if rounds == _MOST_ROUNDS or model.monitor.should_halt():
             break
         visited.add(following.tobytes())
         x, residual = model.refit(x, following)

@@ -2,77 +2,101 @@
 
 import contextlib
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._methods.runs import STALLED, Job, Method, Offer, Run, turn
+from lbfw._kernels.vectors import norm
+from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
+from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
-from lbfw._problem.problem import Point, Problem
-from lbfw._proof.certificate import Certificate
+from lbfw._problem.problem import Point
+from lbfw._problem.reduction import ROUNDINGS_IN_SPAN
 from lbfw._schedule.race import race
-from lbfw._schedule.search import search
-from lbfw._setup.posed import Posed
+from lbfw._schedule.search import Outcome, search
+from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
 # The path is followed in a straight line only while λ falls by less than this share.
 _SMALL_STEP = 0.25
 
-# Under J(D x), λ starts at this many times an entry of Aᴴb over ‖D‖.
+# With a term h(D x), λ starts at this many times an entry of Aᴴb over ‖D‖.
 _FLATTENING = 4.0
 
 # A brief solve may take this many steps, or as many as all solves before it.
 _BRIEF_STEPS = 100
 
 
-def first_lam(posed: Posed) -> float:
+def first_lam(scaled: ScaledProblem) -> float:
     """Return, in the caller's units, a λ from which to walk down; zero if nothing is left to fit.
 
-    It is the least at which the penalty is zero. Under J(D x) that one is far above any that is of
-    use, and this is the size of an entry of Aᴴb, which flattens all but the broadest shapes.
+    It is the least at which the penalty is zero. With a term h(D x) that one is far above any that
+    is of use, and this is the size of an entry of Aᴴb, which flattens all but the broadest shapes.
     """
-    problem = posed.problem
-    if problem.task.scale <= problem.fuzz:
+    problem = scaled.problem
+    model = problem.model
+    if problem.explained:
         return 0.0
-    v, analysis = problem.model.rmatvec(problem.rest), problem.model.analysis
-    if analysis is None:
-        return problem.groups.dual_norm(v) * posed.units.lam
-    entry, weights = math.sqrt(v @ v / v.size / analysis.square_norm), problem.groups.weights
-    weight = (weights.mean() or math.inf) if weights.size else 1.0
-    return float(_FLATTENING * entry / weight * posed.units.lam)
+    v = problem.A.rmatvec(problem.rest)
+    if problem.free_fit is not None:
+        rounding = ROUNDINGS_IN_SPAN * model.rounding * problem.scale
+        if (np.abs(v) <= rounding * problem.A.properties.column_norms).all():
+            return 0.0  # the free directions span every column
+    if not model.terms:
+        return problem.g.dual_norm(v) * scaled.units.lam
+    term = model.terms[0]
+    if not term.h.weights.any():
+        return 0.0
+    entry = norm(v) / math.sqrt(v.size * term.gram.norm)
+    return float(_FLATTENING * entry / term.h.weights.mean() * scaled.units.lam)
 
 
 def briefly(job: Job, start: Point) -> Run:
     """Race the methods, but settle for what they have once that has taken too many steps."""
-    limit, run = max(job.monitor.nit, _BRIEF_STEPS) + job.monitor.nit, race(job, start)
-    with contextlib.closing(run):
-        while isinstance(offer := turn(run), Offer):
+    limit = job.monitor.nit + max(job.monitor.nit, _BRIEF_STEPS)
+    with contextlib.closing(race(job, start)) as run:
+        while isinstance(candidate := turn(run), Candidate):
             if job.monitor.nit >= limit:
-                yield offer._replace(ready=True)
-                return STALLED
-            yield offer
-    return offer
+                yield candidate._replace(ready=True)
+                return Ending.STALLED
+            yield candidate
+    return candidate
+
+
+class _Solved(NamedTuple):
+    lam: float
+    x: Array
 
 
 class Walk:
     """The minimisers of one problem along λ."""
 
-    def __init__(self, posed: Posed, tol: float, start: Point, method: Method = race) -> None:
-        self.posed, self._tol, self._start, self._method = posed, tol, start, method
-        self._trail: list[tuple[float, Array]] = []
+    def __init__(
+        self, scaled: ScaledProblem, tol: float, start: Point, solver: Solver = race
+    ) -> None:
+        self.scaled = scaled
+        self.problem = scaled.problem  # the last one solved
+        self._tol = tol
+        self._start = start
+        self._solver = solver
+        self._last_two: list[_Solved] = []
 
-    def _ahead(self, lam: float) -> Point:
+    def _predicted(self, lam: float) -> Point:
         """Extrapolate: between changes of its support, x is linear in λ."""
-        if len(self._trail) < 2 or not self.posed.problem.model.separable:
+        if len(self._last_two) < 2 or self.scaled.problem.model.separable is None:
             return self._start
-        (earlier, before), (last, x) = self._trail
-        if not 0 < last - lam <= min(_SMALL_STEP * last, 2 * (earlier - last)):
+        earlier, last = self._last_two
+        step = last.lam - lam
+        last_step = earlier.lam - last.lam
+        if not 0 < step <= min(_SMALL_STEP * last.lam, 2 * last_step):
             return self._start
-        ahead = x + (x - before) * ((last - lam) / (earlier - last))
-        return self._start._replace(x=np.where(ahead * x > 0, ahead, 0.0))
+        x = last.x + (last.x - earlier.x) * (step / last_step)
+        return self._start._replace(x=np.where(x * last.x > 0, x, 0.0))
 
-    def step(self, lam: float, monitor: Monitor) -> tuple[Problem, Certificate, int]:
-        """Solve at this λ, in the caller's units; return what `search` does, and the problem."""
-        problem = self.posed.fitted(lam=lam)
-        proof, ending = search(problem, monitor, self._tol, self._ahead(lam), self._method)
-        self._start, self._trail = proof.point, [*self._trail[-1:], (lam, proof.point.x)]
-        return problem, proof, ending
+    def step(self, lam: float, monitor: Monitor) -> Outcome:
+        """Solve at this λ, in the caller's units."""
+        self.problem = self.scaled.fitted(lam=lam)
+        outcome = search(self.problem, monitor, self._tol, self._predicted(lam), self._solver)
+        self._start = outcome.proof.point
+        self._last_two = [*self._last_two[-1:], _Solved(lam, outcome.proof.x)]
+        return outcome

@@ -66,7 +66,7 @@ def combine_rows(matrix: Array, y: Array, out: Array, start: int, stop: int) -> 
 
 
 @inner
-def is_sparse(x: Array) -> bool:
+def _is_sparse(x: Array) -> bool:
     """Whether a product should pick out the nonzeros of `x`."""
     count = 0
     for j in range(x.size):
@@ -76,21 +76,22 @@ def is_sparse(x: Array) -> bool:
 
 @entry
 def dense_forward(x: Array, out: Array, work: Array, matrix: Array, part: int, parts: int) -> None:
-    """One of `parts` equal pieces of out = matrix x. `work` is as long as x."""
-    start, stop = out.size * part // parts, out.size * (part + 1) // parts
-    if not is_sparse(x):
+    """One of `parts` equal pieces of out = matrix x. `work` can list x's support."""
+    start = out.size * part // parts
+    stop = out.size * (part + 1) // parts
+    if not _is_sparse(x):
         dot_rows(matrix, x, out, start, stop)
         return
-    support = work.view(np.uint64)
     count = 0
     for j in range(x.size):
         if x[j] != 0:
-            support[count] = j
+            work[count] = j
             count += 1
     for i in range(start, stop):
         total = out.dtype.type(0)
         for k in range(count):
-            total += matrix[i, support[k]] * x[support[k]]
+            column = np.uint64(np.int64(work[k]))
+            total += matrix[i, column] * x[column]
         out[i] = total
 
 
@@ -158,7 +159,8 @@ def sparse_lines(
             used |= line[c] != 0
         if used:
             for k in range(starts[j], starts[j + 1]):
-                at, value = np.uint64(rows[k]) * np.uint64(after), values[k]
+                at = np.uint64(rows[k]) * np.uint64(after)
+                value = values[k]
                 for c in range(after):
                     out[at + np.uint64(c)] += value * line[c]
 
@@ -173,6 +175,7 @@ def sparse_lines_adjoint(
         for c in range(after):
             line[c] = 0
         for k in range(starts[j], starts[j + 1]):
-            at, value = np.uint64(rows[k]) * np.uint64(after), values[k].conjugate()
+            at = np.uint64(rows[k]) * np.uint64(after)
+            value = values[k].conjugate()
             for c in range(after):
                 line[c] += value * y[at + np.uint64(c)]

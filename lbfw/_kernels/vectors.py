@@ -1,16 +1,23 @@
-"""Level-one operations. Complex vectors arrive as interleaved real and imaginary parts."""
+"""Level-one operations. Complex vectors arrive as interleaved real and imaginary parts.
 
-import numpy as np
+The first vector, or the list of indices, sets the length; the others may be longer.
+"""
 
-from lbfw._compiled.jit import inner
+import math
+
+from lbfw._compiled.routines import compiled
 from lbfw._compiled.system import wide_vectors
-from lbfw._types import Array
+from lbfw._types import Indices, Vector
 
-EPSILON, SINGLE_EPSILON = 2.0**-52, 2.0**-23
+EPSILON = 2.0**-52
+SINGLE_EPSILON = 2.0**-23
+
+#: Added to a divisor that may be zero, where the quotient is then unused.
+TINY = 1e-300
 
 
-@inner
-def dot(a: Array, b: Array) -> float:
+@compiled
+def dot(a: Vector, b: Vector) -> float:
     wide_vectors()
     total = 0.0
     for i in range(a.size):
@@ -18,9 +25,14 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@inner
-def combine(out: Array, alpha: float, a: Array, beta: float, b: Array) -> float:
-    """out = α a + β b, which may overwrite either; return ‖out‖²."""
+@compiled
+def norm(a: Vector) -> float:
+    return math.sqrt(dot(a, a))
+
+
+@compiled
+def combine(out: Vector, alpha: float, a: Vector, beta: float, b: Vector) -> float:
+    """out = α a + β b; return ‖out‖²."""
     wide_vectors()
     total = 0.0
     for i in range(out.size):
@@ -30,40 +42,49 @@ def combine(out: Array, alpha: float, a: Array, beta: float, b: Array) -> float:
     return total
 
 
-@inner
-def add(out: Array, alpha: float, a: Array) -> float:
-    """out += α a; return ‖out‖²."""
+@compiled
+def update(out: Vector, beta: float, alpha: float, a: Vector) -> float:
+    """out = β out + α a; return ‖out‖²."""
     wide_vectors()
     total = 0.0
     for i in range(out.size):
-        out[i] += alpha * a[i]
-        total += out[i] * out[i]
+        value = beta * out[i] + alpha * a[i]
+        out[i] = value
+        total += value * value
     return total
 
 
-@inner
-def assign(out: Array, alpha: float, a: Array) -> None:
+@compiled
+def assign(out: Vector, alpha: float, a: Vector) -> None:
     """out = α a"""
     wide_vectors()
     for i in range(out.size):
         out[i] = alpha * a[i]
 
 
-@inner
-def clear(out: Array) -> None:
+@compiled
+def rescale(out: Vector, alpha: float) -> None:
+    """out = α out"""
+    wide_vectors()
+    for i in range(out.size):
+        out[i] *= alpha
+
+
+@compiled
+def clear(out: Vector) -> None:
     for i in range(out.size):
         out[i] = 0
 
 
-@inner
-def gather(chosen: Array, full: Array, index: Array) -> None:
-    """chosen = full[index]. Unsigned indices spare the loop a test for negative ones."""
-    for k in range(index.size):
-        chosen[k] = full[np.uint64(index[k])]
+@compiled
+def gather(part: Vector, whole: Vector, indices: Indices) -> None:
+    """part = whole[indices]"""
+    for k in range(indices.size):
+        part[k] = whole[indices[k]]
 
 
-@inner
-def spread(full: Array, chosen: Array, index: Array) -> None:
-    """full[index] = chosen"""
-    for k in range(index.size):
-        full[np.uint64(index[k])] = chosen[k]
+@compiled
+def scatter(whole: Vector, part: Vector, indices: Indices) -> None:
+    """whole[indices] = part"""
+    for k in range(indices.size):
+        whole[indices[k]] = part[k]

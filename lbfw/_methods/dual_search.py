@@ -1,192 +1,205 @@
 """Find the dual vector that proves a given x, while x stays as it is.
 
 Such a y has Aᴴy = w x_g / ‖x_g‖ on the support and ‖Aᴴy‖ ≤ w off it. That is the dual solution of
-the Bregman problem with centre c and data A c, for any c with x's directions, so `ascent` finds
-it. The size of c_g caps how hard group g insists on its equation:
+the proximal problem with centre c and data A c, for any c with x's directions, so `dual_ascent`
+finds it. The size of c_g caps the force with which group g asks for its equation:
 
-- For a sparse guess, every group insists. With no small entries in c, nothing stagnates.
-- To polish a y, each insists in proportion to ‖x_g‖, as the gap does. A few steps then press down
-  the worst entries of Aᴴy, which alone set the gap, at the expense of entries that hardly count.
+- For a sparse guess, every group has the full force. With no small entries, nothing stagnates.
+- To polish a y, the force is in proportion to ‖x_g‖, as the gap is. A few steps then lower the
+  largest entries of Aᴴy, which alone set the gap, at the expense of entries that hardly count.
 """
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.calls import call
-from lbfw._compiled.jit import inner, loop
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller
-from lbfw._kernels.vectors import add, assign, dot, gather
-from lbfw._methods.ascent import KICK, Ascent, climb, remember
-from lbfw._methods.runs import Job
-from lbfw._penalties.norm import Norm, dual_norm, pull, span, step_and_shrink
-from lbfw._problem.columns import (
-    FULL,
-    Columns,
-    choose,
-    choose_support,
-    restricted,
-    silence,
-    whole_operator,
-)
-from lbfw._problem.fit import Fit, relative_gap
+from lbfw._functions.loss import Loss
+from lbfw._functions.separable import span
+from lbfw._kernels.vectors import assign, dot, gather, norm, update
+from lbfw._methods.dual_ascent import KICK, DualAscent
+from lbfw._methods.protocol import Job
+from lbfw._methods.working_set import WorkingSet, unstored_set
+from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.store import ENTRIES
-from lbfw._problem.task import Task
-from lbfw._problem.watch import tick
-from lbfw._types import Array
+from lbfw._types import Array, Vector
 
-# The most that a group insists, over its weight: enough that c + v keeps the direction of c.
-_INSISTENT = 4.0
+# The full force, over the group's weight: enough that c + v keeps the direction of c.
+_FULL_FORCE = 4.0
 
-# In polishing, an average group insists by this share of the tolerance.
-_POLISH_INSISTENCE = 0.2
+# In polishing, an average group's force is this share of the tolerance.
+_POLISH_FORCE = 0.2
 
 _POLISH_STEPS = 40
 
-# A column is chosen this close to its bound, several times the error of a scan.
-_NEAR = 0.1
+# A group joins the working set at this share of its weight, well beyond the error of a rough scan.
+_ENTRY_SHARE = 0.9
 
-# All of A is scanned each time that the violation has fallen to this share, down to `_LAST_SCAN`.
-_RESCAN = 0.3
-_LAST_SCAN = 0.02
+# All of Aᴴy is looked at each time that the violation has fallen to this share,
+_RESCAN_SHARE = 0.3
 
-# A violation under this share of the tolerance hardly counts in the gap.
-_MENDED = 0.03
+# until it is this small.
+_LAST_RESCAN = 0.02
 
 # The search is dropped unless this many steps halve the squared violation.
-_PATIENCE = 50
+_HALVING_STEPS = 50
 
 
-class _Guess(NamedTuple):
-    x: Array
-    residual: Array
-    insistence: float  # ‖c_g‖ / w ‖x_g‖, up to the cap
-    most_steps: int
+@struct
+class DualSearch(Struct):
+    loss: Loss
+    monitor: Monitor
+    columns: WorkingSet
+    ascent: DualAscent  # on the working set
+    x: Vector
+    residual: Vector
+    penalty: float  # g(x)
+    v: Vector  # all of Aᴴy, as last seen
+    violation: Vector  # of the equations and bounds on Aᴴy: c − x(y)
 
+    def __init__(
+        self, problem: Problem, monitor: Monitor, columns: WorkingSet, x: Array, residual: Array
+    ) -> None:
+        A = problem.A
+        self.loss = problem.loss
+        self.monitor = monitor
+        self.columns = columns
+        self.x = x
+        self.residual = residual
+        # With an exact line search, one pair makes conjugate gradients; more gain nothing here.
+        gamma = A.properties.column_norm**-2
+        self.ascent = DualAscent(columns.g, A.m, columns.entries.size, memory=1, gamma=gamma)
+        self.v = np.zeros(A.n)
+        self.violation = np.empty(columns.entries.size)
 
-@inner
-def _recruit(task: Task, columns: Columns, space: Ascent, scores: Array) -> int:
-    """Choose the columns that y comes near to violating; return the entries in all, or FULL."""
-    size, stored = columns.span[ENTRIES], not columns.whole.size
-    if stored:
-        call(columns.scan, space.y, scores)
-    silence(columns, scores)
-    grown = choose(task.norm, columns, scores, 0.0, 1 - _NEAR, scores.size)
-    if grown > size:
-        gather(space.v[size:], scores, columns.entries[size:grown])
-        if stored:  # the scan may have been rough
-            call(columns.adjoint, space.y, space.v)
-    return grown
+    @compiled
+    def _place_centre(self, force: float) -> None:
+        g = self.columns.g
+        centre = self.ascent.centre
+        gather(centre, self.x, self.columns.entries[: g.size])
+        self.penalty = g.value(centre)
+        for k in range(g.count):
+            if g.last_norms[k] > 0:
+                weight = g.weights[k] if g.weights[k] > 0 else 1.0
+                factor = weight * smaller(_FULL_FORCE / g.last_norms[k], force)
+                first, last = span(g, k)
+                for i in range(first, last):
+                    centre[i] *= factor
 
+    @compiled
+    def _largest_violation(self) -> float:
+        """Fill `violation`, and return its largest norm in a group, over the weight."""
+        ascent = self.ascent
+        ascent.recover_x()
+        for i in range(ascent.g.size):
+            self.violation[i] = ascent.centre[i] - ascent.x[i]
+            ascent.u[i] = abs(self.violation[i])
+        return ascent.g.relaxed_dual_norm(ascent.u, 0.0)
 
-@loop
-def _search(
-    task: Task,
-    columns: Columns,
-    guess: _Guess,
-    space: Ascent,
-    scores: Array,
-    scale: float,
-    tol: float,
-    watch: Any,
-) -> float:
-    """Return the gap reached. `space` covers the chosen entries, and `scores` all."""
-    x, y, v, size = guess.x, space.y, space.v, columns.span[ENTRIES]
-    norm, primal = restricted(task.norm, columns), 0.0
-    misfit = math.sqrt(dot(guess.residual, guess.residual))
-    gather(space.centre, x, columns.entries[:size])
-    for g in range(norm.weights.size):
-        (first, last), length = span(norm, g), pull(norm, space.centre, g)
-        if length > 0:
-            primal += norm.weights[g] * length
-            factor = smaller(_INSISTENT / length, guess.insistence) * (norm.weights[g] or 1.0)
-            assign(space.centre[first:last], factor, space.centre[first:last])
-    warm = dot(y, y) > 0
-    if warm:
-        call(columns.adjoint, y, v)
-        assign(scores[: columns.whole.size], 1.0, columns.whole)
+    @compiled
+    def _grow(self) -> bool:
+        """Add the groups that y comes near to violating; return False if there is no room."""
+        columns = self.columns
+        size = columns.size
+        if columns.is_stored:
+            columns.scan(self.ascent.y)
+        columns.measure_outside(columns.full_gradient if columns.is_stored else self.v)
+        if not columns.grow(0.0, _ENTRY_SHARE, columns.entries.size):
+            return False
+        if not columns.is_stored:
+            gather(self.ascent.v[size:], self.v, columns.entries[size : columns.size])
+        elif columns.size > size:  # the scan may have been rough
+            columns.adjoint(self.ascent.y, self.ascent.v)
+        return True
 
-    step, pairs, steps, scanned, checkpoint = 0.0, 0, 0, math.inf, math.inf
-    while True:
-        norm, violation = restricted(task.norm, columns), space.x[:size]
-        step_and_shrink(norm, violation, v, step, space.u, space.centre, 1.0, -1.0, 1.0)
-        y_norm, top = math.sqrt(dot(y, y)), dual_norm(norm, v, 1.0)
-        gap = relative_gap(task.fit, primal, misfit, dot(task.b, y), y_norm, top)
-        signed = Norm(norm.weights, -math.inf, *norm[2:])
-        proven, worst = abs(gap) <= tol, dual_norm(signed, violation, 0.0)
-        if step > 0:
-            add(scores[: columns.whole.size], step, columns.whole)  # without a store, all of Aᴴy
-            steps += 1
-            if tick(watch, x, guess.residual, misfit, gap, step > KICK and pairs > 0):
+    @compiled
+    def search(self, force: float, tol: float, most_steps: int) -> float:
+        """Go on from `ascent.y`, and return the gap reached."""
+        columns = self.columns
+        ascent = self.ascent
+        self._place_centre(force)
+        residual_norm = norm(self.residual)
+        is_warm = norm(ascent.y) > 0
+        if is_warm:
+            columns.adjoint(ascent.y, ascent.v)
+            assign(self.v, 1.0, columns.full_gradient)
+        step = 0.0
+        steps = 0
+        at_last_scan = checkpoint = math.inf
+        while True:
+            violation = self._largest_violation()
+            dual_norm = ascent.g.relaxed_dual_norm(ascent.v, 1.0)
+            gap = self.loss.relative_gap(self.residual, self.penalty, ascent.y, dual_norm)
+            proven = abs(gap) <= tol
+            if step > 0:
+                steps += 1
+                kicked = step > KICK and ascent.pairs > 0
+                if self.monitor.tick(self.x, self.residual, residual_norm, gap, kicked):
+                    return gap
+            has_fallen = violation < _RESCAN_SHARE * smaller(at_last_scan, 1.0)
+            if (step > 0 or is_warm) and (proven or has_fallen):
+                size = columns.size
+                if not self._grow():
+                    return math.inf
+                at_last_scan = violation if violation > _LAST_RESCAN else 0.0
+                is_warm = False
+                if columns.size > size:
+                    step = 0.0
+                    continue
+            if proven or steps >= most_steps:
                 return gap
-        if (step > 0 or warm) and (proven or worst < _RESCAN * smaller(scanned, 1.0)):
-            grown = _recruit(task, columns, space, scores)
-            scanned, warm = worst if worst > _LAST_SCAN else 0.0, False
-            if grown == FULL:
-                return math.inf
-            if grown > size:
-                size, step = grown, 0.0
-                continue
-        # With nothing left to mend, what remains of the gap is x's own.
-        if proven or steps >= guess.most_steps or (step > 0 and worst < _MENDED * tol):
-            return gap
-        if steps and steps % _PATIENCE == 0:
-            before, checkpoint = checkpoint, dot(violation, violation)
-            if checkpoint > before / 2:
+            if steps > 0 and steps % _HALVING_STEPS == 0:
+                square = dot(self.violation[: columns.size], self.violation)
+                if square > checkpoint / 2:
+                    return gap
+                checkpoint = square
+
+            columns.forward(self.violation, ascent.gradient)
+            if step > 0:
+                ascent.remember(step)
+            slope = ascent.choose_direction()
+            if not slope > 0:
                 return gap
-
-        call(columns.forward, violation, space.gradient)
-        if step > 0:
-            pairs, ratio = remember(space, pairs, step)
-            scale = ratio or scale
-        step = climb(space, columns.adjoint, norm, Fit(0.0, 0.0), 1.0, pairs, scale)
-        if not 0 < step < math.inf:
-            return gap
+            columns.adjoint(ascent.d, ascent.u)
+            step = ascent.ascend(slope)
+            if not 0 < step < math.inf:
+                return gap
+            if not columns.is_stored:  # then that product was with all of A
+                update(self.v, 1.0, step, columns.full_gradient)
 
 
-@loop
-def _choose_support(norm: Norm, columns: Columns, x: Array) -> None:
-    choose_support(norm, columns, x)
-
-
-def _run(
-    problem: Problem,
-    columns: Columns | None,
-    guess: _Guess,
-    y: Array | None,
-    tol: float,
-    watch: Any,
-) -> tuple[Array, float]:
-    task, survey = problem.task, problem.survey
-    if columns is None:
-        columns = whole_operator(problem.model, "dual")
-        _choose_support(task.norm, columns, guess.x)
-    # With an exact kick, one L-BFGS pair makes conjugate gradients; more gain nothing here.
-    space = Ascent.allocate(survey.m, columns.entries.size, memory=1)
-    if y is not None:
-        space.y[:] = y
-    scores, scale = np.zeros(survey.n), survey.column_norm**-2
-    return space.y, _search(task, columns, guess, space, scores, scale, tol, watch)
+def _support_of(problem: Problem, x: Array) -> WorkingSet:
+    columns = unstored_set(problem.model, "dual search")
+    columns.empty()
+    columns.add_support(x)
+    return columns
 
 
 def find_dual(
     problem: Problem,
-    columns: Columns | None,
-    x: Array,
+    monitor: Monitor,
+    point: Point,
     residual: Array,
-    start: Array | None,
     tol: float,
-    watch: Any,
+    columns: WorkingSet | None = None,
 ) -> tuple[Array, float]:
     """Return a y for a sparse x, and their gap. `columns`, if given, must hold x's support."""
-    return _run(problem, columns, _Guess(x, residual, math.inf, 1 << 62), start, tol, watch)
+    assert point.x is not None
+    columns = _support_of(problem, point.x) if columns is None else columns
+    search = DualSearch(problem, monitor, columns, point.x, residual)
+    if point.y is not None:
+        search.ascent.y[:] = point.y
+    return search.ascent.y, search.search(math.inf, tol, np.iinfo(np.int64).max)
 
 
-def polish_dual(job: Job, point: Point, tol: float) -> tuple[Array, float]:
+def polish(job: Job, point: Point, tol: float) -> tuple[Array, float]:
     """Return a better y for an x with many small entries, and their gap."""
-    problem, x = job.problem, point.x
-    insistence = _POLISH_INSISTENCE * tol * np.count_nonzero(x) / (np.abs(x).sum() or 1.0)
-    guess = _Guess(x, problem.task.b - problem.model.matvec(x), insistence, _POLISH_STEPS)
-    return _run(problem, None, guess, point.y, tol, job.monitor.watch)
+    problem = job.problem
+    x = point.x
+    assert x is not None
+    search = DualSearch(problem, job.monitor, _support_of(problem, x), x, problem.residual(x))
+    search.ascent.y[:] = point.y
+    force = _POLISH_FORCE * tol * np.count_nonzero(x) / np.abs(x).sum() if x.any() else 0.0
+    return search.ascent.y, search.search(force, tol, _POLISH_STEPS)

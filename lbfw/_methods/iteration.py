@@ -1,201 +1,262 @@
-"""The driver of the first-order methods: when a run pauses, what it offers, and when it ends."""
+"""The driver of the first-order methods: when a run pauses, what it yields, and when it ends."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.jit import in_python, inner
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller
-from lbfw._kernels.vectors import assign, dot
-from lbfw._methods.runs import (
-    CONVERGED,
-    EXHAUSTED,
-    GOING,
-    HOPELESS,
-    INFEASIBLE,
-    PAUSED,
-    ROUNDING,
-    SETTLED,
-    STALLED,
-    Job,
-    Offer,
-    Run,
-    shortfall,
-)
-from lbfw._penalties.norm import dual_norm
-from lbfw._problem.fit import excess, relative_gap
+from lbfw._functions.loss import Loss
+from lbfw._kernels.vectors import assign, norm
+from lbfw._methods.protocol import SETTLED_GAP, TURN_GROWTH, Candidate, Job, Run, merit
+from lbfw._problem.ending import Ending
+from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.task import Task
-from lbfw._problem.watch import STOPPED, tick
-from lbfw._types import Array
+from lbfw._proof.infeasibility import proves_infeasible
+from lbfw._types import Array, Vector
 
-# The first turn has this many steps, and each later one this share of all before it.
-_FIRST_STEPS, _GROWTH = 40, 0.25
+#: Nanoseconds that a step takes however small the problem is.
+STEP_OVERHEAD = 500.0
+
+#: A run that is this many times as long should have made clear progress,
+PROGRESS_SPAN = 4
+
+# which means leaving less than this share of its merit or of its violation.
+_PROGRESS = 0.85
+
+# The steps of the first turn.
+_FIRST_STEPS = 40
 
 # Without max_iter, a method gets this many steps.
 _MOST_STEPS = 50_000
 
-# A method is stuck if this many times the steps leave this share of its shortfall and residual.
-_LONGER, _STUCK = 4, 0.85
+# Without progress it ends after this many steps,
+_TRIAL_STEPS = 3000
 
-# Being stuck ends it after this many steps, or at once within this many roundings of the answer.
-_TRIAL_STEPS, _NEAR_ROUNDING = 3000, 1e4
+# or at once if its merit is within this many roundings of zero.
+_NEAR_ROUNDING = 1e4
 
-# A method whose answers the certificate keeps rejecting aims this much finer at most.
+# Each time that the certificate rejects an answer, the tolerances are cut to this share,
+_TIGHTENING = 0.25
+
+# down to this one.
 _TIGHTEST = 1e-3
 
-# After this many steps a method is slow enough that polishing y pays.
-_POLISH_AFTER = 60
-
-# That is first tried at this multiple of the tolerance.
+# Polishing y is first tried at this multiple of the tolerance,
 _POLISHABLE = 12.0
 
-# It is tried again when the gap has fallen by at least this factor.
-_RETRY = 1.5
+# and again when the gap has fallen by at least this factor.
+_POLISH_RETRY = 1.5
 
-# An iterate is copied only if it is this much better than the best, so that few are.
-_BETTER = 0.9
-
-# From a start that nearly fits noisy data, x moves by about this many times the misfit.
-_MOVE_PER_MISFIT = 30.0
-
-#: The measures of the best iterate, and the least residual beyond the fit in this turn.
-RECORD = np.dtype([("shortfall", "f8"), ("gap", "f8"), ("least_excess", "f8")])
+# An iterate is copied only if its merit is under this share of the best, so that few are.
+_IMPROVEMENT = 0.9
 
 
-class Goal(NamedTuple):
-    """Stop once the excess is within `slack` and −below ≤ gap ≤ above, or at iteration `until`."""
+@struct
+class Iteration(Struct):
+    """The state of a first-order method, which can be paused and resumed."""
 
-    slack: float
-    below: float
-    above: float
+    loss: Loss
+    monitor: Monitor
+    scale: float  # of residuals
+    rounding: float  # of products
+
+    # The goal of this turn: a small violation and −gap_tol ≤ gap ≤ gap_ceiling, or step `until`.
+    violation_tol: float
+    gap_tol: float
+    gap_ceiling: float
     until: int
 
+    # What has been reached.
+    merit: float
+    gap: float
+    least_violation: float  # in this turn
 
-class Iteration:
-    """A first-order method's state. `best` is its answer, and `record` has that one's measures."""
+    #: Roughly the nanoseconds of a step.
+    step_cost = 0.0
 
-    best: Point
-    step_cost: float  # in nanoseconds, roughly
+    def __init__(self, job: Job) -> None:
+        self.problem = job.problem
+        self.loss = job.problem.loss
+        self.monitor = job.monitor
+        self.scale = job.problem.scale
+        self.rounding = job.problem.model.rounding
+        self.merit = self.gap = self.least_violation = math.inf
 
-    def __init__(self) -> None:
-        self.record: Any = np.array((math.inf,) * 3, RECORD)[()]
+    def advance(self) -> Ending:
+        """Step toward the goal; return `CONVERGED`, `PAUSED` or why the run is over."""
+        raise NotImplementedError
 
-    def advance(self, goal: Goal, watch: Any) -> int:
-        """Step toward the goal; return `CONVERGED`, `PAUSED` or an ending."""
+    def best(self) -> Point:
+        """Return the point whose `gap` that is."""
         raise NotImplementedError
 
     def distrust(self) -> None:
         """Learn that the certificate disagreed with this method's own measures."""
 
+    @compiled
+    def violation_of(self, residual: Vector) -> float:
+        """Return the violation of the loss's constraint, and record it."""
+        violation = self.loss.violation(residual)
+        self.least_violation = smaller(self.least_violation, larger(violation, self.violation_tol))
+        return violation
 
-class Bearings(NamedTuple):
-    """What Aᴴb tells a dual method of the problem's scales."""
+    @compiled
+    def meets_goal(self, violation: float, gap: float) -> bool:
+        return violation <= self.violation_tol and -self.gap_tol <= gap <= self.gap_ceiling
 
-    x: Array  # where to start
-    y: Array
-    delta: float  # about how far x moves for a change in Aᴴy as large as the weights
-    least_penalty: float  # about what any x that fits b costs
+
+class Scales(NamedTuple):
+    """What Aᴴb tells a dual method of a problem without terms."""
+
+    y: Array  # a multiple of b that is on the boundary of the dual's domain
+    move: float  # about how far x moves for a change in Aᴴy as large as the weights
+    penalty: float  # about what any x that fits b costs
 
     @classmethod
-    def of(cls, problem: Problem, start: Point) -> "Bearings":
-        task, groups, singular = problem.task, problem.groups, problem.survey.spectrum.typical
-        v = problem.model.rmatvec(problem.rest)
-        if groups.count:
-            sizes = groups.pulls(np.abs(v))
-            peak, typical, ratio = sizes.max(), sizes.mean(), 1.0
+    def of(cls, problem: Problem) -> "Scales":
+        singular_value = problem.A.properties.spectrum.typical
+        v = problem.A.rmatvec(problem.rest)
+        if not v.any():
+            return cls(y=problem.rest, move=1.0, penalty=problem.scale / singular_value)
+        g = problem.model.separable
+        if g is None:
+            largest = problem.g.dual_norm(v)
+            value = problem.g.value(v)
+            typical = v @ v / value
+            penalty_per_norm = value / norm(v)
         else:
-            peak, value = groups.dual_norm(v), groups.value(v) or 1.0
-            typical, ratio = v @ v / value, value / (np.linalg.norm(v) or 1.0)
-        delta = typical / singular**2 or 1.0
-        if start.x is not None and not task.fit.exact:
-            misfit = max(problem.misfit(start.x), task.fit.noise)
-            delta *= min(_MOVE_PER_MISFIT * misfit / task.scale, 1.0) or 1.0
-        x = np.zeros(v.size) if start.x is None else start.x.copy()
-        y = start.y.copy() if start.y is not None and start.y.any() else problem.rest / (peak or 1)
-        return cls(x, y, float(delta), float(ratio * task.scale / singular))
+            norms = g.norms(np.abs(v))
+            largest = norms.max()
+            typical = norms.mean()
+            penalty_per_norm = 1.0
+        return cls(
+            y=problem.rest / largest,
+            move=typical / singular_value**2,
+            penalty=penalty_per_norm * problem.scale / singular_value,
+        )
 
 
-@inner
-def judge(
-    task: Task,
-    iterate: tuple[Array, Array, Array, Array],
-    penalty: float,
-    misfit: float,
-    y_norm: float,
-    kicked: bool,
-    best: tuple[Array, Array, Any],
-    least_penalty: float,
-    goal: Goal,
-    watch: Any,
-) -> int:
-    """Count a dual method's step and keep it if it is the best; return an outcome, or GOING."""
-    (x, y, v, residual), (best_x, best_y, record) = iterate, best
-    gain, beyond = dot(task.b, y), excess(task.fit, misfit)
-    fits = beyond <= goal.slack
-    # A plugin's dual norm may cost as much as a step, so it waits until x fits.
-    top = dual_norm(task.norm, v, 1.0) if fits or task.norm.weights.size else math.inf
-    gap = relative_gap(task.fit, penalty, misfit, gain, y_norm, top)
-    gap = 0.0 if fits and not (penalty or task.fit.lam) else gap
-    halted = tick(watch, x, residual, misfit, gap, kicked)
-    converged = fits and -goal.below <= gap <= goal.above
-    rank = shortfall(beyond / task.scale, gap if top < math.inf else 0.0)
-    record.least_excess = smaller(record.least_excess, larger(beyond, goal.slack))
-    if converged or rank < _BETTER * record.shortfall or watch.halt == STOPPED:
-        record.shortfall, record.gap = rank, gap
-        assign(best_x, 1.0, x)
-        assign(best_y, 1.0, y)
-    if converged:
-        return CONVERGED
-    if not task.fit.lam and gain - task.fit.noise * y_norm > HOPELESS * top * (
-        penalty + least_penalty
-    ):
-        return INFEASIBLE
-    return PAUSED if halted or watch.nit >= goal.until else GOING
+@struct
+class DualIteration(Iteration):
+    """A method whose merit does not fall at every step, so that it keeps its best iterate."""
+
+    best_x: Vector
+    best_y: Vector
+    plausible_penalty: float
+    has_cheap_dual_norm: bool
+
+    def begin(self, start: Point, scales: Scales) -> None:
+        self.best_x = self.problem.start_x(start)
+        has_y = start.y is not None and start.y.any()
+        self.best_y = np.array(start.y if has_y else scales.y)
+        self.plausible_penalty = scales.penalty
+        self.has_cheap_dual_norm = self.problem.model.separable is not None
+
+    def best(self) -> Point:
+        return Point(self.best_x, self.best_y)
+
+    @compiled
+    def wants_dual_norm(self, residual: Vector) -> bool:
+        """A plugin's may cost as much as a step, so it waits until x fits."""
+        return self.has_cheap_dual_norm or self.loss.violation(residual) <= self.violation_tol
+
+    @compiled
+    def judge(
+        self, x: Vector, residual: Vector, penalty: float, y: Vector, dual_norm: float, kicked: bool
+    ) -> Ending:
+        """Count a step, and keep it if it is the best. The dual norm is infinite if unknown."""
+        monitor = self.monitor
+        violation = self.violation_of(residual)
+        gap = self.loss.relative_gap(residual, penalty, y, dual_norm)
+        if penalty == 0 and violation <= self.violation_tol and self.loss.value(residual) == 0:
+            gap = 0.0
+        halted = monitor.tick(x, residual, norm(residual), gap, kicked)
+        converged = self.meets_goal(violation, gap)
+        rank = merit(violation / self.scale, gap if dual_norm < math.inf else 0.0)
+        if converged or rank < _IMPROVEMENT * self.merit or monitor.halt == Ending.STOPPED:
+            self.merit = rank
+            self.gap = gap
+            assign(self.best_x, 1.0, x)
+            assign(self.best_y, 1.0, y)
+        if converged:
+            return Ending.CONVERGED
+        if gap < 0:  # the lower bound is above this x's objective
+            plausible = penalty + self.loss.value(residual) + self.plausible_penalty
+            if proves_infeasible(self.loss, y, dual_norm, plausible, self.rounding):
+                return Ending.INFEASIBLE
+        return Ending.PAUSED if halted or monitor.nit >= self.until else Ending.RUNNING
 
 
+class _Checkpoint(NamedTuple):
+    steps: int
+    merit: float
+    violation: float
+
+
+def _ending_without_progress(method: Iteration, steps: int) -> Ending:
+    if method.merit < _NEAR_ROUNDING * method.rounding:
+        return Ending.PRECISION
+    return Ending.STALLED if steps > _TRIAL_STEPS else Ending.PAUSED
+
+
+#: Given a point and a tolerance, return a better y for the same x, and their gap.
 Polish = Callable[[Job, Point, float], tuple[Array, float]]
 
 
 def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
-    """Run a method in turns of growing length; `polish` seeks a better y for the same x."""
-    (problem, aims, monitor), record = job, method.record
-    first, finer, reach = monitor.nit, 1.0, _POLISHABLE if polish else 1.0
-    past: list[tuple[int, float, float]] = []
+    """Run a method in turns of growing length."""
+    _, tolerances, monitor = job
+    first = monitor.nit
+    tightening = 1.0
+    polishable = 1.0 if polish is None else _POLISHABLE  # as a multiple of the tolerance
+    checkpoints = [_Checkpoint(steps=0, merit=math.inf, violation=math.inf)]
     while True:
-        before, tol = monitor.nit, aims.tol * finer
-        steps = max(_FIRST_STEPS, int(_GROWTH * (before - first)))
-        above = tol * reach if before - first >= _POLISH_AFTER else tol
-        ended = method.advance(Goal(aims.slack * finer, tol, above, before + steps), monitor.watch)
-        point, gap = method.best, record["gap"]
-        if polish and ended == CONVERGED and gap > tol and not monitor.halt:
+        before = monitor.nit
+        tol = tolerances.gap * tightening
+        method.gap_tol = tol
+        method.gap_ceiling = tol * polishable if before > first else tol  # quick runs need none
+        method.violation_tol = tolerances.violation * tightening
+        method.until = before + max(_FIRST_STEPS, int(TURN_GROWTH * (before - first)))
+        method.least_violation = math.inf
+        ending = method.advance()
+
+        point = method.best()
+        gap = method.gap
+        if polish and ending is Ending.CONVERGED and gap > tol and not monitor.halt:
             y, polished = polish(job, point, tol)
-            reach = max(gap / tol / max(polished / tol, _RETRY), 1.0)
-            point, gap = (point._replace(y=y), polished) if abs(polished) < gap else (point, gap)
-        ready = ended == CONVERGED and abs(gap) <= tol
-        taken, rank, least = monitor.nit - first, record["shortfall"], record["least_excess"]
-        earlier = [each for each in past if each[0] * _LONGER <= taken] or [(0, math.inf, math.inf)]
-        past.append((taken, rank, least))
-        record["least_excess"] = math.inf
-        stuck = least > max(_STUCK * earlier[-1][2], aims.slack)
-        if rank > _STUCK * earlier[-1][1] and least > _STUCK * earlier[-1][2] and ended == PAUSED:
-            near = rank < _NEAR_ROUNDING * problem.model.rounding
-            ended = ROUNDING if near else STALLED if taken > _TRIAL_STEPS else PAUSED
-        if taken >= _MOST_STEPS and not monitor.limited and ended == PAUSED:
-            ended = EXHAUSTED
-        over = ended not in (CONVERGED, PAUSED)
-        yield Offer(
+            polishable = max(gap / max(polished, _POLISH_RETRY * tol), 1.0)
+            if abs(polished) < gap:
+                point = point._replace(y=y)
+                gap = polished
+        ready = ending is Ending.CONVERGED and abs(gap) <= tol
+
+        now = _Checkpoint(monitor.nit - first, method.merit, method.least_violation)
+        then = [each for each in checkpoints if each.steps * PROGRESS_SPAN <= now.steps][-1]
+        checkpoints.append(now)
+        fits_no_better = now.violation > _PROGRESS * then.violation
+        if ending is Ending.PAUSED and fits_no_better and now.merit > _PROGRESS * then.merit:
+            ending = _ending_without_progress(method, now.steps)
+        if ending is Ending.PAUSED and now.steps >= _MOST_STEPS and not monitor.limited:
+            ending = Ending.MAX_ITER
+        is_over = ending not in (Ending.CONVERGED, Ending.PAUSED)
+        yield Candidate(
             point,
-            max(monitor.nit - before, 1) * method.step_cost,
-            ready or over,
-            stuck or (over and least > aims.slack),
-            rank < in_python(shortfall)(0.0, SETTLED),
+            work=max(monitor.nit - before, 1) * method.step_cost,
+            ready=ready or is_over,
+            stuck=(fits_no_better or is_over) and now.violation > tolerances.violation,
+            settled=now.merit < merit(0.0, SETTLED_GAP),
         )
-        if over:
-            return ended
+        if is_over:
+            # If it has met its tolerances before, only rounding kept that from being a proof.
+            return (
+                Ending.PRECISION if tightening < 1 and ending is not Ending.INFEASIBLE else ending
+            )
         if ready:  # and yet the certificate disagreed
             method.distrust()
-            if (finer := finer / 4) < _TIGHTEST:
-                return ROUNDING
+            tightening *= _TIGHTENING
+            if tightening < _TIGHTEST:
+                return Ending.PRECISION

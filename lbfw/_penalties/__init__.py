@@ -1,1 +1,1 @@
-"""Penalties: the public class, and the compiled form that methods work with."""
+"""Penalties: the public class, and how it becomes one of `_functions`."""

@@ -17,6 +17,13 @@ _local = Plugin("local", "-")
 
 _CLASSES = {OPERATOR: Operator, RULE: StoppingRule, PENALTY: Penalty}
 
+_remembered_signature = functools.lru_cache(inspect.signature)
+
+
+def _signature(factory: Callable[..., Any]) -> inspect.Signature:
+    """Reading one takes a tenth of a small solve. A callable object may not be hashable."""
+    return (_remembered_signature if inspect.isfunction(factory) else inspect.signature)(factory)
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -50,7 +57,7 @@ class Entry:
         return made
 
     def _require_match(self, parameters: Mapping[str, Any]) -> None:
-        signature = inspect.signature(self.factory)
+        signature = _signature(self.factory)
         try:
             signature.bind_partial(**parameters)
             signature.bind(**parameters)
@@ -138,7 +145,7 @@ def penalty(name: str, /, **parameters: Any) -> Penalty:
     (<Penalty group, (3,)>, <Penalty tv, (8, 8)>)
     """
     entry = find(name, PENALTY)
-    shape = inspect.signature(entry.factory).parameters.get("shape")
+    shape = _signature(entry.factory).parameters.get("shape")
     if shape is None or shape.default is not shape.empty or "shape" in parameters:
         return entry.build(parameters)
     entry._require_match(parameters | {"shape": 1})

@@ -1,43 +1,51 @@
-"""Directions of x that cost nothing: groups of weight zero, and the null space of a penalty's D."""
+"""The x that cost nothing: those on groups of weight zero, and those that are flat, D x = 0."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import EPSILON
-from lbfw._problem.model import Model
+from lbfw._problem.model import Model, per_model
 from lbfw._types import Array
 
+#: Entries under this share of the largest may be on their way to the bound.
+NEAR_BOUND = 1e-6
+
 # Up to this many free columns, or this many numbers in them, are always worth storing.
-_FEW_COLUMNS, _FEW_NUMBERS = 16, 200_000
+_FEW_COLUMNS = 16
+_FEW_NUMBERS = 200_000
 
-# Beyond that, a projection on them may take this many times as long as a product.
-_MOST_SLOWDOWN = 3.0
-
-# Nanoseconds that a projection takes for each stored number.
-_PROJECTION_COST = 0.5
+# Beyond that, they may have this many for each nanosecond of a product, which a projection on
+# them then makes about four times as slow.
+_NUMBERS_PER_NANOSECOND = 6.0
 
 # Singular values of unit columns under this are rounding.
-_DEPENDENT = 1e4 * EPSILON
+_RANK_TOLERANCE = 1e4 * EPSILON
 
-# Least squares by products takes at most this many steps.
-_MOST_STEPS = 500
+
+def _safe_norms(columns: Array) -> Array:
+    norms = np.linalg.norm(columns, axis=1)
+    return np.where(norms > 0, norms, 1.0)
 
 
 class Span(NamedTuple):
-    """The span of some columns C, stored as rows."""
+    """The span of some columns C, which are stored as rows."""
 
+    columns: Array
     basis: Array  # orthonormal rows
-    inverse: Array  # times basis @ t, it gives the z that minimises ‖Cᵀz − t‖
+    inverse: Array  # times basis @ t, it gives the z that minimises ‖C z − t‖
 
     @classmethod
     def of(cls, columns: Array) -> "Span":
-        norms = np.linalg.norm(columns, axis=1)
-        norms[norms == 0] = 1
-        u, values, basis = np.linalg.svd(columns / norms[:, None], full_matrices=False)
-        kept = values > _DEPENDENT
-        return cls(basis[kept], u[:, kept] / values[kept] / norms[:, None])
+        norms = _safe_norms(columns)[:, None]
+        left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
+        kept = values > _RANK_TOLERANCE
+        return cls(columns, basis=right[kept], inverse=left[:, kept] / values[kept] / norms)
+
+    @property
+    def independent(self) -> bool:
+        return len(self.basis) == len(self.columns)
 
     def fit(self, target: Array) -> Array:
         return self.inverse @ (self.basis @ target)
@@ -49,78 +57,98 @@ class Span(NamedTuple):
         return vector
 
 
-class Free(NamedTuple):
-    """The free directions, where they are few enough to store."""
-
-    entries: Array  # of x, unless the directions are a null space
-    columns: Array  # A times each direction, as rows
-    span: Span
+def free_entries(model: Model) -> Array:
+    """Return the entries of x that a separable penalty does not charge for."""
+    return np.empty(0, int) if model.separable is None else model.separable.free_entries
 
 
-def least_squares(
-    forward: Callable[[Array], Array], adjoint: Callable[[Array], Array], target: Array, size: int
-) -> Array:
-    """Return the shortest z, of `size` entries, that minimises ‖forward(z) − target‖."""
-    from scipy.sparse.linalg import LinearOperator, lsqr
+def null_space(model: Model) -> Array:
+    """Return, as rows, the directions that a single term is known to make free."""
+    if len(model.terms) == 1 and model.g.has_free:
+        return model.terms[0].gram.null_space
+    return np.empty((0, model.A.n))
 
-    products = (lambda z, f=f: f(np.ascontiguousarray(z)) for f in (forward, adjoint))
-    system = LinearOperator((target.size, size), *products, dtype=float)
-    return lsqr(system, target, atol=10 * EPSILON, btol=EPSILON, conlim=0, iter_lim=_MOST_STEPS)[0]
+
+def knows_all_flats(model: Model) -> bool:
+    """Whether `null_space` spans every x at which the terms vanish."""
+    term, *others = model.terms
+    return term.gram.exact and not (term.h.has_free or others)
+
+
+def knows_all_free(model: Model) -> bool:
+    """Whether `fit_free` searches all that costs nothing, and exactly."""
+    if model.terms:
+        return knows_all_flats(model)
+    return not model.g.has_free or free_span(model) is not None
+
+
+@per_model
+def free_span(model: Model) -> Span | None:
+    """Return the span of A times the free directions, unless there are none or too many."""
+    A = model.A
+    if len(null_space(model)):
+        columns = np.array([A.matvec(row) for row in null_space(model)])
+        is_rounding = np.linalg.norm(columns, axis=1) < _RANK_TOLERANCE * A.properties.column_norm
+        columns[is_rounding] = 0
+        return Span.of(columns)
+    entries = free_entries(model)
+    affordable = max(_FEW_NUMBERS, _NUMBERS_PER_NANOSECOND * A.properties.product_cost)
+    if not entries.size or (entries.size > _FEW_COLUMNS and entries.size * A.m > affordable):
+        return None
+    return Span.of(A.columns(entries))
 
 
 def fit_entries(model: Model, entries: Array, target: Array) -> Array:
     """Return the x, zero but for `entries`, that minimises ‖A x − target‖, by products alone."""
-    norms, scales = model.survey.column_norms, np.zeros(model.survey.n)
-    entries = entries[norms[entries] > 0]
-    scales[entries] = 1 / norms[entries]
-    products = lambda z: model.matvec(scales * z), lambda r: scales * model.rmatvec(r)
-    return scales * least_squares(*products, target, scales.size)
-
-
-def stored_free(model: Model) -> Free | None:
-    """Return the model's free directions, unless there are none or too many."""
-    if "free" not in model.cache:
-        model.cache["free"] = _store(model)
-    return model.cache["free"]
-
-
-def _store(model: Model) -> Free | None:
-    survey, entries = model.survey, model.free
-    if model.analysis is not None and len(model.analysis.null_space):
-        columns = np.array([model.matvec(row) for row in model.analysis.null_space])
-        columns[np.linalg.norm(columns, axis=1) < _DEPENDENT * survey.column_norm] = 0
-        return Free(entries, columns, Span.of(columns))
-    if not entries.size:
-        return None
-    entries = model.groups.entries(entries)
-    numbers = max(_FEW_NUMBERS, _MOST_SLOWDOWN * survey.product_cost / _PROJECTION_COST)
-    if entries.size > _FEW_COLUMNS and entries.size * survey.m > numbers:
-        return None
-    columns = model.columns(entries)
-    return Free(entries, columns, Span.of(columns))
+    A = model.A
+    norms = A.properties.column_norms[entries]
+    preconditioner = np.zeros(A.n)
+    preconditioner[entries] = np.where(norms > 0, norms, np.inf) ** -2
+    start = np.zeros(A.n)
+    return least_squares(A.matvec, A.rmatvec, target, start, preconditioner=preconditioner)[0]
 
 
 def _nonnegative_fit(columns: Array, target: Array) -> Array:
     from scipy.optimize import nnls
 
-    norms = np.linalg.norm(columns, axis=1)
-    norms[norms == 0] = 1
+    norms = _safe_norms(columns)
     return nnls(columns.T / norms, target, maxiter=30 * len(columns))[0] / norms
 
 
 def fit_free(model: Model, b: Array) -> Array | None:
     """Return the x that fits b best among those that cost nothing; None if only x = 0 does."""
-    free, floor = stored_free(model), model.groups.norm.floor
-    if free is None:
-        if not model.free.size:
+    if not model.g.has_free:
+        return None
+    g = model.g
+    span = free_span(model)
+    entries = free_entries(model)
+    x = np.zeros(model.A.n)
+    if span is None:
+        if not entries.size:
             return None
-        x = np.maximum(fit_entries(model, model.groups.entries(model.free), b), floor)
-        return x if np.linalg.norm(model.matvec(x) - b) <= np.linalg.norm(b) else 0 * x
-    z = free.span.fit(b)
-    z += free.span.fit(b - z @ free.columns)
-    if model.analysis is not None:
-        x = z @ model.analysis.null_space
-        return x if x.min() >= 0 or not model.analysis.nonneg else 0 * x
-    x = np.zeros(model.survey.n)
-    x[free.entries] = z if z.min() >= floor else _nonnegative_fit(free.columns, b)
+        fitted = g.project(fit_entries(model, entries, b))
+        return fitted if np.linalg.norm(model.A.matvec(fitted) - b) <= np.linalg.norm(b) else x
+    z = span.fit(b)
+    z += span.fit(b - z @ span.columns)
+    if entries.size:
+        x[entries] = z if g.contains(z) else _nonnegative_fit(span.columns, b)
+        return x
+    flat = z @ null_space(model)
+    return flat if g.contains(flat) else x
+
+
+def flattened(model: Model, x: Array) -> Array:
+    """Return the nearest x at which every term vanishes, with the same entries at the bound."""
+    movable = ~model.g.at_bound(x, NEAR_BOUND)
+    if knows_all_flats(model) and movable.all():
+        return null_space(model) @ x @ null_space(model)
+
+    def forward(x: Array) -> Array:
+        return np.concatenate([term.weighted(term.D.matvec(movable * x)) for term in model.terms])
+
+    def adjoint(z: Array) -> Array:
+        return movable * sum(term.D.rmatvec(term.weighted(z[term.part])) for term in model.terms)
+
+    for _ in range(2):  # the second pass clears the first one's rounding
+        x = movable * x - least_squares(forward, adjoint, forward(x), np.zeros(x.size))[0]
     return x

@@ -1,156 +1,110 @@
-"""All of a problem but its data: A and the penalty, bound for one thread, in internal units."""
+"""All of a problem but its loss: A, g and the terms h(D x), bound for one thread."""
 
-import math
+import functools
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from lbfw._compiled.calls import Call
-from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
-from lbfw._operators.stored import Dense
-from lbfw._penalties.binding import Groups
-from lbfw._problem.analysis import Analysis
-from lbfw._problem.survey import Survey, not_finite
+from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.separable import Separable
+from lbfw._kernels.vectors import EPSILON
+from lbfw._problem.linear_map import LinearMap
+from lbfw._problem.term import Term
 from lbfw._types import Array
 
-# Columns this many times weaker than the typical one are ordinary scatter, or a probe's error.
-_ORDINARY_SPREAD = 10.0
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# An operator's column counts as at least this share of the median one.
+_WEAKEST_COLUMN = 0.1
 
 
 class Model:
     """What many right-hand sides can share, one after another.
 
+    The *penalty* J(x) is g(x) + Σ h(D x).
+
     Attributes
     ----------
-    exact, fast : (Call, Call)
-        The products that the certificate uses, and those that iterations may.
+    separable : Separable or None
+        g, if it is the whole penalty and a sum over groups. The fast methods need that.
     single : bool
         Whether answers are rounded to single precision.
-    cache : dict
-        For workspaces that are worth keeping.
+    rounding : float
+        The relative error of an exact product.
+    rounded : bool
+        Whether the answer or the products have only single precision.
     """
 
     def __init__(
         self,
-        survey: Survey,
-        groups: Groups,
-        analysis: Analysis | None = None,
+        A: LinearMap,
+        g: Regulariser,
+        terms: tuple[Term, ...] = (),
         single: bool = False,
-        narrow: bool = False,
+        rounding: float = EPSILON,
     ) -> None:
-        self.survey, self.groups, self.analysis, self.single = survey, groups, analysis, single
-        self.cache: dict[Any, Any] = {}
-        self._counters: tuple[list[memoryview], list[memoryview]] = [], []
-        self.exact = self.fast = survey.bind()
-        self.count(*self.exact)
-        operator = survey.operator
-        if narrow and survey.narrowed is not operator:
-            self.fast = survey.bind(narrow=True)
-            self.count(*self.fast)
-        #: The relative error of an exact product: single only if Python code rounds it.
-        self.rounding = SINGLE_EPSILON if operator._single and not operator.compiled else EPSILON
-        #: Whether the answer or the products have only single precision.
+        self.A = A
+        self.g = g
+        self.terms = terms
+        self.separable = g if isinstance(g, Separable) and not terms else None
+        self.p_size = sum(term.D.m for term in terms)
+        self.single = single
+        self.rounding = max(rounding, A.properties.rounding)
         self.rounded = single or self.rounding > EPSILON
+        self.memo: dict[Hashable, Any] = {}
 
-    def count(self, forward: Call | None, adjoint: Call) -> None:
-        """Include these calls in `products`."""
-        if forward is not None:
-            self._counters[0].append(forward.counter)
-        self._counters[1].append(adjoint.counter)
+    def penalty(self, x: Array) -> float:
+        """Return J(x)."""
+        return self.g.value(x) + sum(term.value(x) for term in self.terms)
 
-    def count_with(self, other: "Model") -> None:
-        """Add this model's products, past and future, to another's."""
-        for mine, theirs in zip(self._counters, other._counters, strict=True):
-            theirs += mine
-        self._counters = other._counters
+    def correlation(self, y: Array, p: Array | None) -> Array:
+        """Return Aᴴy − Σ Dᴴp, at which the conjugate of g is taken."""
+        v = self.A.rmatvec(y)
+        for term in self.terms:
+            assert p is not None
+            v -= term.D.rmatvec(p[term.part])
+        return v
 
-    def products(self) -> tuple[int, int]:
-        """Count the products with A and with Aᴴ so far, on all columns or on some."""
-        forwards, adjoints = self._counters
-        return sum([each[0] for each in forwards]), sum([each[0] for each in adjoints])
-
-    def matvec(self, x: Array) -> Array:
-        """Return A x."""
-        return self._apply(self.exact[0], x, self.survey.m)
-
-    def rmatvec(self, y: Array) -> Array:
-        """Return Aᴴy."""
-        return self._apply(self.exact[1], y, self.survey.n)
-
-    def _apply(self, call: Call, vector: Array, length: int) -> Array:
-        out = np.empty(length)
-        call(vector, out)
-        if not np.isfinite(out).all() and np.isfinite(vector).all():
-            raise not_finite(self.survey.operator)
-        return out
-
-    def columns(self, entries: Array) -> Array:
-        """Return these columns of A, as the rows of a matrix."""
-        survey, matrix = self.survey, self.survey.matrix
-        if (
-            isinstance(matrix, Dense)
-            and matrix is survey.operator
-            and (matrix.dtype.kind == "c") == (survey.y_width == 2)
-        ):
-            chosen, stored = entries // survey.x_width, matrix._stored
-            picked = stored[chosen].conj() if matrix._by_columns else stored.T[chosen]
-            phases = np.array([1, 1j][: survey.x_width])[entries % survey.x_width, None]
-            return np.multiply(picked, survey.gain * phases, dtype=matrix.dtype, order="C").view(
-                float
-            )
-        rows, unit = np.empty((entries.size, survey.m)), np.zeros(survey.n)
-        for row, j in zip(rows, entries.tolist(), strict=True):
-            unit[j] = 1
-            self.exact[0](unit, row)
-            unit[j] = 0
-        return rows
-
-    @property
-    def nonneg(self) -> bool:
-        return self.groups.nonneg if self.analysis is None else self.analysis.nonneg
-
-    @property
-    def separable(self) -> bool:
-        """Whether the penalty is a sum over groups of x itself."""
-        return self.analysis is None and self.groups.count > 0
-
-    @cached_property
-    def free(self) -> Array:
-        """The groups of x that have weight zero."""
-        return np.flatnonzero(self.groups.weights == 0) if self.separable else np.empty(0, int)
+    def dual_norm(self, v: Array, p: Array | None) -> float:
+        """Return what y and p must be divided by, for the conjugates at v and p to be finite."""
+        largest = self.g.dual_norm(v)
+        for term in self.terms:
+            assert p is not None
+            largest = max(largest, term.h.dual_norm(p[term.part]))
+        return largest
 
     @cached_property
     def group_norms(self) -> Array:
-        """The root mean square of the norms of each group's columns."""
-        groups, norms = self.groups, self.survey.column_norms
-        return (
-            norms if groups.count == groups.size else np.sqrt(groups.sums(norms**2) / groups.sizes)
-        )
+        """For a separable g, the root mean square of the norms of each group's columns."""
+        g = self.separable
+        assert g is not None
+        norms = self.A.properties.column_norms
+        return norms if g.length == 1 else np.sqrt(g.sums(norms**2) / g.sizes)
 
     @cached_property
-    def strongest(self) -> float:
-        """An upper bound, found without a product, on ‖aⱼ‖ / wⱼ where that is finite."""
-        weights, survey = self.groups.weights, self.survey
-        bound = survey.operator.norm_bound
-        longest = bound * survey.gain if bound else survey.column_norm * math.sqrt(survey.n)
-        least = weights.min(initial=1.0) or weights[weights > 0].min(initial=1.0)
-        return longest / float(least)
+    def group_units(self) -> Array:
+        """About 1 / ‖column‖ for each group, or one number for all; always finite."""
+        properties = self.A.properties
+        if properties.matrix is None and properties.row_norm is not None:
+            return np.array([1 / properties.column_norm])
+        norms = self.group_norms
+        if properties.matrix is None:
+            sample = norms[:: 1 + norms.size // 1000]
+            norms = np.maximum(norms, _WEAKEST_COLUMN * np.median(sample))
+        return 1 / np.where(norms > 0, norms, properties.column_norm)
 
-    @cached_property
-    def weakest(self) -> float:
-        """The smallest ‖aⱼ‖ / wⱼ as a share of the ordinary range, and at most 1.
 
-        A weak column can hide much of the penalty behind a small residual, so on exact data
-        methods aim for a residual smaller by this share.
-        """
-        weights = self.groups.weights
-        alike = not self.separable or weights.min() == weights.max()
-        if not self.separable or (alike and self.survey.operator._row_norm is not None):
-            return 1.0
-        ratios = self.group_norms if alike else self.group_norms[weights > 0] / weights[weights > 0]
-        largest = float(ratios.max(initial=0.0))
-        if ratios.min(initial=largest) * _ORDINARY_SPREAD >= largest:
-            return 1.0
-        ratios = ratios[ratios > EPSILON * largest]
-        return min(float(_ORDINARY_SPREAD * ratios.min() / ratios.mean()), 1.0)
+def per_model(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
+    """Have a model remember what a function returns for it and for the arguments that follow."""
+
+    @functools.wraps(function)
+    def remembered(model: Model, /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        key = function, *arguments, *keywords.items()
+        if key not in model.memo:
+            model.memo[key] = function(model, *arguments, **keywords)
+        return model.memo[key]
+
+    return remembered

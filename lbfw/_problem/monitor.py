@@ -1,10 +1,9 @@
-"""The limits, rule, callback and progress bar of one run."""
+"""What happens between iterations: the count, the history, the limits and the caller's rule."""
 
 import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,31 +11,45 @@ import numpy as np
 from lbfw import _checks
 from lbfw._compiled.calls import TEST, Call
 from lbfw._compiled.jit import after_compiling
-from lbfw._operators.wiring import COMPLEX, NO_WORK, REAL
-from lbfw._problem import watch as kernels
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import struct
+from lbfw._compiled.system import check_signals, monotonic_ns
+from lbfw._operators.wiring import NO_WORK, REAL
+from lbfw._problem.ending import Ending
+from lbfw._problem.observer import Progress, observer_of, rule_of
 from lbfw._problem.problem import Problem
 from lbfw._problem.units import Units
-from lbfw._rules import PROGRESS, StoppingRule
-from lbfw._types import Array
-
-_NEVER = np.iinfo(np.int64).max
+from lbfw._types import Array, Matrix, Vector
 
 HISTORY = np.dtype(
     [("nit", np.int64), ("residual_norm", np.float64), ("gap", np.float64), ("kicked", bool)]
 )
+_NIT, _RESIDUAL_NORM, _GAP, _KICKED = range(4)
+
+# A longer run keeps every second, fourth, ... iteration, so the history never grows.
+_HISTORY_ROWS = 1024
+
+# Seldom enough that taking the GIL costs nothing, often enough for Ctrl-C to feel immediate.
+_POLL_NANOSECONDS = 100_000_000
+
+_NEVER = np.iinfo(np.int64).max
 
 
-def _as_rule(callback: Callable[[Any], Any]) -> StoppingRule:
-    def test(x: Array, residual: Array, memory: Array, progress: Any) -> bool:
-        fields = dict(zip(PROGRESS.names or (), progress.item(), strict=True))
-        answer = callback(SimpleNamespace(x=x, residual=residual, **fields))
-        return answer is True or answer is np.True_
+@struct
+class Monitor(Progress):
+    """The limits of one run, to which its methods report. Use it in a `with` block."""
 
-    return StoppingRule(test, name="callback")
-
-
-class Monitor:
-    """Holds `watch`, the record that compiled loops report to. Use it in a `with` block."""
+    halt: Ending  # why the run must end, once it must
+    max_iter: int
+    deadline: int  # on the monotonic clock, as is the next
+    next_poll: int
+    records: Matrix  # with the columns of `HISTORY`
+    rows: int
+    stride: int  # iterations to a row
+    observed: bool  # whether anyone looks at x
+    observer: Call
+    has_bar: bool
+    refresh_bar: Call
 
     def __init__(
         self,
@@ -46,120 +59,146 @@ class Monitor:
         callback: Any = None,
         progress: Any = False,
     ) -> None:
-        if stop is not None and not isinstance(stop, StoppingRule):
-            raise TypeError(f"stop must be a rule such as lbfw.stopping('residual'), got {stop!r}")
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function, got {callback!r}")
-        self._stop, self._callback = stop, callback
-        self._progress = _checks.flag(progress, "progress")
-        self._bar: Any = None
+        self._rule = rule_of(stop, callback)
+        self._wants_bar = _checks.flag(progress, "progress")
+        self._exits = contextlib.ExitStack()
         self.limited = max_iter is not None
-        self._record = np.zeros((), kernels.WATCH)
-        self.watch: Any = self._record[()]
-        limit = min(_checks.integer(max_iter, "max_iter"), _NEVER) if self.limited else _NEVER
-        self.watch["max_iter"], self.watch["stride"] = limit, 1
-        self.watch["deadline"] = _NEVER
-        self.watch["next_poll"] = time.monotonic_ns() + kernels.POLL_NS
-        self._seconds, self._exits = math.inf, contextlib.ExitStack()
+        self.max_iter = _NEVER
+        if self.limited:
+            self.max_iter = min(_checks.integer(max_iter, "max_iter"), _NEVER)
+        self._seconds = math.inf
         if max_time is not None:
             self._seconds = _checks.number(max_time, "max_time", finite=False)
-            self.watch["halt"] = kernels.RUNNING if self._seconds else kernels.MAX_TIME
-        if limit == 0:
-            self.watch["halt"] = kernels.MAX_ITER
+        if self.max_iter == 0:
+            self.halt = Ending.MAX_ITER
+        elif self._seconds == 0:
+            self.halt = Ending.MAX_TIME
+        self.deadline = _NEVER
+        self.next_poll = time.monotonic_ns() + _POLL_NANOSECONDS
+        self.records = np.empty((_HISTORY_ROWS, _KICKED + 1))
+        self.stride = 1
+
+    @compiled
+    def tick(self, x: Vector, residual: Vector, norm: float, gap: float, kicked: bool) -> bool:
+        """Count one iteration, and return whether to halt. x is read only if it is `observed`."""
+        records = self.records
+        if self.nit % self.stride == 0:
+            if self.rows == _HISTORY_ROWS:
+                self._thin()
+            self.rows += 1
+        elif records[self.rows - 1, _KICKED]:
+            kicked = True
+        self.nit += 1
+        self.gap = gap
+        row = self.rows - 1
+        records[row, _NIT] = self.nit
+        records[row, _RESIDUAL_NORM] = norm
+        records[row, _GAP] = gap
+        records[row, _KICKED] = kicked
+        if self.observed and self.observer(x, residual):
+            self.halt = Ending.STOPPED
+        elif self.nit >= self.max_iter:
+            self.halt = Ending.MAX_ITER
+        return self.should_halt()
+
+    @compiled
+    def _thin(self) -> None:
+        """Keep every second row of the history, with the kicks of both."""
+        records = self.records
+        self.rows //= 2
+        self.stride *= 2
+        for row in range(self.rows):
+            kicks = records[2 * row, _KICKED] + records[2 * row + 1, _KICKED]
+            for column in range(_KICKED):
+                records[row, column] = records[2 * row + 1, column]
+            records[row, _KICKED] = kicks
+
+    @compiled
+    def should_halt(self) -> bool:
+        """Look at the clock, and now and then at Ctrl-C."""
+        now = monotonic_ns()
+        if now >= self.next_poll:
+            self.next_poll = now + _POLL_NANOSECONDS
+            self._poll()
+        if now >= self.deadline and self.halt == Ending.RUNNING:
+            self.halt = Ending.MAX_TIME
+        return self.halt != Ending.RUNNING
+
+    @compiled
+    def _poll(self) -> None:
+        check_signals()
+        if self.has_bar:
+            self.refresh_bar(self.records[0], self.records[0])  # it reads neither
 
     def attach(self, problem: Problem, units: Units) -> "Monitor":
         """Prepare to show `problem`'s iterates; use the result in a `with` statement."""
-        survey, rule = problem.survey, self._stop
-        if self._callback is not None:
-            called = _as_rule(self._callback)
-            rule = called if rule is None else rule | called
-        if rule is not None:
-            progress = np.zeros((), PROGRESS)
-            progress["b_norm"] = problem.b_norm * units.b
-            m, n = survey.operator.shape
-            dtypes = {1: REAL, 2: COMPLEX}
-            bound = rule._bind((dtypes[survey.x_width], n), (dtypes[survey.y_width], m), progress)
-            args = self._record, progress, units.x, units.b, bound
-            vectors, shown = ((REAL, survey.n), (REAL, survey.m)), np.zeros(survey.n + survey.m)
-            self._vectors = vectors
-            self._observer = Call(kernels.observe, *vectors, shown, args, form=TEST)
-            self.watch["observer"] = self._observer.address
-        if self._progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc="lbfw")
-            shown_in = self._bar, self.watch, problem.b_norm or 1.0
-            self._poll = Call(_refresh, (REAL, 0), (REAL, 0), NO_WORK, shown_in, form=TEST)
-            self.watch["poll"] = self._poll.address
+        if self._rule is not None:
+            self.observer = observer_of(self._rule, self, problem, units)
+            self.observed = True
+            self._vectors = (REAL, problem.A.n), (REAL, problem.A.m)
+        if self._wants_bar:
+            self._show_bar(problem)
         return self
+
+    def _show_bar(self, problem: Problem) -> None:
+        from tqdm.auto import tqdm
+
+        bar = self._exits.enter_context(tqdm(desc="lbfw"))
+
+        def refresh(*unused: Array) -> None:
+            if self.rows:
+                residual = problem.relative(self.records[self.rows - 1, _RESIDUAL_NORM])
+                bar.set_postfix_str(f"residual {residual:.1e}, gap {self.gap:.1e}", refresh=False)
+            bar.update(self.nit - bar.n)
+
+        self._exits.callback(refresh)
+        self.refresh_bar = Call(refresh, (REAL, 0), (REAL, 0), NO_WORK, form=TEST)
+        self.has_bar = True
 
     def __enter__(self) -> "Monitor":
         if self._seconds * 1e9 < _NEVER / 2:
-            self.watch["deadline"] = time.monotonic_ns() + int(self._seconds * 1e9)
+            self.deadline = time.monotonic_ns() + int(self._seconds * 1e9)
             # A first run would otherwise spend its time compiling, and return nothing for it.
             self._exits.enter_context(after_compiling(self._postpone))
         return self
 
     def _postpone(self, nanoseconds: int) -> None:
-        self.watch["deadline"] += nanoseconds
+        self.deadline += nanoseconds
 
     def __exit__(self, *exception: object) -> None:
         self._exits.close()
-        if self._bar is not None:
-            self._poll(NO_WORK, NO_WORK)
-            self._bar.close()
-
-    @property
-    def nit(self) -> int:
-        return int(self.watch["nit"])
-
-    @property
-    def halt(self) -> int:
-        """Why the run must end, as a constant of `kernels`; zero while it may go on."""
-        return int(self.watch["halt"])
 
     @contextlib.contextmanager
     def showing(self, lift: Callable[[Array], Array] | None) -> Iterator[None]:
         """In this context, a rule or a callback sees `lift` of each x, or with None, nothing."""
-        if not (before := self.watch["observer"]):
+        if not self.observed:
             yield
             return
+        observer = self.observer
 
         def show(x: Array, residual: Array, work: Array) -> bool:
             assert lift is not None
-            return self._observer(lift(x), residual)
+            return observer(lift(x), residual)
 
-        lifted = Call(show, *self._vectors, NO_WORK, form=TEST)
-        self.watch["observer"] = 0 if lift is None else lifted.address
+        self.observer = Call(show, *self._vectors, NO_WORK, form=TEST)
+        self.observed = lift is not None
         try:
             yield
         finally:
-            self.watch["observer"] = before
-
-    def tick(self, x: Array, residual: Array, misfit: float, gap: float) -> bool:
-        """Count a step taken in Python; return whether to halt."""
-        return kernels.tick_from_python(self.watch, x, residual, misfit, gap)
-
-    def pause(self) -> bool:
-        """Between steps taken in Python, look at the clock; return whether to halt."""
-        return kernels.out_of_time(self.watch, NO_WORK)
+            self.observer = observer
+            self.observed = True
 
     def expire(self) -> None:
         """From any thread, let the time run out."""
         self._seconds = 0.0  # in case the run has yet to begin
-        self.watch["deadline"] = 0
+        self.deadline = 0
 
     def history(self, b_unit: float) -> Array:
         """Return the history so far, in the caller's units."""
-        rows = self.watch["history"][: self.watch["rows"]]
-        history = np.empty(len(rows), HISTORY)
-        history["nit"], history["residual_norm"] = rows[:, 0], rows[:, 1] * b_unit
-        history["gap"], history["kicked"] = rows[:, 2], rows[:, 3]
+        records = self.records[: self.rows]
+        history = np.empty(self.rows, HISTORY)
+        history["nit"] = records[:, _NIT]
+        history["residual_norm"] = records[:, _RESIDUAL_NORM] * b_unit
+        history["gap"] = records[:, _GAP]
+        history["kicked"] = records[:, _KICKED]
         return history
-
-
-def _refresh(x: Array, residual: Array, work: Array, bar: Any, watch: Any, b_norm: float) -> None:
-    if watch["rows"]:
-        _, residual_norm, gap, _ = watch["history"][watch["rows"] - 1]
-        bar.set_postfix_str(f"residual {residual_norm / b_norm:.1e}, gap {gap:.1e}", refresh=False)
-    bar.update(int(watch["nit"]) - bar.n)

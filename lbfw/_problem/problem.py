@@ -1,29 +1,30 @@
-"""The problem as the methods see it: real, double precision, and of a size near 1."""
+"""The problem as the methods see it: real, in double precision, and of a size near 1.
 
-import copy
+minimise f(A x) + g(x) + Σ h(D x)
+"""
+
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
-from lbfw._problem.fit import Fit
-from lbfw._problem.free import fit_free
+from lbfw._functions.ball import Equality
+from lbfw._functions.loss import Euclidean, Loss
+from lbfw._kernels.vectors import EPSILON, norm
 from lbfw._problem.model import Model
-from lbfw._problem.task import Task
 from lbfw._types import Array
 
-# What is left of b after a fit is known to this many of b's own roundings.
-_ROUNDINGS = 20
+#: An x of no penalty explains b if it leaves no more than this share: b's own rounding.
+EXPLAINED = 20 * EPSILON
 
 
 class Point(NamedTuple):
-    """An answer, with None for any vector that is unknown. Under J(D x), Aᴴy = Dᴴp."""
+    """An answer, with None for any vector that is unknown. `p` has the duals of all terms."""
 
-    x: Any = None
-    y: Any = None
-    p: Any = None
+    x: Array | None = None
+    y: Array | None = None
+    p: Array | None = None
 
 
 def _as_it_is(point: Point) -> Point:
@@ -31,14 +32,18 @@ def _as_it_is(point: Point) -> Point:
 
 
 class Problem:
-    """A model, its data and their fit.
+    """A model with its loss.
 
     Attributes
     ----------
     free_fit : ndarray or None
         The x that fits b best among those that cost nothing, unless that is only x = 0.
     rest : ndarray
-        The part of b that it leaves. Tolerances are relative to its norm, `task.scale`.
+        The part of b that it leaves.
+    scale : float
+        The norm of that, to which residuals are relative.
+    explained : bool
+        Whether that is only the rounding of b. Then `scale` is the norm of b.
     as_returned : callable
         Gives a point whatever rounding it will suffer on its way to the caller.
     """
@@ -46,40 +51,74 @@ class Problem:
     def __init__(
         self,
         model: Model,
-        b: Array,
-        b_norm: float,
-        fit: Fit,
+        loss: Loss,
+        free_fit: Array | None = None,
         as_returned: Callable[[Point], Point] = _as_it_is,
     ) -> None:
-        self.model, self.survey, self.groups = model, model.survey, model.groups
-        self.b_norm, self.as_returned = b_norm, as_returned
-        self.free_fit: Any = fit_free(model, b)
-        self.rest, scale = b, b_norm
-        if self.free_fit is not None:
-            self.rest = b - model.matvec(self.free_fit)
-            scale = float(np.linalg.norm(self.rest))
-        self.task = Task(
-            model.fast[0].address, model.fast[1].address, b, scale, fit, model.groups.norm
-        )
-        #: A residual this small is the rounding of a b that is much larger than its rest.
-        self.fuzz = (
-            _ROUNDINGS * (SINGLE_EPSILON / 8 if model.rounded else EPSILON) * (b_norm - scale)
-        )
+        self.model = model
+        self.A = model.A
+        self.g = model.g
+        self.loss = loss
+        self.b = loss.b
+        self.b_norm = norm(self.b)
+        self.as_returned = as_returned
+        self.free_fit = free_fit
+        self.rest = self.b
+        self.scale = self.b_norm
+        if free_fit is not None:
+            self.rest = self.residual(free_fit)
+            self.scale = norm(self.rest)
+        self.explained = self.scale <= EXPLAINED * self.b_norm
+        if self.explained:
+            self.scale = self.b_norm
 
-    def changed(self, **fields: object) -> "Problem":
-        """Return the same problem with other fields of its `Task`."""
-        other = copy.copy(self)
-        other.task = self.task._replace(**fields)  # type: ignore[arg-type]
+    def _copy(self) -> "Problem":
+        other = object.__new__(Problem)  # `copy.copy` would be a fiftieth of each solve on a path
+        vars(other).update(vars(self))
         return other
 
-    def misfit(self, x: Array) -> float:
-        """Return ‖A x − b‖."""
-        return float(np.linalg.norm(self.model.matvec(x) - self.task.b))
+    def with_loss(self, loss: Loss) -> "Problem":
+        """Return the problem of another loss, whose data leave the same `rest`."""
+        other = self._copy()
+        other.loss = loss
+        other.b = loss.b
+        return other
 
-    def relative(self, excess: float) -> float:
-        """Return the least `tol` that allows a residual this far beyond the fit."""
-        if not excess:
-            return 0.0
-        beyond = max(excess - self.fuzz, 0.0)
-        of_rest = beyond / self.task.scale if self.task.scale else math.inf if beyond else 0.0
-        return max(of_rest, excess / (self.b_norm or 1.0))
+    def unrounded(self) -> "Problem":
+        """Return the problem of a caller who gets the answer as it is."""
+        other = self._copy()
+        other.as_returned = _as_it_is
+        return other
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the loss is the constraint A x = b."""
+        return isinstance(self.loss, Equality)
+
+    @property
+    def euclidean(self) -> Euclidean:
+        """The loss, for a method that supports no other kind."""
+        assert isinstance(self.loss, Euclidean)
+        return self.loss
+
+    @property
+    def baseline(self) -> Point:
+        """The best x that costs nothing, with its residual as y."""
+        return Point(self.free_fit, self.rest)
+
+    def residual(self, x: Array) -> Array:
+        """Return b − A x."""
+        return self.b - self.A.matvec(x)
+
+    def residual_norm(self, x: Array) -> float:
+        return norm(self.residual(x))
+
+    def relative(self, violation: float) -> float:
+        """Return the least `tol` that allows this violation of the loss's constraint."""
+        if self.scale:
+            return violation / self.scale
+        return math.inf if violation else 0.0
+
+    def start_x(self, start: Point) -> Array:
+        """Return a private copy of the start's x, or zeros."""
+        return np.zeros(self.A.n) if start.x is None else start.x.copy()

@@ -8,8 +8,8 @@ from lbfw._operators.wiring import COMPLEX, REAL
 from lbfw._problem.problem import Point
 from lbfw._types import Array
 
-# With units within this factor of 1, no double precision answer can overflow or underflow.
-_SAFE = 1e100
+# With a unit within this factor of 1, no double precision answer can overflow or underflow.
+_SAFE_UNIT = 1e100
 
 
 def interleaved(vector: Array, width: int) -> Array:
@@ -19,6 +19,14 @@ def interleaved(vector: Array, width: int) -> Array:
     return np.ascontiguousarray(vector, COMPLEX).reshape(-1).view(REAL)
 
 
+class Widths(NamedTuple):
+    """The real numbers in an entry of each vector."""
+
+    x: int
+    y: int
+    p: int
+
+
 class Units(NamedTuple):
     """The caller's x, y, p and b are these multiples of ours."""
 
@@ -26,36 +34,50 @@ class Units(NamedTuple):
     y: float
     p: float
     b: float
-    widths: tuple[int, int, int]  # of x, y and p
+    widths: Widths
     single: bool
 
     @property
     def lam(self) -> float:
         return self.b / self.y
 
+    @property
+    def _is_lossless(self) -> bool:
+        units = self.x, self.y, self.p
+        return not self.single and min(units) > 1 / _SAFE_UNIT and max(units) < _SAFE_UNIT
+
     def export(self, point: Point) -> Point:
         """Convert to the caller's units and dtypes."""
-        parts = zip(point, self[:3], self.widths, strict=True)
         return Point(
-            *[None if v is None else self._export(v, unit, width) for v, unit, width in parts]
+            x=self._export(point.x, self.x, self.widths.x),
+            y=self._export(point.y, self.y, self.widths.y),
+            p=self._export(point.p, self.p, self.widths.p),
         )
 
-    def _export(self, vector: Array, unit: float, width: int) -> Array:
-        if not self.single and 1 / _SAFE < unit < _SAFE:
-            return vector * unit if width == 1 else (vector * unit).view(COMPLEX)
-        with np.errstate(over="ignore"):
-            scaled = (vector * unit).astype(np.float32 if self.single else REAL)
-        return scaled if width == 1 else scaled.view(np.complex64 if self.single else COMPLEX)
+    def _export(self, vector: Array | None, unit: float, width: int) -> Array | None:
+        if vector is None:
+            return None
+        if self._is_lossless:
+            scaled = vector * unit
+        else:
+            with np.errstate(over="ignore"):
+                scaled = (vector * unit).astype(np.float32 if self.single else REAL)
+        if width == 1:
+            return scaled
+        return scaled.view(np.complex64 if self.single else COMPLEX)
 
     def take(self, point: Point) -> Point:
         """Convert from the caller's."""
-        parts = zip(point, self[:3], self.widths, strict=True)
         return Point(
-            *[None if v is None else interleaved(v, width) / unit for v, unit, width in parts]
+            x=_take(point.x, self.x, self.widths.x),
+            y=_take(point.y, self.y, self.widths.y),
+            p=_take(point.p, self.p, self.widths.p),
         )
 
     def as_returned(self, point: Point) -> Point:
         """Return the point with whatever the caller's dtype would cost it."""
-        if not self.single and 1 / _SAFE < min(self[:3]) <= max(self[:3]) < _SAFE:
-            return point
-        return self.take(self.export(point))
+        return point if self._is_lossless else self.take(self.export(point))
+
+
+def _take(vector: Array | None, unit: float, width: int) -> Array | None:
+    return None if vector is None else interleaved(vector, width) / unit

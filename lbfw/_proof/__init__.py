@@ -1,1 +1,1 @@
-"""The certificate, which alone decides success, and the repairs that a dual vector may need."""
+"""What can be proven: optimality, by the certificate that alone decides success; infeasibility."""

@@ -1,7 +1,13 @@
 """Judge an answer from what is returned alone, with fresh products. Only this decides success.
 
-By weak duality, every y with J*(Aᴴy) ≤ 1 bounds the optimum from below by Re⟨b, y⟩ less the
-fit's term. Under J(D x) that takes a p with Dᴴp = Aᴴy, and J*(p) ≤ 1.
+By Fenchel duality, any y and p bound the minimum of f(A x) + g(x) + Σ h(D x) from below by
+
+    −f*(−y) − g*(Aᴴy − Σ Dᴴp) − Σ h*(p).
+
+The conjugate of a regulariser is zero once y and p are divided by their dual norm, provided that
+the dual residual vanishes. The gap is the objective less that bound.
+
+Rounding only counts against a proof: a bound on what it could hide is added to the gap.
 """
 
 import math
@@ -9,159 +15,242 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.calls import call
-from lbfw._compiled.jit import loop
-from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, add, dot
-from lbfw._penalties.norm import dual_norm, value
-from lbfw._problem.fit import best_scale, excess, relative_gap
-from lbfw._problem.problem import Point, Problem
-from lbfw._problem.survey import not_finite
-from lbfw._problem.task import Task
-from lbfw._proof.mend import mend
-from lbfw._types import Address, Array
+from lbfw._functions.ball import Ball
+from lbfw._functions.loss import LowerBound
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
+from lbfw._problem.free import flattened, knows_all_free
+from lbfw._problem.model import Model, per_model
+from lbfw._problem.problem import EXPLAINED, Point, Problem
+from lbfw._proof.dual_feasibility import restore
+from lbfw._types import Array
 
-# An equation on Aᴴy counts as met up to this share of ‖aⱼ‖ ‖y‖.
-_VANISHING = 1e4 * EPSILON
+# A dual residual counts as zero up to this share of the products that it is the difference of
+# (half of what the manual allows, since their size may be an estimate),
+_DUAL_RESIDUAL = 5e3 * EPSILON
 
-# The same, where answers or products have single precision.
-_SINGLE_VANISHING = 4 * SINGLE_EPSILON
+# or this one, where answers or products have single precision.
+_SINGLE_DUAL_RESIDUAL = 2 * SINGLE_EPSILON
 
-# No operator's own scale, after its gain, overflows on vectors under this.
-_ORDINARY = 1e100
+# Computing an x with D x = 0 leaves up to this share of its largest entry in each difference,
+_FLAT_ROUNDING = 16 * EPSILON
 
-# A scale this close to 1 is left as it is, which keeps a y that has been rounded as it was.
-_SCALED = 8 * SINGLE_EPSILON
+# and, since D may be ill-conditioned, up to this share of its range in the entries themselves.
+_FLAT_DRIFT = 1e-9
 
 
 class Certificate(NamedTuple):
     """An answer in internal units, with its measures."""
 
-    point: Point
+    x: Array
+    y: Array
+    p: Array | None
     residual_norm: float
-    excess: float  # of the residual norm beyond the fit, relative to the problem's scale
+    violation: float  # of the loss's constraint, relative to the problem's scale
     gap: float
     error: float  # the least tol that this proves: both measures, and what rounding could hide
     lam: float  # the λ whose minimiser this is
     penalty: float
 
-
-class _Measures(NamedTuple):
-    misfit: float
-    excess: float
-    penalty: float
-    gain: float  # Re⟨b, y⟩
-    y_norm: float
-    top: float  # J*(Aᴴy)
-    scale: float  # the best multiple of y
-    gap: float
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.y, self.p)
 
 
-@loop
-def _measure(
-    task: Task,
-    calls: tuple[Address, Address],
-    x: Array,
-    y: Array,
-    v: Array,
-    z: Array,
-    p: Array,
-    residual: Array,
-) -> tuple[float, ...]:
-    """Fill v = Aᴴy and return the `_Measures`. The penalty is of z, and the dual norm of p."""
-    call(calls[0], x, residual)
-    call(calls[1], y, v)
-    misfit, penalty = math.sqrt(add(residual, -1.0, task.b)), value(task.norm, z)
-    gain, y_norm = dot(task.b, y), math.sqrt(dot(y, y))
-    # NaN in v would slip through a maximum, but not through this sum.
-    top = dual_norm(task.norm, p, 0.0) if dot(v, v) >= 0 else math.nan
-    gap = relative_gap(task.fit, penalty, misfit, gain, y_norm, top)
-    scale = best_scale(task.fit, gain, y_norm, top) if gain > 0 else 0.0
-    return misfit, excess(task.fit, misfit), penalty, gain, y_norm, top, scale, gap
+def _is_flat(model: Model, x: Array) -> bool:
+    """Whether x is an x of no penalty, but for the double precision rounding of each entry.
+
+    Small differences are not enough, since along a long signal they add up.
+    """
+    if not model.terms or model.g.value(x) > 0:
+        return False
+    rounding = _FLAT_ROUNDING * np.abs(x).max()
+    for term in model.terms:
+        sizes = np.abs(term.weighted(term.D.matvec(x)))
+        if (sizes > rounding * term.row_norms).any():
+            return False
+    return bool(np.abs(x - flattened(model, x)).max() <= rounding + _FLAT_DRIFT * np.ptp(x))
 
 
-def _leak(problem: Problem, point: Point, v: Array, y_norm: float) -> float:
-    """Return how far the equations that `mend` is for could move the bound; infinity if unmet."""
-    model, (x, _, p) = problem.model, point
-    share = _SINGLE_VANISHING if model.rounded else _VANISHING
-    if model.analysis is None:
-        leaks, sizes = (problem.groups.pulls(each)[model.free] for each in (v, x))
-        met = (leaks <= share * y_norm * model.group_norms[model.free]).all()
-        return float(leaks @ sizes) if met else math.inf
-    leaks = v - model.analysis.rmatvec(p)
-    leaks = np.maximum(leaks, 0) if model.nonneg else np.abs(leaks)
-    size = np.linalg.norm(v) + model.analysis.square_norm**0.5 * np.linalg.norm(p)
-    met = np.linalg.norm(leaks) <= share * (size + y_norm * problem.survey.column_norm)
-    held = not problem.groups.pulls(p)[problem.groups.weights == 0].any()
-    return float(leaks @ np.abs(x)) if met and held else math.inf
+class _Primal:
+    """The measures of x, as the caller will receive it."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        model = problem.model
+        self.x = x
+        self.residual = problem.residual(x)
+        self.residual_norm = norm(self.residual)
+        self.cost = problem.loss.value(self.residual)
+        violation = problem.loss.violation(self.residual)
+        self.violation = math.inf if math.isnan(violation) else violation
+        self.penalty = model.penalty(x)
+        self.is_free = self.penalty == 0 or _is_flat(model, x)
 
 
-def _doubt(problem: Problem, v: Array, found: _Measures, tol: float) -> float:
-    """Return how much of the gap rounding could hide."""
-    model, (misfit, _, penalty, _, y_norm, top, scale, gap) = problem.model, found
-    error = model.rounding * y_norm  # in ⟨a, y⟩, for a unit vector a
-    cost = misfit**2 / problem.task.fit.lam if problem.task.fit.lam else 0.0
-    of_sums = (error * scale * problem.b_norm + model.rounding * cost) / penalty
-    of_top = error * scale * model.strongest
-    if abs(gap) + of_sums + of_top > tol and model.separable:  # few columns are near their bounds
-        weights = np.where(problem.groups.weights > 0, problem.groups.weights, np.inf)
-        worst = ((problem.groups.pulls(v) + error * model.group_norms) / weights).max()
-        of_top = max(worst - top, 0.0) * scale
-    return float(of_sums + of_top)
+class _Dual:
+    """The measures of y and p, as the caller will receive them."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        model = problem.model
+        _, y, self.p = problem.as_returned(Point(None, point.y, point.p))
+        assert y is not None
+        self.y = y
+        self.y_norm = norm(y)
+        self.v = model.correlation(y, self.p)
+        # NaN would slip through a maximum, but not through a sum.
+        is_number = math.isfinite(norm(self.v) + self.y_norm)
+        self.dual_norm = model.dual_norm(self.v, self.p) if is_number else math.nan
+        self.bound: LowerBound = problem.loss.lower_bound(y, self.dual_norm)
+        self.terms_norm = 0.0  # about that of Σ |Dᴴ| |p|
+        self.residual = model.g.dual_residual(self.v) if model.g.has_free else None
+        self.is_feasible = not is_number or self._vanishes(model)
+
+    def _vanishes(self, model: Model) -> bool:
+        """Whether the dual residual is only rounding."""
+        for term in model.terms:
+            assert self.p is not None
+            p = self.p[term.part]
+            if term.h.has_free and p[term.h.free_entries].any():
+                return False
+            self.terms_norm += norm(p * term.row_norms)
+        if self.residual is None:
+            return True
+        share = _SINGLE_DUAL_RESIDUAL if model.rounded else _DUAL_RESIDUAL
+        if norm(self.residual) <= share * self.terms_norm:
+            return True
+        sizes = self.terms_norm + self.y_norm * model.A.properties.column_norms
+        return norm(self.residual / (sizes + TINY)) <= share
+
+    def scaled(self, multiple: float) -> Point:
+        return Point(None, multiple * self.y, None if self.p is None else multiple * self.p)
 
 
-def _examine(problem: Problem, point: Point) -> tuple[Point, _Measures, Array]:
-    """Return a private copy of the point as the caller will receive it, its measures, and Aᴴy."""
-    model, survey = problem.model, problem.survey
-    x, y, p = point = problem.as_returned(point)
-    v, calls = np.empty(survey.n), (model.exact[0].address, model.exact[1].address)
-    z, p = (
-        (x, v)
-        if model.analysis is None
-        else (model.analysis.image(x, problem.groups, model.single), p)
-    )
-    found = _Measures(*_measure(problem.task, calls, x, y, v, z, p, np.empty(survey.m)))
-    if math.isnan(found.misfit + found.top) and np.abs(x).max() + np.abs(y).max() < _ORDINARY:
-        raise not_finite(survey.operator)
-    return point, found, v
+def _best_dual(problem: Problem, point: Point) -> _Dual:
+    """Return the point's dual vectors, made feasible if they are not."""
+    dual = _Dual(problem, point)
+    if not dual.is_feasible:
+        dual = _Dual(problem, restore(problem.model, point))
+    multiple = dual.bound.multiple
+    # Scaling afterwards would round them again.
+    if problem.model.single and 0 < multiple < math.inf and abs(multiple - 1) > 8 * SINGLE_EPSILON:
+        dual = _Dual(problem, dual.scaled(multiple))
+    return dual
 
 
-def _scaled(point: Point, factor: float) -> Point:
-    x, y, p = point
-    return Point(x, factor * y, None if p is None else factor * p)
+@per_model
+def _largest_column_ratio(model: Model) -> float:
+    """Return a bound, found without a product, on ‖aⱼ‖ / wⱼ where that is finite."""
+    properties = model.A.properties
+    longest = min(properties.norm_bound, properties.column_norm * math.sqrt(properties.n))
+    g = model.separable
+    if g is None:
+        return longest
+    return longest / (g.least_weight or float(g.weights[g.weights > 0].min(initial=1.0)))
+
+
+def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: float) -> float:
+    """Return how much of the relative gap rounding could hide. Under `allowance`, be quick."""
+    model = problem.model
+    multiple = dual.bound.multiple
+    y_error = model.rounding * dual.y_norm  # in ⟨a, y⟩, for a unit vector a
+    hidden = multiple * y_error * problem.b_norm + model.rounding * primal.cost
+    hidden += model.g.neglected(primal.x)
+    if dual.residual is not None:
+        # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign.
+        offset = np.zeros(model.A.n) if problem.free_fit is None else problem.free_fit
+        hidden += multiple * abs(dot(dual.residual, offset))
+        hidden += multiple * dot(np.abs(dual.residual), np.abs(primal.x - offset))
+        hidden += multiple * EPSILON * dual.terms_norm * norm(primal.x)
+    if primal.is_free:
+        return (hidden + primal.penalty) / primal.cost
+    relative = hidden / primal.penalty
+    in_dual_norm = y_error * _largest_column_ratio(model)
+    g = model.separable
+    if g is not None and relative + multiple * in_dual_norm > allowance:
+        at_worst = g.largest_ratio(g.norms(dual.v) + y_error * model.group_norms, 0.0)
+        in_dual_norm = at_worst - dual.dual_norm
+    return relative + multiple * in_dual_norm
+
+
+def _completed(problem: Problem, point: Point) -> Point:
+    """Return the point with zeros for what is unknown, and a private x within its bound."""
+    model = problem.model
+    x = np.zeros(model.A.n) if point.x is None else model.g.project(point.x)
+    y = np.zeros(model.A.m) if point.y is None else point.y
+    p = np.zeros(model.p_size) if point.p is None and model.terms else point.p
+    return Point(problem.as_returned(Point(x)).x, y, p)
+
+
+def _gap_and_error(
+    problem: Problem, primal: _Primal, dual: _Dual, tol: float
+) -> tuple[float, float]:
+    """Return the relative gap, and its size with all that rounding could hide."""
+    if not dual.is_feasible or math.isnan(primal.residual_norm + primal.penalty + dual.dual_norm):
+        return math.inf, math.inf
+    penalty = 0.0 if primal.is_free else primal.penalty
+    gap = problem.loss.relative_gap(primal.residual, penalty, dual.y, dual.dual_norm)
+    if not math.isfinite(gap):
+        return -math.inf if gap < 0 else math.inf, math.inf
+    if not (penalty or primal.cost):
+        return gap, abs(gap)
+    error = abs(gap) + _rounding_bound(problem, primal, dual, tol - abs(gap))
+    return gap, math.inf if math.isnan(error) else error
+
+
+def _certain_scale(problem: Problem, primal: _Primal, dual: _Dual) -> float:
+    """Return what violations are relative to: the norm of what the best free x leaves of b.
+
+    If that x may have been missed, as an offset under an unknown D can be, this takes a lower
+    bound. A feasible y gives one, since it is orthogonal to all that is free.
+    """
+    if knows_all_free(problem.model) or not isinstance(problem.loss, Ball):
+        return problem.scale
+    if primal.is_free and primal.residual_norm <= EXPLAINED * problem.b_norm:
+        return problem.scale
+    by_y = dot(problem.b, dual.y) / dual.y_norm if dual.is_feasible and dual.y_norm else 0.0
+    return min(problem.scale, max(problem.loss.radius, by_y))
+
+
+def _ratio(violation: float, scale: float) -> float:
+    if scale:
+        return violation / scale
+    return math.inf if violation else 0.0
 
 
 def certify(problem: Problem, point: Point, tol: float) -> Certificate:
     """Measure a point as the caller will receive it, with y scaled to give its best bound."""
-    model, fit, (x, y, p) = problem.model, problem.task.fit, point
-    x = np.zeros(problem.survey.n) if x is None else np.maximum(x, 0) if model.nonneg else x.copy()
-    y = np.zeros(problem.survey.m) if y is None else y
-    p = np.zeros(model.analysis.m) if p is None and model.analysis is not None else p
-    point, found, v = _examine(problem, Point(x, y, p))
-    leak, has_free = 0.0, model.analysis is not None or model.free.size > 0
-    if (
-        has_free
-        and (leak := _leak(problem, point, v, found.y_norm)) == math.inf
-        and math.isfinite(found.y_norm)
-    ):
-        point, found, v = _examine(problem, mend(model, point))
-        leak = _leak(problem, point, v, found.y_norm)
-    if model.single and fit.lam and abs(found.scale - 1) > _SCALED and found.scale:
-        point, found, v = _examine(problem, _scaled(point, found.scale))
-        leak = _leak(problem, point, v, found.y_norm) if has_free else 0.0
-
-    beyond, gap = problem.relative(found.excess), found.gap if leak < math.inf else math.inf
-    lam = fit.lam or (fit.noise / size if (size := found.scale * found.y_norm) else 0.0)
-    fits = found.misfit <= problem.fuzz if fit.lam else beyond <= tol
-    if found.penalty == 0 and fits:  # no x costs less than nothing
-        least = found.top * found.misfit / found.y_norm if fit.noise and found.y_norm else 0.0
-        lam = fit.lam or least
-        return Certificate(_scaled(point, 0.0), found.misfit, beyond, 0.0, beyond, lam, 0.0)
-    doubt = 0.0
-    if found.penalty and found.scale:
-        doubt = leak * found.scale / found.penalty + _doubt(problem, v, found, tol)
-    if math.isnan(error := max(abs(gap) + doubt, beyond) + 0 * found.misfit):
-        return Certificate(point, found.misfit, math.inf, math.inf, math.inf, lam, found.penalty)
-    if error <= tol:
-        problem.groups.confirm(point.x, v)
-    factor = 1.0 if model.single and found.scale else found.scale
-    return Certificate(_scaled(point, factor), found.misfit, beyond, gap, error, lam, found.penalty)
+    model = problem.model
+    point = _completed(problem, point)
+    assert point.x is not None
+    primal = _Primal(problem, point.x)
+    dual = _best_dual(problem, point)
+    scale = _certain_scale(problem, primal, dual)
+    violation = _ratio(primal.violation, scale)
+    if primal.cost:
+        fits = problem.explained and primal.residual_norm <= EXPLAINED * problem.b_norm
+    else:  # if x explains most of b for nothing, the rounding of b shows in the residual
+        violation += _ratio(model.rounding * (problem.b_norm - scale), scale)
+        fits = violation <= tol
+    if primal.is_free and fits:  # no x costs less, so it needs no bound
+        gap = 0.0
+        error = violation
+        _, y, p = dual.scaled(0.0)
+    else:
+        gap, error = _gap_and_error(problem, primal, dual, tol)
+        error = max(error, violation)
+        if error <= tol:
+            model.g.confirm(primal.x, dual.v)
+        may_scale = 0 < dual.bound.multiple < math.inf and not model.single
+        _, y, p = dual.scaled(dual.bound.multiple if may_scale else 1.0)
+    assert y is not None
+    y_norm = dual.y_norm / dual.dual_norm if dual.dual_norm else 0.0
+    return Certificate(
+        x=primal.x,
+        y=y,
+        p=p,
+        residual_norm=primal.residual_norm,
+        violation=problem.relative(primal.violation),
+        gap=gap,
+        error=error,
+        lam=problem.loss.equivalent_lam(primal.residual_norm, y_norm),
+        penalty=primal.penalty,
+    )

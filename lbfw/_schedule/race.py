@@ -1,20 +1,20 @@
-"""The scheduler: two lanes share the time equally, so neither can starve the other.
+"""The scheduler: two contenders share the time equally, so neither can starve the other.
 
-The next turn goes to the lane that has had least. A lane counts as having had its forecast, the
-least that it could need, so it waits until the other has spent that much. If the better lane
-alone would take time T, each has had at most T and one turn when it ends: about 2 T in all.
+The next turn goes to the one that has had least. It counts as having had its forecast, the least
+that it could need, so it waits until the other has spent that much. If the better one alone would
+take time T, each has had at most T and one turn when it ends: about 2 T in all.
 
 Time is estimated from counts of operations, never measured, so a run repeats exactly.
 """
 
 import math
 
-from lbfw._methods.pursuit import pursuit
-from lbfw._methods.runs import INFEASIBLE, ROUNDING, STALLED, Job, Offer, Run, turn
+from lbfw._methods.protocol import Candidate, Job, Run, turn
+from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point
-from lbfw._schedule.lanes import Lane, lanes
+from lbfw._schedule.contenders import OPENINGS, Contender, contenders
 
-# Once the first-order lane has ended, a finish may take this many times what that one had,
+# Once the first-order methods have ended, a finish may take this many times what they had,
 _LAST_RESORT = 10.0
 
 # or in any case this many nanoseconds.
@@ -22,49 +22,62 @@ _ALWAYS_AFFORDABLE = 2e9
 
 
 class _Runner:
-    """A lane's run, and its claim on the next turn."""
+    """A contender's run, and its claim on the next turn."""
 
-    def __init__(self, lane: Lane, job: Job, known: Offer) -> None:
-        self._lane, self._job, self.spent = lane, job, 0.0
+    def __init__(self, contender: Contender, job: Job, known: Candidate) -> None:
+        self._contender = contender
+        self._job = job
         self._run: Run | None = None
-        self.expect(known)
+        self.spent = 0.0
+        self.learn(known)
 
-    def expect(self, known: Offer) -> None:
-        """Revise the forecast, and the start if there has been none, from another's offer."""
-        self._forecast = self._lane.forecast(self._job.problem, known)
-        self._start = known.point if known.settled or not self._lane.fussy else Point()
+    def learn(self, known: Candidate) -> None:
+        """Revise the forecast, and the start if there has been none, from another's candidate."""
+        self._forecast = self._contender.forecast(self._job.problem, known)
+        is_usable = known.settled or not self._contender.needs_settled_start
+        self._start = known.point if is_usable else Point()
 
     @property
     def due(self) -> float:
         return max(self._forecast, self.spent)
 
-    def turn(self) -> Offer | int:
-        """Return the lane's next offer, or its ending."""
-        self._run = self._run or self._lane.method(self._job, self._start)
-        if isinstance(answer := turn(self._run), Offer):
+    def turn(self) -> Candidate | Ending:
+        if self._run is None:
+            self._run = self._contender.run(self._job, self._start)
+        answer = turn(self._run)
+        if isinstance(answer, Candidate):
             self.spent += answer.work
         return answer
 
 
 def race(job: Job, start: Point) -> Run:
-    """Offer the answers of all methods, in the order that they come."""
-    problem, known = job.problem, Offer(start, 0.0, settled=True)
-    if problem.task.fit.exact and problem.model.separable:  # a brief bet on a very sparse answer
-        for offer in pursuit(job, start):
-            yield offer
-            known = offer
+    """Yield the candidates of all methods, in the order that they come."""
+    known = Candidate(start, settled=True)
+    for opening in OPENINGS:
+        if opening.supports(job.problem):
+            run = opening.run(job, start)
+            while isinstance(answer := turn(run), Candidate):
+                yield answer
+                known = answer
+            if answer is Ending.PRECISION:  # it is exact, so no method could do better
+                return answer
 
-    runners = [_Runner(lane, job, known) for lane in lanes(problem)]
-    iteration, finish, ending, limit = runners[0], runners[-1], STALLED, math.inf
+    runners = [_Runner(each, job, known) for each in contenders(job.problem)]
+    first_order = runners[0]
+    finish = runners[-1]
+    ending = Ending.STALLED
+    limit = math.inf
     while runners and (runner := min(runners, key=lambda each: each.due)).due < limit:
-        if isinstance(answer := runner.turn(), Offer):
+        answer = runner.turn()
+        if isinstance(answer, Candidate):
             yield answer
             if runner is not finish:
-                finish.expect(answer)
-        elif runner is finish and answer in (INFEASIBLE, ROUNDING):  # no method could do better
+                finish.learn(answer)
+        elif runner is finish and answer in (Ending.INFEASIBLE, Ending.PRECISION):
             return answer
         else:
             runners.remove(runner)
-            if runner is iteration:
-                ending, limit = answer, max(_LAST_RESORT * runner.spent, _ALWAYS_AFFORDABLE)
+            if runner is first_order:
+                ending = answer
+                limit = max(_LAST_RESORT * runner.spent, _ALWAYS_AFFORDABLE)
     return ending

@@ -9,6 +9,8 @@ from lbfw._operators.convert import convert
 from lbfw._penalties.penalty import Penalty
 from lbfw._plugins import registry
 
+Shape = tuple[int, ...]
+
 _L1 = Penalty._plain()
 
 
@@ -20,9 +22,33 @@ def _as_penalty(value: Any) -> Penalty:
     raise TypeError(f"penalty must be a name or come from lbfw.penalty, got {value!r}")
 
 
-def is_vector(shape: tuple[int, ...], own: tuple[int, ...]) -> bool:
+def is_vector(shape: Shape, own: Shape) -> bool:
     size = math.prod(own)
     return shape in ((size,), (size, 1), (1, size), own) or (shape == () and size == 1)
+
+
+def _for_channels(penalty: Penalty, operator: Operator, shape: Shape) -> Penalty | None:
+    """Return the penalty for an x with channels, if it has them and b has one in each column."""
+    if shape[:-1] not in (operator.shape[:1], operator.output_shape):
+        return None
+    if shape == operator.output_shape:
+        return None
+    built = penalty._for_shape((*operator.input_shape, shape[-1]))
+    return built if built._channels else None
+
+
+def _require_one_vector(operator: Operator, shape: Shape, batch: Shape) -> None:
+    m = operator.shape[0]
+    if batch and shape not in ((m,), operator.output_shape):
+        raise ValueError(
+            f"B has shape {batch}, but A has shape {operator.shape}: expected ({m}, k), with a "
+            "problem in each of k columns; np.moveaxis(B, 0, -1) turns frames into columns"
+        )
+    if not is_vector(shape, operator.output_shape):
+        message = f"b has shape {shape}, but A has shape {operator.shape}: expected {m} entries"
+        if len(shape) == 2 and shape[0] == m:
+            message += "; for a problem in each column, call solve_many, or pass penalty='joint'"
+        raise ValueError(message)
 
 
 class Layout(NamedTuple):
@@ -30,52 +56,38 @@ class Layout(NamedTuple):
 
     operator: Operator
     penalty: Penalty
-    x_shape: tuple[int, ...]
-    y_shape: tuple[int, ...]
+    x_shape: Shape
+    y_shape: Shape
     ours: bool  # the caller passed an `Operator`, or none
 
     @classmethod
-    def of(
-        cls, A: Any, shape: tuple[int, ...], penalty: Any, batch: tuple[int, ...] = ()
-    ) -> "Layout":
+    def of(cls, A: Any, shape: Shape, penalty: Any, batch: Shape = ()) -> "Layout":
         """Match A and the penalty to data of this shape, which may be one column of a `batch`."""
-        penalty, size = _as_penalty(penalty), math.prod(shape)
-        wide = len(shape) > 1 and penalty is not _L1
+        penalty = _as_penalty(penalty)
+        may_have_channels = len(shape) > 1 and penalty is not _L1
         operator: Operator
         if A is None:
             operator = algebra.scaling(Operator._blank(), shape or (1,), 1.0)
+        elif may_have_channels and not hasattr(A, "shape"):
+            operator = convert(A, rows=shape[0])
         else:
-            operator = convert(A, rows=shape[0] if wide and not hasattr(A, "shape") else size)
-        (m, n), unknown, ours = operator.shape, operator.input_shape, A is None or A is operator
-        columns = (
-            wide and shape[:-1] in ((m,), operator.output_shape) and shape != operator.output_shape
-        )
-        if penalty is not _L1:
-            several = penalty._for_shape((*unknown, shape[-1])) if columns else None
-            columns = several is not None and several._channels
-            penalty = several if several and columns else penalty._for_shape(unknown)
-        if columns:
-            operator = operator._memo.get(shape[-1]) or algebra.columnwise(operator, shape[-1])
-            if ours:  # so that its survey lasts
-                A._memo[shape[-1]] = operator
-        elif batch and shape not in ((m,), operator.output_shape):
-            raise ValueError(
-                f"B has shape {batch}, but A has shape {operator.shape}: expected ({m}, k), with a "
-                "problem in each of k columns; np.moveaxis(B, 0, -1) turns frames into columns"
-            )
-        elif not is_vector(shape, operator.output_shape):
-            many = "; for a problem in each column, call solve_many, or pass penalty='joint'"
-            raise ValueError(
-                f"b has shape {shape}, but A has shape {operator.shape}: expected {m} entries"
-                + many * (len(shape) == 2 and shape[0] == m)
-            )
+            operator = convert(A, rows=math.prod(shape))
+        ours = A is None or A is operator
+        of_channels = _for_channels(penalty, operator, shape) if may_have_channels else None
+        if of_channels is None:
+            penalty = penalty._for_shape(operator.input_shape)
+            _require_one_vector(operator, shape, batch)
+        else:
+            penalty = of_channels
+            if shape[-1] not in operator._memo:  # kept, so that its properties last
+                operator._memo[shape[-1]] = algebra.columnwise(operator._variant(), shape[-1])
+            operator = operator._memo[shape[-1]]
         m, n = operator.shape
         if penalty.shape is not None and math.prod(penalty.shape) != n:
             raise ValueError(
                 f"{penalty!r} is for {math.prod(penalty.shape)} entries, but x has {n}"
             )
-        if penalty._channels and (columns or A is None):
-            return cls(
-                operator, penalty, (n // shape[-1], shape[-1]), (m // shape[-1], shape[-1]), ours
-            )
-        return cls(operator, penalty, (n,), (m,), ours)
+        if penalty._channels and (of_channels is not None or A is None):
+            k = shape[-1]
+            return cls(operator, penalty, x_shape=(n // k, k), y_shape=(m // k, k), ours=ours)
+        return cls(operator, penalty, x_shape=(n,), y_shape=(m,), ours=ours)

@@ -8,7 +8,8 @@ from lbfw import _checks
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import convert
-from lbfw._operators.stored import Dense, Sparse
+from lbfw._operators.stored import Dense
+from lbfw._problem.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._types import Array
 
 NO_POLICY = object()
@@ -48,22 +49,19 @@ def samples(value: Any, nan_policy: Any, name: str = "b") -> tuple[Array, Array 
 
 def rows_of(operator: Operator, keep: Array) -> Operator:
     """Return the rows that a mask keeps, as a stored matrix if they come from one."""
-    if (
-        operator._repeats
-        and (
-            np.ptp(rows := keep.reshape(-1, operator._repeats[1]).view(np.int8), axis=1) == 0
-        ).all()
-    ):
-        return algebra.columnwise(rows_of(operator._repeats[0], rows[:, 0] > 0), rows.shape[1])
-    if isinstance(operator, Dense):
-        stored = operator._stored
-        return Dense(stored.compress(keep, 1)).H if operator._by_columns else Dense(stored[keep])
-    if isinstance(operator, Sparse) and operator._by_columns:
+    if operator._repeats:
+        one_channel, channels = operator._repeats
+        rows = keep.reshape(-1, channels)
+        if (rows == rows[:, :1]).all():
+            return algebra.columnwise(rows_of(one_channel, rows[:, 0]), channels)
+    matrix = stored_matrix(operator)
+    if isinstance(matrix, DenseMatrix):
+        if matrix.by_columns:
+            return Dense(matrix.values.compress(keep, 1)).H
+        return Dense(matrix.values[keep])
+    if isinstance(matrix, SparseMatrix):
         from scipy.sparse import csc_array
 
-        parts = (
-            operator._values,
-            *(a.view(f"i{a.itemsize}") for a in (operator._rows, operator._starts)),
-        )
-        return convert(csc_array(parts, operator.shape)[keep])
+        signed = (indices.view(f"i{indices.itemsize}") for indices in (matrix.rows, matrix.starts))
+        return convert(csc_array((matrix.values, *signed), matrix.shape)[keep])
     return operator[np.flatnonzero(keep)]

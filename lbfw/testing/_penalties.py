@@ -10,10 +10,11 @@ import numpy as np
 from numba.extending import is_jitted
 
 from lbfw._compiled.bounds import bounds_checked
-from lbfw._penalties import agreement, binding
-from lbfw._penalties.agreement import TOLERANCE, Functions
+from lbfw._functions import agreement
+from lbfw._functions.agreement import TOLERANCE, Functions
+from lbfw._penalties import binding
 from lbfw._penalties.penalty import Penalty
-from lbfw._problem.analysis import Analysis
+from lbfw._setup.setup import analysis_map
 from lbfw._types import Array
 from lbfw.testing import _guarded, _memory, _operators, _pickling
 from lbfw.testing._report import Failure, Report, blame
@@ -136,7 +137,7 @@ def _check_groups(penalty: Penalty, report: Report) -> None:
     if penalty._gram is not None and not report.failures:
         with report.checking(penalty._name, "gram"):
             try:
-                Analysis(penalty, 1, False)
+                analysis_map(penalty, 1)
             except ValueError as error:
                 raise Failure("gram", f"{error}. Correct it, or leave it out.") from None
 
@@ -145,7 +146,10 @@ def _fingerprint(penalty: Penalty, size: int) -> Any:
     """Return what the solver would find at one vector."""
     x = next(agreement.probes(size))
     z = x if penalty._operator is None else np.abs(penalty._operator @ x)
-    return binding.bind(penalty, z.size, 1, None, False).value(z)
+    if penalty._functions:
+        return binding.plugin_norm(penalty, z.size, 1).value(z)
+    weights = binding.group_weights(penalty, z.size, None, ())
+    return binding.group_norm(penalty, 1, weights, -np.inf).value(z)
 
 
 def check_penalty(penalty: Penalty) -> list[str]:
@@ -197,8 +201,9 @@ def check_penalty(penalty: Penalty) -> list[str]:
     _check_groups(penalty, report)
     if report.failures:
         return report.conclude(skipped="the checks that rely on it, and pickling")
-    with report.checking(penalty._name, "pickling"):
-        revived = _pickling.round_trip(penalty)
-        if not _same(_fingerprint(penalty, size), _fingerprint(revived, size)):
-            raise Failure("pickling", _pickling.ALTERED)
+
+    def agrees(revived: Penalty) -> bool:
+        return _same(_fingerprint(penalty, size), _fingerprint(revived, size))
+
+    _pickling.check(penalty, penalty._name, report, agrees)
     return report.conclude()

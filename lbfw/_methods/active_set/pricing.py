@@ -1,193 +1,193 @@
-"""Choose the atoms that enter the active set. See `method`."""
+"""Pricing: find the atoms that enter the active set at one λ. See `method`."""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.calls import call
-from lbfw._compiled.jit import inner, loop
-from lbfw._compiled.system import larger, wide_vectors
-from lbfw._kernels.vectors import EPSILON, assign, combine, dot
-from lbfw._methods.active_set import atoms as basis
-from lbfw._methods.active_set.atoms import Atoms
-from lbfw._penalties.norm import pull
-from lbfw._problem.task import Task
-from lbfw._problem.watch import out_of_time, tick
-from lbfw._types import Array
+from lbfw._compiled.calls import Call
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._functions.loss import Euclidean
+from lbfw._functions.separable import Separable
+from lbfw._kernels.vectors import assign, combine, dot, norm
+from lbfw._methods.active_set.basis import Basis
+from lbfw._problem.monitor import Monitor
+from lbfw._problem.problem import Problem
+from lbfw._types import Indices, Vector
+
+#: Stale candidates allowed before a new product, if a column is cheap to read; else one.
+CHEAP_MISSES = 4
 
 # A candidate from an earlier product enters if it has kept this share of its violation.
-_STILL_WANTED = 0.4
-
-# While none has entered, this many times the usual misses are allowed.
-_PERSISTENCE = 8
+_STILL_VIOLATED = 0.4
 
 # The updated vectors are refreshed after this many entries.
-_REFRESH = 32
-
-# So they are once b⊥ is down to this share of its peak, whose rounding it still carries.
-_CANCELLED = 0.01
+_REFRESH_INTERVAL = 32
 
 # A column this close to the span, in units of the products' rounding, is taken to lie in it.
-_DEPENDENT = 1e3
-
-# A free atom never leaves, so one that rounding let in would spoil the factors for good.
-_FREE_DEPENDENT = 1e-8
+_DEPENDENT_ROUNDINGS = 1e3
 
 # From a start, which may be far from the answer, only clearly independent columns are taken.
 _SEED_DEPENDENT = 1e-5
 
-# b⊥ is orthogonal to the atoms' true span only within this, which b⊥ / λ magnifies.
-_OUTSIDE_FUZZ = 100 * EPSILON
 
-# A column of weight zero enters unless it is orthogonal to y within this.
-_FREE_FUZZ = 5e3 * EPSILON
-
-STATE = np.dtype(
-    [
-        ("k", np.int64),  # atoms
-        ("entries", np.int64),
-        ("level_entries", np.int64),
-        ("column", np.int64),  # the address of the product that fetches a column
-        ("misses", np.int64),  # candidates that may prove stale before a new Aᴴy is taken
-        ("level", np.float64),  # the λ aimed at
-        ("lam", np.float64),  # the λ in force, which the noise may hold above that
-        ("fall", np.float64),  # the factor to the next level
-        ("loose", np.float64),  # the violation allowed, as a share of the weight
-        ("bound", np.float64),  # the best lower bound on the optimum so far
-        ("best", np.float64),  # the rank of the best iterate
-        ("peak", np.float64),  # of ‖b⊥‖² since the last refresh
-        ("work", np.float64),  # in estimated nanoseconds
-        ("product_cost", np.float64),
-        ("rounding", np.float64),  # of a product
-        ("y_rounding", np.float64),  # of y, as the caller will have it
-        ("free_fuzz", np.float64),  # the pull that counts as none, on a column of norm 1
-        ("top", np.float64),  # the dual norm of Aᴴy, less what rounding explains
-    ]
-)
-
-
-class Space(NamedTuple):
-    x: Array
-    v: Array  # Aᴴy
-    best_x: Array
-    y: Array
-    residual: Array
-    best_y: Array
-    scores: Array
-    norms: Array  # of the columns, roughly
-
-
-@inner
+@compiled
 def entry_cost(m: int, k: int) -> float:
     """Roughly the nanoseconds that one atom's entry takes, products aside."""
     return 0.55 * m * k + 3.0 * m + 1500
 
 
-@inner
-def settle(task: Task, atoms: Atoms, space: Space, state: Any) -> float:
-    """Minimise over the present atoms and update y; return the residual norm."""
-    before = state.k
-    state.k, state.lam = basis.settle(atoms, before, state.level, task.fit.noise)
-    state.work += entry_cost(task.b.size, before) * (before - state.k) / 2
-    state.peak = max(state.peak, dot(atoms.outside, atoms.outside))
-    square = combine(space.residual, 1.0, atoms.outside, state.lam, atoms.dual)
-    assign(space.y, 1 / state.lam, space.residual)
-    return math.sqrt(square)
+@struct
+class Pricing(Struct):
+    loss: Euclidean
+    g: Separable
+    monitor: Monitor
+    adjoint: Call
+    basis: Basis
+    column_norms: Vector  # roughly
+    rounding: float  # of a product
+    product_cost: float
+    most_misses: int
 
+    x: Vector
+    y: Vector
+    residual: Vector
+    v: Vector  # Aᴴy
+    violations: Vector
 
-@inner
-def _weight(task: Task, space: Space, j: int, free_fuzz: float) -> float:
-    """Column j's weight; zero if the column is so long that its pull cannot be told from that."""
-    weight = task.norm.weights[j]
-    return weight if weight > free_fuzz * space.norms[j] else 0.0
+    target_lam: float
+    lam: float  # the one in force, which the radius may hold above the target
+    allowed_violation: float  # as a share of the weight
+    dual_norm: float  # of v, less what rounding explains
+    least_correlation: float  # what counts as none, on a column of norm 1
+    lower_bound: float  # the best so far
+    entered: int  # so far
+    work: float  # in estimated nanoseconds
 
+    def __init__(self, problem: Problem, g: Separable, monitor: Monitor, basis: Basis) -> None:
+        A = problem.A
+        self.loss = problem.euclidean
+        self.g = g
+        self.monitor = monitor
+        self.adjoint = A.adjoint
+        self.basis = basis
+        self.column_norms = A.properties.column_norms
+        self.rounding = problem.model.rounding
+        self.product_cost = A.properties.product_cost
+        self.most_misses = CHEAP_MISSES if A.properties.has_cheap_columns else 1
+        self.x = np.zeros(A.n)
+        self.y = np.zeros(A.m)
+        self.residual = np.zeros(A.m)
+        self.v = np.empty(A.n)
+        self.violations = np.empty(A.n)
 
-@inner
-def _score(task: Task, atoms: Atoms, space: Space, state: Any) -> None:
-    """scores = how far |Aᴴy| exceeds w, beyond what is allowed and what rounding explains."""
-    wide_vectors()
-    call(task.adjoint, space.y, space.v)
-    state.work += state.product_cost
-    y_norm, outside = math.sqrt(dot(space.y, space.y)), math.sqrt(dot(atoms.outside, atoms.outside))
-    fuzz = 2 * state.rounding * y_norm + _OUTSIDE_FUZZ * outside / state.lam
-    free_fuzz, bar = max(state.rounding, _FREE_FUZZ) * y_norm, 1 + state.loose
-    top = 0.0
-    for j in range(space.scores.size):
-        weight = _weight(task, space, j, free_fuzz)
-        sure = pull(task.norm, space.v, j) - (fuzz if weight > 0 else free_fuzz) * space.norms[j]
-        ratio = sure / larger(weight, 1e-100)
-        space.scores[j] = ratio - bar if weight > 0 else ratio
-        top = larger(top, ratio if weight > 0 else 0.0)
-    state.top, state.free_fuzz = top, free_fuzz
-    basis.silence(atoms, state.k, space.scores)
+    @compiled
+    def minimise(self) -> float:
+        """Minimise over the present atoms and update y; return the residual norm."""
+        basis = self.basis
+        before = basis.k
+        self.lam = basis.minimise(self.target_lam, self.loss.radius)
+        self.work += entry_cost(self.y.size, before) * (before - basis.k) / 2
+        square = combine(self.residual, 1.0, basis.b_outside, self.lam, basis.least_y)
+        assign(self.y, 1 / self.lam, self.residual)
+        return math.sqrt(square)
 
+    @compiled
+    def _price(self) -> None:
+        """Find how far |Aᴴy| exceeds w, beyond what is allowed and what rounding explains."""
+        wide_vectors()
+        self.adjoint(self.y, self.v)
+        self.work += self.product_cost
+        self.g.measure(self.violations, self.v)
+        error = self.least_correlation = 2 * self.rounding * norm(self.y)
+        allowed = 1 + self.allowed_violation
+        dual_norm = 0.0
+        for j in range(self.violations.size):
+            weight = self.g.weights[j]
+            length = self.column_norms[j]
+            is_free = weight <= error * length  # or so long that it might as well be
+            certain = self.violations[j] - error * length
+            ratio = certain / (1e-100 if is_free else weight)
+            self.violations[j] = ratio if is_free else ratio - allowed
+            dual_norm = larger(dual_norm, 0.0 if is_free else ratio)
+        self.dual_norm = dual_norm
+        for i in range(self.basis.k):  # only rounding can have raised the atoms' own
+            self.violations[self.basis.entries[i]] = 0.0
 
-@inner
-def _take_best(scores: Array) -> int:
-    """Return the entry with the highest positive score, and clear that; or −1."""
-    wide_vectors()
-    top = 0.0
-    for j in range(scores.size):
-        top = larger(top, scores[j])
-    for j in range(scores.size if top > 0 else 0):
-        if scores[j] == top:
-            scores[j] = 0.0
-            return j
-    return -1
+    @compiled
+    def _take_worst(self) -> int:
+        """Return the entry with the largest violation, and clear that; or −1 if there is none."""
+        wide_vectors()
+        worst = 0.0
+        for j in range(self.violations.size):
+            worst = larger(worst, self.violations[j])
+        if worst > 0:
+            for j in range(self.violations.size):
+                if self.violations[j] == worst:
+                    self.violations[j] = 0.0
+                    return j
+        return -1
 
+    @compiled
+    def _count_entry(self) -> bool:
+        """Minimise with the new atom, and count a step; return whether to halt."""
+        basis = self.basis
+        self.entered += 1
+        self.work += entry_cost(self.y.size, basis.k)
+        if self.entered % _REFRESH_INTERVAL == 0:
+            basis.refresh()
+        residual_norm = self.minimise()
+        if self.monitor.observed:
+            basis.write_x(self.x)
+        penalty = basis.penalty()
+        gap = 1 - self.lower_bound / penalty if self.lower_bound > 0 and penalty > 0 else math.inf
+        return self.monitor.tick(self.x, self.residual, residual_norm, gap, False)
 
-@inner
-def admit(task: Task, atoms: Atoms, space: Space, state: Any, watch: Any) -> int:
-    """Take one product Aᴴy and let in the atoms that it favours; return how many, or FULL."""
-    _score(task, atoms, space, state)
-    entered = misses = 0
-    while misses < state.misses * (1 if entered else _PERSISTENCE):
-        j = _take_best(space.scores)
-        if j < 0:
-            break
-        size, sign = abs(space.v[j]), 1.0 if space.v[j] > 0 else -1.0
-        weight = _weight(task, space, j, state.free_fuzz)
-        basis.fetch(atoms, state.column, j, sign)
-        counts = weight > 0  # free columns come first, and must not use up the others' turn
-        misses += counts
-        bar = weight * (1 + state.loose)
-        if dot(atoms.column, space.y) - bar <= _STILL_WANTED * (size - bar):
-            continue
-        rounding = min(_DEPENDENT * state.rounding, _SEED_DEPENDENT)
-        rounding = rounding if weight > 0 else max(rounding, _FREE_DEPENDENT)
-        k = basis.enter(atoms, state.k, j, sign, weight, task.norm.floor, 0.0, rounding)
-        if k == basis.FULL:
-            return k
-        if k == basis.REFUSED:
-            continue
+    @compiled
+    def admit(self) -> int:
+        """Take one product Aᴴy and let in the atoms that it favours; count those that stay."""
+        basis = self.basis
+        self._price()
+        dependent = smaller(_DEPENDENT_ROUNDINGS * self.rounding, _SEED_DEPENDENT)
+        stayed = misses = 0
+        while misses < self.most_misses:
+            j = self._take_worst()
+            if j < 0:
+                break
+            sign = 1.0 if self.v[j] > 0 else -1.0
+            weight = self.g.weights[j]
+            if weight <= self.least_correlation * self.column_norms[j]:
+                weight = 0.0
+            miss = 1 if weight > 0 else 0  # free columns come first, and take no other's turn
+            basis.fetch(j, sign)
+            allowed = weight * (1 + self.allowed_violation)
+            violation = dot(basis.column, self.y) - allowed
+            if violation <= _STILL_VIOLATED * (abs(self.v[j]) - allowed):
+                misses += miss
+                continue
+            if not basis.enter(j, sign, weight, 0.0, dependent):
+                if basis.is_full:
+                    break
+                misses += miss
+                continue
+            halted = self._count_entry()
+            last = basis.k - 1
+            if last >= 0 and basis.entries[last] == j and basis.signs[last] == sign:
+                stayed += 1
+            else:  # rounding called it in
+                misses += miss
+            if halted:
+                break
+        return stayed
 
-        state.k = k
-        state.entries += 1
-        state.work += entry_cost(task.b.size, k)
-        cancelled = dot(atoms.outside, atoms.outside) < _CANCELLED**2 * state.peak
-        if cancelled or state.entries % _REFRESH == 0:
-            basis.refresh(atoms, k)
-            state.peak = 0.0
-        misfit = settle(task, atoms, space, state)
-        if basis.is_last(atoms, state.k, j, sign):  # else rounding called it in
-            entered, misses = entered + 1, misses - counts
-        if watch.observer:
-            basis.write_x(atoms, state.k, False, 0.0, space.x)
-        primal = basis.penalty(atoms, state.k)
-        gap = 1 - state.bound / primal if state.bound > 0 and primal > 0 else math.inf
-        if tick(watch, space.x, space.residual, misfit, gap, False):
-            break
-    return entered
-
-
-@loop
-def seed(task: Task, atoms: Atoms, state: Any, x: Array, order: Array, watch: Any) -> None:
-    """Enter x's entries in this order, as far as they are independent."""
-    for j in order:
-        size, sign, weight, k = abs(x[j]), 1.0 if x[j] > 0 else -1.0, task.norm.weights[j], state.k
-        basis.fetch(atoms, state.column, j, sign)
-        k = basis.enter(atoms, k, j, sign, weight, task.norm.floor, size, _SEED_DEPENDENT)
-        state.k = max(state.k, k)
-        if state.k == len(atoms.q) or out_of_time(watch, x):
-            break
+    @compiled
+    def seed(self, x: Vector, order: Indices) -> None:
+        """Enter x's entries in this order, as far as they are independent."""
+        basis = self.basis
+        for j in order:
+            sign = 1.0 if x[j] > 0 else -1.0
+            basis.fetch(j, sign)
+            basis.enter(j, sign, self.g.weights[j], abs(x[j]), _SEED_DEPENDENT)
+            if basis.k == len(basis.q) or self.monitor.should_halt():
+                break

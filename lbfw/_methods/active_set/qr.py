@@ -1,71 +1,104 @@
 """A thin QR factorisation that gains and loses one column at a time.
 
 Daniel, Gragg, Kaufman and Stewart, "Reorthogonalization and stable algorithms for updating the
-Gram-Schmidt QR factorization", Math. Comp. 30 (1976). The k columns of Q are the rows of `q`.
+Gram-Schmidt QR factorization", Math. Comp. 30 (1976).
 """
 
 import math
 
-from lbfw._compiled.jit import inner
-from lbfw._compiled.system import wide_vectors
+import numpy as np
+
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import larger, wide_vectors
 from lbfw._kernels.matrix import combine_rows, dot_rows
-from lbfw._kernels.vectors import add, clear, dot
-from lbfw._types import Array
+from lbfw._kernels.vectors import clear, dot, update
+from lbfw._types import Matrix, Vector
 
 # If less than this share of a vector's squared length survives a pass, rounding has left the
 # remainder visibly unorthogonal, and it gets a second.
-_SURVIVING = 0.01
+_SURVIVING_SHARE = 0.01
 
 
-@inner
-def orthogonalize(q: Array, k: int, a: Array, h: Array, spare_k: Array, spare_m: Array) -> float:
-    """Split a into Q h and a remainder, which replaces it; return the remainder's length."""
-    clear(h[:k])
-    square = dot(a, a)
-    for _ in range(2):
-        dot_rows(q, a, spare_k, 0, k)
-        add(h[:k], 1.0, spare_k)
-        if k == a.size:
-            clear(a)
-            return 0.0
-        combine_rows(q, spare_k[:k], spare_m, 0, a.size)
-        before, square = square, add(a, -1.0, spare_m)
-        if square > _SURVIVING * before:
-            break
-    return math.sqrt(square)
-
-
-@inner
-def back_substitute(r: Array, k: int, x: Array) -> None:
-    """x = R⁻¹ x"""
-    for i in range(k - 1, -1, -1):
-        x[i] = (x[i] - dot(r[i][i + 1 : k], x[i + 1 : k])) / r[i, i]
-
-
-@inner
-def _rotate(upper: Array, lower: Array, cosine: float, sine: float) -> None:
+@compiled
+def _rotate(upper: Vector, lower: Vector, cosine: float, sine: float) -> None:
     wide_vectors()
     for i in range(upper.size):
-        a, b = upper[i], lower[i]
-        upper[i], lower[i] = cosine * a + sine * b, cosine * b - sine * a
+        a = upper[i]
+        b = lower[i]
+        upper[i] = cosine * a + sine * b
+        lower[i] = cosine * b - sine * a
 
 
-@inner
-def delete(q: Array, r: Array, k: int, column: int, coordinates: Array) -> None:
-    """Remove a column, leaving in q[k − 1] the direction that the span has lost.
+@struct
+class Qr(Struct):
+    """The k columns of Q are the first rows of `q`."""
 
-    Each row of `coordinates` describes a vector in the basis Q, and turns with it.
-    """
-    for i in range(k):
-        row = r[i][max(column, i - 1) : k]
-        for j in range(row.size - 1):
-            row[j] = row[j + 1]
-    for i in range(column, k - 1):
-        radius = math.hypot(r[i, i], r[i + 1, i])
-        cosine, sine = r[i, i] / radius, r[i + 1, i] / radius
-        _rotate(r[i][i : k - 1], r[i + 1][i : k - 1], cosine, sine)
-        _rotate(q[i], q[i + 1], cosine, sine)
-        for each in range(len(coordinates)):
-            a, b = coordinates[each, i], coordinates[each, i + 1]
-            coordinates[each, i] = cosine * a + sine * b
-            coordinates[each, i + 1] = cosine * b - sine * a
+    k: int
+    q: Matrix
+    r: Matrix
+    coordinates: Matrix  # each row describes a vector in the basis Q, and turns with it
+    spare_k: Vector
+    spare_m: Vector
+
+    def __init__(self, m: int, capacity: int, vectors: int) -> None:
+        self.q = np.empty((capacity, m))
+        self.r = np.empty((capacity, capacity))
+        self.coordinates = np.zeros((vectors, capacity + 1))
+        self.spare_k = np.empty(capacity)
+        self.spare_m = np.empty(m)
+
+    @compiled
+    def expand(self, out: Vector, h: Vector) -> None:
+        """out = Q h"""
+        combine_rows(self.q, h[: self.k], out, 0, out.size)
+
+    @compiled
+    def orthogonalize(self, a: Vector, h: Vector) -> float:
+        """Split a into Q h and a remainder, which replaces it; return the remainder's length."""
+        h = h[: self.k]
+        clear(h)
+        square = dot(a, a)
+        for _ in range(2):
+            dot_rows(self.q, a, self.spare_k, 0, self.k)
+            update(h, 1.0, 1.0, self.spare_k)
+            if self.k == a.size:
+                clear(a)
+                return 0.0
+            self.expand(self.spare_m, self.spare_k)
+            before = square
+            square = update(a, 1.0, -1.0, self.spare_m)
+            if square > _SURVIVING_SHARE * before:
+                break
+        return math.sqrt(square)
+
+    @compiled
+    def back_substitute(self, x: Vector) -> None:
+        """x = R⁻¹ x"""
+        wide_vectors()
+        for i in range(self.k - 1, -1, -1):
+            total = 0.0
+            for j in range(np.uint64(i + 1), np.uint64(self.k)):
+                total += self.r[i, j] * x[j]
+            x[i] = (x[i] - total) / self.r[i, i]
+
+    @compiled
+    def delete(self, column: int) -> None:
+        """Remove a column, leaving in q[k] the direction that the span has lost."""
+        r = self.r
+        self.k -= 1
+        k = self.k
+        for i in range(k + 1):
+            for j in range(np.uint64(larger(column, i - 1)), np.uint64(k)):
+                r[i, j] = r[i, j + np.uint64(1)]
+        for i in range(column, k):
+            radius = math.hypot(r[i, i], r[i + 1, i])
+            cosine = r[i, i] / radius
+            sine = r[i + 1, i] / radius
+            _rotate(r[i, i:k], r[i + 1, i:k], cosine, sine)
+            _rotate(self.q[i], self.q[i + 1], cosine, sine)
+            for each in range(len(self.coordinates)):
+                a = self.coordinates[each, i]
+                b = self.coordinates[each, i + 1]
+                self.coordinates[each, i] = cosine * a + sine * b
+                self.coordinates[each, i + 1] = cosine * b - sine * a

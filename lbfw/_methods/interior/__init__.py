@@ -1,5 +1,5 @@
-"""The exact finish for groups and for J(D x); `method` explains it."""
+"""The exact finish for groups and for a term h(D x); `method` explains it."""
 
-from lbfw._methods.interior.method import forecast, interior
+from lbfw._methods.interior.method import INTERIOR
 
-__all__ = ["forecast", "interior"]
+__all__ = ["INTERIOR"]

@@ -3,79 +3,101 @@
 The notation is Vandenberghe's, "The CVXOPT linear and quadratic cone program solvers" (2010).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lbfw._types import Array
 
 
-class Vector(NamedTuple):
-    """A head for each cone, and their tails one after another."""
+class ConeVector(NamedTuple):
+    """A head t for each cone, and their tails q one after another."""
 
     head: Array
     tail: Array
 
-    def plus(self, step: float, other: "Vector") -> "Vector":
-        return Vector(self.head + step * other.head, self.tail + step * other.tail)
+    def plus(self, step: float, other: "ConeVector") -> "ConeVector":
+        return ConeVector(self.head + step * other.head, self.tail + step * other.tail)
+
+    def extended(self, head: float, tail: Array) -> "ConeVector":
+        """Return the same with one more cone."""
+        return ConeVector(np.append(self.head, head), np.append(self.tail, tail))
 
 
 class Cones:
     """Cones whose tails have these sizes, none of them zero."""
 
     def __init__(self, sizes: Array) -> None:
-        self.sizes, self.starts = sizes, np.cumsum(sizes) - sizes
+        self.sizes = sizes
+        self.starts = np.cumsum(sizes) - sizes
 
     def sums(self, values: Array) -> Array:
         """Add up along the first axis within each tail."""
         return np.add.reduceat(values, self.starts) if self.sizes.size else values
 
-    def spread(self, values: Array) -> Array:
+    def repeat(self, values: Array) -> Array:
+        """Give each entry of a tail its cone's value."""
         return values.repeat(self.sizes)
 
-    def depth(self, u: Vector) -> Array:
+    def as_rows(self, values: Array, columns: int) -> Any:
+        """Return the sparse matrix with each tail's values in a row of its own."""
+        from scipy.sparse import csr_array
+
+        layout = np.arange(values.size), np.append(self.starts, values.size)
+        return csr_array((values, *layout), shape=(self.sizes.size, columns))
+
+    def hyperbolic_norm(self, u: ConeVector) -> Array:
         """√(t² − ‖q‖²)"""
         length = np.sqrt(self.sums(u.tail**2))
         return np.sqrt((u.head - length) * (u.head + length))
 
-    def product(self, u: Vector, v: Vector) -> Vector:
+    def divided(self, u: ConeVector, divisors: Array) -> ConeVector:
+        return ConeVector(u.head / divisors, u.tail / self.repeat(divisors))
+
+    def product(self, u: ConeVector, v: ConeVector) -> ConeVector:
         """The Jordan product u ∘ v."""
-        tail = self.spread(u.head) * v.tail + self.spread(v.head) * u.tail
-        return Vector(u.head * v.head + self.sums(u.tail * v.tail), tail)
+        tail = self.repeat(u.head) * v.tail + self.repeat(v.head) * u.tail
+        return ConeVector(u.head * v.head + self.sums(u.tail * v.tail), tail)
 
 
 class Scaling:
-    """The W with W z = W⁻¹ s, which is `middle`. W² = η² (2 w wᵀ − diag(1, −1, ..., −1))."""
+    """The W with W z = W⁻¹ s, which is `scaled_point`. W² = η² (2 w wᵀ − diag(1, −1, ..., −1))."""
 
-    def __init__(self, cones: Cones, s: Vector, z: Vector) -> None:
-        self._cones, spread = cones, cones.spread
-        s_depth, z_depth = cones.depth(s), cones.depth(z)
-        s = Vector(s.head / s_depth, s.tail / spread(s_depth))
-        z = Vector(z.head / z_depth, z.tail / spread(z_depth))
+    def __init__(self, cones: Cones, s: ConeVector, z: ConeVector) -> None:
+        self._cones = cones
+        s_norm = cones.hyperbolic_norm(s)
+        z_norm = cones.hyperbolic_norm(z)
+        self.eta = np.sqrt(s_norm / z_norm)
+        self._norm = np.sqrt(s_norm * z_norm)  # of the scaled point
+        s = cones.divided(s, s_norm)
+        z = cones.divided(z, z_norm)
         gamma = np.sqrt((1 + s.head * z.head + cones.sums(s.tail * z.tail)) / 2)
-        self.w = Vector((s.head + z.head) / (2 * gamma), (s.tail - z.tail) / spread(2 * gamma))
-        self.eta, self._depth = np.sqrt(s_depth / z_depth), np.sqrt(s_depth * z_depth)
-        tail = spread(gamma + z.head) * s.tail + spread(gamma + s.head) * z.tail
-        tail *= spread(self._depth / (s.head + z.head + 2 * gamma))
-        self.middle = Vector(gamma * self._depth, tail)
+        self.w = cones.divided(ConeVector(s.head + z.head, s.tail - z.tail), 2 * gamma)
+        tail = cones.repeat(gamma + z.head) * s.tail + cones.repeat(gamma + s.head) * z.tail
+        tail *= cones.repeat(self._norm / (s.head + z.head + 2 * gamma))
+        self.scaled_point = ConeVector(gamma * self._norm, tail)
 
-    def apply(self, u: Vector, power: int = 1) -> Vector:
+    def apply(self, u: ConeVector, power: int = 1) -> ConeVector:
         """Return W u, or for a power of −1, W⁻¹ u."""
-        w, spread, factor = self.w, self._cones.spread, self.eta**power
-        along = power * self._cones.sums(w.tail * u.tail)
-        tail = u.tail + spread(power * (u.head + along / (1 + w.head))) * w.tail
-        return Vector(factor * (w.head * u.head + along), spread(factor) * tail)
+        cones = self._cones
+        w = self.w
+        factor = self.eta**power
+        along = power * cones.sums(w.tail * u.tail)
+        tail = u.tail + cones.repeat(power * (u.head + along / (1 + w.head))) * w.tail
+        return ConeVector(factor * (w.head * u.head + along), cones.repeat(factor) * tail)
 
-    def divide(self, u: Vector) -> Vector:
-        """Return the v with middle ∘ v = u."""
-        cones, middle = self._cones, self.middle
-        head = (middle.head * u.head - cones.sums(middle.tail * u.tail)) / self._depth**2
-        return Vector(head, (u.tail - cones.spread(head) * middle.tail) / cones.spread(middle.head))
+    def divide(self, u: ConeVector) -> ConeVector:
+        """Return the v with scaled_point ∘ v = u."""
+        cones = self._cones
+        point = self.scaled_point
+        head = (point.head * u.head - cones.sums(point.tail * u.tail)) / self._norm**2
+        tail = (u.tail - cones.repeat(head) * point.tail) / cones.repeat(point.head)
+        return ConeVector(head, tail)
 
-    def haste(self, u: Vector) -> float:
-        """Return one over the longest step from `middle` along u that stays in the cones."""
-        cones, spread = self._cones, self._cones.spread
-        head, tail = self.middle.head / self._depth, self.middle.tail / spread(self._depth)
+    def inverse_step(self, u: ConeVector) -> float:
+        """Return one over the longest step from the scaled point along u that stays inside."""
+        cones = self._cones
+        head, tail = cones.divided(self.scaled_point, self._norm)
         first = head * u.head - cones.sums(tail * u.tail)
-        rest = u.tail - spread((first + u.head) / (head + 1)) * tail
-        return float(((np.sqrt(cones.sums(rest**2)) - first) / self._depth).max(initial=0.0))
+        rest = u.tail - cones.repeat((first + u.head) / (head + 1)) * tail
+        return float(((np.sqrt(cones.sums(rest**2)) - first) / self._norm).max(initial=0.0))

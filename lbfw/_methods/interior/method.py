@@ -1,4 +1,4 @@
-"""The exact finish for groups and for J(D x): a primal-dual interior-point method.
+"""The exact finish for groups and for a term h(D x): a primal-dual interior-point method.
 
 It takes about fifteen steps however ill-conditioned A is, and each factorises a dense matrix.
 Where the answer is sparse it works on the groups that are likely to matter, and starts again
@@ -11,81 +11,96 @@ from typing import Any
 
 import numpy as np
 
+from lbfw._functions.bound import Bound
+from lbfw._functions.loss import Euclidean
+from lbfw._functions.separable import Separable
+from lbfw._kernels.vectors import norm
 from lbfw._methods.interior.cones import Cones
 from lbfw._methods.interior.path import Program, State, follow
 from lbfw._methods.interior.rows import independent
-from lbfw._methods.runs import HOPELESS, INFEASIBLE, ROUNDING, STALLED, Job, Offer, Run
+from lbfw._methods.protocol import Candidate, Job, Method, Run
+from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.term import Term
+from lbfw._proof.infeasibility import proves_infeasible
 from lbfw._types import Array
 
-# The usual number of steps.
-_STEPS = 15
+_USUAL_STEPS = 15
 
 # Nanoseconds for a multiplication inside BLAS, for a pass over a number, and for Python in a step.
-_MULTIPLY, _PASS, _PYTHON = 0.05, 4.0, 1e6
+_MULTIPLY_COST = 0.05
+_PASS_COST = 4.0
+_PYTHON_COST = 1e6
 
 # The dense matrices may take this many bytes each.
 _MOST_BYTES = 256 << 20
 
-# It takes this many times the groups in use, and at least `_FEWEST_GROUPS`.
-_SPARE = 1.6
+# It takes this many times the groups in use, and at least so many.
+_SPARE_GROUPS = 1.6
 _FEWEST_GROUPS = 40
 
 # The groups that are zero at the optimum show once the gap is this share of the tolerance.
-_CLEAN = 0.05
+_IDENTIFIED_GAP = 0.05
 
 # Such a group costs under this share of the average one, times its dual slack.
-_ASLEEP = 1e-2
+_INACTIVE_COST = 1e-2
 
-# Rows may be dropped along which b has this share of the slack.
-_NEGLIGIBLE = 1e-3
 
-# The path is lost once the gap is this many times the least that it has been.
-_DIVERGED = 1e6
+def _term(problem: Problem) -> Term | None:
+    return problem.model.terms[0] if problem.model.terms else None
+
+
+def _norm_of(problem: Problem) -> Separable:
+    """Return the function whose groups become cones."""
+    return problem.model.separable or problem.model.terms[0].h
 
 
 def _step_cost(problem: Problem, n: int) -> float:
-    m, analysis = min(problem.survey.m, n + 1), problem.model.analysis
-    if analysis is None:
-        return _MULTIPLY * m * m * (n + m / 3) / 2 + _PASS * m * n + _PYTHON
-    return _MULTIPLY * (m + n) ** 3 / 3 + 4 * _PASS * (m + n) ** 2 + 2 * _PYTHON
+    m = min(problem.A.m, n + 1)
+    if problem.model.terms:
+        return _MULTIPLY_COST * (m + n) ** 3 / 3 + 4 * _PASS_COST * (m + n) ** 2 + 2 * _PYTHON_COST
+    return _MULTIPLY_COST * m * m * (n + m / 3) / 2 + _PASS_COST * m * n + _PYTHON_COST
 
 
 def _setup_cost(problem: Problem, n: int) -> float:
-    survey, analysis = problem.survey, problem.model.analysis
-    column = (
-        survey.product_cost + (0 if analysis is None else analysis.cost + _PASS * analysis.m) + 2000
-    )
-    return n * (column + (survey.m > n) * 2 * _MULTIPLY * survey.m * n)
+    column = problem.A.properties.product_cost + 2000
+    for term in problem.model.terms:
+        column += term.D.properties.product_cost + _PASS_COST * term.D.m
+    if n < problem.A.m:  # the rows are reduced by QR
+        column += 2 * _MULTIPLY_COST * problem.A.m * n
+    return n * column
 
 
-def _wanted(problem: Problem, used: int) -> int:
-    """How many groups to work on, if this many are in use."""
-    groups = problem.groups
-    used = used if problem.model.separable else groups.count
-    wanted = max(int(_SPARE * used), _FEWEST_GROUPS) + problem.model.free.size
-    return groups.count if 2 * wanted > groups.count else wanted
+def _all_if_most(wanted: int, count: int) -> int:
+    return count if 2 * wanted > count else wanted
 
 
-def forecast(problem: Problem, used: int) -> float:
-    """Roughly the least nanoseconds that an answer with this many groups in use can take."""
-    survey, analysis = problem.survey, problem.model.analysis
-    n = survey.n * _wanted(problem, used) // problem.groups.count
-    numbers = n * survey.m if analysis is None else max((n + survey.m) ** 2, n * analysis.m)
-    if 8 * numbers > _MOST_BYTES:
+def _groups_wanted(problem: Problem, in_use: int) -> int:
+    g = _norm_of(problem)
+    if problem.model.terms:
+        return g.count
+    return _all_if_most(max(int(_SPARE_GROUPS * in_use), _FEWEST_GROUPS) + g.free.size, g.count)
+
+
+def _fits_in_memory(problem: Problem, n: int) -> bool:
+    m = problem.A.m
+    numbers = max((n + m) ** 2, n * problem.model.p_size) if problem.model.terms else n * m
+    return 8 * numbers <= _MOST_BYTES
+
+
+def _forecast(problem: Problem, in_use: int) -> float:
+    n = problem.A.n * _groups_wanted(problem, in_use) // _norm_of(problem).count
+    if not _fits_in_memory(problem, n):
         return math.inf
-    return _setup_cost(problem, n) + _STEPS * _step_cost(problem, n)
+    return _setup_cost(problem, n) + _USUAL_STEPS * _step_cost(problem, n)
 
 
-def _analysis_rows(problem: Problem, entries: Array) -> Any:
+def _rows_of(term: Term, entries: Array) -> Any:
     """Return these rows of D, as a sparse matrix if most entries are zero."""
     from scipy.sparse import csr_array
 
-    assert problem.model.analysis is not None
-    d = np.array([problem.model.analysis.matvec(unit) for unit in np.eye(problem.survey.n)]).T[
-        entries
-    ]
-    return csr_array(d) if 10 * np.count_nonzero(d) < d.size else d
+    rows = term.D.columns(np.arange(term.D.n)).T[entries]
+    return csr_array(rows) if 10 * np.count_nonzero(rows) < rows.size else rows
 
 
 class _Subproblem:
@@ -93,100 +108,129 @@ class _Subproblem:
 
     def __init__(self, job: Job, chosen: Array) -> None:
         self._problem = problem = job.problem
-        groups, model, fit = problem.groups, problem.model, problem.task.fit
-        costly, free = chosen[groups.weights[chosen] > 0], chosen[groups.weights[chosen] == 0]
-        self._tails, d = groups.entries(costly), None
-        self._entries = np.append(self._tails, groups.entries(free))
-        if model.analysis is not None:
-            self._entries, d = np.arange(problem.survey.n), _analysis_rows(problem, self._tails)
-        negligible = _NEGLIGIBLE * job.aims.slack if fit.exact else None
-        self.rows = rows = independent(model.columns(self._entries), problem.task.b, negligible)
-        outside = float(np.linalg.norm(rows.outside))
-        self.fits = bool(fit.lam) or outside <= fit.noise + job.aims.tol * problem.task.scale
-        fit = fit._replace(noise=math.sqrt(max(fit.noise**2 - outside**2, 0.0)))
-        sizes, weights = groups.sizes[costly], groups.weights[costly]
-        self.program = Program(rows.columns, rows.b, fit, sizes, weights, model.nonneg, d)
-        self.whole = self._entries.size == problem.survey.n
+        loss = problem.euclidean
+        g = _norm_of(problem)
+        term = _term(problem)
+        weighted = chosen[g.weights[chosen] > 0]
+        self._tails = g.entries(weighted)
+        if term is None:
+            self._entries = np.append(self._tails, g.entries(chosen[g.weights[chosen] == 0]))
+        else:
+            self._entries = np.arange(problem.A.n)
+        self.is_whole = self._entries.size == problem.A.n
+        self.rows = independent(problem.A.columns(self._entries), problem.b, problem.is_exact)
+        self.fits = loss.violation(self.rows.outside) <= job.tolerances.gap * problem.scale
+        self.program = Program(
+            columns=self.rows.columns,
+            b=self.rows.b,
+            radius=math.sqrt(max(loss.radius**2 - norm(self.rows.outside) ** 2, 0.0)),
+            lam=loss.lam,
+            groups=Cones(g.sizes[weighted]),
+            weights=g.weights[weighted],
+            nonneg=problem.g.bounded,
+            d=None if term is None else _rows_of(term, self._tails),
+        )
+        self.loss = loss.with_data(self.program.b, self.program.radius, loss.lam)
+
+    def costs(self, state: State) -> Array:
+        """Return each weighted group's share of the objective."""
+        return state.s.head[: self.program.weights.size] * self.program.weights
 
     def point(self, state: State) -> Point:
         """Return the state in the whole problem's terms."""
-        fit, x, p = self.program.fit, np.zeros(self._problem.survey.n), None
-        x[self._entries], y = state.x, self.rows.lifted(state.y)
-        if lam := fit.lam or (fit.noise and fit.noise / state.z.head[-1]):
+        program = self.program
+        x = np.zeros(self._problem.A.n)
+        x[self._entries] = state.x
+        y = self.rows.lifted(state.y)
+        lam = program.radius / state.z.head[-1] if program.radius else program.lam
+        if lam:
             y = y + self.rows.outside / lam
-        if self.program.d is not None:
-            p = np.zeros(self._problem.groups.size)
-            p[self._tails] = -state.z.tail[: self._tails.size]
+        if program.d is None:
+            return Point(x, y)
+        p = np.zeros(self._problem.model.p_size)
+        p[self._tails] = -state.z.tail[: self._tails.size]
         return Point(x, y, p)
 
-    def cleaned(self, state: State) -> Point:
+    def sparse_point(self, state: State) -> Point:
         """The same with each group zero whose share of the penalty is less than its dual slack."""
-        sizes, weights = self.program.sizes, self.program.weights
-        costs, duals = state.s.head[: sizes.size] * weights, state.z.tail[: self._tails.size]
-        slacks = 1 - np.sqrt(Cones(sizes).sums(duals**2)) / weights
+        groups = self.program.groups
+        costs = self.costs(state)
+        duals = state.z.tail[: self._tails.size]
+        slacks = 1 - np.sqrt(groups.sums(duals**2)) / self.program.weights
         x = state.x.copy()
-        x[: duals.size] *= (costs > _ASLEEP * slacks * costs.mean()).repeat(sizes)
+        x[: duals.size] *= groups.repeat(costs > _INACTIVE_COST * slacks * costs.mean())
         return self.point(state._replace(x=x))
 
 
-def _solve(job: Job, part: _Subproblem, point: Point) -> Generator[Offer, None, tuple[Point, int]]:
+def _solve(
+    job: Job, part: _Subproblem, point: Point
+) -> Generator[Candidate, None, tuple[Point, Ending]]:
     """Follow the path while this subproblem's y is valid for all of A; return where it ended."""
-    (problem, aims, monitor), program, model = job, part.program, job.problem.model
-    fit, n = problem.task.fit, len(program.columns)
-    yield Offer(point, _setup_cost(problem, n))
+    problem, tolerances, monitor = job
+    program = part.program
+    loss = problem.euclidean
+    tol = tolerances.gap
+    yield Candidate(point, _setup_cost(problem, len(program.columns)))
     if not part.fits:
-        return point._replace(y=part.rows.outside), INFEASIBLE
-    reach = problem.task.scale / problem.survey.column_norm  # about the least ‖x‖ that fits b
-    size, least = max(reach / math.sqrt(program.sizes.size), np.abs(point.x).mean()), math.inf
-    arrived = False
-    for state, complementarity in follow(program, size):
+        return point._replace(y=part.rows.outside), Ending.INFEASIBLE
+    least_norm = problem.scale / problem.A.properties.column_norm  # of an x that fits b, roughly
+    size = max(least_norm / math.sqrt(program.weights.size), np.abs(problem.start_x(point)).mean())
+    has_converged = False
+    for state in follow(program, size):
         x, y, _ = point = part.point(state)
-        residual = problem.task.b - model.matvec(x)
-        misfit = float(np.linalg.norm(residual))
-        penalty = float(state.s.head[: program.sizes.size] @ program.weights)
-        gap, least = complementarity / penalty, min(least, complementarity)
-        monitor.tick(x, residual, misfit, gap)
-        gain = program.b @ state.y - program.fit.noise * np.linalg.norm(state.y)
-        if not fit.lam and gain > HOPELESS * max(penalty, reach):
-            return point, INFEASIBLE
-        if complementarity > _DIVERGED * least or gap < model.rounding:
+        assert x is not None
+        assert y is not None
+        residual = problem.residual(x)
+        penalty = float(part.costs(state).sum())
+        gap = state.complementarity / penalty
+        monitor.tick(x, residual, norm(residual), gap, False)
+        plausible = max(penalty, least_norm) + loss.value(residual)
+        if proves_infeasible(part.loss, state.y, 1.0, plausible, problem.model.rounding):
+            return point, Ending.INFEASIBLE
+        if gap < problem.model.rounding:
             break
-        error = float(np.linalg.norm(residual - fit.lam * y)) if fit.lam else misfit - fit.noise
-        near = gap <= aims.tol / 2 and error <= aims.tol * max(misfit, problem.task.scale)
-        if (
-            near
-            and not part.whole
-            and problem.groups.dual_norm(model.rmatvec(y)) > 1 + aims.tol / 2
-        ):
-            return point, ROUNDING
-        arrived |= near
-        if near and gap <= _CLEAN * aims.tol and program.d is None:
-            yield Offer(part.cleaned(state), 0.0, True)
-        ready = near and (gap <= _CLEAN**2 * aims.tol or program.d is not None)
-        yield Offer(point, _step_cost(problem, n), ready)
-    yield Offer(point, 0.0, True)
-    return point, ROUNDING if arrived else STALLED
+        error = norm(residual - loss.lam * y) - loss.radius
+        converged = gap <= tol / 2 and error <= tol * max(norm(residual), problem.scale)
+        needs_check = converged and not part.is_whole
+        if needs_check and problem.g.dual_norm(problem.A.rmatvec(y)) > 1 + tol / 2:
+            return point, Ending.PRECISION
+        has_converged |= converged
+        ready = converged
+        if program.d is None:  # exact zeros are worth a few more steps
+            if converged and gap <= _IDENTIFIED_GAP * tol:
+                yield Candidate(part.sparse_point(state), ready=True)
+            ready = converged and gap <= _IDENTIFIED_GAP**2 * tol
+        yield Candidate(point, _step_cost(problem, len(program.columns)), ready)
+    yield Candidate(point, ready=True)
+    return point, Ending.PRECISION if has_converged else Ending.STALLED
 
 
-def interior(job: Job, start: Point) -> Run:
-    """Solve a problem whose penalty is a sum over groups, of x or of D x."""
-    problem, groups, point = job.problem, job.problem.groups, start
-    point = point._replace(x=np.zeros(problem.survey.n)) if point.x is None else point
-    wanted, chosen = (
-        _wanted(problem, int(np.count_nonzero(point.x)) * groups.count // groups.size),
-        np.zeros(groups.count, bool),
-    )
-    while True:
-        if wanted < groups.count:
-            y = problem.task.b - problem.model.matvec(point.x) if point.y is None else point.y
-            scores = groups.pulls(problem.model.rmatvec(y)) / np.maximum(groups.weights, 1e-100)
-            scores[chosen | (groups.weights == 0) | (groups.pulls(point.x) > 0)] = np.inf
-            chosen[np.argsort(-scores)[:wanted]] = True
-        part = _Subproblem(job, np.flatnonzero(chosen | (wanted == groups.count)))
-        point, ended = yield from _solve(job, part, point)
-        if wanted == groups.count:
-            return ended
-        wanted *= 2 if part.fits else 4  # far too few, if they cannot even fit b
-        wanted = groups.count if 2 * wanted > groups.count else wanted
-        if 8 * problem.survey.m * problem.survey.n * wanted > _MOST_BYTES * groups.count:
-            return STALLED
+def _supports(problem: Problem) -> bool:
+    model = problem.model
+    has_one_term = len(model.terms) == 1 and isinstance(model.g, Bound)
+    return isinstance(problem.loss, Euclidean) and (model.separable is not None or has_one_term)
+
+
+def _run(job: Job, start: Point) -> Run:
+    problem = job.problem
+    g = _norm_of(problem)
+    x = problem.start_x(start)
+    point = start._replace(x=x)
+    wanted = _groups_wanted(problem, int(np.count_nonzero(x)) * g.count // g.size)
+    chosen = np.zeros(g.count, bool)
+    while wanted < g.count:
+        x = problem.start_x(point)
+        y = problem.residual(x) if point.y is None else point.y
+        scores = g.norms(problem.A.rmatvec(y)) / np.maximum(g.weights, 1e-100)
+        scores[chosen | (g.weights == 0) | (g.norms(x) > 0)] = np.inf
+        chosen[np.argsort(-scores)[:wanted]] = True
+        part = _Subproblem(job, np.flatnonzero(chosen))
+        point, _ = yield from _solve(job, part, point)
+        wanted = _all_if_most(2 * wanted, g.count)
+        if not _fits_in_memory(problem, problem.A.n * wanted // g.count):
+            return Ending.STALLED
+    _, ending = yield from _solve(job, _Subproblem(job, np.arange(g.count)), point)
+    return ending
+
+
+INTERIOR = Method("interior", _supports, _run, _forecast)

@@ -8,13 +8,10 @@ from lbfw._kernels.vectors import EPSILON
 from lbfw._types import Array
 
 # Rows are clearly independent if their Gram matrix has no pivot under this share of its largest.
-_INDEPENDENT = 1e-9
+_LEAST_PIVOT = 1e-9
 
 # Singular values under this share of the largest are rounding.
-_ROUNDING = 100 * EPSILON
-
-# Those under this share are dropped too while b has next to nothing along them.
-_FAINT = 1e-7
+_RANK_TOLERANCE = 100 * EPSILON
 
 
 class Rows(NamedTuple):
@@ -25,32 +22,31 @@ class Rows(NamedTuple):
     basis: Array | None  # orthonormal; None for the identity
     outside: Array
 
-    def turned(self, basis: Array) -> "Rows":
+    def rotated(self, basis: Array) -> "Rows":
         """Return the rows along these orthonormal combinations of them."""
         b = self.b @ basis
         outside = self.outside + self.lifted(self.b - basis @ b)
-        return Rows(self.columns @ basis, b, self.lifted(basis), outside)
+        return Rows(columns=self.columns @ basis, b=b, basis=self.lifted(basis), outside=outside)
 
     def lifted(self, y: Array) -> Array:
         return y if self.basis is None else self.basis @ y
 
 
-def independent(columns: Array, b: Array, negligible: float | None) -> Rows:
-    """Return at most as many rows as columns; independent ones, unless `negligible` is None."""
+def independent(columns: Array, b: Array, exact: bool) -> Rows:
+    """Return at most as many rows as columns; for `exact` data, independent ones."""
     from scipy.linalg import blas, lapack
 
-    rows = Rows(columns, b, None, np.zeros(b.size))
+    rows = Rows(columns, b, basis=None, outside=np.zeros(b.size))
     if b.size > len(columns):
-        rows = rows.turned(np.linalg.qr(columns.T)[0])
-    if negligible is None:
+        rows = rows.rotated(np.linalg.qr(columns.T)[0])
+    if not exact:
         return rows
     norms = np.linalg.norm(rows.columns, axis=1)
     units = rows.columns / np.where(norms > 0, norms, 1)[:, None]
     gram = blas.dsyrk(1.0, units.T)
     factor, failed = lapack.dpotrf(gram)
-    if not failed and factor.diagonal().min() ** 2 > _INDEPENDENT * gram.diagonal().max():
+    if not failed and factor.diagonal().min() ** 2 > _LEAST_PIVOT * gram.diagonal().max():
         return rows
-    _, values, turn = np.linalg.svd(units, full_matrices=False)
-    tails = np.sqrt(np.cumsum((turn @ rows.b)[::-1] ** 2))[::-1]
-    kept = values > np.where(tails > negligible, _ROUNDING, _FAINT) * values[0]
-    return rows.turned(turn[: max(np.count_nonzero(kept), 1)].T)
+    _, values, right = np.linalg.svd(units, full_matrices=False)
+    rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
+    return rows.rotated(right[: max(int(rank), 1)].T)

@@ -1,0 +1,186 @@
+"""Routines: functions that are compiled once, when they first run, and are called by address.
+
+A routine has the one signature that its annotations declare. Python and compiled code call it
+alike, and a caller holds none of its code, so it is compiled and cached once for all of them.
+
+Its *cell* is two words: the address of its code, and the Python function that compiles it. A
+caller that finds no address calls that function first. So a branch that is never taken compiles
+nothing.
+"""
+
+import array
+import ctypes
+import enum
+import functools
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.core.imputils import lower_constant
+from numba.extending import is_jitted, lower_builtin, models, register_model
+
+from lbfw._compiled import fingerprint, internals
+from lbfw._compiled.calls import WORD, call_python, propagate, word_at
+from lbfw._compiled.jit import loop, refuse_without_jit
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_CODE, _COMPILER = range(2)
+
+#: All that have been defined. They last as long as the code that holds their cells' addresses.
+ROUTINES: list["Routine"] = []
+
+_STRIDED = "a routine takes only contiguous arrays"
+
+_SCALARS = {float: types.float64, int: types.int64, bool: types.boolean, type(None): types.none}
+
+
+def numba_type(annotation: Any) -> Any:
+    """Return Numba's type for a number, a declared array, an enum, a struct or a named tuple."""
+    if typing.get_origin(annotation) is typing.Annotated:
+        dtype, dimensions = annotation.__metadata__
+        return types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "C")
+    if annotation in _SCALARS:
+        return _SCALARS[annotation]
+    if issubclass(annotation, enum.IntEnum):
+        return types.IntEnumMember(annotation, types.int64)
+    if issubclass(annotation, tuple):
+        fields = [numba_type(each) for each in annotation.__annotations__.values()]
+        return types.BaseTuple.from_types(fields, annotation)
+    return annotation._numba_type_
+
+
+class Callee(types.Callable):
+    """Numba's type for a word that can be called with fixed types of arguments."""
+
+    def __init__(self, label: str, returns: Any, takes: tuple[Any, ...]) -> None:
+        self.returns = returns
+        self.takes = takes
+        super().__init__(f"{label}:{fingerprint.of_values(returns, takes).hex()[:16]}")
+
+    def emit(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the call. The first value is the word itself."""
+        raise NotImplementedError
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or len(arguments) != len(self.takes):
+            return None
+        if not all(map(context.can_convert, arguments, self.takes)):
+            return None
+        return self.returns(*self.takes).replace(recvr=self)
+
+    def get_call_signatures(self) -> Any:
+        return [self.returns(*self.takes)], False
+
+    def get_impl_key(self, signature: Any) -> Any:
+        return Callee
+
+
+class WordModel(models.PrimitiveModel):
+    """Holds a value of one of our types in 64 bits."""
+
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, WORD)
+
+
+@lower_builtin(Callee, Callee, types.VarArg(types.Any))
+def _lower_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return signature.args[0].emit(context, builder, signature, values)
+
+
+def call_cell(context: Any, builder: Any, cell: Any, signature: Any, values: Any) -> Any:
+    """Emit a call to the routine whose cell is at this address."""
+    code = word_at(builder, cell, _CODE)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(code))):
+        call_python(context, builder, builder.load(word_at(builder, cell, _COMPILER)))
+    status, answer = internals.jump(context, builder, builder.load(code), signature, values)
+    propagate(context, builder, status)
+    return answer
+
+
+class _Function(Callee):
+    """A routine that is no method. Its word is the address of its cell."""
+
+    def emit(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return call_cell(context, builder, values[0], (self.returns, self.takes), values[1:])
+
+
+register_model(_Function)(WordModel)
+
+
+@lower_constant(_Function)
+def _lower_function(context: Any, builder: Any, kind: Any, routine: "Routine") -> Any:
+    # Cached code must not hold an address, so the linker supplies it.
+    module = builder.module
+    cell = module.globals.get(routine.symbol) or ir.GlobalVariable(module, WORD, routine.symbol)
+    return builder.ptrtoint(cell, WORD)
+
+
+class Routine:
+    """A function with its cell. A method's `owner` is the type of its first argument."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        functools.update_wrapper(self, dispatcher, updated=())
+        self.dispatcher = dispatcher
+        self.owner: Any = None
+        self.symbol = f"{dispatcher.__module__}.{dispatcher.__qualname__}"
+        self._compiler = self.compile
+        self._cell = array.array("q", (0, id(self._compiler)))
+        self._entry: Callable[..., Any] | None = None
+        ROUTINES.append(self)
+
+    @property
+    def cell_address(self) -> int:
+        return self._cell.buffer_info()[0]
+
+    @functools.cached_property
+    def signature(self) -> tuple[Any, tuple[Any, ...]]:
+        """The types of the result and of the arguments, without a method's `self`."""
+        annotations = dict(self.dispatcher.__wrapped__.__annotations__)
+        returns = annotations.pop("return") or type(None)
+        return numba_type(returns), tuple(map(numba_type, annotations.values()))
+
+    @property
+    def _numba_type_(self) -> _Function:
+        return _Function(self.symbol, *self.signature)
+
+    def compile(self) -> Callable[..., Any]:
+        """Compile or load the code, and fill the cell; return the entry for Python."""
+        if not is_jitted(self.dispatcher):
+            refuse_without_jit()
+        returns, takes = self.signature
+        if self.owner is not None:
+            takes = (self.owner, *takes)
+        self.dispatcher.compile(returns(*takes))
+        self._cell[_CODE] = internals.address_of(self.dispatcher, takes)[0]
+        self._entry = internals.python_entry(self.dispatcher, takes)
+        return self._entry
+
+    def __call__(self, *arguments: Any) -> Any:
+        for each in arguments:
+            if type(each) is np.ndarray and not each.flags.c_contiguous:
+                raise TypeError(_STRIDED)
+        return (self._entry or self.compile())(*arguments)
+
+    def as_method(self) -> Callable[..., Any]:
+        """Return `__call__` as a plain function, which Python binds at a third of the cost."""
+
+        @functools.wraps(self.dispatcher.__wrapped__)
+        def method(instance: Any, *arguments: Any) -> Any:
+            for each in arguments:
+                if type(each) is np.ndarray and not each.flags.c_contiguous:
+                    raise TypeError(_STRIDED)
+            return (self._entry or self.compile())(ctypes.addressof(instance), *arguments)
+
+        return method
+
+
+def compiled(function: F) -> F:
+    """Make a routine of a function, or of a struct's method. It cannot allocate."""
+    routine = Routine(loop(function))
+    binding.add_symbol(routine.symbol, routine.cell_address)
+    return cast(F, routine)

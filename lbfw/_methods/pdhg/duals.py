@@ -1,0 +1,202 @@
+"""The dual variables of PDHG, and the metric in which they move x.
+
+Each function h(K x) that has no prox step on x is a *block* with a dual vector p and a step ρ.
+With the loss's y and τ, the metric is M = Σ ρ KᴴK + τ‖A‖², or a bound on it that can be inverted.
+"""
+
+import numpy as np
+
+from lbfw._compiled.calls import Call
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import wide_vectors
+from lbfw._functions.regulariser import Regulariser
+from lbfw._kernels.vectors import assign, rescale, update
+from lbfw._operators.wiring import Calls
+from lbfw._problem.term import Term
+from lbfw._types import Array, Vector
+
+# Rounds of projection before a proof, and their momentum.
+_ROUNDS = 8
+_MOMENTUM = 0.8
+
+
+@compiled
+def average(state: Vector, step: Vector, anchor: Vector, relaxation: float, share: float) -> None:
+    """Move the state `relaxation` times as far as to `step`, then a `share` back to the anchor."""
+    wide_vectors()
+    if share == 0:
+        update(state, 1 - relaxation, relaxation, step)
+        return
+    for i in range(state.size):
+        relaxed = state[i] + relaxation * (step[i] - state[i])
+        state[i] = relaxed + share * (anchor[i] - relaxed)
+
+
+@struct
+class Block(Struct):
+    """h(K x), where K is the identity."""
+
+    h: Regulariser
+    rho: float
+    p: Vector
+    image: Vector  # work space, as long as p
+    anchor: Vector  # p at the start of the cycle
+    last_p: Vector  # for `Duals.project`
+    movable: Vector  # the same: 1 where it may change p, and 0 elsewhere
+
+    #: ‖K‖²
+    square_norm = 1.0
+
+    def __init__(self, h: Regulariser, p: Array, image: Array) -> None:
+        self.h = h
+        self.p = p
+        self.image = image
+
+    @compiled
+    def apply(self, x: Vector) -> None:
+        """image = K x"""
+        assign(self.image, 1.0, x)
+
+    @compiled
+    def apply_adjoint(self, out: Vector) -> None:
+        """out = Kᴴp"""
+        assign(out, 1.0, self.p)
+
+    @compiled
+    def ascend(self, x: Vector) -> None:
+        """image = the step of p at the extrapolated x."""
+        self.apply(x)
+        update(self.image, self.rho, 1.0, self.p)
+        self.h.prox_conjugate(self.image, self.rho)
+
+    def matvec(self, x: Array) -> Array:
+        """Return K x, which lasts until the next call."""
+        return x
+
+    def with_dual(self, p: Array) -> "Block":
+        """Return a block of the same function, which shares this one's work space."""
+        return Block(self.h, p, self.image)
+
+
+@struct
+class TermBlock(Block):
+    """h(D x)"""
+
+    forward: Call
+    adjoint: Call
+
+    def __init__(self, term: Term, p: Array, image: Array) -> None:
+        super().__init__(term.h, p, image)
+        self.term = term
+        self._out = np.empty(p.size)
+        self.forward = term.D.forward
+        self.adjoint = term.D.adjoint
+        self.square_norm = term.gram.norm
+
+    @compiled
+    def apply(self, x: Vector) -> None:
+        self.forward(x, self.image)
+
+    @compiled
+    def apply_adjoint(self, out: Vector) -> None:
+        self.adjoint(self.p, out)
+
+    def matvec(self, x: Array) -> Array:
+        self.forward(x, self._out)
+        return self._out
+
+    def with_dual(self, p: Array) -> Block:
+        return TermBlock(self.term, p, self.image)
+
+
+@compiled
+def _coast(now: Vector, last: Vector, momentum: float) -> None:
+    wide_vectors()
+    for i in range(now.size):
+        value = now[i]
+        now[i] = value + momentum * (value - last[i])
+        last[i] = value
+
+
+@struct
+class Duals(Struct):
+    """M = Qᴴ diag(weight eigenvalues + shift) Q, where Q diagonalises the first block's KᴴK."""
+
+    forward: Call
+    adjoint: Call
+    y: Vector
+    tau: float
+    blocks: tuple[Block, ...]
+    has_basis: bool
+    to_basis: Call
+    from_basis: Call
+    eigenvalues: Vector
+    weight: float
+    shift: float
+    descent: Vector
+    spare: Vector
+
+    def __init__(
+        self, products: Calls, y: Array, blocks: tuple[Block, ...], descent: Array, spare: Array
+    ) -> None:
+        self.forward, self.adjoint = products
+        self.y = y
+        self.blocks = blocks
+        self.descent = descent
+        self.spare = spare
+        if blocks and isinstance(blocks[0], TermBlock) and blocks[0].term.gram.has_basis:
+            gram = blocks[0].term.gram
+            self.has_basis = True
+            self.to_basis, self.from_basis = gram.narrow_basis
+            self.eigenvalues = gram.eigenvalues
+
+    def update_metric(self, square_norm: float) -> None:
+        """Follow a change of the steps, given a bound on ‖A‖²."""
+        others = self.blocks[1:] if self.has_basis else self.blocks
+        self.shift = self.tau * square_norm + sum(each.rho * each.square_norm for each in others)
+        self.weight = self.blocks[0].rho if self.has_basis else 0.0
+
+    @compiled
+    def find_descent(self) -> None:
+        """descent = Aᴴy − Σ Kᴴp"""
+        self.adjoint(self.y, self.descent)
+        for block in self.blocks:
+            block.apply_adjoint(self.spare)
+            update(self.descent, 1.0, -1.0, self.spare)
+
+    @compiled
+    def precondition(self) -> None:
+        """descent = M⁻¹ descent"""
+        wide_vectors()
+        weight = self.weight
+        shift = self.shift
+        if not self.has_basis:
+            rescale(self.descent, 1 / shift)
+            return
+        self.to_basis(self.descent, self.spare)
+        for j in range(self.spare.size):
+            self.spare[j] /= weight * self.eigenvalues[j] + shift
+        self.from_basis(self.spare, self.descent)
+
+    @compiled
+    def project(self, last_y: Vector, image: Vector) -> None:
+        """Bring the duals near to Aᴴy = Σ Kᴴp and to their domains at once.
+
+        It projects on the two in turn, with momentum. `image` is work space as long as y.
+        """
+        for turn in range(_ROUNDS):
+            momentum = _MOMENTUM if 0 < turn < _ROUNDS - 1 else 0.0
+            for block in self.blocks:
+                block.h.prox_conjugate(block.p, block.rho)
+                _coast(block.p, block.last_p, momentum)
+            _coast(self.y, last_y, momentum)
+            self.find_descent()
+            self.precondition()
+            for block in self.blocks:
+                block.apply(self.descent)
+                for i in range(block.movable.size):
+                    block.image[i] *= block.movable[i]
+                update(block.p, 1.0, block.rho, block.image)
+            self.forward(self.descent, image)
+            update(self.y, 1.0, -self.tau, image)

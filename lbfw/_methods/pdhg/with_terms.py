@@ -1,0 +1,195 @@
+"""PDHG on a problem with terms h(D x): its start, and when and how it tries for a proof.
+
+A proof needs Aᴴy = Σ Kᴴp exactly. The iterates meet that only in the limit, long after x is good,
+so a few rounds of projection close the rest.
+"""
+
+import math
+
+import numpy as np
+
+from lbfw._kernels.vectors import SINGLE_EPSILON, TINY, dot
+from lbfw._methods.pdhg.duals import Block, Duals, TermBlock
+from lbfw._methods.pdhg.steps import Cycles, Pdhg, square_norm
+from lbfw._methods.protocol import Job, merit
+from lbfw._operators.wiring import Calls
+from lbfw._problem.ending import Ending
+from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, null_space
+from lbfw._problem.problem import Point
+from lbfw._proof.certificate import certify
+from lbfw._proof.dual_feasibility import restore
+from lbfw._types import Array
+
+# Anchoring only slows total variation down.
+_CYCLES = Cycles(relaxation=1.7, anchoring=0.0)
+
+# ρ starts at this multiple of a weight over the mean norm of a group.
+_FIRST_RHO = 2.0
+
+# At the start, and in the rounds before a proof, the loss takes this share of the metric.
+_LOSS_SHARE = 1 / 8
+
+# The gap is estimated after this share of the steps so far, and at least after two.
+_CHECK_SHARE = 1 / 16
+
+# After a failed proof, the steps grow by a factor within this range before the next.
+_LEAST_WAIT = 1.2
+_MOST_WAIT = 2.0
+
+# Steps use single precision transforms if the tolerance is over this share of all of b.
+_NARROW_TOL = 2e-5
+
+# From this step on they do not, in case their rounding is what holds the run up; and each cycle
+# tries a proof, since only its gap is a true measure of progress.
+_LONG_RUN = 640
+
+# An iterate may be heading for no penalty if that has fallen to this share in one cycle.
+_VANISHING_SHARE = 0.3
+
+
+class PdhgWithTerms(Pdhg):
+    """g is a block too, unless it is zero, since the metric is no multiple of I."""
+
+    def __init__(self, job: Job, start: Point) -> None:
+        problem = job.problem
+        model = problem.model
+        A = problem.A
+        self._flat = np.zeros(A.n) if problem.free_fit is None else problem.free_fit
+        if start.x is None:
+            x = self._flat + A.rmatvec(problem.rest) / square_norm(problem)
+        else:
+            x = start.x.copy()
+        is_warm = start.y is not None and start.p is not None
+        y = np.array(start.y) if is_warm else np.zeros(A.m)
+        self._p = np.array(start.p) if is_warm else np.zeros(model.p_size)
+        blocks: list[Block] = [
+            TermBlock(term, self._p[term.part], np.empty(term.D.m)) for term in model.terms
+        ]
+        if not model.g.is_zero:
+            blocks.append(Block(model.g, np.zeros(A.n), np.empty(A.n)))
+        super().__init__(job, x, y, tuple(blocks), _CYCLES)
+
+        term = model.terms[0]
+        weights = term.h.weights
+        self._last_penalty = term.value(x)
+        usual_entry = problem.scale / math.sqrt(self.square_norm * A.n)
+        penalty = self._last_penalty if self._last_penalty else usual_entry * weights.sum()
+        self._share_out(
+            self.duals, _FIRST_RHO * dot(weights, weights) / penalty if penalty else 1.0
+        )
+        self._best = Point(self.x, y, self._p)
+        self._next_proof = 0.0
+
+    def _share_out(self, duals: Duals, rho: float) -> None:
+        """Set the first block's step, and give the others and the loss their shares of M."""
+        first, *others = duals.blocks
+        first.rho = rho
+        share = _LOSS_SHARE * rho * first.square_norm
+        duals.tau = share / self.square_norm
+        for block in others:
+            block.rho = share / 2 / block.square_norm
+        duals.update_metric(self.square_norm)
+
+    def best(self) -> Point:
+        return self._best
+
+    def _products(self) -> Calls:
+        """Return those to step with: in single precision, if that cannot matter."""
+        problem = self.problem
+        is_coarse = self.gap_tol * problem.scale >= _NARROW_TOL * problem.b_norm
+        if not problem.loss.value(problem.rest):  # a constraint
+            is_coarse &= self.violation_tol >= SINGLE_EPSILON * problem.b_norm
+        return problem.A.narrow if is_coarse and self.steps < _LONG_RUN else problem.A.fast
+
+    def _estimated_gap(self) -> tuple[float, float]:
+        """Return the gap that there would be if the duals were in balance, and the penalty."""
+        loss = self.loss
+        y = self.y
+        gap = (
+            loss.value(self.residual) - loss.dual_value(y) + dot(y, loss.b) - dot(y, self.residual)
+        )
+        penalty = 0.0
+        for block in self.duals.blocks:
+            image = block.matvec(self.x)
+            penalty += block.h.value(image)
+            gap -= dot(block.image, image)
+        return (gap + penalty) / (penalty + TINY), penalty
+
+    def _better_flat(self, penalty: float, is_vanishing: bool) -> Array | None:
+        """Return an x of no penalty that beats the iterate, whose own never quite reaches zero."""
+        problem = self.problem
+        model = problem.model
+        loss = self.loss
+
+        def is_better(residual: Array) -> bool:
+            objective = loss.value(self.residual) + penalty
+            fits = loss.violation(residual) <= self.violation_tol
+            return fits and loss.value(residual) <= objective * (1 + 1e-12)
+
+        if is_better(problem.rest):
+            return self._flat
+        has_others = not knows_all_flats(model) or (model.g.bounded and len(null_space(model)) > 1)
+        if has_others and (is_vanishing or penalty < NEAR_BOUND * problem.b_norm):
+            flat = flattened(model, self.x)
+            if model.g.value(flat) == 0 and is_better(problem.residual(flat)):
+                return flat
+        return None
+
+    def _attempt(self, flat: Array | None) -> Point:
+        """Return the best proof that a few rounds can make of the iterate, or for a flat x."""
+        problem = self.problem
+        own = self.duals
+        x = problem.g.project(self.x if flat is None else flat)
+        y = own.y.copy() if flat is None else self.loss.gradient(problem.residual(x))
+        p = self._p.copy()
+        parts = [p[term.part] for term in problem.model.terms]
+        blocks = [block.with_dual(part) for block, part in zip(own.blocks, parts, strict=False)]
+        if not problem.g.is_zero:
+            of_g = own.blocks[-1].with_dual(own.blocks[-1].p.copy())
+            if problem.g.has_free:  # its multipliers may move only where the bound is active
+                of_g.movable = (of_g.p < 0).astype(float)
+            blocks.append(of_g)
+        for block in blocks:
+            block.last_p = np.zeros(block.p.size)
+        duals = Duals(problem.A.fast, y, tuple(blocks), own.descent, own.spare)
+        self._share_out(duals, 1.0)
+        duals.project(np.zeros(y.size), self.y)
+        return restore(problem.model, Point(x, y, p))
+
+    def _check(self) -> bool:
+        """Try for a proof if there is reason to; return whether that succeeded."""
+        violation = self.violation_of(self.residual)
+        gap, penalty = self._estimated_gap()
+        self.merit = min(self.merit, merit(violation / self.scale, self.gap))
+        looks_done = violation <= self.violation_tol and abs(gap) <= self.gap_tol
+        is_due = (looks_done and self.steps >= self._next_proof) or self.monitor.halt
+        is_cycle_over = self.steps >= self.cycle_end
+        flat = None
+        if is_due or is_cycle_over:
+            is_vanishing = is_cycle_over and penalty <= _VANISHING_SHARE * self._last_penalty
+            flat = self._better_flat(penalty, is_vanishing)
+        if is_cycle_over:
+            self._last_penalty = penalty
+        self._best = Point(self.x, self.duals.y, self._p)
+        if not (is_due or flat is not None or (is_cycle_over and self.steps >= _LONG_RUN)):
+            return False
+        proof = certify(self.problem.unrounded(), self._attempt(flat), self.gap_tol)
+        self._best = proof.point
+        self.gap = abs(proof.gap)
+        shortfall = max(self.gap, proof.violation) / self.gap_tol
+        if is_due:  # the gap falls about as the cube of the steps
+            self._next_proof = self.steps * min(max(shortfall ** (1 / 3), _LEAST_WAIT), _MOST_WAIT)
+        return shortfall <= 1
+
+    def advance(self) -> Ending:
+        while True:
+            self.duals.forward, self.duals.adjoint = self._products()
+            next_check = self.steps + max(int(_CHECK_SHARE * self.steps), 2)
+            next_check = max(next_check, int(self._next_proof))
+            ending = self.step_with_blocks(min(next_check, self.cycle_end))
+            if self._check():
+                return Ending.CONVERGED
+            if self.steps >= self.cycle_end:
+                self.next_cycle()
+            if ending:
+                return ending

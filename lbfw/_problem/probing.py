@@ -1,0 +1,100 @@
+"""What random products show of an operator: its adjoint's truth, its columns and its spectrum."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lbfw._types import Array
+
+Product = Callable[[Array], Array]
+
+# Random products that estimate a column's norm to within a factor of about two.
+_NORM_PROBES = 4
+
+# Neighbouring columns are mostly alike, so runs of this many pool their estimates.
+_POOL = 32
+
+# A column keeps its own if its square is beyond these multiples of its pool's.
+_WEAK_OUTLIER = 1e-4
+_STRONG_OUTLIER = 30.0
+
+# A squared angle below this is rounding, even in single precision.
+_PARALLEL = 1e-10
+
+# Singular values count as even up to this unevenness; a Gaussian matrix's is under 2.
+_EVEN = 2.5
+
+# The Lanczos estimate of ‖A‖² stops once a step raises it by less than this share.
+_NORM_TOLERANCE = 1e-5
+
+_MOST_LANCZOS_STEPS = 100
+
+
+class Spectrum(NamedTuple):
+    typical: float  # a singular value s
+    unevenness: float  # E s⁴ / (E s²)², which is 1 if all are equal
+    orthogonal: bool  # A Aᴴ = typical² I, at least before x is required to be real
+
+    @property
+    def uneven(self) -> bool:
+        return self.unevenness > _EVEN
+
+
+def white_noise(rng: np.random.Generator, size: int) -> Array:
+    """Return numbers of variance 1. Uniform ones are much quicker to draw than normal ones."""
+    return (rng.random(size) - 0.5) * math.sqrt(12)
+
+
+def column_norms(adjoint: Product, m: int, width: int) -> Array:
+    """Estimate ‖aⱼ‖ from E |⟨aⱼ, g⟩|² for white g. An entry of x has `width` real numbers."""
+    rng = np.random.default_rng(1)
+    total = sum(adjoint(white_noise(rng, m)) ** 2 for _ in range(_NORM_PROBES))
+    squares = np.reshape(total, (-1, width)) @ np.full(width, 1 / (width * _NORM_PROBES))
+    edges = np.arange(0, squares.size, _POOL)
+    counts = np.diff(edges, append=squares.size)
+    means = np.add.reduceat(squares, edges) / counts
+    if not means.any():
+        return squares
+    typical = np.median(means[means > 0])
+    is_strong = squares > _STRONG_OUTLIER * np.minimum(means, _STRONG_OUTLIER * typical).repeat(
+        counts
+    )
+    pooled = (np.add.reduceat(squares * ~is_strong, edges) / counts).repeat(counts)
+    return np.sqrt(np.where(is_strong | (squares < _WEAK_OUTLIER * pooled), squares, pooled))
+
+
+def spectrum(forward: Product, adjoint: Product, probe: Array, rank_share: float) -> Spectrum:
+    """Judge the singular values from one probe, if this share of the rows can be independent."""
+    once = adjoint(probe)
+    twice = forward(once)
+    if not once.any():
+        return Spectrum(typical=1.0, unevenness=math.inf, orthogonal=False)
+    ratio = float((twice @ twice) * (probe @ probe) / (once @ once) ** 2)  # 1 only if parallel
+    return Spectrum(
+        typical=math.sqrt(twice @ twice / (once @ once)),
+        unevenness=ratio * rank_share,
+        orthogonal=ratio < 1 + _PARALLEL,
+    )
+
+
+def spectral_norm(forward: Product, adjoint: Product, m: int) -> float:
+    """Return ‖A‖₂, from below, by Lanczos iteration on A Aᴴ."""
+    q = np.random.default_rng(3).standard_normal(m)
+    q /= np.linalg.norm(q)
+    previous = np.zeros(m)
+    beta = estimate = 0.0
+    tridiagonal = np.zeros((_MOST_LANCZOS_STEPS + 1,) * 2)
+    for k in range(_MOST_LANCZOS_STEPS):
+        w = forward(adjoint(q))
+        tridiagonal[k, k] = alpha = q @ w
+        w -= alpha * q + beta * previous
+        tridiagonal[k + 1, k] = beta = float(np.linalg.norm(w))
+        before = estimate
+        estimate = np.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]
+        if min(estimate - before, beta) <= _NORM_TOLERANCE * estimate:
+            break
+        previous = q
+        q = w / beta
+    return math.sqrt(max(estimate, 0.0))

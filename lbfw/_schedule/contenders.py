@@ -1,0 +1,127 @@
+"""Which methods race on a problem: first-order methods in a row, against an exact finish."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lbfw._kernels.vectors import norm
+from lbfw._methods.active_set import ACTIVE_SET
+from lbfw._methods.closest_fit import closest_fit
+from lbfw._methods.fused_lasso import FUSED_LASSO
+from lbfw._methods.interior import INTERIOR
+from lbfw._methods.iteration import PROGRESS_SPAN
+from lbfw._methods.owlqn import OWLQN
+from lbfw._methods.pdhg import PDHG
+from lbfw._methods.protocol import Candidate, Job, Method, Run, Solver, turn
+from lbfw._methods.proximal_point import PROXIMAL_POINT
+from lbfw._methods.pursuit import PURSUIT
+from lbfw._problem.ending import Ending
+from lbfw._problem.problem import Point, Problem
+from lbfw._types import Array
+
+#: Each of these runs before the race, since it is quick and its answer often final.
+OPENINGS = PURSUIT, FUSED_LASSO
+
+# The first of these that supports a problem is its finish.
+_FINISHES = ACTIVE_SET, INTERIOR
+
+METHODS = *OPENINGS, OWLQN, PROXIMAL_POINT, PDHG, *_FINISHES
+
+# As the residual vanishes, only the dual methods stay quick. Under this share of ‖b‖ it is faint.
+_FAINT_RESIDUAL = 0.004
+
+# With a faint residual, OWL-QN gets this many steps, which are enough for a sparse answer.
+_FAINT_STEPS = 80
+
+# With uneven singular values, first-order methods take at least this many steps on exact data.
+_UNEVEN_STEPS = 500
+
+# And they take at least this many nanoseconds on it in any case.
+_LEAST_WORK = 1e6
+
+# Until it settles, an iterate may have this many times the groups that the minimiser has.
+_UNSETTLED_EXCESS = 6
+
+
+class Contender(NamedTuple):
+    """A solver, and the least nanoseconds that it could need, judging by a candidate."""
+
+    run: Solver
+    forecast: Callable[[Problem, Candidate], float]
+    needs_settled_start: bool = False  # whether any other is worse for it than none
+
+
+def _is_faint(problem: Problem, y: Array) -> bool:
+    loss = problem.euclidean
+    return loss.radius + loss.lam * norm(y) < _FAINT_RESIDUAL * problem.scale
+
+
+def _in_a_row(job: Job, start: Point) -> Run:
+    """Lead with OWL-QN, and go on with a dual method where that does not serve."""
+    problem, _, monitor = job
+    first = monitor.nit
+    if OWLQN.supports(problem):
+        for candidate in OWLQN.run(job, start):
+            yield candidate
+            start = candidate.point
+            assert start.y is not None
+            if monitor.nit - first >= _FAINT_STEPS and _is_faint(problem, start.y):
+                break
+    # Where the rows are orthogonal, L-BFGS has no curvature to learn.
+    gains = PROXIMAL_POINT.supports(problem) and not problem.A.properties.spectrum.orthogonal
+    return (yield from (PROXIMAL_POINT if gains else PDHG).run(job, start))
+
+
+def _first_order(job: Job, start: Point) -> Run:
+    """Run the first-order methods; now and then while they stick, ask whether any x fits."""
+    run = _in_a_row(job, start)
+    first = job.monitor.nit
+    next_question = 0.0
+    while isinstance(candidate := turn(run), Candidate):
+        yield candidate
+        steps = job.monitor.nit - first
+        if candidate.stuck and steps >= next_question:
+            found = closest_fit(job, candidate.point.x, steps // PROGRESS_SPAN)
+            next_question = math.inf if found.fits else PROGRESS_SPAN * steps
+            if found.infeasible:
+                yield Candidate(found.point, ready=True, settled=True)
+                return Ending.INFEASIBLE
+            yield candidate._replace(work=0.0, ready=False)  # the monitor may have halted
+    return candidate
+
+
+def _is_hard(problem: Problem) -> bool:
+    return problem.is_exact and problem.A.properties.spectrum.uneven
+
+
+def _first_order_forecast(problem: Problem, known: Candidate) -> float:
+    if not problem.is_exact:
+        return 0.0
+    step = 2 * problem.A.properties.product_cost
+    return _LEAST_WORK + (_UNEVEN_STEPS * step if _is_hard(problem) else 0.0)
+
+
+def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> float:
+    """Without an x, hope for a sparse answer only where no cheaper method could have found it."""
+    g = problem.model.separable
+    if g is None:
+        return finish.forecast(problem, problem.A.n)
+    if known.point.x is None:
+        return finish.forecast(problem, 1 if _is_hard(problem) else g.count)
+    in_use = int(np.count_nonzero(known.point.x)) * g.count // g.size
+    if not known.settled:
+        in_use = min(in_use, problem.A.m) // _UNSETTLED_EXCESS
+    return finish.forecast(problem, in_use)
+
+
+def contenders(problem: Problem) -> list[Contender]:
+    """Return the first-order methods, and then the finish if there is one."""
+    first_order = Contender(_first_order, _first_order_forecast)
+    for finish in _FINISHES:
+        if finish.supports(problem):
+            forecast = partial(_finish_forecast, finish)
+            return [first_order, Contender(finish.run, forecast, needs_settled_start=True)]
+    return [first_order]

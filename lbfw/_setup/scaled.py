@@ -1,0 +1,146 @@
+"""A set-up with its data in internal units, and the way back to the caller's terms."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._functions.ball import Ball, Equality
+from lbfw._functions.squares import Squares
+from lbfw._problem.free import fit_free
+from lbfw._problem.monitor import Monitor
+from lbfw._problem.problem import Point, Problem
+from lbfw._problem.properties import power_of_two
+from lbfw._problem.units import Units, interleaved
+from lbfw._proof.certificate import Certificate
+from lbfw._results.result import Result, Status
+from lbfw._setup.layout import Layout, is_vector
+from lbfw._setup.samples import samples
+from lbfw._setup.setup import Setup
+from lbfw._types import Array
+
+# Beyond this factor of the problem's own scale, the square of λ leaves the range of a float.
+_EXTREME_LAM = 1e140
+
+# A y with a dual norm above this belongs to another problem.
+_FOREIGN_DUAL_NORM = 10.0
+
+
+class ScaledProblem:
+    """`problem` is that of fitting the checked data b exactly, in `units` that bring b near 1."""
+
+    def __init__(self, setup: Setup, b: Array) -> None:
+        self.setup = setup
+        model = setup.model
+        self._products_before = model.A.products()
+        self.samples = b.reshape(-1) if setup.keep is None else b.reshape(-1)[setup.keep]
+        data = interleaved(self.samples, setup.widths.y)
+        b_unit = power_of_two(max(data.max(), -data.min()))
+        gain = model.A.properties.gain
+        if not 0 < b_unit * gain < math.inf:
+            raise ValueError("the scales of A and b are so far apart that x is beyond float64")
+        penalty_gain = model.terms[0].D.properties.gain if model.terms else 1.0
+        self.units = Units(
+            x=b_unit * gain,
+            y=setup.weight_unit * gain / penalty_gain,
+            p=setup.weight_unit,
+            b=b_unit,
+            widths=setup.widths,
+            single=model.single,
+        )
+        data = data / b_unit
+        self.problem = Problem(model, Equality(data), fit_free(model, data), self.units.as_returned)
+
+    @classmethod
+    def of(cls, A: Any, b: Any, penalty: Any, nan_policy: Any, **options: Any) -> "ScaledProblem":
+        """Check a caller's arguments. The options are those of `Setup`."""
+        data, keep = samples(b, nan_policy)
+        return cls(Setup(Layout.of(A, data.shape, penalty), data.dtype, keep, **options), data)
+
+    def fitted(self, noise_norm: float = 0.0, lam: float = 0.0) -> Problem:
+        """Return the problem with this loss, which is in the caller's units."""
+        b = self.problem.b
+        if lam:
+            if lam / self.units.lam < 1 / _EXTREME_LAM:
+                raise ValueError(f"lam={lam:g} is as good as zero for this A and b; leave it out")
+            return self.problem.with_loss(Squares(b, min(lam / self.units.lam, _EXTREME_LAM)))
+        radius = noise_norm / self.units.b
+        return self.problem.with_loss(Ball(b, radius)) if radius else self.problem
+
+    def start(self, value: Any) -> Point:
+        """Return a caller's warm start in our terms, less any part that would mislead."""
+        if value is None:
+            return Point()
+        layout = self.setup.layout
+        x = _checks.numeric_array(value.x if isinstance(value, Result) else value, "warm_start")
+        is_shaped = x.shape in (layout.x_shape, layout.penalty.shape)
+        if not (is_shaped or is_vector(x.shape, layout.operator.input_shape)):
+            raise ValueError(f"warm_start has shape {x.shape}, but x has shape {layout.x_shape}")
+        _checks.require_finite(x, "warm_start")
+        point = Point(x, *self._duals_of(value)) if isinstance(value, Result) else Point(x)
+        with np.errstate(over="ignore", invalid="ignore"):  # the scales may be very far apart
+            return self._usable(self.units.take(point))
+
+    def _duals_of(self, earlier: Result) -> tuple[Array | None, Array | None]:
+        """Return y and p, unless measurements have been added or the penalty has changed."""
+        setup = self.setup
+        if earlier.status is Status.INFEASIBLE or earlier.y.shape != setup.layout.y_shape:
+            return None, None
+        y = earlier.y.reshape(-1) if setup.keep is None else earlier.y.reshape(-1)[setup.keep]
+        if not setup.model.terms:
+            return y, None
+        if earlier.p is None or earlier.p.size * setup.widths.p != setup.model.p_size:
+            return None, None
+        return y, earlier.p
+
+    def _usable(self, start: Point) -> Point:
+        problem = self.problem
+        x = problem.g.project(problem.start_x(start))
+        fits = np.isfinite(x).all() and problem.residual_norm(x) <= problem.b_norm
+        start = start._replace(x=x if fits else None)
+        if start.y is not None:
+            v = problem.model.correlation(start.y, start.p)
+            if np.isfinite(v).all() and problem.model.dual_norm(v, start.p) <= _FOREIGN_DUAL_NORM:
+                return start
+        return Point(start.x)
+
+    def _count_products(self) -> list[int]:
+        """Return those with A and with Aᴴ since the last result."""
+        A = self.problem.A
+        now = A.products()
+        # What is measured of an `Operator` belongs to it, not to the run that came first.
+        measuring = (0, 0) if self.setup.layout.ours else A.properties.products
+        counts = [now[side] - self._products_before[side] + measuring[side] for side in range(2)]
+        self._products_before = now
+        return counts
+
+    def result(
+        self, monitor: Monitor, proof: Certificate, status: Status, message: str, **more: Any
+    ) -> Result:
+        """Return the result, in the caller's units."""
+        layout = self.setup.layout
+        keep = self.setup.keep
+        x, y, p = self.units.export(proof.point)
+        assert x is not None
+        assert y is not None
+        if keep is not None:
+            with_gaps = np.zeros(keep.size, y.dtype)
+            with_gaps[keep] = y
+            y = with_gaps
+        n_matvec, n_rmatvec = self._count_products()
+        return Result(
+            x=x.reshape(layout.x_shape),
+            y=y.reshape(layout.y_shape),
+            p=p,
+            status=status,
+            message=message,
+            residual_norm=proof.residual_norm * self.units.b,
+            gap=proof.gap,
+            nit=monitor.nit,
+            n_matvec=n_matvec,
+            n_rmatvec=n_rmatvec,
+            history=monitor.history(self.units.b),
+            _shape=layout.penalty.shape or layout.operator.input_shape,
+            **more,
+        )
