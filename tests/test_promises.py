@@ -1,4 +1,4 @@
-"""What was written for release 0.1.0 still runs, and what it stored still loads."""
+"""What was written for a release still runs, and what it stored still loads."""
 
 import inspect
 import json
@@ -17,6 +17,8 @@ from lbfw._plugins import discovery, registry
 
 RELEASE = Path(__file__).parent / "release_0_1"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text("utf-8"))
+RELEASE_0_2 = Path(__file__).parent / "release_0_2"
+EXPECTED_0_2 = json.loads((RELEASE_0_2 / "expected.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize(
@@ -45,7 +47,9 @@ def test_its_plugin_loads_passes_the_checks_and_solves(tmp_path, monkeypatch):
         np.testing.assert_allclose(lbfw.solve(A, A @ x, **options).x, x, atol=1e-2)
 
 
-@pytest.mark.parametrize(("name", "parameters"), EXPECTED["signatures"].items())
+@pytest.mark.parametrize(
+    ("name", "parameters"), [*EXPECTED["signatures"].items(), *EXPECTED_0_2["signatures"].items()]
+)
 def test_its_names_take_the_same_arguments(name, parameters):
     public = pkgutil.resolve_name(name)
     if parameters:
@@ -54,7 +58,7 @@ def test_its_names_take_the_same_arguments(name, parameters):
             f"{p.kind.name.lower()} {p.name}" + f"={p.default!r}" * (p.default is not p.empty)
             for p in now
         ]
-        if name == "lbfw.kernel":  # which may now also be called with keywords alone
+        if name == "lbfw.kernel" and "=" not in parameters[0]:  # optional since 0.2.0
             written[0] = written[0].removesuffix("=None")
         positional = [each for each in parameters if each.startswith("positional")]
         assert written[: len(positional)] == positional
@@ -69,6 +73,14 @@ def test_its_pickles_load_whole(key):
     single = result[0] if key == "batch" else result
     assert (single.lam, single.p, result.p) == (None, None, None)
     assert single.plot().axes
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+
+
+@pytest.mark.parametrize("key", EXPECTED_0_2["results"])
+def test_pickles_with_lam_and_p_load_whole(key):
+    result = pickle.loads((RELEASE_0_2 / "results.pickle").read_bytes())[key]
+    for field, value in EXPECTED_0_2["results"][key].items():
+        assert repr(np.asarray(getattr(result, field)).tolist()) == value
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
