@@ -103,6 +103,7 @@ def _routines() -> None:
     for routine in ROUTINES:
         if routine.__module__.startswith("lbfw."):
             routine.compile()
+            routine.link_python()
 
 
 def _steps() -> Iterator[tuple[str, _Step]]:

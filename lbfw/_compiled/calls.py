@@ -12,6 +12,7 @@ Exceptions pass through either way. A frame is written on every call, so it serv
 
 import array
 import ctypes
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Iterator
@@ -98,6 +99,27 @@ def word_at(builder: Any, frame: Any, index: int) -> Any:
     return builder.gep(builder.inttoptr(frame, WORD.as_pointer()), [WORD(index)])
 
 
+def _unpack_array(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    """Emit an array from its address and shape. Numba's `populate_array` takes far more code."""
+    data = builder.inttoptr(next(words), context.get_data_type(kind.dtype).as_pointer())
+    shape = [next(words) for _ in range(kind.ndim)]
+    strides = [cgutils.sizeof(builder, data.type)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    fields = {
+        "data": data,
+        "nitems": functools.reduce(builder.mul, shape),
+        "itemsize": strides[-1],
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    model = context.data_model_manager[kind]
+    view = model.get_value_type()(None)  # all zero: no owner
+    for name, value in fields.items():
+        view = model.set(builder, view, value, name)
+    return view
+
+
 def unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     """Emit the value of type `kind` from the words that `_pack` made of it."""
     if isinstance(kind, types.BaseTuple):
@@ -106,16 +128,7 @@ def unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.Record):
         return builder.inttoptr(next(words), context.get_value_type(kind))
     if isinstance(kind, types.Array):
-        view = context.make_array(kind)(context, builder)
-        data = builder.inttoptr(next(words), view.data.type)
-        shape = [next(words) for _ in range(kind.ndim)]
-        strides = [WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
-        for length in shape[:0:-1]:
-            strides.insert(0, builder.mul(strides[0], length))
-        context.populate_array(
-            view, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-        )
-        return view._getvalue()
+        return _unpack_array(context, builder, kind, words)
     if kind == types.complex128:
         parts = [unpack(context, builder, types.float64, words) for _ in range(2)]
         return cgutils.make_anonymous_struct(builder, parts, context.get_value_type(kind))
@@ -215,7 +228,7 @@ def _python_entry(frame: Address) -> bool:
 def load_vectors(context: Any, builder: Any, frame: Any, kinds: Any, vectors: Any) -> None:
     """Emit the stores that point `frame` at two vectors and count the call."""
     for index, kind, vector in zip((_FIRST, _SECOND), kinds, vectors, strict=True):
-        data = context.make_array(kind)(context, builder, vector).data
+        data = context.data_model_manager[kind].get(builder, vector, "data")
         builder.store(builder.ptrtoint(data, WORD), word_at(builder, frame, index))
     calls = word_at(builder, frame, _CALLS)
     builder.store(builder.add(builder.load(calls), WORD(1)), calls)

@@ -89,7 +89,7 @@ class _Walk:
             members: Any = tuple(value) if isinstance(value, enum.EnumMeta) else None
             layout = getattr(value, "_fields", members), getattr(value, "_field_defaults", None)
             return value.__module__, value.__qualname__, repr(layout)
-        if hasattr(type(value), "cell_address"):
+        if hasattr(type(value), "link_python"):
             return self.describe(value._numba_type_)  # a routine: callers know only its signature
         function = internals.definition(value) or value
         if isinstance(function, types.FunctionType):

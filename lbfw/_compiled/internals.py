@@ -1,4 +1,4 @@
-"""Every name of Numba's that lbfw uses beyond its documented interface for extensions.
+"""With `lowering`, every name of Numba's that lbfw uses beyond its interface for extensions.
 
 Overrides that Numba stops calling cost only time. A feature that fails is dropped with a
 warning, through `optional`; what lbfw cannot do without is named by `required`.
@@ -34,6 +34,8 @@ _IDLE = {
     "Rewrite dynamic raises",
     "inline_overloads",
     "nopython_rewrites",
+    "ir_legalization",  # marks where references die
+    "annotate_types",  # for `inspect_types`
 }
 
 _CHANGED = ImportError, AttributeError
@@ -80,7 +82,8 @@ def address_of(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
 
 
 def python_entry(function: Any, takes: tuple[Any, ...]) -> Callable[..., Any]:
-    """Return what `function` has compiled for `takes`, for Python to call with no dispatch."""
+    """Compile or load `function` for `takes`; return it, for Python to call with no dispatch."""
+    function.compile(takes)
     with required():
         return function.overloads[takes].entry_point
 
@@ -257,6 +260,15 @@ def _library(kind: type, codegen: Any, name: str) -> Any:
     return None
 
 
+def _shortened(passes: list[tuple[Any, str]]) -> list[tuple[Any, str]]:
+    """Return the passes of a function that cannot allocate, each with its description."""
+    from lbfw._compiled.lowering import ShortLowering
+
+    replacements = {"native_lowering": ShortLowering}
+    needed = [(each, words) for each, words in passes if each.name() not in _IDLE]
+    return [(replacements.get(each.name(), each), words) for each, words in needed]
+
+
 def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
     """Return compilers for general, bare and inner functions, which work inside `around()`."""
 
@@ -279,7 +291,7 @@ def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
             with optional("quick compilation"):
                 if issubclass(self.kind, _Bare):
                     for manager in managers:
-                        manager.passes = [p for p in manager.passes if p[0].name() not in _IDLE]
+                        manager.passes = _shortened(manager.passes)
             return managers
 
     return [type("Compiler", (Compiler,), {"kind": kind}) for kind in (_General, _Bare, _Deferred)]

@@ -125,3 +125,11 @@ def entry(function: F) -> F:
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls; it has no address and no cache."""
     return _compile(function, _DEFERRED, no_cpython_wrapper=True)
+
+
+def formula(function: F) -> F:
+    """Leave a function of numbers to Python, and let compiled code call it as an `inner` one."""
+    dispatcher = inner(function)  # kept here, since its type refers to it only weakly
+    kind = numba.types.Dispatcher(dispatcher)
+    vars(function).update(dispatcher=dispatcher, _numba_type_=kind)
+    return function

@@ -9,7 +9,6 @@ nothing.
 """
 
 import array
-import ctypes
 import enum
 import functools
 import typing
@@ -21,11 +20,11 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.imputils import lower_constant
-from numba.extending import is_jitted, lower_builtin, models, register_model
+from numba.extending import NativeValue, is_jitted, lower_builtin, models, register_model, unbox
 
 from lbfw._compiled import fingerprint, internals
 from lbfw._compiled.calls import WORD, call_python, propagate, word_at
-from lbfw._compiled.jit import loop, refuse_without_jit
+from lbfw._compiled.jit import entry, loop, refuse_without_jit
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -52,6 +51,10 @@ def numba_type(annotation: Any) -> Any:
         fields = [numba_type(each) for each in annotation.__annotations__.values()]
         return types.BaseTuple.from_types(fields, annotation)
     return annotation._numba_type_
+
+
+class Word(types.Type):
+    """Numba's type for an address, which Python passes as an integer."""
 
 
 class Callee(types.Callable):
@@ -112,12 +115,23 @@ class _Function(Callee):
 register_model(_Function)(WordModel)
 
 
+@unbox(_Function)
+def _unbox_function(kind: Any, value: Any, wrapper: Any) -> Any:
+    return NativeValue(wrapper.pyapi.long_as_longlong(value))
+
+
 @lower_constant(_Function)
 def _lower_function(context: Any, builder: Any, kind: Any, routine: "Routine") -> Any:
     # Cached code must not hold an address, so the linker supplies it.
     module = builder.module
     cell = module.globals.get(routine.symbol) or ir.GlobalVariable(module, WORD, routine.symbol)
     return builder.ptrtoint(cell, WORD)
+
+
+@loop
+def _from_python(routine: Any, arguments: Any) -> Any:
+    """Call a routine for Python. Unboxing takes much code, so those of one signature share it."""
+    return routine(*arguments)
 
 
 class Routine:
@@ -130,12 +144,9 @@ class Routine:
         self.symbol = f"{dispatcher.__module__}.{dispatcher.__qualname__}"
         self._compiler = self.compile
         self._cell = array.array("q", (0, id(self._compiler)))
+        self.cell_address = self._cell.buffer_info()[0]
         self._entry: Callable[..., Any] | None = None
         ROUTINES.append(self)
-
-    @property
-    def cell_address(self) -> int:
-        return self._cell.buffer_info()[0]
 
     @functools.cached_property
     def signature(self) -> tuple[Any, tuple[Any, ...]]:
@@ -148,39 +159,46 @@ class Routine:
     def _numba_type_(self) -> _Function:
         return _Function(self.symbol, *self.signature)
 
-    def compile(self) -> Callable[..., Any]:
-        """Compile or load the code, and fill the cell; return the entry for Python."""
+    def _takes(self) -> tuple[Any, ...]:
+        takes = self.signature[1]
+        return takes if self.owner is None else (self.owner, *takes)
+
+    def compile(self) -> None:
+        """Compile or load the code, and fill the cell."""
+        takes = self._takes()
+        self.dispatcher.compile(self.signature[0](*takes))
+        self._cell[_CODE] = internals.address_of(self.dispatcher, takes)[0]
+
+    def link_python(self) -> Callable[..., Any]:
+        """Return the function that Python calls, with the cell and a tuple of the arguments."""
         if not is_jitted(self.dispatcher):
             refuse_without_jit()
-        returns, takes = self.signature
-        if self.owner is not None:
-            takes = (self.owner, *takes)
-        self.dispatcher.compile(returns(*takes))
-        self._cell[_CODE] = internals.address_of(self.dispatcher, takes)[0]
-        self._entry = internals.python_entry(self.dispatcher, takes)
+        takes = tuple(types.int64 if isinstance(each, Word) else each for each in self._takes())
+        kinds = _Function("any", self.signature[0], takes), types.Tuple(takes)
+        self._entry = internals.python_entry(_from_python, kinds)
         return self._entry
 
     def __call__(self, *arguments: Any) -> Any:
         for each in arguments:
             if type(each) is np.ndarray and not each.flags.c_contiguous:
                 raise TypeError(_STRIDED)
-        return (self._entry or self.compile())(*arguments)
+        return (self._entry or self.link_python())(self.cell_address, arguments)
 
     def as_method(self) -> Callable[..., Any]:
         """Return `__call__` as a plain function, which Python binds at a third of the cost."""
 
         @functools.wraps(self.dispatcher.__wrapped__)
-        def method(instance: Any, *arguments: Any) -> Any:
+        def method(*arguments: Any) -> Any:
             for each in arguments:
                 if type(each) is np.ndarray and not each.flags.c_contiguous:
                     raise TypeError(_STRIDED)
-            return (self._entry or self.compile())(ctypes.addressof(instance), *arguments)
+            return (self._entry or self.link_python())(self.cell_address, arguments)
 
         return method
 
 
 def compiled(function: F) -> F:
     """Make a routine of a function, or of a struct's method. It cannot allocate."""
-    routine = Routine(loop(function))
+    routine = Routine(entry(function))
     binding.add_symbol(routine.symbol, routine.cell_address)
     return cast(F, routine)

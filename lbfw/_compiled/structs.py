@@ -30,18 +30,16 @@ from numba.core import cgutils, types
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
-    NativeValue,
     infer_getattr,
     lower_cast,
     lower_getattr_generic,
     lower_setattr_generic,
     register_model,
-    unbox,
 )
 
 from lbfw._compiled import fingerprint
 from lbfw._compiled.calls import WORD, Call, Reference, emit_call, unpack, word_at
-from lbfw._compiled.routines import Callee, Routine, WordModel, call_cell, numba_type
+from lbfw._compiled.routines import Callee, Routine, Word, WordModel, call_cell, numba_type
 
 _WORD_BYTES = 8
 
@@ -100,7 +98,7 @@ class Struct(_Memory):
 S = TypeVar("S", bound=type[Struct])
 
 
-class _Pointer(types.Type):
+class _Pointer(Word):
     """Numba's type for a struct. Its name changes with the layout, and so does the disk cache."""
 
     def __init__(self, cls: type[Struct]) -> None:
@@ -145,11 +143,6 @@ _FRAME = _Frame("frame", types.boolean, (types.float64[::1],) * 2)
 
 for _kind in (_Pointer, _Method, _Frame):
     register_model(_kind)(WordModel)
-
-
-@unbox(_Pointer)
-def _unbox(kind: Any, instance: Any, wrapper: Any) -> Any:
-    return NativeValue(wrapper.pyapi.long_as_longlong(instance))
 
 
 @lower_cast(_Pointer, _Pointer)

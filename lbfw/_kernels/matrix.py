@@ -65,21 +65,15 @@ def combine_rows(matrix: Array, y: Array, out: Array, start: int, stop: int) -> 
                 )
 
 
-@inner
-def _is_sparse(x: Array) -> bool:
-    """Whether a product should pick out the nonzeros of `x`."""
-    count = 0
-    for j in range(x.size):
-        count += x[j] != 0
-    return count * _SPARSE_RATIO < x.size
-
-
 @entry
 def dense_forward(x: Array, out: Array, work: Array, matrix: Array, part: int, parts: int) -> None:
     """One of `parts` equal pieces of out = matrix x. `work` can list x's support."""
     start = out.size * part // parts
     stop = out.size * (part + 1) // parts
-    if not _is_sparse(x):
+    nonzeros = 0
+    for j in range(x.size):
+        nonzeros += x[j] != 0
+    if nonzeros * _SPARSE_RATIO >= x.size:
         dot_rows(matrix, x, out, start, stop)
         return
     count = 0

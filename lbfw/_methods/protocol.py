@@ -8,7 +8,7 @@ asks must stop asking once the monitor halts.
 from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeAlias
 
-from lbfw._compiled.routines import compiled
+from lbfw._compiled.jit import formula
 from lbfw._functions.loss import Euclidean
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
 from lbfw._problem.ending import Ending
@@ -124,7 +124,7 @@ def turn(run: Run) -> Candidate | Ending:
         return end.value
 
 
-@compiled
+@formula
 def merit(violation: float, gap: float) -> float:
     """Rank a point by its relative violation and its gap; lower is better."""
     of_gap = _GAP_WEIGHT * (1 - 1 / (1 + abs(gap)))

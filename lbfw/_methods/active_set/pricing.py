@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from lbfw._compiled.calls import Call
+from lbfw._compiled.jit import formula
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
@@ -32,7 +33,7 @@ _DEPENDENT_ROUNDINGS = 1e3
 _SEED_DEPENDENT = 1e-5
 
 
-@compiled
+@formula
 def entry_cost(m: int, k: int) -> float:
     """Roughly the nanoseconds that one atom's entry takes, products aside."""
     return 0.55 * m * k + 3.0 * m + 1500
