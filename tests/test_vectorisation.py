@@ -11,6 +11,7 @@ from lbfw._compiled.structs import specialised
 from lbfw._functions.groups import GroupNorm
 from lbfw._functions.l1 import L1
 from lbfw._kernels import matrix
+from lbfw._kernels.vectors import dot
 from lbfw._methods.owlqn.face import Face
 from lbfw._methods.owlqn.group_face import GroupFace
 
@@ -20,6 +21,7 @@ pytestmark = pytest.mark.skipif(
 
 PAIRS = specialised(GroupNorm, length=2)
 PAIR_FACE = specialised(GroupFace, length=2)
+FOURS_FACE = specialised(GroupFace, length=4)
 METHODS = [
     (L1, "prox", "max|min"),
     (L1, "prox_response", "max|min"),
@@ -34,6 +36,7 @@ METHODS = [
     (PAIR_FACE, "activate", "sqrt"),
     (PAIR_FACE, "propose", "sqrt"),
     (PAIR_FACE, "precondition", "div"),
+    (FOURS_FACE, "activate", "sqrt"),
 ]
 
 DOUBLE = np.zeros(8)
@@ -45,10 +48,21 @@ PRODUCTS = [
 ]
 
 
-def has_packed(operation, function, types):
+def assembly(function, types):
     fresh = inner(function)
     fresh.compile(types)
-    return re.search(rf"({operation})\d*p[sd]\s", fresh.inspect_asm(fresh.signatures[0]))
+    return fresh.inspect_asm(fresh.signatures[0])
+
+
+def has_packed(operation, function, types):
+    return re.search(rf"({operation})\d*p[sd]\s", assembly(function, types))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def wide_registers():
+    """Before AVX2, which came with fused products, packing a group's entries does not pay."""
+    if "vfmadd" not in assembly(dot.dispatcher.py_func, dot.signature[1]):
+        pytest.skip("needs AVX2")
 
 
 @pytest.mark.parametrize(("struct", "name", "operation"), METHODS)

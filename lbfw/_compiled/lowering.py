@@ -50,7 +50,8 @@ class _Lower(lowering.Lower):
                 is_from_end = cgutils.is_neg_int(builder, position)
                 position = builder.select(is_from_end, builder.add(position, length), position)
             offset = builder.add(builder.mul(offset, length), position) if axis else position
-        return builder.gep(self._field(array, "data"), [offset])
+        # Unless LLVM knows that addresses do not wrap, it leaves loops over short groups scalar.
+        return builder.gep(self._field(array, "data"), [offset], inbounds=True)
 
     def lower_getitem(self, wanted: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
         if not self._is_one_entry(array, index):

@@ -9,6 +9,7 @@ nothing.
 """
 
 import array
+import ctypes
 import enum
 import functools
 import typing
@@ -188,11 +189,12 @@ class Routine:
         """Return `__call__` as a plain function, which Python binds at a third of the cost."""
 
         @functools.wraps(self.dispatcher.__wrapped__)
-        def method(*arguments: Any) -> Any:
+        def method(instance: Any, *arguments: Any) -> Any:
             for each in arguments:
                 if type(each) is np.ndarray and not each.flags.c_contiguous:
                     raise TypeError(_STRIDED)
-            return (self._entry or self.link_python())(self.cell_address, arguments)
+            words = ctypes.addressof(instance), *arguments
+            return (self._entry or self.link_python())(self.cell_address, words)
 
         return method
 

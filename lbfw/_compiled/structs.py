@@ -235,7 +235,8 @@ class _Held:
 
 
 def _as_enum(members: type[enum.IntEnum], stored: Any) -> property:
-    return property(lambda self: members(stored.__get__(self)), stored.__set__)
+    by_value = {member.value: member for member in members}  # quicker than calling the class
+    return property(lambda self: by_value[stored.__get__(self)], stored.__set__)
 
 
 def _lay_out(cls: type[Struct]) -> None:

@@ -60,6 +60,7 @@ class Trial(NamedTuple):
 
     lam: float
     residual: Array  # on the parts held out
+    median_size: float  # of its entries
     error: float  # its robust size
     training_error: float  # the root mean square residual on the parts fitted
     degrees_of_freedom: float  # for each row fitted; 1 if that is unknown
@@ -106,10 +107,13 @@ class Curve:
             fitted += degrees_of_freedom(fold.scaled.problem, x)
             rows += fold.scaled.problem.A.properties.m
         residual = np.concatenate(residuals)
+        sizes = np.abs(residual)
+        median_size = float(np.median(sizes))
         return Trial(
             lam=lam,
             residual=residual,
-            error=_robust_size(residual),
+            median_size=median_size,
+            error=_robust_size(sizes, median_size),
             training_error=math.sqrt(rss / rows),
             degrees_of_freedom=fitted / rows,
         )
@@ -156,7 +160,7 @@ class Curve:
                 self.best_x = self._folds[0].x_scale * xs[0]
 
             steep = trial.error < _STEEP_ERROR_RATIO * previous.error
-            deviation = float(np.median(np.abs(trial.residual))) / NORMAL_MEDIAN_SIZE
+            deviation = trial.median_size / NORMAL_MEDIAN_SIZE
             if trial.training_error < _INTERPOLATION_RATIO * deviation and not steep:
                 break
             margin = self._tie_margin(trial)
@@ -207,10 +211,9 @@ def degrees_of_freedom(problem: Problem, x: Array) -> float:
     return (np.count_nonzero(x) + active_groups) / 2
 
 
-def _robust_size(residual: Array) -> float:
-    """Return the mean size of the entries, in which outliers count by their logarithms."""
-    sizes = np.abs(residual)
-    scale = max(_OUTLIER_RATIO * np.median(sizes), sizes.mean() / _OUTLIER_RATIO)
+def _robust_size(sizes: Array, median: float) -> float:
+    """Return a mean of the sizes in which outliers count by their logarithms."""
+    scale = max(_OUTLIER_RATIO * median, sizes.mean() / _OUTLIER_RATIO)
     if scale == 0:
         return 0.0
     return float(scale * np.arcsinh(sizes / scale).mean())

@@ -66,7 +66,8 @@ class L1(Separable):
         wide_vectors()
         fastest = 0.0  # the largest 1 / steps
         for j in range(self.count):
-            ahead = v[j] if u[j] > 0 else -v[j]
-            distance = larger(threshold * self.weights[j] - ahead, TINY)
-            fastest = larger(fastest, abs(u[j]) / distance if x[j] == 0 else 0.0)
+            sign = 1.0 if u[j] > 0 else -1.0
+            distance = larger(threshold * self.weights[j] - sign * v[j], TINY)
+            is_zero = 1.0 if x[j] == 0 else 0.0
+            fastest = larger(fastest, is_zero * abs(u[j]) / distance)
         return 1 / fastest
