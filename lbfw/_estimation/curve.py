@@ -42,8 +42,11 @@ _INTERPOLATION_RATIO = 0.1
 _LEAST_LAM_SHARE = 1e-9
 _LEAST_LAM_SHARE_SINGLE = 1e-5
 
-# Generalised cross-validation is believed up to this many degrees of freedom for each row.
+# Generalised cross-validation is believed up to this many degrees of freedom for each row,
 _MOST_GCV_FREEDOM = 0.15
+
+# and if it is within this share of the held-out error.
+_GCV_AGREEMENT = 0.15
 
 # The choice is among this many values of λ for each trial.
 _GRID_POINTS = 16
@@ -123,13 +126,25 @@ class Curve:
         if self.noise_variance is not None:
             variance = self.noise_variance / (1 - HELD_OUT_SHARE)  # with the perturbation
             return math.sqrt(trial.training_error**2 + 2 * variance * trial.degrees_of_freedom)
-        g = self._whole.problem.model.separable
-        if g is None or g.length != 1 or self.best.degrees_of_freedom >= _MOST_GCV_FREEDOM:
+        if not self._trusts_gcv():
             return trial.error
         # A few entries fit too little noise for the rows held out to show, so all rows vote.
+        return HELD_OUT_SHARE * trial.error + (1 - HELD_OUT_SHARE) * self._gcv(trial)
+
+    def _noise_from_training(self, trial: Trial) -> float:
+        """Return s / (1 − d)."""
         unfitted = max(1 - trial.degrees_of_freedom, 1 / self._whole.problem.A.properties.m)
-        gcv = _NORMAL_ROBUST_SIZE * trial.training_error / unfitted
-        return HELD_OUT_SHARE * trial.error + (1 - HELD_OUT_SHARE) * gcv
+        return trial.training_error / unfitted
+
+    def _gcv(self, trial: Trial) -> float:
+        return _NORMAL_ROBUST_SIZE * self._noise_from_training(trial)
+
+    def _trusts_gcv(self) -> bool:
+        g = self._whole.problem.model.separable
+        best = self.best
+        if g is None or g.length != 1 or best.degrees_of_freedom >= _MOST_GCV_FREEDOM:
+            return False
+        return abs(self._gcv(best) - best.error) < _GCV_AGREEMENT * best.error
 
     def _tie_margin(self, trial: Trial) -> float:
         if self.noise_variance is not None:
@@ -166,7 +181,7 @@ class Curve:
             margin = self._tie_margin(trial)
             if gain > margin:
                 idle_steps = 0
-            elif lam < noise_lam * min(trial.training_error, deviation):
+            elif lam < noise_lam * min(self._noise_from_training(trial), deviation):
                 # Above that λ, a weak column of the signal may have yet to enter.
                 idle_steps += 2 if gain < -margin else 1
 
