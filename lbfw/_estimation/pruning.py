@@ -16,9 +16,6 @@ from lbfw._types import Array
 # A round keeps at least this share of the support: each drop sharpens the test of the rest.
 _LEAST_KEPT_SHARE = 0.6
 
-# The support stays below this share of m, where conjugate gradients are still quick.
-_LARGEST_SUPPORT_SHARE = 0.7
-
 # A sparse signal has shed most false entries after this many rounds.
 _SCREENING_ROUNDS = 3
 
@@ -30,7 +27,7 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
 
     If x is `clustered` and proves compressible, a filter will do better, so the fit is left rough.
     """
-    largest_support = min(max(int(_LARGEST_SUPPORT_SHARE * model.m), 1), model.n)
+    largest_support = min(model.m, model.n)
     if prior.sparsity is not None:
         largest_support = max(largest_support, prior.sparsity)
     support = np.flatnonzero(x)
