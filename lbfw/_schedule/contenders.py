@@ -33,6 +33,9 @@ METHODS = *OPENINGS, OWLQN, PROXIMAL_POINT, PDHG, *_FINISHES
 # As the residual vanishes, only the dual methods stay quick. Under this share of ‖b‖ it is faint.
 _FAINT_RESIDUAL = 0.004
 
+# The same for a stored A, on which OWL-QN's steps are much the cheaper.
+_FAINT_RESIDUAL_IF_STORED = 4e-4
+
 # With a faint residual, OWL-QN gets this many steps, which are enough for a sparse answer.
 _FAINT_STEPS = 80
 
@@ -56,7 +59,8 @@ class Contender(NamedTuple):
 
 def _is_faint(problem: Problem, y: Array) -> bool:
     loss = problem.euclidean
-    return loss.radius + loss.lam * norm(y) < _FAINT_RESIDUAL * problem.scale
+    share = _FAINT_RESIDUAL if problem.A.properties.matrix is None else _FAINT_RESIDUAL_IF_STORED
+    return loss.radius + loss.lam * norm(y) < share * problem.scale
 
 
 def _in_a_row(job: Job, start: Point) -> Run:
