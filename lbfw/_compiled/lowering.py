@@ -1,4 +1,4 @@
-"""Short LLVM code for an array's entries and size, and for the result of a loop's step.
+"""Short LLVM code for an array's entries and size, and for loops over a range.
 
 Numba copies a whole array to the stack for each entry that it reads, in about thirty instructions
 that the optimiser then removes. Making, printing and parsing those is a tenth of a first solve.
@@ -7,7 +7,7 @@ These overrides reach into Numba as `internals` does, and lbfw works without the
 
 from typing import Any
 
-from numba.core import cgutils, compiler_machinery, lowering, typed_passes, types
+from numba.core import cgutils, compiler_machinery, ir_utils, lowering, typed_passes, types
 
 _PAIR_FIELDS = {"pair_first": "first", "pair_second": "second"}
 
@@ -53,6 +53,24 @@ class _Lower(lowering.Lower):
         # Unless LLVM knows that addresses do not wrap, it leaves loops over short groups scalar.
         return builder.gep(self._field(array, "data"), [offset], inbounds=True)
 
+    def _counts_by_one(self, variable: Any) -> bool:
+        """Whether this is a `range` that was made without a step."""
+        made = ir_utils.guard(ir_utils.get_definition, self.func_ir, variable)
+        if getattr(made, "op", None) != "call" or made.vararg or len(made.args) > 2:
+            return False
+        return getattr(self.typeof(made.func.name), "typing_key", None) is range
+
+    def _iterator(self, numbers: Any, kind: Any) -> Any:
+        """Emit the iterator of such a range, which needs no division to find its length."""
+        builder = self.builder
+        start = self._field(numbers, "start")
+        stop = self._field(numbers, "stop")
+        iterator = self.context.make_helper(builder, kind)
+        iterator.iter = cgutils.alloca_once_value(builder, start)
+        iterator.count = cgutils.alloca_once_value(builder, builder.sub(stop, start))
+        iterator.step = start.type(1)
+        return iterator._getvalue()
+
     def lower_getitem(self, wanted: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
         if not self._is_one_entry(array, index):
             return super().lower_getitem(wanted, expr, array, index, signature)
@@ -69,6 +87,8 @@ class _Lower(lowering.Lower):
     def lower_expr(self, wanted: Any, expr: Any) -> Any:
         if expr.op in _PAIR_FIELDS:
             return self._field(expr.value, _PAIR_FIELDS[expr.op])
+        if expr.op == "getiter" and self._counts_by_one(expr.value):
+            return self._iterator(expr.value, wanted)
         if expr.op == "getattr" and expr.attr == "size" and _is_plain(self.typeof(expr.value.name)):
             size = self._field(expr.value, "nitems")
             return self.context.cast(self.builder, size, types.intp, wanted)
