@@ -9,7 +9,7 @@ import functools
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -36,6 +36,8 @@ _IDLE = {
     "nopython_rewrites",
     "ir_legalization",  # marks where references die
     "annotate_types",  # for `inspect_types`
+    "reconstruct_ssa",  # these two let a variable change its type
+    "strip_phis",
 }
 
 _CHANGED = ImportError, AttributeError
@@ -260,12 +262,12 @@ def _library(kind: type, codegen: Any, name: str) -> Any:
     return None
 
 
-def _shortened(passes: list[tuple[Any, str]]) -> list[tuple[Any, str]]:
-    """Return the passes of a function that cannot allocate, each with its description."""
+def _shortened(passes: list[tuple[Any, str]], idle: Collection[str]) -> list[tuple[Any, str]]:
+    """Return a pipeline's passes, each with its description, less those that are `idle`."""
     from lbfw._compiled.lowering import ShortLowering
 
     replacements = {"native_lowering": ShortLowering}
-    needed = [(each, words) for each, words in passes if each.name() not in _IDLE]
+    needed = [(each, words) for each, words in passes if each.name() not in idle]
     return [(replacements.get(each.name(), each), words) for each, words in needed]
 
 
@@ -289,9 +291,9 @@ def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
                 state.library = _library(self.kind, codegen, state.func_id.func_qualname)
             managers = super().define_pipelines()
             with optional("quick compilation"):
-                if issubclass(self.kind, _Bare):
-                    for manager in managers:
-                        manager.passes = _shortened(manager.passes)
+                idle = _IDLE if issubclass(self.kind, _Bare) else ()
+                for manager in managers:
+                    manager.passes = _shortened(manager.passes, idle)
             return managers
 
     return [type("Compiler", (Compiler,), {"kind": kind}) for kind in (_General, _Bare, _Deferred)]

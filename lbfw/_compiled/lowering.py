@@ -86,7 +86,9 @@ class _Lower(lowering.Lower):
 
     def lower_expr(self, wanted: Any, expr: Any) -> Any:
         if expr.op in _PAIR_FIELDS:
-            return self._field(expr.value, _PAIR_FIELDS[expr.op])
+            member = self._field(expr.value, _PAIR_FIELDS[expr.op])
+            self.incref(wanted, member)
+            return member
         if expr.op == "getiter" and self._counts_by_one(expr.value):
             return self._iterator(expr.value, wanted)
         if expr.op == "getattr" and expr.attr == "size" and _is_plain(self.typeof(expr.value.name)):
