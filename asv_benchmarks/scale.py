@@ -16,13 +16,8 @@ import numpy as np
 import lbfw
 from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix, some_rows, spikes
 from asv_benchmarks.benchmarks.measured import Case
+from asv_benchmarks.benchmarks.startup import EIGHT_KINDS, FIRST_LASSO, FIRST_SOLVE
 from asv_benchmarks.timing import best_time, best_times, markdown, milliseconds, timed
-
-FIRST_SOLVE = """
-import numpy as np, lbfw
-A = lbfw.operator("dct", shape=4000, rows=np.random.default_rng(0).permutation(4000)[:2000])
-assert lbfw.solve(A, A @ (np.arange(4000) % 97 == 3)).success
-"""
 
 
 def resident(field):
@@ -97,17 +92,25 @@ def complex_answers(rng):
     print(markdown(["times in ms", "exact", "over real", "0.1% noise", "over real"], lines))
 
 
+def run_python(code, cache):
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment)
+
+
 def start_up():
-    with tempfile.TemporaryDirectory() as cache:
-
-        def run(code):
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, "-c", code], check=True, env=environment)
-
-        print(f"First solve ever: {timed(partial(run, FIRST_SOLVE))[0]:.1f} s")
-        for code in (FIRST_SOLVE, "import numba, scipy.fft", "import numba, scipy"):
-            name = "Import and first solve" if code is FIRST_SOLVE else code
-            print(f"{name}: {best_time(partial(run, code), seconds=5, most=8):.2f} s")
+    programs = {
+        "import, and a lasso on a matrix": FIRST_LASSO,
+        "import, and an exact solve on a partial DCT": FIRST_SOLVE,
+        "import, and eight kinds of call": EIGHT_KINDS,
+        "`import numba, scipy` alone": "import numba, scipy",
+    }
+    lines = []
+    for name, code in programs.items():
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(run_python, code, cache)
+            cold = timed(run)[0]
+            lines.append([name, f"{cold:.1f}", f"{best_time(run, seconds=5, most=8):.1f}"])
+    print(markdown(["a new process, in seconds", "empty cache", "full cache"], lines))
 
 
 if __name__ == "__main__":
