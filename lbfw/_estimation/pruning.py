@@ -27,7 +27,7 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
 
     If x is `clustered` and proves compressible, a filter will do better, so the fit is left rough.
     """
-    largest_support = min(model.m, model.n)
+    largest_support = min(max(int(model.m), 1), model.n)
     if prior.sparsity is not None:
         largest_support = max(largest_support, prior.sparsity)
     support = np.flatnonzero(x)
