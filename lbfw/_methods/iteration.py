@@ -213,6 +213,7 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
     first = monitor.nit
     tightening = 1.0
     polishable = 1.0 if polish is None else _POLISHABLE  # as a multiple of the tolerance
+    settled = False
     checkpoints = [_Checkpoint(steps=0, merit=math.inf, violation=math.inf)]
     while True:
         before = monitor.nit
@@ -229,6 +230,7 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         if polish and ending is Ending.CONVERGED and gap > tol and not monitor.halt:
             y, polished = polish(job, point, tol)
             polishable = max(gap / max(polished, _POLISH_RETRY * tol), 1.0)
+            settled = settled or abs(polished) < SETTLED_GAP
             if abs(polished) < gap:
                 point = point._replace(y=y)
                 gap = polished
@@ -248,7 +250,7 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
             work=max(monitor.nit - before, 1) * method.step_cost,
             ready=ready or is_over,
             stuck=(fits_no_better or is_over) and now.violation > tolerances.violation,
-            settled=now.merit < merit(0.0, SETTLED_GAP),
+            settled=settled or now.merit < merit(0.0, SETTLED_GAP),
         )
         if is_over:
             # If it has met its tolerances before, only rounding kept that from being a proof.
