@@ -226,14 +226,15 @@ class OwlQn(Iteration):
             self._restart()
         count = columns.g.count
         columns.measure_outside(columns.full_gradient)
-        outside = columns.whole.largest_ratio(columns.outside, 0.0)
         target = self.loss.lam
         if self.loss.radius > 0:
             target = self.lam * smaller(self.loss.radius / norm(self.residual), 1.0)
         if columns.is_stored:
+            outside = columns.whole.largest_ratio(columns.outside, 0.0)
             most = larger(_FIRST_GROUPS, face.active)
             level = self._entry_level(_ENTRY_SHARE * target, outside, most)
             self.least_lam = _CONTINUATION * level
+            self.scan_interval = 1.0 if outside > self.lam else 2 * self.scan_interval
         else:
             level = _ENTRY_SHARE * larger(target, _CONTINUATION * self.lam)
         if not columns.grow(0.0, level, columns.entries.size):
@@ -242,9 +243,8 @@ class OwlQn(Iteration):
         if columns.has_copies and (columns.g.count > count or face.pairs == 0):
             columns.adjoint(self.residual, face.correlation)  # the scan may have been rough
         self.work_since_scan = 0.0
-        self.scan_interval = 1.0 if outside > self.lam else 2 * self.scan_interval
         inside = columns.g.relaxed_dual_norm(face.correlation, self.lam)
-        self.dual_norm = larger(smaller(outside, level), inside)
+        self.dual_norm = larger(inside, level)  # no group outside is above that
         return True
 
     @compiled
