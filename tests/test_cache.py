@@ -9,6 +9,21 @@ from tests.processes import output, python, start
 
 HEADER = "import lbfw, numba, numpy as np\n"
 ONE = "@lbfw.kernel\ndef f(x):\n    return x + 1\n"
+GENERATOR = """
+def g(): ...
+@numba.extending.overload(g)
+def _():
+    value = VALUE
+    return lambda: value
+"""
+MAKER = "class Maker:\n    def value(self):\n        return {}\n"
+JITCLASS = """
+@numba.experimental.jitclass([])
+class Box:
+    def __init__(self): ...
+    def get(self):
+        return {}
+"""
 CALL = "import plugin; print(plugin.f(1), len(plugin.f.stats.cache_hits))"
 
 
@@ -70,14 +85,52 @@ def test_an_edit_between_import_and_first_call_is_noticed(folder):
             "def g(): ...\n@numba.extending.overload(g)\ndef _():\n    return lambda: {}\n",
             "other.g()",
         ),
+        (GENERATOR.replace("VALUE", "Maker().value()") + MAKER, "other.g()"),
+        (GENERATOR.replace("VALUE", "Maker.size") + "class Maker:\n    size = {}\n", "other.g()"),
+        (GENERATOR.replace("VALUE", "TABLE['k']") + "TABLE = dict(k={})\n", "other.g()"),
+        (JITCLASS, "other.Box().get()"),
     ],
-    ids=["callee", "constant", "overload"],
+    ids=["callee", "constant", "overload", "method", "attribute", "dictionary", "jitclass"],
 )
 def test_an_edit_in_another_file_is_noticed(folder, source, use):
     folder.write(f"import other\n@lbfw.kernel\ndef f(x):\n    return {use}\n")
     for value in (5, 6):
         folder.write(source.format(value), "other")
         assert folder.run() == f"{value} 0"
+
+
+def test_an_overload_that_nothing_imports_is_noticed(folder):
+    folder.write("@lbfw.kernel\ndef f(x):\n    return x.boost()\n")
+    source = "@numba.extending.overload_method(numba.types.Integer, 'boost')\ndef _(x):\n"
+    for value, hits in ((5, 0), (6, 0), (6, 1)):
+        folder.write(f"{source}    return lambda x: {value}\n", "other")
+        assert folder.run("import other\n" + CALL) == f"{value} {hits}"
+
+
+def test_a_module_named_like_a_standard_one_is_not_trusted(folder):
+    folder.write("import wave\n@lbfw.kernel\ndef f(x):\n    return wave.g() + wave.K\n")
+    for value in (5, 6):
+        folder.write(f"K = {value}\n@lbfw.kernel\ndef g():\n    return {value}\n", "wave")
+        assert folder.run() == f"{2 * value} 0"
+
+
+def test_any_edit_in_a_package_is_noticed(folder):
+    """No name leads from the kernel to the module that is edited."""
+    (folder.path / "plugin").mkdir()
+    hidden = "__import__('plugin.hidden', fromlist='K').K"
+    source = GENERATOR.replace("VALUE", hidden) + "@lbfw.kernel\ndef f(x):\n    return g()\n"
+    folder.write(source, "plugin/__init__")
+    for value, hits in ((5, 0), (6, 0), (6, 1)):
+        folder.write(f"K = {value}\n", "plugin/hidden")
+        assert folder.run() == f"{value} {hits}"
+
+
+def test_a_class_that_is_put_right_before_the_first_call_leaves_no_bug_behind(folder):
+    folder.write("import other\n@lbfw.kernel\ndef f(x):\n    return other.g()\n")
+    source = GENERATOR.replace("VALUE", "Maker().value()") + MAKER
+    folder.write(source.format(13), "other")
+    edit = f"import plugin; open('other.py', 'w').write({HEADER + source.format(5)!r})\n"
+    assert [folder.run(edit + CALL), folder.run()] == ["13 0", "5 0"]
 
 
 def test_a_constant_that_changes_in_a_process_is_not_saved_under_its_new_value(folder):
@@ -139,6 +192,7 @@ def test_the_cache_survives_new_file_times_and_a_move(folder, tmp_path_factory):
     assert folder.run() == "2 1"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the user's folder by XDG_CACHE_HOME")
 def test_no_writable_folder_is_needed(folder):
     """Files where the folders should be stop even root from writing."""
     folder.write(ONE)

@@ -20,7 +20,7 @@ import llvmlite
 import numba
 import numpy as np
 
-from lbfw._compiled import fingerprint, internals
+from lbfw._compiled import fingerprint, internals, sources
 
 _SEAL_BYTES = hashlib.sha256().digest_size
 
@@ -28,30 +28,14 @@ _SEAL_BYTES = hashlib.sha256().digest_size
 _NAME_BYTES = 8
 
 
-@functools.cache
-def _read_source(path: str, *version: int) -> bytes:
-    return hashlib.sha256(Path(path).read_bytes()).digest()
-
-
-def _source(path: str) -> bytes | None:
-    """Hash a file's contents, if there is such a file: a notebook's cell has none."""
-    try:
-        stat = os.stat(path)
-        return _read_source(path, stat.st_mtime_ns, stat.st_size)
-    except (OSError, ValueError):
-        return None
-
-
-# This folder holds the code generators, which no function that they compile need name.
-_GENERATORS = [_source(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
-_TOOLS = numba.__version__, llvmlite.__version__, np.__version__, _GENERATORS
+# Any edit to lbfw counts, since it holds code generators that no function need name.
+_TOOLS = numba.__version__, llvmlite.__version__, np.__version__, sources.of_package(__file__)
 
 
 @functools.cache
 def _extensions() -> dict[str, str]:
     """Return the versions of Numba's extensions, which can supply code that nothing names."""
-    points = metadata.entry_points(group="numba_extensions")
-    return {point.dist.name: point.dist.version for point in points if point.dist}
+    return {point.dist.name: point.dist.version for point in internals.entry_points() if point.dist}
 
 
 _version = functools.cache(metadata.version)
@@ -84,9 +68,12 @@ class Cache:
     unsaved = 0
 
     def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher, self._function = weakref.ref(dispatcher), dispatcher.py_func
-        # Read now, while it is being imported. It covers what the fingerprint cannot follow.
-        self._source = _source(self._function.__code__.co_filename)
+        self._dispatcher = weakref.ref(dispatcher)
+        self._function = dispatcher.py_func
+        # Read now, while it is being imported or reloaded.
+        file = self._function.__code__.co_filename
+        self._source = sources.of_file(file)
+        self._package = sources.of_package(file)
 
     def _folders(self) -> list[Path]:
         """Return where the files may be. One that cannot be written can still be read."""
@@ -111,7 +98,8 @@ class Cache:
         )
         label = re.sub(r"\W", "", code.co_name, flags=re.ASCII)
         name = f"{label}-{variant[:_NAME_BYTES].hex()}.lbfw"
-        parts = variant, _TOOLS, self._source, fingerprint.of_code(self._dispatcher())
+        reached = fingerprint.of_code(self._dispatcher(), takes)
+        parts = variant, _TOOLS, self._source, self._package, reached
         return [folder / name for folder in self._folders()], fingerprint.digest(parts)
 
     def load_overload(self, signature: Any, context: Any) -> Any:

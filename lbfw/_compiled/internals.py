@@ -11,6 +11,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
+from importlib import metadata
 from typing import Any
 
 import numba
@@ -132,6 +133,42 @@ def overloads_of(function: Any) -> list[Any]:
         templates = [each for kind in kinds for each in getattr(kind, "templates", ())]
         return [each._overload_func for each in templates if hasattr(each, "_overload_func")]
     return []
+
+
+@functools.cache
+def entry_points() -> metadata.EntryPoints:
+    """Return those of the installed extensions, which Numba imports when it first compiles."""
+    return metadata.entry_points(group="numba_extensions")
+
+
+def _label(key: Any) -> str:
+    return key if isinstance(key, str) else getattr(key, "__name__", "")
+
+
+def attachments() -> Iterator[tuple[str, Any]]:
+    """Yield each function that implements something for Numba, with the name of what it does.
+
+    That is the name of a function, a method or an attribute.
+    """
+    with optional("following @overload"):
+        from numba.core.imputils import builtin_registry as lowering
+        from numba.core.typing.templates import builtin_registry as typing
+
+        for template in (*typing.functions, *typing.attributes):
+            if hasattr(template, "_overload_func"):
+                yield _label(getattr(template, "_attr", template.key)), template._overload_func
+        for function, key, _ in lowering.functions:
+            yield _label(key).rpartition(".")[2], function
+
+
+def jitclass_members(value: Any) -> tuple[Any, ...]:
+    """Return the fields and functions of a jitclass or of its type; none for anything else."""
+    is_class = isinstance(value, type | numba.types.Type)
+    kind = getattr(value, "class_type", value) if is_class else None
+    if not isinstance(kind, numba.types.ClassType):
+        return ()
+    tables = kind.struct, kind.jit_methods, kind.jit_static_methods, *kind.jit_props.values()
+    return tuple(pair for table in tables for pair in table.items())
 
 
 def is_jitable(function: Any) -> bool:
