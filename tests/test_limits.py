@@ -1,7 +1,10 @@
 """Cores and memory are those that the process is allowed, and threads use all of them."""
 
+import ctypes
 import math
 import os
+import sys
+import types
 
 import numpy as np
 import pytest
@@ -37,6 +40,30 @@ def test_cgroup_limits_are_read(tmp_path, version, root, folder, files, quota, m
     assert limits.cpu_quota(tmp_path) == quota
     host = limits.physical_memory(tmp_path / "no cgroups")
     assert limits.physical_memory(tmp_path) == (memory or host)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems restrict the names of files")
+@pytest.mark.parametrize("name", [b"a\xff", "a\u2028b".encode(), b"a b", b"a\rb", b"a\\040"])
+def test_odd_names_of_mounts_keep_the_limits(tmp_path, name):
+    mount = tmp_path / os.fsdecode(name)
+    mount.mkdir()
+    (mount / "memory.max").write_text("4096\n")
+    escaped = os.fsencode(mount).replace(b"\\", b"\\134").replace(b" ", b"\\040")
+    lines = b"1 1 0:1 / %s rw - tmpfs  rw\n", b"2 1 0:2 / %s rw - cgroup2 cgroup2 rw\n"
+    (tmp_path / "mountinfo").write_bytes(b"".join(line % escaped for line in lines))
+    (tmp_path / "cgroup").write_bytes(b"0::/\n")
+    assert limits.physical_memory(tmp_path) == 4096
+
+
+def test_windows_is_asked_for_its_memory(monkeypatch, tmp_path):
+    def fill(status):
+        assert status[0] == ctypes.sizeof(status) == 64
+        status[1] = 8192
+
+    kernel32 = types.SimpleNamespace(GlobalMemoryStatusEx=fill)
+    monkeypatch.setattr(ctypes, "windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
+    monkeypatch.setattr(limits, "sys", types.SimpleNamespace(platform="win32"))
+    assert limits.physical_memory(tmp_path) == 8192
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import contextlib
 import multiprocessing
 import os
-import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -56,7 +55,7 @@ class Traveller:
         if self.calls == self.fatal_call and os.getpid() != self.home:
             with contextlib.suppress(FileExistsError):
                 Path(self.folder, "killed").touch(exist_ok=False)
-                os.kill(os.getpid(), signal.SIGKILL)
+                os._exit(1)
         return self.matrix @ x
 
     def rmatvec(self, y):

@@ -128,7 +128,11 @@ class ThisMachine(Backend):
         columns = self.source.read(block)
         count = self.source.count
         if self._pace.sharing:
-            return self._share(columns)
+            try:
+                return self._share(columns)
+            except RuntimeError:  # no thread can start
+                self.workers = 1
+                self._pace = Pace(self.workers)
         part, cost = _timed(type(self.job).solve, self.job, columns)
         if block.start > 0 or (count < _MANY and cost.seconds > _SLOW):
             self._pace.ran_alone(cost, count - block.stop)

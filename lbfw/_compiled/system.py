@@ -7,7 +7,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from lbfw._compiled.calls import WORD, enter, load_vectors
+from lbfw._compiled.calls import WORD, enter, load_vectors, word_at
 from lbfw._compiled.internals import fail
 from lbfw._compiled.limits import cores as cores
 from lbfw._compiled.limits import one_core as one_core
@@ -96,29 +96,34 @@ def smaller(typing: Any, a: Any, b: Any) -> Any:
 
 
 def _frame_runner(context: Any, module: Any) -> Any:
-    """Emit the C function that runs a job: (address of the frames, their count, a lock or null).
+    """Emit the C function that runs a job: four words, of which three are addresses.
 
-    It gives half of its frames to a new thread and recurses on the rest, so that starting k
-    threads takes the time of log k. It frees the job's lock when all have finished.
+    They are the frames, their count, a lock or null, and a word to set if a frame raises. It gives
+    half of its frames to a new thread and recurses on the rest, so that starting k threads takes
+    the time of log k. It frees the job's lock when all have finished.
     """
     kind = ir.FunctionType(ir.VoidType(), [WORD.as_pointer()])
     run = ir.Function(module, kind, module.get_unique_name("lbfw_run_frames"))
     run.linkage = "internal"
     builder = ir.IRBuilder(run.append_basic_block())
-    start, count, done = (builder.load(builder.gep(run.args[0], [WORD(i)])) for i in range(3))
+    words = (builder.load(builder.gep(run.args[0], [WORD(i)])) for i in range(4))
+    start, count, done, failed = words
     with builder.if_else(builder.icmp_signed("==", count, WORD(1))) as (one, several):
         with one:
-            enter(context, builder, builder.load(builder.inttoptr(start, WORD.as_pointer())))
+            status, _ = enter(context, builder, builder.load(word_at(builder, start, 0)))
+            with cgutils.if_unlikely(builder, status.is_error):
+                builder.store_atomic(WORD(1), word_at(builder, failed, 0), "monotonic", 8)
         with several:
             half = builder.lshr(count, WORD(1))
             middle = builder.add(start, builder.mul(half, WORD(WORD.width // 8)))
             lock = _c_call(builder, "PyThread_allocate_lock", _POINTER)
             _c_call(builder, "PyThread_acquire_lock", _INT, lock, _INT(1))
-            job = _job(builder, middle, builder.sub(count, half), builder.ptrtoint(lock, WORD))
+            rest = builder.sub(count, half)
+            job = _job(builder, middle, rest, builder.ptrtoint(lock, WORD), failed)
             thread = _c_call(builder, "PyThread_start_new_thread", _INT, run, job)
             with builder.if_then(builder.icmp_signed("==", thread, _INT(-1))):
                 builder.call(run, [job])  # no thread to be had
-            builder.call(run, [_job(builder, start, half, WORD(0))])
+            builder.call(run, [_job(builder, start, half, WORD(0), failed)])
             _c_call(builder, "PyThread_acquire_lock", _INT, lock, _INT(1))
             _c_call(builder, "PyThread_release_lock", ir.VoidType(), lock)
             _c_call(builder, "PyThread_free_lock", ir.VoidType(), lock)
@@ -138,10 +143,11 @@ def _job(builder: Any, *words: Any) -> Any:
 
 @intrinsic
 def call_all(typing: Any, frames: Any, first: Any, second: Any) -> Any:
-    """In compiled code, run frames that cannot raise, side by side, on the same two vectors.
+    """In compiled code, run frames side by side on two vectors; return whether none raised.
 
     `frames` is a contiguous int64 array of distinct addresses. The threads live for this call
     alone: with no pool there is nothing for concurrent solves to share or for a fork to orphan.
+    An exception cannot leave its thread, so it is forgotten.
     """
     if (frames.dtype, frames.ndim, frames.layout) != (types.int64, 1, "C"):
         return None
@@ -151,9 +157,17 @@ def call_all(typing: Any, frames: Any, first: Any, second: Any) -> Any:
         with cgutils.for_range(builder, view.nitems) as each:
             frame = builder.load(builder.gep(view.data, [each.index]))
             load_vectors(context, builder, frame, (first, second), values[1:])
+        flag = _job(builder, WORD(0))
         with builder.if_then(cgutils.is_true(builder, view.nitems)):
-            job = _job(builder, builder.ptrtoint(view.data, WORD), view.nitems, WORD(0))
+            start = builder.ptrtoint(view.data, WORD)
+            job = _job(builder, start, view.nitems, WORD(0), builder.ptrtoint(flag, WORD))
             builder.call(_frame_runner(context, builder.module), [job])
-        return context.get_dummy_value()
+        failed = cgutils.is_true(builder, builder.load(flag))
+        with cgutils.if_unlikely(builder, failed):
+            python = context.get_python_api(builder)
+            gil = python.gil_ensure()
+            python.err_clear()
+            python.gil_release(gil)
+        return builder.not_(failed)
 
-    return types.none(frames, first, second), emit
+    return types.boolean(frames, first, second), emit

@@ -51,8 +51,13 @@ def total(x: Array, out: Array, work: Array, frames: Array, reads: Array) -> Non
 
 @entry
 def side_by_side(x: Array, out: Array, work: Array, frames: Array) -> None:
-    """Run each frame on a thread of its own. They write different entries of `out`."""
-    call_all(frames, x, out)
+    """Run each frame on a thread of its own. They write different entries of `out`.
+
+    If one raises, all run again on this thread, which either has the memory or gets the error.
+    """
+    if not call_all(frames, x, out):
+        for k in range(frames.size):
+            call(frames[k], x, out)
 
 
 @entry

@@ -55,7 +55,7 @@ class Node:
     _narrow = False  # runs in single precision, whatever its vectors
     _stores = False  # a column is cheap to read
     _compiled = True
-    _concurrent = True  # cannot raise, so any thread may run it
+    _concurrent = True  # any thread may run it
     _nanoseconds = 0.0
 
     def _define(

@@ -114,7 +114,7 @@ def threads(nanoseconds: float) -> int:
 
 
 def side_by_side(calls: Sequence[Call]) -> Call:
-    """Run calls that cannot raise on the same two vectors, each on a thread of its own."""
+    """Run compiled calls on the same two vectors, each on a thread of its own."""
     if len(calls) == 1:
         return calls[0]
     return Call(compose.side_by_side, (_BYTE, 0), (_BYTE, 0), _NO_BYTES, (_frames(calls),))

@@ -19,6 +19,7 @@ from lbfw._problem.ending import Ending
 from lbfw._problem.observer import Progress, observer_of, rule_of
 from lbfw._problem.problem import Problem
 from lbfw._problem.units import Units
+from lbfw._progress import progress_bar
 from lbfw._types import Array, Matrix, Vector
 
 HISTORY = np.dtype(
@@ -141,9 +142,7 @@ class Monitor(Progress):
         return self
 
     def _show_bar(self, problem: Problem) -> None:
-        from tqdm.auto import tqdm
-
-        bar = self._exits.enter_context(tqdm(desc="lbfw"))
+        bar = self._exits.enter_context(progress_bar())
 
         def refresh(*unused: Array) -> None:
             if self.rows:

@@ -21,8 +21,14 @@ Shape = tuple[int, ...]
 # A Gaussian ends this many standard deviations out, as in scipy.ndimage.
 _TRUNCATE = 4.0
 
+# Even a Gaussian much wider than the signal has all its taps stored, so its width has a limit.
+_WIDEST = 100_000
+
 # A kernel this close to an outer product, beside its largest entry, differs by rounding alone.
 _RANK_ONE = 1e-14
+
+# A convolution by FFT holds about this many arrays of the padded shape.
+_FFT_COPIES = 4
 
 
 def _fast_length(least: int) -> int:
@@ -68,7 +74,6 @@ def _circular(grid: Array, after: int) -> lbfw.Operator:
         name="circular convolution",
         dtypes=(np.float32,),
         cost=_circular_cost(grid.size, after),
-        setup=fft_kernels.use_cores,
     )
 
 
@@ -78,6 +83,7 @@ def _circular_cost(size: int, after: int) -> float:
 
 def _by_fft(shape: Shape, taps: Array, steps: Shape, mode: Any, after: int) -> lbfw.Operator:
     lengths = _circular_lengths(shape, taps, mode)
+    lbfw.as_shape((*lengths, after, _FFT_COPIES))  # which refuses what memory cannot hold
     sources = []
     origins = []
     for n, size, length in zip(shape, taps.shape, lengths, strict=True):
@@ -214,11 +220,15 @@ def convolve(
     return whole if rows is None else whole[rows]
 
 
-def _gaussian(width: float) -> Array:
+def _gaussian(width: float, length: int) -> Array:
+    if width > max(length, _WIDEST):
+        raise ValueError(
+            f"width is in samples, and may be at most {_WIDEST:,} or the length of its axis, "
+            f"{length}; got {width:g}"
+        )
     radius = int(_TRUNCATE * width + 0.5)
     if radius == 0:
         return np.ones(1)
-    lbfw.as_shape(2 * radius + 1)
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
     return taps / taps.sum()
 
@@ -236,7 +246,8 @@ def blur(
     and `step` are as for "convolve".
     """
     shape = lbfw.as_shape(shape)
-    factors = [_gaussian(nonnegative(w, "width")) for w in per_axis(width, "width", len(shape))]
+    widths = [nonnegative(each, "width") for each in per_axis(width, "width", len(shape))]
+    factors = list(map(_gaussian, widths, shape))
     whole = _separable(shape, factors, _steps(step, shape), padding(boundary))
     whole = lbfw.as_operator(whole, name="blur")
     return whole if rows is None else whole[rows]

@@ -1,4 +1,8 @@
-"""rocket-fft's transforms, written straight into the output."""
+"""rocket-fft's transforms, written straight into the output.
+
+Each gets one thread, since the library's pool would outlive the call and raises if it cannot start.
+lbfw shares the lines between threads of its own. `lines` is (before, length, after).
+"""
 
 from typing import Any
 
@@ -11,34 +15,34 @@ import lbfw
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 
+_MIDDLE = np.array([1])
+
+
+@lbfw.kernel
+def _share(x: Array, lines: Shape, piece: int, pieces: int) -> Array:
+    """Return one piece's lines, which lie along the middle axis."""
+    before, _, after = lines
+    if before >= min(after, pieces):
+        return x.reshape(lines)[before * piece // pieces : before * (piece + 1) // pieces, :, 0:]
+    return x.reshape(lines)[:, :, after * piece // pieces : after * (piece + 1) // pieces]
+
 
 @lbfw.kernel
 def dct(
-    x: Array,
-    out: Array,
-    work: Array,
-    shape: Shape,
-    axes: Array,
-    scale: float,
-    inverse: bool,
-    cores: int,
+    x: Array, out: Array, work: Array, lines: Shape, inverse: bool, piece: int, pieces: int
 ) -> None:
-    kind = 3 if inverse else 2
-    rocket_fft.dct(x.reshape(shape), out.reshape(shape), axes, kind, scale, True, cores)
+    source = _share(x, lines, piece, pieces)
+    target = _share(out, lines, piece, pieces)
+    rocket_fft.dct(source, target, _MIDDLE, 3 if inverse else 2, (2 * lines[1]) ** -0.5, True, 1)
 
 
 @lbfw.kernel
 def fft(
-    x: Array,
-    out: Array,
-    work: Array,
-    shape: Shape,
-    axes: Array,
-    scale: float,
-    inverse: bool,
-    cores: int,
+    x: Array, out: Array, work: Array, lines: Shape, inverse: bool, piece: int, pieces: int
 ) -> None:
-    rocket_fft.c2c(x.reshape(shape), out.reshape(shape), axes, not inverse, scale, cores)
+    source = _share(x, lines, piece, pieces)
+    target = _share(out, lines, piece, pieces)
+    rocket_fft.c2c(source, target, _MIDDLE, not inverse, lines[1] ** -0.5, 1)
 
 
 @lbfw.kernel
@@ -51,16 +55,10 @@ def convolve(
     half: Shape,
     axes: Array,
     conjugate: bool,
-    cores: int,
 ) -> None:
     """Multiply the spectrum of a real array, of shape `half`, by `gains` or their conjugates."""
     spectrum = np.frombuffer(work, gains.dtype)
-    rocket_fft.r2c(x.reshape(shape), spectrum.reshape(half), axes, True, 1.0, cores)
+    rocket_fft.r2c(x.reshape(shape), spectrum.reshape(half), axes, True, 1.0, 1)
     for k in range(gains.size):
         spectrum[k] *= gains[k].conjugate() if conjugate else gains[k]
-    rocket_fft.c2r(spectrum.reshape(half), out.reshape(shape), axes, False, 1.0, cores)
-
-
-def use_cores(dtype: Any, cores: int) -> tuple[int]:
-    """The `setup` that gives these functions their last argument."""
-    return (cores,)
+    rocket_fft.c2r(spectrum.reshape(half), out.reshape(shape), axes, False, 1.0, 1)

@@ -3,7 +3,9 @@
 The kernels are imported on first use, because importing the FFT library takes a fifth of a second.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -42,12 +44,11 @@ def _from_library(
     function: Callable[..., None],
     args: tuple[Any, ...],
     shape: Shape,
-    axes: Shape,
+    length: int,
     dtype: type,
     **more: Any,
 ) -> lbfw.Operator:
     """Wrap a function that takes `args`, and then whether to invert."""
-    length = math.prod(shape[axis] for axis in axes)
     numbers = math.prod(shape) * (2 if dtype is complex else 1)
     return lbfw.Operator(
         function,
@@ -63,16 +64,27 @@ def _from_library(
     )
 
 
+def _by_axes(
+    function: Callable[..., None], shape: Shape, axes: Shape, dtype: type, name: str
+) -> lbfw.Operator:
+    """Return a transform of lines along one axis after another."""
+    passes = []
+    for axis in axes:
+        lines = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+        passes.append(
+            _from_library(function, (lines,), shape, shape[axis], dtype, name=name, divisible=True)
+        )
+    return functools.reduce(operator.matmul, passes)
+
+
 def _whole_dct(shape: Shape, axes: Shape) -> lbfw.Operator:
     from lbfw_builtin import dct_kernels, fft_kernels
 
-    n = math.prod(shape[axis] for axis in axes)
+    n = shape[0]
     if len(shape) == 1 and n % 2 == 0:
         plan = dct_kernels.twiddles(n), np.array(axes)
-        return _from_library(dct_kernels.dct, plan, shape, axes, float, name="dct", work_size=n)
-    args = shape, np.array(axes), (n << len(axes)) ** -0.5
-    setup = fft_kernels.use_cores
-    return _from_library(fft_kernels.dct, args, shape, axes, float, name="dct", setup=setup)
+        return _from_library(dct_kernels.dct, plan, shape, n, float, name="dct", work_size=n)
+    return _by_axes(fft_kernels.dct, shape, axes, float, "dct")
 
 
 def whole_dft(shape: Shape, axes: Shape) -> lbfw.Operator:
@@ -83,9 +95,7 @@ def whole_dft(shape: Shape, axes: Shape) -> lbfw.Operator:
         return whole
     from lbfw_builtin import fft_kernels
 
-    args = shape, np.array(axes), math.prod(shape[axis] for axis in axes) ** -0.5
-    setup = fft_kernels.use_cores
-    return _from_library(fft_kernels.fft, args, shape, axes, complex, name="dft", setup=setup)
+    return _by_axes(fft_kernels.fft, shape, axes, complex, "dft")
 
 
 def _sampled(
