@@ -5,7 +5,7 @@ from lbfw._api.linearized_bregman import linearized_bregman
 from lbfw._api.path import path
 from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
-from lbfw._checks import as_rows, as_shape
+from lbfw._checks import as_array, as_shape
 from lbfw._compiled.jit import kernel
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator, hstack, kron, vstack
@@ -15,6 +15,7 @@ from lbfw._plugins.registry import operator, penalty, register, stopping
 from lbfw._results.batch import BatchResult
 from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result, Status
+from lbfw._rows import as_rows
 from lbfw._rules import StoppingRule
 
 __version__ = "0.2.0"
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "Status",
     "StoppingRule",
+    "as_array",
     "as_operator",
     "as_rows",
     "as_shape",

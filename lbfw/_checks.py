@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lbfw._compiled.system import physical_memory
+from lbfw._containers import masked_or_plain
 from lbfw._types import Array
 
 _NATIVE = {np.dtype(kind) for kind in "fdFD"}
@@ -19,22 +20,41 @@ def floating_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def numeric_array(value: Any, name: str) -> Array:
-    """Return `value` as an aligned floating-point array, without a copy if it is one."""
-    if type(value) is np.ndarray and value.dtype in _NATIVE and value.flags.aligned:
-        return value
-    if hasattr(value, "mask") and np.ma.is_masked(value):
-        where = _position(np.ma.getmaskarray(value))
-        raise ValueError(f"{name} has masked entries, the first at index {where}. {_DROP_ROWS}")
+def _read(value: Any, name: str) -> Array:
     try:
-        array = np.asarray(value)
-        if array.dtype == object and array.ndim:
-            has_complex = any(np.iscomplexobj(item) for item in array.flat)
-            array = array.astype(complex if has_complex else float)
+        return masked_or_plain(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return `value` as an ndarray, as ``np.asarray`` does, but refuse masked entries.
+
+    That includes those inside a list, a Dask array or a nullable DataFrame, where NumPy would take
+    their fill values for data. Messages call the value `name`.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.as_array([[1, 2]], "kernel")
+    array([[1, 2]])
+    """
+    array = _read(value, name)
+    if isinstance(array, np.ma.MaskedArray):
+        where = position(np.ma.getmaskarray(array))
+        raise ValueError(f"{name} has masked entries, the first at index {where}")
+    return array
+
+
+def _floating(array: Array, name: str, given: Any) -> Array:
+    if array.dtype == object and array.ndim:  # fractions, say, or None for NaN
+        has_complex = any(np.iscomplexobj(item) for item in array.flat)
+        try:
+            array = array.astype(complex if has_complex else float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
-        got = type(value).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
+        got = type(given).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
         raise TypeError(f"{name} must be an array of numbers, got {got}")
     dtype = floating_dtype(array.dtype)
     if dtype != array.dtype:
@@ -42,25 +62,38 @@ def numeric_array(value: Any, name: str) -> Array:
     return np.require(array, dtype, ["A", "E"])
 
 
-_DROP_ROWS = (
-    "To drop missing samples, keep the good ones in both b and A: with keep = np.isfinite(b), "
-    "pass b[keep] and A[keep], or build the operator with rows=keep."
-)
+def _is_ready(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype in _NATIVE and value.flags.aligned
 
 
-def _position(mask: Array) -> Any:
+def numeric_array(value: Any, name: str) -> Array:
+    """Return `value` as an aligned floating-point array, without a copy if it is one."""
+    return value if _is_ready(value) else _floating(as_array(value, name), name, value)
+
+
+def array_with_gaps(value: Any, name: str) -> Array:
+    """The same, with NaN for masked entries."""
+    if _is_ready(value):
+        return value
+    array = _read(value, name)
+    values = _floating(np.asarray(array), name, value)
+    return np.where(array.mask, np.nan, values) if isinstance(array, np.ma.MaskedArray) else values
+
+
+def position(mask: Array) -> Any:
+    """Return the index of the first true entry, as a user would write it."""
     index = tuple(int(i) for i in np.unravel_index(mask.argmax(), mask.shape))
     return index[0] if len(index) == 1 else index
 
 
-def require_finite(array: Array, name: str, samples: bool = False) -> None:
-    """Refuse NaN and infinity, saying where; `samples` adds how to leave them out."""
+def require_finite(array: Array, name: str) -> None:
+    """Refuse NaN and infinity, saying where."""
     finite = np.isfinite(array)
     if not finite.all():
-        where = _position(~finite)
+        where = position(~finite)
         raise ValueError(
             f"{name} must be finite, but has NaN or infinity in {(~finite).sum()} of its entries, "
-            f"the first ({array[where]}) at index {where}." + (f" {_DROP_ROWS}" if samples else "")
+            f"the first ({array[where]}) at index {where}."
         )
 
 
@@ -77,7 +110,7 @@ def number(value: Any, name: str, positive: bool = False, finite: bool = True) -
     """Return a real number that is at least zero, or above it if `positive`."""
     if type(value) is not float:
         if isinstance(value, np.ndarray) and value.ndim == 0:
-            value = value.item()
+            value = as_array(value, name).item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise TypeError(f"{name} must be a real number, got {value!r}")
     if not (value > 0 if positive else value >= 0) or (finite and math.isinf(value)):
@@ -105,6 +138,13 @@ def integer(value: Any, name: str, least: int = 0) -> int:
     return int(value)
 
 
+def length(value: Any, name: str) -> int:
+    """Return the length of an array that may be empty, and must fit in memory."""
+    checked = integer(value, name)
+    require_memory(8.0 * checked, name)
+    return checked
+
+
 def flag(value: Any, name: str) -> bool:
     """Return True or False, refusing whatever is merely truthy."""
     if value is True or value is False or isinstance(value, np.bool_):
@@ -127,75 +167,6 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     lengths = tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
     if not lengths:
         raise ValueError("shape is empty; expected an int or a tuple of ints")
-    checked = tuple(integer(length, "each length in shape", least=1) for length in lengths)
+    checked = tuple(integer(each, "each length in shape", least=1) for each in lengths)
     require_memory(8.0 * math.prod(checked), f"an array of shape {checked}")
     return checked
-
-
-def as_rows(rows: Any, shape: Any) -> Array:
-    """Return the flat indices that ``A[rows]`` keeps of an output of this shape.
-
-    Parameters
-    ----------
-    rows : array_like or slice
-        Flat indices, or a boolean mask that broadcasts to `shape`.
-    shape : int or tuple of int
-
-    Returns
-    -------
-    ndarray of uint64
-        A new array, in the shape of the kept samples. It is flat, except that the axes before
-        and after a mask's own are kept, as in ``data[:, mask]`` and ``data[mask]``.
-
-    Examples
-    --------
-    >>> import lbfw
-    >>> lbfw.as_rows([True, False, True], (2, 3)).tolist()
-    [[0, 2], [3, 5]]
-    """
-    shape = as_shape(shape)
-    indices = row_indices(rows, shape)
-    mask = np.asarray(rows)
-    if mask.dtype != bool or mask.size == math.prod(shape):
-        return indices
-    lengths = (1,) * (len(shape) - mask.ndim) + mask.shape
-    own = [axis for axis, length in enumerate(lengths) if length > 1]
-    if not own or lengths[own[0] : own[-1]] != shape[own[0] : own[-1]]:
-        return indices
-    return indices.reshape(*shape[: own[0]], -1, *shape[own[-1] + 1 :])
-
-
-def row_indices(rows: Any, shape: tuple[int, ...]) -> Array:
-    """Return a private array of the flat indices that `rows`, indices or a mask, selects."""
-    size = math.prod(shape)
-    if isinstance(rows, tuple) and any(isinstance(part, slice) or np.ndim(part) for part in rows):
-        raise TypeError(
-            f"rows must be flat indices or one boolean mask of shape {shape}, not an index for "
-            "each axis; set mask[...] = True with that index, and pass the mask"
-        )
-    array = np.arange(size)[rows] if isinstance(rows, slice) else np.asarray(rows)
-    if array.dtype == bool:
-        if array.shape != (size,):
-            pairs = zip(array.shape[::-1], shape[::-1], strict=False)
-            if not 0 < array.ndim <= len(shape) or any(own not in (1, n) for own, n in pairs):
-                raise ValueError(
-                    f"rows is a mask of shape {array.shape}, expected shape {shape} or one that "
-                    "broadcasts to it"
-                )
-            array = np.broadcast_to(array, shape)
-        array = np.flatnonzero(array)
-    if array.size == 0:
-        raise ValueError("rows is empty: it must select at least one row")
-    if array.dtype.kind not in "iu":
-        raise TypeError(f"rows must be integer indices or a boolean mask, got dtype {array.dtype}")
-    if array.ndim != 1:
-        raise ValueError(
-            f"rows must be a list of flat indices or a boolean mask, got integers of shape "
-            f"{array.shape}; np.ravel_multi_index flattens coordinates, and astype(bool) a mask"
-        )
-    if array.size == size > 2 and array.min() >= 0 and array.max() <= 1:
-        raise TypeError("rows looks like a mask of integers 0 and 1; pass rows.astype(bool)")
-    for index in (array.min(), array.max()):
-        if not 0 <= index < size:
-            raise ValueError(f"rows has index {index}, out of the range 0 to {size - 1}")
-    return array.astype(np.uint64)  # unsigned, so that compiled indexing tests no sign

@@ -32,7 +32,7 @@ def test_plugins_lists_package_version_compilation_and_parameters(capsys):
     assert main(["plugins"]) == 0
     rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert f"dct lbfw {lbfw.__version__} yes shape, rows=None, inverse=False" in "\n".join(rows)
-    assert f"tv lbfw {lbfw.__version__} yes shape, isotropic=True" in rows
+    assert f"tv lbfw {lbfw.__version__} yes shape, isotropic=True, axes=None" in rows
     assert "never local - no" in rows
 
 

@@ -11,6 +11,7 @@ import spgl1
 from numpy.linalg import norm
 from pylops.optimization import sparsity
 from skimage.restoration import denoise_tv_chambolle
+from skimage.util import img_as_float
 from sklearn import linear_model
 
 import lbfw
@@ -44,12 +45,13 @@ def names():
     )
     return {name: item for module in modules for name, item in vars(module).items()} | {
         **{"lbfw": lbfw, "np": np, "denoise_tv_chambolle": denoise_tv_chambolle},
+        **{"img_as_float": img_as_float, "image": np.uint8(255 * image)},
         **{"m": m, "n": n, "k": 4, "A": A, "x": x, "w": rng.uniform(1, 2, n), "rows": [0, 7, 9]},
         **{"b": A @ x + 0.02 * rng.standard_normal(m), "B": A @ (x[:, None] * rng.random((n, 3)))},
         **{"Op": pylops.MatrixMult(A), "S": pylops.signalprocessing.DCT(n)},
         **{"D": pylops.FirstDerivative(n, kind="forward"), "Linop": sigpy.linop.MatMul([n, 1], A)},
         **{"sigma": 0.8, "eps": 0.5, "mu": 1.5, "alpha": 0.008, "lamda": 0.1, "weight": 0.2},
-        **{"alphas": np.array([0.02, 0.01]), "steps": 400, "image": image, "coils": coils},
+        **{"alphas": np.array([0.02, 0.01]), "steps": 400, "coils": coils},
         **{"kspace": mask * sigpy.fft(maps * image, axes=(1, 2)), "maps": maps, "mask": mask},
     }
 

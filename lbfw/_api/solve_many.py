@@ -17,6 +17,8 @@ from lbfw._api import denoise, solve
 from lbfw._batch.choice import backend_for
 from lbfw._batch.job import Column, Job, Source
 from lbfw._batch.schedule import completed
+from lbfw._containers import masked_or_plain
+from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import ConvergenceWarning
 from lbfw._setup.layout import Layout
@@ -102,9 +104,7 @@ def solve_many(
     with contextlib.ExitStack() as stack:
         bar = None
         if _checks.flag(progress, "progress"):
-            from tqdm.auto import tqdm
-
-            bar = stack.enter_context(tqdm(total=count, desc="lbfw", unit="column"))
+            bar = stack.enter_context(progress_bar(total=count, unit="column"))
         source = Source(count, read)
         backend = backend_for(executor, job, source)
         stack.callback(backend.close)
@@ -135,7 +135,7 @@ def _runner(method: Any, options: dict[str, Any]) -> Callable[..., Any]:
 def _lazy_array(B: Any) -> Any:
     """Return B without reading it, if it is an array already."""
     if not (isinstance(B, np.ndarray) and B.dtype.kind in "biufc") or isinstance(B, np.matrix):
-        B = _checks.numeric_array(B, "B")
+        B = _checks.array_with_gaps(B, "B")
     if B.ndim < 2:
         raise ValueError(f"B must have a problem in each column, got shape {B.shape}; call solve")
     if B.shape[-1] == 0:
@@ -147,21 +147,25 @@ def _take_by_column(
     options: dict[str, Any], layout: Layout, count: int
 ) -> dict[str, Callable[[int], Any]]:
     """Remove the options that vary by column; return functions that give a column's value."""
-    single = layout.operator.input_shape, layout.x_shape, layout.penalty.shape
+    penalty = layout.penalty
+    single = layout.operator.input_shape, layout.x_shape, penalty.shape, penalty._weights_shape
     getters: dict[str, Callable[[int], Any]] = {}
     for name, dimensions in _BY_COLUMN.items():
         value: Any = options.get(name)
-        shape = value.x.shape if isinstance(value, BatchResult) else np.shape(value)
+        shape: tuple[int, ...]
         if isinstance(value, BatchResult):
+            shape = value.x.shape
             getters[name] = _earlier_results(value)
-        elif len(shape) == 1 == dimensions or (
-            len(shape) >= dimensions > 1
-            and shape[1:] != (1,)
-            and shape not in (*single, layout.penalty._weights_shape)
-        ):
-            getters[name] = np.moveaxis(np.asarray(value), -1, 0).__getitem__
+        elif dimensions == 1 and isinstance(value, list | tuple):  # which may mix numbers and words
+            shape = (len(value),)
+            getters[name] = value.__getitem__
         else:
-            continue
+            array = masked_or_plain(value)  # a masked entry costs only its own column
+            shape = array.shape
+            is_shared = array.ndim > 1 and (shape[1:] == (1,) or shape in single)
+            if array.ndim < dimensions or is_shared:
+                continue
+            getters[name] = np.moveaxis(array, -1, 0).__getitem__
         if shape[-1] != count:
             raise ValueError(
                 f"{name} has shape {shape}; its last axis must count the {count} columns"

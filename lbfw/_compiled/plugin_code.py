@@ -19,6 +19,8 @@ def frozen_args(args: Any, compiled: bool) -> tuple[Any, ...]:
 
 
 def _freeze(value: Any) -> Any:
+    if np.ma.is_masked(value):
+        raise ValueError("the args of a compiled function must have no masked entries")
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
         if value.ndim == 0:
             return value.item()

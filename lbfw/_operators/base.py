@@ -16,6 +16,7 @@ from lbfw._compiled.plugin_code import consistent, frozen_args
 from lbfw._operators import algebra, wiring
 from lbfw._operators.node import Node
 from lbfw._operators.wiring import COMPLEX, REAL
+from lbfw._rows import as_rows
 from lbfw._types import Array
 
 __all__ = ["COMPLEX", "REAL", "Operator"]
@@ -71,8 +72,8 @@ class Operator(Node):
         Further dtypes that the functions take for their three arrays: single precision, or complex
         for a real operator. In single precision the floating-point arrays in `args` are so too.
     cost : float, optional
-        Roughly the nanoseconds of a product. Giving it also promises that compiled functions
-        never raise, which lets lbfw run them on threads of its own.
+        Roughly the nanoseconds of a product. Giving it also lets lbfw run compiled functions on
+        threads of its own. If one raises there, it is called again on the caller's thread.
     setup : callable, optional
         ``setup(dtype, cores)`` returns a tuple that follows `args`. It is called anew for each
         thread and what it returns is never pickled, so it can hold a library's plan.
@@ -138,7 +139,7 @@ class Operator(Node):
             self._adjoint_fixed = frozen_args(adjoint_args, compiled=is_jitted(adjoint))
         frozen = self._fixed, self._adjoint_fixed
         self._fixed, self._adjoint_fixed = consistent((args, adjoint_args), frozen)
-        self._work_size = _checks.integer(work_size, "work_size")
+        self._work_size = _checks.length(work_size, "work_size")
         self._takes = _vector_dtypes(self._dtype, dtypes)
         self._concurrent = self._compiled and cost is not None
         self._divisible = _checks.flag(divisible, "divisible")
@@ -296,7 +297,7 @@ class Operator(Node):
 
     def __getitem__(self, rows: ArrayLike | slice) -> Operator:
         """Keep some rows: flat indices in any order, repeats allowed, or a mask that broadcasts."""
-        return algebra.selected(self, _checks.as_rows(rows, self._output_shape))
+        return algebra.selected(self, as_rows(rows, self._output_shape))
 
     def __repr__(self) -> str:
         return f"<Operator {self._name}, {self._shape[0]} x {self._shape[1]}, {self._dtype}>"

@@ -28,7 +28,7 @@ def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, singl
     if single:
         vector = vector.astype(np.complex64 if vector.dtype.kind == "c" else np.float32)
     try:
-        result = np.asarray(getattr(foreign, method)(vector))
+        result = getattr(foreign, method)(vector)
     except NotImplementedError as error:
         raise TypeError(f"A needs a working {method}, but: {error}") from error
     except ValueError as error:
@@ -36,6 +36,7 @@ def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, singl
             f"A.{method} failed on a vector of length {vector.size}; it must return one of "
             f"length {out.size}: {error}"
         ) from error
+    result = _checks.as_array(result, f"the result of A.{method}")
     if result.size != out.size or result.dtype.kind not in "biufc":
         raise ValueError(
             f"A.{method} returned shape {result.shape} and dtype {result.dtype}, "

@@ -26,7 +26,7 @@ def group_weights(penalty: Penalty, size: int, value: Any, shapes: Shapes) -> Ar
     count = size // groups if isinstance(groups, int) else int(groups.max()) + 1
     if value is None:
         return np.ones(count)
-    if np.ndim(value) == 0:
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return np.full(count, _checks.number(value, "weights"))
     weights = _checks.numeric_array(value, "weights")
     flat = weights.size in weights.shape and weights.ndim <= 2

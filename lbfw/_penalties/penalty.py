@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from lbfw import _checks
 from lbfw._compiled.plugin_code import frozen_args, portable
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
+from lbfw._penalties.groups import index_lists, numbered
 from lbfw._types import Array
 
 
@@ -87,17 +89,18 @@ class Penalty:
             if not callable(function):
                 raise TypeError(f"{role} must be a function, got {type(function).__name__}")
         self._args = frozen_args(args, compiled=any(map(is_jitted, self._functions)))
-        self._work_size = _checks.integer(work_size, "work_size")
+        self._work_size = _checks.length(work_size, "work_size")
         self._define(_checks.as_shape(shape), name or "penalty")
 
     def _define(self, shape: tuple[int, ...] | None, name: str) -> None:
-        self._shape, self._name = shape, name
+        self._shape = shape
+        self._name = name
         self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
 
     @classmethod
     def of_groups(
         cls,
-        shape: int | tuple[int, ...],
+        shape: int | tuple[int, ...] | None,
         groups: int | ArrayLike = 1,
         *,
         operator: Any = None,
@@ -109,10 +112,11 @@ class Penalty:
 
         Parameters
         ----------
-        shape : int or tuple of int
-            The shape of x.
+        shape : int or tuple of int or None
+            The shape of x. None stands for that of the labels or, for lists, of A's input.
         groups : int or array_like
-            The length of each run of consecutive entries of z, or a label for each entry.
+            The length of each run of consecutive entries of z, a label for each entry, or a list
+            of the flat indices in each group. What could be either is labels if it has z's shape.
         operator : Operator or matrix, optional
             D, in z = D x. By default z is x.
         gram : (Operator, array_like), optional
@@ -130,23 +134,31 @@ class Penalty:
         >>> lbfw.solve(None, [3.0, 4.0, 0.3, 0.4], penalty=pairs, lam=1.0).x.round(2)
         array([2.4, 3.2, 0. , 0. ])
         """
+        if shape is None and (lists := index_lists(groups)):
+            options = {"operator": operator, "gram": gram, "channels": channels, "name": name}
+            build = functools.partial(cls.of_groups, groups=lists, **options)
+            return cls._deferred(build, name or "penalty")
+        shape = _checks.as_shape(np.shape(groups) if shape is None else shape)
+        size = math.prod(shape)
         self = object.__new__(cls)
-        self._define(shape := _checks.as_shape(shape), name or "penalty")
-        self._channels, size = _checks.flag(channels, "channels"), math.prod(shape)
+        self._define(shape, name or "penalty")
+        self._channels = _checks.flag(channels, "channels")
         if operator is not None:
             self._operator = operator = as_operator(operator)
             if operator.shape[1] != size:
                 raise ValueError(f"operator has shape {operator.shape}, but x has shape {shape}")
-            shape, size = operator.output_shape, operator.shape[0]
+            shape = operator.output_shape
+            size = operator.shape[0]
         if gram is not None:
             self._gram = _checked_gram(gram, self._operator)
-        if np.ndim(groups) == 0:
+        if not isinstance(groups, list | tuple) and np.ndim(groups) == 0:
             self._groups = _checks.integer(groups, "groups", least=1)
             if size % self._groups:
                 raise ValueError(f"groups={self._groups} does not divide the {size} entries")
             self._weights_shape = shape[:-1] if shape[-1] == self._groups > 1 else shape
         else:
-            self._groups, self._weights_shape = _numbered(groups, size), shape
+            self._groups = numbered(groups, shape)
+            self._weights_shape = shape
         return self
 
     @classmethod
@@ -187,27 +199,13 @@ class Penalty:
         return f"<Penalty {self._name}" + (f", {self._shape}>" if self._shape else ">")
 
 
-def _numbered(labels: Any, size: int) -> Array:
-    """Number the groups from zero, in the order of their labels."""
-    labels = np.asarray(labels)
-    if labels.size != size:
-        raise ValueError(
-            f"groups has {labels.size} labels, expected one for each of {size} entries"
-        )
-    if labels.dtype.kind in "fc":
-        _checks.require_finite(labels, "groups")
-    try:
-        return np.unique(labels.ravel(), return_inverse=True)[1].astype(np.int64)
-    except TypeError as error:
-        raise TypeError(f"groups must be labels that can be sorted: {error}") from None
-
-
 def _checked_gram(gram: Any, operator: Operator | None) -> tuple[Operator, Array]:
     if operator is None:
         raise ValueError("gram describes an operator, and none was given")
     if not (isinstance(gram, tuple) and len(gram) == 2 and isinstance(gram[0], Operator)):
         raise TypeError(f"gram must be a pair of an Operator and its eigenvalues, got {gram!r}")
-    n, eigenvalues = operator.shape[1], np.array(gram[1], float).ravel()
+    n = operator.shape[1]
+    eigenvalues = _checks.as_array(gram[1], "gram").astype(float).ravel()
     if gram[0].shape != (n, n) or eigenvalues.size != n or not (eigenvalues >= 0).all():
         raise ValueError(f"gram must be an operator of shape {n, n}, and {n} numbers of at least 0")
     return gram[0], eigenvalues

@@ -6,14 +6,14 @@ import numpy as np
 
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import EPSILON
+from lbfw._problem.gram import FEW_COLUMNS
 from lbfw._problem.model import Model, per_model
 from lbfw._types import Array
 
 #: Entries under this share of the largest may be on their way to the bound.
 NEAR_BOUND = 1e-6
 
-# Up to this many free columns, or this many numbers in them, are always worth storing.
-_FEW_COLUMNS = 16
+# Free columns with up to this many numbers in all are always worth storing.
 _FEW_NUMBERS = 200_000
 
 # Beyond that, they may have this many for each nanosecond of a product, which a projection on
@@ -72,7 +72,7 @@ def null_space(model: Model) -> Array:
 def knows_all_flats(model: Model) -> bool:
     """Whether `null_space` spans every x at which the terms vanish."""
     term, *others = model.terms
-    return term.gram.exact and not (term.h.has_free or others)
+    return term.gram.knows_null_space and not (term.h.has_free or others)
 
 
 def knows_all_free(model: Model) -> bool:
@@ -93,7 +93,7 @@ def free_span(model: Model) -> Span | None:
         return Span.of(columns)
     entries = free_entries(model)
     affordable = max(_FEW_NUMBERS, _NUMBERS_PER_NANOSECOND * A.properties.product_cost)
-    if not entries.size or (entries.size > _FEW_COLUMNS and entries.size * A.m > affordable):
+    if not entries.size or (entries.size > FEW_COLUMNS and entries.size * A.m > affordable):
         return None
     return Span.of(A.columns(entries))
 

@@ -21,6 +21,9 @@ _CLAIM_TOLERANCE = 1e-9
 # An unknown D is decomposed if m n² is at most this, which takes about a tenth of a second.
 _MOST_DECOMPOSED = 2e8
 
+#: Up to this many free directions are always worth storing.
+FEW_COLUMNS = 16
+
 # Singular values under this share of the largest are then rounding.
 _RANK_TOLERANCE = 1e-13
 
@@ -88,9 +91,16 @@ class Gram:
         return out
 
     @cached_property
+    def knows_null_space(self) -> bool:
+        """Whether `null_space` is all of it. One that is too large to factorise is left out."""
+        dimension = np.count_nonzero(self.eigenvalues <= 0)
+        is_small = dimension <= FEW_COLUMNS or dimension**2 * self._n <= _MOST_DECOMPOSED
+        return self.exact and bool(is_small)
+
+    @cached_property
     def null_space(self) -> Array:
         """Orthonormal rows that span the x with D x = 0, as far as they are known."""
-        if not self.has_basis:
+        if not (self.has_basis and self.knows_null_space):
             return np.full((int(self.decomposition.annuls_constants), self._n), self._n**-0.5)
         zeros = np.flatnonzero(self.eigenvalues <= 0)
         rows = np.empty((zeros.size, self._n))

@@ -1,5 +1,6 @@
 """Match A, the penalty and the shape of the data."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -51,6 +52,28 @@ def _require_one_vector(operator: Operator, shape: Shape, batch: Shape) -> None:
         raise ValueError(message)
 
 
+def _merges_axes(a: Shape, b: Shape) -> bool:
+    """Whether either shape comes from the other by merging neighbouring axes."""
+    cuts_a, cuts_b = ({1, *itertools.accumulate(shape, int.__mul__)} for shape in (a, b))
+    return cuts_a <= cuts_b or cuts_b <= cuts_a
+
+
+def _require_same_x(penalty: Penalty, operator: Operator) -> None:
+    own = penalty.shape
+    shape = operator.input_shape
+    if own is None or own == shape:
+        return
+    n = operator.shape[1]
+    if math.prod(own) != n:
+        raise ValueError(f"{penalty!r} is for {math.prod(own)} entries, but x has {n}")
+    is_reordered = sorted(own) == sorted(shape) or _merges_axes(own[::-1], shape)
+    if is_reordered and not _merges_axes(own, shape):
+        raise ValueError(
+            f"{penalty!r} has its axes in another order than x, whose shape is {shape}; if that is "
+            f"meant, say so with lbfw.as_operator(A, input_shape={own})"
+        )
+
+
 class Layout(NamedTuple):
     """The operator that takes all of x to all of b, and the shapes that results have."""
 
@@ -83,10 +106,7 @@ class Layout(NamedTuple):
                 operator._memo[shape[-1]] = algebra.columnwise(operator._variant(), shape[-1])
             operator = operator._memo[shape[-1]]
         m, n = operator.shape
-        if penalty.shape is not None and math.prod(penalty.shape) != n:
-            raise ValueError(
-                f"{penalty!r} is for {math.prod(penalty.shape)} entries, but x has {n}"
-            )
+        _require_same_x(penalty, operator)
         if penalty._channels and (of_channels is not None or A is None):
             k = shape[-1]
             return cls(operator, penalty, x_shape=(n // k, k), y_shape=(m // k, k), ours=ours)

@@ -25,22 +25,17 @@ def samples(value: Any, nan_policy: Any, name: str = "b") -> tuple[Array, Array 
     """
     if nan_policy not in ("raise", "omit", NO_POLICY):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}")
-    masked = np.ma.getmaskarray(value) if isinstance(value, np.ma.MaskedArray) else None
-    b = _checks.numeric_array(value if masked is None else value.data, name)
+    b = _checks.array_with_gaps(value, name)
     if b.size == 0:
         raise ValueError(f"{name} is empty: it has shape {b.shape}")
-    if masked is None and np.isfinite(b).all():
+    if np.isfinite(b).all():
         return b, None
-    missing = np.isnan(b) if masked is None else np.isnan(b) | masked
+    missing = np.isnan(b)
     _checks.require_finite(np.where(missing, 0, b), name)
-    if not missing.any():
-        return b, None
     if nan_policy != "omit":
-        index = tuple(int(i) for i in np.unravel_index(missing.argmax(), missing.shape))
         raise ValueError(
             f"{name} must be finite, but has {missing.sum()} NaN or masked entries, the first at "
-            f"index {index[0] if len(index) == 1 else index}. "
-            + (_OMIT if nan_policy == "raise" else _SELECT)
+            f"index {_checks.position(missing)}. " + (_OMIT if nan_policy == "raise" else _SELECT)
         )
     if missing.all():
         raise ValueError(f"{name} has no sample left: all {b.size} are NaN or masked")

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
+import lbfw
+
 
 def nonnegative(value: Any, name: str) -> float:
     """Return a finite real number that is at least zero."""
@@ -55,11 +57,11 @@ def chosen_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def finite_array(value: Any, name: str) -> NDArray[Any]:
     """Return a private copy in double precision."""
-    array = np.asarray(value)
+    array = lbfw.as_array(value, name)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, got dtype {array.dtype}")
-    if not array.size or not np.isfinite(array).all() or np.ma.is_masked(value):
-        raise ValueError(f"{name} must be finite, unmasked and not empty")
+    if not array.size or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite and not empty")
     return np.array(array, complex if array.dtype.kind == "c" else float, order="C")
 
 

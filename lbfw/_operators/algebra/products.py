@@ -102,7 +102,9 @@ def _fused(left: N, right: N) -> N | None:
     """Return (I ⊗ A) [B₁; B₂; ...] as [A B₁; A B₂; ...], whose blocks each stay in cache."""
     inner = members(left, wire_along, left._flipped)[0]
     below = members(right, wire_row, True)
-    if inner is left or left._fixed != (len(below), 1) or right._fixed != (False,):
+    if inner is left or below[0] is right:
+        return None
+    if left._fixed != (len(below), 1) or right._fixed != (False,):
         return None
     if any(block._shape[0] != inner._shape[1] for block in below):
         return None

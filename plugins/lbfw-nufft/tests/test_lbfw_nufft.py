@@ -1,5 +1,9 @@
 import gc
+import os
 import pickle
+import re
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import finufft
@@ -74,3 +78,35 @@ def test_tones_are_recovered_from_irregular_times():
 def test_bad_parameters_are_named(parameters, error, message):
     with pytest.raises(error, match=message):
         lbfw.operator(NAME, **{"shape": 8, "points": [0.5, 1.0], **parameters})
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, and counts threads in /proc")
+def test_it_starts_no_thread_and_so_works_after_a_fork():
+    code = """
+import os, signal, finufft, lbfw, numpy as np
+
+before = len(os.listdir("/proc/self/task"))
+points = np.random.default_rng(0).uniform(-3, 3, (20000, 2))
+A = lbfw.operator("nufft", shape=(128, 128), points=points)
+b = A @ np.eye(128**2, 1)
+assert lbfw.solve(A, b).success
+assert len(os.listdir("/proc/self/task")) == before
+if not os.fork():
+    signal.alarm(120)
+    os._exit(not lbfw.solve(A, b).success)
+assert os.wait()[1] == 0
+"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment, timeout=300)
+
+
+@pytest.mark.parametrize("length", [64, 1000, 4096])
+@pytest.mark.parametrize("tol", [1e-14, 1e-13, 1e-12])
+def test_a_tolerance_that_is_accepted_works(length, tol):
+    """Which are refused depends on finufft's version."""
+    try:
+        A = lbfw.operator("nufft", shape=length, points=[0.0], tol=tol)
+    except ValueError as refusal:
+        advised = float(re.search(r"at least (\S+)", str(refusal))[1])
+        A = lbfw.operator("nufft", shape=length, points=[0.0], tol=advised)
+    assert (A @ np.ones(length))[0] == pytest.approx(length**0.5)

@@ -14,6 +14,8 @@ import lbfw
 
 Array = NDArray[Any]
 
+_FAILED = "finufft failed, most likely for lack of memory"
+
 
 @intrinsic
 def _call(typing: Any, function: Any, plan: Any, samples: Any, grid: Any) -> Any:
@@ -30,14 +32,16 @@ def _call(typing: Any, function: Any, plan: Any, samples: Any, grid: Any) -> Any
 
 @lbfw.kernel
 def forward(x: Array, out: Array, work: Array, addresses: Array) -> None:
-    failed = _call(addresses[1], addresses[0], out.ctypes.data, x.ctypes.data)
-    out *= np.nan if failed else x.size**-0.5  # it must not raise, and lbfw reports a NaN
+    if _call(addresses[1], addresses[0], out.ctypes.data, x.ctypes.data):
+        raise RuntimeError(_FAILED)
+    out *= x.size**-0.5
 
 
 @lbfw.kernel
 def adjoint(y: Array, out: Array, work: Array, addresses: Array) -> None:
-    failed = _call(addresses[2], addresses[0], y.ctypes.data, out.ctypes.data)
-    out *= np.nan if failed else out.size**-0.5
+    if _call(addresses[2], addresses[0], y.ctypes.data, out.ctypes.data):
+        raise RuntimeError(_FAILED)
+    out *= out.size**-0.5
 
 
 def make_plan(
@@ -46,7 +50,8 @@ def make_plan(
     """Return the addresses of a new plan and of the two functions that run it."""
     import finufft  # not at the top, as lbfw imports every plugin whichever one is used
 
-    plan: Any = finufft.Plan(2, shape, eps=tol, isign=sign, nthreads=cores)
+    # Its OpenMP threads would outlive the call, hang after a fork, and exit if they cannot start.
+    plan: Any = finufft.Plan(2, shape, eps=tol, isign=sign, nthreads=1)
     plan.setpts(*points)
     handles = plan._inner_plan, plan._execute, plan._execute_adjoint
     addresses = np.array([ctypes.cast(each, ctypes.c_void_p).value for each in handles], np.uintp)

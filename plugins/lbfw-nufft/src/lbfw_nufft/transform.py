@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,22 @@ MOST_AXES = 3
 # The accuracies that finufft's kernels reach in double precision.
 LEAST_TOL, MOST_TOL = 1e-14, 0.1
 
+# Rounding in the phases grows with the longest axis. finufft refuses a tolerance under about half
+# of this times that length.
+SURE_TOL = 2e-16
+
 # Nanoseconds for each entry of the finer grid and each halving, and for each point and weight.
 GRID_COST, WEIGHT_COST, POINT_COST = 0.4, 0.6, 20.0
+
+
+def _require_plan(setup: Callable[..., object], tol: float, length: int) -> None:
+    try:
+        setup(complex, 1)
+    except RuntimeError as error:
+        raise ValueError(
+            f"tol={tol:g} is finer than rounding allows on an axis of length {length}; pass at "
+            f"least {SURE_TOL * length:.1g} ({error})"
+        ) from None
 
 
 def nufft(
@@ -49,7 +63,8 @@ def nufft(
     >>> abs(A([0, 0, 1, 0])).round(4)
     array([0.5, 0.5, 0.5])
     """
-    shape, points = lbfw.as_shape(shape), np.asarray(points)
+    shape = lbfw.as_shape(shape)
+    points = lbfw.as_array(points, "points")
     if len(shape) > MOST_AXES:
         raise ValueError(f"shape must have at most {MOST_AXES} axes, got {shape}")
     if points.dtype.kind not in "iuf":
@@ -67,7 +82,11 @@ def nufft(
 
     angles = np.array(points.reshape(-1, len(shape)).T, float, order="C")
     angles -= 2 * np.pi * np.round(angles / (2 * np.pi))
-    grid, weights = math.prod(shape) << len(shape), (1 - math.log10(tol)) ** len(shape)
+    setup = functools.partial(library.make_plan, shape, angles, int(sign), float(tol))
+    if tol < SURE_TOL * max(shape):
+        _require_plan(setup, tol, max(shape))
+    grid = math.prod(shape) << len(shape)
+    weights = (1 - math.log10(tol)) ** len(shape)
     whole = lbfw.Operator(
         library.forward,
         library.adjoint,
@@ -77,6 +96,6 @@ def nufft(
         name="nufft",
         cost=GRID_COST * grid * math.log2(grid)
         + angles.shape[1] * (POINT_COST + WEIGHT_COST * weights),
-        setup=functools.partial(library.make_plan, shape, angles, int(sign), float(tol)),
+        setup=setup,
     )
     return whole if rows is None else whole[rows]

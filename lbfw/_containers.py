@@ -1,0 +1,44 @@
+"""Read an array out of whatever holds it, and keep its mask, which `np.asarray` would drop."""
+
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+
+from lbfw._types import Array
+
+_PLAIN = numbers.Number, np.generic, str
+
+
+def _are_plain(items: Any) -> bool:
+    return all(issubclass(kind, _PLAIN) for kind in set(map(type, items)))
+
+
+def _from_objects(objects: Array) -> tuple[Array, Array]:
+    """Return the items in their own dtype, and which are missing, as in a nullable DataFrame."""
+    pandas = sys.modules.get("pandas")  # if it was never imported, no item is from it
+    markers = {type(np.ma.masked), type(getattr(pandas, "NA", np.ma.masked))}
+    items = objects.ravel().tolist()
+    missing = [type(item) in markers for item in items]
+    values = np.array([0 if gap else item for item, gap in zip(items, missing, strict=True)])
+    return values.reshape(objects.shape), np.reshape(missing, objects.shape)
+
+
+def masked_or_plain(value: Any) -> Array:
+    """Return a masked array if `value` has masked entries at any depth, and else an ndarray."""
+    if type(value) is np.ndarray and value.dtype != object:
+        return value
+    if isinstance(value, list | tuple) and not _are_plain(value):
+        parts = [masked_or_plain(item) for item in value]
+        has_mask = any(isinstance(part, np.ma.MaskedArray) for part in parts)
+        return np.ma.stack(parts) if has_mask else np.array(parts)
+    if hasattr(value, "__dask_graph__"):
+        value = value.compute()
+    array = np.asanyarray(value)
+    mask = np.ma.getmask(array)
+    array = np.asarray(array)
+    if array.dtype == object and array.size:
+        array, missing = _from_objects(array)
+        mask = mask | missing
+    return np.ma.array(array, mask=mask) if mask.any() else array

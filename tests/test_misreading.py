@@ -1,0 +1,238 @@
+"""Input that could be taken for another problem gives the clean result, or names the cause."""
+
+import itertools
+import pickle
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lbfw
+from lbfw.testing import check_penalty
+from tests.judges import differences
+
+op = lbfw.operator
+
+B = np.array([3, 4, 0.3, 0.4])
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        [[0, 1], [2, 3]],
+        [[3], [1, 0], [2]],
+        np.array([[0, 1], [3, 2]]),
+        (range(2), {2, 3}),
+        [np.uint8([0, 1]), np.array([2]), (3,)],
+        [[7, 7], [1, 1]],  # labels, since no index repeats
+    ],
+    ids=str,
+)
+def test_groups_as_lists_of_indices(groups):
+    penalty = pickle.loads(pickle.dumps(lbfw.penalty("group", groups=groups)))
+    assert_allclose(lbfw.solve(np.eye(4), B, lam=1, penalty=penalty).x, [2.4, 3.2, 0, 0], atol=1e-3)
+
+
+def test_weights_follow_the_lists_which_may_change_later():
+    groups = [[2, 3], [0, 1]]
+    penalty = lbfw.penalty("group", groups=groups)
+    groups.reverse()
+    x = lbfw.solve(np.eye(4), B, lam=1, penalty=penalty, weights=[0, 1]).x
+    assert_allclose(x, [2.4, 3.2, 0.3, 0.4], atol=1e-3)
+
+
+def test_groups_in_the_shape_of_x_are_labels():
+    penalty = lbfw.penalty("group", groups=[[0, 1], [2, 3]])
+    assert_allclose(lbfw.solve(None, B.reshape(2, 2), lam=1, penalty=penalty).x, [2, 3, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ([[0, 1, 2], [2, 3]], "index 2 is in 2 groups"),
+        ([[0, 1], [3]], "index 2 is in 0 groups"),
+        ([[1, 2], [3, 4]], "index 4, out of the range"),
+        ([[0, 1, 2, 3], []], "none empty"),
+        ([[0.5, 1, 2], [3]], "integer indices"),
+        (np.ma.masked_equal([0, 0, 1, 9], 9), "masked"),
+    ],
+)
+def test_groups_that_are_no_partition_are_refused(groups, message):
+    with pytest.raises(ValueError, match=message):
+        lbfw.solve(np.eye(4), B, lam=1, penalty=lbfw.penalty("group", groups=groups))
+
+
+def nullable(array):
+    return (pd.DataFrame if array.ndim == 2 else pd.Series)(array).convert_dtypes()
+
+
+class Variable:
+    """Reads as a masked array, as netCDF4's does."""
+
+    def __init__(self, array):
+        self.array = array
+
+    def __array__(self, dtype=None, copy=None):
+        return self.array
+
+
+CONTAINERS = {
+    "list": list,
+    "items": lambda a: [list(row) for row in a] if a.ndim == 2 else tuple(a),
+    "dask": lambda a: da.from_array(a, chunks=7),
+    "list of dask": lambda a: list(da.from_array(a)) if a.ndim == 2 else da.from_array(a),
+    "nullable": nullable,
+    "variable": Variable,
+}
+
+
+def with_gap(array):
+    array = np.array(array)
+    array.flat[1] = -9999
+    return np.ma.masked_equal(array, -9999)
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_gaps_inside_a_container_are_left_out(kind, easy):
+    A, b, x = easy
+    wrap = CONTAINERS[kind]
+    assert_allclose(lbfw.solve(A, wrap(with_gap(b)), nan_policy="omit").x, x, atol=1e-3)
+    batch = lbfw.solve_many(wrap(A), wrap(with_gap(np.c_[b, b])), nan_policy="omit")
+    assert_allclose(batch.x, np.c_[x, x], atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_a_mask_anywhere_else_is_refused(kind, easy):
+    A, b, x = easy
+
+    def gap(array):
+        return CONTAINERS[kind](with_gap(array))
+
+    for call in (
+        lambda: lbfw.solve(gap(A), b),
+        lambda: lbfw.solve(A, gap(b)),
+        lambda: lbfw.solve(A, b, weights=gap(np.ones(100))),
+        lambda: lbfw.solve(A, b, warm_start=gap(x)),
+        lambda: lbfw.path(A, b, gap([1.0, 2.0])),
+        lambda: lbfw.solve(A, lbfw.as_operator(A) @ gap(x)),
+        lambda: lbfw.as_operator(A)[gap([3, 4])],
+        lambda: op("multiply", shape=100, values=gap(x)),
+        lambda: op("convolve", shape=100, kernel=gap([1.0, 2.0])),
+    ):
+        with pytest.raises((TypeError, ValueError), match=r"masked|finite|float64"):
+            call()
+
+
+def test_a_masked_option_costs_its_own_column(easy):
+    A, b, _ = easy
+    with pytest.raises(ValueError, match="lam has masked"):
+        lbfw.solve(A, b, lam=np.ma.masked)
+    for option in ({"lam": with_gap([1.0, 1.0])}, {"weights": with_gap(np.ones((100, 2)))}):
+        with pytest.warns(lbfw.ConvergenceWarning, match="masked"):
+            assert lbfw.solve_many(A, np.c_[b, b], **option).success.tolist() == [True, False]
+
+
+def test_numbers_and_auto_by_column(easy, rng):
+    A, b, _ = easy
+    b = b + 0.1 * rng.standard_normal(40)
+    batch = lbfw.solve_many(A, np.c_[b, b], lam=[5.0, "auto"])
+    assert_allclose(batch.lam, [5.0, lbfw.solve(A, b, lam="auto").lam])
+
+
+@pytest.mark.parametrize(
+    ("shape", "mask"),
+    [
+        (300, np.uint8(255) * (np.arange(300) % 3 > 0)),
+        (300, 1 + np.arange(300) % 2),
+        (300, np.arange(300).astype(np.uint8)),  # with grey edges
+        ((20, 30), np.arange(30) % 2),
+    ],
+)
+def test_a_mask_of_integers_is_not_indices(shape, mask):
+    with pytest.raises(TypeError, match="looks like a mask"):
+        op("identity", shape=shape, rows=mask)
+
+
+def test_repeated_indices_are_no_mask():
+    assert_array_equal(op("identity", shape=3, rows=[0, 2, 2]) @ [5, 6, 7], [5, 7, 7])
+
+
+@pytest.mark.parametrize("shape", [(4, 6, 2), (2, 4, 6), (24, 2)])
+def test_a_penalty_with_its_axes_reordered_is_refused(shape):
+    with pytest.raises(ValueError, match="another order"):
+        lbfw.solve(None, np.ones((2, 6, 4)), penalty=lbfw.penalty("tv", shape=shape), lam=1)
+
+
+@pytest.mark.parametrize("shape", [48, (12, 4), (2, 24), (2, 3, 2, 4), (1, 2, 6, 4)])
+def test_one_that_merges_or_splits_axes_is_not(shape):
+    penalty = lbfw.penalty("tv", shape=shape)
+    assert lbfw.solve(None, np.ones((2, 6, 4)), penalty=penalty, lam=1).success
+
+
+def test_colours_do_not_bleed_in_silence():
+    rgb = np.full((8, 8, 3), 50, np.uint8)
+    rgb[:, 4:, ::2] = 200
+    with pytest.warns(UserWarning, match=r"colour.*axes=\(0, 1\)"):
+        bare = lbfw.solve(None, rgb, lam=9, penalty="tv")
+    named = lbfw.solve(None, rgb, lam=9, penalty=lbfw.penalty("tv", axes=(0, 1, 2)))
+    assert_array_equal(bare.x, named.x)
+    apart = lbfw.solve(None, rgb, lam=9, penalty=lbfw.penalty("tv", axes=(0, 1)))
+    assert_allclose(apart.x.reshape(rgb.shape)[..., 1], 50, atol=0.1)
+
+
+@pytest.mark.parametrize("shape", [(3, 4, 5), (4, 1, 3), (3, 4, 1)])
+@pytest.mark.parametrize("axes", [(0,), (1,), (2,), (0, 1), (0, 2), (1, 2), (0, 1, 2)])
+def test_differences_along_some_axes(shape, axes):
+    penalty = lbfw.penalty("tv", shape=shape, axes=axes)
+    size = np.prod(shape)
+    expected = differences(shape).reshape(size, 3, size)[:, axes].reshape(-1, size)
+    assert_array_equal(penalty._operator @ np.eye(size), expected)
+    assert_array_equal(penalty._operator.H @ np.eye(len(expected)), expected.T)
+
+
+@pytest.mark.parametrize("lam", [0.3, 100.0])
+@pytest.mark.parametrize("count", [5, 400])
+def test_lines_side_by_side_are_smoothed_each_by_itself(count, lam, rng):
+    b = rng.standard_normal((8, count))
+    penalty = lbfw.penalty("tv", shape=b.shape, axes=0)
+    together = lbfw.solve(None, b, lam=lam, penalty=penalty, tol=1e-6).x.reshape(b.shape)
+    assert_allclose(together, lbfw.solve_many(None, b, lam=lam, penalty="tv").x, atol=1e-2)
+    if count == 5:
+        check_penalty(penalty)
+
+
+@pytest.mark.parametrize("shape", [(1, 16), (16, 1), (1, 1, 16), (1, 1)])
+def test_products_with_an_axis_of_length_one(shape, rng):
+    size = np.prod(shape)
+    factors = [
+        op("multiply", shape=shape, values=rng.random(shape)),
+        op("stft", shape=shape, window=8),
+        op("dct", shape=shape, axes=-1),
+        lbfw.kron([1, rng.random((size, size))]),
+        lbfw.vstack([op("identity", shape=shape)]),
+    ]
+    for a, b in itertools.product([*factors, *(each.H for each in factors)], repeat=2):
+        if a.shape[1] == b.shape[0]:
+            x = rng.random(b.shape[1])
+            assert_allclose(a @ b @ x, a @ (b @ x), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: lbfw.path(np.eye(3), np.ones(3), lams=10**11), "lams.*at most 1,000,000"),
+        (lambda: op("blur", shape=64, width=1e8), "width.*at most 100,000"),
+        (lambda: op("blur", shape=(10**4, 10**4), width=(1e5, 0), boundary="reflect"), "memory"),
+        (lambda: op("pad", shape=64, width=10**13), "memory"),
+        (lambda: op("stft", shape=64, window=10**13), "memory"),
+        (lambda: op("dct", shape=64, oversample=1e12), "memory"),
+        (lambda: op("gaussian", m=10**7, n=10**7, seed=0), "memory"),
+        (lambda: lbfw.Operator(print, print, input_shape=1, work_size=10**13), "memory"),
+        (lambda: lbfw.Penalty(print, print, print, shape=1, work_size=10**13), "memory"),
+    ],
+)
+def test_absurd_sizes_meet_a_stated_limit(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
