@@ -1,7 +1,7 @@
 """Judge ``lam="auto"`` against the best λ in hindsight, and race it and `path` on matrices.
 
-Run ``python -m asv_benchmarks.unknown_noise [hindsight] [validation] [paths]`` with the extra
-``lbfw[bench]`` and lbfw-wavelets.
+Run ``python -m asv_benchmarks.unknown_noise [hindsight] [smoothing] [validation] [paths]`` with the
+extra ``lbfw[bench]`` and lbfw-wavelets.
 """
 
 import argparse
@@ -13,7 +13,7 @@ import scipy.sparse
 
 import lbfw
 from asv_benchmarks import peers
-from asv_benchmarks.benchmarks import measured
+from asv_benchmarks.benchmarks import measured, noises
 from asv_benchmarks.benchmarks.measured import MATRICES, OPERATORS, PICTURES
 from asv_benchmarks.benchmarks.paper_problems import relative_error
 from asv_benchmarks.timing import best_time, first_good, markdown, milliseconds, timed
@@ -55,6 +55,32 @@ def hindsight():
             f"{errors.mean():.2f}",
             f"{errors.max():.2f}",
             f"{times.max():.1f}",
+        ]
+
+
+def smoothed(x, b):
+    """Return the error under total variation over the least of any λ, and whether it warned."""
+    chosen = lbfw.solve(None, b, lam="auto", penalty="tv", tol=1e-3)
+    lams = np.std(b - x) * np.geomspace(2**-5, 2**9 if x.ndim == 1 else 4, 29)
+    found = lbfw.path(None, b, lams, penalty="tv", tol=1e-2)
+    errors = [relative_error(each, x.ravel()) for each in (chosen.x, *found.x.T)]
+    return errors[0] / min(errors), "; but " in chosen.message
+
+
+def smoothing():
+    kinds = [(noises.white, level) for level in (0.01, 0.02, 0.05, 0.15, 0.5)]
+    kinds += [(noises.correlated, 0.6), (noises.correlated, 1.2)]
+    kinds += [(noises.impulses, 0.03), (noises.impulses, 0.25), (noises.photons, 30)]
+    rng = np.random.default_rng(1)
+    signals = [*noises.lines(rng), *noises.pictures(rng), *noises.volumes(rng)]
+    for spoil, level in kinds:
+        outcomes = [smoothed(x, spoil(rng, x, level)) for x in signals]
+        silent = [error for error, warned in outcomes if not warned]
+        yield [
+            f"{spoil.__name__}, {level}",
+            f"{np.median(silent):.2f}",
+            f"{max(silent):.2f}",
+            f"{len(signals) - len(silent)} of {len(signals)}",
         ]
 
 
@@ -119,6 +145,7 @@ def paths():
 
 TABLES = {
     "hindsight": (hindsight, ["family", "error over the best", "at worst", "most solves' time"]),
+    "smoothing": (smoothing, ["noise", "median error over the best", "at worst", "warned"]),
     "validation": (
         validation,
         ["times in ms", "lbfw", "celer", "scikit-learn", "speed-up", "test error over theirs"],

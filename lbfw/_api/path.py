@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._estimation.walk import Walk, first_lam
+from lbfw._estimation.extent import first_lam, smoothing_lam
+from lbfw._estimation.walk import Walk
 from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
+from lbfw._progress import progress_bar
 from lbfw._results.path import Path
 from lbfw._results.report import describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result
@@ -23,6 +25,9 @@ from lbfw._types import Array
 # By default there are this many values of λ, down to `_DEPTH` of the first, as in scikit-learn.
 _COUNT = 100
 _DEPTH = 1e-3
+
+# More values than this would take hours, and can only be a slip.
+_MOST_LAMS = 1_000_000
 
 
 def path(
@@ -49,7 +54,8 @@ def path(
         As for `solve`.
     lams : array_like or int, optional
         The values of λ, which are taken from the largest down. An integer, by default 100, asks
-        for that many, evenly spaced in their logarithm over three decades from where x leaves zero.
+        for that many, evenly spaced in their logarithm from where the penalty leaves zero, over
+        three decades or, under total variation, as many more as broad shapes outlast detail.
     max_iter, max_time
         Limits for each λ on its own.
 
@@ -75,9 +81,7 @@ def path(
     count = len(values)
     walk = Walk(scaled, tol, scaled.start(warm_start))
     if progress:
-        from tqdm.auto import tqdm
-
-        values = tqdm(values, desc="lbfw", unit="λ")
+        values = progress_bar(values, unit="λ")
     found = None
     for j, lam in enumerate(values):
         with Monitor(max_iter, max_time) as monitor:
@@ -108,8 +112,16 @@ def _values(lams: Any, scaled: ScaledProblem) -> Array:
     """Return the values of λ, falling."""
     if lams is None or isinstance(lams, numbers.Integral):
         count = _COUNT if lams is None else _checks.integer(lams, "lams", least=1)
+        if count > _MOST_LAMS:
+            raise ValueError(
+                f"lams={count} is a count of values, and may be at most {_MOST_LAMS:,}; for one "
+                "value of λ, pass a list"
+            )
         first = first_lam(scaled)
-        return (first if first else 1.0) * np.geomspace(1, _DEPTH, count)
+        if not first:
+            return np.geomspace(1, _DEPTH, count)
+        last = _DEPTH * min(first, smoothing_lam(scaled, scaled.problem.rest))
+        return np.geomspace(first, last, count)
     values = _checks.numeric_array(lams, "lams")
     if values.ndim > 1 or values.size == 0 or values.dtype.kind == "c":
         raise ValueError(f"lams must be a count or a list of real numbers, got {lams!r}")

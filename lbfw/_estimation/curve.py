@@ -9,6 +9,7 @@ the degrees of freedom for each row, two more estimates of the error need no oth
     √(s² + 2 σ² d)     Stein's unbiased estimate, where the noise variance σ² is known
 """
 
+import bisect
 import math
 from typing import NamedTuple
 
@@ -105,9 +106,10 @@ class Curve:
         fitted = 0.0
         rows = 0
         for fold, x, residual_norm in zip(self._folds, xs, residual_norms, strict=True):
-            residuals.append(fold.residual(fold.x_scale * x))
+            x = fold.x_scale * x
+            residuals.append(fold.residual(x))
             rss += (fold.b_scale * residual_norm) ** 2
-            fitted += degrees_of_freedom(fold.scaled.problem, x)
+            fitted += fold.degrees_of_freedom(x)
             rows += fold.scaled.problem.A.properties.m
         residual = np.concatenate(residuals)
         sizes = np.abs(residual)
@@ -125,7 +127,8 @@ class Curve:
         """Return the best estimate of the trial's error."""
         if self.noise_variance is not None:
             variance = self.noise_variance / (1 - HELD_OUT_SHARE)  # with the perturbation
-            return math.sqrt(trial.training_error**2 + 2 * variance * trial.degrees_of_freedom)
+            optimism = 2 * variance * max(trial.degrees_of_freedom, 0.0)
+            return math.sqrt(trial.training_error**2 + optimism)
         if not self._trusts_gcv():
             return trial.error
         # A few entries fit too little noise for the rows held out to show, so all rows vote.
@@ -152,28 +155,46 @@ class Curve:
         optimism = trial.error - _NORMAL_ROBUST_SIZE * trial.training_error
         return _TIE_SHARE * max(optimism, 0.0)
 
-    def descend(self, monitor: Monitor) -> None:
+    def _try(self, lam: float, walks: list[Walk], monitor: Monitor) -> tuple[Trial, float]:
+        """Add the trial at this λ; return it, and by how much it beats the best before it."""
+        proofs = [walk.step(lam, monitor).proof for walk in walks]
+        xs = [proof.x for proof in proofs]
+        trial = self._trial(lam, xs, [proof.residual_norm for proof in proofs])
+        bisect.insort(self.trials, trial, key=lambda each: -each.lam)
+        gain = self._score(self.best) - self._score(trial)
+        if gain > 0:
+            self.best = trial
+            self.best_x = self._folds[0].x_scale * xs[0]
+        return trial, gain
+
+    def _walks(self) -> list[Walk]:
+        return [Walk(fold.scaled, ROUGH_TOL, Point(), briefly) for fold in self._folds]
+
+    def explore(self, start: float, monitor: Monitor) -> None:
+        """Try values of λ under `start`, and above it if the best of those is near."""
+        first = self.trials[0].lam
+        self._descend(min(start, first), monitor)
+        walks = self._walks()
+        while not monitor.halt:
+            lam = 2 * self.trials[1].lam
+            if lam >= first or lam > 2**_PATIENCE * self.best.lam:
+                break
+            self._try(lam, walks, monitor)
+
+    def _descend(self, start: float, monitor: Monitor) -> None:
         """Lower λ until nothing more can be gained."""
-        walks = [Walk(fold.scaled, ROUGH_TOL, Point(), briefly) for fold in self._folds]
+        walks = self._walks()
         problem = self._whole.problem
         trial = self.best
+        lam = start
         least_share = _LEAST_LAM_SHARE_SINGLE if problem.model.rounded else _LEAST_LAM_SHARE
-        least_lam = least_share * trial.lam
         noise_lam = _noise_lam(problem) * self._whole.units.lam
         steep = False
         idle_steps = 0
-        while idle_steps < _PATIENCE and trial.lam > least_lam and not monitor.halt:
+        while idle_steps < _PATIENCE and lam > least_share * start and not monitor.halt:
             previous = trial
-            lam = previous.lam / (4 if steep else 2)
-            proofs = [walk.step(lam, monitor).proof for walk in walks]
-            xs = [proof.x for proof in proofs]
-            trial = self._trial(lam, xs, [proof.residual_norm for proof in proofs])
-            self.trials.append(trial)
-            gain = self._score(self.best) - self._score(trial)
-            if gain > 0:
-                self.best = trial
-                self.best_x = self._folds[0].x_scale * xs[0]
-
+            lam /= 4 if steep else 2
+            trial, gain = self._try(lam, walks, monitor)
             steep = trial.error < _STEEP_ERROR_RATIO * previous.error
             deviation = trial.median_size / NORMAL_MEDIAN_SIZE
             if trial.training_error < _INTERPOLATION_RATIO * deviation and not steep:
@@ -202,28 +223,23 @@ class Curve:
         last = min(best + 1, errors.size - 1)
         grid = np.linspace(log_lams[0], log_lams[last], _GRID_POINTS * errors.size)
         curve = np.interp(-grid, -log_lams, errors)
-        if last > best:  # the least error lies between the trials, on a parabola in λ
-            around = slice(best - 1, best + 2)
-            parabola = np.polyfit(np.exp(log_lams[around] - log_lams[best]), errors[around], 2)
-            near = grid <= log_lams[best - 1]
-            curve[near] = np.polyval(parabola, np.exp(grid[near] - log_lams[best]))
-        acceptable = curve.min()
         problem = self._whole.problem
+        by_stein = self.noise_variance is not None
+        if last > best:  # the least error lies between the trials, on a parabola
+            # The error of shrinking what is seen directly saturates, so that one is in log λ.
+            abscissa = np.positive if by_stein else np.exp
+            around = slice(best - 1, best + 2)
+            parabola = np.polyfit(abscissa(log_lams[around] - log_lams[best]), errors[around], 2)
+            near = grid <= log_lams[best - 1]
+            curve[near] = np.polyval(parabola, abscissa(grid[near] - log_lams[best]))
+        acceptable = curve.min()
         if problem.A.properties.spectrum.uneven or problem.model.separable is None:
             # Here x can hold noise that predictions do not show, so ties go to the larger λ.
             acceptable += self._tie_margin(self.trials[best])
         first_acceptable = int(np.argmax(curve <= acceptable))
-        return math.exp(grid[max(first_acceptable, 1)])
-
-
-def degrees_of_freedom(problem: Problem, x: Array) -> float:
-    """Return about how many real numbers' worth of noise the minimiser x has fitted."""
-    g = problem.model.separable
-    if g is None:
-        return problem.A.m
-    # An active group fits all of the noise along itself, and about half of that across.
-    active_groups = np.count_nonzero(g.norms(x))
-    return (np.count_nonzero(x) + active_groups) / 2
+        lam = math.exp(grid[max(first_acceptable, 1)])
+        # There λ grows about as the variance, which is smaller without the perturbation.
+        return (1 - HELD_OUT_SHARE) * lam if by_stein else lam
 
 
 def _robust_size(sizes: Array, median: float) -> float:

@@ -13,18 +13,20 @@ Wiener filter where large entries lie together, and else the minimiser itself.
 import math
 from typing import NamedTuple
 
-from lbfw._estimation.curve import ROUGH_TOL, Curve, degrees_of_freedom
+from lbfw._estimation.curve import ROUGH_TOL, Curve
 from lbfw._estimation.exchange import exchange
-from lbfw._estimation.flaws import check_prediction, check_residual
-from lbfw._estimation.folds import FEWEST_ROWS, row_count
+from lbfw._estimation.extent import first_lam
+from lbfw._estimation.flaws import check_freedom, check_prediction, check_residual
+from lbfw._estimation.folds import FEWEST_ROWS, degrees_of_freedom, row_count
 from lbfw._estimation.gram import Gram
 from lbfw._estimation.holdout import validate
 from lbfw._estimation.linear import LinearModel, squared_norm
 from lbfw._estimation.noise import exceeds
 from lbfw._estimation.prior import COMPRESSIBLE_SHARE, Prior, SparseFit
 from lbfw._estimation.pruning import prune
+from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows
 from lbfw._estimation.shrinkage import is_clustered, wiener
-from lbfw._estimation.walk import briefly, first_lam
+from lbfw._estimation.walk import briefly
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
@@ -194,14 +196,23 @@ class _Estimator:
             if share < 1:
                 found = self._blend(self._curve, minimiser, fit, share)
         if self._given_variance is not None and not found.flaw:
-            return found._replace(flaw=check_residual(model, found.x, self._given_variance))
+            found = found._replace(flaw=check_residual(model, found.x, self._given_variance))
+        if found.variance <= CLOSE_FIT * model.signal_variance and not found.flaw:
+            found = found._replace(flaw=check_freedom(self._scaled.problem, fit.x.view(float)))
         return found
 
 
 def estimate(
-    scaled: ScaledProblem, monitor: Monitor, variance: float | None, sparsity: int | None
+    whole: ScaledProblem, monitor: Monitor, variance: float | None, sparsity: int | None
 ) -> Estimate:
     """Return the estimate, interleaved. Its variance, and any given, is that of a real number."""
+    scaled = distinct_rows(whole).scaled
+    x_unit = scaled.units.x / whole.units.x
+    variance_unit = (scaled.units.b / whole.units.b) ** 2
+    if variance is not None:
+        variance /= variance_unit
     found = _Estimator(scaled, monitor, variance, sparsity).run()
     width = scaled.problem.A.properties.x_width
-    return found._replace(x=found.x.view(float), variance=found.variance / width)
+    return found._replace(
+        x=x_unit * found.x.view(float), variance=variance_unit * found.variance / width
+    )

@@ -2,7 +2,9 @@
 
 from lbfw._estimation.linear import LinearModel, squared_norm
 from lbfw._estimation.noise import exceeds
+from lbfw._estimation.redundancy import fits_anything
 from lbfw._kernels.vectors import SINGLE_EPSILON
+from lbfw._problem.problem import Problem
 from lbfw._types import Array
 
 # An estimate is poor if its residual has this many times the noise variance given,
@@ -30,5 +32,15 @@ def check_prediction(model: LinearModel, residual: Array, noise_variance: float)
         return (
             f"{min(error / signal, 1):.0%} of the energy in held-out rows is unexplained, "
             "so x is not sparse enough for so few rows, or for so much noise"
+        )
+    return ""
+
+
+def check_freedom(problem: Problem, x: Array) -> str:
+    """Check that a fit with next to no residual shows data with next to no noise."""
+    if fits_anything(problem, x):
+        return (
+            "it has a nonzero for each independent row, so it would fit any noise as closely; pass "
+            "a larger noise_std, or if b is exact, call solve"
         )
     return ""

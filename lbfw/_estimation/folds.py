@@ -3,6 +3,9 @@
 Either some rows are held out, or all are perturbed as by Oliveira, Lei and Tibshirani, "Unbiased
 risk estimation in the normal means problem via coupled bootstrap techniques" (2021): if z is
 distributed as the noise in b, then b + α z and b − z / α have independent errors.
+
+Where degrees of freedom cannot be counted, they are how far A x follows α z, as in Ramani, Blu and
+Unser, "Monte-Carlo SURE" (2008). Folds then come in pairs with opposite z, to cancel b's part.
 """
 
 import math
@@ -12,6 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._estimation.variogram import Noise
+from lbfw._problem.problem import Problem
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
@@ -20,6 +25,12 @@ FEWEST_ROWS = 10
 
 #: The share of the rows in a held-out set.
 HELD_OUT_SHARE = 0.15
+
+# With this α, the part to fit loses as much information as if rows were held out.
+_ALPHA = math.sqrt(HELD_OUT_SHARE / (1 - HELD_OUT_SHARE))
+
+#: Our draws must be independent of the data, which in a simulation often come from a small seed.
+SEED = 0x6C62_6677_7A21
 
 # Sets take turns until this many samples have been held out, or there are `_MOST_FOLDS`.
 _ENOUGH_SAMPLES = 60
@@ -39,6 +50,17 @@ class Fold(NamedTuple):
     x_scale: float  # from this problem's units to the whole's
     b_scale: float
     residual: Callable[[Array], Array]  # on the other part, of an x in the whole's units
+    degrees_of_freedom: Callable[[Array], float]  # of a minimiser, likewise
+
+
+def degrees_of_freedom(problem: Problem, x: Array) -> float:
+    """Return about how many real numbers' worth of noise the minimiser x has fitted."""
+    g = problem.model.separable
+    if g is None:
+        return problem.A.m
+    # An active group fits all of the noise along itself, and about half of that across.
+    active_groups = np.count_nonzero(g.norms(x))
+    return (np.count_nonzero(x) + active_groups) / 2
 
 
 def _fold(whole: ScaledProblem, part: ScaledProblem, residual: Callable[[Array], Array]) -> Fold:
@@ -47,6 +69,7 @@ def _fold(whole: ScaledProblem, part: ScaledProblem, residual: Callable[[Array],
         x_scale=part.units.x / whole.units.x,
         b_scale=part.units.b / whole.units.b,
         residual=residual,
+        degrees_of_freedom=partial(degrees_of_freedom, part.problem),
     )
 
 
@@ -93,21 +116,33 @@ def held_out(scaled: ScaledProblem) -> list[Fold]:
     return folds
 
 
-def perturbed(scaled: ScaledProblem, std: float) -> list[Fold]:
-    """Return folds for rows that cannot predict one another, if each real number has this noise."""
+def _perturbed_by(scaled: ScaledProblem, z: Array) -> Fold:
     b = scaled.problem.b
     keep = scaled.setup.keep
     if keep is None:
         keep = np.ones(scaled.samples.size, bool)
-    dtype = float if scaled.problem.A.properties.y_width == 1 else complex
-    # The part to fit loses as much information as if rows were held out.
-    alpha = math.sqrt(HELD_OUT_SHARE / (1 - HELD_OUT_SHARE))
-    rng = np.random.default_rng(0)
+    data = np.zeros(keep.size, float if scaled.problem.A.properties.y_width == 1 else complex)
+    data[keep] = (b + _ALPHA * z).view(data.dtype)
+    part = ScaledProblem(scaled.setup, data * scaled.units.b)
+    return _fold(scaled, part, partial(_residual, scaled, b - z / _ALPHA))
+
+
+def perturbed(scaled: ScaledProblem, noise: Noise) -> list[Fold]:
+    """Return folds that keep all rows. Unless the penalty is separable, A must be orthogonal."""
+    problem = scaled.problem
+    A = problem.A
+    std = math.sqrt(noise.variance)
+    rng = np.random.default_rng(SEED)
     folds = []
     for _ in range(_fold_count(HELD_OUT_SHARE**2 * scaled.samples.size)):
-        z = std * rng.standard_normal(b.size)
-        data = np.zeros(keep.size, dtype)
-        data[keep] = (b + alpha * z).view(dtype)
-        part = ScaledProblem(scaled.setup, data * scaled.units.b)
-        folds.append(_fold(scaled, part, partial(_residual, scaled, b - z / alpha)))
+        white = rng.standard_normal(A.m)
+        if problem.model.separable is not None:
+            folds.append(_perturbed_by(scaled, std * white))
+            continue
+        entries = noise.sample(np.sign(white), A.properties.operator.input_shape)
+        z = A.matvec(entries) / A.properties.spectrum.typical
+        response = A.rmatvec(z) / (_ALPHA * noise.variance)
+        for sign in (1, -1):
+            fold = _perturbed_by(scaled, sign * z)
+            folds.append(fold._replace(degrees_of_freedom=(sign * response).dot))
     return folds

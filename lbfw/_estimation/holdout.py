@@ -1,7 +1,8 @@
 """Choose λ when the noise is unknown: by held-out rows, or else by Stein's estimate of the error.
 
-The second is for an A whose rows are orthogonal in effect, so that fitting some says nothing of the
-others. `curve` has the formulas.
+The second is for an A whose rows are orthogonal in effect. Fitting some then says nothing of the
+others, or under total variation only how to fill a gap, which is another task than to denoise.
+`curve` has the formulas.
 """
 
 import math
@@ -10,15 +11,27 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.curve import Curve
+from lbfw._estimation.extent import first_lam, smoothing_lam
 from lbfw._estimation.folds import FEWEST_ROWS, held_out, perturbed, row_count
 from lbfw._estimation.noise import noise_variance
-from lbfw._estimation.walk import first_lam
+from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows, fits_anything
+from lbfw._estimation.variogram import Noise, noise_in
+from lbfw._kernels.vectors import SINGLE_EPSILON, norm
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._setup.scaled import ScaledProblem
 
 # Predictions with under this share of the energy that is fitted show rows that share nothing.
 _UNRELATED_ENERGY_SHARE = 1e-3
+
+# A penalty is one of roughness if its D gives a ramp under this share of the most energy.
+_RAMP_SHARE = 0.05
+
+# Little is removed if the residual has under this share of the variance of the noise,
+_REMOVED_SHARE = 0.5
+
+# and x has more than this many degrees of freedom for each row.
+_DENSE_FREEDOM = 0.25
 
 _ADVICE = "pass noise_norm, or a number as lam"
 
@@ -52,10 +65,42 @@ def _direct_variance(problem: Problem) -> float:
     return noise_variance(entries, properties.operator.input_shape)
 
 
+def _noise_on_smooth_x(scaled: ScaledProblem) -> Noise | None:
+    """Return the noise, if x can be seen directly and the penalty says that it is mostly smooth."""
+    problem = scaled.problem
+    properties = problem.A.properties
+    shape = scaled.setup.layout.penalty.shape
+    if shape is None or not problem.model.terms or not _is_orthogonal(problem):
+        return None
+    (term,) = problem.model.terms
+    ramp = sum(np.indices(shape, sparse=True), np.zeros(shape))
+    ramp = (ramp - ramp.mean()).repeat(properties.x_width)
+    if norm(term.D.matvec(ramp)) ** 2 >= _RAMP_SHARE * term.gram.norm * norm(ramp) ** 2:
+        return None
+    noise = noise_in(problem.A.rmatvec(problem.rest) / properties.spectrum.typical, shape)
+    least = (SINGLE_EPSILON * problem.scale) ** 2 / properties.m  # so that there is a perturbation
+    return None if noise is None else noise._replace(variance=max(noise.variance, least))
+
+
+def _has_smooth_data(problem: Problem) -> bool:
+    """Whether b may be a picture: it has the shape of x, and is not a sparse x itself."""
+    A = problem.A
+    if A.properties.operator.output_shape != A.properties.operator.input_shape:
+        return False
+    row = A.rmatvec(1.0 * (np.arange(A.m) == A.m // 2))
+    return int(np.count_nonzero(row)) > A.properties.x_width
+
+
+def _by_stein(scaled: ScaledProblem, first: float, monitor: Monitor, noise: Noise) -> Curve:
+    curve = Curve(scaled, perturbed(scaled, noise), first, noise.variance)
+    curve.explore(smoothing_lam(scaled, np.full(scaled.problem.A.m, noise.deviation)), monitor)
+    return curve
+
+
 def validate(
     scaled: ScaledProblem, first: float, monitor: Monitor, variance: float | None = None
 ) -> Curve:
-    """Walk λ down from `first` on folds that suit A.
+    """Try values of λ under `first`, on folds that suit A.
 
     Where rows cannot be spared, the folds need the variance of the noise in a real number. That is
     estimated unless given.
@@ -63,7 +108,7 @@ def validate(
     problem = scaled.problem
     if problem.model.separable is None or not _is_orthogonal(problem):
         curve = Curve(scaled, held_out(scaled), first)
-        curve.descend(monitor)
+        curve.explore(smoothing_lam(scaled, problem.rest), monitor)
         if monitor.halt or not _are_unrelated(curve):
             return curve
     if problem.model.separable is None:
@@ -73,13 +118,47 @@ def validate(
         )
     if variance is None:
         variance = _direct_variance(problem)
-    curve = Curve(scaled, perturbed(scaled, math.sqrt(variance)), first, variance)
-    curve.descend(monitor)
-    return curve
+    return _by_stein(scaled, first, monitor, Noise(variance))
 
 
-def choose(scaled: ScaledProblem, monitor: Monitor) -> Choice:
+def _remark_on_noise(scaled: ScaledProblem, curve: Curve, noise: Noise | None) -> str:
+    """Say so if noise that is not white has been taken for signal."""
+    properties = scaled.problem.A.properties
+    if curve.best.degrees_of_freedom < _DENSE_FREEDOM:
+        return ""
+    if noise is None and _has_smooth_data(scaled.problem):
+        noise = noise_in(scaled.problem.rest, properties.operator.output_shape)
+    if noise is None or curve.best.training_error**2 >= _REMOVED_SHARE * noise.non_white:
+        return ""
+    noise_norm = math.sqrt(noise.non_white * properties.m) * scaled.units.b
+    return (
+        "lam='auto' has removed almost nothing, and b seems to have noise that is correlated or "
+        f"impulsive, which passes for signal; if so, {_ADVICE}, starting from "
+        f"noise_norm={noise_norm:.2g}"
+    )
+
+
+def _remark(scaled: ScaledProblem, curve: Curve, lam: float, noise: Noise | None) -> str:
+    """Return what is suspect about the best trial, if anything."""
+    problem = scaled.problem
+    first = curve.trials[0]
+    if lam == first.lam:
+        return (
+            "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or "
+            "x is not sparse enough for so few rows"
+        )
+    seems_exact = curve.best.error**2 <= CLOSE_FIT * first.error**2
+    if seems_exact and problem.model.separable and fits_anything(problem, curve.best_x):
+        return (
+            "the rows held out are mixtures of the others, noise included, so lam='auto' has "
+            f"fitted any noise; {_ADVICE}"
+        )
+    return _remark_on_noise(scaled, curve, noise)
+
+
+def choose(whole: ScaledProblem, monitor: Monitor) -> Choice:
     """Return the λ that predicts best, and a start for solving with it on all rows."""
+    scaled, multiplicity = distinct_rows(whole)
     rows = row_count(scaled)
     if rows < FEWEST_ROWS:
         raise ValueError(
@@ -88,13 +167,13 @@ def choose(scaled: ScaledProblem, monitor: Monitor) -> Choice:
         )
     first = first_lam(scaled)
     if first == 0:
-        return Choice(lam=scaled.units.lam, start=Point())
-    curve = validate(scaled, first, monitor)
+        return Choice(lam=whole.units.lam, start=Point())
+    noise = _noise_on_smooth_x(scaled)
+    if noise is None:
+        curve = validate(scaled, first, monitor)
+    else:
+        curve = _by_stein(scaled, first, monitor, noise)
     lam = curve.choice()
-    remark = ""
-    if lam == first and not monitor.halt:
-        remark = (
-            "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or "
-            "x is not sparse enough for so few rows"
-        )
-    return Choice(lam=lam, start=scaled.units.export(Point(curve.best_x)), remark=remark)
+    remark = "" if monitor.halt else _remark(scaled, curve, lam, noise)
+    start = scaled.units.export(Point(curve.best_x))
+    return Choice(lam=multiplicity * lam, start=start, remark=remark)

@@ -20,8 +20,8 @@ SIGNIFICANT_ERRORS = 4.0
 # One variance is clearly above another beyond this ratio, and then those standard errors.
 _CLEAR_RATIO = 1.2
 
-# A window has about this many values, but at most an eighth of all; it is too small with a quarter.
-_WINDOW = 100
+#: A window has about this many values, but at most an eighth of all; a quarter as many are too few.
+WINDOW = 100
 
 # The quiet windows are those at the first quantile. The second shows whether they are a plateau.
 _QUIET_QUANTILES = 0.03, 0.2
@@ -43,15 +43,25 @@ def local_mean(values: Array, shape: tuple[int, ...], count: float) -> Array:
     return np.maximum(means, 0).ravel()
 
 
-def _quiet_variance(squares: Array, shape: tuple[int, ...], overall: float) -> float:
-    """Return the mean of the squares where it is lowest, if that is under `overall`."""
+def quiet_variance(
+    squares: Array,
+    shape: tuple[int, ...],
+    overall: float,
+    redundancy: float = 1.0,
+    among: Array | slice = slice(None),
+) -> float:
+    """Return the mean of the squares where it is lowest `among` some, if that is under `overall`.
+
+    `redundancy` neighbours count as one independent value.
+    """
     from scipy.special import chdtri
 
-    window = min(_WINDOW, squares.size / 8)
-    if window < _WINDOW / 4:
+    window = min(WINDOW, squares.size / 8)
+    if window < WINDOW / 4:
         return overall
-    quantiles = np.quantile(local_mean(squares, shape, window), _QUIET_QUANTILES)
-    of_unit_noise = chdtri(window, 1 - np.array(_QUIET_QUANTILES)) / window
+    quantiles = np.quantile(local_mean(squares, shape, window)[among], _QUIET_QUANTILES)
+    count = window / redundancy
+    of_unit_noise = chdtri(count, 1 - np.array(_QUIET_QUANTILES)) / count
     quietest, next_quietest = quantiles / of_unit_noise
     if quietest >= overall:
         return overall
@@ -64,4 +74,4 @@ def noise_variance(values: Array, shape: tuple[int, ...]) -> float:
     """Return the noise variance in each real number of an array, which may be interleaved."""
     squares = (values * values).reshape(math.prod(shape), -1).mean(axis=1)
     deviation = float(np.median(np.abs(values))) / NORMAL_MEDIAN_SIZE
-    return _quiet_variance(squares, shape, deviation**2)
+    return quiet_variance(squares, shape, deviation**2)

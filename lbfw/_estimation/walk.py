@@ -1,17 +1,14 @@
 """Solve for one λ after another, each from where the last ones point."""
 
 import contextlib
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._kernels.vectors import norm
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
-from lbfw._problem.reduction import ROUNDINGS_IN_SPAN
 from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
@@ -20,35 +17,8 @@ from lbfw._types import Array
 # The path is followed in a straight line only while λ falls by less than this share.
 _SMALL_STEP = 0.25
 
-# With a term h(D x), λ starts at this many times an entry of Aᴴb over ‖D‖.
-_FLATTENING = 4.0
-
 # A brief solve may take this many steps, or as many as all solves before it.
 _BRIEF_STEPS = 100
-
-
-def first_lam(scaled: ScaledProblem) -> float:
-    """Return, in the caller's units, a λ from which to walk down; zero if nothing is left to fit.
-
-    It is the least at which the penalty is zero. With a term h(D x) that one is far above any that
-    is of use, and this is the size of an entry of Aᴴb, which flattens all but the broadest shapes.
-    """
-    problem = scaled.problem
-    model = problem.model
-    if problem.explained:
-        return 0.0
-    v = problem.A.rmatvec(problem.rest)
-    if problem.free_fit is not None:
-        rounding = ROUNDINGS_IN_SPAN * model.rounding * problem.scale
-        if (np.abs(v) <= rounding * problem.A.properties.column_norms).all():
-            return 0.0  # the free directions span every column
-    if not model.terms:
-        return problem.g.dual_norm(v) * scaled.units.lam
-    term = model.terms[0]
-    if not term.h.weights.any():
-        return 0.0
-    entry = norm(v) / math.sqrt(v.size * term.gram.norm)
-    return float(_FLATTENING * entry / term.h.weights.mean() * scaled.units.lam)
 
 
 def briefly(job: Job, start: Point) -> Run:

@@ -43,6 +43,9 @@ _NARROW_TOL = 2e-5
 # tries a proof, since only its gap is a true measure of progress.
 _LONG_RUN = 640
 
+# A flat x has its gap relative to the loss, where a coarse one could hide all of a faint signal.
+_FLAT_TOL = 1e-4
+
 # An iterate may be heading for no penalty if that has fallen to this share in one cycle.
 _VANISHING_SHARE = 0.3
 
@@ -173,10 +176,11 @@ class PdhgWithTerms(Pdhg):
         self._best = Point(self.x, self.duals.y, self._p)
         if not (is_due or flat is not None or (is_cycle_over and self.steps >= _LONG_RUN)):
             return False
-        proof = certify(self.problem.unrounded(), self._attempt(flat), self.gap_tol)
+        tol = self.gap_tol if flat is None else min(self.gap_tol, _FLAT_TOL)
+        proof = certify(self.problem.unrounded(), self._attempt(flat), tol)
         self._best = proof.point
         self.gap = abs(proof.gap)
-        shortfall = max(self.gap, proof.violation) / self.gap_tol
+        shortfall = max(self.gap / tol, proof.violation / self.gap_tol)
         if is_due:  # the gap falls about as the cube of the steps
             self._next_proof = self.steps * min(max(shortfall ** (1 / 3), _LEAST_WAIT), _MOST_WAIT)
         return shortfall <= 1
