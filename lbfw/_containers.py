@@ -16,12 +16,14 @@ def _are_plain(items: Any) -> bool:
 
 
 def _from_objects(objects: Array) -> tuple[Array, Array]:
-    """Return the items in their own dtype, and which are missing, as in a nullable DataFrame."""
+    """Return the items, numbers in their own dtype, and which are missing, as pandas marks them."""
     pandas = sys.modules.get("pandas")  # if it was never imported, no item is from it
     markers = {type(np.ma.masked), type(getattr(pandas, "NA", np.ma.masked))}
     items = objects.ravel().tolist()
     missing = [type(item) in markers for item in items]
-    values = np.array([0 if gap else item for item, gap in zip(items, missing, strict=True)])
+    items = [0 if gap else item for item, gap in zip(items, missing, strict=True)]
+    are_numbers = all(issubclass(kind, numbers.Number | np.bool_) for kind in set(map(type, items)))
+    values = np.array(items) if are_numbers else np.fromiter(items, object)
     return values.reshape(objects.shape), np.reshape(missing, objects.shape)
 
 

@@ -51,8 +51,9 @@ def test_colours_and_complex_numbers(rng):
     assert over_hindsight(x @ [1, 1j, 0], b @ [1, 1j, 0]) <= 1.2
 
 
-def test_a_clean_picture_is_left_alone(rng):
-    x = noises.steps(rng, (64, 64), 4)
+@pytest.mark.parametrize("shape", [(64, 64), (400,)])
+def test_a_clean_picture_is_left_alone(shape, rng):
+    x = noises.steps(rng, shape, 4)
     result = lbfw.solve(None, x, lam="auto", penalty="tv")
     assert norm(result.x - x.ravel()) <= 1e-4 * norm(x)
 
@@ -142,6 +143,8 @@ def test_rows_that_mix_others_are_warned_of(noisy, rng):
     A, b = (mixing @ each for each in noisy)
     with pytest.warns(lbfw.ConvergenceWarning, match="mixtures of the others"):
         lbfw.solve(A, b, lam="auto")
+    with pytest.warns(lbfw.ConvergenceWarning, match="1 of 2 columns.*first in 1.*mixtures"):
+        lbfw.solve_many(A, np.c_[b, b], lam=[5.0, "auto"])
     with pytest.warns(lbfw.ConvergenceWarning, match="fit any noise"):
         assert lbfw.denoise(A, b).status is lbfw.Status.POOR_FIT
     exact = A[:, :5].sum(axis=1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import lbfw
 from lbfw._compiled.jit import formula, loop
 
 
@@ -34,3 +35,22 @@ def test_entries_are_read_and_written_as_in_numpy(layout, source, target):
 
 def test_python_runs_a_formula_as_it_is():
     assert mirrored(10**30) == -1 - 10**30
+
+
+@lbfw.kernel
+def counted(start, stop, step):
+    found = np.zeros(20, np.int64)
+    for place, i in enumerate(range(start, stop, step)):
+        found[place] = i
+    for i in range(start, stop):
+        found[-1] += i
+    for i in range(stop):
+        found[-2] += np.ones(3)[i % 3 - 3]
+    return found
+
+
+@pytest.mark.parametrize("start", [-3, 0, 4])
+@pytest.mark.parametrize("stop", [-5, 0, 4, 9])
+@pytest.mark.parametrize("step", [-2, 1, 3])
+def test_a_kernel_s_ranges_are_python_s(start, stop, step):
+    assert counted(start, stop, step).tolist() == counted.py_func(start, stop, step).tolist()

@@ -15,16 +15,13 @@ from lbfw._penalties.penalty import Penalty
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._proof.certificate import certify
-from lbfw._results.report import describe, status_of
+from lbfw._results.report import BUT, describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._rules import StoppingRule
 from lbfw._schedule.race import race
 from lbfw._schedule.search import search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
-
-# What joins a warning to the message of a success.
-_BUT = "; but "
 
 
 def solve(
@@ -109,7 +106,7 @@ def solve(
     options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, **options)
     result = run(scaled, monitor, tol, noise_norm, lam, warm_start)
-    if not result.success or _BUT in result.message:
+    if not result.success or BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -158,5 +155,5 @@ def run(
     status = status_of(ending)
     message = describe(problem, units, scaled.setup.layout.penalty._name, status, proof, tol)
     if remark:
-        message += _BUT + remark
+        message += BUT + remark
     return scaled.result(monitor, proof, status, message, lam=lam if lam else proof.lam * units.lam)

@@ -20,6 +20,7 @@ from lbfw._batch.schedule import completed
 from lbfw._containers import masked_or_plain
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
+from lbfw._results.report import BUT
 from lbfw._results.result import ConvergenceWarning
 from lbfw._setup.layout import Layout
 from lbfw._types import Array
@@ -114,6 +115,9 @@ def solve_many(
                 bar.update(len(block))
     if result.failed.size:
         warnings.warn(repr(result), ConvergenceWarning, stacklevel=2)
+    elif doubted := [j for j, message in enumerate(result.message) if BUT in message]:
+        message = f"{len(doubted)} of {count} columns have a warning, the first in {doubted[0]}: "
+        warnings.warn(message + result.message[doubted[0]], ConvergenceWarning, stacklevel=2)
     return result
 
 

@@ -17,14 +17,11 @@ import numpy as np
 
 from lbfw._estimation.folds import HELD_OUT_SHARE, Fold
 from lbfw._estimation.noise import NORMAL_MEDIAN_SIZE
-from lbfw._estimation.walk import Walk, briefly
+from lbfw._estimation.rough import rough_minimiser
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
-
-#: Only the predictions matter, and they settle long before the gap does.
-ROUGH_TOL = 1e-2
 
 # λ is halved, or quartered after a step that left under this share of the error.
 _STEEP_ERROR_RATIO = 0.7
@@ -94,26 +91,33 @@ class Curve:
         self._whole = whole
         self._folds = folds
         self.noise_variance = noise_variance
-        problems = [fold.scaled.problem for fold in folds]
-        xs = [np.zeros(p.A.properties.n) if p.free_fit is None else p.free_fit for p in problems]
-        self.best = self._trial(first, xs, [problem.scale for problem in problems])
-        self.best_x = folds[0].x_scale * xs[0]
+        flats = [fold.scaled.problem.baseline for fold in folds]
+        self.best = self._trial(first, flats)
+        self.best_x = self._in_whole(flats[0])
         self.trials = [self.best]
 
-    def _trial(self, lam: float, xs: list[Array], residual_norms: list[float]) -> Trial:
+    def _in_whole(self, point: Point) -> Array:
+        """Return the x of a point of the first fold, in the units of the whole."""
+        fold = self._folds[0]
+        return fold.x_scale * fold.scaled.problem.start_x(point)
+
+    def _trial(self, lam: float, points: list[Point]) -> Trial:
         residuals = []
         rss = 0.0
         fitted = 0.0
         rows = 0
-        for fold, x, residual_norm in zip(self._folds, xs, residual_norms, strict=True):
-            x = fold.x_scale * x
-            residuals.append(fold.residual(x))
+        for fold, point in zip(self._folds, points, strict=True):
+            problem = fold.scaled.problem
+            x = problem.start_x(point)
+            residual_norm = problem.b_norm if point.x is None else problem.residual_norm(x)
             rss += (fold.b_scale * residual_norm) ** 2
+            x *= fold.x_scale
+            residuals.append(fold.residual(x))
             fitted += fold.degrees_of_freedom(x)
-            rows += fold.scaled.problem.A.properties.m
+            rows += problem.A.m
         residual = np.concatenate(residuals)
         sizes = np.abs(residual)
-        median_size = float(np.median(sizes))
+        median_size = float(np.partition(sizes, sizes.size // 2)[sizes.size // 2])
         return Trial(
             lam=lam,
             residual=residual,
@@ -155,35 +159,32 @@ class Curve:
         optimism = trial.error - _NORMAL_ROBUST_SIZE * trial.training_error
         return _TIE_SHARE * max(optimism, 0.0)
 
-    def _try(self, lam: float, walks: list[Walk], monitor: Monitor) -> tuple[Trial, float]:
-        """Add the trial at this λ; return it, and by how much it beats the best before it."""
-        proofs = [walk.step(lam, monitor).proof for walk in walks]
-        xs = [proof.x for proof in proofs]
-        trial = self._trial(lam, xs, [proof.residual_norm for proof in proofs])
+    def _try(self, lam: float, points: list[Point], monitor: Monitor) -> tuple[Trial, float]:
+        """Move each fold's point to this λ; return the trial, and its lead on the best before."""
+        for k, fold in enumerate(self._folds):
+            points[k] = rough_minimiser(fold.scaled.fitted(lam=lam), monitor, points[k])
+        trial = self._trial(lam, points)
         bisect.insort(self.trials, trial, key=lambda each: -each.lam)
         gain = self._score(self.best) - self._score(trial)
         if gain > 0:
             self.best = trial
-            self.best_x = self._folds[0].x_scale * xs[0]
+            self.best_x = self._in_whole(points[0])
         return trial, gain
-
-    def _walks(self) -> list[Walk]:
-        return [Walk(fold.scaled, ROUGH_TOL, Point(), briefly) for fold in self._folds]
 
     def explore(self, start: float, monitor: Monitor) -> None:
         """Try values of λ under `start`, and above it if the best of those is near."""
         first = self.trials[0].lam
         self._descend(min(start, first), monitor)
-        walks = self._walks()
+        points = [Point()] * len(self._folds)
         while not monitor.halt:
             lam = 2 * self.trials[1].lam
             if lam >= first or lam > 2**_PATIENCE * self.best.lam:
                 break
-            self._try(lam, walks, monitor)
+            self._try(lam, points, monitor)
 
     def _descend(self, start: float, monitor: Monitor) -> None:
         """Lower λ until nothing more can be gained."""
-        walks = self._walks()
+        points = [Point()] * len(self._folds)
         problem = self._whole.problem
         trial = self.best
         lam = start
@@ -194,7 +195,7 @@ class Curve:
         while idle_steps < _PATIENCE and lam > least_share * start and not monitor.halt:
             previous = trial
             lam /= 4 if steep else 2
-            trial, gain = self._try(lam, walks, monitor)
+            trial, gain = self._try(lam, points, monitor)
             steep = trial.error < _STEEP_ERROR_RATIO * previous.error
             deviation = trial.median_size / NORMAL_MEDIAN_SIZE
             if trial.training_error < _INTERPOLATION_RATIO * deviation and not steep:

@@ -13,7 +13,7 @@ Wiener filter where large entries lie together, and else the minimiser itself.
 import math
 from typing import NamedTuple
 
-from lbfw._estimation.curve import ROUGH_TOL, Curve
+from lbfw._estimation.curve import Curve
 from lbfw._estimation.exchange import exchange
 from lbfw._estimation.extent import first_lam
 from lbfw._estimation.flaws import check_freedom, check_prediction, check_residual
@@ -25,8 +25,8 @@ from lbfw._estimation.noise import exceeds
 from lbfw._estimation.prior import COMPRESSIBLE_SHARE, Prior, SparseFit
 from lbfw._estimation.pruning import prune
 from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows
+from lbfw._estimation.rough import ROUGH_TOL, briefly
 from lbfw._estimation.shrinkage import is_clustered, wiener
-from lbfw._estimation.walk import briefly
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point

@@ -116,12 +116,13 @@ def _blurred(half: _Level, full: _Level, lag: int, axes: list[int], ndim: int) -
     return Noise(variance, widths=along_each, non_white=variance)
 
 
-def _local_scales(values: Array, axes: list[int]) -> Array:
+def _local_scales(values: Array, axes: list[int]) -> Array | float:
     """Return how far each entry is from the median of its neighbours, as an impulse is."""
     from scipy.ndimage import median_filter
 
     size = 5 if len(axes) == 1 else 3
-    return np.abs(values - median_filter(values, size, axes=axes))
+    scales = np.abs(values - median_filter(values, size, axes=axes))
+    return scales if scales.any() else 1.0
 
 
 def noise_in(values: Array, shape: tuple[int, ...]) -> Noise | None:

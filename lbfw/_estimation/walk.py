@@ -1,36 +1,17 @@
 """Solve for one λ after another, each from where the last ones point."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
-from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
-from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
 # The path is followed in a straight line only while λ falls by less than this share.
 _SMALL_STEP = 0.25
-
-# A brief solve may take this many steps, or as many as all solves before it.
-_BRIEF_STEPS = 100
-
-
-def briefly(job: Job, start: Point) -> Run:
-    """Race the methods, but settle for what they have once that has taken too many steps."""
-    limit = job.monitor.nit + max(job.monitor.nit, _BRIEF_STEPS)
-    with contextlib.closing(race(job, start)) as run:
-        while isinstance(candidate := turn(run), Candidate):
-            if job.monitor.nit >= limit:
-                yield candidate._replace(ready=True)
-                return Ending.STALLED
-            yield candidate
-    return candidate
 
 
 class _Solved(NamedTuple):
@@ -41,14 +22,11 @@ class _Solved(NamedTuple):
 class Walk:
     """The minimisers of one problem along λ."""
 
-    def __init__(
-        self, scaled: ScaledProblem, tol: float, start: Point, solver: Solver = race
-    ) -> None:
+    def __init__(self, scaled: ScaledProblem, tol: float, start: Point) -> None:
         self.scaled = scaled
         self.problem = scaled.problem  # the last one solved
         self._tol = tol
         self._start = start
-        self._solver = solver
         self._last_two: list[_Solved] = []
 
     def _predicted(self, lam: float) -> Point:
@@ -66,7 +44,7 @@ class Walk:
     def step(self, lam: float, monitor: Monitor) -> Outcome:
         """Solve at this λ, in the caller's units."""
         self.problem = self.scaled.fitted(lam=lam)
-        outcome = search(self.problem, monitor, self._tol, self._predicted(lam), self._solver)
+        outcome = search(self.problem, monitor, self._tol, self._predicted(lam))
         self._start = outcome.proof.point
         self._last_two = [*self._last_two[-1:], _Solved(lam, outcome.proof.x)]
         return outcome

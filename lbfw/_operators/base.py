@@ -266,7 +266,7 @@ class Operator(Node):
         return algebra.product(self, other) if isinstance(other, Operator) else self.matvec(other)
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
-        return self.T.matvec(np.transpose(other)).T
+        return self.T.matvec(_checks.as_array(other, "the operand").T).T
 
     def __add__(self, other: Operator) -> Operator:
         if not isinstance(other, Operator):

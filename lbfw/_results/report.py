@@ -7,6 +7,9 @@ from lbfw._problem.units import Units
 from lbfw._proof.certificate import Certificate
 from lbfw._results.result import Status
 
+#: What joins a warning to the message of a success.
+BUT = "; but "
+
 _REASONS = {
     Status.STOPPED: "the stopping rule or callback ended the run",
     Status.MAX_ITER: "the iteration limit was reached; raise max_iter to go on",

@@ -1,0 +1,38 @@
+"""Solves whose answers only guide a choice, and so need neither precision nor a proof."""
+
+import contextlib
+
+from lbfw._methods.protocol import Candidate, Job, Run, Tolerances, turn
+from lbfw._problem.ending import Ending
+from lbfw._problem.monitor import Monitor
+from lbfw._problem.problem import Point, Problem
+from lbfw._schedule.presolve import presolved
+from lbfw._schedule.race import race
+
+#: Only the predictions matter, and they settle long before the gap does.
+ROUGH_TOL = 1e-2
+
+# A brief solve may take this many steps, or as many as all solves before it.
+_BRIEF_STEPS = 100
+
+
+def briefly(job: Job, start: Point) -> Run:
+    """Race the methods, but settle for what they have once that has taken too many steps."""
+    limit = job.monitor.nit + max(job.monitor.nit, _BRIEF_STEPS)
+    with contextlib.closing(race(job, start)) as run:
+        while isinstance(candidate := turn(run), Candidate):
+            if job.monitor.nit >= limit:
+                yield candidate._replace(ready=True)
+                return Ending.STALLED
+            yield candidate
+    return candidate
+
+
+def rough_minimiser(problem: Problem, monitor: Monitor, start: Point) -> Point:
+    """Return the first answer that a brief race offers, unchecked."""
+    job = Job(problem, Tolerances.of(problem, ROUGH_TOL), monitor)
+    with contextlib.closing(presolved(job, start, briefly, ROUGH_TOL)) as run:
+        while not monitor.halt and isinstance(candidate := turn(run), Candidate):
+            if candidate.ready or monitor.halt:
+                return candidate.point
+    return problem.baseline if start.x is None else start
