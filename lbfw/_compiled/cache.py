@@ -77,7 +77,8 @@ class Cache:
 
     def _folders(self) -> list[Path]:
         """Return where the files may be. One that cannot be written can still be read."""
-        chosen, home = numba.config.CACHE_DIR, Path(self._function.__code__.co_filename).parent
+        chosen = numba.config.CACHE_DIR
+        home = Path(self._function.__code__.co_filename).parent
         name = "interactive"
         if self._source:
             name = f"{home.name}-{fingerprint.digest(os.path.abspath(home))[:_NAME_BYTES].hex()}"
@@ -90,13 +91,13 @@ class Cache:
 
     def _find(self, takes: tuple[Any, ...], context: Any) -> tuple[list[Path], bytes]:
         """Return the paths that this signature's file may have, and its stamp."""
-        function, code = self._function, self._function.__code__
+        function = self._function
         variant = fingerprint.digest(
             (function.__module__, function.__qualname__, sys.implementation.cache_tag),
             internals.target(context),
             fingerprint.of_variant(function, takes),
         )
-        label = re.sub(r"\W", "", code.co_name, flags=re.ASCII)
+        label = re.sub(r"\W", "", function.__code__.co_name, flags=re.ASCII)
         name = f"{label}-{variant[:_NAME_BYTES].hex()}.lbfw"
         reached = fingerprint.of_code(self._dispatcher(), takes)
         parts = variant, _TOOLS, self._source, self._package, reached

@@ -126,7 +126,8 @@ class _Walk:
 
     def _class(self, cls: type) -> Any:
         name = cls.__module__, cls.__qualname__
-        if cls in self._classes or not self._note(cls):
+        is_stamped = str(cls.__module__).startswith(("builtins", "lbfw."))  # with Python, or lbfw
+        if is_stamped or cls in self._classes or not self._note(cls):
             return name
         self._classes.add(cls)
         own = tuple(

@@ -39,11 +39,11 @@ _NOISE_GROWTH = 1.5
 # A window shows noise if this share of its differences is above rounding; a saturated one does not.
 _NOISY_SHARE = 0.75
 
-# Rounding is up to this many times that of the largest value.
-_ROUNDINGS = 100
-
 # With under this share of such windows there is no noise.
 _FEWEST_NOISY = 0.1
+
+# Rounding is up to this many times that of the largest value.
+_ROUNDINGS = 100
 
 
 class Noise(NamedTuple):

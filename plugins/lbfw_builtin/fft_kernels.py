@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import rocket_fft
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 import lbfw
@@ -21,10 +22,15 @@ _MIDDLE = np.array([1])
 @lbfw.kernel
 def _share(x: Array, lines: Shape, piece: int, pieces: int) -> Array:
     """Return one piece's lines, which lie along the middle axis."""
-    before, _, after = lines
-    if before >= min(after, pieces):
-        return x.reshape(lines)[before * piece // pieces : before * (piece + 1) // pieces, :, 0:]
-    return x.reshape(lines)[:, :, after * piece // pieces : after * (piece + 1) // pieces]
+    before, length, after = lines
+    size = x.itemsize
+    strides = length * after * size, after * size, size
+    count = before if before >= pieces else after
+    first = count * piece // pieces
+    own = count * (piece + 1) // pieces - first
+    start = first * length * after if before >= pieces else first
+    shape = (own, length, after) if before >= pieces else (before, length, own)
+    return as_strided(x[start:], shape, strides)  # which compiles far sooner than slices do
 
 
 @lbfw.kernel
