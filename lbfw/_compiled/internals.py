@@ -308,6 +308,30 @@ def _shortened(passes: list[tuple[Any, str]], idle: Collection[str]) -> list[tup
     return [(replacements.get(each.name(), each), words) for each, words in needed]
 
 
+_resolved: dict[tuple[Any, ...], Any] = {}
+
+
+@contextlib.contextmanager
+def _remembering_arithmetic(typing: Any) -> Iterator[None]:
+    """Let Numba find the type of ``a * b`` once, where it would try all its templates each time."""
+    resolve = typing.resolve_function_type
+
+    def remembered(function: Any, arguments: Any, keywords: Any) -> Any:
+        on_numbers = all(isinstance(each, numba.types.Number) for each in arguments)
+        if keywords or not on_numbers or not isinstance(function, numba.types.Function):
+            return resolve(function, arguments, keywords)
+        key = function, *arguments
+        if key not in _resolved:
+            _resolved[key] = resolve(function, arguments, keywords)
+        return _resolved[key]
+
+    typing.resolve_function_type = remembered  # the compiler's lock is held
+    try:
+        yield
+    finally:
+        typing.resolve_function_type = resolve
+
+
 def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
     """Return compilers for general, bare and inner functions, which work inside `around()`."""
 
@@ -315,7 +339,10 @@ def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
         kind: type
 
         def compile_extra(self, function: Any) -> Any:
-            with around():
+            with around(), contextlib.ExitStack() as stack:
+                if issubclass(self.kind, _Bare):  # a plugin may yet overload a function of numbers
+                    with optional("quick compilation"):
+                        stack.enter_context(_remembering_arithmetic(self.state.typingctx))
                 return super().compile_extra(function)
 
         def define_pipelines(self) -> Any:

@@ -20,25 +20,28 @@ _MIDDLE = np.array([1])
 
 
 @lbfw.kernel
-def _share(x: Array, lines: Shape, piece: int, pieces: int) -> Array:
-    """Return one piece's lines, which lie along the middle axis."""
+def _share(lines: Shape, size: int, piece: int, pieces: int) -> tuple[int, Shape, Shape]:
+    """Return the start, shape and strides of one piece's lines, which lie along the middle axis.
+
+    Views made from these compile far sooner than slices do.
+    """
     before, length, after = lines
-    size = x.itemsize
     strides = length * after * size, after * size, size
     count = before if before >= pieces else after
     first = count * piece // pieces
     own = count * (piece + 1) // pieces - first
-    start = first * length * after if before >= pieces else first
-    shape = (own, length, after) if before >= pieces else (before, length, own)
-    return as_strided(x[start:], shape, strides)  # which compiles far sooner than slices do
+    if before >= pieces:
+        return first * length * after, (own, length, after), strides
+    return first, (before, length, own), strides
 
 
 @lbfw.kernel
 def dct(
     x: Array, out: Array, work: Array, lines: Shape, inverse: bool, piece: int, pieces: int
 ) -> None:
-    source = _share(x, lines, piece, pieces)
-    target = _share(out, lines, piece, pieces)
+    start, shape, strides = _share(lines, x.itemsize, piece, pieces)
+    source = as_strided(x[start:], shape, strides)
+    target = as_strided(out[start:], shape, strides)
     rocket_fft.dct(source, target, _MIDDLE, 3 if inverse else 2, (2 * lines[1]) ** -0.5, True, 1)
 
 
@@ -46,8 +49,9 @@ def dct(
 def fft(
     x: Array, out: Array, work: Array, lines: Shape, inverse: bool, piece: int, pieces: int
 ) -> None:
-    source = _share(x, lines, piece, pieces)
-    target = _share(out, lines, piece, pieces)
+    start, shape, strides = _share(lines, x.itemsize, piece, pieces)
+    source = as_strided(x[start:], shape, strides)
+    target = as_strided(out[start:], shape, strides)
     rocket_fft.c2c(source, target, _MIDDLE, not inverse, lines[1] ** -0.5, 1)
 
 
