@@ -150,7 +150,7 @@ class Separable(Regulariser):
 
     @cached_property
     def free_entries(self) -> Array:
-        return self.entries(self.free) if self.has_free else self.free
+        return self.entries(self.free) if self.has_free else np.empty(0, np.intp)
 
     def dual_residual(self, v: Vector) -> Array:
         residual = np.zeros(self.size)

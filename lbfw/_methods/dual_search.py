@@ -10,6 +10,7 @@ finds it. The size of c_g caps the force with which group g asks for its equatio
 """
 
 import math
+import sys
 
 import numpy as np
 
@@ -191,7 +192,7 @@ def find_dual(
     search = DualSearch(problem, monitor, columns, point.x, residual)
     if point.y is not None:
         search.ascent.y[:] = point.y
-    return search.ascent.y, search.search(math.inf, tol, np.iinfo(np.int64).max)
+    return search.ascent.y, search.search(math.inf, tol, sys.maxsize)
 
 
 def polish(job: Job, point: Point, tol: float) -> tuple[Array, float]:

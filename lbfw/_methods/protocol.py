@@ -48,7 +48,7 @@ def _weakest_column(model: Model) -> float:
     g = model.separable
     if g is None:
         return 1.0
-    is_unweighted = g.weights.min() == g.weights.max()
+    is_unweighted = g.least_weight == g.weights.max()
     if is_unweighted and model.A.properties.row_norm is not None:
         return 1.0
     ratios = model.group_norms
