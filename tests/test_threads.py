@@ -27,6 +27,9 @@ def test_an_error_on_any_thread_reaches_the_caller(culprit, monkeypatch):
         A @ np.ones(9)
 
 
+# Dask sets OMP_NUM_THREADS for the whole process, which would hide a library's pool.
+SETTINGS = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "2"}
+
 WORK = """
 import ctypes, os, time
 import numpy as np, scipy.fft
@@ -56,7 +59,7 @@ work()
 time.sleep(0.2)
 print(len(os.listdir("/proc/self/task")) - before)
 """
-    assert python(WORK + code, OPENBLAS_NUM_THREADS="1") == "0"
+    assert python(WORK + code, **SETTINGS) == "0"
 
 
 @on_linux
@@ -74,7 +77,7 @@ except RuntimeError:
     work()
     print("done")
 """
-    assert python(WORK + code, OPENBLAS_NUM_THREADS="1") == "done"
+    assert python(WORK + code, **SETTINGS) == "done"
 
 
 @on_linux
@@ -93,4 +96,4 @@ for megabytes in (60, 100, 150, 220, 300, 4000):
     except MemoryError:
         print("refused")
 """
-    assert set(python(WORK + code, OPENBLAS_NUM_THREADS="1").split()) == {"True", "refused"}
+    assert set(python(WORK + code, **SETTINGS).split()) == {"True", "refused"}

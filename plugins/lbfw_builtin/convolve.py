@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import lbfw
 from lbfw_builtin import filters
+from lbfw_builtin.fft_pool import without_pool
 from lbfw_builtin.fourier import library_cost, whole_dft
 from lbfw_builtin.multiply import multiply
 from lbfw_builtin.parameters import count, finite_array, nonnegative, per_axis
@@ -74,6 +75,7 @@ def _circular(grid: Array, after: int) -> lbfw.Operator:
         name="circular convolution",
         dtypes=(np.float32,),
         cost=_circular_cost(grid.size, after),
+        setup=without_pool,
     )
 
 

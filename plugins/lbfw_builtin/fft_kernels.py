@@ -1,7 +1,7 @@
 """rocket-fft's transforms, written straight into the output.
 
-Each gets one thread, since the library's pool would outlive the call and raises if it cannot start.
-lbfw shares the lines between threads of its own. `lines` is (before, length, after).
+Each gets one thread (see `fft_pool`), and lbfw shares the lines between threads of its own. `lines`
+is (before, length, after).
 """
 
 from typing import Any

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import lbfw
+from lbfw_builtin.fft_pool import without_pool
 from lbfw_builtin.multiply import SLICE, multiply
 from lbfw_builtin.parameters import chosen_axes, nonnegative, per_axis, switch
 from lbfw_builtin.resample import pad, resample
@@ -60,6 +61,7 @@ def _from_library(
         orthonormal_rows=True,
         dtypes=(np.complex64 if dtype is complex else np.float32,),
         cost=library_cost(numbers, length),
+        setup=without_pool,
         **more,
     )
 

@@ -96,7 +96,7 @@ if not os.fork():
     os._exit(not lbfw.solve(A, b).success)
 assert os.wait()[1] == 0
 """
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", code], check=True, env=environment, timeout=300)
 
 
