@@ -68,6 +68,13 @@ def test_noise_that_is_not_white_is_removed(spoil, level, shape, rng):
     assert over_hindsight(x, spoil(rng, x, level)) <= 1.3
 
 
+@pytest.mark.parametrize(("spoil", "level"), [(noises.correlated, 0.6), (noises.impulses, 0.05)])
+def test_a_flat_picture_may_get_its_shape_from_the_penalty(spoil, level, rng):
+    b = spoil(rng, noises.steps(rng, (48, 64), 4), level)
+    options = {"lam": "auto", "penalty": lbfw.penalty("tv", shape=b.shape), "tol": 1e-2}
+    assert lbfw.solve(None, b.ravel(), **options).lam == lbfw.solve(None, b, **options).lam
+
+
 @pytest.mark.parametrize("kind", ["blur", "basis"])
 def test_noise_that_is_taken_for_signal_is_warned_of(kind, rng):
     x = noises.steps(rng, (64, 64), 2)

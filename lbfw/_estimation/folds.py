@@ -139,7 +139,9 @@ def perturbed(scaled: ScaledProblem, noise: Noise) -> list[Fold]:
         if problem.model.separable is not None:
             folds.append(_perturbed_by(scaled, std * white))
             continue
-        entries = noise.sample(np.sign(white), A.properties.operator.input_shape)
+        shape = scaled.setup.layout.penalty.shape  # in which the noise was read; A's may be flat
+        assert shape is not None
+        entries = noise.sample(np.sign(white), shape)
         z = A.matvec(entries) / A.properties.spectrum.typical
         response = A.rmatvec(z) / (_ALPHA * noise.variance)
         for sign in (1, -1):
