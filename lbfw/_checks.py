@@ -97,6 +97,13 @@ def require_finite(array: Array, name: str) -> None:
         )
 
 
+def require_in_range(indices: Array, size: int, name: str) -> None:
+    """Refuse indices that do not name one of `size` entries."""
+    for index in (indices.min(), indices.max()):
+        if not 0 <= index < size:
+            raise ValueError(f"{name} has index {index}, out of the range 0 to {size - 1}")
+
+
 def require_memory(size: float, what: str) -> None:
     """Refuse, before allocating, `size` bytes that this machine does not have."""
     if size > 1 << 26 and size > physical_memory():

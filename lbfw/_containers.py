@@ -8,11 +8,12 @@ import numpy as np
 
 from lbfw._types import Array
 
+_NUMBERS = numbers.Number, np.bool_
 _PLAIN = numbers.Number, np.generic, str
 
 
-def _are_plain(items: Any) -> bool:
-    return all(issubclass(kind, _PLAIN) for kind in set(map(type, items)))
+def _are_all(items: Any, kinds: tuple[type, ...]) -> bool:
+    return all(issubclass(kind, kinds) for kind in set(map(type, items)))
 
 
 def _from_objects(objects: Array) -> tuple[Array, Array]:
@@ -22,8 +23,7 @@ def _from_objects(objects: Array) -> tuple[Array, Array]:
     items = objects.ravel().tolist()
     missing = [type(item) in markers for item in items]
     items = [0 if gap else item for item, gap in zip(items, missing, strict=True)]
-    are_numbers = all(issubclass(kind, numbers.Number | np.bool_) for kind in set(map(type, items)))
-    values = np.array(items) if are_numbers else np.fromiter(items, object)
+    values = np.array(items) if _are_all(items, _NUMBERS) else np.fromiter(items, object)
     return values.reshape(objects.shape), np.reshape(missing, objects.shape)
 
 
@@ -31,7 +31,7 @@ def masked_or_plain(value: Any) -> Array:
     """Return a masked array if `value` has masked entries at any depth, and else an ndarray."""
     if type(value) is np.ndarray and value.dtype != object:
         return value
-    if isinstance(value, list | tuple) and not _are_plain(value):
+    if isinstance(value, list | tuple) and not _are_all(value, _PLAIN):
         parts = [masked_or_plain(item) for item in value]
         has_mask = any(isinstance(part, np.ma.MaskedArray) for part in parts)
         return np.ma.stack(parts) if has_mask else np.array(parts)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._checks import as_array, as_shape
+from lbfw._checks import as_array, as_shape, require_in_range
 from lbfw._types import Array
 
 # Up to this many indices may name only two rows by chance, as a bootstrap sample can.
@@ -93,7 +93,4 @@ def _require_indices(array: Array, shape: tuple[int, ...]) -> None:
             f"rows looks like a mask of integers {array.min()} and {array.max()}; pass a boolean "
             "one, such as rows.astype(bool)"
         )
-    size = math.prod(shape)
-    for index in (array.min(), array.max()):
-        if not 0 <= index < size:
-            raise ValueError(f"rows has index {index}, out of the range 0 to {size - 1}")
+    require_in_range(array, math.prod(shape), "rows")

@@ -109,10 +109,11 @@ class _Walk:
             return self._class(value)
         if hasattr(type(value), "link_python"):
             return self.describe(value._numba_type_)  # a routine: callers know only its signature
-        function = internals.definition(value) or _behind_descriptor(value)
+        value = _behind_descriptor(value)
+        function = internals.definition(value) or value
         self.names.add(str(getattr(function, "__name__", "")))
         if isinstance(function, types.FunctionType):
-            return self._refer(value if internals.definition(value) else function, function)
+            return self._refer(value, function)
         if self._compiled:  # a constant of an extension's type
             with contextlib.suppress(Exception):
                 return self._class(type(value)), pickle.dumps(value)

@@ -20,6 +20,7 @@ from lbfw._kernels.vectors import SINGLE_EPSILON, norm
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._setup.scaled import ScaledProblem
+from lbfw._types import Array
 
 # Predictions with under this share of the energy that is fitted show rows that share nothing.
 _UNRELATED_ENERGY_SHARE = 1e-3
@@ -56,13 +57,17 @@ def _are_unrelated(curve: Curve) -> bool:
     return bool(predicted < _UNRELATED_ENERGY_SHARE * fitted)
 
 
+def _seen_x(problem: Problem) -> Array:
+    """Return the x that an orthogonal A takes to the data, in the units of those."""
+    return problem.A.rmatvec(problem.rest) / problem.A.properties.spectrum.typical
+
+
 def _direct_variance(problem: Problem) -> float:
     """Return the noise variance of data in which each entry of x can be seen on its own."""
     properties = problem.A.properties
     if not _is_orthogonal(problem):
         return noise_variance(problem.rest, (properties.m,))
-    entries = problem.A.rmatvec(problem.rest) / properties.spectrum.typical
-    return noise_variance(entries, properties.operator.input_shape)
+    return noise_variance(_seen_x(problem), properties.operator.input_shape)
 
 
 def _noise_on_smooth_x(scaled: ScaledProblem) -> Noise | None:
@@ -77,7 +82,7 @@ def _noise_on_smooth_x(scaled: ScaledProblem) -> Noise | None:
     ramp = (ramp - ramp.mean()).repeat(properties.x_width)
     if norm(term.D.matvec(ramp)) ** 2 >= _RAMP_SHARE * term.gram.norm * norm(ramp) ** 2:
         return None
-    noise = noise_in(problem.A.rmatvec(problem.rest) / properties.spectrum.typical, shape)
+    noise = noise_in(_seen_x(problem), shape)
     least = (SINGLE_EPSILON * problem.scale) ** 2 / properties.m  # so that there is a perturbation
     return None if noise is None else noise._replace(variance=max(noise.variance, least))
 

@@ -35,9 +35,7 @@ def _from_lists(lists: list[Array], size: int) -> Array:
                 f"groups must be lists of integer indices, none empty; number {number} is {each}"
             )
     indices = np.concatenate(lists, dtype=np.int64, casting="unsafe")
-    for index in (indices.min(), indices.max()):
-        if not 0 <= index < size:
-            raise ValueError(f"groups has index {index}, out of the range 0 to {size - 1}")
+    _checks.require_in_range(indices, size, "groups")
     uses = np.bincount(indices, minlength=size)
     if (uses != 1).any():
         index = (uses != 1).argmax()
