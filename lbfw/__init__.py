@@ -7,11 +7,12 @@ from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
 from lbfw._checks import as_array, as_shape
 from lbfw._compiled.jit import kernel
+from lbfw._losses.loss import Loss
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator, hstack, kron, vstack
 from lbfw._penalties.penalty import Penalty
 from lbfw._plugins.hooks import hookimpl
-from lbfw._plugins.registry import operator, penalty, register, stopping
+from lbfw._plugins.registry import loss, operator, penalty, register, stopping
 from lbfw._results.batch import BatchResult
 from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result, Status
@@ -23,6 +24,7 @@ __version__ = "0.2.0"
 __all__ = [
     "BatchResult",
     "ConvergenceWarning",
+    "Loss",
     "Operator",
     "Path",
     "Penalty",
@@ -39,6 +41,7 @@ __all__ = [
     "kernel",
     "kron",
     "linearized_bregman",
+    "loss",
     "operator",
     "path",
     "penalty",

@@ -71,6 +71,16 @@ def numeric_array(value: Any, name: str) -> Array:
     return value if _is_ready(value) else _floating(as_array(value, name), name, value)
 
 
+def real_array(value: Any, name: str) -> Array:
+    """Return `value` as an array of float64 that may be infinite, but has no NaN."""
+    array = numeric_array(value, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got complex numbers")
+    if np.isnan(array).any():
+        raise ValueError(f"{name} has NaN, the first at index {position(np.isnan(array))}")
+    return np.asarray(array, np.float64)
+
+
 def array_with_gaps(value: Any, name: str) -> Array:
     """The same, with NaN for masked entries."""
     if _is_ready(value):

@@ -16,7 +16,7 @@ from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
-from lbfw._results.report import describe, status_of
+from lbfw._api.report import describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 from lbfw._schedule.search import search
@@ -102,7 +102,7 @@ def linearized_bregman(
     scaled = ScaledProblem.of(A, b, penalty, NO_POLICY)
     problem = scaled.problem
     penalty = scaled.setup.layout.penalty
-    if problem.model.terms:
+    if problem.model.terms or not problem.g.is_norm:
         raise ValueError(f"{penalty!r} has no shrink, which this iteration needs; call solve")
     mu, delta = _parameters(scaled, mu, delta)
     point = Point()
@@ -122,7 +122,7 @@ def linearized_bregman(
         proof = min(proof, attempt, key=lambda each: each.error)
     if proof.error <= tol:
         status = Status.PROVEN
-    message = describe(problem, scaled.units, penalty._name, status, proof, tol)
+    message = describe(scaled, problem, status, proof, tol)
     if status is Status.STOPPED and proof.violation <= tol:
         message += _NOT_MINIMAL
     if status not in (Status.PROVEN, Status.STOPPED):

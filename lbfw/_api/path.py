@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._estimation.extent import first_lam, smoothing_lam
+from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.walk import Walk
+from lbfw._losses.loss import Loss
 from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
 from lbfw._progress import progress_bar
 from lbfw._results.path import Path
-from lbfw._results.report import describe, status_of
+from lbfw._api.report import describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
@@ -37,8 +38,11 @@ def path(
     *,
     tol: float = TOL,
     penalty: Penalty | str | None = None,
+    loss: Loss | str | None = None,
     weights: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
     nonneg: bool = False,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     real: bool = False,
     nan_policy: Literal["raise", "omit"] = "raise",
     warm_start: Result | ArrayLike | None = None,
@@ -46,12 +50,12 @@ def path(
     max_time: float | None = None,
     progress: bool = False,
 ) -> Path:
-    """Minimise ½‖A x − b‖² + λ J(x) for one λ after another, each with its proof.
+    """Minimise ½‖A x − b‖², or another loss, plus λ J(x) for one λ after another, with proofs.
 
     Parameters
     ----------
-    A, b, tol, penalty, weights, nonneg, real, nan_policy, warm_start, progress
-        As for `solve`.
+    A, b, tol, penalty, loss, weights, sample_weight, nonneg, bounds, real, nan_policy
+        As for `solve`, as are `warm_start` and `progress`.
     lams : array_like or int, optional
         The values of λ, which are taken from the largest down. An integer, by default 100, asks
         for that many, evenly spaced in their logarithm from where the penalty leaves zero, over
@@ -74,10 +78,12 @@ def path(
     """
     tol = _checks.tolerance(tol)
     Monitor(max_iter, max_time, progress=progress)  # which checks them
-    options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
-    scaled = ScaledProblem.of(A, b, penalty, nan_policy, **options)
+    of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
+    of_b = {"loss": loss, "sample_weight": sample_weight}
+    scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
     units = scaled.units
-    values: Any = _values(lams, scaled).tolist()
+    with Monitor(max_iter, max_time) as monitor:
+        values: Any = _values(lams, scaled, monitor).tolist()
     count = len(values)
     walk = Walk(scaled, tol, scaled.start(warm_start))
     if progress:
@@ -87,9 +93,7 @@ def path(
         with Monitor(max_iter, max_time) as monitor:
             proof, ending = walk.step(lam, monitor)
         status = status_of(ending)
-        message = describe(
-            walk.problem, units, scaled.setup.layout.penalty._name, status, proof, tol
-        )
+        message = describe(scaled, walk.problem, status, proof, tol)
         result = scaled.result(monitor, proof, status, message, lam=lam)
         if found is None:
             found = _empty_path(result, count)
@@ -108,7 +112,7 @@ def _empty_path(first: Result, count: int) -> Path:
     return Path(*(np.empty((*each.shape, count), each.dtype, "F") for each in vectors))
 
 
-def _values(lams: Any, scaled: ScaledProblem) -> Array:
+def _values(lams: Any, scaled: ScaledProblem, monitor: Monitor) -> Array:
     """Return the values of λ, falling."""
     if lams is None or isinstance(lams, numbers.Integral):
         count = _COUNT if lams is None else _checks.integer(lams, "lams", least=1)
@@ -117,10 +121,10 @@ def _values(lams: Any, scaled: ScaledProblem) -> Array:
                 f"lams={count} is a count of values, and may be at most {_MOST_LAMS:,}; for one "
                 "value of λ, pass a list"
             )
-        first = first_lam(scaled)
+        first = first_lam(scaled, monitor)
         if not first:
             return np.geomspace(1, _DEPTH, count)
-        last = _DEPTH * min(first, smoothing_lam(scaled, scaled.problem.rest))
+        last = _DEPTH * min(first, smoothing_lam(scaled, loss_gradient(scaled)))
         return np.geomspace(first, last, count)
     values = _checks.numeric_array(lams, "lams")
     if values.ndim > 1 or values.size == 0 or values.dtype.kind == "c":

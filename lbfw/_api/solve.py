@@ -10,16 +10,20 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._estimation.holdout import choose
+from lbfw._estimation.limit import least_loss
+from lbfw._losses.loss import Loss
 from lbfw._methods.protocol import Solver
 from lbfw._penalties.penalty import Penalty
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
+from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import certify
-from lbfw._results.report import BUT, describe, status_of
+from lbfw._api.report import BUT, describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._rules import StoppingRule
 from lbfw._schedule.race import race
-from lbfw._schedule.search import search
+from lbfw._schedule.search import Outcome, search
+from lbfw._setup.data_term import as_loss, require_lam
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
 
@@ -32,8 +36,11 @@ def solve(
     noise_norm: float | None = None,
     lam: float | Literal["auto"] | None = None,
     penalty: Penalty | str | None = None,
+    loss: Loss | str | None = None,
     weights: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
     nonneg: bool = False,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     real: bool = False,
     nan_policy: Literal["raise", "omit"] = "raise",
     warm_start: Result | ArrayLike | None = None,
@@ -53,7 +60,7 @@ def solve(
     A : Operator, array_like, sparse matrix, or object with matvec and rmatvec, shape (m, n)
         None is the identity.
     b : array_like, shape (m,)
-        Under ``penalty="joint"``, shape (m, k).
+        Under the penalties "joint" and "group", perhaps shape (m, k).
     tol : float
         Success means ‖A x − b‖ ≤ noise_norm + tol ‖b‖ and a duality gap within ±tol of the
         penalty, both recomputed from what is returned. Here ‖b‖ leaves out what free entries
@@ -62,12 +69,20 @@ def solve(
         The norm of the noise in b, about √m times its standard deviation.
     lam : float or "auto", optional
         The weight of the penalty. "auto" chooses the one that best predicts held-out rows.
+        Zero is the limit of a small one: the least loss, and among those x, the least penalty.
     penalty : Penalty or str, optional
-        From `lbfw.penalty`, or a name such as "joint" or "tv".
+        From `lbfw.penalty`, or a name such as "joint" or "tv". Penalties add, and scale by numbers.
+    loss : Loss or str, optional
+        From `lbfw.loss`, or a name such as "l1" or "poisson". It takes the place of r² / 2 for each
+        residual. Only "clipped" has a meaning without `lam`.
     weights : array_like, optional
         Non-negative, one for each entry, or for each group. A weight of zero makes it free.
+    sample_weight : array_like, optional
+        Non-negative factors s on each sample's loss; `noise_norm` then bounds √(Σ s r²).
     nonneg : bool
         Require x ≥ 0, and so a real x.
+    bounds : (lower, upper), optional
+        Require a real x between them. Each is a number, an array, or None.
     real : bool
         Require a real x although A or b is complex.
     nan_policy : "raise" or "omit"
@@ -102,9 +117,12 @@ def solve(
     """
     monitor = Monitor(max_iter, max_time, stop, callback, progress)
     _checked_loss(noise_norm, lam)  # before any work on A
+    loss = as_loss(loss)
+    require_lam(loss, lam is not None, noise_norm is not None)
     tol = _checks.tolerance(tol)
-    options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
-    scaled = ScaledProblem.of(A, b, penalty, nan_policy, **options)
+    of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
+    of_b = {"loss": loss, "sample_weight": sample_weight}
+    scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
     result = run(scaled, monitor, tol, noise_norm, lam, warm_start)
     if not result.success or BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
@@ -112,18 +130,18 @@ def solve(
 
 
 def _checked_loss(noise_norm: Any, lam: Any) -> tuple[float, Any]:
-    """Return `noise_norm` and `lam`, with zero for one that is left out."""
+    """Return `noise_norm` and `lam`, checked. The first is zero if it is left out."""
     if noise_norm is not None:
         if lam is not None:
             raise ValueError(
                 "lam and noise_norm are two ways to say how closely to fit b; pass only one"
             )
-        return _checks.number(noise_norm, "noise_norm", finite=False), 0.0
+        return _checks.number(noise_norm, "noise_norm", finite=False), None
     if isinstance(lam, str):
         if lam != "auto":
             raise ValueError(f"lam must be a number or 'auto', got {lam!r}")
         return 0.0, lam
-    return 0.0, 0.0 if lam is None else _checks.number(lam, "lam")
+    return 0.0, None if lam is None else _checks.number(lam, "lam")
 
 
 def run(
@@ -146,14 +164,26 @@ def run(
             with monitor.showing(None):
                 lam, found, remark = choose(scaled, monitor)
             start = units.take(found) if start.x is None else start
-        problem = scaled.fitted(noise_norm, lam)
-        is_answer = start.x is not None and start.y is not None  # as an earlier one may still be
-        proof = certify(problem, start, tol) if is_answer else None
-        ending = Ending.CONVERGED
-        if proof is None or proof.error > tol:
-            proof, ending = search(problem, monitor, tol, start, solver)
+        if lam == 0:
+            problem, (proof, ending) = least_loss(scaled, monitor, tol, start)
+        else:
+            problem = scaled.fitted(noise_norm, lam or 0.0)
+            proof, ending = _resumed(problem, monitor, tol, start, solver)
     status = status_of(ending)
-    message = describe(problem, units, scaled.setup.layout.penalty._name, status, proof, tol)
+    message = describe(scaled, problem, status, proof, tol)
     if remark:
         message += BUT + remark
-    return scaled.result(monitor, proof, status, message, lam=lam if lam else proof.lam * units.lam)
+    if lam is None:
+        lam = proof.lam * scaled.data_term.lam_unit
+    return scaled.result(monitor, proof, status, message, lam=lam)
+
+
+def _resumed(
+    problem: Problem, monitor: Monitor, tol: float, start: Point, solver: Solver
+) -> Outcome:
+    """Search, unless the start is an earlier answer that still holds."""
+    if start.x is not None and start.y is not None:
+        proof = certify(problem, start, tol)
+        if proof.error <= tol:
+            return Outcome(proof, Ending.CONVERGED)
+    return search(problem, monitor, tol, start, solver)

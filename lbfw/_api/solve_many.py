@@ -20,8 +20,9 @@ from lbfw._batch.schedule import completed
 from lbfw._containers import masked_or_plain
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
-from lbfw._results.report import BUT
+from lbfw._api.report import BUT
 from lbfw._results.result import ConvergenceWarning
+from lbfw._setup.data_term import as_loss, require_lam
 from lbfw._setup.layout import Layout
 from lbfw._types import Array
 
@@ -37,6 +38,7 @@ _BY_COLUMN = {
     "noise_std": 1,
     "sparsity": 1,
     "weights": 2,
+    "sample_weight": 2,
     "warm_start": 2,
 }
 
@@ -69,8 +71,8 @@ def solve_many(
         stays bounded.
     **options
         The method's. `noise_norm`, `lam`, `noise_std` and `sparsity` may have a value for each
-        column, `weights` and `warm_start` may have shape (n, k), and `warm_start` may be an
-        earlier batch. Limits such as `max_time` hold for each column on its own.
+        column, `weights` and `warm_start` may have shape (n, k), `sample_weight` may have B's, and
+        `warm_start` may be an earlier batch. Limits such as `max_time` hold for each column on its own.
 
     Returns
     -------
@@ -86,6 +88,10 @@ def solve_many(
     ((60, 3), [0, 1, 2])
     """
     run = _runner(method, options)
+    if options.get("loss") is not None:
+        options["loss"] = as_loss(options["loss"])
+        has_lam, has_noise_norm = (options.get(name) is not None for name in ("lam", "noise_norm"))
+        require_lam(options["loss"], has_lam, has_noise_norm)
     B = _lazy_array(B)
     layout = Layout.of(A, B.shape[:-1], options.pop("penalty", None), B.shape)
     count = B.shape[-1]
@@ -152,7 +158,8 @@ def _take_by_column(
 ) -> dict[str, Callable[[int], Any]]:
     """Remove the options that vary by column; return functions that give a column's value."""
     penalty = layout.penalty
-    single = layout.operator.input_shape, layout.x_shape, penalty.shape, penalty._weights_shape
+    of_x = layout.operator.input_shape, layout.x_shape, penalty.shape, penalty._weights_shape
+    of_b = layout.operator.output_shape, layout.y_shape
     getters: dict[str, Callable[[int], Any]] = {}
     for name, dimensions in _BY_COLUMN.items():
         value: Any = options.get(name)
@@ -166,6 +173,7 @@ def _take_by_column(
         else:
             array = masked_or_plain(value)  # a masked entry costs only its own column
             shape = array.shape
+            single = of_b if name == "sample_weight" else of_x
             is_shared = array.ndim > 1 and (shape[1:] == (1,) or shape in single)
             if array.ndim < dimensions or is_shared:
                 continue

@@ -9,6 +9,7 @@ import numpy as np
 
 from lbfw import _checks
 from lbfw._compiled.limits import cores
+from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import Result
@@ -18,7 +19,7 @@ from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL, Setup
 from lbfw._types import Array
 
-_SETUP_OPTIONS = "weights", "nonneg", "real"
+_SETUP_OPTIONS = "weights", "nonneg", "bounds", "real", "loss", "sample_weight"
 _MONITOR_OPTIONS = "max_iter", "max_time", "stop", "callback"
 
 
@@ -56,13 +57,26 @@ class Job:
         self._running: dict[int, Monitor] = {}
         self._setups: dict[Any, Setup] = {}  # for each thread, since products have scratch space
         self._cancelled = False
-        # A run on b = 0 takes no time, raises whatever all columns would, and shows the dtypes.
-        trial = self._solve(Column(np.zeros(self.shape[0], dtype), {}))
+        trial = self._trial(np.zeros(self.shape[0], dtype))
         self.forms = [(v.shape, v.dtype) for v in (trial.x, trial.y, trial.p) if v is not None]
         self.y_dtype = trial.y.dtype
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_setups": {}, "_running": {}}
+
+    def _trial(self, b: Array) -> Result:
+        """Run on b = 0, which is quick, raises whatever all columns would, and shows the dtypes.
+
+        A loss may refuse such data, so it is only set up.
+        """
+        setup = Setup(self._layout, b.dtype, **self._shared)
+        if setup.loss is None:
+            self._setups[threading.get_ident(), cores()] = setup
+        setup.loss = None
+        monitor = Monitor(**self._limits)
+        if not setup.box.is_cone:  # which may keep x from zero
+            monitor.halt = Ending.MAX_ITER
+        return self._run(ScaledProblem(setup, b), monitor, **self._options)
 
     def _solve(self, column: Column) -> Result:
         options = self._options | column.options

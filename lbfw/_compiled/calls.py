@@ -57,6 +57,7 @@ class Form(NamedTuple):
     returns: type | None
     duty: str  # completes "it must ..."
     parameters: str = "x, out, work"  # those before `*args`, for messages
+    may_be_infinite: bool = False  # in what it writes
 
 
 #: ``f(x, out, work, *args)``: an operator's product.
@@ -67,6 +68,8 @@ TEST = Form("read", False, bool, "return True or False", "x, residual, memory, p
 MEASURE = Form("absent", False, float, "return a float", "x, work")
 #: ``f(z, out, work, threshold, *args)``: a shrink.
 SHRINK = Form("written", True, None, "fill `out` and return nothing", "z, out, work, threshold")
+#: ``f(r, out, b, *args)``: a function of each sample.
+MAP = FILL._replace(parameters="r, out, b", may_be_infinite=True)
 
 _RETURNS: dict[type | None, Any] = {None: types.none, bool: types.boolean, float: types.float64}
 
@@ -347,10 +350,11 @@ def _python_target(
             return bool(answer)
         out = np.full_like(second, np.nan)
         run(first, out, *rest)
-        if not np.isfinite(out).all() and np.isfinite(first).all():
+        is_valid = ~np.isnan(out) if form.may_be_infinite else np.isfinite(out)
+        if not is_valid.all() and np.isfinite(first).all():
             raise ValueError(
                 f"{getattr(function, '__name__', function)} left NaN or infinity at index "
-                f"{np.flatnonzero(~np.isfinite(out))[0]} of its output, for a finite input"
+                f"{is_valid.argmin()} of its output, for a finite input"
             )
         second[:] = out
         return False

@@ -18,8 +18,9 @@ import numpy as np
 from lbfw._estimation.folds import HELD_OUT_SHARE, Fold
 from lbfw._estimation.noise import NORMAL_MEDIAN_SIZE
 from lbfw._estimation.rough import rough_minimiser
+from lbfw._kernels.vectors import norm
 from lbfw._problem.monitor import Monitor
-from lbfw._problem.problem import Point, Problem
+from lbfw._problem.problem import Point
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
@@ -109,8 +110,8 @@ class Curve:
         for fold, point in zip(self._folds, points, strict=True):
             problem = fold.scaled.problem
             x = problem.start_x(point)
-            residual_norm = problem.b_norm if point.x is None else problem.residual_norm(x)
-            rss += (fold.b_scale * residual_norm) ** 2
+            training = problem.b if point.x is None else problem.residual(x)
+            rss += (fold.b_scale * norm(fold.scaled.data_term.unweighed.deviances(training))) ** 2
             x *= fold.x_scale
             residuals.append(fold.residual(x))
             fitted += fold.degrees_of_freedom(x)
@@ -149,7 +150,9 @@ class Curve:
     def _trusts_gcv(self) -> bool:
         g = self._whole.problem.model.separable
         best = self.best
-        if g is None or g.length != 1 or best.degrees_of_freedom >= _MOST_GCV_FREEDOM:
+        if g is None or not self._whole.data_term.is_plain:
+            return False
+        if g.length != 1 or best.degrees_of_freedom >= _MOST_GCV_FREEDOM:
             return False
         return abs(self._gcv(best) - best.error) < _GCV_AGREEMENT * best.error
 
@@ -189,7 +192,7 @@ class Curve:
         trial = self.best
         lam = start
         least_share = _LEAST_LAM_SHARE_SINGLE if problem.model.rounded else _LEAST_LAM_SHARE
-        noise_lam = _noise_lam(problem) * self._whole.units.lam
+        noise_lam = _noise_lam(self._whole)
         steep = False
         idle_steps = 0
         while idle_steps < _PATIENCE and lam > least_share * start and not monitor.halt:
@@ -251,9 +254,11 @@ def _robust_size(sizes: Array, median: float) -> float:
     return float(scale * np.arcsinh(sizes / scale).mean())
 
 
-def _noise_lam(problem: Problem) -> float:
+def _noise_lam(scaled: ScaledProblem) -> float:
     """Return about the λ at which white noise of unit variance makes a few groups active."""
-    if problem.model.terms:
+    problem = scaled.problem
+    if problem.model.terms or scaled.data_term.has_loss:
         return math.inf
     noise = np.random.default_rng(0).standard_normal(problem.A.properties.m)
-    return problem.g.dual_norm(problem.A.rmatvec(noise)) / 2
+    dual_norm = problem.g.dual_norm_at(np.zeros(problem.A.n), problem.A.rmatvec(noise), 0.0)
+    return dual_norm / 2 * scaled.data_term.lam_unit if dual_norm else math.inf

@@ -65,7 +65,7 @@ class _Estimator:
         self._scaled = scaled
         self._monitor = monitor
         self._sparsity = sparsity
-        self._first_lam = first_lam(scaled)
+        self._first_lam = first_lam(scaled, monitor)
         self._curve: Curve | None = None
         if self._first_lam and row_count(scaled) >= FEWEST_ROWS:
             self._curve = validate(scaled, self._first_lam, monitor, variance)

@@ -4,11 +4,15 @@ import math
 
 import numpy as np
 
+from lbfw._estimation.rough import ROUGH_TOL
+from lbfw._functions.separable import Separable
 from lbfw._kernels.least_squares import least_squares
-from lbfw._kernels.vectors import norm
-from lbfw._problem.free import knows_all_flats
-from lbfw._problem.model import Model
+from lbfw._kernels.vectors import TINY, norm
+from lbfw._problem.monitor import Monitor
+from lbfw._problem.problem import Point, Problem
 from lbfw._problem.reduction import ROUNDINGS_IN_SPAN
+from lbfw._problem.term import Term
+from lbfw._schedule.search import search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
@@ -18,45 +22,88 @@ _FLAT_MARGIN = 1.001
 # Fine detail is gone once λ is this many times an entry of Aᴴb over ‖D‖.
 _SMOOTHING = 4.0
 
+# At the first λ, a ridge is this many times as curved as the loss.
+_RIDGE_DOMINANCE = 10.0
 
-def _shortest_p(model: Model, v: Array) -> Array:
+# Where the loss is infinite at x = 0, it is taken at an x that explains this share of b.
+_FAINT_SHARE = 0.1
+
+# A guess at the first λ is tried at this multiple, and mended at most so many times.
+_OVERSHOOT = 4.0
+_MOST_TRIES = 4
+
+
+def _shortest_p(term: Term, v: Array) -> Array:
     """Return the p with Dᴴp = v, as nearly as any has that, of least Euclidean norm."""
-    (term,) = model.terms
     D = term.D
-    if knows_all_flats(model):
+    if term.gram.knows_null_space and not term.h.has_free:
         return D.matvec(term.gram.filtered(v, term.gram.inverses))
     metric = term.weighted(np.ones(D.m))
     return least_squares(D.rmatvec, D.matvec, v, np.zeros(D.m), preconditioner=metric)[0]
 
 
-def first_lam(scaled: ScaledProblem) -> float:
-    """Return a λ at which the penalty is zero; zero if nothing is left to fit.
+def _balancing_lam(problem: Problem, y: Array) -> float:
+    """Return an internal λ at which some part of the penalty balances this gradient of the loss."""
+    model = problem.model
+    v = problem.A.rmatvec(y)
+    lams = [model.g.dual_norm_at(problem.start_x(problem.baseline), v, 0.0)]
+    terms = [term for term in model.terms if term.charges_for_all or not lams[0]]
+    lams += [_FLAT_MARGIN * term.h.dual_norm(_shortest_p(term, v)) for term in terms]
+    if any(lams) or model.g.is_norm or not v.any():
+        return min(filter(None, lams), default=0.0)
+    x = problem.backprojection()  # a ridge alone never makes x zero, but it can make it small
+    return _RIDGE_DOMINANCE * norm(v) * norm(x) / (2 * model.g.value(x) + TINY)
+
+
+def loss_gradient(scaled: ScaledProblem) -> Array:
+    """Return the loss's gradient at an x of no penalty, or else at a faint one."""
+    problem = scaled.problem
+    if scaled.data_term.is_plain:
+        return problem.rest
+    loss = scaled.data_term.unweighed
+    if loss.value(problem.rest) < math.inf:
+        return loss.gradient(problem.rest)
+    return loss.gradient(problem.residual(_FAINT_SHARE * problem.backprojection()))
+
+
+def first_lam(scaled: ScaledProblem, monitor: Monitor) -> float:
+    """Return a λ at which the penalty is zero if it can be; zero if nothing is left to fit.
 
     It is the least such λ, except that with a term h(D x) beyond a line it is somewhat larger.
     """
     problem = scaled.problem
     model = problem.model
-    if problem.explained:
+    unit = scaled.data_term.lam_unit
+    if problem.explained and not scaled.data_term.has_loss:
         return 0.0
-    v = problem.A.rmatvec(problem.rest)
-    if problem.free_fit is not None:
+    if problem.free_fit is not None and not scaled.data_term.has_loss:
         rounding = ROUNDINGS_IN_SPAN * model.rounding * problem.scale
-        if (np.abs(v) <= rounding * problem.A.properties.column_norms).all():
+        if (
+            np.abs(problem.A.rmatvec(problem.rest)) <= rounding * problem.A.properties.column_norms
+        ).all():
             return 0.0  # the free directions span every column
-    if not model.terms:
-        return problem.g.dual_norm(v) * scaled.units.lam
-    return _FLAT_MARGIN * model.terms[0].h.dual_norm(_shortest_p(model, v)) * scaled.units.lam
+    lam = _balancing_lam(problem, loss_gradient(scaled))
+    if problem.free_fit is None or scaled.data_term.is_plain:
+        return lam * unit
+    for _ in range(_MOST_TRIES if lam else 0):  # the best free x is not that of least squares
+        trial = _OVERSHOOT * lam
+        proof, _ = search(scaled.fitted(lam=trial * unit), monitor, ROUGH_TOL, Point())
+        lam = _balancing_lam(problem, trial * proof.y) * (1 + ROUGH_TOL)
+        if proof.penalty <= ROUGH_TOL**4 * problem.scale or not lam:
+            break
+    return lam * unit
 
 
-def smoothing_lam(scaled: ScaledProblem, data: Array) -> float:
-    """Return the λ that leaves only the broad shapes of these data; infinity without a term.
+def smoothing_lam(scaled: ScaledProblem, y: Array) -> float:
+    """Return the λ that leaves only broad shapes, given the loss's gradient; or infinity.
 
     On a long signal those last up to a λ that is thousands of times larger, and slower to solve.
     """
     problem = scaled.problem
-    if not problem.model.terms:
+    term = problem.model.analysis_term
+    if term is None:
         return math.inf
-    (term,) = problem.model.terms
-    v = problem.A.rmatvec(data)
+    assert isinstance(term.h, Separable)
+    v = problem.A.rmatvec(y)
     entry = norm(v) / math.sqrt(v.size * term.gram.norm)
-    return float(_SMOOTHING * entry / term.h.weights.mean() * scaled.units.lam)
+    return float(_SMOOTHING * entry / term.h.weights.mean() * scaled.data_term.lam_unit)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.variogram import Noise
+from lbfw._functions.elastic import Elastic
 from lbfw._problem.problem import Problem
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
@@ -53,11 +54,19 @@ class Fold(NamedTuple):
     degrees_of_freedom: Callable[[Array], float]  # of a minimiser, likewise
 
 
+def can_count_freedom(problem: Problem) -> bool:
+    """Whether a minimiser's degrees of freedom follow from which of its entries are active."""
+    g = problem.model.groupwise
+    return g is not None and not (isinstance(g, Elastic) and g.ridges.any())
+
+
 def degrees_of_freedom(problem: Problem, x: Array) -> float:
     """Return about how many real numbers' worth of noise the minimiser x has fitted."""
-    g = problem.model.separable
-    if g is None:
+    g = problem.model.groupwise
+    if g is None or not can_count_freedom(problem):
         return problem.A.m
+    if not g.is_norm:
+        return np.count_nonzero(x * ~g.at_bound(x))
     # An active group fits all of the noise along itself, and about half of that across.
     active_groups = np.count_nonzero(g.norms(x))
     return (np.count_nonzero(x) + active_groups) / 2
@@ -67,7 +76,7 @@ def _fold(whole: ScaledProblem, part: ScaledProblem, residual: Callable[[Array],
     return Fold(
         scaled=part,
         x_scale=part.units.x / whole.units.x,
-        b_scale=part.units.b / whole.units.b,
+        b_scale=part.data_term.residual_unit / whole.data_term.residual_unit,
         residual=residual,
         degrees_of_freedom=partial(degrees_of_freedom, part.problem),
     )
@@ -87,9 +96,11 @@ def _residual(scaled: ScaledProblem, b: Array, x: Array) -> Array:
 
 
 def _residual_on(scaled: ScaledProblem, held: Array) -> Callable[[Array], Array]:
-    """Return the function x ↦ b − A x on these real numbers of b."""
+    """Return the function x ↦ b − A x, or another loss's deviances, on these real numbers of b."""
     b = scaled.problem.b
     properties = scaled.problem.A.properties
+    if not scaled.data_term.is_plain:
+        return lambda x: scaled.data_term.unweighed.deviances(_residual(scaled, b, x))[held]
     if properties.array is not None:
         rows = properties.array[held]
         return lambda x: b[held] - rows @ (properties.gain * x)
@@ -128,7 +139,7 @@ def _perturbed_by(scaled: ScaledProblem, z: Array) -> Fold:
 
 
 def perturbed(scaled: ScaledProblem, noise: Noise) -> list[Fold]:
-    """Return folds that keep all rows. Unless the penalty is separable, A must be orthogonal."""
+    """Return folds that keep all rows. Unless freedom can be counted, A must be orthogonal."""
     problem = scaled.problem
     A = problem.A
     std = math.sqrt(noise.variance)
@@ -136,7 +147,7 @@ def perturbed(scaled: ScaledProblem, noise: Noise) -> list[Fold]:
     folds = []
     for _ in range(_fold_count(HELD_OUT_SHARE**2 * scaled.samples.size)):
         white = rng.standard_normal(A.m)
-        if problem.model.separable is not None:
+        if can_count_freedom(problem):
             folds.append(_perturbed_by(scaled, std * white))
             continue
         shape = scaled.setup.layout.penalty.shape  # in which the noise was read; A's may be flat

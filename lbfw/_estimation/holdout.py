@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.curve import Curve
-from lbfw._estimation.extent import first_lam, smoothing_lam
-from lbfw._estimation.folds import FEWEST_ROWS, held_out, perturbed, row_count
+from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
+from lbfw._estimation.folds import FEWEST_ROWS, can_count_freedom, held_out, perturbed, row_count
 from lbfw._estimation.noise import noise_variance
 from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows, fits_anything
 from lbfw._estimation.variogram import Noise, noise_in
@@ -75,9 +75,9 @@ def _noise_on_smooth_x(scaled: ScaledProblem) -> Noise | None:
     problem = scaled.problem
     properties = problem.A.properties
     shape = scaled.setup.layout.penalty.shape
-    if shape is None or not problem.model.terms or not _is_orthogonal(problem):
+    term = problem.model.analysis_term
+    if shape is None or term is None or not (scaled.data_term.is_plain and _is_orthogonal(problem)):
         return None
-    (term,) = problem.model.terms
     ramp = sum(np.indices(shape, sparse=True), np.zeros(shape))
     ramp = (ramp - ramp.mean()).repeat(properties.x_width)
     if norm(term.D.matvec(ramp)) ** 2 >= _RAMP_SHARE * term.gram.norm * norm(ramp) ** 2:
@@ -111,12 +111,13 @@ def validate(
     estimated unless given.
     """
     problem = scaled.problem
-    if problem.model.separable is None or not _is_orthogonal(problem):
+    has_stein = scaled.data_term.is_plain and can_count_freedom(problem)
+    if not (has_stein and _is_orthogonal(problem)):
         curve = Curve(scaled, held_out(scaled), first)
-        curve.explore(smoothing_lam(scaled, problem.rest), monitor)
+        curve.explore(smoothing_lam(scaled, loss_gradient(scaled)), monitor)
         if monitor.halt or not _are_unrelated(curve):
             return curve
-    if problem.model.separable is None:
+    if not has_stein:
         raise ValueError(
             "lam='auto' needs rows that predict one another, and here each sees a part of x that "
             f"no other does; {_ADVICE}"
@@ -152,6 +153,8 @@ def _remark(scaled: ScaledProblem, curve: Curve, lam: float, noise: Noise | None
             "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or "
             "x is not sparse enough for so few rows"
         )
+    if scaled.data_term.has_loss:  # the rest is about Gaussian noise
+        return ""
     seems_exact = curve.best.error**2 <= CLOSE_FIT * first.error**2
     if seems_exact and problem.model.separable and fits_anything(problem, curve.best_x):
         return (
@@ -170,9 +173,9 @@ def choose(whole: ScaledProblem, monitor: Monitor) -> Choice:
             f"lam='auto' holds out some rows, so it needs at least {FEWEST_ROWS}, and b has "
             f"{rows}; {_ADVICE}"
         )
-    first = first_lam(scaled)
+    first = first_lam(scaled, monitor)
     if first == 0:
-        return Choice(lam=whole.units.lam, start=Point())
+        return Choice(lam=whole.data_term.lam_unit, start=Point())
     noise = _noise_on_smooth_x(scaled)
     if noise is None:
         curve = validate(scaled, first, monitor)

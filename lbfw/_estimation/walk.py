@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._estimation.limit import least_loss
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._schedule.search import Outcome, search
@@ -31,7 +32,7 @@ class Walk:
 
     def _predicted(self, lam: float) -> Point:
         """Extrapolate: between changes of its support, x is linear in λ."""
-        if len(self._last_two) < 2 or self.scaled.problem.model.separable is None:
+        if len(self._last_two) < 2 or self.scaled.problem.model.groupwise is None:
             return self._start
         earlier, last = self._last_two
         step = last.lam - lam
@@ -43,6 +44,9 @@ class Walk:
 
     def step(self, lam: float, monitor: Monitor) -> Outcome:
         """Solve at this λ, in the caller's units."""
+        if lam == 0:
+            self.problem, outcome = least_loss(self.scaled, monitor, self._tol, self._start)
+            return outcome
         self.problem = self.scaled.fitted(lam=lam)
         outcome = search(self.problem, monitor, self._tol, self._predicted(lam))
         self._start = outcome.proof.point

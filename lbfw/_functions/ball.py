@@ -3,6 +3,7 @@
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._functions.loss import Euclidean, LowerBound
+from lbfw._functions.squares import Squares
 from lbfw._kernels.vectors import dot, norm, rescale
 from lbfw._types import Vector
 
@@ -10,6 +11,8 @@ from lbfw._types import Vector
 @struct
 class Ball(Euclidean):
     """The indicator of ‖r‖ ≤ radius."""
+
+    is_constraint = True
 
     def __init__(self, b: Vector, radius: float) -> None:
         self.b = b
@@ -21,13 +24,14 @@ class Ball(Euclidean):
         return 0.0 if excess < 0 else excess  # NaN stays, so that no proof can pass on it
 
     @compiled
-    def dual_value(self, y: Vector) -> float:
-        value = dot(self.b, y)
-        return value - self.radius * norm(y) if self.radius > 0 else value
+    def bound_at(self, y: Vector, multiple: float) -> LowerBound:
+        return LowerBound(multiple * (dot(self.b, y) - self.radius * norm(y)), multiple)
 
     @compiled
     def lower_bound(self, y: Vector, dual_norm: float) -> LowerBound:
-        value = self.dual_value(y)
+        value = dot(self.b, y)
+        if self.radius > 0:
+            value -= self.radius * norm(y)
         if value <= 0:
             return LowerBound(0.0, 0.0)
         return LowerBound(value / dual_norm, 1 / dual_norm)
@@ -38,8 +42,12 @@ class Ball(Euclidean):
             share = 1 - step * self.radius / norm(y)
             rescale(y, share if share > 0 else 0.0)
 
-    def equivalent_lam(self, residual_norm: float, y_norm: float) -> float:
-        return min(self.radius, residual_norm) / y_norm if y_norm else 0.0
+    def penalised(self) -> Squares:
+        return Squares(self.b, 1.0)
+
+    def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
+        y_norm = norm(y) if self.radius else 0.0
+        return min(self.radius, residual_norm) * dual_norm / y_norm if y_norm else 0.0
 
 
 class Equality(Ball):

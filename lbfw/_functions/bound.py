@@ -1,10 +1,8 @@
 """A bound alone, as g is when the penalty is of D x."""
 
-import numpy as np
-
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
-from lbfw._compiled.system import larger
+from lbfw._compiled.system import larger, smaller
 from lbfw._functions.regulariser import Regulariser
 from lbfw._types import Array, Vector
 
@@ -14,12 +12,13 @@ class Bound(Regulariser):
     """The indicator of x ≥ lower. With a lower bound of −∞, it is zero."""
 
     has_free = True
+    is_indicator = True
+    is_entrywise = True
 
     def __init__(self, size: int, lower: float) -> None:
         self.size = size
         self.lower = lower
         self.is_zero = not self.bounded
-        self.work = np.empty(size if self.bounded else 0)
 
     @compiled
     def value(self, x: Vector) -> float:
@@ -33,8 +32,17 @@ class Bound(Regulariser):
         return 0.0
 
     @compiled
+    def prox_conjugate(self, p: Vector, step: float) -> None:
+        is_bounded = self.lower == 0
+        for j in range(self.size):
+            p[j] = smaller(p[j], 0.0) if is_bounded else 0.0
+
+    @compiled
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
         return 0.0
+
+    def on_free(self, v: Array) -> Array:
+        return v.copy()
 
     def dual_residual(self, v: Vector) -> Array:
         return self.project(v)

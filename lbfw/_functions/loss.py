@@ -1,4 +1,4 @@
-"""What a loss f must give. It is written in terms of the residual r = b − A x.
+"""What a loss f must give. It is written in terms of the residual r = b − A x, and its least is 0.
 
 Its term in the dual objective is −f*(−y).
 """
@@ -6,10 +6,15 @@ Its term in the dual objective is −f*(−y).
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._kernels.vectors import norm
-from lbfw._types import Vector
+from lbfw._types import Array, Vector
+
+# A difference is taken over this share of the residual.
+_DIFFERENCE = 1e-6
 
 
 class LowerBound(NamedTuple):
@@ -21,9 +26,24 @@ class LowerBound(NamedTuple):
 
 @struct
 class Loss(Struct):
-    """A cost of the residual, a constraint on it, or both."""
+    """A cost of the residual, a constraint on it, or both.
+
+    A *smooth* one has a differentiable F(r), and is the cost F / lam or else the constraint
+    F ≤ radius² / 2.
+    """
 
     b: Vector
+    radius: float
+    lam: float
+
+    #: About the second derivative of F.
+    curvature = 1.0
+
+    #: The size of the numbers that cancel in the cost, which adds to its rounding.
+    offset = 0.0
+
+    #: Whether it is only a constraint.
+    is_constraint = False
 
     @compiled
     def value(self, residual: Vector) -> float:
@@ -37,33 +57,40 @@ class Loss(Struct):
 
     @compiled
     def gradient_norm(self, residual: Vector) -> float:
-        """Return the norm of the cost's gradient."""
+        """Return the norm of the cost's gradient, or zero if it has none."""
         return 0.0
 
     @compiled
-    def dual_value(self, y: Vector) -> float:
-        """Return −f*(−y)."""
+    def linearise(self, gradient: Vector, residual: Vector) -> float:
+        """For a smooth loss, fill in the gradient of F, and return F."""
+        raise NotImplementedError
+
+    @compiled
+    def bound_at(self, y: Vector, multiple: float) -> LowerBound:
+        """Return −f*(−t y) for t = `multiple`, or for a smaller t if that makes it finite."""
         raise NotImplementedError
 
     @compiled
     def lower_bound(self, y: Vector, dual_norm: float) -> LowerBound:
-        """Return the best −f*(−t y) for 0 ≤ t ≤ 1 / `dual_norm`."""
-        raise NotImplementedError
+        """Return about the best −f*(−t y) for 0 ≤ t ≤ 1 / `dual_norm`."""
+        return self.bound_at(y, 1.0 if dual_norm < 1 else 1 / dual_norm)
 
     @compiled
     def prox_conjugate(self, y: Vector, step: float) -> None:
-        """Replace y by the u that minimises ½‖u − y‖² + step (f*(−u) + ⟨b, u⟩)."""
+        """Replace y by the u that minimises ½‖u − y‖² + step (f*(−u) + ⟨b, u⟩).
+
+        A step of zero only brings y to where that is finite.
+        """
         raise NotImplementedError
 
     @compiled
-    def relative_gap(self, residual: Vector, penalty: float, y: Vector, dual_norm: float) -> float:
+    def relative_gap(self, residual: Vector, penalty: float, y: Vector, bound: LowerBound) -> float:
         """Return the duality gap over the penalty, so that a large loss hides none of it.
 
         With no penalty it is over the loss, and at least the share by which y falls short of the
         loss's gradient, because the gap grows only as the square of that.
         """
         cost = self.value(residual)
-        bound = self.lower_bound(y, dual_norm)
         if penalty > 0:
             return 1 + (cost - bound.value) / penalty
         if not cost > 0:
@@ -72,24 +99,64 @@ class Loss(Struct):
         shortfall = 1 - bound.multiple * norm(y) / self.gradient_norm(residual)
         return shortfall if shortfall > gap else gap
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.radius > 0 or self.lam > 0
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each entry of the prox depends on that entry alone."""
+        return self.radius == 0
+
     def gradient(self, residual: Vector) -> Vector:
         """Return the cost's gradient, which is the y of an x that meets the constraint strictly."""
         return 0 * residual
 
-    def equivalent_lam(self, residual_norm: float, y_norm: float) -> float:
-        """Return the λ for which ½‖r‖² + λ J(x) has this minimiser; y has a dual norm of 1."""
-        return math.nan
+    def curvatures(self, residual: Vector) -> Array | None:
+        """For a smooth loss, return F″ at each entry, by a difference; None if it is always 1."""
+        change = _DIFFERENCE * (np.abs(residual) + np.abs(residual).mean())
+        here = np.empty(residual.size)
+        there = np.empty(residual.size)
+        cost = self.linearise(here, residual) + self.linearise(there, residual - change)
+        return ((here - there) / change).clip(0) if cost < math.inf and residual.any() else None
+
+    def room(self, y: Vector) -> Array | None:
+        """Return how far each entry of y may move with f*(−y) finite; None if without limit."""
+        return None
+
+    def residual_norm(self, residual: Vector) -> float:
+        """Return the norm that is reported, and that a `radius` bounds."""
+        return norm(residual)
+
+    def deviances(self, residual: Vector) -> Array:
+        """Return numbers whose squares are in proportion to each entry's part in the loss."""
+        return residual
+
+    def penalised(self) -> "Loss":
+        """For a constraint, return half the squared distance to it at a radius of zero."""
+        raise NotImplementedError
+
+    def least_residual(self) -> Array:
+        """Return a residual at which the loss is least."""
+        return np.zeros(self.b.size)
+
+    def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
+        """Return the λ of the penalised form that has this minimiser."""
+        return self.lam
+
+    def confirm(self, residual: Vector, y: Vector, multiple: float) -> None:
+        """Raise ValueError if the loss contradicts itself where a proof relies on it."""
 
 
 @struct
 class Euclidean(Loss):
-    """A loss of ‖r‖ alone, with −f*(−y) = ⟨b, y⟩ − radius ‖y‖ − lam ‖y‖² / 2.
+    """A loss with F = ‖r‖² / 2, so that −f*(−y) = ⟨b, y⟩ − radius ‖y‖ − lam ‖y‖² / 2.
 
     At most one of the two is above zero. Methods that rely on least squares support only these.
     """
 
-    radius: float
-    lam: float
+    def curvatures(self, residual: Vector) -> None:
+        return None
 
     def with_data(self, b: Vector, radius: float, lam: float) -> "Euclidean":
         """Return a loss of the same kind with other numbers."""

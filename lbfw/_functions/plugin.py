@@ -14,13 +14,17 @@ from lbfw._types import Address, Vector
 
 @struct
 class PluginNorm(Regulariser):
-    """`functions` has the three for Python to call, and keeps them alive."""
+    """The norm times a factor. `functions` has the three for Python to call, and keeps them alive."""
 
     value_frame: Address
     prox_frame: Address
     dual_norm_frame: Address
+    factor: float
 
-    def __init__(self, name: str, size: int, value: Call, prox: Call, dual_norm: Call) -> None:
+    def __init__(
+        self, name: str, size: int, factor: float, value: Call, prox: Call, dual_norm: Call
+    ) -> None:
+        self.factor = factor
         self.size = size
         self.lower = -math.inf
         self.work = np.empty(size)
@@ -33,11 +37,11 @@ class PluginNorm(Regulariser):
 
     @compiled
     def value(self, x: Vector) -> float:
-        return evaluate(self.value_frame, x, x, 0.0)
+        return self.factor * evaluate(self.value_frame, x, x, 0.0)
 
     @compiled
     def prox(self, out: Vector, z: Vector, step: float) -> float:
-        evaluate(self.prox_frame, z, out, step)
+        evaluate(self.prox_frame, z, out, self.factor * step)
         value = 0.0  # (z − x) / step is a subgradient at x, which spares a call
         for j in range(self.size):
             value += out[j] * (z[j] - out[j])
@@ -45,7 +49,7 @@ class PluginNorm(Regulariser):
 
     @compiled
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
-        return evaluate(self.dual_norm_frame, v, v, 0.0)
+        return evaluate(self.dual_norm_frame, v, v, 0.0) / self.factor
 
     def confirm(self, x: Vector, v: Vector) -> None:
         require_agreement_at(self._name, self.functions, x, v)

@@ -1,8 +1,8 @@
 """What a regulariser must give, whether as g(x) or as h(D x).
 
-It is a norm or zero, on the x whose entries are at least `lower`. Its conjugate is then zero on a
-convex set, and infinite outside. Scaling brings a v into that set, but for a part that must
-vanish: the *dual residual*.
+Its conjugate is finite on a convex set. Scaling brings a v into that set, but for a part that must
+vanish: the *dual residual*. Most are a norm or zero, on the x whose entries are at least `lower`,
+and then the conjugate is zero on that set.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
+from lbfw._functions.loss import Loss, LowerBound
 from lbfw._kernels.vectors import combine, dot, update
 from lbfw._types import Array, Vector
 
@@ -35,8 +36,17 @@ class Regulariser(Struct):
     #: Whether some direction costs nothing, so that there can be a dual residual.
     has_free = False
 
+    #: Whether every x that is allowed costs nothing.
+    is_indicator = False
+
     #: Whether every x is allowed and costs nothing.
     is_zero = False
+
+    #: Whether it is a norm or zero on a cone, as the default methods assume.
+    is_norm = True
+
+    #: Whether each entry of the prox depends on that entry alone.
+    is_entrywise = False
 
     @compiled
     def value(self, x: Vector) -> float:
@@ -55,6 +65,26 @@ class Regulariser(Struct):
         An iteration that expects a dual norm of `level` then sees both in its gap.
         """
         raise NotImplementedError
+
+    @compiled
+    def dual_norm_at(self, x: Vector, v: Vector, lam: float) -> float:
+        """Return the dual norm of what v leaves for a norm in lam g to balance near x."""
+        return self.relaxed_dual_norm(v, 0.0)
+
+    @compiled
+    def conjugate(self, v: Vector, multiple: float) -> float:
+        """Return g*(multiple v), given that this is finite but for the dual residual."""
+        return 0.0
+
+    @compiled
+    def lower_bound(
+        self, loss: Loss, x: Vector, y: Vector, v: Vector, dual_norm: float, lam: float
+    ) -> LowerBound:
+        """Return about the best −f*(−t y) − g*(t v) for t ≤ 1 / `dual_norm`.
+
+        x and y / lam should be near the optimum.
+        """
+        return loss.lower_bound(y, dual_norm)
 
     @compiled
     def prox_conjugate(self, p: Vector, step: float) -> None:
@@ -93,17 +123,35 @@ class Regulariser(Struct):
     def confirm(self, x: Vector, v: Vector) -> None:
         """Raise ValueError if the function contradicts itself where a proof relies on it."""
 
+    def on_free(self, v: Array) -> Array:
+        """Return a copy of v with zeros for the entries that g charges for."""
+        return np.zeros(self.size)
+
+    @property
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        return self.lower, math.inf
+
     @property
     def bounded(self) -> bool:
         return self.lower > -math.inf
 
     def project(self, x: Array) -> Array:
-        """Return, as a new array, the nearest x within the bound."""
-        return np.maximum(x, self.lower) if self.bounded else x.copy()
+        """Return, as a new array, the nearest x within the bounds."""
+        if not self.bounded:
+            return x.copy()
+        lower, upper = self.bounds
+        return np.minimum(np.maximum(x, lower), upper)
 
     def contains(self, x: Array) -> bool:
-        return bool(x.min(initial=0.0) >= self.lower)
+        return not self.bounded or bool((self.project(x) == x).all())
 
-    def at_bound(self, x: Array, share: float = 0.0) -> Array:
-        """Return which entries are at the bound, or within this share of the largest of it."""
-        return x - self.lower <= share * x.max(initial=0.0)
+    def at_bound(self, x: Array, share: float = 0.0, v: Array | None = None) -> Array:
+        """Return which entries are at a bound, or within this share of the largest of it.
+
+        Given v, a bound counts only if v does not point away from it.
+        """
+        lower, upper = self.bounds
+        distance = share * np.abs(x).max()
+        at_lower = x - lower <= distance
+        at_upper = upper - x <= distance
+        return at_lower | at_upper if v is None else at_lower & (v <= 0) | at_upper & (v >= 0)

@@ -152,10 +152,17 @@ class Separable(Regulariser):
     def free_entries(self) -> Array:
         return self.entries(self.free) if self.has_free else np.empty(0, np.intp)
 
+    @property
+    def is_entrywise(self) -> bool:  # type: ignore[override]
+        return self.length == 1
+
+    def on_free(self, v: Array) -> Array:
+        part = np.zeros(self.size)
+        part[self.free_entries] = v[self.free_entries]
+        return part
+
     def dual_residual(self, v: Vector) -> Array:
-        residual = np.zeros(self.size)
-        residual[self.free_entries] = self.project(v[self.free_entries])
-        return residual
+        return self.project(self.on_free(v))
 
     def neglected(self, x: Vector) -> float:
         if not self.neglected_weight:

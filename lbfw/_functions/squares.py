@@ -24,8 +24,9 @@ class Squares(Euclidean):
         return norm(residual) / self.lam
 
     @compiled
-    def dual_value(self, y: Vector) -> float:
-        return dot(self.b, y) - self.lam * dot(y, y) / 2
+    def bound_at(self, y: Vector, multiple: float) -> LowerBound:
+        curvature = self.lam * dot(y, y)
+        return LowerBound(multiple * (dot(self.b, y) - multiple * curvature / 2), multiple)
 
     @compiled
     def lower_bound(self, y: Vector, dual_norm: float) -> LowerBound:
@@ -44,6 +45,3 @@ class Squares(Euclidean):
 
     def gradient(self, residual: Vector) -> Vector:
         return residual / self.lam
-
-    def equivalent_lam(self, residual_norm: float, y_norm: float) -> float:
-        return self.lam

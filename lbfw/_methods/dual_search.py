@@ -131,8 +131,8 @@ class DualSearch(Struct):
         at_last_scan = checkpoint = math.inf
         while True:
             violation = self._largest_violation()
-            dual_norm = ascent.g.relaxed_dual_norm(ascent.v, 1.0)
-            gap = self.loss.relative_gap(self.residual, self.penalty, ascent.y, dual_norm)
+            bound = self.loss.lower_bound(ascent.y, ascent.g.relaxed_dual_norm(ascent.v, 1.0))
+            gap = self.loss.relative_gap(self.residual, self.penalty, ascent.y, bound)
             proven = abs(gap) <= tol
             if step > 0:
                 steps += 1
@@ -202,5 +202,8 @@ def polish(job: Job, point: Point, tol: float) -> tuple[Array, float]:
     assert x is not None
     search = DualSearch(problem, job.monitor, _support_of(problem, x), x, problem.residual(x))
     search.ascent.y[:] = point.y
+    curvatures = problem.loss.curvatures(search.residual)
+    if curvatures is not None:  # y moves where that costs least, and stays at its domain's edge
+        search.ascent.set_metric(curvatures)
     force = _POLISH_FORCE * tol * np.count_nonzero(x) / np.abs(x).sum() if x.any() else 0.0
     return search.ascent.y, search.search(force, tol, _POLISH_STEPS)

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from lbfw._compiled.routines import compiled
-from lbfw._functions.bound import Bound
 from lbfw._functions.loss import Euclidean
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._problem.ending import Ending
@@ -87,7 +86,8 @@ class _Chain:
         A = problem.A
         assert A.properties.isometry
         self._problem = problem
-        self._h = problem.model.terms[0].h
+        assert problem.model.only_term is not None
+        self._h = problem.model.only_term
         self._square = (A.properties.isometry * A.properties.gain) ** 2
         self._factor = _difference_factor(problem.model)
         data = A.rmatvec(problem.b) / self._square
@@ -136,7 +136,7 @@ def _supports(problem: Problem) -> bool:
     model = problem.model
     if problem.is_exact or not isinstance(problem.loss, Euclidean):
         return False
-    if len(model.terms) != 1 or model.terms[0].h.length != 1 or not isinstance(model.g, Bound):
+    if model.only_term is None or model.only_term.length != 1:
         return False
     return bool(model.A.properties.isometry and _difference_factor(model))
 

@@ -9,7 +9,8 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller
-from lbfw._functions.loss import Loss
+from lbfw._functions.loss import Loss, LowerBound
+from lbfw._functions.regulariser import Regulariser
 from lbfw._kernels.vectors import assign, norm
 from lbfw._methods.protocol import SETTLED_GAP, TURN_GROWTH, Candidate, Job, Run, merit
 from lbfw._problem.ending import Ending
@@ -124,9 +125,10 @@ class Scales(NamedTuple):
             return cls(y=problem.rest, move=1.0, penalty=problem.scale / singular_value)
         g = problem.model.separable
         if g is None:
-            largest = problem.g.dual_norm(v)
-            value = problem.g.value(v)
+            value = problem.g.value(v / singular_value**2) * singular_value**2
+            value = value if value else np.abs(v).sum()
             typical = v @ v / value
+            largest = max(problem.g.dual_norm(v), typical)
             penalty_per_norm = value / norm(v)
         else:
             norms = g.norms(np.abs(v))
@@ -144,6 +146,7 @@ class Scales(NamedTuple):
 class DualIteration(Iteration):
     """A method whose merit does not fall at every step, so that it keeps its best iterate."""
 
+    g: Regulariser
     best_x: Vector
     best_y: Vector
     plausible_penalty: float
@@ -154,29 +157,39 @@ class DualIteration(Iteration):
         has_y = start.y is not None and start.y.any()
         self.best_y = np.array(start.y if has_y else scales.y)
         self.plausible_penalty = scales.penalty
-        self.has_cheap_dual_norm = self.problem.model.separable is not None
+        self.g = self.problem.g
+        self.has_cheap_dual_norm = self.problem.model.groupwise is not None
 
     def best(self) -> Point:
         return Point(self.best_x, self.best_y)
 
     @compiled
-    def wants_dual_norm(self, residual: Vector) -> bool:
-        """A plugin's may cost as much as a step, so it waits until x fits."""
-        return self.has_cheap_dual_norm or self.loss.violation(residual) <= self.violation_tol
+    def dual_bound(self, x: Vector, residual: Vector, y: Vector, v: Vector) -> LowerBound:
+        """Return the bound of y, where v = Aᴴy. A plugin's dual norm is dear, so waits for a fit."""
+        if not self.has_cheap_dual_norm and self.loss.violation(residual) > self.violation_tol:
+            return LowerBound(0.0, 0.0)
+        return self.g.lower_bound(self.loss, x, y, v, self.g.relaxed_dual_norm(v, 1.0), 1.0)
 
     @compiled
     def judge(
-        self, x: Vector, residual: Vector, penalty: float, y: Vector, dual_norm: float, kicked: bool
+        self,
+        x: Vector,
+        residual: Vector,
+        penalty: float,
+        y: Vector,
+        bound: LowerBound,
+        kicked: bool,
     ) -> Ending:
-        """Count a step, and keep it if it is the best. The dual norm is infinite if unknown."""
+        """Count a step, and keep it if it is the best."""
         monitor = self.monitor
         violation = self.violation_of(residual)
-        gap = self.loss.relative_gap(residual, penalty, y, dual_norm)
+        gap = self.loss.relative_gap(residual, penalty, y, bound)
         if penalty == 0 and violation <= self.violation_tol and self.loss.value(residual) == 0:
             gap = 0.0
         halted = monitor.tick(x, residual, norm(residual), gap, kicked)
         converged = self.meets_goal(violation, gap)
-        rank = merit(violation / self.scale, gap if dual_norm < math.inf else 0.0)
+        has_gap = self.has_cheap_dual_norm or violation <= self.violation_tol
+        rank = merit(violation / self.scale, gap if has_gap else 0.0)
         if converged or rank < _IMPROVEMENT * self.merit or monitor.halt == Ending.STOPPED:
             self.merit = rank
             self.gap = gap
@@ -186,7 +199,7 @@ class DualIteration(Iteration):
             return Ending.CONVERGED
         if gap < 0:  # the lower bound is above this x's objective
             plausible = penalty + self.loss.value(residual) + self.plausible_penalty
-            if proves_infeasible(self.loss, y, dual_norm, plausible, self.rounding):
+            if proves_infeasible(bound.value, plausible, self.rounding):
                 return Ending.INFEASIBLE
         return Ending.PAUSED if halted or monitor.nit >= self.until else Ending.RUNNING
 

@@ -10,6 +10,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, wide_vectors
+from lbfw._kernels.vectors import TINY
 from lbfw._types import SingleMatrix, SingleVector, Vector
 
 # Rows are this much longer than they need be, so that they do not compete for the same cache sets.
@@ -44,6 +45,7 @@ class Lbfgs(Struct):
     memory: int
     pairs: int  # so far
     gamma: float  # the inverse Hessian before any pair, as a multiple of I
+    metric: SingleVector  # or of this diagonal, unless it is empty
     direction: SingleVector
     steps: SingleMatrix
     changes: SingleMatrix
@@ -59,6 +61,10 @@ class Lbfgs(Struct):
         self.curvatures = np.empty(memory)
         self.alphas = np.empty(memory)
 
+    def set_metric(self, diagonal: Vector) -> None:
+        """Take this shape for the inverse Hessian before any pair."""
+        self.metric = (diagonal / (diagonal.mean() + TINY)).astype(np.float32)
+
     @compiled
     def precondition(self, size: int) -> None:
         """Multiply the direction by the inverse Hessian before any pair."""
@@ -66,6 +72,8 @@ class Lbfgs(Struct):
         gamma = np.float32(self.gamma)
         for i in range(size):
             self.direction[i] *= gamma
+        for i in range(self.metric.size):
+            self.direction[i] *= self.metric[i]
 
     @compiled
     def two_loop(self, size: int) -> None:

@@ -138,6 +138,6 @@ class Paper(Struct):
 
             gap = math.inf
             if self.monitor.observed and not self.kicking:  # only without kicks is v still Aᴴy
-                dual_norm = self.g.relaxed_dual_norm(self.v, 0.0)
-                gap = self.loss.relative_gap(residual, penalty, self.y, dual_norm)
+                bound = self.loss.lower_bound(self.y, self.g.relaxed_dual_norm(self.v, 0.0))
+                gap = self.loss.relative_gap(residual, penalty, self.y, bound)
             halted = self.monitor.tick(self.x, residual, residual_norm, gap, kicked)

@@ -77,7 +77,7 @@ class Tolerances(NamedTuple):
         size = problem.scale
         if problem.is_exact:  # a weak column can hide much of the penalty in a small residual
             size *= _weakest_column(problem.model)
-        elif isinstance(problem.loss, Euclidean):  # users expect it relative to the noise
+        elif problem.loss.radius or isinstance(problem.loss, Euclidean):  # relative to the noise
             size = problem.loss.radius
         return cls(gap=gap, violation=max(gap * size, rounding), rounding=rounding)
 

@@ -93,10 +93,8 @@ class ProximalPoint(DualIteration):
 
             penalty = self._evaluate()
             ascent.remember(step)
-            dual_norm = math.inf
-            if self.wants_dual_norm(self.residual):
-                dual_norm = ascent.g.relaxed_dual_norm(ascent.v, 1.0)
-            ending = self.judge(ascent.x, self.residual, penalty, ascent.y, dual_norm, step > KICK)
+            bound = self.dual_bound(ascent.x, self.residual, ascent.y, ascent.v)
+            ending = self.judge(ascent.x, self.residual, penalty, ascent.y, bound, step > KICK)
             if ending != Ending.RUNNING:
                 return ending
             distance = math.sqrt(combine(ascent.u, 1.0, ascent.x, -1.0, ascent.centre))

@@ -17,18 +17,36 @@ from lbfw._types import Array
 Shapes = tuple[tuple[int, ...] | None, ...]
 
 
-def group_weights(penalty: Penalty, size: int, value: Any, shapes: Shapes) -> Array:
+def _count(penalty: Penalty, size: int) -> int:
+    groups = penalty._groups
+    return size // groups if isinstance(groups, int) else int(groups.max()) + 1
+
+
+def takes(penalty: Penalty, size: int, channels: int, weights: Any) -> bool:
+    """Whether there are as many weights as `group_weights` could use."""
+    return np.size(weights) in (1, _count(penalty, size), size, size / channels)
+
+
+def group_weights(
+    penalty: Penalty, size: int, value: Any, shapes: Shapes, channels: int = 1
+) -> Array:
     """Check the weights for `size` entries, which are flat or have one of `shapes`.
 
-    Return a new array with one for each group.
+    Return a new array with one for each group, or for a plugin's norm, just one.
     """
+    if penalty._functions:
+        if value is not None:
+            raise ValueError(f"weights has no meaning with {penalty!r}; leave it out")
+        return np.ones(1)
     groups = penalty._groups
-    count = size // groups if isinstance(groups, int) else int(groups.max()) + 1
+    count = _count(penalty, size)
     if value is None:
         return np.ones(count)
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return np.full(count, _checks.number(value, "weights"))
     weights = _checks.numeric_array(value, "weights")
+    if weights.size != count and weights.size * channels == size:
+        weights = weights.repeat(channels)
     flat = weights.size in weights.shape and weights.ndim <= 2
     if weights.size not in (count, size) or not (flat or weights.shape in shapes):
         raise ValueError(
@@ -65,7 +83,7 @@ def group_norm(penalty: Penalty, width: int, weights: Array, lower: float) -> Se
     return labelled(weights, groups.repeat(width), lower)
 
 
-def plugin_norm(penalty: Penalty, size: int, width: int) -> PluginNorm:
+def plugin_norm(penalty: Penalty, size: int, width: int, factor: float = 1.0) -> PluginNorm:
     """Return the penalty's own functions on `size` entries, once they are seen to agree."""
     dtype = REAL if width == 1 else COMPLEX
     work = np.zeros(penalty._work_size, dtype)
@@ -73,7 +91,7 @@ def plugin_norm(penalty: Penalty, size: int, width: int) -> PluginNorm:
         Call(function, (dtype, size), (dtype, size), work, penalty._args, form)
         for function, form in zip(penalty._functions, (MEASURE, SHRINK, MEASURE), strict=True)
     )
-    norm = PluginNorm(repr(penalty), size * width, value, prox, dual_norm)
+    norm = PluginNorm(repr(penalty), size * width, factor, value, prox, dual_norm)
     if width not in penalty._memo:
         require_agreement(repr(penalty), norm.functions, norm.size)
         penalty._memo[width] = True

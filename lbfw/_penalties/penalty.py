@@ -23,7 +23,7 @@ class Penalty:
     """A norm J for `lbfw.solve` to minimise, given by three functions.
 
     For a sum of the lengths of groups, perhaps of a transform of x, use `Penalty.of_groups`,
-    which needs no functions and is solved faster.
+    which needs no functions and is solved faster. ``c * J`` and ``J + K`` make new penalties.
 
     Parameters
     ----------
@@ -57,12 +57,19 @@ class Penalty:
     array([3., 4.])
     """
 
+    __array_ufunc__ = None  # NumPy leaves `c * J` to this class
+
     # A sum over groups.
     _groups: int | Array = 1  # a common length, or for each entry its group's number
     _operator: Operator | None = None
     _gram: tuple[Operator, Array] | None = None
     _weights_shape: tuple[int, ...] | None = None
     _channels = False
+    _listed = 0  # how many entries of x itself the labels or lists name
+    _squared = False  # whether it is Σ |xⱼ|² / 2 instead
+
+    # A sum of others, each with its factor.
+    _parts: tuple[tuple[float, Penalty], ...] = ()
 
     # Any other norm.
     _functions: tuple[Callable[..., Any], ...] = ()
@@ -137,7 +144,9 @@ class Penalty:
         if shape is None and (lists := index_lists(groups)):
             options = {"operator": operator, "gram": gram, "channels": channels, "name": name}
             build = functools.partial(cls.of_groups, groups=lists, **options)
-            return cls._deferred(build, name or "penalty")
+            self = cls._deferred(build, name or "penalty")
+            self._listed = sum(each.size for each in lists) if operator is None else 0
+            return self
         shape = _checks.as_shape(np.shape(groups) if shape is None else shape)
         size = math.prod(shape)
         self = object.__new__(cls)
@@ -159,6 +168,21 @@ class Penalty:
         else:
             self._groups = numbered(groups, shape)
             self._weights_shape = shape
+            self._listed = size if operator is None else 0
+        return self
+
+    @classmethod
+    def of_squares(cls, shape: int | tuple[int, ...], *, name: str | None = None) -> Penalty:
+        """Return J(x) = Σ |xⱼ|² / 2.
+
+        Examples
+        --------
+        >>> import lbfw
+        >>> lbfw.solve(None, [2.0, 4.0], penalty=lbfw.Penalty.of_squares(2), lam=1.0).x.round(1)
+        array([1., 2.])
+        """
+        self = cls.of_groups(_checks.as_shape(shape), name=name)
+        self._squared = True
         return self
 
     @classmethod
@@ -181,6 +205,36 @@ class Penalty:
             self._memo[shape] = self._build(shape)
         return self._memo[shape]
 
+    def _for_channels(self, shape: tuple[int, ...]) -> Penalty:
+        """The same where the last axis counts channels, which groups of rows then span."""
+        if self._parts:
+            return _sum([(factor, part._for_channels(shape)) for factor, part in self._parts])
+        if shape[-1] == 1 or self._listed != math.prod(shape[:-1]):
+            return self._for_shape(shape)
+        labels = np.repeat(self._for_shape(shape[:-1])._groups, shape[-1]).reshape(shape)
+        return Penalty.of_groups(shape, labels, channels=True, name=self._name)
+
+    @property
+    def _summands(self) -> tuple[tuple[float, Penalty], ...]:
+        return self._parts or ((1.0, self),)
+
+    def __add__(self, other: Penalty) -> Penalty:
+        if not isinstance(other, Penalty):
+            raise TypeError(f"a penalty adds only to another, from lbfw.penalty, got {other!r}")
+        return _sum([*self._summands, *other._summands])
+
+    def __radd__(self, other: Any) -> Penalty:
+        return self if type(other) is int and other == 0 else self + other  # `sum` starts from 0
+
+    def __mul__(self, factor: float) -> Penalty:
+        factor = _checks.number(factor, "the factor of a penalty")
+        return _sum([(factor * own, part) for own, part in self._summands])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Penalty:
+        return self * (1 / _checks.number(divisor, "the divisor of a penalty", positive=True))
+
     @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of x, or None if the penalty takes it from A."""
@@ -189,7 +243,7 @@ class Penalty:
     @property
     def compiled(self) -> bool:
         """Whether the penalty runs without calling Python."""
-        own = all(map(is_jitted, self._functions))
+        own = all(map(is_jitted, self._functions)) and all(part.compiled for _, part in self._parts)
         return own and (self._operator is None or self._operator.compiled)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -197,6 +251,25 @@ class Penalty:
 
     def __repr__(self) -> str:
         return f"<Penalty {self._name}" + (f", {self._shape}>" if self._shape else ">")
+
+
+def _sum(parts: list[tuple[float, Penalty]]) -> Penalty:
+    """Return the sum of these multiples, which waits for the shape of x if any of them does."""
+    if any(factor for factor, _ in parts):
+        parts = [(factor, part) for factor, part in parts if factor]
+    shapes = [part.shape for _, part in parts if part.shape is not None]
+    name = " + ".join(f"{factor:g} * " * (factor != 1) + part._name for factor, part in parts)
+    total = Penalty._deferred(None, name)
+    total._parts = tuple(parts)
+    total._shape = max(shapes, key=len, default=None)
+    total._channels = any(part._channels for _, part in parts)
+    if len(shapes) < len(parts):
+        total._build = functools.partial(_sum_for_shape, parts)
+    return total
+
+
+def _sum_for_shape(parts: list[tuple[float, Penalty]], shape: tuple[int, ...]) -> Penalty:
+    return _sum([(factor, part._for_shape(shape)) for factor, part in parts])
 
 
 def _checked_gram(gram: Any, operator: Operator | None) -> tuple[Operator, Array]:

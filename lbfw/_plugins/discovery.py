@@ -16,7 +16,13 @@ from lbfw._plugins import hooks
 OPERATOR = "operator"
 RULE = "stopping rule"
 PENALTY = "penalty"
-_HOOKS = {OPERATOR: "lbfw_operators", RULE: "lbfw_stopping_rules", PENALTY: "lbfw_penalties"}
+LOSS = "loss"
+_HOOKS = {
+    OPERATOR: "lbfw_operators",
+    RULE: "lbfw_stopping_rules",
+    PENALTY: "lbfw_penalties",
+    LOSS: "lbfw_losses",
+}
 
 
 @dataclass

@@ -1,9 +1,9 @@
-"""Build an operator, a penalty or a rule from the parameters that its own plugin suggests."""
+"""Build an operator, a penalty, a loss or a rule from the parameters that its own plugin suggests."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from lbfw._plugins.discovery import RULE
+from lbfw._plugins.discovery import LOSS, RULE
 from lbfw._plugins.registry import Entry
 
 
@@ -27,7 +27,7 @@ def _suggested(entry: Entry, size: int) -> list[dict[str, Any]]:
 def build(entry: Entry, size: int) -> Iterator[tuple[dict[str, Any], Any]]:
     """Yield the parameters of each example and what they build, the typical one first."""
     suggested = _suggested(entry, size)
-    for parameters in suggested or [{} if entry.kind == RULE else {"shape": size}]:
+    for parameters in suggested or [{} if entry.kind in (RULE, LOSS) else {"shape": size}]:
         try:
             made = entry.build(parameters)
         except Exception as error:

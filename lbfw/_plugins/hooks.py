@@ -5,13 +5,14 @@ from typing import Any
 
 import pluggy
 
+from lbfw._losses.loss import Loss
 from lbfw._operators.base import Operator
 from lbfw._penalties.penalty import Penalty
 from lbfw._rules import StoppingRule
 
 #: A plugin names the interface that it was written for in its module's `LBFW_INTERFACE`.
-#: Version 2 adds `lbfw_penalties`.
-INTERFACE = 2
+#: Version 2 adds `lbfw_penalties`, and version 3 `lbfw_losses`.
+INTERFACE = 3
 
 hookspec = pluggy.HookspecMarker("lbfw")
 hookimpl = pluggy.HookimplMarker("lbfw")
@@ -32,6 +33,12 @@ def lbfw_stopping_rules() -> dict[str, Callable[..., StoppingRule]]:
 @hookspec
 def lbfw_penalties() -> dict[str, Callable[..., Penalty]]:
     """Return functions that build penalties, by the name that `lbfw.penalty` takes."""
+    raise NotImplementedError
+
+
+@hookspec
+def lbfw_losses() -> dict[str, Callable[..., Loss]]:
+    """Return functions that build losses, by the name that `lbfw.loss` takes."""
     raise NotImplementedError
 
 

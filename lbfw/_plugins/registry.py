@@ -1,4 +1,4 @@
-"""Build operators, penalties and stopping rules by name."""
+"""Build operators, penalties, losses and stopping rules by name."""
 
 import difflib
 import functools
@@ -8,14 +8,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from lbfw._losses.loss import Loss
 from lbfw._operators.base import Operator
 from lbfw._penalties.penalty import Penalty
-from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE, Plugin, installed
+from lbfw._plugins.discovery import LOSS, OPERATOR, PENALTY, RULE, Plugin, installed
 from lbfw._rules import StoppingRule
 
 _local = Plugin("local", "-")
 
-_CLASSES = {OPERATOR: Operator, RULE: StoppingRule, PENALTY: Penalty}
+_CLASSES = {OPERATOR: Operator, RULE: StoppingRule, PENALTY: Penalty, LOSS: Loss}
+
+# lbfw took these names after plugins could, so another package's keeps its bare name.
+_LATECOMERS = {(PENALTY, "lbfw:l1"), (PENALTY, "lbfw:ridge")}
 
 _remembered_signature = functools.lru_cache(inspect.signature)
 
@@ -27,7 +31,7 @@ def _signature(factory: Callable[..., Any]) -> inspect.Signature:
 
 @dataclass(frozen=True)
 class Entry:
-    """One named operator, penalty or stopping rule of one plugin."""
+    """One named operator, penalty, loss or stopping rule of one plugin."""
 
     kind: str
     name: str
@@ -86,6 +90,8 @@ def find(name: str, *kinds: str) -> Entry:
         raise TypeError(f"the name of the {kind} must be a string, got {name!r}")
     known = [entry for each in kinds for entry in entries(each)]
     found = [entry for entry in known if name in (entry.name, entry.full_name)]
+    if len(found) > 1:
+        found = [entry for entry in found if (entry.kind, entry.full_name) not in _LATECOMERS]
     if len(found) == 1:
         return found[0]
     if found:
@@ -131,6 +137,18 @@ def stopping(name: str, /, **parameters: Any) -> StoppingRule:
     return find(name, RULE).build(parameters)
 
 
+def loss(name: str, /, **parameters: Any) -> Loss:
+    """Build a registered loss.
+
+    Examples
+    --------
+    >>> import lbfw
+    >>> lbfw.loss("huber", delta=0.5)
+    <Loss huber>
+    """
+    return find(name, LOSS).build(parameters)
+
+
 def _with_shape(entry: Entry, parameters: dict[str, Any], shape: tuple[int, ...]) -> Penalty:
     return entry.build(parameters | {"shape": shape})
 
@@ -158,8 +176,9 @@ def register(
     operators: Mapping[str, Callable[..., Operator]] | None = None,
     stopping_rules: Mapping[str, Callable[..., StoppingRule]] | None = None,
     penalties: Mapping[str, Callable[..., Penalty]] | None = None,
+    losses: Mapping[str, Callable[..., Loss]] | None = None,
 ) -> None:
-    """Give names to operators, rules and penalties in this process, without packaging them.
+    """Give names to operators, rules, penalties and losses in this process, without a package.
 
     Each argument maps names to functions that build one. They belong to the package ``local``,
     and registering a name again replaces it, so a notebook cell can be rerun.
@@ -175,6 +194,7 @@ def register(
         OPERATOR: operators or {},
         RULE: stopping_rules or {},
         PENALTY: penalties or {},
+        LOSS: losses or {},
     }
     for kind, offer in offers.items():
         if not isinstance(offer, Mapping):

@@ -58,28 +58,28 @@ class Span(NamedTuple):
 
 
 def free_entries(model: Model) -> Array:
-    """Return the entries of x that a separable penalty does not charge for."""
-    return np.empty(0, int) if model.separable is None else model.separable.free_entries
+    """Return the entries of x that a penalty without terms does not charge for."""
+    return np.empty(0, int) if model.groupwise is None else model.groupwise.free_entries
 
 
 def null_space(model: Model) -> Array:
     """Return, as rows, the directions that a single term is known to make free."""
-    if len(model.terms) == 1 and model.g.has_free:
+    if len(model.terms) == 1 and model.g.is_indicator:
         return model.terms[0].gram.null_space
     return np.empty((0, model.A.n))
 
 
 def knows_all_flats(model: Model) -> bool:
-    """Whether `null_space` spans every x at which the terms vanish."""
+    """Whether `null_space` spans every x at which the penalty vanishes."""
     term, *others = model.terms
-    return term.gram.knows_null_space and not (term.h.has_free or others)
+    return model.g.is_indicator and term.gram.knows_null_space and not (term.h.has_free or others)
 
 
 def knows_all_free(model: Model) -> bool:
     """Whether `fit_free` searches all that costs nothing, and exactly."""
-    if model.terms:
-        return knows_all_flats(model)
-    return not model.g.has_free or free_span(model) is not None
+    if not model.g.has_free or any(term.charges_for_all for term in model.terms):
+        return True
+    return knows_all_flats(model) if model.terms else free_span(model) is not None
 
 
 @per_model
@@ -98,7 +98,7 @@ def free_span(model: Model) -> Span | None:
     return Span.of(A.columns(entries))
 
 
-def fit_entries(model: Model, entries: Array, target: Array) -> Array:
+def _fit_entries(model: Model, entries: Array, target: Array) -> Array:
     """Return the x, zero but for `entries`, that minimises ‖A x − target‖, by products alone."""
     A = model.A
     norms = A.properties.column_norms[entries]
@@ -115,40 +115,56 @@ def _nonnegative_fit(columns: Array, target: Array) -> Array:
     return nnls(columns.T / norms, target, maxiter=30 * len(columns))[0] / norms
 
 
+def _within_bounds(model: Model, x: Array, b: Array) -> Array | None:
+    """Return the nearest x within the bounds if that is free and of use, or else zero if it may."""
+    inside = model.g.project(x)
+    is_free = model.g.contains(x) or model.penalty(inside) == 0
+    if is_free and np.linalg.norm(model.A.matvec(inside) - b) <= np.linalg.norm(b):
+        return inside
+    return 0 * x if model.g.contains(0 * x) else None
+
+
 def fit_free(model: Model, b: Array) -> Array | None:
-    """Return the x that fits b best among those that cost nothing; None if only x = 0 does."""
+    """Return the x that fits b best among those that cost nothing; None if only x = 0 does.
+
+    Within a box, it is only a fair fit.
+    """
     if not model.g.has_free:
         return None
     g = model.g
     span = free_span(model)
     entries = free_entries(model)
-    x = np.zeros(model.A.n)
     if span is None:
-        if not entries.size:
-            return None
-        fitted = g.project(fit_entries(model, entries, b))
-        return fitted if np.linalg.norm(model.A.matvec(fitted) - b) <= np.linalg.norm(b) else x
+        return _within_bounds(model, _fit_entries(model, entries, b), b) if entries.size else None
     z = span.fit(b)
     z += span.fit(b - z @ span.columns)
     if entries.size:
-        x[entries] = z if g.contains(z) else _nonnegative_fit(span.columns, b)
-        return x
-    flat = z @ null_space(model)
-    return flat if g.contains(flat) else x
+        x = np.zeros(model.A.n)
+        x[entries] = z
+        if g.is_norm and not g.contains(x):
+            x[entries] = _nonnegative_fit(span.columns, b)
+    else:
+        x = z @ null_space(model)
+    return x if g.contains(x) else _within_bounds(model, x, b)
 
 
 def flattened(model: Model, x: Array) -> Array:
-    """Return the nearest x at which every term vanishes, with the same entries at the bound."""
+    """Return the nearest x at which every term vanishes, with the same entries at a bound."""
     movable = ~model.g.at_bound(x, NEAR_BOUND)
     if knows_all_flats(model) and movable.all():
         return null_space(model) @ x @ null_space(model)
 
-    def forward(x: Array) -> Array:
-        return np.concatenate([term.weighted(term.D.matvec(movable * x)) for term in model.terms])
+    def images(x: Array) -> Array:
+        return np.concatenate([term.weighted(term.D.matvec(x)) for term in model.terms])
+
+    def forward(change: Array) -> Array:
+        return images(movable * change)
 
     def adjoint(z: Array) -> Array:
         return movable * sum(term.D.rmatvec(term.weighted(z[term.part])) for term in model.terms)
 
+    lower, upper = model.g.bounds
+    x = np.where(movable, x, np.where(x - lower <= upper - x, lower, upper))
     for _ in range(2):  # the second pass clears the first one's rounding
-        x = movable * x - least_squares(forward, adjoint, forward(x), np.zeros(x.size))[0]
+        x = x - least_squares(forward, adjoint, images(x), np.zeros(x.size))[0]
     return x

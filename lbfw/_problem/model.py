@@ -7,6 +7,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
+from lbfw._functions.bound import Bound
+from lbfw._functions.elastic import Elastic
+from lbfw._functions.groups import runs
 from lbfw._functions.regulariser import Regulariser
 from lbfw._functions.separable import Separable
 from lbfw._kernels.vectors import EPSILON
@@ -28,8 +31,12 @@ class Model:
 
     Attributes
     ----------
+    groupwise : Separable or None
+        g, if it is the whole penalty and a sum over groups. A working set needs that.
     separable : Separable or None
-        g, if it is the whole penalty and a sum over groups. The fast methods need that.
+        The same, if it is also a norm, which most of the fast methods need.
+    only_term : Separable or None
+        The h of the one term, if that is a sum over groups and g is at most x ≥ 0.
     single : bool
         Whether answers are rounded to single precision.
     rounding : float
@@ -49,12 +56,21 @@ class Model:
         self.A = A
         self.g = g
         self.terms = terms
-        self.separable = g if isinstance(g, Separable) and not terms else None
+        self.groupwise = g if isinstance(g, Separable) and not terms else None
+        self.separable = self.groupwise if g.is_norm else None
+        self.only_term = None
+        if len(terms) == 1 and isinstance(g, Bound) and isinstance(terms[0].h, Separable):
+            self.only_term = terms[0].h
         self.p_size = sum(term.D.m for term in terms)
         self.single = single
         self.rounding = max(rounding, A.properties.rounding)
         self.rounded = single or self.rounding > EPSILON
         self.memo: dict[Hashable, Any] = {}
+
+    @property
+    def analysis_term(self) -> Term | None:
+        """The first term whose D is not the identity."""
+        return next((term for term in self.terms if not term.is_identity), None)
 
     def penalty(self, x: Array) -> float:
         """Return J(x)."""
@@ -78,8 +94,8 @@ class Model:
 
     @cached_property
     def group_norms(self) -> Array:
-        """For a separable g, the root mean square of the norms of each group's columns."""
-        g = self.separable
+        """The root mean square of the norms of each group's columns."""
+        g = self.groupwise
         assert g is not None
         norms = self.A.properties.column_norms
         return norms if g.length == 1 else np.sqrt(g.sums(norms**2) / g.sizes)
@@ -108,3 +124,17 @@ def per_model(function: Callable[Concatenate[Model, P], T]) -> Callable[Concaten
         return model.memo[key]
 
     return remembered
+
+
+def unpenalised(model: Model) -> Model:
+    """Return the model in which every x within the bounds is free. It counts with the other."""
+    properties = model.A.properties
+    A = LinearMap(properties)
+    A.count_with(model.A)
+    g: Regulariser
+    if isinstance(model.g, Elastic):
+        g = Elastic(np.zeros(A.n), np.zeros(A.n), *model.g.bounds)
+    else:
+        count = A.n if properties.matrix is None else properties.matrix.shape[1]  # whole columns
+        g = runs(np.zeros(count), A.n // count, model.g.lower)
+    return Model(A, g, single=model.single)

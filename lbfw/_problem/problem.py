@@ -3,7 +3,6 @@
 minimise f(A x) + g(x) + Σ h(D x)
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from lbfw._functions.ball import Equality
 from lbfw._functions.loss import Euclidean, Loss
-from lbfw._kernels.vectors import EPSILON, norm
+from lbfw._kernels.vectors import EPSILON, TINY, norm
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
@@ -37,13 +36,13 @@ class Problem:
     Attributes
     ----------
     free_fit : ndarray or None
-        The x that fits b best among those that cost nothing, unless that is only x = 0.
+        The x that fits b best among those that cost nothing, unless none but x = 0 is known.
     rest : ndarray
         The part of b that it leaves.
     scale : float
         The norm of that, to which residuals are relative.
     explained : bool
-        Whether that is only the rounding of b. Then `scale` is the norm of b.
+        Whether that is only the rounding of b. Then `scale` is the norm of b, or 1 for b = 0.
     as_returned : callable
         Gives a point whatever rounding it will suffer on its way to the caller.
     """
@@ -70,7 +69,7 @@ class Problem:
             self.scale = norm(self.rest)
         self.explained = self.scale <= EXPLAINED * self.b_norm
         if self.explained:
-            self.scale = self.b_norm
+            self.scale = self.b_norm if self.b_norm else 1.0
 
     def _copy(self) -> "Problem":
         other = object.__new__(Problem)  # `copy.copy` would be a fiftieth of each solve on a path
@@ -103,8 +102,9 @@ class Problem:
 
     @property
     def baseline(self) -> Point:
-        """The best x that costs nothing, with its residual as y."""
-        return Point(self.free_fit, self.rest)
+        """The x that costs nothing and fits b best, with the direction that its y would have."""
+        is_residual = self.loss.is_constraint or isinstance(self.loss, Euclidean)
+        return Point(self.free_fit, self.rest if is_residual else self.loss.gradient(self.rest))
 
     def residual(self, x: Array) -> Array:
         """Return b − A x."""
@@ -115,9 +115,12 @@ class Problem:
 
     def relative(self, violation: float) -> float:
         """Return the least `tol` that allows this violation of the loss's constraint."""
-        if self.scale:
-            return violation / self.scale
-        return math.inf if violation else 0.0
+        return violation / self.scale
+
+    def backprojection(self) -> Array:
+        """Return the multiple of Aᴴb that fits b best: an x of about the right size."""
+        v = self.A.rmatvec(self.rest)
+        return v * (norm(v) / (norm(self.A.matvec(v)) + TINY)) ** 2
 
     def start_x(self, start: Point) -> Array:
         """Return a private copy of the start's x, or zeros."""

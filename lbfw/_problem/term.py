@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from lbfw._functions.separable import Separable
+from lbfw._functions.regulariser import Regulariser
 from lbfw._problem.gram import Gram
 from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.properties import Properties
@@ -12,10 +12,11 @@ from lbfw._types import Array
 
 @dataclass
 class Term:
-    h: Separable
+    h: Regulariser
     D: LinearMap
     gram: Gram
     first: int = 0  # of its entries in the p of all terms
+    is_identity: bool = False  # whether D x is x
 
     @property
     def part(self) -> slice:
@@ -26,11 +27,12 @@ class Term:
 
     def weighted(self, z: Array) -> Array:
         """Return a vector of D's range without its free entries."""
-        if not self.h.has_free:
-            return z
-        z = z.copy()
-        z[self.h.free_entries] = 0
-        return z
+        return z - self.h.on_free(z) if self.h.has_free else z
+
+    @cached_property
+    def charges_for_all(self) -> bool:
+        """Whether it is known to be zero only at x = 0."""
+        return self.gram.exact and self.gram.eigenvalues.min() > 0 and not self.h.has_free
 
     @cached_property
     def row_norms(self) -> Array:

@@ -32,7 +32,7 @@ class Units(NamedTuple):
 
     x: float
     y: float
-    p: float
+    p: Array | float
     b: float
     widths: Widths
     single: bool
@@ -43,7 +43,7 @@ class Units(NamedTuple):
 
     @property
     def _is_lossless(self) -> bool:
-        units = self.x, self.y, self.p
+        units = self.x, self.y, *((self.p,) if isinstance(self.p, float) else np.unique(self.p))
         return not self.single and min(units) > 1 / _SAFE_UNIT and max(units) < _SAFE_UNIT
 
     def export(self, point: Point) -> Point:
@@ -54,7 +54,7 @@ class Units(NamedTuple):
             p=self._export(point.p, self.p, self.widths.p),
         )
 
-    def _export(self, vector: Array | None, unit: float, width: int) -> Array | None:
+    def _export(self, vector: Array | None, unit: Array | float, width: int) -> Array | None:
         if vector is None:
             return None
         if self._is_lossless:
@@ -79,5 +79,5 @@ class Units(NamedTuple):
         return point if self._is_lossless else self.take(self.export(point))
 
 
-def _take(vector: Array | None, unit: float, width: int) -> Array | None:
+def _take(vector: Array | None, unit: Array | float, width: int) -> Array | None:
     return None if vector is None else interleaved(vector, width) / unit

@@ -4,7 +4,7 @@ By Fenchel duality, any y and p bound the minimum of f(A x) + g(x) + Σ h(D x) f
 
     −f*(−y) − g*(Aᴴy − Σ Dᴴp) − Σ h*(p).
 
-The conjugate of a regulariser is zero once y and p are divided by their dual norm, provided that
+The conjugates of g and h are finite once y and p are divided by their dual norm, provided that
 the dual residual vanishes. The gap is the objective less that bound.
 
 Rounding only counts against a proof: a bound on what it could hide is added to the gap.
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._functions.ball import Ball
+from lbfw._functions.intervals import Intervals
 from lbfw._functions.loss import LowerBound
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
 from lbfw._problem.free import flattened, knows_all_free
@@ -78,7 +79,7 @@ class _Primal:
         model = problem.model
         self.x = x
         self.residual = problem.residual(x)
-        self.residual_norm = norm(self.residual)
+        self.residual_norm = problem.loss.residual_norm(self.residual)
         self.cost = problem.loss.value(self.residual)
         violation = problem.loss.violation(self.residual)
         self.violation = math.inf if math.isnan(violation) else violation
@@ -91,6 +92,8 @@ class _Dual:
 
     def __init__(self, problem: Problem, point: Point) -> None:
         model = problem.model
+        assert point.x is not None
+        self._x = point.x
         _, y, self.p = problem.as_returned(Point(None, point.y, point.p))
         assert y is not None
         self.y = y
@@ -99,7 +102,11 @@ class _Dual:
         # NaN would slip through a maximum, but not through a sum.
         is_number = math.isfinite(norm(self.v) + self.y_norm)
         self.dual_norm = model.dual_norm(self.v, self.p) if is_number else math.nan
-        self.bound: LowerBound = problem.loss.lower_bound(y, self.dual_norm)
+        self.bound: LowerBound
+        if model.g.is_norm:
+            self.bound = problem.loss.lower_bound(y, self.dual_norm)
+        else:
+            self.bound = model.g.lower_bound(problem.loss, point.x, y, self.v, self.dual_norm, 1.0)
         self.terms_norm = 0.0  # about that of Σ |Dᴴ| |p|
         self.residual = model.g.dual_residual(self.v) if model.g.has_free else None
         self.is_feasible = not is_number or self._vanishes(model)
@@ -109,7 +116,7 @@ class _Dual:
         for term in model.terms:
             assert self.p is not None
             p = self.p[term.part]
-            if term.h.has_free and p[term.h.free_entries].any():
+            if term.h.has_free and term.h.on_free(p).any():
                 return False
             self.terms_norm += norm(p * term.row_norms)
         if self.residual is None:
@@ -121,14 +128,14 @@ class _Dual:
         return norm(self.residual / (sizes + TINY)) <= share
 
     def scaled(self, multiple: float) -> Point:
-        return Point(None, multiple * self.y, None if self.p is None else multiple * self.p)
+        return Point(self._x, multiple * self.y, None if self.p is None else multiple * self.p)
 
 
 def _best_dual(problem: Problem, point: Point) -> _Dual:
     """Return the point's dual vectors, made feasible if they are not."""
     dual = _Dual(problem, point)
     if not dual.is_feasible:
-        dual = _Dual(problem, restore(problem.model, point))
+        dual = _Dual(problem, restore(problem, point))
     multiple = dual.bound.multiple
     # Scaling afterwards would round them again.
     if problem.model.single and 0 < multiple < math.inf and abs(multiple - 1) > 8 * SINGLE_EPSILON:
@@ -152,7 +159,8 @@ def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: f
     model = problem.model
     multiple = dual.bound.multiple
     y_error = model.rounding * dual.y_norm  # in ⟨a, y⟩, for a unit vector a
-    hidden = multiple * y_error * problem.b_norm + model.rounding * primal.cost
+    hidden = multiple * y_error * problem.b_norm
+    hidden += model.rounding * (primal.cost + problem.loss.offset)
     hidden += model.g.neglected(primal.x)
     if dual.residual is not None:
         # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign.
@@ -162,6 +170,9 @@ def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: f
         hidden += multiple * EPSILON * dual.terms_norm * norm(primal.x)
     if primal.is_free:
         return (hidden + primal.penalty) / primal.cost
+    if not model.g.is_norm:  # the bound is off by ⟨error in Aᴴy, minimiser⟩
+        hidden += multiple * y_error * _largest_column_ratio(model) * np.abs(primal.x).sum()
+        return hidden / primal.penalty
     relative = hidden / primal.penalty
     in_dual_norm = y_error * _largest_column_ratio(model)
     g = model.separable
@@ -187,7 +198,7 @@ def _gap_and_error(
     if not dual.is_feasible or math.isnan(primal.residual_norm + primal.penalty + dual.dual_norm):
         return math.inf, math.inf
     penalty = 0.0 if primal.is_free else primal.penalty
-    gap = problem.loss.relative_gap(primal.residual, penalty, dual.y, dual.dual_norm)
+    gap = problem.loss.relative_gap(primal.residual, penalty, dual.y, dual.bound)
     if not math.isfinite(gap):
         return -math.inf if gap < 0 else math.inf, math.inf
     if not (penalty or primal.cost):
@@ -202,18 +213,40 @@ def _certain_scale(problem: Problem, primal: _Primal, dual: _Dual) -> float:
     If that x may have been missed, as an offset under an unknown D can be, this takes a lower
     bound. A feasible y gives one, since it is orthogonal to all that is free.
     """
-    if knows_all_free(problem.model) or not isinstance(problem.loss, Ball):
+    loss = problem.loss
+    if isinstance(loss, Intervals) and not problem.explained:  # whose norm has weights
+        return min(problem.scale, math.sqrt(loss.weights @ problem.rest**2))
+    if knows_all_free(problem.model) or not (isinstance(loss, Ball) and problem.g.is_norm):
         return problem.scale
     if primal.is_free and primal.residual_norm <= EXPLAINED * problem.b_norm:
         return problem.scale
     by_y = dot(problem.b, dual.y) / dual.y_norm if dual.is_feasible and dual.y_norm else 0.0
-    return min(problem.scale, max(problem.loss.radius, by_y))
+    return min(problem.scale, max(loss.radius, by_y))
 
 
 def _ratio(violation: float, scale: float) -> float:
     if scale:
         return violation / scale
     return math.inf if violation else 0.0
+
+
+def _is_least(problem: Problem, primal: _Primal) -> bool:
+    """Whether only rounding keeps the loss from the least that it can be."""
+    loss = problem.loss
+    if primal.cost <= EXPLAINED * loss.offset:
+        return True
+    distance = norm(primal.residual - loss.least_residual())
+    return problem.explained and distance <= EXPLAINED * problem.b_norm
+
+
+def _confirm(problem: Problem, primal: _Primal, dual: _Dual) -> None:
+    """Have each plugin's functions confirm one another where the proof relies on them."""
+    problem.g.confirm(primal.x, dual.v)
+    problem.loss.confirm(primal.residual, dual.y, dual.bound.multiple)
+    for term in problem.model.terms:
+        if term.is_identity:
+            assert dual.p is not None
+            term.h.confirm(term.D.matvec(primal.x), dual.p[term.part])
 
 
 def certify(problem: Problem, point: Point, tol: float) -> Certificate:
@@ -226,7 +259,7 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
     scale = _certain_scale(problem, primal, dual)
     violation = _ratio(primal.violation, scale)
     if primal.cost:
-        fits = problem.explained and primal.residual_norm <= EXPLAINED * problem.b_norm
+        fits = primal.is_free and _is_least(problem, primal) and violation <= tol
     else:  # if x explains most of b for nothing, the rounding of b shows in the residual
         violation += _ratio(model.rounding * (problem.b_norm - scale), scale)
         fits = violation <= tol
@@ -238,11 +271,13 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
         gap, error = _gap_and_error(problem, primal, dual, tol)
         error = max(error, violation)
         if error <= tol:
-            model.g.confirm(primal.x, dual.v)
+            _confirm(problem, primal, dual)
         may_scale = 0 < dual.bound.multiple < math.inf and not model.single
         _, y, p = dual.scaled(dual.bound.multiple if may_scale else 1.0)
     assert y is not None
-    y_norm = dual.y_norm / dual.dual_norm if dual.dual_norm else 0.0
+    divisor = dual.dual_norm
+    if not model.g.is_norm:
+        divisor = 1 / dual.bound.multiple if dual.bound.multiple else 0.0
     return Certificate(
         x=primal.x,
         y=y,
@@ -251,6 +286,6 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
         violation=problem.relative(primal.violation),
         gap=gap,
         error=error,
-        lam=problem.loss.equivalent_lam(primal.residual_norm, y_norm),
+        lam=problem.loss.equivalent_lam(primal.residual_norm, dual.y, divisor),
         penalty=primal.penalty,
     )

@@ -1,25 +1,21 @@
 """Restore dual feasibility: make the dual residual vanish, which no scaling can.
 
-Aᴴy must be zero on groups of weight zero, and with terms h(D x) it must equal Σ Dᴴp. Under x ≥ 0
-it may also be less, which costs nothing where x is zero.
+Aᴴy must be zero on free entries, and with terms h(D x) it must equal Σ Dᴴp there. It may also point
+at a bound, which costs nothing where x is at that bound.
+
+Where the loss's conjugate has a domain, each entry of y moves in proportion to its *room* in that.
 """
 
 import numpy as np
 
 from lbfw._kernels.least_squares import least_squares
-from lbfw._problem.free import (
-    NEAR_BOUND,
-    Span,
-    fit_entries,
-    free_entries,
-    free_span,
-    knows_all_flats,
-)
+from lbfw._kernels.vectors import TINY, norm
+from lbfw._problem.free import NEAR_BOUND, Span, free_entries, free_span, knows_all_flats
 from lbfw._problem.model import Model
-from lbfw._problem.problem import Point
+from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
 
-# With x ≥ 0, projecting y can put more columns on the wrong side; this many rounds catch them.
+# With bounds, projecting y can put more columns on the wrong side; this many rounds catch them.
 _ROUNDS = 4
 
 # Up to this condition of DᴴD, one solve with it leaves no more error than a proof allows. That of
@@ -27,75 +23,132 @@ _ROUNDS = 4
 _WELL_CONDITIONED = 1e6
 
 
-def _off_free_columns(model: Model, x: Array, y: Array) -> Array:
-    """Take out of y its part along the columns of weight zero."""
+def shifted(model: Model, y: Array) -> Array | None:
+    """Return y less the least multiple of A 1 that makes Aᴴy ≤ 0, as one does under a blur."""
     A = model.A
-    span = free_span(model)
-    entries = free_entries(model)
-    must_vanish = ~model.g.at_bound(x[entries])
-    for _ in range(_ROUNDS if model.g.bounded else 1):
-        if not must_vanish.all():
-            must_vanish |= (A.rmatvec(y)[entries] if span is None else span.columns @ y) > 0
-        if span is None:
-            y = y - A.matvec(fit_entries(model, entries[must_vanish], y))
-        elif must_vanish.all():
-            y = span.outside(y)
-        elif must_vanish.any():
-            y = Span.of(span.columns[must_vanish]).outside(y)
-    return y
+    v = A.rmatvec(y)
+    row_sums = A.matvec(np.ones(A.n))
+    shift = A.rmatvec(row_sums)
+    if not (shift[v > 0] > 0).all():
+        return None
+    return y - (v[v > 0] / shift[v > 0]).max(initial=0.0) * row_sums
 
 
-def _by_least_squares(model: Model, y: Array, p: Array, error: Array) -> tuple[Array, Array]:
-    """Remove the error by the least change of y, and of p where its weights are not zero."""
+def _least_change(span: Span, correlations: Array, room: Array | None) -> Array:
+    """Return the shortest change of y that has these products with the span's columns."""
+    if room is None:
+        return correlations @ span.inverse @ span.basis
+    return room * _least_change(Span.of(span.columns * room), correlations, None)
+
+
+def _by_least_squares(
+    model: Model, point: Point, error: Array, room: Array | None, rows: Array | float = 1.0
+) -> Point:
+    """Remove the error, on the `rows` of Aᴴ marked 1, by the least change of y and of p."""
     A = model.A
-    y_metric = np.full(y.size, A.properties.spectrum.typical**-2)
+    x, y, p = point
+    assert y is not None
+    y_metric = np.full(y.size, A.properties.spectrum.typical**-2) * (1 if room is None else room**2)
     p_metrics = [term.weighted(np.full(term.D.m, 1 / term.gram.norm)) for term in model.terms]
 
     def forward(both: Array) -> Array:
-        return model.correlation(both[: y.size], both[y.size :])
+        return rows * model.correlation(both[: y.size], both[y.size :])
 
-    def adjoint(x: Array) -> Array:
-        return np.concatenate([A.matvec(x), *(-term.D.matvec(x) for term in model.terms)])
+    def adjoint(z: Array) -> Array:
+        z = rows * z
+        return np.concatenate([A.matvec(z), *(-term.D.matvec(z) for term in model.terms)])
 
     metric = np.concatenate([y_metric, *p_metrics])
-    change = least_squares(forward, adjoint, error, 0 * metric, preconditioner=metric)[0]
-    return y - change[: y.size], p - change[y.size :]
+    change = least_squares(forward, adjoint, rows * error, 0 * metric, preconditioner=metric)[0]
+    return Point(x, y - change[: y.size], None if p is None else p - change[y.size :])
 
 
-def _by_gram(model: Model, y: Array, p: Array, error: Array) -> tuple[Array, Array]:
+def _off_columns(model: Model, y: Array, must_vanish: Array, room: Array | None) -> Array:
+    """Return the nearest y that is orthogonal to some of the free columns."""
+    A = model.A
+    span = free_span(model)
+    if span is None:
+        entries = free_entries(model)[must_vanish]
+        rows = np.zeros(A.n)
+        rows[entries] = 1 / (A.properties.column_norms[entries] + TINY)
+        moved = _by_least_squares(model, Point(None, y), A.rmatvec(y), room, rows).y
+        assert moved is not None
+        return moved
+    if not must_vanish.all():
+        span = Span.of(span.columns[must_vanish])
+    return span.outside(y) if room is None else y - _least_change(span, span.columns @ y, room)
+
+
+def _off_free_columns(model: Model, x: Array, y: Array, room: Array | None) -> Array:
+    """Take out of y its part along the free columns."""
+    g = model.g
+    span = free_span(model)
+    entries = free_entries(model)
+    if span is None and g.is_norm and g.bounded and entries.size == g.size:
+        lowered = shifted(model, y)
+        if lowered is not None and model.A.rmatvec(lowered).max() <= model.rounding * norm(y):
+            return lowered
+    must_vanish = ~g.at_bound(x)[entries]
+    for _ in range(_ROUNDS if g.bounded else 1):
+        before = np.count_nonzero(must_vanish)
+        if before < entries.size:
+            must_vanish |= ~g.at_bound(x, v=model.A.rmatvec(y))[entries]
+        if must_vanish.any():
+            y = _off_columns(model, y, must_vanish, room)
+    return y
+
+
+def _by_gram(model: Model, point: Point, error: Array, room: Array | None) -> Point:
     """Remove the error by one solve with DᴴD."""
+    x, y, p = point
     (term,) = model.terms
     span = free_span(model)
     if span is not None:  # Dᴴp has no part in D's null space, so y must remove that
-        change = (term.gram.null_space @ error) @ span.inverse @ span.basis
+        change = _least_change(span, term.gram.null_space @ error, room)
         y = y - change
         error = error - model.A.rmatvec(change)
-    return y, p + term.D.matvec(term.gram.filtered(error, term.gram.inverses))
+    return Point(x, y, p + term.D.matvec(term.gram.filtered(error, term.gram.inverses)))
 
 
-def _matched(model: Model, x: Array, y: Array, p: Array) -> tuple[Array, Array]:
-    """Return y and p with no dual residual, and no slack where x is off its bound."""
+def _matched(model: Model, point: Point, room: Array | None) -> Point:
+    """Return y and p with no dual residual, and no slack where x is off its bounds."""
     g = model.g
-    v = model.correlation(y, p)
-    error = g.dual_residual(v)
-    if g.bounded:
-        span = free_span(model)
-        may_keep_slack = span is None or span.independent  # else y could not remove the error
-        keeps_slack = g.at_bound(x, NEAR_BOUND) & may_keep_slack
-        error -= g.dual_residual(-v) * ~keeps_slack
-    return (_by_gram if knows_all_flats(model) else _by_least_squares)(model, y, p, error)
-
-
-def restore(model: Model, point: Point) -> Point:
-    """Return the point with a y, and a p, that have no dual residual."""
     x, y, p = point
     assert x is not None
     assert y is not None
+    v = model.correlation(y, p)
+    error = g.on_free(v)
+    span = free_span(model)
+    if g.bounded and (span is None or span.independent):  # else y could not remove the error
+        error[g.at_bound(x, NEAR_BOUND, v)] = 0
+    return (_by_gram if knows_all_flats(model) else _by_least_squares)(model, point, error, room)
+
+
+def _one_pass(problem: Problem, point: Point) -> tuple[Point, bool]:
+    """Return a point with no dual residual, and whether it is likely to be final."""
+    model = problem.model
+    x, y, p = point
+    assert x is not None
+    assert y is not None
+    room = problem.loss.room(y)
+    if room is not None:
+        y = y.copy()
+        problem.loss.prox_conjugate(y, 0.0)
+        typical = norm(y) / np.sqrt(y.size) + TINY
+        room = np.minimum(problem.loss.room(y), typical) / typical
     if p is None:
-        return Point(x, _off_free_columns(model, x, y))
-    p = np.concatenate([term.weighted(p[term.part]) for term in model.terms])
-    y, p = _matched(model, x, y, p)
+        return Point(x, _off_free_columns(model, x, y, room)), room is None
     gram = model.terms[0].gram
-    if not (knows_all_flats(model) and gram.norm * gram.inverses.max() <= _WELL_CONDITIONED):
-        y, p = _matched(model, x, y, p)  # a second pass clears the first one's rounding
-    return Point(x, y, p)
+    is_accurate = knows_all_flats(model) and gram.norm * gram.inverses.max() <= _WELL_CONDITIONED
+    return _matched(model, Point(x, y, p), room), is_accurate and room is None
+
+
+def restore(problem: Problem, point: Point) -> Point:
+    """Return the point with a y, and a p, that have no dual residual."""
+    if point.p is not None:
+        parts = [term.weighted(point.p[term.part]) for term in problem.model.terms]
+        point = point._replace(p=np.concatenate(parts))
+    if not problem.g.has_free:
+        return point
+    point, is_final = _one_pass(problem, point)
+    return point if is_final else _one_pass(problem, point)[0]  # which clears the first's errors

@@ -4,9 +4,7 @@ A dual vector bounds the objective of every x that meets the constraints. Roundi
 finite even where there is no such x, so a bound far above any plausible objective stands for one.
 """
 
-from lbfw._compiled.routines import compiled
-from lbfw._functions.loss import Loss
-from lbfw._types import Vector
+from lbfw._compiled.jit import formula
 
 # The bound must be this many times the plausible objective.
 _IMPLAUSIBLE = 1e6
@@ -15,11 +13,9 @@ _IMPLAUSIBLE = 1e6
 _ROUNDING_POWER = -0.4
 
 
-@compiled
-def proves_infeasible(
-    loss: Loss, y: Vector, dual_norm: float, plausible: float, rounding: float
-) -> bool:
-    """Whether y shows that no x meets the constraints at anything like a `plausible` objective."""
+@formula
+def proves_infeasible(lower_bound: float, plausible: float, rounding: float) -> bool:
+    """Whether no x meets the constraints at anything like a `plausible` objective."""
     factor = rounding**_ROUNDING_POWER
     factor = factor if factor < _IMPLAUSIBLE else _IMPLAUSIBLE
-    return loss.lower_bound(y, dual_norm).value > factor * plausible
+    return lower_bound > factor * plausible

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._functions.loss import Euclidean
 from lbfw._kernels.vectors import norm
 from lbfw._methods.active_set import ACTIVE_SET
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.fused_lasso import FUSED_LASSO
 from lbfw._methods.interior import INTERIOR
 from lbfw._methods.iteration import PROGRESS_SPAN
+from lbfw._methods.multipliers import MULTIPLIERS
 from lbfw._methods.owlqn import OWLQN
 from lbfw._methods.pdhg import PDHG
 from lbfw._methods.protocol import Candidate, Job, Method, Run, Solver, turn
@@ -26,7 +28,7 @@ from lbfw._types import Array
 OPENINGS = PURSUIT, FUSED_LASSO
 
 # The first of these that supports a problem is its finish.
-_FINISHES = ACTIVE_SET, INTERIOR
+_FINISHES = ACTIVE_SET, INTERIOR, MULTIPLIERS
 
 METHODS = *OPENINGS, OWLQN, PROXIMAL_POINT, PDHG, *_FINISHES
 
@@ -58,7 +60,9 @@ class Contender(NamedTuple):
 
 
 def _is_faint(problem: Problem, y: Array) -> bool:
-    loss = problem.euclidean
+    loss = problem.loss
+    if not isinstance(loss, Euclidean):
+        return False
     share = _FAINT_RESIDUAL if problem.A.properties.matrix is None else _FAINT_RESIDUAL_IF_STORED
     return loss.radius + loss.lam * norm(y) < share * problem.scale
 
@@ -87,7 +91,7 @@ def _first_order(job: Job, start: Point) -> Run:
     while isinstance(candidate := turn(run), Candidate):
         yield candidate
         steps = job.monitor.nit - first
-        if candidate.stuck and steps >= next_question:
+        if candidate.stuck and job.problem.loss.is_constraint and steps >= next_question:
             found = closest_fit(job, candidate.point.x, steps // PROGRESS_SPAN)
             next_question = math.inf if found.fits else PROGRESS_SPAN * steps
             if found.infeasible:
@@ -110,7 +114,7 @@ def _first_order_forecast(problem: Problem, known: Candidate) -> float:
 
 def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> float:
     """Without an x, hope for a sparse answer only where no cheaper method could have found it."""
-    g = problem.model.separable
+    g = problem.model.groupwise
     if g is None:
         return finish.forecast(problem, problem.A.n)
     if known.point.x is None:

@@ -1,5 +1,7 @@
 """Settle what needs no method: an answer that costs nothing, and the columns of weight zero."""
 
+import numpy as np
+
 from lbfw._functions.loss import Euclidean
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, turn
 from lbfw._problem.ending import Ending
@@ -13,7 +15,10 @@ def _unless_trivial(job: Job, start: Point, solver: Solver) -> Run:
     """Run the solver, unless what costs nothing is the answer already, or A is zero."""
     problem = job.problem
     loss = problem.loss
-    is_solved = problem.explained or loss.violation(problem.rest) + loss.value(problem.rest) == 0
+    is_solved = loss.violation(problem.rest) + loss.value(problem.rest) == 0
+    is_solved |= problem.explained and not loss.least_residual().any()
+    if is_solved and problem.free_fit is None:
+        is_solved = problem.g.contains(np.zeros(problem.A.n))
     if not is_solved and problem.A.properties.column_norm:
         return (yield from solver(job, start))
     yield Candidate(problem.baseline, ready=True)
@@ -23,14 +28,15 @@ def _unless_trivial(job: Job, start: Point, solver: Solver) -> Run:
 def _removable(problem: Problem) -> Array:
     """Return the free entries that are likely to stay off their bound."""
     entries = free_entries(problem.model)
-    if not entries.size or not isinstance(problem.loss, Euclidean) or problem.explained:
+    is_least_squares = isinstance(problem.loss, Euclidean) and problem.g.is_norm
+    if not (entries.size and is_least_squares) or problem.explained:
         return entries[:0]
     if not problem.g.bounded:
         return entries
     assert problem.free_fit is not None
     if free_span(problem.model) is None:
         return entries[:0]
-    return entries[~problem.g.at_bound(problem.free_fit[entries])]
+    return entries[~problem.g.at_bound(problem.free_fit)[entries]]
 
 
 def presolved(job: Job, start: Point, solver: Solver, tol: float) -> Run:

@@ -64,7 +64,11 @@ def search(
     job = Job(problem, Tolerances.of(problem, tol), monitor)
     with contextlib.closing(presolved(job, start, solver, tol)) as run:
         proof, ending = _judge(job, run, tol)
-    if ending is Ending.INFEASIBLE and problem.A.properties.column_norm:
+    if (
+        ending is Ending.INFEASIBLE
+        and problem.loss.is_constraint
+        and problem.A.properties.column_norm
+    ):
         closest = certify(problem, closest_fit(job, proof.x, _CLOSEST_FIT_STEPS).point, tol)
         proof = min(proof, closest, key=lambda each: each.residual_norm)
         ending = Ending.INFEASIBLE if proof.violation > tol else Ending.PRECISION

@@ -34,8 +34,10 @@ def _for_channels(penalty: Penalty, operator: Operator, shape: Shape) -> Penalty
         return None
     if shape == operator.output_shape:
         return None
-    built = penalty._for_shape((*operator.input_shape, shape[-1]))
-    return built if built._channels else None
+    built = penalty._for_channels((*operator.input_shape, shape[-1]))
+    size = operator.shape[1] * shape[-1]
+    labels_all = shape[-1] > 1 and any(part._listed == size for _, part in built._summands)
+    return built if built._channels or labels_all else None
 
 
 def _require_one_vector(operator: Operator, shape: Shape, batch: Shape) -> None:
@@ -97,7 +99,9 @@ class Layout(NamedTuple):
             operator = convert(A, rows=math.prod(shape))
         ours = A is None or A is operator
         of_channels = _for_channels(penalty, operator, shape) if may_have_channels else None
-        if of_channels is None:
+        if A is None and may_have_channels:
+            penalty = penalty._for_channels(shape)
+        elif of_channels is None:
             penalty = penalty._for_shape(operator.input_shape)
             _require_one_vector(operator, shape, batch)
         else:
@@ -106,8 +110,9 @@ class Layout(NamedTuple):
                 operator._memo[shape[-1]] = algebra.columnwise(operator._variant(), shape[-1])
             operator = operator._memo[shape[-1]]
         m, n = operator.shape
-        _require_same_x(penalty, operator)
-        if penalty._channels and (of_channels is not None or A is None):
+        for _, part in penalty._summands:
+            _require_same_x(part, operator)
+        if of_channels is not None or (penalty._channels and A is None):
             k = shape[-1]
             return cls(operator, penalty, x_shape=(n // k, k), y_shape=(m // k, k), ours=ours)
         return cls(operator, penalty, x_shape=(n,), y_shape=(m,), ours=ours)

@@ -6,25 +6,35 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.ball import Ball, Equality
-from lbfw._functions.squares import Squares
+from lbfw._functions.ball import Equality
+from lbfw._kernels.vectors import norm
 from lbfw._problem.free import fit_free
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.properties import power_of_two
+from lbfw._problem.term import Term
 from lbfw._problem.units import Units, interleaved
 from lbfw._proof.certificate import Certificate
 from lbfw._results.result import Result, Status
+from lbfw._setup.data_term import DataTerm
 from lbfw._setup.layout import Layout, is_vector
 from lbfw._setup.samples import samples
 from lbfw._setup.setup import Setup
 from lbfw._types import Array
 
-# Beyond this factor of the problem's own scale, the square of λ leaves the range of a float.
-_EXTREME_LAM = 1e140
+# Unless the loss is squares and x is free to be zero, a start may miss b by this many times its norm.
+_FOREIGN_RESIDUAL = 1e3
 
 # A y with a dual norm above this belongs to another problem.
 _FOREIGN_DUAL_NORM = 10.0
+
+
+def _gains(terms: tuple[Term, ...]) -> Array | float:
+    """Return the gain of each entry of p, or one for all."""
+    gains = [term.D.properties.gain for term in terms]
+    if len(set(gains)) > 1:
+        return np.repeat(gains, [term.D.m for term in terms])
+    return gains[0] if gains else 1.0
 
 
 class ScaledProblem:
@@ -32,24 +42,28 @@ class ScaledProblem:
 
     def __init__(self, setup: Setup, b: Array) -> None:
         self.setup = setup
-        model = setup.model
-        self._products_before = model.A.products()
-        self.samples = b.reshape(-1) if setup.keep is None else b.reshape(-1)[setup.keep]
+        A = setup.model.A
+        self._products_before = A.products()
+        self.samples = setup.kept(b)
         data = interleaved(self.samples, setup.widths.y)
-        b_unit = power_of_two(max(data.max(), -data.min()))
-        gain = model.A.properties.gain
+        gain = A.properties.gain
+        size = max(data.max(), -data.min())
+        if not setup.box.is_cone:  # the bounds may hold x far from zero
+            size = max(size, max(np.max(setup.box.lower), -np.min(setup.box.upper)) / gain)
+        b_unit = power_of_two(size)
         if not 0 < b_unit * gain < math.inf:
             raise ValueError("the scales of A and b are so far apart that x is beyond float64")
-        penalty_gain = model.terms[0].D.properties.gain if model.terms else 1.0
+        model = setup.model_in(b_unit * gain)
         self.units = Units(
             x=b_unit * gain,
-            y=setup.weight_unit * gain / penalty_gain,
-            p=setup.weight_unit,
+            y=setup.weight_unit * gain,
+            p=setup.weight_unit * _gains(model.terms),
             b=b_unit,
             widths=setup.widths,
             single=model.single,
         )
         data = data / b_unit
+        self.data_term = DataTerm(setup.loss, setup.sample_weights, self.samples, data, self.units)
         self.problem = Problem(model, Equality(data), fit_free(model, data), self.units.as_returned)
 
     @classmethod
@@ -60,13 +74,15 @@ class ScaledProblem:
 
     def fitted(self, noise_norm: float = 0.0, lam: float = 0.0) -> Problem:
         """Return the problem with this loss, which is in the caller's units."""
-        b = self.problem.b
         if lam:
-            if lam / self.units.lam < 1 / _EXTREME_LAM:
-                raise ValueError(f"lam={lam:g} is as good as zero for this A and b; leave it out")
-            return self.problem.with_loss(Squares(b, min(lam / self.units.lam, _EXTREME_LAM)))
-        radius = noise_norm / self.units.b
-        return self.problem.with_loss(Ball(b, radius)) if radius else self.problem
+            return self.problem.with_loss(self.data_term.cost(lam))
+        if not (noise_norm or self.data_term.has_loss):
+            return self.problem
+        loss = self.data_term.constraint(noise_norm)
+        if loss.b is self.problem.b:
+            return self.problem.with_loss(loss)
+        model = self.problem.model
+        return Problem(model, loss, fit_free(model, loss.b), self.units.as_returned)
 
     def start(self, value: Any) -> Point:
         """Return a caller's warm start in our terms, less any part that would mislead."""
@@ -87,7 +103,7 @@ class ScaledProblem:
         setup = self.setup
         if earlier.status is Status.INFEASIBLE or earlier.y.shape != setup.layout.y_shape:
             return None, None
-        y = earlier.y.reshape(-1) if setup.keep is None else earlier.y.reshape(-1)[setup.keep]
+        y = setup.kept(earlier.y)
         if not setup.model.terms:
             return y, None
         if earlier.p is None or earlier.p.size * setup.widths.p != setup.model.p_size:
@@ -97,7 +113,10 @@ class ScaledProblem:
     def _usable(self, start: Point) -> Point:
         problem = self.problem
         x = problem.g.project(problem.start_x(start))
-        fits = np.isfinite(x).all() and problem.residual_norm(x) <= problem.b_norm
+        worst = problem.b_norm
+        if not (self.data_term.is_plain and problem.g.is_norm):
+            worst = _FOREIGN_RESIDUAL * max(worst, norm(problem.rest))
+        fits = np.isfinite(x).all() and problem.residual_norm(x) <= worst
         start = start._replace(x=x if fits else None)
         if start.y is not None:
             v = problem.model.correlation(start.y, start.p)
@@ -135,7 +154,7 @@ class ScaledProblem:
             p=p,
             status=status,
             message=message,
-            residual_norm=proof.residual_norm * self.units.b,
+            residual_norm=proof.residual_norm * self.data_term.residual_unit,
             gap=proof.gap,
             nit=monitor.nit,
             n_matvec=n_matvec,

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.bound import Bound
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.elastic import Elastic
 from lbfw._functions.separable import Separable
 from lbfw._kernels.vectors import EPSILON
+from lbfw._losses.loss import Loss
 from lbfw._operators.base import Operator
-from lbfw._penalties import binding
-from lbfw._penalties.penalty import Penalty
-from lbfw._problem.gram import Gram, decompose
 from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.model import Model
-from lbfw._problem.properties import Properties, power_of_two
-from lbfw._problem.term import Term
+from lbfw._problem.properties import Properties
 from lbfw._problem.units import Widths
+from lbfw._setup import entries
+from lbfw._setup.data_term import as_loss
+from lbfw._setup.entries import Box
 from lbfw._setup.layout import Layout
+from lbfw._setup.regularisers import regularisers
 from lbfw._setup.samples import rows_of
 from lbfw._types import Array
 
@@ -45,17 +45,6 @@ def _widths(operator: Operator, dtype: np.dtype[Any], real: bool) -> tuple[int, 
     return 2 if complex_x and not real else 1, 2 if complex_y or complex_b else 1
 
 
-def analysis_map(penalty: Penalty, x_width: int) -> tuple[LinearMap, Gram]:
-    """Return a penalty's D, having tested its adjoint, and DᴴD, having tested any claim on it."""
-    operator = penalty._operator
-    assert operator is not None
-    D = LinearMap(Properties.of(operator, x_width, 2 if operator.dtype.kind == "c" else x_width))
-    key = "gram", x_width
-    if key not in penalty._memo:
-        penalty._memo[key] = decompose(D, penalty._gram, repr(penalty))
-    return D, Gram(penalty._memo[key], D.n)
-
-
 def _neglect_tiny_weights(g: Separable, model: Model) -> None:
     """Make a group free if no y could show its weight, unless its columns are as small."""
     is_tiny = (g.weights > 0) & (g.weights < _NEGLIGIBLE_WEIGHT)
@@ -66,6 +55,16 @@ def _neglect_tiny_weights(g: Separable, model: Model) -> None:
         g.weights[is_tiny] = 0
 
 
+def _weighted_samples(weights: Array, keep: Array | None) -> Array | None:
+    """Return which samples to keep, given that a weight of zero leaves one out."""
+    if weights.all():
+        return keep
+    keep = weights > 0 if keep is None else keep & (weights > 0)
+    if not keep.any():
+        raise ValueError("sample_weight is zero for every sample of b")
+    return keep
+
+
 class Setup:
     """A checked `Model`, which serves one thread for any number of b.
 
@@ -73,8 +72,12 @@ class Setup:
     ----------
     keep : ndarray or None
         Which samples of b are used, unless all are.
+    loss : Loss or None
+        The caller's, whose parameters have an entry for each sample used.
+    sample_weights : ndarray or None
+        Likewise.
     weight_unit : float
-        What the caller's weights have been divided by.
+        What the caller's penalty has been divided by.
     """
 
     def __init__(
@@ -85,61 +88,66 @@ class Setup:
         *,
         weights: Any = None,
         nonneg: Any = False,
+        bounds: Any = None,
         real: Any = False,
+        loss: Any = None,
+        sample_weight: Any = None,
         tol: float = 0.0,
     ) -> None:
         self.layout = layout
-        self.keep = keep
-        self.weight_unit = 1.0
         self._dtype = dtype
-        self._options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
-        operator = layout.operator if keep is None else rows_of(layout.operator, keep)
-        nonneg = _checks.flag(nonneg, "nonneg")
-        x_width, y_width = _widths(operator, dtype, _checks.flag(real, "real") or nonneg)
+        self._options = {"weights": weights, "real": real, "tol": tol}
+        self._choose_samples(keep, as_loss(loss), sample_weight)
+        operator = layout.operator if self.keep is None else rows_of(layout.operator, self.keep)
+        self.box = Box.of(bounds, _checks.flag(nonneg, "nonneg"), layout)
+        x_width, y_width = _widths(operator, dtype, _checks.flag(real, "real") or self.box.bounded)
+        if self.loss is not None:
+            self.loss._require_meaning(dtype.kind == "c", y_width == 2)
         size = 8.0 * _VECTORS * y_width * sum(operator.shape)
         _checks.require_memory(size, f"A of shape {operator.shape}")
 
-        g, terms = self._penalty(operator, x_width, 0.0 if nonneg else -math.inf)
-        properties = Properties.of(operator, x_width, y_width, isinstance(g, Separable))
+        g, terms, self.weight_unit, p_width = regularisers(layout, weights, self.box, x_width)
+        quantise = isinstance(g, Separable) and not terms
+        properties = Properties.of(operator, x_width, y_width, quantise)
         single = dtype.char in "fF" and (layout.ours or properties.is_single)
         A = LinearMap(properties, narrow=single and tol >= _NARROW_TOL)
         self.model = Model(A, g, terms, single)
-        self.widths = Widths(x_width, y_width, terms[0].D.properties.y_width if terms else 1)
+        self._last_scaled = 1.0, self.model
+        self.widths = Widths(x_width, y_width, p_width)
         if weights is not None and self.model.separable is not None:
             _neglect_tiny_weights(self.model.separable, self.model)
 
-    def _penalty(
-        self, operator: Operator, width: int, lower: float
-    ) -> tuple[Regulariser, tuple[Term, ...]]:
-        """Return g and the terms."""
-        penalty = self.layout.penalty
-        n = operator.shape[1]
-        if penalty._functions:
-            if self._options["weights"] is not None or lower == 0:
-                name = "nonneg" if self._options["weights"] is None else "weights"
-                raise ValueError(f"{name} has no meaning with {penalty!r}; leave it out")
-            return binding.plugin_norm(penalty, n, width), ()
-        if penalty._operator is None:
-            weights = self._weights(n, operator.input_shape)
-            return binding.group_norm(penalty, width, weights, lower), ()
-        D, gram = analysis_map(penalty, width)
-        weights = self._weights(penalty._operator.shape[0], penalty.shape)
-        h = binding.group_norm(penalty, D.properties.y_width, weights, -math.inf)
-        return Bound(D.n, lower), (Term(h, D, gram),)
+    def _choose_samples(self, keep: Array | None, loss: Loss | None, sample_weight: Any) -> None:
+        self.keep = keep
+        self.sample_weights = None
+        if sample_weight is not None:
+            weights = entries.sample_weights(sample_weight, self.layout)
+            self.keep = _weighted_samples(weights, keep)
+            self.sample_weights = self.kept(weights)
 
-    def _weights(self, size: int, shape: tuple[int, ...] | None) -> Array:
-        """Return a weight for each group, in a unit that brings their median near 1."""
-        penalty = self.layout.penalty
-        given = self._options["weights"]
-        weights = binding.group_weights(penalty, size, given, (shape, penalty._weights_shape))
-        if given is not None and weights.any():
-            self.weight_unit = power_of_two(np.median(weights[weights > 0])) / 2
-            weights /= self.weight_unit
-        return weights
+        def for_kept(parameter: Array, name: str) -> Array:
+            return self.kept(entries.for_samples(parameter, name, self.layout)).copy()
+
+        self.loss = None if loss is None else loss._with_parameters(for_kept)
+
+    def kept(self, samples: Array) -> Array:
+        """Return the samples that are used, flat."""
+        return samples.reshape(-1) if self.keep is None else samples.reshape(-1)[self.keep]
+
+    def model_in(self, x_unit: float) -> Model:
+        """Return the model for x in this unit, which matters to bounds and to a ridge."""
+        model = self.model
+        if not isinstance(model.g, Elastic):
+            return model
+        if self._last_scaled[0] != x_unit:
+            g = model.g.in_units(x_unit)
+            self._last_scaled = x_unit, Model(model.A, g, model.terms, model.single)
+        return self._last_scaled[1]
 
     def on_rows(self, keep: Array) -> "Setup":
         """Return the same set-up on some of the rows that this one has."""
         layout = self.layout._replace(operator=self.model.A.properties.operator)
-        other = Setup(layout, self._dtype, keep, **self._options)
+        flat = {"bounds": self.box, "loss": self.loss, "sample_weight": self.sample_weights}
+        other = Setup(layout, self._dtype, keep, **self._options, **flat)
         other.model.A.count_with(self.model.A)
         return other

@@ -14,7 +14,7 @@ from lbfw._functions import agreement
 from lbfw._functions.agreement import TOLERANCE, Functions
 from lbfw._penalties import binding
 from lbfw._penalties.penalty import Penalty
-from lbfw._setup.setup import analysis_map
+from lbfw._setup.regularisers import analysis_map
 from lbfw._types import Array
 from lbfw.testing import _guarded, _memory, _operators, _pickling
 from lbfw.testing._report import Failure, Report, blame

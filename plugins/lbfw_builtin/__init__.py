@@ -1,4 +1,4 @@
-"""The operators, penalties and stopping rules that ship with lbfw, as an ordinary plugin."""
+"""The operators, penalties, losses and stopping rules that ship with lbfw, as an ordinary plugin."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 
 import lbfw
-from lbfw_builtin import convolve, fourier, gaussian, multiply, penalties, resample, rules, stft
+from lbfw_builtin import (
+    convolve,
+    fourier,
+    gaussian,
+    losses,
+    multiply,
+    penalties,
+    resample,
+    rules,
+    stft,
+)
 
-LBFW_INTERFACE = 2
+LBFW_INTERFACE = 3
 
 
 @lbfw.hookimpl
@@ -33,7 +43,19 @@ def lbfw_penalties() -> dict[str, Callable[..., lbfw.Penalty]]:
         "analysis": penalties.analysis,
         "group": penalties.group,
         "joint": penalties.joint,
+        "l1": penalties.l1,
+        "ridge": penalties.ridge,
         "tv": penalties.tv,
+    }
+
+
+@lbfw.hookimpl
+def lbfw_losses() -> dict[str, Callable[..., lbfw.Loss]]:
+    return {
+        "clipped": losses.clipped,
+        "huber": losses.huber,
+        "l1": losses.l1,
+        "poisson": losses.poisson,
     }
 
 
@@ -88,6 +110,9 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         "group": [{"groups": np.arange(size) // 8}, {"groups": rng.integers(size // 4, size=size)}],
         "joint": [{"shape": (size // 8, 8)}],
         "tv": [{"shape": square}, {"shape": (4, 3, 5), "isotropic": False}, {"shape": size}],
+        "clipped": [{"lower": -1.0, "upper": 1.0}, {"upper": 2.0}],
+        "huber": [{"delta": 0.5}],
+        "poisson": [{"background": 0.5}, {}],
         "discrepancy": [{"noise_std": 0.01}],
         "gap": [{"tol": 1e-4}],
         "residual": [{"tol": 1e-5}],

@@ -65,6 +65,14 @@ def finite_array(value: Any, name: str) -> NDArray[Any]:
     return np.array(array, complex if array.dtype.kind == "c" else float, order="C")
 
 
+def real_array(value: Any, name: str) -> NDArray[Any]:
+    """Return real numbers in double precision; they may be infinite."""
+    array = lbfw.as_array(value, name)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
+    return array.astype(float)
+
+
 def in_single(array: NDArray[Any]) -> tuple[type, ...]:
     """Return the single-precision dtype for an operator with these entries, as its `dtypes`."""
     return (np.complex64 if array.dtype.kind == "c" else np.float32,)

@@ -1,4 +1,4 @@
-"""The bundled penalties. Each is a sum of the lengths of groups, of x or of a transform of it."""
+"""The bundled penalties. Most add up the lengths of groups, of x or of a transform of it."""
 
 import functools
 import warnings
@@ -16,6 +16,16 @@ Shape = int | tuple[int, ...]
 
 # The channels of RGB and of RGBA.
 _COLOURS = 3, 4
+
+
+def l1(shape: Shape) -> lbfw.Penalty:
+    """Σ |xⱼ|, the penalty by default, here to be scaled or added to others."""
+    return lbfw.Penalty.of_groups(shape, name="l1")
+
+
+def ridge(shape: Shape) -> lbfw.Penalty:
+    """Σ |xⱼ|² / 2, which with "l1" makes the elastic net."""
+    return lbfw.Penalty.of_squares(shape, name="ridge")
 
 
 def group(groups: ArrayLike) -> lbfw.Penalty:

@@ -93,7 +93,8 @@ class Continuation(Pricing):
         penalty = self.g.value(self.x)
         if penalty == 0:
             return 0.0
-        return abs(self.loss.relative_gap(self.basis.b_outside, penalty, self.y, self.dual_norm))
+        bound = self.loss.lower_bound(self.y, self.dual_norm)
+        return abs(self.loss.relative_gap(self.basis.b_outside, penalty, self.y, bound))
 
     @compiled
     def _out_of_digits(self) -> Ending:
@@ -104,8 +105,8 @@ class Continuation(Pricing):
             return Ending.PRECISION
         if loss.violation(self.residual) <= self.gap_tol * self.scale:
             return Ending.NEARLY_FEASIBLE
-        dual_norm = larger(self.dual_norm, 1.0)
-        if proves_infeasible(loss, self.y, dual_norm, self.basis.penalty(), self.rounding):
+        bound = loss.lower_bound(self.y, larger(self.dual_norm, 1.0))
+        if proves_infeasible(bound.value, self.basis.penalty(), self.rounding):
             return Ending.INFEASIBLE
         return Ending.PRECISION
 
@@ -127,7 +128,8 @@ class Continuation(Pricing):
         penalty = self.g.value(self.x)
         is_last_lam = self.lam > self.target_lam or self.target_lam <= loss.lam
         violation = loss.violation(self.residual)
-        gap = loss.relative_gap(self.residual, penalty, self.y, self.dual_norm)
+        bound = loss.lower_bound(self.y, self.dual_norm)
+        gap = loss.relative_gap(self.residual, penalty, self.y, bound)
         rank = merit(violation / self.scale, gap)
         if loss.lam > 0:
             violation = 0.0 if is_last_lam else math.inf

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._functions.bound import Bound
 from lbfw._functions.loss import Euclidean
 from lbfw._functions.separable import Separable
 from lbfw._kernels.vectors import norm
@@ -52,7 +51,9 @@ def _term(problem: Problem) -> Term | None:
 
 def _norm_of(problem: Problem) -> Separable:
     """Return the function whose groups become cones."""
-    return problem.model.separable or problem.model.terms[0].h
+    g = problem.model.separable or problem.model.only_term
+    assert g is not None
+    return g
 
 
 def _step_cost(problem: Problem, n: int) -> float:
@@ -185,7 +186,8 @@ def _solve(
         gap = state.complementarity / penalty
         monitor.tick(x, residual, norm(residual), gap, False)
         plausible = max(penalty, least_norm) + loss.value(residual)
-        if proves_infeasible(part.loss, state.y, 1.0, plausible, problem.model.rounding):
+        bound = part.loss.lower_bound(state.y, 1.0)
+        if proves_infeasible(bound.value, plausible, problem.model.rounding):
             return point, Ending.INFEASIBLE
         if gap < problem.model.rounding:
             break
@@ -207,8 +209,8 @@ def _solve(
 
 def _supports(problem: Problem) -> bool:
     model = problem.model
-    has_one_term = len(model.terms) == 1 and isinstance(model.g, Bound)
-    return isinstance(problem.loss, Euclidean) and (model.separable is not None or has_one_term)
+    is_cones = model.separable is not None or model.only_term is not None
+    return isinstance(problem.loss, Euclidean) and is_cones
 
 
 def _run(job: Job, start: Point) -> Run:

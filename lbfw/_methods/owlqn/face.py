@@ -59,6 +59,10 @@ class Face(Lbfgs):
         self.raw_changes = single_rows(_MEMORY, capacity)
 
     @compiled
+    def enrol(self, first: int, lam: float) -> None:
+        """For a g that is no norm, take in what else it has for the groups from this one on."""
+
+    @compiled
     def activate(self, lam: float) -> float:
         """Take a prox step of length γ, and set the direction to the steepest descent there.
 

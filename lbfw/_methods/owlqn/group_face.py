@@ -14,6 +14,7 @@ from lbfw._compiled.structs import specialised, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.separable import Separable, span
 from lbfw._kernels.vectors import TINY
+from lbfw._methods.owlqn.elastic_face import ElasticFace
 from lbfw._methods.owlqn.face import Face, Pair
 from lbfw._methods.working_set import WorkingSet
 from lbfw._problem.model import Model, per_model
@@ -145,9 +146,11 @@ class GroupFace(Face):
 
 @per_model
 def face_for(model: Model, columns: WorkingSet) -> Face:
-    """Return the face of a working set, as it was left, which suits the length of its groups."""
+    """Return the face of a working set, as it was left, which suits its g."""
     g = columns.g
     capacity = columns.entries.size
+    if not g.is_norm:
+        return ElasticFace(columns)
     if g.length == 1:
         return Face(g, capacity)
     return specialised(GroupFace, length=g.length)(g, capacity)

@@ -1,11 +1,11 @@
-"""Orthant-wise quasi-Newton steps with continuation, for ½‖A x − b‖² + λ g(x) and a separable g.
+"""Orthant-wise quasi-Newton steps with continuation, for F(b − A x) + λ g(x) and a separable g.
 
 Andrew and Gao, "Scalable training of L1-regularized log-linear models" (2007), here for groups
 too. A prox step tells which groups are active, and in which directions u. There the objective is
-smooth, with the gradient λ w u − Aᴴ(b − A x). L-BFGS learns the curvature of the loss, and that of
+smooth, with the gradient λ w u − Aᴴy, where y = ∇F. L-BFGS learns the curvature of the loss, and that of
 g is known. A group that a step would turn around goes to zero instead.
 
-λ starts high and falls. Under ‖A x − b‖ ≤ σ, each step takes the λ at which the model expects
+λ starts high and falls. Under 2 F ≤ σ², as for ‖A x − b‖ ≤ σ, each step takes the λ at which the model expects
 the residual to be σ, as in sequential quadratic programming.
 
 All the work is on a working set. If A is stored, a product with that is cheap, and all of A is
@@ -13,6 +13,7 @@ scanned only now and then.
 """
 
 import math
+import sys
 
 import numpy as np
 
@@ -20,13 +21,15 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.loss import Euclidean
+from lbfw._functions.plugin_loss import PluginLoss
 from lbfw._functions.separable import span
-from lbfw._functions.squares import Squares
-from lbfw._kernels.vectors import TINY, assign, dot, norm, update
+from lbfw._kernels.vectors import TINY, dot, norm
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import STEP_OVERHEAD, Iteration, iterate
 from lbfw._methods.owlqn.face import Face
+from lbfw._methods.owlqn.fit import Fit, fit_for
 from lbfw._methods.owlqn.group_face import face_for
+from lbfw._methods.owlqn.scaling import column_curvatures
 from lbfw._methods.protocol import Job, Method, Run, merit
 from lbfw._methods.working_set import WorkingSet, unstored_set, working_set
 from lbfw._problem.ending import Ending
@@ -54,8 +57,8 @@ _ENTRY_SHARE = 0.9
 # A scan of a stored A adds at most this many groups, or else as many as are active.
 _FIRST_GROUPS = 100
 
-# While those few hold λ up, they are solved to this gap before the next scan.
-_STAGE_GAP = 0.1
+# While those few hold λ up, they are solved to a dual norm of this many λ before the next scan.
+_STAGE_DUAL_NORM = 1.1
 
 # The working set is chosen afresh if this share of it is inactive, and at least so many groups.
 _INACTIVE_SHARE = 0.3
@@ -64,25 +67,30 @@ _MANY_INACTIVE = 200
 # That forgets the pairs, so it waits for this many steps, and then for as many as have been taken.
 _FIRST_WAIT = 12
 
+# Columns are scaled to the loss's curvature after this many steps, and again as those double.
+_FIRST_RESCALE = 20
+
 # Nanoseconds of a step for each entry in the working set.
 _ENTRY_COST = 8.0
 
 
 @struct
 class OwlQn(Iteration):
-    loss: Euclidean
-    stage: Squares  # the loss at the present λ
+    fit: Fit
     columns: WorkingSet
     face: Face
     x: Vector  # up to date only between turns
     units: Vector
-    residual: Vector
-    image: Vector  # A move
+    screens: bool  # whether the loss's value is dear
+    is_norm: bool  # whether g is one
 
     lam: float  # zero until the first scan
     first_lam: float
+    ridge_lam: float  # the last λ, over the loss's curvature
+    outside: float  # no group outside the working set had a larger dual norm at the last scan
     least_lam: float  # until the next scan
-    dual_norm: float  # of Aᴴr
+    violation: float  # at the last scan
+    dual_norm: float  # of Aᴴy
     steps: int
     last_restart: int  # the step at which the working set was last chosen afresh
     work_since_scan: float  # in scans
@@ -91,18 +99,24 @@ class OwlQn(Iteration):
     def __init__(self, job: Job, start: Point, accuracy: float) -> None:
         super().__init__(job)
         problem = job.problem
-        self.stage = Squares(problem.b, 1.0)
+        self.fit = fit_for(problem.loss)
+        self.screens = isinstance(problem.loss, PluginLoss)
+        self.is_norm = problem.g.is_norm
+        self.ridge_lam = problem.loss.lam / problem.loss.curvature
         self.x = problem.start_x(start)
         self.units = problem.model.group_units
-        self.residual = np.empty(problem.A.m)
-        self.image = np.empty(problem.A.m)
+        self._first_step = self.monitor.nit
+        self._next_rescale = self._first_step + _FIRST_RESCALE
+        if isinstance(problem.loss, Euclidean):
+            self._next_rescale = sys.maxsize
         self._use(working_set(problem.model, accuracy))
 
     def _use(self, columns: WorkingSet) -> None:
         """Start from x on this working set, with nothing learned."""
         self.columns = columns
         self.face = face_for(self.problem.model, columns)
-        self.face.gamma = 1.0
+        self.fit.image[:] = 0
+        self.face.gamma = 1 / self.loss.curvature
         self.lam = self.least_lam = 0.0
         self.steps = 0
         # Along a path the same data come again, and copying their columns would be most of a run.
@@ -111,7 +125,26 @@ class OwlQn(Iteration):
             columns.empty()
         columns.chosen_for = self.problem.b
 
+    def _rescale(self) -> None:
+        """Start again in units that suit the loss's curvature here, if that is uneven."""
+        curvatures = column_curvatures(self.problem, self.x, self.fit.residual)
+        if curvatures is not None:
+            self.units = self.problem.model.group_units * np.sqrt(self.loss.curvature / curvatures)
+            self._use(self.columns)
+
     def advance(self) -> Ending:
+        until = self.until
+        while self._next_rescale < until:
+            self.until = self._next_rescale
+            ending = self._advance()
+            self.until = until
+            if ending is not Ending.PAUSED or self.monitor.halt:
+                return ending
+            self._next_rescale += self.monitor.nit - self._first_step
+            self._rescale()
+        return self._advance()
+
+    def _advance(self) -> Ending:
         ending = Ending.RUNNING if self.lam else self._start()
         if not ending:
             ending = self._iterate()
@@ -119,12 +152,12 @@ class OwlQn(Iteration):
             self._write_x()
         if ending is Ending.NO_ROOM:
             self._use(unstored_set(self.problem.model))
-            return self.advance()
+            return self._advance()
         self.step_cost = self._step_cost()
         return ending
 
     def best(self) -> Point:
-        return Point(self.x, self.residual / self.lam)
+        return Point(self.x, self.fit.y / self.lam)
 
     def distrust(self) -> None:
         self._use(working_set(self.problem.model, accuracy=0.0))
@@ -157,6 +190,8 @@ class OwlQn(Iteration):
                 face.units[i] = unit
                 for row in range(face.memory):
                     face.steps[row, i] = face.raw_changes[row, i] = 0.0
+        if not self.is_norm:
+            face.enrol(first_group, self.ridge_lam)
 
     @compiled
     def _restart(self) -> bool:
@@ -176,13 +211,12 @@ class OwlQn(Iteration):
         if not self._restart():
             return Ending.NO_ROOM
         penalty = columns.g.value(self.face.z)
-        assign(self.residual, 1.0, self.loss.b)
         if dot(self.x, self.x) > 0:
-            columns.forward(self.face.z, self.image)
-            update(self.residual, 1.0, -1.0, self.image)
-        columns.scan(self.residual)
+            columns.forward(self.face.z, self.fit.image)
+        self.fit.begin()
+        columns.scan(self.fit.y)
         self._enrol(0)
-        lam = columns.whole.relaxed_dual_norm(columns.full_gradient, 0.0) + _LEAST_LAM
+        lam = columns.whole.dual_norm_at(self.x, columns.full_gradient, self.loss.lam) + _LEAST_LAM
         own_lam = self.loss.lam
         if penalty > 0:
             lam *= _CONTINUATION
@@ -215,7 +249,7 @@ class OwlQn(Iteration):
 
     @compiled
     def _grow(self) -> bool:
-        """From a new scan, grow the working set and find the dual norm; False without room."""
+        """From a new scan, grow the working set; return False if there is no room."""
         columns = self.columns
         face = self.face
         inactive = columns.g.count - face.active
@@ -228,7 +262,7 @@ class OwlQn(Iteration):
         columns.measure_outside(columns.full_gradient)
         target = self.loss.lam
         if self.loss.radius > 0:
-            target = self.lam * smaller(self.loss.radius / norm(self.residual), 1.0)
+            target = self.lam * smaller(self.loss.radius / math.sqrt(2 * self.fit.cost), 1.0)
         if columns.is_stored:
             outside = columns.whole.largest_ratio(columns.outside, 0.0)
             most = larger(_FIRST_GROUPS, face.active)
@@ -241,36 +275,51 @@ class OwlQn(Iteration):
             return False
         self._enrol(count)
         if columns.has_copies and (columns.g.count > count or face.pairs == 0):
-            columns.adjoint(self.residual, face.correlation)  # the scan may have been rough
+            columns.adjoint(self.fit.y, face.correlation)  # the scan may have been rough
         self.work_since_scan = 0.0
-        inside = columns.g.relaxed_dual_norm(face.correlation, self.lam)
-        self.dual_norm = larger(inside, level)  # no group outside is above that
+        self.outside = level
         return True
 
     @compiled
+    def _gap(self, outside: float) -> float:
+        """Find the dual norm, given that of the groups outside the set, and return the gap."""
+        g = self.columns.g
+        face = self.face
+        y = self.fit.y
+        self.dual_norm = larger(g.relaxed_dual_norm(face.correlation, self.lam), outside)
+        penalty = g.value(face.z)
+        if self.is_norm and self.screens and penalty > 0:  # g's part in the gap needs no loss
+            of_g = (
+                1
+                - dot(face.z[: g.size], face.correlation)
+                / larger(self.dual_norm, self.lam)
+                / penalty
+            )
+            if of_g > self.gap_ceiling:
+                return of_g
+        bound = g.lower_bound(self.loss, face.z, y, face.correlation, self.dual_norm, self.lam)
+        if not self.is_norm:
+            as_norm = g.dual_norm_at(face.z, face.correlation, self.lam)
+            self.dual_norm = larger(self.dual_norm, as_norm)
+        return self.loss.relative_gap(self.fit.residual, penalty, y, bound)
+
+    @compiled
     def _has_converged(self) -> bool:
-        """Measure the gap just after a scan, with the residual as y."""
-        penalty = self.columns.g.value(self.face.z)
-        violation = self.violation_of(self.residual)
-        self.gap = self.loss.relative_gap(self.residual, penalty, self.residual, self.dual_norm)
-        self.merit = smaller(self.merit, merit(violation / self.scale, self.gap))
-        return self.meets_goal(violation, self.gap)
+        """Measure the gap just after a scan."""
+        self.violation = self.violation_of(self.fit.residual)
+        self.gap = self._gap(self.outside)
+        self.merit = smaller(self.merit, merit(self.violation / self.scale, self.gap))
+        return self.meets_goal(self.violation, self.gap)
 
     @compiled
     def _is_scan_due(self) -> bool:
         """Whether it is time to look beyond the working set of a stored A."""
-        g = self.columns.g
-        residual = self.residual
-        penalty = g.value(self.face.z)
-        self.dual_norm = g.relaxed_dual_norm(self.face.correlation, self.lam)
-        violation = self.violation_of(residual)
+        violation = self.violation_of(self.fit.residual)
+        gap = self._gap(0.0)
         if self.work_since_scan >= self.scan_interval:
             return True
         if self.lam <= self.least_lam:
-            self.stage.lam = self.lam
-            gap = self.stage.relative_gap(residual, penalty, residual, self.dual_norm)
-            return abs(gap) <= _STAGE_GAP
-        gap = self.loss.relative_gap(residual, penalty, residual, self.dual_norm)
+            return self.dual_norm <= _STAGE_DUAL_NORM * self.lam
         return violation <= self.violation_tol and abs(gap) <= self.gap_tol
 
     @compiled
@@ -297,21 +346,20 @@ class OwlQn(Iteration):
         decrease += face.choose_direction()
         self.steps += 1
         if self.loss.radius > 0:
-            wanted = self._lam_for_radius(dot(self.residual, self.residual) - decrease)
+            wanted = self._lam_for_radius(2 * self.fit.cost - decrease)
             self.lam = smaller(larger(wanted, least), lam / _CONTINUATION)
         retreat = (self.lam - lam) * face.gamma
         slope = face.propose(1.0, retreat, self.lam)
         if not slope > 0:
             slope = face.propose(0.0, retreat, self.lam)
-        if not slope > 0:
+        share = 0.0
+        if slope > 0:
+            self.columns.forward(face.move, self.fit.image)
+            share = self.fit.search(slope)
+        if not share > 0:
             face.pairs = 0
             return False
-
-        self.columns.forward(face.move, self.image)
-        curvature = dot(self.image, self.image)
-        share = 1.0 if slope > curvature / 2 else slope / curvature
-        update(self.residual, 1.0, -share, self.image)
-        self.columns.adjoint(self.residual, face.new_correlation)
+        self.columns.adjoint(self.fit.y, face.new_correlation)
         face.accept(share)
         return True
 
@@ -319,6 +367,7 @@ class OwlQn(Iteration):
     def _iterate(self) -> Ending:
         columns = self.columns
         monitor = self.monitor
+        residual = self.fit.residual
         failures = 0
         while True:
             stepped = self._step()
@@ -331,7 +380,7 @@ class OwlQn(Iteration):
 
             has_scanned = stepped and not columns.is_stored
             if not has_scanned and (not stepped or self._is_scan_due()):
-                columns.scan(self.residual)
+                columns.scan(self.fit.y)
                 has_scanned = True
             if has_scanned and not self._grow():
                 return Ending.NO_ROOM
@@ -341,22 +390,45 @@ class OwlQn(Iteration):
                 if monitor.observed:
                     self._write_x()
                 gap = self.gap if has_scanned else math.inf
-                halted = monitor.tick(self.x, self.residual, norm(self.residual), gap, False)
+                halted = monitor.tick(self.x, residual, norm(residual), gap, False)
             if converged:
                 return Ending.CONVERGED
+            if self.loss.lam > 0 and self.violation > self.violation_tol:
+                return Ending.STALLED  # at the edge of the loss's domain, where it is not smooth
             if halted or monitor.nit >= self.until:
                 return Ending.PAUSED
 
 
 def _supports(problem: Problem) -> bool:
-    is_noisy = isinstance(problem.loss, Euclidean) and not problem.is_exact
-    return is_noisy and problem.model.separable is not None
+    g = problem.model.groupwise
+    if g is None or not problem.loss.is_smooth:
+        return False
+    return g.is_norm or problem.loss.lam > 0 or g.weights.any()  # from which a first λ comes
+
+
+def _finite_start(problem: Problem, start: Point) -> Point | None:
+    """Return a start within the bounds at which the loss is finite, if one is at hand."""
+    x = problem.start_x(start)
+    if not problem.g.is_norm:
+        x = problem.g.project(x)
+    if isinstance(problem.loss, Euclidean):
+        return Point(x)
+    if problem.loss.value(problem.residual(x) if x.any() else problem.b) < math.inf:
+        return Point(x)
+    x = problem.g.project(x + problem.backprojection())
+    return Point(x) if problem.loss.value(problem.residual(x)) < math.inf else None
 
 
 def _run(job: Job, start: Point) -> Run:
-    method = OwlQn(job, start, job.tolerances.gap)
-    is_stored = job.problem.A.properties.matrix is not None  # then its own steps are far cheaper
-    return iterate(job, method, None if is_stored else polish)
+    problem = job.problem
+    finite = _finite_start(problem, start)
+    if finite is None:
+        return Ending.STALLED
+    method = OwlQn(job, finite, job.tolerances.gap)
+    is_stored = problem.A.properties.matrix is not None  # then its own steps are far cheaper
+    return (
+        yield from iterate(job, method, polish if problem.g.is_norm and not is_stored else None)
+    )
 
 
 OWLQN = Method("owlqn", _supports, _run)

@@ -10,14 +10,14 @@ from lbfw._compiled.calls import Call
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import wide_vectors
+from lbfw._functions.loss import Loss
 from lbfw._functions.regulariser import Regulariser
 from lbfw._kernels.vectors import assign, rescale, update
 from lbfw._operators.wiring import Calls
 from lbfw._problem.term import Term
 from lbfw._types import Array, Vector
 
-# Rounds of projection before a proof, and their momentum.
-_ROUNDS = 8
+# The momentum of the rounds of projection before a proof.
 _MOMENTUM = 0.8
 
 
@@ -43,7 +43,7 @@ class Block(Struct):
     image: Vector  # work space, as long as p
     anchor: Vector  # p at the start of the cycle
     last_p: Vector  # for `Duals.project`
-    movable: Vector  # the same: 1 where it may change p, and 0 elsewhere
+    movable: Vector  # the same: 1 where it may change p, and 0 elsewhere; or empty
 
     #: ‖K‖²
     square_norm = 1.0
@@ -126,6 +126,7 @@ class Duals(Struct):
     forward: Call
     adjoint: Call
     y: Vector
+    movable: Vector  # for `project`, as in a block
     tau: float
     blocks: tuple[Block, ...]
     has_basis: bool
@@ -180,16 +181,17 @@ class Duals(Struct):
         self.from_basis(self.spare, self.descent)
 
     @compiled
-    def project(self, last_y: Vector, image: Vector) -> None:
+    def project(self, loss: Loss, rounds: int, last_y: Vector, image: Vector) -> None:
         """Bring the duals near to Aᴴy = Σ Kᴴp and to their domains at once.
 
         It projects on the two in turn, with momentum. `image` is work space as long as y.
         """
-        for turn in range(_ROUNDS):
-            momentum = _MOMENTUM if 0 < turn < _ROUNDS - 1 else 0.0
+        for turn in range(rounds):
+            momentum = _MOMENTUM if 0 < turn < rounds - 1 else 0.0
             for block in self.blocks:
-                block.h.prox_conjugate(block.p, block.rho)
+                block.h.prox_conjugate(block.p, 0.0)
                 _coast(block.p, block.last_p, momentum)
+            loss.prox_conjugate(self.y, 0.0)
             _coast(self.y, last_y, momentum)
             self.find_descent()
             self.precondition()
@@ -199,4 +201,6 @@ class Duals(Struct):
                     block.image[i] *= block.movable[i]
                 update(block.p, 1.0, block.rho, block.image)
             self.forward(self.descent, image)
+            for i in range(self.movable.size):
+                image[i] *= self.movable[i]
             update(self.y, 1.0, -self.tau, image)

@@ -15,6 +15,7 @@ It asks of each function only what every loss and regulariser gives.
 
 import numpy as np
 
+from lbfw._functions.loss import Euclidean
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Scales, iterate
 from lbfw._methods.pdhg.steps import Cycles, Pdhg
@@ -31,7 +32,9 @@ class PdhgWithProx(Pdhg):
     def __init__(self, job: Job, start: Point) -> None:
         problem = job.problem
         y = np.zeros(problem.A.m) if start.y is None else start.y.copy()
-        super().__init__(job, problem.start_x(start), y, blocks=(), cycles=_CYCLES)
+        super().__init__(
+            job, problem.g.project(problem.start_x(start)), y, blocks=(), cycles=_CYCLES
+        )
         scales = Scales.of(problem)
         self.begin(start, scales)
         self.duals.tau = 1 / (scales.move * self.square_norm)
@@ -49,8 +52,8 @@ class PdhgWithProx(Pdhg):
 def _run(job: Job, start: Point) -> Run:
     if job.problem.model.terms:
         return iterate(job, PdhgWithTerms(job, start))
-    is_separable = job.problem.model.separable is not None
-    return iterate(job, PdhgWithProx(job, start), polish if is_separable else None)
+    can_polish = job.problem.model.separable is not None and isinstance(job.problem.loss, Euclidean)
+    return iterate(job, PdhgWithProx(job, start), polish if can_polish else None)
 
 
 PDHG = Method("pdhg", lambda problem: True, _run)

@@ -14,8 +14,8 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import wide_vectors
-from lbfw._functions.regulariser import Regulariser
-from lbfw._kernels.vectors import combine, norm, update
+from lbfw._functions.loss import Euclidean, LowerBound
+from lbfw._kernels.vectors import assign, combine, norm, update
 from lbfw._methods.iteration import STEP_OVERHEAD, DualIteration
 from lbfw._methods.pdhg.duals import Block, Duals, average
 from lbfw._methods.protocol import Job
@@ -37,6 +37,9 @@ _MOST_CHANGE = 5.0
 
 # The move of y counts for this share, since shorter steps steady y, which sets the gap.
 _Y_SHARE = 0.75
+
+# Where it takes a product, a lower bound is found once in this many steps.
+_JUDGED_STEPS = 8
 
 # A claimed bound on ‖A‖ is used if it is within this factor of a typical singular value.
 _TIGHT_BOUND = 2.5
@@ -73,7 +76,6 @@ def _balanced(size: float, dual_move: float, primal_move: float) -> float:
 class Pdhg(DualIteration):
     """A run whose caller sets the first step sizes. Without blocks, x has g's prox step."""
 
-    g: Regulariser
     duals: Duals
     relaxation: float
     anchoring: float
@@ -93,6 +95,10 @@ class Pdhg(DualIteration):
     residual: Vector
     y: Vector
 
+    # Overrelaxing can take the state's y out of the loss's domain. Then T s's is judged instead.
+    judges_state: bool
+    judged_y: Vector
+
     def __init__(
         self, job: Job, x: Array, y: Array, blocks: tuple[Block, ...], cycles: Cycles
     ) -> None:
@@ -107,7 +113,9 @@ class Pdhg(DualIteration):
         self.state_residual = problem.residual(x) if x.any() else problem.b.copy()
         self.x = x.copy()
         self.residual = self.state_residual.copy()
-        self.y = np.empty(A.m)
+        self.y = y.copy()
+        self.judges_state = isinstance(problem.loss, Euclidean)
+        self.judged_y = y if self.judges_state else y.copy()
         self.square_norm = square_norm(problem)
         self.anchor_x = np.empty(A.n)
         self.anchor_y = np.empty(A.m)
@@ -171,19 +179,28 @@ class Pdhg(DualIteration):
         return math.sqrt(update(self.residual, -1.0, 1.0, self.loss.b))
 
     @compiled
+    def _bound_of_step(self) -> LowerBound:
+        assign(self.judged_y, 1.0, self.y)
+        self.duals.adjoint(self.y, self.duals.spare)
+        return self.dual_bound(self.x, self.residual, self.y, self.duals.spare)
+
+    @compiled
     def step_with_prox(self, last: int) -> Ending:
         """Step up to number `last`. With no blocks, every y is a lower bound, so each is judged."""
         duals = self.duals
         ending = Ending.RUNNING
+        first = self.steps
+        bound = LowerBound(0.0, 0.0)
         while ending == Ending.RUNNING and self.steps < last:
+            if not self.judges_state and (self.steps - first) % _JUDGED_STEPS == 0:
+                bound = self._bound_of_step()
             duals.find_descent()
             combine(duals.spare, 1.0, self.state_x, 1 / duals.shift, duals.descent)
             penalty = self.g.prox(self.x, duals.spare, 1 / duals.shift)
             self._find_residual()
-            dual_norm = math.inf
-            if self.wants_dual_norm(self.residual):
-                dual_norm = self.g.relaxed_dual_norm(duals.descent, 1.0)
-            ending = self.judge(self.x, self.residual, penalty, duals.y, dual_norm, False)
+            if self.judges_state:
+                bound = self.dual_bound(self.x, self.residual, duals.y, duals.descent)
+            ending = self.judge(self.x, self.residual, penalty, self.judged_y, bound, False)
             self._complete_step()
         return ending
 

@@ -8,14 +8,18 @@ import math
 
 import numpy as np
 
+from lbfw._functions.loss import Euclidean
+from lbfw._functions.separable import Separable
 from lbfw._kernels.vectors import SINGLE_EPSILON, TINY, dot
 from lbfw._methods.pdhg.duals import Block, Duals, TermBlock
 from lbfw._methods.pdhg.steps import Cycles, Pdhg, square_norm
 from lbfw._methods.protocol import Job, merit
+from lbfw._methods.splitting import Multiplier, snapped
 from lbfw._operators.wiring import Calls
 from lbfw._problem.ending import Ending
 from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, null_space
 from lbfw._problem.problem import Point
+from lbfw._problem.term import Term
 from lbfw._proof.certificate import certify
 from lbfw._proof.dual_feasibility import restore
 from lbfw._types import Array
@@ -28,6 +32,12 @@ _FIRST_RHO = 2.0
 
 # At the start, and in the rounds before a proof, the loss takes this share of the metric.
 _LOSS_SHARE = 1 / 8
+
+# The rounds of projection before a proof.
+_ROUNDS = 8
+
+# A loss with a domain magnifies what they leave, so then they are this share of the steps so far.
+_ROUNDS_SHARE = 1 / 4
 
 # The gap is estimated after this share of the steps so far, and at least after two.
 _CHECK_SHARE = 1 / 16
@@ -50,6 +60,15 @@ _FLAT_TOL = 1e-4
 _VANISHING_SHARE = 0.3
 
 
+def _first_rho(term: Term, x: Array, usual_entry: float) -> float:
+    h = term.h
+    value = term.value(x)
+    if not isinstance(h, Separable):
+        return _FIRST_RHO * value / dot(x, x) if value else 1 / usual_entry
+    value = value if value else usual_entry * h.weights.sum()
+    return _FIRST_RHO * dot(h.weights, h.weights) / value if value else 1.0
+
+
 class PdhgWithTerms(Pdhg):
     """g is a block too, unless it is zero, since the metric is no multiple of I."""
 
@@ -65,21 +84,18 @@ class PdhgWithTerms(Pdhg):
         is_warm = start.y is not None and start.p is not None
         y = np.array(start.y) if is_warm else np.zeros(A.m)
         self._p = np.array(start.p) if is_warm else np.zeros(model.p_size)
-        blocks: list[Block] = [
+        self._of_terms = [
             TermBlock(term, self._p[term.part], np.empty(term.D.m)) for term in model.terms
         ]
+        leading, *others = sorted(self._of_terms, key=lambda block: not block.term.gram.has_basis)
+        blocks: list[Block] = [leading, *others]
         if not model.g.is_zero:
-            blocks.append(Block(model.g, np.zeros(A.n), np.empty(A.n)))
+            p = model.correlation(y, self._p) if is_warm else np.zeros(A.n)
+            blocks.append(Block(model.g, p, np.empty(A.n)))
         super().__init__(job, x, y, tuple(blocks), _CYCLES)
-
-        term = model.terms[0]
-        weights = term.h.weights
-        self._last_penalty = term.value(x)
+        self._last_penalty = model.penalty(x)
         usual_entry = problem.scale / math.sqrt(self.square_norm * A.n)
-        penalty = self._last_penalty if self._last_penalty else usual_entry * weights.sum()
-        self._share_out(
-            self.duals, _FIRST_RHO * dot(weights, weights) / penalty if penalty else 1.0
-        )
+        self._share_out(self.duals, _first_rho(leading.term, x, usual_entry))
         self._best = Point(self.x, y, self._p)
         self._next_proof = 0.0
 
@@ -108,14 +124,15 @@ class PdhgWithTerms(Pdhg):
         """Return the gap that there would be if the duals were in balance, and the penalty."""
         loss = self.loss
         y = self.y
-        gap = (
-            loss.value(self.residual) - loss.dual_value(y) + dot(y, loss.b) - dot(y, self.residual)
-        )
+        gap = loss.value(self.residual) - loss.bound_at(y, 1.0).value
+        gap += dot(y, loss.b) - dot(y, self.residual)
         penalty = 0.0
         for block in self.duals.blocks:
             image = block.matvec(self.x)
             penalty += block.h.value(image)
             gap -= dot(block.image, image)
+            if not block.h.is_norm:
+                gap += block.h.conjugate(block.image, 1.0)
         return (gap + penalty) / (penalty + TINY), penalty
 
     def _better_flat(self, penalty: float, is_vanishing: bool) -> Array | None:
@@ -129,35 +146,59 @@ class PdhgWithTerms(Pdhg):
             fits = loss.violation(residual) <= self.violation_tol
             return fits and loss.value(residual) <= objective * (1 + 1e-12)
 
-        if is_better(problem.rest):
+        if is_better(problem.rest) and model.g.contains(self._flat):
             return self._flat
         has_others = not knows_all_flats(model) or (model.g.bounded and len(null_space(model)) > 1)
-        if has_others and (is_vanishing or penalty < NEAR_BOUND * problem.b_norm):
+        has_others |= not (isinstance(loss, Euclidean) and model.g.is_norm)
+        if (
+            model.g.has_free
+            and has_others
+            and (is_vanishing or penalty < NEAR_BOUND * problem.b_norm)
+        ):
             flat = flattened(model, self.x)
-            if model.g.value(flat) == 0 and is_better(problem.residual(flat)):
+            if (
+                model.g.value(flat) == 0
+                and model.g.contains(flat)
+                and is_better(problem.residual(flat))
+            ):
                 return flat
         return None
+
+    def _snapped_x(self) -> Array:
+        model = self.problem.model
+        of_terms = [Multiplier(block.p, block.rho) for block in self._of_terms]
+        last = self.duals.blocks[-1]
+        of_g = None if model.g.is_zero else Multiplier(last.p, last.rho)
+        return snapped(model, self.x, of_terms, of_g)
 
     def _attempt(self, flat: Array | None) -> Point:
         """Return the best proof that a few rounds can make of the iterate, or for a flat x."""
         problem = self.problem
         own = self.duals
-        x = problem.g.project(self.x if flat is None else flat)
-        y = own.y.copy() if flat is None else self.loss.gradient(problem.residual(x))
+        x = self._snapped_x() if flat is None else flat
+        y = own.y.copy() if self.judges_state else self.y.copy()
+        if flat is not None and self.loss.is_smooth:
+            y = self.loss.gradient(problem.residual(x))
         p = self._p.copy()
-        parts = [p[term.part] for term in problem.model.terms]
-        blocks = [block.with_dual(part) for block, part in zip(own.blocks, parts, strict=False)]
-        if not problem.g.is_zero:
-            of_g = own.blocks[-1].with_dual(own.blocks[-1].p.copy())
-            if problem.g.has_free:  # its multipliers may move only where the bound is active
-                of_g.movable = (of_g.p < 0).astype(float)
-            blocks.append(of_g)
+        blocks = [
+            block.with_dual(p[block.term.part] if isinstance(block, TermBlock) else block.p.copy())
+            for block in own.blocks
+        ]
+        if problem.g.is_indicator and problem.g.bounded:  # only active bounds have multipliers
+            blocks[-1].movable = problem.g.at_bound(x).astype(float)
         for block in blocks:
             block.last_p = np.zeros(block.p.size)
         duals = Duals(problem.A.fast, y, tuple(blocks), own.descent, own.spare)
         self._share_out(duals, 1.0)
-        duals.project(np.zeros(y.size), self.y)
-        return restore(problem.model, Point(x, y, p))
+        rounds = _ROUNDS
+        room = self.loss.room(y)
+        if room is not None:  # at the edge of its domain, y costs much to move
+            duals.movable = (room > NEAR_BOUND * np.abs(y)).astype(float)
+            rounds = max(rounds, int(_ROUNDS_SHARE * self.steps))
+        duals.project(self.loss, rounds, np.zeros(y.size), np.empty(y.size))
+        if not self.judges_state:
+            self.loss.prox_conjugate(y, 0.0)
+        return restore(problem, Point(x, y, p))
 
     def _check(self) -> bool:
         """Try for a proof if there is reason to; return whether that succeeded."""

@@ -27,7 +27,8 @@ def _suitable_set(model: Model, single: bool, most: float) -> WorkingSet:
     if isinstance(matrix, SparseMatrix) and properties.is_plain:
         return sparse_set(model, matrix)
     is_dense = isinstance(matrix, DenseMatrix) and properties.x_width == properties.y_width
-    if is_dense and not properties.fits_in_cache:
+    has_whole_columns = model.g.is_norm or properties.is_plain
+    if is_dense and has_whole_columns and not properties.fits_in_cache:
         assert isinstance(matrix, DenseMatrix)
         return dense_set(model, matrix, single, most)
     return unstored_set(model)

@@ -42,7 +42,7 @@ class WorkingSet(Selection):
     chosen_for = np.empty(0)
 
     def __init__(self, model: Model, capacity: int) -> None:
-        whole = model.separable
+        whole = model.groupwise
         assert whole is not None
         self.whole = whole
         self.g = whole.with_room(capacity)

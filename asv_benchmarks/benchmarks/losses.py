@@ -1,0 +1,121 @@
+"""`solve` under each loss, with bounds, with sample weights and with sums of penalties."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import lbfw
+
+from .families import spikes
+from .measured import photograph
+from .measures import Measures, public
+
+
+class Case(NamedTuple):
+    A: Any
+    b: Any
+    x: Any  # the truth
+    options: dict
+
+
+def regression(rng, shape=(300, 1500), outliers=0.0):
+    """A sparse x, a little noise, and this share of gross errors."""
+    m, n = shape
+    A = rng.standard_normal(shape)
+    x = spikes(rng, n, min(m // 20, n // 5))
+    size = np.std(A @ x)
+    errors = 0.05 * rng.standard_normal(m) + 5 * rng.standard_normal(m) * (rng.random(m) < outliers)
+    return A, A @ x + size * errors, x
+
+
+def robust(rng, name, shape=(300, 1500), share=0.3):
+    """λ is this share of the least that leaves x zero."""
+    A, b, x = regression(rng, shape, outliers=0.1)
+    delta = 0.1 * np.median(np.abs(b))
+    loss = lbfw.loss("huber", delta=delta) if name == "huber" else lbfw.loss("l1")
+    slopes = b.clip(-delta, delta) if name == "huber" else np.sign(b)
+    return Case(A, b, x, {"loss": loss, "lam": share * np.abs(A.T @ slopes).max()})
+
+
+def stars(rng, side=256, flux=300.0, background=1.0):
+    x = flux * (1 + rng.exponential(size=(side, side))) * (rng.random((side, side)) < 0.003)
+    A = lbfw.operator("blur", shape=x.shape, width=2.0, boundary="periodic")
+    b = rng.poisson(A(x).clip(0) + background).astype(float)
+    loss = lbfw.loss("poisson", background=background)
+    return Case(A, b, x.ravel(), {"loss": loss, "lam": 0.2, "nonneg": True, "tol": 1e-3})
+
+
+def picture(rng, name, blurred, side=256):
+    """A fifth of the pixels are salt and pepper, or else there are up to 30 photons in each."""
+    x = photograph(rng, side * side)
+    x = (x - x.min()) / np.ptp(x) * (1 if name == "l1" else 30)
+    A = lbfw.operator("identity", shape=x.shape)
+    if blurred:
+        A = lbfw.operator("blur", shape=x.shape, width=1.5, boundary="periodic")
+    options = {"loss": name, "penalty": "tv", "tol": 1e-3}
+    if name == "l1":
+        b = np.where(rng.random(x.shape) < 0.2, rng.integers(2, size=x.shape), A(x))
+        options["lam"] = 0.1 if blurred else 0.7
+    else:
+        b = rng.poisson(A(x).clip(0)).astype(float)
+        options |= {"lam": 0.06 if blurred else 0.25, "nonneg": True}
+    return Case(A, b, x.ravel(), options)
+
+
+def notes(rng, size=32768):
+    """Decaying notes with overtones."""
+    time = np.arange(size)
+    sound = np.zeros(size)
+    for start in range(0, size, 4096):
+        pitch = 2 * np.pi * rng.uniform(0.01, 0.03)
+        envelope = np.exp(-np.abs(time - start - 1000) / 1500)
+        sound += envelope * sum(np.sin(k * (pitch * time + rng.random())) / k for k in range(1, 9))
+    return sound
+
+
+def clipped(sound, share=0.3):
+    """The truth is the sound itself, which x synthesises."""
+    limit = share * np.abs(sound).max()
+    A = lbfw.operator("stft", shape=sound.size, window=1024, inverse=True)
+    loss = lbfw.loss("clipped", lower=-limit, upper=limit)
+    return Case(A, sound.clip(-limit, limit), sound, {"loss": loss, "tol": 1e-2})
+
+
+def _squares(rng, **options):
+    A, b, x = regression(rng)
+    return Case(A, b, x, {"lam": 0.02 * np.abs(A.T @ b).max(), **options})
+
+
+def _sum(rng, name, **parameters):
+    return _squares(rng, penalty=lbfw.penalty("l1") + 0.3 * lbfw.penalty(name, **parameters))
+
+
+CASES = {
+    "l1": lambda rng: robust(rng, "l1"),
+    "huber": lambda rng: robust(rng, "huber"),
+    "poisson": lambda rng: stars(rng, 128),
+    "l1_tv": lambda rng: picture(rng, "l1", False, 128),
+    "poisson_tv": lambda rng: picture(rng, "poisson", True, 128),
+    "clipped": lambda rng: clipped(notes(rng, 8192)),
+    "bounds": lambda rng: _squares(rng, bounds=(-0.8, 0.8)),
+    "sample_weight": lambda rng: _squares(rng, sample_weight=rng.uniform(0.2, 2, 300)),
+    "elastic_net": lambda rng: _sum(rng, "ridge"),
+    "sparse_group": lambda rng: _sum(rng, "group", groups=np.arange(1500) // 5),
+    "fused": lambda rng: _sum(rng, "tv"),
+}
+
+
+class Losses(Measures):
+    params = (list(CASES),)
+    param_names = ("case",)
+
+    def setup(self, name):
+        public("loss")
+        self.case = case = CASES[name](np.random.default_rng(0))
+        self.prepare(partial(lbfw.solve, case.A, case.b, **case.options), case.x)
+
+    def error(self):
+        if self.result.x.size == self.x.size:
+            return super().error()
+        return np.linalg.norm(self.case.A @ self.result.x - self.x) / np.linalg.norm(self.x)

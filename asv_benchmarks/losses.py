@@ -1,0 +1,230 @@
+"""Race lbfw on counts, impulses and clipped sound, against the usual iterations in NumPy.
+
+Run ``python -m asv_benchmarks.losses [stars] [pictures] [sound] [--wav FILE]``. lbfw's time
+includes its proof. The others are told when to stop, and their times leave out every test: on
+stars and pictures once they are as near to the optimum, and on sound once they are as near to it.
+"""
+
+import argparse
+import itertools
+import time
+from functools import partial
+
+import numpy as np
+import scipy.io.wavfile
+from numpy.linalg import norm
+from scipy import fft
+from scipy.special import xlogy
+
+import lbfw
+from asv_benchmarks.benchmarks import losses as cases
+from asv_benchmarks.timing import best_time, markdown, milliseconds
+
+# A peer is tested this often, and given up after this many times lbfw's time.
+_CHECK_STEPS = 5
+_PATIENCE = 12.0
+
+
+def proven(case, **options):
+    result = lbfw.solve(case.A, case.b, **case.options | options)
+    assert result.success, result.message
+    return result
+
+
+def steps_to(iterates, is_good, seconds):
+    """Return the time and the steps after which an iterate is good; infinity if that is too long."""
+    spent = 0.0
+    for steps in itertools.count(_CHECK_STEPS, _CHECK_STEPS):
+        start = time.perf_counter()
+        for _ in range(_CHECK_STEPS):
+            x = next(iterates)
+        spent += time.perf_counter() - start
+        if is_good(x):
+            return spent, steps
+        if spent > seconds:
+            return np.inf, steps
+
+
+def as_function(A):
+    """Return a symmetric periodic blur, or the identity, as NumPy does it quickest."""
+    if A.orthonormal_rows:
+        return lambda x: x
+    impulse = np.zeros(A.input_shape)
+    impulse[0, 0] = 1
+    spectrum = fft.rfft2(A(impulse)).real
+    return lambda x: fft.irfft2(spectrum * fft.rfft2(x), x.shape, overwrite_x=True)
+
+
+def poisson(z, b):
+    return np.sum(z - xlogy(b, z.clip(0)))
+
+
+def richardson_lucy(blur, b, background, lam):
+    x = np.full(b.shape, b.mean())
+    while True:
+        x = x * blur(b / (blur(x) + background)) / (1 + lam)
+        yield x
+
+
+def near_optimum(case, tol, cost, penalty):
+    """Return the test that an x is within `tol` of the optimum, over its penalty."""
+    best = proven(case, tol=tol / 10).x.reshape(case.b.shape)
+    target = cost(best) + (1 + tol) * penalty(best)
+    return lambda x: cost(x) + penalty(x) <= target
+
+
+def row(label, case, tol, race):
+    """`race(seconds)` returns what `steps_to` does."""
+    ours = partial(proven, case, tol=tol)
+    nit = ours().nit
+    seconds = best_time(ours)
+    theirs, steps = race(_PATIENCE * seconds)
+    speed_up = f"{theirs / seconds:.1f}" if theirs < np.inf else f"over {_PATIENCE:.0f}"
+    return [label, f"{tol:g}", milliseconds(seconds), nit, milliseconds(theirs), steps, speed_up]
+
+
+def race_stars(flux, background, tol, rng):
+    case = cases.stars(rng, flux=flux, background=background)
+    blur = as_function(case.A)
+    lam = case.options["lam"]
+    is_good = near_optimum(
+        case, tol, lambda x: poisson(blur(x) + background, case.b), lambda x: lam * x.sum()
+    )
+    race = partial(steps_to, richardson_lucy(blur, case.b, background, lam), is_good)
+    return row(f"stars of {flux:g} photons on {background:g}", case, tol, race)
+
+
+def gradient(x):
+    out = np.zeros((2, *x.shape))
+    np.subtract(x[1:], x[:-1], out=out[0, :-1])
+    np.subtract(x[:, 1:], x[:, :-1], out=out[1, :, :-1])
+    return out
+
+
+def divergence(p):
+    out = p[0] + p[1]
+    out[1:] -= p[0, :-1]
+    out[:, 1:] -= p[1, :, :-1]
+    return out
+
+
+def pdhg(name, blur, b, lam, tau):
+    """Chambolle and Pock's method. Without a `blur`, the loss has the primal step."""
+    x = b.copy()
+    ahead = x
+    p = np.zeros((2, *b.shape))
+    y = np.zeros(b.shape)
+    sigma = 1 / (tau * (16 if blur else 8))
+    while True:
+        p += sigma * gradient(ahead)
+        p /= np.maximum(np.sqrt(p[0] ** 2 + p[1] ** 2) / lam, 1)
+        z = x + tau * divergence(p)
+        if blur and name == "l1":
+            y = np.clip(y + 8 * sigma * (blur(ahead) - b), -1, 1)
+            new = z - tau * blur(y)
+        elif blur:
+            y += 8 * sigma * blur(ahead)
+            y = (y + 1 - np.sqrt((y - 1) ** 2 + 32 * sigma * b)) / 2
+            new = np.maximum(z - tau * blur(y), 0)
+        elif name == "l1":
+            new = z - np.clip(z - b, -tau, tau)
+        else:
+            new = (z - tau + np.sqrt((z - tau) ** 2 + 4 * tau * b)) / 2
+        ahead = 2 * new - x
+        x = new
+        yield x
+
+
+def race_picture(name, blurred, tol, rng):
+    case = cases.picture(rng, name, blurred)
+    b = case.b
+    blur = as_function(case.A)
+    lam = case.options["lam"]
+    is_good = near_optimum(
+        case,
+        tol,
+        lambda x: np.abs(blur(x) - b).sum() if name == "l1" else poisson(blur(x), b),
+        lambda x: lam * norm(gradient(x), axis=0).sum(),
+    )
+
+    def race(seconds):
+        best = np.inf, 0
+        for share in (1e-2, 3e-2, 3e-3, 0.1, 1e-3):
+            iterates = pdhg(name, blur if blurred else None, b, lam, share * b.max() / lam)
+            found = steps_to(iterates, is_good, min(seconds, best[0]))
+            best = found if found[0] <= best[0] else best
+        return best
+
+    return row(f"{name} loss, {'blurred' if blurred else 'sharp'}", case, tol, race)
+
+
+def douglas_rachford(b, limit, threshold, length=1024):
+    """On the coefficients of the same frame as lbfw's, of which it keeps the half that differ."""
+    hop = length // 4
+    window = np.sin(np.pi * np.arange(length) / length) ** 2 / np.sqrt(1.5)
+    low = np.where(b <= -limit, -np.inf, b)
+    high = np.where(b >= limit, np.inf, b)
+
+    def analyse(sound):
+        padded = np.pad(sound, (length - hop, length - 1))
+        frames = np.lib.stride_tricks.sliding_window_view(padded, length)[::hop]
+        return fft.rfft(frames * window, norm="ortho")
+
+    def synthesise(c):
+        quarters = (fft.irfft(c, norm="ortho") * window).reshape(-1, 4, hop)
+        padded = np.zeros((len(c) + 3, hop))
+        for k in range(4):
+            padded[k : k + len(c)] += quarters[:, k]
+        return padded.ravel()[length - hop :][: b.size]
+
+    z = analyse(b)
+    while True:
+        sound = synthesise(z)
+        consistent = sound.clip(low, high)
+        c = z + analyse(consistent - sound)
+        reflected = 2 * c - z
+        z += reflected * (1 - threshold / np.maximum(np.abs(reflected), threshold)) - c
+        yield consistent
+
+
+def race_sound(sound, share):
+    case = cases.clipped(sound, share)
+    limit = np.abs(case.b).max()
+
+    def decibels(estimate):
+        return 20 * np.log10(norm(sound) / norm(estimate - sound))
+
+    ours = decibels((case.A @ proven(case).x).real)
+
+    def race(seconds):
+        runs = (douglas_rachford(case.b, limit, limit * each) for each in (0.1, 0.3, 1.0, 3.0))
+        return min(steps_to(run, lambda x: decibels(x) >= ours, seconds / 4) for run in runs)
+
+    label = f"clipped at {share:g} of the peak: from {decibels(case.b):.1f} to {ours:.1f} dB"
+    return row(label, case, case.options["tol"], race)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=["stars", "pictures", "sound"])
+    parser.add_argument("--wav", help="a recording to clip, in place of synthetic notes")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    rng = np.random.default_rng(options.seed)
+    header = "tol", "lbfw, ms", "steps", "NumPy, ms", "steps", "speed-up"
+    if "stars" in options.kinds:
+        settings = itertools.product([(300, 1.0), (3000, 10.0), (300, 0.01)], (1e-2, 1e-3))
+        rows = [race_stars(*setting, tol, rng) for setting, tol in settings]
+        print(markdown(["Richardson–Lucy", *header], rows), end="\n\n")
+    if "pictures" in options.kinds:
+        settings = itertools.product(("l1", "poisson"), (False, True), (1e-2, 1e-3))
+        rows = [race_picture(*setting, rng) for setting in settings]
+        print(markdown(["PDHG", *header], rows), end="\n\n")
+    if "sound" in options.kinds:
+        sound = cases.notes(rng) if options.wav is None else scipy.io.wavfile.read(options.wav)[1]
+        rows = [race_sound(sound / np.abs(sound).max(), share) for share in (0.1, 0.3, 0.6)]
+        print(markdown(["Douglas–Rachford", *header], rows))
+
+
+if __name__ == "__main__":
+    main()

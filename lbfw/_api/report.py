@@ -1,0 +1,94 @@
+"""Say in words why a run ended, and what to do about it."""
+
+import math
+
+import numpy as np
+
+from lbfw._functions.ball import Ball
+from lbfw._problem.ending import Ending
+from lbfw._problem.problem import Problem
+from lbfw._proof.certificate import Certificate
+from lbfw._results.result import Status
+from lbfw._setup.scaled import ScaledProblem
+
+#: What joins a warning to the message of a success.
+BUT = "; but "
+
+_REASONS = {
+    Status.STOPPED: "the stopping rule or callback ended the run",
+    Status.MAX_ITER: "the iteration limit was reached; raise max_iter to go on",
+    Status.MAX_TIME: "the time limit was reached; raise max_time to go on",
+    Status.STALLED: "progress ceased; raise tol, or if b is noisy, pass noise_norm or lam='auto'",
+}
+
+# The noise_norm that is advised is this far above the closest fit, so that it leaves some room.
+_ROOM = 1.02
+
+# An offset is blamed if what costs nothing leaves less than this share of b.
+_LARGE_OFFSET = 0.01
+
+
+def status_of(ending: Ending) -> Status:
+    """Return the status for the ending of a search."""
+    return Status.PROVEN if ending is Ending.CONVERGED else Status[ending.name]
+
+
+def _infeasible(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
+    widths = scaled.units.widths
+    kind = "real x" if widths.x < widths.y else "x"
+    if problem.g.bounded:
+        kind = "non-negative x" if problem.g.is_norm else "x within the bounds"
+    residual = proof.residual_norm * scaled.data_term.residual_unit
+    return (
+        f"no {kind} fits b, so the constraints are inconsistent; this x is the closest fit, "
+        f"with a residual of {residual:.4g}. If b is noisy, pass "
+        f"noise_norm={_ROOM * residual:.4g} or more, or lam='auto'"
+    )
+
+
+def _reason(
+    scaled: ScaledProblem, problem: Problem, status: Status, proof: Certificate, tol: float
+) -> str:
+    if status is Status.INFEASIBLE and problem.loss.is_constraint:
+        return _infeasible(scaled, problem, proof)
+    if status in (Status.INFEASIBLE, Status.STALLED) and scaled.data_term.has_loss:
+        is_finite = problem.loss.value(problem.residual(proof.x)) < math.inf
+        if status is Status.INFEASIBLE or not is_finite:
+            return "no x was found at which the loss is finite; check A, the bounds and the loss"
+    if status is Status.PRECISION:
+        precision = "single (float32)" if scaled.units.single else "double"
+        advice = "raise tol, or if A is ill-conditioned and b is noisy, pass noise_norm"
+        if scaled.data_term.has_loss and not problem.loss.is_constraint:
+            advice = "raise tol, or lam"
+        if problem.scale < _LARGE_OFFSET * problem.b_norm:
+            advice = "raise tol, or subtract from b its offset, which takes most of the digits"
+        return f"tol={tol:g} is out of reach in {precision} precision for this A; {advice}"
+    if status is Status.STALLED and not problem.loss.is_constraint:
+        return "progress ceased; raise tol, or lam"
+    return _REASONS[status]
+
+
+def _measures(problem: Problem, status: Status, proof: Certificate) -> str:
+    measures = []
+    if problem.loss.is_constraint:
+        name = "residual beyond noise_norm" if problem.loss.radius else "relative residual"
+        measures.append(f"{name} {proof.violation:.1e}")
+    if status is not Status.INFEASIBLE:  # else there is no optimum to have a gap to
+        measures.append(f"gap {proof.gap:.1e}")
+    return ", ".join(measures)
+
+
+def describe(
+    scaled: ScaledProblem, problem: Problem, status: Status, proof: Certificate, tol: float
+) -> str:
+    """Say whether x is proven to solve the problem, and if not, why."""
+    measures = _measures(problem, status, proof)
+    claim = f"the {scaled.setup.layout.penalty._name} minimiser"
+    if proof.lam == 0 and not problem.loss.is_constraint:
+        claim = "the closest fit"
+    if status is not Status.PROVEN:
+        return f"not proven {claim} ({measures}): {_reason(scaled, problem, status, proof, tol)}"
+    loss = problem.loss
+    if isinstance(loss, Ball) and loss.radius >= problem.b_norm > 0 and not np.any(proof.x):
+        return f"proven {claim}: x = 0, because noise_norm is at least the norm of b"
+    return f"proven {claim} within tol={tol:g} ({measures})"

@@ -1,0 +1,1 @@
+"""Losses: the public class, and how it becomes one of `_functions`."""

@@ -1,0 +1,170 @@
+"""The loss class."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from numba.extending import is_jitted
+from numpy.typing import ArrayLike
+
+from lbfw import _checks
+from lbfw._compiled.plugin_code import portable
+from lbfw._types import Array
+
+#: ``limits(b, *parameters)`` returns the least and the greatest value for each sample.
+Limits = Callable[..., tuple[ArrayLike, ArrayLike]]
+
+
+class Loss:
+    """A convex cost ℓ of each sample's residual r = b − A x, for `lbfw.solve` to add up.
+
+    Each function fills `out` for all samples at once. Its arrays are flat float64, with one entry
+    for each sample, and so is each of the `parameters`. ℓ must have a least value.
+
+    Parameters
+    ----------
+    value : callable
+        ``value(r, out, b, *parameters)`` gives ℓ(r).
+    prox : callable
+        ``prox(r, out, steps, b, *parameters)`` gives the u that minimises ½(u − r)² + step ℓ(u).
+    conjugate : callable
+        ``conjugate(q, out, b, *parameters)`` gives the largest q r − ℓ(r), for q within `slopes`.
+    slope : callable, optional
+        ``slope(r, out, b, *parameters)`` gives ℓ′(r), if ℓ has one everywhere. It makes solving
+        much faster.
+    slopes : callable, optional
+        ``slopes(b, *parameters)`` returns the least and the greatest slope, as numbers or arrays.
+        By default they are infinite.
+    domain : callable, optional
+        The same for the residuals that are allowed. `value` and `slope` get no others.
+    check : callable, optional
+        ``check(b, *parameters)`` raises `ValueError` for data that the loss has no meaning for.
+    parameters : dict, optional
+        Real numbers, or arrays that broadcast to b, by the names that messages call them.
+    even : bool
+        The claim that ℓ depends only on |r| and the parameters. Then b may be complex, and the
+        functions get moduli.
+    name : str, optional
+        What messages call the loss.
+
+    Examples
+    --------
+    The absolute value, whose best constant is the median:
+
+    >>> import numpy as np, lbfw
+    >>> def size(r, out, b):
+    ...     out[:] = np.abs(r)
+    >>> def soften(r, out, steps, b):
+    ...     out[:] = r - r.clip(-steps, steps)
+    >>> def zero(q, out, b):
+    ...     out[:] = 0
+    >>> l1 = lbfw.Loss(size, soften, zero, slopes=lambda b: (-1, 1))
+    >>> lbfw.solve(np.ones((3, 1)), [1.0, 2.0, 90.0], loss=l1, lam=0.1).x.round(2)
+    array([2.])
+    """
+
+    _functions: tuple[Callable[..., None], ...] = ()  # value, prox, conjugate and perhaps slope
+    _slopes: Limits | None = None
+    _domain: Limits | None = None
+    _intervals: Limits | None = None
+    _even = False
+
+    def __init__(
+        self,
+        value: Callable[..., None],
+        prox: Callable[..., None],
+        conjugate: Callable[..., None],
+        *,
+        slope: Callable[..., None] | None = None,
+        slopes: Limits | None = None,
+        domain: Limits | None = None,
+        check: Callable[..., None] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        even: bool = False,
+        name: str | None = None,
+    ) -> None:
+        _require_functions(value=value, prox=prox, conjugate=conjugate)
+        _require_functions(optional=True, slope=slope, slopes=slopes, domain=domain)
+        self._functions = (value, prox, conjugate) + (() if slope is None else (slope,))
+        self._slopes = slopes
+        self._domain = domain
+        self._even = _checks.flag(even, "even")
+        self._define(check, parameters, name)
+
+    def _define(self, check: Any, parameters: Any, name: str | None) -> None:
+        _require_functions(optional=True, check=check)
+        if not isinstance(parameters, Mapping | None):
+            raise TypeError(f"parameters must be a dict of names to numbers, got {parameters!r}")
+        self._check = check
+        self._parameters: dict[str, Array] = {
+            key: _checks.real_array(value, key).copy() for key, value in (parameters or {}).items()
+        }
+        self._name = name or "loss"
+
+    @classmethod
+    def of_intervals(
+        cls,
+        intervals: Limits,
+        *,
+        check: Callable[..., None] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        name: str | None = None,
+    ) -> Loss:
+        """Return half the squared distance from each entry of A x to an interval.
+
+        Like squares, it also has a meaning without `lam`: exactly, or with `noise_norm`. b must
+        be real, and any imaginary part of A x counts in full.
+
+        Parameters
+        ----------
+        intervals : callable
+            ``intervals(b, *parameters)`` returns the lower and the upper ends, which may be
+            infinite.
+        check, parameters, name
+            As for `Loss`.
+
+        Examples
+        --------
+        >>> import lbfw
+        >>> rounded = lbfw.Loss.of_intervals(lambda b: (b - 0.5, b + 0.5))
+        >>> lbfw.solve(None, [3.0, 0.0], loss=rounded).x.round(2)
+        array([2.5, 0. ])
+        """
+        _require_functions(intervals=intervals)
+        self = object.__new__(cls)
+        self._intervals = intervals
+        self._define(check, parameters, name)
+        return self
+
+    def _with_parameters(self, change: Callable[[Array, str], Array]) -> Loss:
+        """Return a copy whose parameters are `change` of each value and its name."""
+        other = copy.copy(self)
+        other._functions = self._functions  # which a copy would make portable
+        other._parameters = {key: change(value, key) for key, value in self._parameters.items()}
+        return other
+
+    def _require_meaning(self, complex_b: bool, complex_residual: bool) -> None:
+        """Refuse complex numbers, except that intervals leave an imaginary part to squares."""
+        if complex_b and not self._even:
+            raise ValueError(f"{self!r} has no meaning for a complex b")
+        if complex_residual and not (self._even or self._intervals):
+            raise ValueError(f"{self!r} has no meaning where A x is complex")
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the loss runs without calling Python."""
+        return all(map(is_jitted, self._functions))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_functions": tuple(map(portable, self._functions))}
+
+    def __repr__(self) -> str:
+        return f"<Loss {self._name}>"
+
+
+def _require_functions(optional: bool = False, **functions: Any) -> None:
+    for role, function in functions.items():
+        if not (callable(function) or (optional and function is None)):
+            raise TypeError(f"{role} must be a function, got {type(function).__name__}")

@@ -1,0 +1,92 @@
+"""Arguments that are a number, or have one for each entry of x or of b."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._setup.layout import Layout, Shape
+from lbfw._types import Array
+
+
+def _flat(array: Array, name: str, shape: Shape, flat_shape: Shape) -> Array:
+    """Return one value for each entry. `flat_shape` is that of a result, so it shows channels."""
+    size = math.prod(shape)
+    if array.shape in ((size,), (size, 1)):
+        return array.ravel()
+    if array.shape == flat_shape[:-1]:
+        array = array[..., None]
+    for whole in (shape, flat_shape):
+        lengths = zip(array.shape[::-1], whole[::-1], strict=False)
+        if array.ndim <= len(whole) and all(own in (1, length) for own, length in lengths):
+            return np.broadcast_to(array, whole).ravel()
+    raise ValueError(
+        f"{name} has shape {array.shape}: expected a number, {size} entries, or an array that "
+        f"broadcasts to shape {shape}"
+    )
+
+
+def for_samples(array: Array, name: str, layout: Layout) -> Array:
+    """Return a flat array with one value for each sample of b."""
+    return _flat(array, name, layout.operator.output_shape, layout.y_shape)
+
+
+def sample_weights(value: Any, layout: Layout) -> Array:
+    """Check the weights of the samples."""
+    weights = _checks.real_array(value, "sample_weight")
+    _checks.require_finite(weights, "sample_weight")
+    weights = for_samples(weights, "sample_weight", layout)
+    if weights.min() < 0:
+        raise ValueError(
+            f"sample_weight must not be negative, got {weights.min()} at index {weights.argmin()}"
+        )
+    return weights
+
+
+class Box(NamedTuple):
+    """The bounds on x: two numbers, or two flat arrays."""
+
+    lower: Array | float = -math.inf
+    upper: Array | float = math.inf
+
+    @classmethod
+    def of(cls, bounds: Any, nonneg: bool, layout: Layout) -> "Box":
+        """Check the caller's two arguments."""
+        if isinstance(bounds, Box):
+            return bounds
+        if bounds is None:
+            return cls(0.0) if nonneg else cls()
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}")
+        lower = _bound(bounds[0], -math.inf, "the lower bound", layout)
+        upper = _bound(bounds[1], math.inf, "the upper bound", layout)
+        if nonneg:
+            lower = np.maximum(lower, 0.0)
+        is_crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+        if is_crossed.any():
+            j = is_crossed.argmax()
+            raise ValueError(
+                f"the bounds are crossed: no number is at least {lower[j]:g} and at most "
+                f"{upper[j]:g}, at index {j}" + ", given nonneg" * nonneg
+            )
+        if upper.min() == math.inf and lower.max() == lower.min() and lower[0] in (0, -math.inf):
+            return cls(float(lower[0]))
+        return cls(lower, upper)
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether it is x ≥ 0, or no bound at all."""
+        return isinstance(self.lower, float)
+
+    @property
+    def bounded(self) -> bool:
+        return not self.is_cone or self.lower == 0
+
+
+def _bound(value: Any, default: float, name: str, layout: Layout) -> Array:
+    array = _checks.real_array(default if value is None else value, name)
+    shape = layout.penalty.shape or ()
+    if len(shape) <= len(layout.operator.input_shape) and array.shape != shape:
+        shape = layout.operator.input_shape
+    return _flat(array, name, shape or layout.operator.input_shape, layout.x_shape).copy()

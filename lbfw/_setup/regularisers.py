@@ -1,0 +1,145 @@
+"""Share out the parts of a penalty, and the bounds, between g and the terms h(D x).
+
+g takes what has one prox: the bounds, any ridge and the ℓ1 norm of real entries; or, where there is
+no more of those than x ≥ 0, any one norm of x. Every other part is a term, if need be with D = I.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lbfw._functions.bound import Bound
+from lbfw._functions.elastic import Elastic
+from lbfw._functions.regulariser import Regulariser
+from lbfw._operators import algebra
+from lbfw._operators.base import Operator
+from lbfw._penalties import binding
+from lbfw._penalties.penalty import Penalty
+from lbfw._problem.gram import Decomposition, Gram, decompose
+from lbfw._problem.linear_map import LinearMap
+from lbfw._problem.properties import Properties, power_of_two
+from lbfw._problem.term import Term
+from lbfw._setup.entries import Box
+from lbfw._setup.layout import Layout
+from lbfw._types import Array
+
+
+class Regularisers(NamedTuple):
+    g: Regulariser  # whose bounds and ridge are still for x in the caller's units
+    terms: tuple[Term, ...]
+    unit: float  # what the penalty has been divided by
+    p_width: int
+
+
+def analysis_map(penalty: Penalty, x_width: int, p_width: int = 1) -> tuple[LinearMap, Gram]:
+    """Return a penalty's D, having tested its adjoint, and DᴴD, having tested any claim on it."""
+    operator = penalty._operator
+    assert operator is not None
+    p_width = 2 if operator.dtype.kind == "c" else max(x_width, p_width)
+    D = LinearMap(Properties.of(operator, x_width, p_width))
+    key = "gram", x_width
+    if key not in penalty._memo:
+        penalty._memo[key] = decompose(D, penalty._gram, repr(penalty))
+    return D, Gram(penalty._memo[key], D.n)
+
+
+@dataclass
+class _Part:
+    penalty: Penalty
+    size: int  # of x, or of D x
+    weights: Array  # for each group, or one for a plugin's norm
+    typical: float  # their median
+    analysis: tuple[LinearMap, Gram] | None
+
+    @property
+    def is_l1(self) -> bool:
+        is_direct = self.analysis is None and not (self.penalty._functions or self.penalty._squared)
+        return is_direct and isinstance(self.penalty._groups, int) and self.penalty._groups == 1
+
+    def norm(self, width: int, lower: float = -math.inf) -> Regulariser:
+        if self.penalty._functions:
+            return binding.plugin_norm(self.penalty, self.size, width, float(self.weights[0]))
+        return binding.group_norm(self.penalty, width, self.weights, lower)
+
+    def term(self, x_width: int, p_width: int, first: int) -> Term:
+        if self.analysis is not None:
+            return Term(self.norm(p_width), *self.analysis, first)
+        identity = algebra.scaling(Operator._blank(), (self.size,), 1.0)
+        D = LinearMap(Properties.of(identity, x_width, p_width))
+        gram = Gram(Decomposition(np.ones(1), exact=True), D.n)
+        return Term(self.norm(p_width), D, gram, first, is_identity=True)
+
+
+def _weighted_parts(layout: Layout, given: Any, x_width: int, p_width: int) -> list[_Part]:
+    """Give the weights to each part that they fit; if they fit none, say what the first needs."""
+    summands = layout.penalty._summands
+    n = layout.operator.shape[1]
+    channels = math.prod(layout.x_shape[1:])
+    sizes = [n if each._operator is None else each._operator.shape[0] for _, each in summands]
+    fits = [True] * len(summands)
+    if given is not None and len(summands) > 1:
+        pairs = zip(summands, sizes, strict=True)
+        fits = [binding.takes(each, size, channels, given) for (_, each), size in pairs]
+        fits[0] |= not any(fits)
+    parts = []
+    for (factor, penalty), size, fit in zip(summands, sizes, fits, strict=True):
+        analysis = None
+        shapes = layout.operator.input_shape, layout.penalty.shape, penalty._weights_shape
+        if penalty._operator is not None:
+            analysis = analysis_map(penalty, x_width, p_width)
+            factor /= analysis[0].properties.gain
+            shapes = penalty.shape, None, penalty._weights_shape
+        weights = binding.group_weights(penalty, size, given if fit else None, shapes, channels)
+        typical = factor
+        if given is not None and weights.any():
+            typical *= np.median(weights[weights > 0])
+        if factor != 1:
+            weights *= factor
+        parts.append(_Part(penalty, size, weights, typical, analysis))
+    return parts
+
+
+def _elastic(parts: list[_Part], box: Box, size: int, width: int) -> Elastic:
+    weights = np.zeros(size)
+    ridges = np.zeros(size)
+    for part in parts:
+        if part.penalty._squared:
+            ridges += part.weights.repeat(width)
+        else:
+            weights += part.weights
+    return Elastic(weights, ridges, np.full(size, box.lower), np.full(size, box.upper))
+
+
+def _split(parts: list[_Part], box: Box, size: int, width: int) -> tuple[Regulariser, list[_Part]]:
+    """Return g, and the parts that it leaves."""
+    if not box.is_cone or any(part.penalty._squared for part in parts):
+        own = [part for part in parts if part.penalty._squared or (part.is_l1 and width == 1)]
+        g: Regulariser = _elastic(own, box, size, width)
+    else:
+        assert isinstance(box.lower, float)
+        own = [part for part in parts if part.analysis is None]
+        own = [part for part in own if not (part.penalty._functions and box.bounded)]
+        own = sorted(own, key=lambda part: not part.is_l1)[:1]
+        g = own[0].norm(width, box.lower) if own else Bound(size, box.lower)
+    return g, [part for part in parts if not any(part is each for each in own)]
+
+
+def regularisers(layout: Layout, weights: Any, box: Box, x_width: int) -> Regularisers:
+    """Return the functions of the layout's penalty, in a unit that brings its weights near 1."""
+    p_width = x_width
+    for _, penalty in layout.penalty._summands:
+        if penalty._operator is not None and penalty._operator.dtype.kind == "c":
+            p_width = 2
+    parts = _weighted_parts(layout, weights, x_width, p_width)
+    norms = [part for part in parts if not part.penalty._squared]
+    unit = power_of_two(max(part.typical for part in norms or parts)) / 2
+    if unit != 1:
+        for part in parts:
+            part.weights /= unit
+    g, others = _split(parts, box, layout.operator.shape[1] * x_width, x_width)
+    terms: list[Term] = []
+    for part in others:
+        terms.append(part.term(x_width, p_width, first=sum(term.D.m for term in terms)))
+    return Regularisers(g, tuple(terms), unit, p_width)
