@@ -1,8 +1,8 @@
 """Race lbfw on counts, impulses and clipped sound, against the usual iterations in NumPy.
 
 Run ``python -m asv_benchmarks.losses [stars] [pictures] [sound] [--wav FILE]``. lbfw's time
-includes its proof. The others are told when to stop, and their times leave out every test: on
-stars and pictures once they are as near to the optimum, and on sound once they are as near to it.
+includes its proof. The others' times leave out every test. On stars and pictures they are told when
+they are as near to the optimum; on sound they get the same time.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from asv_benchmarks.timing import best_time, markdown, milliseconds
 
 # A peer is tested this often, and given up after this many times lbfw's time.
 _CHECK_STEPS = 5
-_PATIENCE = 12.0
+_PATIENCE = 8.0
 
 
 def proven(case, **options):
@@ -187,21 +187,26 @@ def douglas_rachford(b, limit, threshold, length=1024):
         yield consistent
 
 
-def race_sound(sound, share):
+def race_sound(sound, share, tol):
+    """Douglas–Rachford gets lbfw's time, and keeps its best iterate under any threshold."""
     case = cases.clipped(sound, share)
     limit = np.abs(case.b).max()
 
     def decibels(estimate):
         return 20 * np.log10(norm(sound) / norm(estimate - sound))
 
-    ours = decibels((case.A @ proven(case).x).real)
+    ours = partial(proven, case, tol=tol)
+    result = ours()
+    seconds = best_time(ours)
+    theirs = []
 
-    def race(seconds):
-        runs = (douglas_rachford(case.b, limit, limit * each) for each in (0.1, 0.3, 1.0, 3.0))
-        return min(steps_to(run, lambda x: decibels(x) >= ours, seconds / 4) for run in runs)
+    def record(estimate):
+        theirs.append(decibels(estimate))
 
-    label = f"clipped at {share:g} of the peak: from {decibels(case.b):.1f} to {ours:.1f} dB"
-    return row(label, case, case.options["tol"], race)
+    for each in (0.1, 0.3, 1.0):
+        _, steps = steps_to(douglas_rachford(case.b, limit, each * limit), record, seconds)
+    levels = decibels(case.b), decibels((case.A @ result.x).real), max(theirs)
+    return [share, tol, milliseconds(seconds), result.nit, steps, *(f"{dB:.2f}" for dB in levels)]
 
 
 def main():
@@ -213,7 +218,7 @@ def main():
     rng = np.random.default_rng(options.seed)
     header = "tol", "lbfw, ms", "steps", "NumPy, ms", "steps", "speed-up"
     if "stars" in options.kinds:
-        settings = itertools.product([(300, 1.0), (3000, 10.0), (300, 0.01)], (1e-2, 1e-3))
+        settings = itertools.product([(300, 1.0), (3000, 10.0), (300, 0.01)], (1e-2, 1e-3, 1e-4))
         rows = [race_stars(*setting, tol, rng) for setting, tol in settings]
         print(markdown(["Richardson–Lucy", *header], rows), end="\n\n")
     if "pictures" in options.kinds:
@@ -222,8 +227,10 @@ def main():
         print(markdown(["PDHG", *header], rows), end="\n\n")
     if "sound" in options.kinds:
         sound = cases.notes(rng) if options.wav is None else scipy.io.wavfile.read(options.wav)[1]
-        rows = [race_sound(sound / np.abs(sound).max(), share) for share in (0.1, 0.3, 0.6)]
-        print(markdown(["Douglas–Rachford", *header], rows))
+        settings = itertools.product((0.1, 0.3, 0.6), (0.1, 0.01))
+        rows = [race_sound(sound / np.abs(sound).max(), *setting) for setting in settings]
+        header = "limit over peak", "tol", "ms", "steps", "theirs", "dB, input", "lbfw", "theirs"
+        print(markdown(header, rows))
 
 
 if __name__ == "__main__":

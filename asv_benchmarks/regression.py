@@ -24,9 +24,16 @@ from asv_benchmarks.benchmarks.losses import robust
 from asv_benchmarks.benchmarks.measured import MATRICES
 from asv_benchmarks.noisy import TOL, proven
 from asv_benchmarks.peers import estimator_ladder
-from asv_benchmarks.timing import best_times, first_good, geometric_mean, markdown, milliseconds
+from asv_benchmarks.timing import (
+    best_times,
+    first_good,
+    geometric_mean,
+    markdown,
+    milliseconds,
+    timed,
+)
 
-SHAPES = (200, 1000), (500, 2000), (1000, 200), (5000, 50)
+SHAPES = (200, 1000), (500, 500), (1000, 200), (5000, 50)
 
 # The seconds after which a peer's setting is given up.
 _PATIENCE = 5.0
@@ -43,11 +50,20 @@ def skglm_ladder(A, b, datafit, penalty, solver, **options):
     def run(tol):
         return solver(tol=tol, **options).solve(A, b, datafit, penalty)[0]
 
+    run(1e3)  # which compiles
     return [partial(run, tol) for tol in np.geomspace(1e-1, 1e-9, 9)]
 
 
 def best_of(ladders, is_good):
-    return [first_good(ladder, is_good, _PATIENCE) for ladder in ladders]
+    """Return the time of each. A solver with no tolerance to loosen is slow, and runs only once."""
+    times = []
+    for ladder in ladders:
+        if len(ladder) == 1:
+            seconds, x = timed(ladder[0])
+            times.append(seconds if is_good(x) else np.inf)
+        else:
+            times.append(first_good(ladder, is_good, _PATIENCE))
+    return times
 
 
 def lasso_ladders(A, b, alpha, l1_ratio=1.0, **options):
@@ -80,13 +96,13 @@ def race_squares(name, share, rng):
 
     options = {
         "elastic net": {"penalty": lbfw.penalty("l1") + ridge * lbfw.penalty("ridge")},
-        "box": {"bounds": (-size / 2, size / 2)},
+        "box": {"bounds": (-0.8 * size, 0.8 * size)},
+        "tight box": {"bounds": (-0.5 * size, 0.5 * size)},
         "x ≥ 0": {"bounds": (0, None)},
         "sample weights": {"sample_weight": weights},
     }
     ladders = {
         "elastic net": lasso_ladders(*theirs(), lam / m, 1 / (1 + ridge)),
-        "box": [[], [], []],
         "x ≥ 0": lasso_ladders(*theirs(), lam / m, positive=True),
         "sample weights": lasso_ladders(*theirs(np.sqrt(weights)), lam / m),
     }
@@ -101,7 +117,12 @@ def race_squares(name, share, rng):
             lambda x, rho=rho: lam * (np.abs(x).sum() + rho * x @ x / 2),
         )
         label = f"{option}, {name}, {m} x {A.shape[1]}, λ = {share}"
-        yield label, seconds, best_of(ladders[option], is_good), f"{seconds / plain:.2f}"
+        yield (
+            label,
+            seconds,
+            best_of(ladders.get(option, [[]] * 3), is_good),
+            f"{seconds / plain:.2f}",
+        )
 
 
 def highs(A, b, lam, method):
@@ -166,7 +187,7 @@ def main():
         races = (race_squares(name, share, rng) for name in MATRICES for share in (0.1, 0.01))
         header = ["scikit-learn", "skglm", "celer", "speed-up", "over our lasso"]
         report(header, (row for race in races for row in race))
-    for name in {"huber", "l1"} & set(options.kinds):
+    for name in sorted({"huber", "l1"} & set(options.kinds)):
         rows = (race_robust(name, shape, share, rng) for shape in SHAPES for share in (0.3, 0.05))
         report(["scikit-learn", "skglm", "HiGHS", "speed-up"], rows)
 

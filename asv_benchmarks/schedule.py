@@ -36,17 +36,14 @@ def alone(
     b,
     *,
     penalty=None,
-    weights=None,
-    nonneg=False,
-    real=False,
     tol=TOL,
     max_iter=None,
     max_time=None,
-    **fit,
+    **options,
 ):
     """Solve with the method of this name alone; return None if it does not support the problem."""
-    options = {"weights": weights, "nonneg": nonneg, "real": real, "tol": tol}
-    scaled = ScaledProblem.of(A, b, penalty, "raise", **options)
+    fit = {key: options.pop(key) for key in ("noise_norm", "lam") if key in options}
+    scaled = ScaledProblem.of(A, b, penalty, "raise", tol=tol, **options)
     if not NAMES[name].supports(scaled.fitted(**fit)):
         return None
     return run(scaled, Monitor(max_iter, max_time), tol, solver=NAMES[name].run, **fit)

@@ -260,6 +260,10 @@ def _logistic_conjugate(q, out, b):
     out[:] = q * b + xlogy(q * b, q * b) + xlogy(1 - q * b, 1 - q * b)
 
 
+def _logistic_slopes(b):
+    return np.minimum(b, 0), np.maximum(b, 0)
+
+
 def logistic():
     """log(1 + exp(−b A x)) for labels ±1, as a plugin in plain Python would write it."""
     return lbfw.Loss(
@@ -267,6 +271,6 @@ def logistic():
         _logistic_prox,
         _logistic_conjugate,
         slope=_logistic_slope,
-        slopes=lambda b: (np.minimum(b, 0), np.maximum(b, 0)),
+        slopes=_logistic_slopes,
         name="logistic",
     )

@@ -74,6 +74,7 @@ METHODS = {
     "interior": method(
         lambda kind: kind.penalty != "plugin_norm", exact=25, noise_norm=40, lam=25
     ),
+    "multipliers": method(lambda kind: True, exact=250, noise_norm=250, lam=250),
 }  # fmt: skip
 
 # The domain of x for each penalty and matrix. Each entry is solved with every fit.

@@ -69,6 +69,12 @@ def test_point_sources_wins_on_points_only(run):
     assert re.findall(r"lowest: (.*)", printed) == ["lbfw", "Richardson-Lucy"]
 
 
+def test_the_l1_loss_ignores_salt_and_pepper(run):
+    printed = run(EXAMPLES / "outliers.py")
+    assert PROVEN in printed
+    assert errors(printed, "l1 loss")[0] < 0.6 * errors(printed, "squares")[0]
+
+
 def test_the_phantom_is_recovered_exactly(run):
     printed = run(EXAMPLES / "phantom.py")
     assert PROVEN in printed

@@ -64,13 +64,14 @@ def picture(rng, name, blurred, side=256):
 
 
 def notes(rng, size=32768):
-    """Decaying notes with overtones."""
+    """Chords of three notes, which swell and decay."""
     time = np.arange(size)
     sound = np.zeros(size)
     for start in range(0, size, 4096):
-        pitch = 2 * np.pi * rng.uniform(0.01, 0.03)
-        envelope = np.exp(-np.abs(time - start - 1000) / 1500)
-        sound += envelope * sum(np.sin(k * (pitch * time + rng.random())) / k for k in range(1, 9))
+        envelope = np.exp(-np.abs(time - start - 2000) / 1500)
+        for pitch in rng.uniform(0.05, 0.3, 3):
+            overtones = (np.sin(k * pitch * time + 7 * rng.random()) / k**2 for k in range(1, 5))
+            sound += envelope * sum(overtones)
     return sound
 
 

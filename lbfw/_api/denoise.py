@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
+from lbfw._api.report import status_of
 from lbfw._estimation.estimate import Estimate, estimate
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
-from lbfw._api.report import status_of
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._setup.layout import Layout
 from lbfw._setup.samples import samples

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
+from lbfw._api.report import describe, status_of
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.paper import Paper
 from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
-from lbfw._api.report import describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 from lbfw._schedule.search import search

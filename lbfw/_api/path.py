@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
+from lbfw._api.report import describe, status_of
 from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.walk import Walk
 from lbfw._losses.loss import Loss
@@ -17,7 +18,6 @@ from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
 from lbfw._progress import progress_bar
 from lbfw._results.path import Path
-from lbfw._api.report import describe, status_of
 from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL

@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api import denoise, solve
+from lbfw._api.report import BUT
 from lbfw._batch.choice import backend_for
 from lbfw._batch.job import Column, Job, Source
 from lbfw._batch.schedule import completed
 from lbfw._containers import masked_or_plain
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
-from lbfw._api.report import BUT
 from lbfw._results.result import ConvergenceWarning
 from lbfw._setup.data_term import as_loss, require_lam
 from lbfw._setup.layout import Layout

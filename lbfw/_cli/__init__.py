@@ -18,7 +18,7 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("plugins", help="list what is installed, and broken plugins")
     command.set_defaults(run=listing.run)
 
-    command = commands.add_parser("check", help="check an operator, a penalty or a stopping rule")
+    command = commands.add_parser("check", help="check an operator, a penalty, a loss or a rule")
     command.add_argument("name", help="a name that `lbfw plugins` lists, or package:name")
     command.add_argument(
         "parameters",

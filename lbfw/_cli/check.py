@@ -8,7 +8,7 @@ import numpy as np
 
 from lbfw import testing
 from lbfw._plugins import examples, registry
-from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE
+from lbfw._plugins.discovery import LOSS, OPERATOR, PENALTY, RULE
 
 # The length of x that `check_stopping_rule` assumes, and enough for a transform of many levels.
 _SIZE = 256
@@ -16,6 +16,7 @@ _SIZE = 256
 _CHECKERS: dict[str, Callable[[Any], list[str]]] = {
     OPERATOR: testing.check_operator,
     PENALTY: testing.check_penalty,
+    LOSS: testing.check_loss,
     RULE: testing.check_stopping_rule,
 }
 
@@ -51,7 +52,8 @@ def run(name: str, parameters: list[str]) -> int:
     """Check `name` as built with `parameters`, or else each example of its plugin."""
     given = dict(map(_parse, parameters))
     status = 0
-    for entry in _entries(name):
+    entries = list(_entries(name))
+    for entry in [each for each in entries if not given or each.takes(given)] or entries:
         for used, made in [(given, entry.build(given))] if given else examples.build(entry, _SIZE):
             label = f"{name}({', '.join(f'{key}={_brief(value)}' for key, value in used.items())})"
             try:

@@ -3,7 +3,7 @@
 import inspect
 
 from lbfw._plugins import examples, hooks, registry
-from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE, installed
+from lbfw._plugins.discovery import LOSS, OPERATOR, PENALTY, RULE, installed
 
 # The least size that an examples hook has to serve. Building an example compiles nothing.
 _SIZE = 64
@@ -32,8 +32,8 @@ def _print_table(rows: list[tuple[str, ...]]) -> None:
 
 
 def run() -> int:
-    """Print tables of operators, penalties and rules, then each plugin's error."""
-    for kind in (OPERATOR, PENALTY, RULE):
+    """Print tables of operators, penalties, losses and rules, then each plugin's error."""
+    for kind in (OPERATOR, PENALTY, LOSS, RULE):
         rows: list[tuple[str, ...]] = [(kind, "package", "version", "compiled", "parameters")]
         for name, entry in sorted(registry.by_name(kind).items()):
             plugin = entry.plugin

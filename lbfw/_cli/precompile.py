@@ -17,8 +17,9 @@ from lbfw._compiled.cache import Cache
 from lbfw._compiled.notice import notice
 from lbfw._compiled.routines import ROUTINES
 from lbfw._plugins import examples, registry
-from lbfw._plugins.discovery import OPERATOR, PENALTY, RULE
+from lbfw._plugins.discovery import LOSS, OPERATOR, PENALTY, RULE
 from lbfw._types import Array
+from lbfw.testing._losses import accepted_data
 
 # Compiled code does not depend on sizes, but which methods a solve reaches does.
 _ROWS, _COLUMNS = 100, 256
@@ -88,8 +89,15 @@ def _penalty(entry: registry.Entry) -> None:
         b = rng.standard_normal((len(A), *channels))
         _fits(functools.partial(lbfw.solve, A, penalty=penalty, max_iter=_STEPS), b)
         _fits(functools.partial(lbfw.solve, A.cumsum(1), penalty=penalty, max_iter=_STEPS), b)
-        if penalty._operator is None:
+        if penalty._operator is None and not penalty._squared:
             lbfw.linearized_bregman(A, b, penalty=penalty, max_iter=_STEPS)
+
+
+def _loss(entry: registry.Entry) -> None:
+    A = np.abs(_matrix())
+    for _, loss in examples.build(entry, _COLUMNS):
+        _, (b, *_) = accepted_data(loss, size=_ROWS)
+        lbfw.solve(A, b, loss=loss, lam=1.0, nonneg=True, max_iter=_STEPS)
 
 
 def _rule(entry: registry.Entry) -> None:
@@ -109,7 +117,7 @@ def _routines() -> None:
 def _steps() -> Iterator[tuple[str, _Step]]:
     for dtype in _MATRIX_DTYPES:
         yield f"{dtype.__name__} matrices", functools.partial(_stored, dtype)
-    for kind, step in ((OPERATOR, _operator), (PENALTY, _penalty), (RULE, _rule)):
+    for kind, step in ((OPERATOR, _operator), (PENALTY, _penalty), (LOSS, _loss), (RULE, _rule)):
         for name, entry in sorted(registry.by_name(kind).items()):
             yield f"{kind} {name}", functools.partial(step, entry)
     yield "the rest of the methods", _routines

@@ -15,6 +15,7 @@ _FILES = {
     "benchmark.py.in": "benchmarks/products.py",
     "gitignore.in": ".gitignore",
     "hooks.py.in": "src/$module/__init__.py",
+    "loss.py.in": "src/$module/loss.py",
     "penalty.py.in": "src/$module/penalty.py",
     "pyproject.toml.in": "pyproject.toml",
     "test.py.in": "tests/test_$module.py",

@@ -1,7 +1,7 @@
 """λ = 0, as the limit of a small λ: the least loss within the bounds, and then the least penalty.
 
 Where the loss can be zero, that is the exact problem. Otherwise λ is made so small that the penalty
-is a share `tol` of the loss, and that x is proven for the problem that has no penalty at all.
+is well under `tol` of the loss, and that x is proven for the problem that has no penalty at all.
 """
 
 import numpy as np
@@ -19,6 +19,9 @@ from lbfw._types import Array
 # The penalised problems are solved no finer than this, since their y is the residual over λ.
 _FINEST_TOL = 1e-6
 
+# The penalty's share of the loss is this multiple of that tolerance, so that it hardly moves x.
+_PENALTY_SHARE = 0.03
+
 # While the fit is unproven, λ falls by this factor, at most so many times.
 _FALL = 100.0
 _MOST_TRIES = 5
@@ -27,13 +30,13 @@ _MOST_TRIES = 5
 _LEAST_LAM = 1e-60
 
 
-def _proof_of_fit(problem: Problem, point: Point, tol: float) -> Certificate:
-    """Certify that x minimises the loss alone. y is the problem's, and p is zero."""
+def _proof_of_fit(problem: Problem, lam: float, point: Point, tol: float) -> Certificate:
+    """Certify that x minimises the loss alone, given a y for this λ. Return the y of λ = 1."""
     model = problem.model
     fit = Problem(unpenalised(model), problem.loss, as_returned=problem.as_returned)
     proof = certify(fit, Point(point.x, point.y), tol)
     p = np.zeros(model.p_size) if model.terms else None
-    return proof._replace(p=p, penalty=model.penalty(proof.x), lam=0.0)
+    return proof._replace(y=lam * proof.y, p=p, penalty=model.penalty(proof.x), lam=0.0)
 
 
 def _small_lam(fit: Problem, x: Array, share: float) -> float:
@@ -54,15 +57,16 @@ def least_loss(
         return exact, outcome
     lam = scaled.data_term.lam_unit
     fit = scaled.problem.with_loss(scaled.data_term.unweighed)
-    share = max(tol, _FINEST_TOL)
+    inner_tol = max(tol, _FINEST_TOL)
+    share = _PENALTY_SHARE * inner_tol
     x = outcome.proof.x
     for attempt in range(_MOST_TRIES):
         multiple = _small_lam(fit, x, share / _FALL**attempt)
         penalised = scaled.fitted(lam=multiple * lam).unrounded()
-        found, ending = search(penalised, monitor, share, Point(x))
+        found, ending = search(penalised, monitor, inner_tol, Point(x))
         x = found.x
-        proof = _proof_of_fit(fit, Point(x, multiple * found.y), tol)
-        if proof.error <= tol and (multiple <= _small_lam(fit, x, 2 * share) or not found.penalty):
+        proof = _proof_of_fit(fit, lam, Point(x, multiple * found.y), tol)
+        if proof.error <= tol and (multiple <= _small_lam(fit, x, inner_tol) or not found.penalty):
             return fit, Outcome(proof, Ending.CONVERGED)
         if ending is not Ending.CONVERGED:
             break

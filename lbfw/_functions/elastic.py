@@ -140,12 +140,12 @@ class Elastic(Separable):
         """Try y as it is, and y scaled as for a norm, which a wide box or a slight ridge needs."""
         best = LowerBound(0.0, 0.0)
         divisor = larger(dual_norm, lam)
+        as_norm = self.dual_norm_at(x, v, lam)
         for _ in range(2):
             bound = loss.bound_at(y, 1 / divisor)
             value = bound.value - self.conjugate(v, bound.multiple)
             if value > best.value:
                 best = LowerBound(value, bound.multiple)
-            as_norm = self.dual_norm_at(x, v, lam)
             if not as_norm > divisor:
                 break
             divisor = as_norm

@@ -68,22 +68,40 @@ class LossFunctions:
         return bool(np.isfinite(self.domain).any())
 
 
+def _allowance(loss: LossFunctions, sizes: Array, slope: Array, *values: Array) -> Array:
+    """Return what value + conjugate − slope × residual may be off by, at residuals of this size."""
+    allowed = TOLERANCE * (sum(map(np.abs, values)) + np.abs(slope) * (sizes + np.abs(loss.data)))
+    return allowed + allowed[np.isfinite(allowed)].sum() / allowed.size  # only the sum matters
+
+
 def conjugate_faults(loss: LossFunctions, r: Array, steps: Array | float) -> Iterator[str]:
     """Yield, in words, how the conjugate contradicts the value at the prox of r."""
     u = loss.prox(r, steps)
     slope = (r - u) / steps
     value = loss.value(u)
     conjugate = loss.conjugate(slope)
-    sizes = np.abs(r) + np.abs(u) + np.abs(loss.data)
-    allowed = TOLERANCE * (np.abs(value) + np.abs(conjugate) + np.abs(slope) * sizes)
-    allowed += allowed.mean()  # since only the sum matters
-    allowed += _ROUNDINGS * EPSILON * sizes * sizes / steps
-    wrong = ~(np.abs(value + conjugate - slope * u) <= allowed)
-    for i in np.flatnonzero(wrong)[:1]:
+    sizes = np.abs(r) + np.abs(u)
+    allowed = _allowance(loss, sizes, slope, value, conjugate)
+    allowed += _ROUNDINGS * EPSILON * (sizes + np.abs(loss.data)) ** 2 / steps
+    for i in np.flatnonzero(~(np.abs(value + conjugate - slope * u) <= allowed))[:1]:
         yield (
             f"prox takes r = {r[i]:.9g} to u = {u[i]:.9g}, so that the slope there is q = "
             f"{slope[i]:.9g}; but value(u) + conjugate(q) is {value[i] + conjugate[i]:.9g}, and "
             f"must be q u = {slope[i] * u[i]:.9g}"
+        )
+
+
+def understatements(loss: LossFunctions, q: Array, r: Array, steps: Array | float) -> Iterator[str]:
+    """Yield how the conjugate at q is too low, as a prox step from r toward that slope shows."""
+    q = q.clip(*loss.slopes)
+    u = loss.prox(r + steps * q, steps)
+    value = loss.value(u)
+    conjugate = loss.conjugate(q)
+    allowed = _allowance(loss, np.abs(u), q, value, conjugate)
+    for i in np.flatnonzero(q * u - value - allowed > conjugate)[:1]:
+        yield (
+            f"conjugate({q[i]:.9g}) is {conjugate[i]:.9g}, but at r = {u[i]:.9g}, q r − value(r) "
+            f"is {q[i] * u[i] - value[i]:.9g}"
         )
 
 
@@ -92,7 +110,7 @@ def require_agreement_at(loss: LossFunctions, residuals: Array, slopes: Array) -
     if not (slopes.any() and residuals.any()):
         return
     step = np.abs(residuals).mean() / np.abs(slopes).mean()
-    for fault in conjugate_faults(loss, residuals + step * slopes, step):
+    for fault in understatements(loss, slopes, residuals, step):
         raise ValueError(
             f"the value, prox and conjugate of {loss.name} disagree: {fault}. "
             "lbfw.testing.check_loss tests them in full"

@@ -60,6 +60,14 @@ class Entry:
             )
         return made
 
+    def takes(self, parameters: Mapping[str, Any]) -> bool:
+        """Whether the factory has these parameters, and needs no others."""
+        try:
+            self._require_match(parameters)
+        except TypeError:
+            return False
+        return True
+
     def _require_match(self, parameters: Mapping[str, Any]) -> None:
         signature = _signature(self.factory)
         try:

@@ -183,12 +183,24 @@ def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: f
 
 
 def _completed(problem: Problem, point: Point) -> Point:
-    """Return the point with zeros for what is unknown, and a private x within its bound."""
+    """Return the point with zeros for what is unknown, and a private x within its bounds."""
     model = problem.model
     x = np.zeros(model.A.n) if point.x is None else model.g.project(point.x)
     y = np.zeros(model.A.m) if point.y is None else point.y
     p = np.zeros(model.p_size) if point.p is None and model.terms else point.p
-    return Point(problem.as_returned(Point(x)).x, y, p)
+    return Point(x, y, p)
+
+
+def _as_returned(problem: Problem, x: Array) -> Array:
+    """Round x as the caller will have it, but never out of its bounds."""
+    rounded = problem.as_returned(Point(x)).x
+    assert rounded is not None
+    if problem.g.is_norm or not problem.model.single:
+        return rounded
+    inside = problem.g.project(rounded)
+    inward = np.where(inside == rounded, rounded, np.copysign(np.inf, inside - rounded))
+    nudged = np.nextafter(rounded.astype(np.float32), inward.astype(np.float32)).astype(float)
+    return np.where(problem.g.project(nudged) == nudged, nudged, rounded)
 
 
 def _gap_and_error(
@@ -254,7 +266,7 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
     model = problem.model
     point = _completed(problem, point)
     assert point.x is not None
-    primal = _Primal(problem, point.x)
+    primal = _Primal(problem, _as_returned(problem, point.x))
     dual = _best_dual(problem, point)
     scale = _certain_scale(problem, primal, dual)
     violation = _ratio(primal.violation, scale)
@@ -272,6 +284,8 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
         error = max(error, violation)
         if error <= tol:
             _confirm(problem, primal, dual)
+        elif gap < 0 and not primal.violation:  # which no sound conjugate allows
+            problem.loss.confirm(primal.residual, dual.y, dual.bound.multiple)
         may_scale = 0 < dual.bound.multiple < math.inf and not model.single
         _, y, p = dual.scaled(dual.bound.multiple if may_scale else 1.0)
     assert y is not None

@@ -45,7 +45,7 @@ def sample_weights(value: Any, layout: Layout) -> Array:
 
 
 class Box(NamedTuple):
-    """The bounds on x: two numbers, or two flat arrays."""
+    """The bounds on x. Each is a number, or a flat array."""
 
     lower: Array | float = -math.inf
     upper: Array | float = math.inf
@@ -53,40 +53,47 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, bounds: Any, nonneg: bool, layout: Layout) -> "Box":
         """Check the caller's two arguments."""
-        if isinstance(bounds, Box):
-            return bounds
         if bounds is None:
             return cls(0.0) if nonneg else cls()
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
             raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}")
         lower = _bound(bounds[0], -math.inf, "the lower bound", layout)
         upper = _bound(bounds[1], math.inf, "the upper bound", layout)
         if nonneg:
             lower = np.maximum(lower, 0.0)
         is_crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
-        if is_crossed.any():
-            j = is_crossed.argmax()
-            raise ValueError(
-                f"the bounds are crossed: no number is at least {lower[j]:g} and at most "
-                f"{upper[j]:g}, at index {j}" + ", given nonneg" * nonneg
+        if np.count_nonzero(is_crossed):
+            j = np.argmax(is_crossed)
+            low, high = (
+                np.broadcast_to(end, np.shape(is_crossed)).flat[j] for end in (lower, upper)
             )
-        if upper.min() == math.inf and lower.max() == lower.min() and lower[0] in (0, -math.inf):
-            return cls(float(lower[0]))
+            raise ValueError(
+                f"the bounds{' and nonneg' * nonneg} are crossed: no number is at least {low:g} "
+                f"and at most {high:g}, at index {j}"
+            )
         return cls(lower, upper)
 
     @property
     def is_cone(self) -> bool:
         """Whether it is x ≥ 0, or no bound at all."""
-        return isinstance(self.lower, float)
+        are_numbers = isinstance(self.lower, float) and isinstance(self.upper, float)
+        return are_numbers and self.upper == math.inf and self.lower in (0, -math.inf)
 
     @property
     def bounded(self) -> bool:
         return not self.is_cone or self.lower == 0
 
 
-def _bound(value: Any, default: float, name: str, layout: Layout) -> Array:
-    array = _checks.real_array(default if value is None else value, name)
-    shape = layout.penalty.shape or ()
-    if len(shape) <= len(layout.operator.input_shape) and array.shape != shape:
-        shape = layout.operator.input_shape
-    return _flat(array, name, shape or layout.operator.input_shape, layout.x_shape).copy()
+def _bound(value: Any, default: float, name: str, layout: Layout) -> Array | float:
+    """Return one number if all are equal."""
+    if value is None:
+        return default
+    if isinstance(value, float) and not math.isnan(value):
+        return float(value)
+    array = _checks.real_array(value, name)
+    shape = layout.operator.input_shape
+    own = layout.penalty.shape or ()
+    if len(own) > len(shape) or (own and array.shape == own):
+        shape = own
+    flat = _flat(array, name, shape, layout.x_shape)
+    return float(flat[0]) if flat.min() == flat.max() else flat.copy()

@@ -162,7 +162,7 @@ def check_penalty(penalty: Penalty) -> list[str]:
     ----------
     penalty : Penalty
         With a shape. For one from `Penalty.of_groups`, its operators get the checks of
-        `check_operator`, and its `gram` is tested.
+        `check_operator`, and its `gram` is tested. Of a sum, each part is checked.
 
     Returns
     -------
@@ -194,6 +194,9 @@ def check_penalty(penalty: Penalty) -> list[str]:
         raise TypeError(f"penalty must be an lbfw.Penalty, got {type(penalty).__name__}")
     if penalty.shape is None:
         raise ValueError(f"{penalty!r} has no shape yet; build it with shape=... to check it")
+    if penalty._parts:
+        checks = (check for _, part in penalty._parts for check in check_penalty(part))
+        return list(dict.fromkeys(checks))
     report, size = Report(penalty), math.prod(penalty.shape)
     for dtype in (float, complex) if penalty._functions else ():
         if not report.failures:

@@ -81,7 +81,7 @@ class OwlQn(Iteration):
     face: Face
     x: Vector  # up to date only between turns
     units: Vector
-    screens: bool  # whether the loss's value is dear
+    has_dear_loss: bool
     is_norm: bool  # whether g is one
 
     lam: float  # zero until the first scan
@@ -100,7 +100,7 @@ class OwlQn(Iteration):
         super().__init__(job)
         problem = job.problem
         self.fit = fit_for(problem.loss)
-        self.screens = isinstance(problem.loss, PluginLoss)
+        self.has_dear_loss = isinstance(problem.loss, PluginLoss)
         self.is_norm = problem.g.is_norm
         self.ridge_lam = problem.loss.lam / problem.loss.curvature
         self.x = problem.start_x(start)
@@ -288,7 +288,7 @@ class OwlQn(Iteration):
         y = self.fit.y
         self.dual_norm = larger(g.relaxed_dual_norm(face.correlation, self.lam), outside)
         penalty = g.value(face.z)
-        if self.is_norm and self.screens and penalty > 0:  # g's part in the gap needs no loss
+        if self.has_dear_loss and self.is_norm and penalty > 0:  # g's part of the gap may be enough
             of_g = (
                 1
                 - dot(face.z[: g.size], face.correlation)
