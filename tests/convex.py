@@ -222,7 +222,8 @@ class Convex:
             assert excess <= tol * norm(np.sqrt(s) * self.b), "x does not fit b"
         elif self.loss == "poisson":
             z = self.A @ x + self.parameters["background"]
-            assert norm(z.clip(max=0)) <= tol * norm(self.b), "a mean is negative"
+            scale = norm(self.b) or norm(self.A) / x.size**0.5 * norm(x)
+            assert norm(z.clip(max=0)) <= tol * scale, "a mean is negative"
         objective = self.objective(x)
         is_flat = self.penalty(x) <= 1e-12 * np.abs(x).sum() * max(
             np.max(p.weights) for p in self.parts

@@ -114,7 +114,7 @@ def generated(tmp_path_factory):
 
 def test_the_generated_plugin_passes_its_own_tests(generated):
     _, python = generated
-    assert "4 passed" in python("-m", "pytest", "lbfw-chirp")
+    assert "5 passed" in python("-m", "pytest", "lbfw-chirp")
 
 
 def test_the_generated_plugin_makes_pip_fetch_no_lbfw(generated):

@@ -539,7 +539,7 @@ def test_sound_penalties_pass():
 
 @pytest.mark.parametrize("name", lbfw_builtin.lbfw_penalties())
 def test_bundled_penalties_pass(name):
-    for parameters in lbfw_builtin.lbfw_examples(64)[name]:
+    for parameters in lbfw_builtin.lbfw_examples(64).get(name, [{"shape": 64}]):
         bundled = lbfw.penalty(f"lbfw:{name}", **parameters)
         assert bundled.compiled
         assert "pickling" in check_penalty(bundled)

@@ -235,7 +235,7 @@ def advice(A, b, rng):
         lambda: many(A, B, method="denoise", noise_std=0.01),
     )
     yield lambda: solve(A, b, lam=1, noise_norm=1), "only one", lambda: solve(A, b, lam=1)
-    yield lambda: solve(A, b, lam=1e-200), "leave it out", lambda: solve(A, b)
+    yield lambda: solve(A, b, lam=1e-200), "pass lam=0", lambda: solve(A, b, lam=0)
     yield (
         lambda: solve(A[:4], b[:4], lam="auto"),
         "a number as lam",

@@ -1,9 +1,12 @@
 """A loss as a plugin: each broken one fails the check that names its fault, and proves nothing."""
 
+import re
+
 import numpy as np
 import pytest
 
 import lbfw
+from lbfw._cli import main
 from lbfw._plugins import discovery, registry
 from lbfw.testing import check_loss
 from tests.convex import logistic
@@ -63,6 +66,14 @@ def test_sound_losses_pass():
     assert "slope" in check_loss(logistic(), b=[1, -1, 1] * 20)
     assert "slope" in check_loss(lbfw.loss("poisson", background=np.ones((3, 4))))
     assert check_loss(lbfw.loss("clipped", upper=1)) == ["intervals", "pickling"]
+
+
+@pytest.mark.parametrize("name", ["l1", "huber", "poisson", "clipped"])
+def test_the_command_checks_and_lists_the_bundled_ones(name, capsys):
+    assert main(["check", name]) == 0
+    assert re.search(rf"^ok +{name}\(.*(conjugate|intervals)", capsys.readouterr().out, re.M)
+    assert main(["plugins"]) == 0
+    assert re.search(rf"^{name} +lbfw .* yes", capsys.readouterr().out.split("\nloss ")[1], re.M)
 
 
 @pytest.mark.parametrize(

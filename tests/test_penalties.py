@@ -182,7 +182,6 @@ def test_weights_may_be_given_for_groups_or_for_entries(rng):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("python", {"nonneg": True}, "nonneg has no meaning with <Penalty peak"),
         ("compiled", {"weights": np.ones(N)}, "weights has no meaning with <Penalty blocks"),
         ("group", {"weights": np.arange(N)}, "weights differ within a group"),
         ("group", {"weights": np.ones(5)}, "one for each group of <Penalty group"),

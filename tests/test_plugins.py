@@ -64,7 +64,7 @@ BROKEN = {
     "no interface": (SOUND.replace("LBFW_INTERFACE = 1", ""), "does not set LBFW_INTERFACE"),
     "newer interface": (
         SOUND.replace("LBFW_INTERFACE = 1", "LBFW_INTERFACE = 99"),
-        "version 99, and this lbfw has version 2; upgrade lbfw",
+        "version 99, and this lbfw has version 3; upgrade lbfw",
     ),
 }
 

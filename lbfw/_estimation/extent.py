@@ -16,7 +16,8 @@ from lbfw._schedule.search import search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
-# At the very λ where a term's penalty vanishes, rounding may leave a step too small to prove.
+# At the very λ where a term's penalty vanishes, rounding may leave a step too small to prove; and
+# under a loss with corners, x = 0 is not the only minimiser.
 _FLAT_MARGIN = 1.001
 
 # Fine detail is gone once λ is this many times an entry of Aᴴb over ‖D‖.
@@ -46,11 +47,16 @@ def _balancing_lam(problem: Problem, y: Array) -> float:
     """Return an internal λ at which some part of the penalty balances this gradient of the loss."""
     model = problem.model
     v = problem.A.rmatvec(y)
+
+    def of_term(term: Term) -> float:
+        return _FLAT_MARGIN * term.h.dual_norm(_shortest_p(term, v))
+
     lams = [model.g.dual_norm_at(problem.start_x(problem.baseline), v, 0.0)]
-    terms = [term for term in model.terms if term.charges_for_all or not lams[0]]
-    lams += [_FLAT_MARGIN * term.h.dual_norm(_shortest_p(term, v)) for term in terms]
-    if any(lams) or model.g.is_norm or not v.any():
-        return min(filter(None, lams), default=0.0)
+    lams += [of_term(term) for term in model.terms if term.charges_for_all]
+    if any(lams):  # each of those alone can make x zero
+        return min(filter(None, lams))
+    if model.terms or model.g.is_norm or not v.any():
+        return max(map(of_term, model.terms), default=0.0)
     x = problem.backprojection()  # a ridge alone never makes x zero, but it can make it small
     return _RIDGE_DOMINANCE * norm(v) * norm(x) / (2 * model.g.value(x) + TINY)
 
@@ -83,8 +89,10 @@ def first_lam(scaled: ScaledProblem, monitor: Monitor) -> float:
         ).all():
             return 0.0  # the free directions span every column
     lam = _balancing_lam(problem, loss_gradient(scaled))
-    if problem.free_fit is None or scaled.data_term.is_plain:
+    if scaled.data_term.is_plain:
         return lam * unit
+    if problem.free_fit is None:
+        return _FLAT_MARGIN * lam * unit
     for _ in range(_MOST_TRIES if lam else 0):  # the best free x is not that of least squares
         trial = _OVERSHOOT * lam
         proof, _ = search(scaled.fitted(lam=trial * unit), monitor, ROUGH_TOL, Point())

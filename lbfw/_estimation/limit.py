@@ -1,75 +1,80 @@
 """λ = 0, as the limit of a small λ: the least loss within the bounds, and then the least penalty.
 
-Where the loss can be zero, that is the exact problem. Otherwise λ is made so small that the penalty
-is well under `tol` of the loss, and that x is proven for the problem that has no penalty at all.
+Where the loss can be zero, that is the exact problem. Otherwise the loss is minimised alone, which
+gives the proof. Then a λ so small that the proof still holds chooses among equally close fits.
 """
+
+from functools import partial
 
 import numpy as np
 
-from lbfw._kernels.vectors import TINY
+from lbfw._estimation.rough import briefly
 from lbfw._problem.ending import Ending
+from lbfw._problem.free import fit_free, free_span
 from lbfw._problem.model import unpenalised
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
-from lbfw._types import Array
 
-# The penalised problems are solved no finer than this, since their y is the residual over λ.
+# The penalised problem is solved no finer than this, since its y is the residual over λ,
 _FINEST_TOL = 1e-6
 
-# The penalty's share of the loss is this multiple of that tolerance, so that it hardly moves x.
+# and gets this many steps, or as many as have been taken.
+_MOST_STEPS = 3000
+
+# The penalty's share of the loss is this multiple of tol, so that it hardly moves x.
 _PENALTY_SHARE = 0.03
 
-# While the fit is unproven, λ falls by this factor, at most so many times.
-_FALL = 100.0
-_MOST_TRIES = 5
-
-# Far below rounding, in a problem whose scale is near 1.
-_LEAST_LAM = 1e-60
+# The loss alone is minimised to this share of tol, which leaves room for that.
+_FIT_SHARE = 0.5
 
 
-def _proof_of_fit(problem: Problem, lam: float, point: Point, tol: float) -> Certificate:
-    """Certify that x minimises the loss alone, given a y for this λ. Return the y of λ = 1."""
-    model = problem.model
-    fit = Problem(unpenalised(model), problem.loss, as_returned=problem.as_returned)
-    proof = certify(fit, Point(point.x, point.y), tol)
-    p = np.zeros(model.p_size) if model.terms else None
-    return proof._replace(y=lam * proof.y, p=p, penalty=model.penalty(proof.x), lam=0.0)
+def _fit_alone(scaled: ScaledProblem) -> Problem:
+    """Return the problem without its penalty, at an internal λ of 1."""
+    model = unpenalised(scaled.problem.model)
+    loss = scaled.data_term.unweighed
+    return Problem(model, loss, fit_free(model, loss.b), scaled.units.as_returned)
 
 
-def _small_lam(fit: Problem, x: Array, share: float) -> float:
-    """Return the multiple of the fit's λ that makes the penalty of x this share of its loss."""
-    cost = min(fit.loss.value(fit.residual(x)), fit.loss.value(fit.rest))
-    usual_penalty = fit.scale / (fit.A.properties.column_norm + TINY)
-    penalty = fit.model.penalty(x)
-    return min(max(share * cost / (penalty if penalty else usual_penalty), _LEAST_LAM), 1.0)
+def _least_penalty(
+    scaled: ScaledProblem, fit: Problem, found: Certificate, monitor: Monitor, tol: float
+) -> Certificate:
+    """Return the x of a small λ if the fit's y proves it too, and else the fit as it was found."""
+    model = scaled.problem.model
+    span = free_span(fit.model)
+    if (span is not None and span.independent) or not model.penalty(found.x):
+        return found
+    cost = fit.loss.value(fit.residual(found.x))
+    lam = _PENALTY_SHARE * tol * cost / model.penalty(found.x)
+    penalised = scaled.fitted(lam=lam * scaled.data_term.lam_unit).unrounded()
+    solver = partial(briefly, steps=_MOST_STEPS)
+    x = search(penalised, monitor, max(tol, _FINEST_TOL), Point(found.x), solver).proof.x
+    proof = certify(fit, Point(x, found.y), tol)
+    return proof if proof.error <= tol and model.penalty(x) <= model.penalty(found.x) else found
 
 
 def least_loss(
     scaled: ScaledProblem, monitor: Monitor, tol: float, start: Point
 ) -> tuple[Problem, Outcome]:
-    """Return the problem that the answer is judged by, and the answer."""
+    """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
     exact = scaled.fitted()
     outcome = search(exact, monitor, tol, start)
     if outcome.ending is Ending.CONVERGED or monitor.halt:
         return exact, outcome
-    lam = scaled.data_term.lam_unit
-    fit = scaled.problem.with_loss(scaled.data_term.unweighed)
-    inner_tol = max(tol, _FINEST_TOL)
-    share = _PENALTY_SHARE * inner_tol
-    x = outcome.proof.x
-    for attempt in range(_MOST_TRIES):
-        multiple = _small_lam(fit, x, share / _FALL**attempt)
-        penalised = scaled.fitted(lam=multiple * lam).unrounded()
-        found, ending = search(penalised, monitor, inner_tol, Point(x))
-        x = found.x
-        proof = _proof_of_fit(fit, lam, Point(x, multiple * found.y), tol)
-        if proof.error <= tol and (multiple <= _small_lam(fit, x, inner_tol) or not found.penalty):
-            return fit, Outcome(proof, Ending.CONVERGED)
-        if ending is not Ending.CONVERGED:
-            break
-    if outcome.ending is not Ending.INFEASIBLE and outcome.proof.violation <= tol:
-        return exact, outcome  # b can be fitted, and it is the penalty that is unproven
-    return fit, Outcome(proof, Ending.PRECISION if ending is Ending.CONVERGED else ending)
+    fit = _fit_alone(scaled)
+    proof, ending = search(fit, monitor, _FIT_SHARE * tol, Point(outcome.proof.x))
+    if proof.error <= tol and proof.y.any():
+        proof = _least_penalty(scaled, fit, proof, monitor, tol)
+        ending = Ending.CONVERGED
+    elif outcome.proof.violation <= tol or proof.error <= tol:  # b can be fitted after all
+        return exact, outcome
+    model = exact.model
+    proof = proof._replace(
+        y=scaled.data_term.lam_unit * proof.y,
+        p=np.zeros(model.p_size) if model.terms else None,
+        penalty=model.penalty(proof.x),
+        lam=0.0,
+    )
+    return fit, Outcome(proof, ending)

@@ -16,9 +16,9 @@ ROUGH_TOL = 1e-2
 _BRIEF_STEPS = 100
 
 
-def briefly(job: Job, start: Point) -> Run:
+def briefly(job: Job, start: Point, steps: int = _BRIEF_STEPS) -> Run:
     """Race the methods, but settle for what they have once that has taken too many steps."""
-    limit = job.monitor.nit + max(job.monitor.nit, _BRIEF_STEPS)
+    limit = job.monitor.nit + max(job.monitor.nit, steps)
     with contextlib.closing(race(job, start)) as run:
         while isinstance(candidate := turn(run), Candidate):
             if job.monitor.nit >= limit:

@@ -22,6 +22,7 @@ from lbfw._types import Array, Vector
 
 # The dual ignores a bound beyond this, which is safe, since rounding times it would drown the gap.
 _FAR = 1e8
+_FAR_IN_SINGLE = 1e2
 
 
 @inner
@@ -45,7 +46,7 @@ def elastic_value(g: "Elastic", j: int, x: float) -> float:
 def _is_open(g: "Elastic", j: int, v: float) -> bool:
     """Whether only w resists the pull of v, however far x goes."""
     end = g.uppers[j] if v > 0 else -g.lowers[j]
-    return (g.ridges[j] == 0) & (end > _FAR)
+    return (g.ridges[j] == 0) & (end > g.far)
 
 
 @struct
@@ -55,14 +56,18 @@ class Elastic(Separable):
     ridges: Vector
     lowers: Vector
     uppers: Vector
+    far: float
 
     is_norm = False
 
-    def __init__(self, weights: Vector, ridges: Vector, lowers: Vector, uppers: Vector) -> None:
+    def __init__(
+        self, weights: Vector, ridges: Vector, lowers: Vector, uppers: Vector, far: float = _FAR
+    ) -> None:
         super().__init__(weights, -math.inf, length=1)
         self.ridges = ridges
         self.lowers = lowers
         self.uppers = uppers
+        self.far = far
         self.work = np.empty(weights.size)
         self.spare = np.empty(weights.size)
 
@@ -154,13 +159,14 @@ class Elastic(Separable):
     def with_room(self, capacity: int) -> Self:
         empty = type(self)(*(np.empty(capacity) for _ in range(4)))
         empty.count = empty.size = 0
+        empty.far = self.far
         return empty
 
-    def in_units(self, x_unit: float) -> "Elastic":
-        """Return g(x_unit x) / x_unit."""
-        return Elastic(
-            self.weights, self.ridges * x_unit, self.lowers / x_unit, self.uppers / x_unit
-        )
+    def in_units(self, x_unit: float, single: bool) -> "Elastic":
+        """Return g(x_unit x) / x_unit, for a y that may be rounded to `single` precision."""
+        bounds = self.lowers / x_unit, self.uppers / x_unit
+        far = _FAR_IN_SINGLE if single else _FAR
+        return Elastic(self.weights, self.ridges * x_unit, *bounds, far)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -188,4 +194,4 @@ class Elastic(Separable):
 
     def dual_residual(self, v: Vector) -> Array:
         ends = np.where(v > 0, self.uppers, -self.lowers)
-        return self.on_free(v) * (ends > _FAR)
+        return self.on_free(v) * (ends > self.far)

@@ -64,6 +64,12 @@ class LossFunctions:
         return minima
 
     @cached_property
+    def typical_value(self) -> float:
+        """The mean size of the loss at a residual of zero, which shows how its formulas round."""
+        values = np.abs(self.value(np.zeros(self.steps.size)))
+        return float(values[np.isfinite(values)].sum() / values.size)
+
+    @cached_property
     def has_domain(self) -> bool:
         return bool(np.isfinite(self.domain).any())
 
@@ -71,6 +77,7 @@ class LossFunctions:
 def _allowance(loss: LossFunctions, sizes: Array, slope: Array, *values: Array) -> Array:
     """Return what value + conjugate − slope × residual may be off by, at residuals of this size."""
     allowed = TOLERANCE * (sum(map(np.abs, values)) + np.abs(slope) * (sizes + np.abs(loss.data)))
+    allowed += _ROUNDINGS * EPSILON * loss.typical_value
     return allowed + allowed[np.isfinite(allowed)].sum() / allowed.size  # only the sum matters
 
 

@@ -133,7 +133,7 @@ def unpenalised(model: Model) -> Model:
     A.count_with(model.A)
     g: Regulariser
     if isinstance(model.g, Elastic):
-        g = Elastic(np.zeros(A.n), np.zeros(A.n), *model.g.bounds)
+        g = Elastic(np.zeros(A.n), np.zeros(A.n), *model.g.bounds, model.g.far)
     else:
         count = A.n if properties.matrix is None else properties.matrix.shape[1]  # whole columns
         g = runs(np.zeros(count), A.n // count, model.g.lower)

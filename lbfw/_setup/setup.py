@@ -112,7 +112,7 @@ class Setup:
         single = dtype.char in "fF" and (layout.ours or properties.is_single)
         A = LinearMap(properties, narrow=single and tol >= _NARROW_TOL)
         self.model = Model(A, g, terms, single)
-        self._last_scaled = 1.0, self.model
+        self._last_scaled = math.nan, self.model
         self.widths = Widths(x_width, y_width, p_width)
         if weights is not None and self.model.separable is not None:
             _neglect_tiny_weights(self.model.separable, self.model)
@@ -140,7 +140,7 @@ class Setup:
         if not isinstance(model.g, Elastic):
             return model
         if self._last_scaled[0] != x_unit:
-            g = model.g.in_units(x_unit)
+            g = model.g.in_units(x_unit, model.single)
             self._last_scaled = x_unit, Model(model.A, g, model.terms, model.single)
         return self._last_scaled[1]
 

@@ -28,14 +28,17 @@ from lbfw._types import Array
 # The first steps are this multiple of the objective's curvature, as the size of x suggests it.
 _FIRST_STEP = 3.0
 
-# After a round they grow by this factor, up to so many times their first size,
+# After a round they grow by this factor, at most so many times,
 _GROWTH = 4.0
-_MOST_GROWTH = 1e7
+_MOST_GROWTHS = 12
 
 # unless more groups should enter the working set than this share of those in use.
 _FEW_VIOLATIONS = 0.1
 
+# It ends after this many rounds, or so many at the longest steps.
 _MOST_ROUNDS = 50
+_LAST_ROUNDS = 8
+
 _MOST_STEPS = 50  # in a round
 
 # A round ends when a Newton step gains under this share of what the duals' move does.
@@ -125,12 +128,13 @@ class _Lagrangian:
         self._problem = problem
         model = problem.model
         A = problem.A
-        self.x = problem.g.project(problem.start_x(start))
+        flat = problem.start_x(problem.baseline)
+        self.x = problem.g.project(flat if start.x is None else start.x)
         y = np.zeros(A.m) if start.y is None else start.y.copy()
         p = np.zeros(model.p_size) if start.p is None else start.p
-        guess = self.x if model.penalty(self.x) else problem.backprojection()
-        self._size = norm(guess) if guess.any() else 1.0
-        penalty = model.penalty(guess) or self._size
+        guess = self.x - flat if model.penalty(self.x) else problem.backprojection()
+        self._size = max(norm(guess), problem.scale / (A.properties.column_norm * math.sqrt(A.n)))
+        penalty = model.penalty(guess) if model.penalty(guess) else self._size
         cost = problem.loss.value(problem.residual(self.x))
         curvature = _FIRST_STEP * penalty / self._size**2
         of_loss = curvature * (1 + cost / penalty if cost < math.inf else 1)
@@ -251,7 +255,7 @@ class _Lagrangian:
 def _run(job: Job, start: Point) -> Run:
     problem, _, monitor = job
     lagrangian = _Lagrangian(problem, start)
-    growth = 1.0
+    settled_rounds = 0
     for turn in range(_MOST_ROUNDS):
         entries, is_settled = lagrangian.choose()
         count = entries.size
@@ -261,8 +265,10 @@ def _run(job: Job, start: Point) -> Run:
         if not np.array_equal(entries, lagrangian.own.entries):
             lagrangian.restrict(entries)
             work = count * _column_cost(problem)
-        if turn and is_settled and growth < _MOST_GROWTH:
-            growth *= _GROWTH
+        settled_rounds += turn > 0 and is_settled
+        if settled_rounds > _MOST_GROWTHS + _LAST_ROUNDS:
+            break
+        if turn > 0 and is_settled and settled_rounds <= _MOST_GROWTHS:
             for block in lagrangian.blocks:
                 block.step *= _GROWTH
         for _ in lagrangian.minimise():
