@@ -32,7 +32,7 @@ def proven(case, **options):
 
 
 def steps_to(iterates, is_good, seconds):
-    """Return the time and the steps after which an iterate is good; infinity if that is too long."""
+    """Return the time and the steps after which an iterate is good; infinity if too long."""
     spent = 0.0
     for steps in itertools.count(_CHECK_STEPS, _CHECK_STEPS):
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""Any loss, bounds and sum of penalties, as NumPy and Clarabel see them. It shares no code with lbfw."""
+"""Any loss, bounds and sum of penalties, as NumPy and Clarabel see them."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

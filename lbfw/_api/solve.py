@@ -167,7 +167,7 @@ def run(
         if lam == 0:
             problem, (proof, ending) = least_loss(scaled, monitor, tol, start)
         else:
-            problem = scaled.fitted(noise_norm, lam or 0.0)
+            problem = scaled.fitted(noise_norm, lam)
             proof, ending = _resumed(problem, monitor, tol, start, solver)
     status = status_of(ending)
     message = describe(scaled, problem, status, proof, tol)

@@ -72,7 +72,7 @@ def solve_many(
     **options
         The method's. `noise_norm`, `lam`, `noise_std` and `sparsity` may have a value for each
         column, `weights` and `warm_start` may have shape (n, k), `sample_weight` may have B's, and
-        `warm_start` may be an earlier batch. Limits such as `max_time` hold for each column on its own.
+        `warm_start` may be an earlier batch. Limits such as `max_time` hold for each column.
 
     Returns
     -------

@@ -66,7 +66,7 @@ def degrees_of_freedom(problem: Problem, x: Array) -> float:
     if g is None or not can_count_freedom(problem):
         return problem.A.m
     if not g.is_norm:
-        return np.count_nonzero(x * ~g.at_bound(x))
+        return int(np.count_nonzero(x * ~g.at_bound(x)))
     # An active group fits all of the noise along itself, and about half of that across.
     active_groups = np.count_nonzero(g.norms(x))
     return (np.count_nonzero(x) + active_groups) / 2

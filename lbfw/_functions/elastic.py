@@ -43,10 +43,17 @@ def elastic_value(g: "Elastic", j: int, x: float) -> float:
 
 
 @inner
+def _room(g: "Elastic", j: int, x: float, v: float) -> float:
+    """Return how far x can go the way that v points. Reading both bounds lets loops vectorise."""
+    above = g.uppers[j] - x
+    below = x - g.lowers[j]
+    return above if v > 0 else below
+
+
+@inner
 def _is_open(g: "Elastic", j: int, v: float) -> bool:
     """Whether only w resists the pull of v, however far x goes."""
-    end = g.uppers[j] if v > 0 else -g.lowers[j]
-    return (g.ridges[j] == 0) & (end > g.far)
+    return (g.ridges[j] == 0) & (_room(g, j, 0.0, v) > g.far)
 
 
 @struct
@@ -75,8 +82,7 @@ class Elastic(Separable):
     def measure(self, norms: Vector, v: Vector) -> None:
         wide_vectors()
         for j in range(self.count):
-            end = self.uppers[j] if v[j] > 0 else -self.lowers[j]
-            norms[j] = abs(v[j]) if end > 0 else 0.0
+            norms[j] = abs(v[j]) * (1.0 if _room(self, j, 0.0, v[j]) > 0 else 0.0)
 
     @compiled
     def value(self, x: Vector) -> float:
@@ -112,7 +118,7 @@ class Elastic(Separable):
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
         wide_vectors()
         for j in range(self.count):
-            self.last_norms[j] = abs(v[j]) if _is_open(self, j, v[j]) else 0.0
+            self.last_norms[j] = abs(v[j]) * (1.0 if _is_open(self, j, v[j]) else 0.0)
         return self.largest_ratio(self.last_norms, level)
 
     @compiled
@@ -121,9 +127,9 @@ class Elastic(Separable):
         largest = 0.0
         for j in range(self.count):
             pull = v[j] - lam * self.ridges[j] * x[j]
-            distance = self.uppers[j] - x[j] if pull > 0 else x[j] - self.lowers[j]
-            counts = (self.weights[j] > 0) & (distance > abs(x[j]))
-            largest = larger(largest, abs(pull) / self.weights[j] if counts else 0.0)
+            counts = (self.weights[j] > 0) & (_room(self, j, x[j], pull) > abs(x[j]))
+            ratio = abs(pull) / self.weights[j]
+            largest = larger(largest, ratio if counts else 0.0)
         return largest
 
     @compiled
@@ -133,8 +139,8 @@ class Elastic(Separable):
         for j in range(self.count):
             pull = multiple * v[j]
             excess = pull - clip(pull, -self.weights[j], self.weights[j])
-            far = 0.0 if _is_open(self, j, pull) else excess / larger(self.ridges[j], TINY)
-            x = clip(far, self.lowers[j], self.uppers[j])
+            unbounded = excess / larger(self.ridges[j], TINY)
+            x = clip(0.0 if _is_open(self, j, pull) else unbounded, self.lowers[j], self.uppers[j])
             total += pull * x - elastic_value(self, j, x)
         return total
 
@@ -157,9 +163,9 @@ class Elastic(Separable):
         return best
 
     def with_room(self, capacity: int) -> Self:
-        empty = type(self)(*(np.empty(capacity) for _ in range(4)))
+        weights, ridges, lowers, uppers = np.empty((4, capacity))
+        empty = type(self)(weights, ridges, lowers, uppers, self.far)
         empty.count = empty.size = 0
-        empty.far = self.far
         return empty
 
     def in_units(self, x_unit: float, single: bool) -> "Elastic":

@@ -81,8 +81,9 @@ class Intervals(Loss):
         wide_vectors()
         support = 0.0
         for i in range(y.size):
-            end = self.most[i] if y[i] > 0 else self.least[i]
-            support += y[i] * end if y[i] != 0 else 0.0
+            most = self.most[i]
+            least = self.least[i]
+            support += y[i] * ((most if y[i] > 0 else 0.0) + (least if y[i] < 0 else 0.0))
         slope = dot(self.b, y) - support
         return slope - self.radius * math.sqrt(self._dual_square(y)) if self.radius > 0 else slope
 
@@ -143,8 +144,10 @@ class Intervals(Loss):
         return self.work / self.lam if self.lam else 0 * residual
 
     def room(self, y: Vector) -> Array | None:
-        is_one_sided = np.isinf(self.least) | np.isinf(self.most)
-        return np.where(is_one_sided, np.abs(y), np.inf) if is_one_sided.any() else None
+        above_zero = np.where(np.isinf(self.least), y, np.inf)
+        below_zero = np.where(np.isinf(self.most), -y, np.inf)
+        room = np.minimum(above_zero, below_zero).clip(0)
+        return room if room.min() < np.inf else None
 
     def residual_norm(self, residual: Vector) -> float:
         return math.sqrt(2 * self.linearise(self.work, residual))

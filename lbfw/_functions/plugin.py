@@ -14,7 +14,7 @@ from lbfw._types import Address, Vector
 
 @struct
 class PluginNorm(Regulariser):
-    """The norm times a factor. `functions` has the three for Python to call, and keeps them alive."""
+    """The norm times a factor. `functions` has the three for Python, and keeps them alive."""
 
     value_frame: Address
     prox_frame: Address

@@ -22,7 +22,11 @@ _SHORT_STEP = 1e-8
 # and with this one, a minimiser.
 _LONG_STEP = 1e30
 
+# Deviances take an infinite loss this share of the way toward its least.
 _INSIDE_SHARE = 1e-3
+
+# A residual this near to the end of its domain is on the edge.
+_EDGE = 1e-6
 
 
 @struct
@@ -139,9 +143,14 @@ class PluginLoss(Loss):
 
     @compiled
     def gradient_norm(self, residual: Vector) -> float:
-        if self.has_slope and self.linearise(self.work, residual) < math.inf:
-            return norm(self.work)
-        return 0.0
+        """On the edge of its domain, a loss has no gradient."""
+        if not (self.has_slope and self.linearise(self.work, residual) < math.inf):
+            return 0.0
+        for i in range(self.given.size):
+            r = self.given[i]
+            if smaller(self.most_residuals[i] - r, r - self.least_residuals[i]) < _EDGE * self.unit:
+                return 0.0
+        return norm(self.work)
 
     @compiled
     def bound_at(self, y: Vector, multiple: float) -> LowerBound:
@@ -206,7 +215,6 @@ class PluginLoss(Loss):
         return np.minimum(below, above).clip(0).repeat(1 + self.is_complex)
 
     def deviances(self, residual: Vector) -> Array:
-        """Where the loss is infinite, take it a little way toward its least."""
         if self.value(residual) == math.inf:
             self.value(residual + _INSIDE_SHARE * (self.least_residual() - residual))
         costs = self.factors * (self.taken - self.minima).clip(0)

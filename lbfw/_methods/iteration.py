@@ -165,7 +165,7 @@ class DualIteration(Iteration):
 
     @compiled
     def dual_bound(self, x: Vector, residual: Vector, y: Vector, v: Vector) -> LowerBound:
-        """Return the bound of y, where v = Aᴴy. A plugin's dual norm is dear, so waits for a fit."""
+        """Return the bound of y, where v = Aᴴy. A plugin's is dear, so it waits until x fits."""
         if not self.has_cheap_dual_norm and self.loss.violation(residual) > self.violation_tol:
             return LowerBound(0.0, 0.0)
         return self.g.lower_bound(self.loss, x, y, v, self.g.relaxed_dual_norm(v, 1.0), 1.0)

@@ -1,4 +1,4 @@
-"""Build an operator, a penalty, a loss or a rule from the parameters that its own plugin suggests."""
+"""Build whatever has a name from the parameters that its own plugin suggests."""
 
 from collections.abc import Iterator
 from typing import Any

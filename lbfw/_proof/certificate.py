@@ -229,7 +229,7 @@ def _certain_scale(problem: Problem, primal: _Primal, dual: _Dual) -> float:
     if not problem.b_norm:  # then only x gives a scale
         return min(problem.scale, problem.A.properties.column_norm * norm(primal.x))
     if isinstance(loss, Intervals) and not problem.explained:  # whose norm has weights
-        return min(problem.scale, math.sqrt(loss.weights @ problem.rest**2))
+        return min(problem.scale, math.sqrt(dot(loss.weights, problem.rest**2)))
     if knows_all_free(problem.model) or not (isinstance(loss, Ball) and problem.g.is_norm):
         return problem.scale
     if primal.is_free and primal.residual_norm <= EXPLAINED * problem.b_norm:

@@ -135,7 +135,7 @@ def _one_pass(problem: Problem, point: Point) -> tuple[Point, bool]:
         y = y.copy()
         problem.loss.prox_conjugate(y, 0.0)
         typical = norm(y) / np.sqrt(y.size) + TINY
-        room = np.minimum(problem.loss.room(y), typical) / typical
+        room = np.minimum(room, typical) / typical
     if p is None:
         return Point(x, _off_free_columns(model, x, y, room)), room is None
     gram = model.terms[0].gram

@@ -39,7 +39,7 @@ def analysis_map(penalty: Penalty, x_width: int, p_width: int = 1) -> tuple[Line
     assert operator is not None
     p_width = 2 if operator.dtype.kind == "c" else max(x_width, p_width)
     D = LinearMap(Properties.of(operator, x_width, p_width))
-    key = "gram", x_width
+    key = "gram", x_width, p_width
     if key not in penalty._memo:
         penalty._memo[key] = decompose(D, penalty._gram, repr(penalty))
     return D, Gram(penalty._memo[key], D.n)
@@ -86,11 +86,15 @@ def _weighted_parts(layout: Layout, given: Any, x_width: int, p_width: int) -> l
     parts = []
     for (factor, penalty), size, fit in zip(summands, sizes, fits, strict=True):
         analysis = None
-        shapes = layout.operator.input_shape, layout.penalty.shape, penalty._weights_shape
+        shapes: binding.Shapes = (
+            layout.operator.input_shape,
+            layout.penalty.shape,
+            penalty._weights_shape,
+        )
         if penalty._operator is not None:
             analysis = analysis_map(penalty, x_width, p_width)
             factor /= analysis[0].properties.gain
-            shapes = penalty.shape, None, penalty._weights_shape
+            shapes = penalty.shape, penalty._weights_shape
         weights = binding.group_weights(penalty, size, given if fit else None, shapes, channels)
         typical = factor
         if given is not None and weights.any():

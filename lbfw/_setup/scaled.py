@@ -22,7 +22,7 @@ from lbfw._setup.samples import samples
 from lbfw._setup.setup import Setup
 from lbfw._types import Array
 
-# Unless the loss is squares and x is free to be zero, a start may miss b by this many times its norm.
+# Under another loss, a ridge or a box, a good start may miss b by this many times its norm.
 _FOREIGN_RESIDUAL = 1e3
 
 # A y with a dual norm above this belongs to another problem.
@@ -72,7 +72,7 @@ class ScaledProblem:
         data, keep = samples(b, nan_policy)
         return cls(Setup(Layout.of(A, data.shape, penalty), data.dtype, keep, **options), data)
 
-    def fitted(self, noise_norm: float = 0.0, lam: float = 0.0) -> Problem:
+    def fitted(self, noise_norm: float = 0.0, lam: float | None = None) -> Problem:
         """Return the problem with this loss, which is in the caller's units."""
         if lam:
             return self.problem.with_loss(self.data_term.cost(lam))

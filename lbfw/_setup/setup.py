@@ -96,7 +96,7 @@ class Setup:
     ) -> None:
         self.layout = layout
         self._dtype = dtype
-        self._options = {"weights": weights, "real": real, "tol": tol}
+        self._options: dict[str, Any] = {"weights": weights, "real": real, "tol": tol}
         self._choose_samples(keep, as_loss(loss), sample_weight)
         operator = layout.operator if self.keep is None else rows_of(layout.operator, self.keep)
         self.box = Box.of(bounds, _checks.flag(nonneg, "nonneg"), layout)
@@ -147,7 +147,14 @@ class Setup:
     def on_rows(self, keep: Array) -> "Setup":
         """Return the same set-up on some of the rows that this one has."""
         layout = self.layout._replace(operator=self.model.A.properties.operator)
-        flat = {"bounds": self.box, "loss": self.loss, "sample_weight": self.sample_weights}
-        other = Setup(layout, self._dtype, keep, **self._options, **flat)
+        other = Setup(
+            layout,
+            self._dtype,
+            keep,
+            bounds=self.box,
+            loss=self.loss,
+            sample_weight=self.sample_weights,
+            **self._options,
+        )
         other.model.A.count_with(self.model.A)
         return other

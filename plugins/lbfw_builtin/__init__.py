@@ -1,4 +1,4 @@
-"""The operators, penalties, losses and stopping rules that ship with lbfw, as an ordinary plugin."""
+"""The operators, penalties, losses and rules that ship with lbfw, as an ordinary plugin."""
 
 from collections.abc import Callable
 from typing import Any

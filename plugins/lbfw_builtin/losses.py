@@ -79,7 +79,7 @@ def huber(delta: ArrayLike) -> lbfw.Loss:
     """r² / 2 within `delta`, and delta |r| − delta² / 2 beyond."""
     deltas = real_array(delta, "delta")
     if not ((deltas > 0) & (deltas < math.inf)).all():
-        raise ValueError(f"delta must be finite and positive, got {delta}")
+        raise ValueError(f"delta must be finite and positive, got {deltas}")
     return lbfw.Loss(
         _huber_value,
         _huber_prox,
@@ -159,7 +159,7 @@ def poisson(background: ArrayLike = 0.0) -> lbfw.Loss:
     """z − b log z for the counts b, whose mean z = A x + background must not be negative."""
     backgrounds = real_array(background, "background")
     if not ((backgrounds >= 0) & (backgrounds < math.inf)).all():
-        raise ValueError(f"background must be finite and not negative, got {background}")
+        raise ValueError(f"background must be finite and not negative, got {backgrounds}")
     return lbfw.Loss(
         _poisson_value,
         _poisson_prox,
@@ -188,6 +188,6 @@ def clipped(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> l
     lowers = real_array(-math.inf if lower is None else lower, "lower")
     uppers = real_array(math.inf if upper is None else upper, "upper")
     if not (lowers < uppers).all():
-        raise ValueError(f"lower must be below upper, got lower={lower} and upper={upper}")
+        raise ValueError(f"lower must be below upper, got {lowers} and {uppers}")
     parameters = {"lower": lowers, "upper": uppers}
     return lbfw.Loss.of_intervals(_clipped_intervals, parameters=parameters, name="clipped")

@@ -55,7 +55,7 @@ class Block:
         self.dual = self.dual_at(self.argument.copy())
 
     def _typical(self) -> float:
-        return float(np.abs(self.dual).mean() or np.abs(self.argument).mean()) + TINY
+        return float(np.abs(self.dual if self.dual.any() else self.argument).mean()) + TINY
 
     def _diagonal(self) -> Array:
         """Return J, which has no other entries."""

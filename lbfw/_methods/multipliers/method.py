@@ -1,23 +1,23 @@
 """The method of multipliers, with semismooth Newton steps inside: a finish for any problem.
 
-Rockafellar, "Augmented Lagrangians and applications of the proximal point algorithm" (1976); Li, Sun
-and Toh, "A highly efficient semismooth Newton augmented Lagrangian method for solving lasso
-problems" (2018). Each round minimises a smooth function of x, the sum of the `blocks`. Then their
-duals become the centres, and their steps σ grow.
+Rockafellar, "Augmented Lagrangians and applications of the proximal point algorithm" (1976); Li,
+Sun and Toh, "A highly efficient semismooth Newton augmented Lagrangian method for solving lasso
+problems" (2018). Each round minimises a smooth function of x, the sum of the `blocks`, by `newton`
+steps. Then their duals become the centres, and their steps σ grow.
 
 Like PDHG it needs only each function's prox, but it factorises a dense matrix at every step, and so
 is not slowed by an ill-conditioned A. Where x is sparse it works on the columns that matter.
 """
 
-import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._kernels.vectors import EPSILON, TINY, dot, norm
+from lbfw._kernels.vectors import EPSILON, dot, norm
 from lbfw._methods.multipliers.blocks import Block, OwnBlock
+from lbfw._methods.multipliers.newton import gradient_of, newton_step
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._methods.splitting import copy_for, snapped
 from lbfw._problem.ending import Ending
@@ -44,10 +44,6 @@ _MOST_STEPS = 50  # in a round
 # A round ends when a Newton step gains under this share of what the duals' move does.
 _INEXACT = 0.01
 
-# The Hessian is damped by this multiple of the gradient over x, and at least by this share.
-_DAMPING = 0.1
-_LEAST_DAMPING = 1e-14
-
 # The working set may grow by this many groups, or by as many as x has.
 _FEWEST_NEW = 50
 
@@ -57,9 +53,11 @@ _EXIT_SHARE = 0.7
 
 _USUAL_STEPS = 30
 
-# Nanoseconds for a multiplication inside BLAS, for a pass over a number, and for Python in a step.
+# Nanoseconds for a multiplication inside BLAS, for a pass over a number, and for Python in a call
+# and in a step.
 _MULTIPLY_COST = 0.05
 _PASS_COST = 1.0
+_CALL_COST = 2e3
 _PYTHON_COST = 3e5
 
 # The dense matrices may take this many bytes each.
@@ -71,19 +69,22 @@ def _rows(problem: Problem) -> int:
 
 
 def _step_cost(problem: Problem, n: int) -> float:
-    functions = problem.loss, problem.g, *(term.h for term in problem.model.terms)
+    regularisers = problem.g, *(term.h for term in problem.model.terms)
     rows = _rows(problem)
-    if all(each.is_entrywise for each in functions):
+    if problem.loss.is_entrywise and all(each.is_entrywise for each in regularisers):
         products = _MULTIPLY_COST * n * n * (min(rows, 2 * n) + n / 3) / 2
         return products + _PASS_COST * n * (rows + n) + _PYTHON_COST
     products = _MULTIPLY_COST * n * n * (rows + n / 6)
-    return products + n * (10 * _PASS_COST * (rows + problem.A.n) + 1e4) + _PYTHON_COST
+    response = 10 * _PASS_COST * (rows + problem.A.n) + 5 * _CALL_COST  # for each column
+    return products + n * response + _PYTHON_COST
 
 
 def _column_cost(problem: Problem) -> float:
     properties = problem.A.properties
-    cost = 4 * properties.m if properties.array is not None else properties.product_cost + 2000
-    return cost + sum(term.D.properties.product_cost + 2000 for term in problem.model.terms)
+    cost = (
+        4 * properties.m if properties.array is not None else properties.product_cost + _CALL_COST
+    )
+    return cost + sum(term.D.properties.product_cost + _CALL_COST for term in problem.model.terms)
 
 
 def _fits_in_memory(problem: Problem, n: int) -> bool:
@@ -98,22 +99,6 @@ def _forecast(problem: Problem, in_use: int) -> float:
     if not _fits_in_memory(problem, n):
         return math.inf
     return n * _column_cost(problem) + _USUAL_STEPS * _step_cost(problem, n)
-
-
-def _solve_damped(hessian: Array, gradient: Array, damping: Array) -> Array:
-    """Return the Newton direction. Where differences leave the Hessian indefinite, damp it more."""
-    from scipy.linalg import blas
-
-    diagonal = hessian.diagonal().copy()
-    share = _LEAST_DAMPING
-    while share < 1:
-        hessian[np.diag_indices_from(hessian)] = diagonal + damping + share * np.abs(diagonal)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            factor = np.linalg.cholesky(hessian).T  # SciPy's threads would fight with NumPy's
-            return -blas.dtrsv(factor, blas.dtrsv(factor, gradient, trans=1))
-        share *= 100
-        damping = 10 * damping
-    return -gradient / (np.abs(diagonal) + damping)
 
 
 class _Choice(NamedTuple):
@@ -158,7 +143,7 @@ class _Lagrangian:
         x = self.x
         if self.own.entries.size:
             x = snapped(problem.model, x, [], self.own.multiplier)
-        y = self.loss.dual if self.loss.dual.any() else problem.rest / EPSILON
+        y = self.loss.dual if self.loss.dual.any() else problem.rest / EPSILON  # so all want in
         ratios = g.norms(problem.A.rmatvec(y)) / np.maximum(g.weights, EPSILON**2)
         is_used = g.norms(x) > 0
         was_chosen = g.sums(self.own.apply(np.ones(self.own.entries.size))) > 0
@@ -178,35 +163,18 @@ class _Lagrangian:
             block.matrix = np.ascontiguousarray(term.D.columns(entries).T)
         others = self.blocks[:-1]
         own.entries = entries
-        own.dual = own.apply(-sum(block.adjoint(block.dual) for block in others))
+        own.dual = own.apply(-gradient_of(others))
         self.x = own.apply(self.x[entries])
-        squares = (
-            block.step * np.einsum("ij,ij->j", block.matrix, block.matrix) for block in others
-        )
-        self._metric = 1 + sum(squares) / own.step  # the Hessian's diagonal if all were curved
+        self._metric = np.ones(entries.size)  # the Hessian's diagonal if all were curved
+        for block in others:
+            self._metric += block.step / own.step * (block.matrix**2).sum(axis=0)
+
+    def lengthen(self, factor: float) -> None:
+        for block in self.blocks:
+            block.step *= factor
 
     def residual(self) -> Array:
         return self._problem.b + self.loss.apply(self.x[self.own.entries])
-
-    def _line_search(self, images: list[Array], slope: float) -> float:
-        """Return about the step at which the derivative, which starts at `slope`, is zero."""
-        from scipy.optimize import brentq
-
-        def derivative(t: float) -> float:
-            if t == 0:
-                return slope
-            pairs = zip(self.blocks, images, strict=True)
-            return sum(
-                dot(block.dual_at(block.argument + t * block.step * image), image)
-                for block, image in pairs
-            )
-
-        low, high = 0.0, 1.0
-        while (at_high := derivative(high)) < 0.1 * slope and high < 1e6:
-            low, high = high, 4 * high
-        if not at_high > -1e-3 * slope:
-            return high
-        return brentq(derivative, low, high, xtol=TINY, rtol=1e-3, disp=False)
 
     def minimise(self) -> Iterator[None]:
         """Begin a round, and yield after each Newton step."""
@@ -216,25 +184,15 @@ class _Lagrangian:
         for block in self.blocks[1:]:
             block.centre(block.apply(z))
         for _ in range(_MOST_STEPS):
-            gradient = sum(block.adjoint(block.dual) for block in self.blocks)
-            hessian = np.zeros((z.size, z.size))
-            for block in self.blocks:
-                block.add_hessian(hessian)
-            size = max(math.sqrt(z * z @ self._metric), self._size)
-            damping = _DAMPING * math.sqrt(gradient**2 @ (1 / self._metric)) / size
-            direction = _solve_damped(hessian, gradient, damping * self._metric + TINY)
-            slope = float(gradient @ direction)
-            if not slope < 0:
+            size = max(math.sqrt(dot(z * z, self._metric)), self._size)
+            step = newton_step(self.blocks, self._metric, size)
+            if step is None:
                 return
-            images = [block.apply(direction) for block in self.blocks]
-            step = self._line_search(images, slope)
-            z += step * direction
+            z += step.change
             self.x[entries] = z
-            for block, image in zip(self.blocks, images, strict=True):
-                block.move(step * image)
             yield
             moves = sum(norm(each.dual - each.last_dual) ** 2 / each.step for each in self.blocks)
-            if -slope * max(step, 1.0) <= _INEXACT * moves:
+            if step.gain <= _INEXACT * moves:
                 return
 
     def iterate(self) -> Point:
@@ -265,12 +223,11 @@ def _run(job: Job, start: Point) -> Run:
         if not np.array_equal(entries, lagrangian.own.entries):
             lagrangian.restrict(entries)
             work = count * _column_cost(problem)
-        settled_rounds += turn > 0 and is_settled
+        if turn > 0 and is_settled:
+            settled_rounds += 1
+            lagrangian.lengthen(_GROWTH if settled_rounds <= _MOST_GROWTHS else 1.0)
         if settled_rounds > _MOST_GROWTHS + _LAST_ROUNDS:
             break
-        if turn > 0 and is_settled and settled_rounds <= _MOST_GROWTHS:
-            for block in lagrangian.blocks:
-                block.step *= _GROWTH
         for _ in lagrangian.minimise():
             residual = lagrangian.residual()
             monitor.tick(lagrangian.x, residual, norm(residual), math.inf, False)

@@ -2,11 +2,11 @@
 
 Andrew and Gao, "Scalable training of L1-regularized log-linear models" (2007), here for groups
 too. A prox step tells which groups are active, and in which directions u. There the objective is
-smooth, with the gradient λ w u − Aᴴy, where y = ∇F. L-BFGS learns the curvature of the loss, and that of
-g is known. A group that a step would turn around goes to zero instead.
+smooth, with the gradient λ w u − Aᴴy, where y = ∇F. L-BFGS learns the curvature of the loss, and
+that of g is known. A group that a step would turn around goes to zero instead.
 
-λ starts high and falls. Under 2 F ≤ σ², as for ‖A x − b‖ ≤ σ, each step takes the λ at which the model expects
-the residual to be σ, as in sequential quadratic programming.
+λ starts high and falls. Under 2 F ≤ σ², such as ‖A x − b‖ ≤ σ, each step takes the λ at which the
+model expects to meet that, as in sequential quadratic programming.
 
 All the work is on a working set. If A is stored, a product with that is cheap, and all of A is
 scanned only now and then.
@@ -403,7 +403,7 @@ def _supports(problem: Problem) -> bool:
     g = problem.model.groupwise
     if g is None or not problem.loss.is_smooth:
         return False
-    return g.is_norm or problem.loss.lam > 0 or g.weights.any()  # from which a first λ comes
+    return g.is_norm or problem.loss.lam > 0 or bool(g.weights.any())  # which give a first λ
 
 
 def _finite_start(problem: Problem, start: Point) -> Point | None:

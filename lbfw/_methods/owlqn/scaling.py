@@ -1,7 +1,7 @@
 """Scale each column by the curvature of the loss where it reaches, as bright and faint stars need.
 
-The Hessian's diagonal is Σᵢ aᵢⱼ² F″ᵢ, the mean of (Aᴴ √F″ ξ)ⱼ² over random signs ξ. Its ratio to the
-same without F″ is exact wherever F″ is even, so that a few probes are enough.
+The Hessian's diagonal is Σᵢ aᵢⱼ² F″ᵢ, the mean of (Aᴴ √F″ ξ)ⱼ² over random signs ξ. Its ratio to
+the same without F″ is exact wherever F″ is even, so that a few probes are enough.
 """
 
 import numpy as np
