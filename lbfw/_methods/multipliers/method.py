@@ -41,6 +41,9 @@ _LAST_ROUNDS = 8
 
 _MOST_STEPS = 50  # in a round
 
+# It aims at this share of the violation allowed, since an x that misses b can cost too little.
+_VIOLATION_SHARE = 0.01
+
 # A round ends when a Newton step gains under this share of what the duals' move does.
 _INEXACT = 0.01
 
@@ -211,7 +214,7 @@ class _Lagrangian:
 
 
 def _run(job: Job, start: Point) -> Run:
-    problem, _, monitor = job
+    problem, tolerances, monitor = job
     lagrangian = _Lagrangian(problem, start)
     settled_rounds = 0
     for turn in range(_MOST_ROUNDS):
@@ -233,7 +236,9 @@ def _run(job: Job, start: Point) -> Run:
             monitor.tick(lagrangian.x, residual, norm(residual), math.inf, False)
             yield Candidate(lagrangian.iterate(), work + _step_cost(problem, count))
             work = 0.0
-        yield Candidate(lagrangian.answer(), _PYTHON_COST, ready=True)
+        violation = problem.loss.violation(lagrangian.residual())
+        fits = violation <= _VIOLATION_SHARE * tolerances.violation
+        yield Candidate(lagrangian.answer(), _PYTHON_COST, fits or settled_rounds >= _MOST_GROWTHS)
     return Ending.STALLED
 
 

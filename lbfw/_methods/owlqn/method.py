@@ -21,7 +21,6 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.loss import Euclidean
-from lbfw._functions.plugin_loss import PluginLoss
 from lbfw._functions.separable import span
 from lbfw._kernels.vectors import TINY, dot, norm
 from lbfw._methods.dual_search import polish
@@ -81,7 +80,6 @@ class OwlQn(Iteration):
     face: Face
     x: Vector  # up to date only between turns
     units: Vector
-    has_dear_loss: bool
     is_norm: bool  # whether g is one
 
     lam: float  # zero until the first scan
@@ -100,7 +98,6 @@ class OwlQn(Iteration):
         super().__init__(job)
         problem = job.problem
         self.fit = fit_for(problem.loss)
-        self.has_dear_loss = isinstance(problem.loss, PluginLoss)
         self.is_norm = problem.g.is_norm
         self.ridge_lam = problem.loss.lam / problem.loss.curvature
         self.x = problem.start_x(start)
@@ -287,21 +284,11 @@ class OwlQn(Iteration):
         face = self.face
         y = self.fit.y
         self.dual_norm = larger(g.relaxed_dual_norm(face.correlation, self.lam), outside)
-        penalty = g.value(face.z)
-        if self.has_dear_loss and self.is_norm and penalty > 0:  # g's part of the gap may be enough
-            of_g = (
-                1
-                - dot(face.z[: g.size], face.correlation)
-                / larger(self.dual_norm, self.lam)
-                / penalty
-            )
-            if of_g > self.gap_ceiling:
-                return of_g
         bound = g.lower_bound(self.loss, face.z, y, face.correlation, self.dual_norm, self.lam)
         if not self.is_norm:
             as_norm = g.dual_norm_at(face.z, face.correlation, self.lam)
             self.dual_norm = larger(self.dual_norm, as_norm)
-        return self.loss.relative_gap(self.fit.residual, penalty, y, bound)
+        return self.loss.relative_gap(self.fit.residual, g.value(face.z), y, bound)
 
     @compiled
     def _has_converged(self) -> bool:

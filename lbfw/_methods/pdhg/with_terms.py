@@ -150,17 +150,11 @@ class PdhgWithTerms(Pdhg):
             return self._flat
         has_others = not knows_all_flats(model) or (model.g.bounded and len(null_space(model)) > 1)
         has_others |= not (isinstance(loss, Euclidean) and model.g.is_norm)
-        if (
-            model.g.has_free
-            and has_others
-            and (is_vanishing or penalty < NEAR_BOUND * problem.b_norm)
-        ):
+        is_near = is_vanishing or penalty < NEAR_BOUND * problem.b_norm
+        if model.g.has_free and has_others and is_near:
             flat = flattened(model, self.x)
-            if (
-                model.g.value(flat) == 0
-                and model.g.contains(flat)
-                and is_better(problem.residual(flat))
-            ):
+            is_free = model.g.value(flat) == 0 and model.g.contains(flat)
+            if is_free and is_better(problem.residual(flat)):
                 return flat
         return None
 
