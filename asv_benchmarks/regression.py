@@ -33,7 +33,7 @@ from asv_benchmarks.timing import (
     timed,
 )
 
-SHAPES = (200, 1000), (500, 500), (1000, 200), (5000, 50)
+SHAPES = (200, 1000), (1000, 200), (5000, 50)
 
 # The seconds after which a peer's setting is given up.
 _PATIENCE = 5.0

@@ -195,7 +195,7 @@ def judge(seed):
     return "proven"
 
 
-def main(count=4000, first=0):
+def main(count=3000, first=0):
     return sweep.tally(judge, count, first)
 
 

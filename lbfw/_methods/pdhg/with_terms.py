@@ -149,9 +149,11 @@ class PdhgWithTerms(Pdhg):
         if is_better(problem.rest) and model.g.contains(self._flat):
             return self._flat
         has_others = not knows_all_flats(model) or (model.g.bounded and len(null_space(model)) > 1)
-        has_others |= not (isinstance(loss, Euclidean) and model.g.is_norm)
+        is_unfitted = not (isinstance(loss, Euclidean) and model.g.is_norm)  # by the free fit
+        if is_unfitted and not has_others:  # at a bound, flattening takes hundreds of products
+            is_vanishing = is_vanishing and not model.g.at_bound(self.x, NEAR_BOUND).any()
         is_near = is_vanishing or penalty < NEAR_BOUND * problem.b_norm
-        if model.g.has_free and has_others and is_near:
+        if model.g.has_free and (has_others or is_unfitted) and is_near:
             flat = flattened(model, self.x)
             is_free = model.g.value(flat) == 0 and model.g.contains(flat)
             if is_free and is_better(problem.residual(flat)):
