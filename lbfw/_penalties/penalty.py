@@ -173,7 +173,7 @@ class Penalty:
 
     @classmethod
     def of_squares(cls, shape: int | tuple[int, ...], *, name: str | None = None) -> Penalty:
-        """Return J(x) = Σ |xⱼ|² / 2.
+        """Return J(x) = ‖x‖² / 2.
 
         Examples
         --------
