@@ -44,8 +44,8 @@ class Loss:
     parameters : dict, optional
         Real numbers, or arrays that broadcast to b, by the names that messages call them.
     even : bool
-        The claim that ℓ depends only on |r| and the parameters. Then b may be complex, and the
-        functions get moduli.
+        The claim that ℓ depends only on the size of r and the parameters. Then b may be complex,
+        and the functions get moduli.
     name : str, optional
         What messages call the loss.
 
