@@ -36,9 +36,9 @@ _MOST_TRIES = 4
 
 def _shortest_p(term: Term, v: Array) -> Array:
     """Return the p with Dᴴp = v, as nearly as any has that, of least Euclidean norm."""
+    if term.knows_null_space and not term.has_free:
+        return term.balanced(np.zeros(term.size), v.copy())
     D = term.D
-    if term.gram.knows_null_space and not term.h.has_free:
-        return D.matvec(term.gram.filtered(v, term.gram.inverses))
     metric = term.weighted(np.ones(D.m))
     return least_squares(D.rmatvec, D.matvec, v, np.zeros(D.m), preconditioner=metric)[0]
 
@@ -49,7 +49,7 @@ def _balancing_lam(problem: Problem, y: Array) -> float:
     v = problem.A.rmatvec(y)
 
     def of_term(term: Term) -> float:
-        return _FLAT_MARGIN * term.h.dual_norm(_shortest_p(term, v))
+        return _FLAT_MARGIN * term.dual_norm(_shortest_p(term, v))
 
     lams = [model.g.dual_norm_at(problem.start_x(problem.baseline), v, 0.0)]
     lams += [of_term(term) for term in model.terms if term.charges_for_all]

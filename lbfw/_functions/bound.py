@@ -45,4 +45,4 @@ class Bound(Regulariser):
         return v.copy()
 
     def dual_residual(self, v: Vector) -> Array:
-        return self.project(v)
+        return self.project(v) if self.bounded else v

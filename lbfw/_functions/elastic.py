@@ -25,6 +25,11 @@ _FAR = 1e8
 _FAR_IN_SINGLE = 1e2
 
 
+def far_in(single: bool) -> float:
+    """Return the size beyond which a bound is ignored, if y may be rounded to single precision."""
+    return _FAR_IN_SINGLE if single else _FAR
+
+
 @inner
 def clip(x: float, low: float, high: float) -> float:
     return larger(smaller(x, high), low)
@@ -171,8 +176,7 @@ class Elastic(Separable):
     def in_units(self, x_unit: float, single: bool) -> "Elastic":
         """Return g(x_unit x) / x_unit, for a y that may be rounded to `single` precision."""
         bounds = self.lowers / x_unit, self.uppers / x_unit
-        far = _FAR_IN_SINGLE if single else _FAR
-        return Elastic(self.weights, self.ridges * x_unit, *bounds, far)
+        return Elastic(self.weights, self.ridges * x_unit, *bounds, far_in(single))
 
     @property
     def bounds(self) -> tuple[Array, Array]:

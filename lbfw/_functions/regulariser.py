@@ -140,10 +140,12 @@ class Regulariser(Struct):
         if not self.bounded:
             return x.copy()
         lower, upper = self.bounds
-        return np.minimum(np.maximum(x, lower), upper)
+        inside = np.maximum(x, lower)
+        return np.minimum(inside, upper, out=inside)
 
     def contains(self, x: Array) -> bool:
-        return not self.bounded or bool((self.project(x) == x).all())
+        lower, upper = self.bounds
+        return not self.bounded or bool((x >= lower).all() and (x <= upper).all())
 
     def at_bound(self, x: Array, share: float = 0.0, v: Array | None = None) -> Array:
         """Return which entries are at a bound, or within this share of the largest of it.

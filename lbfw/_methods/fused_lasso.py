@@ -84,11 +84,10 @@ class _Chain:
 
     def __init__(self, problem: Problem) -> None:
         A = problem.A
-        assert A.properties.isometry
         self._problem = problem
         assert problem.model.only_term is not None
         self._h = problem.model.only_term
-        self._square = (A.properties.isometry * A.properties.gain) ** 2
+        self._square = A.properties.isometry_square
         self._factor = _difference_factor(problem.model)
         data = A.rmatvec(problem.b) / self._square
         self._offset = data.mean()  # which would take the digits that the corners need
@@ -136,9 +135,10 @@ def _supports(problem: Problem) -> bool:
     model = problem.model
     if problem.is_exact or not isinstance(problem.loss, Euclidean):
         return False
-    if model.only_term is None or model.only_term.length != 1:
+    if not model.A.properties.isometry or (model.grid_term and not model.grid_term.is_line):
         return False
-    return bool(model.A.properties.isometry and _difference_factor(model))
+    is_l1 = model.only_term is not None and model.only_term.length == 1
+    return is_l1 and bool(_difference_factor(model))
 
 
 def _run(job: Job, start: Point) -> Run:

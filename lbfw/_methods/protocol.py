@@ -81,6 +81,10 @@ class Tolerances(NamedTuple):
             size = problem.loss.radius
         return cls(gap=gap, violation=max(gap * size, rounding), rounding=rounding)
 
+    def as_gap(self, violation: float) -> float:
+        """Return the gap that is as far from its tolerance."""
+        return violation * self.gap / self.violation
+
 
 class Job(NamedTuple):
     problem: Problem

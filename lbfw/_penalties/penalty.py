@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from lbfw import _checks
 from lbfw._compiled.plugin_code import frozen_args, portable
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
+from lbfw._penalties.grid import Grid
 from lbfw._penalties.groups import index_lists, numbered
 from lbfw._types import Array
 
@@ -63,6 +64,7 @@ class Penalty:
     _groups: int | Array = 1  # a common length, or for each entry its group's number
     _operator: Operator | None = None
     _gram: tuple[Operator, Array] | None = None
+    _grid: Grid | None = None  # if the operator is its gradient
     _weights_shape: tuple[int, ...] | None = None
     _channels = False
     _listed = 0  # how many entries of x itself the labels or lists name
@@ -169,6 +171,50 @@ class Penalty:
             self._groups = numbered(groups, shape)
             self._weights_shape = shape
             self._listed = size if operator is None else 0
+        return self
+
+    @classmethod
+    def of_gradient(
+        cls,
+        shape: int | tuple[int, ...],
+        spacing: Mapping[int, float],
+        *,
+        isotropic: bool = True,
+        channel_axis: int | None = None,
+        name: str | None = None,
+    ) -> Penalty:
+        """Return total variation, by forward differences that are zero past the edge.
+
+        It is solved much faster than the same penalty from `of_groups`.
+
+        Parameters
+        ----------
+        shape : int or tuple of int
+            The shape of x.
+        spacing : dict
+            For each axis that has differences, the distance that they are divided by.
+        isotropic : bool
+            Sum the length of each gradient, or if False, the sizes of its components.
+        channel_axis : int, optional
+            An axis that each length or size also spans.
+        name : str, optional
+            What messages call the penalty.
+
+        Examples
+        --------
+        >>> import lbfw
+        >>> steps = lbfw.Penalty.of_gradient(2, {0: 0.5})
+        >>> lbfw.solve(None, [0.0, 5.0], penalty=steps, lam=0.5).x.round(2)
+        array([1., 4.])
+        """
+        return cls._of_grid(Grid.of(shape, spacing, channel_axis, isotropic), name)
+
+    @classmethod
+    def _of_grid(cls, grid: Grid, name: str | None) -> Penalty:
+        self = cls.of_groups(grid.shape, grid.group_length, operator=grid.operator(), name=name)
+        self._grid = grid
+        if grid.channel_axis is not None:
+            self._weights_shape = grid.groups_shape
         return self
 
     @classmethod

@@ -1,13 +1,12 @@
 """The x that cost nothing: those on groups of weight zero, and those that are flat, D x = 0."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from lbfw._kernels.least_squares import least_squares
-from lbfw._kernels.vectors import EPSILON
-from lbfw._problem.gram import FEW_COLUMNS
+from lbfw._problem.flats import Flats
+from lbfw._problem.gram import FEW_COLUMNS, is_storable
 from lbfw._problem.model import Model, per_model
+from lbfw._problem.span import Span, safe_norms
 from lbfw._types import Array
 
 #: Entries under this share of the largest may be on their way to the bound.
@@ -20,59 +19,30 @@ _FEW_NUMBERS = 200_000
 # them then makes about four times as slow.
 _NUMBERS_PER_NANOSECOND = 6.0
 
-# Singular values of unit columns under this are rounding.
-_RANK_TOLERANCE = 1e4 * EPSILON
-
-
-def _safe_norms(columns: Array) -> Array:
-    norms = np.linalg.norm(columns, axis=1)
-    return np.where(norms > 0, norms, 1.0)
-
-
-class Span(NamedTuple):
-    """The span of some columns C, which are stored as rows."""
-
-    columns: Array
-    basis: Array  # orthonormal rows
-    inverse: Array  # times basis @ t, it gives the z that minimises ‖C z − t‖
-
-    @classmethod
-    def of(cls, columns: Array) -> "Span":
-        norms = _safe_norms(columns)[:, None]
-        left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
-        kept = values > _RANK_TOLERANCE
-        return cls(columns, basis=right[kept], inverse=left[:, kept] / values[kept] / norms)
-
-    @property
-    def independent(self) -> bool:
-        return len(self.basis) == len(self.columns)
-
-    def fit(self, target: Array) -> Array:
-        return self.inverse @ (self.basis @ target)
-
-    def outside(self, vector: Array) -> Array:
-        """Return what is orthogonal to the span. A second pass clears the first one's rounding."""
-        for _ in range(2):
-            vector = vector - (vector @ self.basis.T) @ self.basis
-        return vector
-
 
 def free_entries(model: Model) -> Array:
     """Return the entries of x that a penalty without terms does not charge for."""
     return np.empty(0, int) if model.groupwise is None else model.groupwise.free_entries
 
 
-def null_space(model: Model) -> Array:
-    """Return, as rows, the directions that a single term is known to make free."""
-    if len(model.terms) == 1 and model.g.is_indicator:
-        return model.terms[0].gram.null_space
-    return np.empty((0, model.A.n))
+def nullity(model: Model) -> int:
+    """Count the directions that a single term is known to make free."""
+    return model.terms[0].nullity if len(model.terms) == 1 and model.g.is_indicator else 0
+
+
+@per_model
+def flats(model: Model) -> Flats | None:
+    """Return those directions, unless there are none or too many."""
+    count = nullity(model)
+    if count and (model.A.properties.isometry or is_storable(count, model.A.n)):
+        return Flats(model.A, model.terms[0])
+    return None
 
 
 def knows_all_flats(model: Model) -> bool:
-    """Whether `null_space` spans every x at which the penalty vanishes."""
+    """Whether `flats` has every x at which the penalty vanishes."""
     term, *others = model.terms
-    return model.g.is_indicator and term.gram.knows_null_space and not (term.h.has_free or others)
+    return model.g.is_indicator and term.knows_null_space and not (term.has_free or others)
 
 
 def knows_all_free(model: Model) -> bool:
@@ -84,13 +54,8 @@ def knows_all_free(model: Model) -> bool:
 
 @per_model
 def free_span(model: Model) -> Span | None:
-    """Return the span of A times the free directions, unless there are none or too many."""
+    """Return the span of the free entries' columns, unless there are none or too many."""
     A = model.A
-    if len(null_space(model)):
-        columns = np.array([A.matvec(row) for row in null_space(model)])
-        is_rounding = np.linalg.norm(columns, axis=1) < _RANK_TOLERANCE * A.properties.column_norm
-        columns[is_rounding] = 0
-        return Span.of(columns)
     entries = free_entries(model)
     affordable = max(_FEW_NUMBERS, _NUMBERS_PER_NANOSECOND * A.properties.product_cost)
     if not entries.size or (entries.size > FEW_COLUMNS and entries.size * A.m > affordable):
@@ -111,7 +76,7 @@ def _fit_entries(model: Model, entries: Array, target: Array) -> Array:
 def _nonnegative_fit(columns: Array, target: Array) -> Array:
     from scipy.optimize import nnls
 
-    norms = _safe_norms(columns)
+    norms = safe_norms(columns)
     return nnls(columns.T / norms, target, maxiter=30 * len(columns))[0] / norms
 
 
@@ -132,19 +97,20 @@ def fit_free(model: Model, b: Array) -> Array | None:
     if not model.g.has_free:
         return None
     g = model.g
-    span = free_span(model)
     entries = free_entries(model)
-    if span is None:
-        return _within_bounds(model, _fit_entries(model, entries, b), b) if entries.size else None
-    z = span.fit(b)
-    z += span.fit(b - z @ span.columns)
-    if entries.size:
+    span = free_span(model)
+    if (of_terms := flats(model)) is not None:
+        x = of_terms.fit(b)
+    elif not entries.size:
+        return None
+    elif span is None:
+        return _within_bounds(model, _fit_entries(model, entries, b), b)
+    else:
         x = np.zeros(model.A.n)
-        x[entries] = z
+        x[entries] = span.fit(b)
+        x[entries] += span.fit(b - x[entries] @ span.columns)
         if g.is_norm and not g.contains(x):
             x[entries] = _nonnegative_fit(span.columns, b)
-    else:
-        x = z @ null_space(model)
     return x if g.contains(x) else _within_bounds(model, x, b)
 
 
@@ -152,7 +118,7 @@ def flattened(model: Model, x: Array) -> Array:
     """Return the nearest x at which every term vanishes, with the same entries at a bound."""
     movable = ~model.g.at_bound(x, NEAR_BOUND)
     if knows_all_flats(model) and movable.all():
-        return null_space(model) @ x @ null_space(model)
+        return model.terms[0].flat_with(model.terms[0].null_coordinates(x))
 
     def images(x: Array) -> Array:
         return np.concatenate([term.weighted(term.D.matvec(x)) for term in model.terms])

@@ -31,6 +31,11 @@ _RANK_TOLERANCE = 1e-13
 NORM_MARGIN = 1.01
 
 
+def is_storable(nullity: int, n: int) -> bool:
+    """Whether a null space of vectors of length n is small enough to factorise."""
+    return nullity <= FEW_COLUMNS or nullity**2 * n <= _MOST_DECOMPOSED
+
+
 class Decomposition(NamedTuple):
     """DᴴD = Qᴴ diag(eigenvalues) Q; or, unless it is `exact`, an upper bound."""
 
@@ -93,9 +98,7 @@ class Gram:
     @cached_property
     def knows_null_space(self) -> bool:
         """Whether `null_space` is all of it. One that is too large to factorise is left out."""
-        dimension = np.count_nonzero(self.eigenvalues <= 0)
-        is_small = dimension <= FEW_COLUMNS or dimension**2 * self._n <= _MOST_DECOMPOSED
-        return self.exact and bool(is_small)
+        return self.exact and is_storable(int(np.count_nonzero(self.eigenvalues <= 0)), self._n)
 
     @cached_property
     def null_space(self) -> Array:

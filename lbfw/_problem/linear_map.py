@@ -7,7 +7,7 @@ import numpy as np
 
 from lbfw._compiled.calls import Call
 from lbfw._kernels.vectors import dot
-from lbfw._operators.wiring import Calls
+from lbfw._operators.wiring import Calls, Scratch
 from lbfw._problem.properties import Properties, not_finite
 from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
@@ -29,7 +29,8 @@ class LinearMap:
         self.m = properties.m
         self.n = properties.n
         self._counters: tuple[list[memoryview], list[memoryview]] = [], []
-        self.forward, self.adjoint = self.counted(properties.bind())
+        self._scratch = Scratch()
+        self.forward, self.adjoint = self.counted(properties.bind(None, self._scratch))
         self.fast = self.narrow if narrow else (self.forward, self.adjoint)
 
     @cached_property
@@ -37,7 +38,7 @@ class LinearMap:
         """The products with their large transforms in single precision."""
         if self.properties.narrowed is None:
             return self.forward, self.adjoint
-        return self.counted(self.properties.bind(self.properties.narrowed))
+        return self.counted(self.properties.bind(self.properties.narrowed, self._scratch))
 
     def counted(self, calls: Calls) -> Calls:
         """Include a product and its adjoint in `products`, and return them."""

@@ -10,9 +10,11 @@ import numpy as np
 from lbfw._functions.bound import Bound
 from lbfw._functions.elastic import Elastic
 from lbfw._functions.groups import runs
+from lbfw._functions.interval import Interval
 from lbfw._functions.regulariser import Regulariser
 from lbfw._functions.separable import Separable
 from lbfw._kernels.vectors import EPSILON
+from lbfw._problem.grid_term import GridTerm
 from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.term import Term
 from lbfw._types import Array
@@ -35,8 +37,6 @@ class Model:
         g, if it is the whole penalty and a sum over groups. A working set needs that.
     separable : Separable or None
         The same, if it is also a norm, which most of the fast methods need.
-    only_term : Separable or None
-        The h of the one term, if that is a sum over groups and g is at most x ≥ 0.
     single : bool
         Whether answers are rounded to single precision.
     rounding : float
@@ -58,14 +58,25 @@ class Model:
         self.terms = terms
         self.groupwise = g if isinstance(g, Separable) and not terms else None
         self.separable = self.groupwise if g.is_norm else None
-        self.only_term = None
-        if len(terms) == 1 and isinstance(g, Bound) and isinstance(terms[0].h, Separable):
-            self.only_term = terms[0].h
-        self.p_size = sum(term.D.m for term in terms)
+        self.p_size = sum(term.size for term in terms)
         self.single = single
         self.rounding = max(rounding, A.properties.rounding)
         self.rounded = single or self.rounding > EPSILON
         self.memo: dict[Hashable, Any] = {}
+
+    @property
+    def only_term(self) -> Separable | None:
+        """The h of the one term, if that is a sum over groups and g is at most x ≥ 0."""
+        if len(self.terms) != 1 or not isinstance(self.g, Bound):
+            return None
+        h = self.terms[0].h
+        return h if isinstance(h, Separable) else None
+
+    @property
+    def grid_term(self) -> GridTerm | None:
+        """The one term, if it is total variation and g only bounds x."""
+        term = self.terms[0] if self.terms and self.g.is_indicator else None
+        return term if isinstance(term, GridTerm) else None
 
     @property
     def analysis_term(self) -> Term | None:
@@ -81,7 +92,7 @@ class Model:
         v = self.A.rmatvec(y)
         for term in self.terms:
             assert p is not None
-            v -= term.D.rmatvec(p[term.part])
+            term.subtract_adjoint(v, p[term.part])
         return v
 
     def dual_norm(self, v: Array, p: Array | None) -> float:
@@ -89,7 +100,7 @@ class Model:
         largest = self.g.dual_norm(v)
         for term in self.terms:
             assert p is not None
-            largest = max(largest, term.h.dual_norm(p[term.part]))
+            largest = max(largest, term.dual_norm(p[term.part]))
         return largest
 
     @cached_property
@@ -132,8 +143,9 @@ def unpenalised(model: Model) -> Model:
     A = LinearMap(properties)
     A.count_with(model.A)
     g: Regulariser
-    if isinstance(model.g, Elastic):
-        g = Elastic(np.zeros(A.n), np.zeros(A.n), *model.g.bounds, model.g.far)
+    if isinstance(model.g, Elastic | Interval):
+        lowers, uppers = (np.full(A.n, bound) for bound in model.g.bounds)
+        g = Elastic(np.zeros(A.n), np.zeros(A.n), lowers, uppers, model.g.far)
     else:
         count = A.n if properties.matrix is None else properties.matrix.shape[1]  # whole columns
         g = runs(np.zeros(count), A.n // count, model.g.lower)

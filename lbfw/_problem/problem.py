@@ -19,11 +19,29 @@ EXPLAINED = 20 * EPSILON
 
 
 class Point(NamedTuple):
-    """An answer, with None for any vector that is unknown. `p` has the duals of all terms."""
+    """An answer, with None for any vector that is unknown. `p` has the duals of all terms.
+
+    Nobody changes a read-only vector, so it needs no copy. Such a p may have single precision.
+    """
 
     x: Array | None = None
     y: Array | None = None
     p: Array | None = None
+
+    def in_double(self) -> "Point":
+        return self if self.p is None else self._replace(p=np.asarray(self.p, float))
+
+
+def is_frozen(vector: Array) -> bool:
+    return not vector.flags.writeable
+
+
+def frozen(point: Point) -> Point:
+    """Make the vectors read-only."""
+    for vector in point:
+        if vector is not None:
+            vector.flags.writeable = False
+    return point
 
 
 def _as_it_is(point: Point) -> Point:
@@ -35,12 +53,10 @@ class Problem:
 
     Attributes
     ----------
-    free_fit : ndarray or None
-        The x that fits b best among those that cost nothing, unless none but x = 0 is known.
-    rest : ndarray
-        The part of b that it leaves.
+    offset : ndarray or None
+        `free_fit`, or just one entry of it if all are equal.
     scale : float
-        The norm of that, to which residuals are relative.
+        The norm of `rest`, to which residuals are relative.
     explained : bool
         Whether that is only the rounding of b. Then `scale` is the norm of b, or 1 for b = 0.
     as_returned : callable
@@ -61,15 +77,32 @@ class Problem:
         self.b = loss.b
         self.b_norm = norm(self.b)
         self.as_returned = as_returned
-        self.free_fit = free_fit
-        self.rest = self.b
+        self.offset = free_fit
+        self._rest: Array | None = self.b
         self.scale = self.b_norm
         if free_fit is not None:
-            self.rest = self.residual(free_fit)
-            self.scale = norm(self.rest)
+            self._rest = self.residual(free_fit)
+            self.scale = norm(self._rest)
+        if free_fit is not None and model.grid_term is not None:  # a volume has no memory to spare
+            self.offset = free_fit[:1].copy() if free_fit.min() == free_fit.max() else free_fit
+            self._rest = None
         self.explained = self.scale <= EXPLAINED * self.b_norm
         if self.explained:
             self.scale = self.b_norm if self.b_norm else 1.0
+
+    @property
+    def free_fit(self) -> Array | None:
+        """The x that fits b best among those that cost nothing, unless none but x = 0 is known."""
+        if self.offset is None or self.offset.size == self.A.n:
+            return self.offset
+        return self.offset.repeat(self.A.n)
+
+    @property
+    def rest(self) -> Array:
+        """The part of b that `free_fit` leaves."""
+        if self._rest is None:
+            return self.residual(self.start_x(Point(self.free_fit)))
+        return self._rest
 
     def _copy(self) -> "Problem":
         other = object.__new__(Problem)  # `copy.copy` would be a fiftieth of each solve on a path
@@ -108,7 +141,8 @@ class Problem:
 
     def residual(self, x: Array) -> Array:
         """Return b − A x."""
-        return self.b - self.A.matvec(x)
+        image = self.A.matvec(x)
+        return np.subtract(self.b, image, out=image)
 
     def residual_norm(self, x: Array) -> float:
         return norm(self.residual(x))

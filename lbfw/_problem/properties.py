@@ -9,7 +9,7 @@ from lbfw import _checks
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
-from lbfw._operators.wiring import Calls
+from lbfw._operators.wiring import Calls, Scratch
 from lbfw._problem import probing
 from lbfw._problem.probing import Product, Spectrum
 from lbfw._problem.stored import (
@@ -125,6 +125,12 @@ class Properties:
         return self.matrix is not None and self.matrix.shape == (self.m, self.n)
 
     @property
+    def isometry_square(self) -> float:
+        """The c² with AᴴA = c² I, after the gain."""
+        assert self.isometry
+        return (self.isometry * self.gain) ** 2
+
+    @property
     def fits_in_cache(self) -> bool:
         """Whether A is a dense matrix so small that a product with all of it is as quick as any."""
         if not isinstance(self.matrix, DenseMatrix):
@@ -149,12 +155,12 @@ class Properties:
         narrowed = self.operator._narrowed()
         return None if narrowed is self.operator else narrowed
 
-    def bind(self, operator: Operator | None = None) -> Calls:
+    def bind(self, operator: Operator | None = None, scratch: Scratch | None = None) -> Calls:
         """Make the forward and adjoint calls for one thread, of A or of its `narrowed` form."""
         operator = operator or self.operator
         if self.gain != 1:
             operator = algebra.scaled(operator, self.gain)
-        return algebra.bind(operator, self.x_width == 2, self.y_width == 2)
+        return algebra.bind(operator, self.x_width == 2, self.y_width == 2, scratch)
 
     def _counted_products(self) -> tuple[Product, Product]:
         calls = self.bind()

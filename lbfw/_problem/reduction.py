@@ -13,11 +13,12 @@ from lbfw._compiled.calls import call
 from lbfw._compiled.jit import entry
 from lbfw._operators.base import Operator
 from lbfw._operators.stored import Dense
-from lbfw._problem.free import Span, fit_free, free_entries, free_span
+from lbfw._problem.free import fit_free, free_entries, free_span
 from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.properties import Properties
+from lbfw._problem.span import Span
 from lbfw._types import Address, Array
 
 #: A column with no more than this many roundings of its norm outside a span lies in it.

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._operators.wiring import COMPLEX, REAL
-from lbfw._problem.problem import Point
+from lbfw._problem.problem import Point, is_frozen
 from lbfw._types import Array
 
 # With a unit within this factor of 1, no double precision answer can overflow or underflow.
 _SAFE_UNIT = 1e100
+
+# The same in single precision.
+_SAFE_SINGLE_UNIT = 1e15
 
 
 def interleaved(vector: Array, width: int) -> Array:
@@ -41,10 +44,9 @@ class Units(NamedTuple):
     def lam(self) -> float:
         return self.b / self.y
 
-    @property
-    def _is_lossless(self) -> bool:
+    def _are_within(self, factor: float) -> bool:
         units = self.x, self.y, *((self.p,) if isinstance(self.p, float) else np.unique(self.p))
-        return not self.single and min(units) > 1 / _SAFE_UNIT and max(units) < _SAFE_UNIT
+        return bool(min(units) > 1 / factor and max(units) < factor)
 
     def export(self, point: Point) -> Point:
         """Convert to the caller's units and dtypes."""
@@ -57,11 +59,9 @@ class Units(NamedTuple):
     def _export(self, vector: Array | None, unit: Array | float, width: int) -> Array | None:
         if vector is None:
             return None
-        if self._is_lossless:
-            scaled = vector * unit
-        else:
-            with np.errstate(over="ignore"):
-                scaled = (vector * unit).astype(np.float32 if self.single else REAL)
+        scaled = np.empty(vector.size, np.float32 if self.single else REAL)
+        with np.errstate(over="ignore"):
+            np.multiply(vector, unit, out=scaled, dtype=REAL)
         if width == 1:
             return scaled
         return scaled.view(np.complex64 if self.single else COMPLEX)
@@ -76,8 +76,22 @@ class Units(NamedTuple):
 
     def as_returned(self, point: Point) -> Point:
         """Return the point with whatever the caller's dtype would cost it."""
-        return point if self._is_lossless else self.take(self.export(point))
+        if not self.single and self._are_within(_SAFE_UNIT):
+            return point
+        return Point(*map(self._rounded, point, (self.x, self.y, self.p)))
+
+    def _rounded(self, vector: Array | None, unit: Array | float) -> Array | None:
+        """Return a new vector, or a frozen one itself if it loses nothing."""
+        if vector is None or (vector.dtype == np.float32 and self._are_within(_SAFE_SINGLE_UNIT)):
+            return vector
+        rounded = _take(self._export(vector, unit, 1), unit, 1)
+        assert rounded is not None
+        return vector if is_frozen(vector) and np.array_equal(rounded, vector) else rounded
 
 
 def _take(vector: Array | None, unit: Array | float, width: int) -> Array | None:
-    return None if vector is None else interleaved(vector, width) / unit
+    if vector is None:
+        return None
+    if width == 1:
+        return np.divide(vector.real.reshape(-1), unit, dtype=REAL)
+    return interleaved(vector, width) / unit

@@ -21,7 +21,8 @@ from lbfw._functions.loss import LowerBound
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
 from lbfw._problem.free import flattened, knows_all_free
 from lbfw._problem.model import Model, per_model
-from lbfw._problem.problem import EXPLAINED, Point, Problem
+from lbfw._problem.problem import EXPLAINED, Point, Problem, is_frozen
+from lbfw._problem.term import Term
 from lbfw._proof.dual_feasibility import restore
 from lbfw._types import Array
 
@@ -64,11 +65,9 @@ def _is_flat(model: Model, x: Array) -> bool:
     """
     if not model.terms or model.g.value(x) > 0:
         return False
-    rounding = _FLAT_ROUNDING * np.abs(x).max()
-    for term in model.terms:
-        sizes = np.abs(term.weighted(term.D.matvec(x)))
-        if (sizes > rounding * term.row_norms).any():
-            return False
+    rounding = _FLAT_ROUNDING * max(x.max(), -x.min())
+    if not all(term.vanishes_at(x, rounding) for term in model.terms):
+        return False
     return bool(np.abs(x - flattened(model, x)).max() <= rounding + _FLAT_DRIFT * np.ptp(x))
 
 
@@ -107,28 +106,39 @@ class _Dual:
             self.bound = problem.loss.lower_bound(y, self.dual_norm)
         else:
             self.bound = model.g.lower_bound(problem.loss, point.x, y, self.v, self.dual_norm, 1.0)
-        self.terms_norm = 0.0  # about that of Σ |Dᴴ| |p|
-        self.residual = model.g.dual_residual(self.v) if model.g.has_free else None
-        self.is_feasible = not is_number or self._vanishes(model)
+        self.is_feasible = not (is_number and self._has_p_on_free(model))
+        self.bound_error = 0.0  # what the dual residual could hide, at a multiple of 1
+        if is_number and self.is_feasible and model.g.has_free:
+            self._judge_residual(problem)
 
-    def _vanishes(self, model: Model) -> bool:
-        """Whether the dual residual is only rounding."""
-        for term in model.terms:
-            assert self.p is not None
-            p = self.p[term.part]
-            if term.h.has_free and term.h.on_free(p).any():
-                return False
-            self.terms_norm += norm(p * term.row_norms)
-        if self.residual is None:
-            return True
+    def _parts(self, model: Model) -> list[tuple[Term, Array]]:
+        return [] if self.p is None else [(term, self.p[term.part]) for term in model.terms]
+
+    def _has_p_on_free(self, model: Model) -> bool:
+        return any(term.has_free and term.h.on_free(p).any() for term, p in self._parts(model))
+
+    def _judge_residual(self, problem: Problem) -> None:
+        """Find whether the dual residual is only rounding, and what it does to the bound."""
+        model = problem.model
+        residual = model.g.dual_residual(self.v)
+        of_terms = sum(term.adjoint_scale(p) for term, p in self._parts(model))
         share = _SINGLE_DUAL_RESIDUAL if model.rounded else _DUAL_RESIDUAL
-        if norm(self.residual) <= share * self.terms_norm:
-            return True
-        sizes = self.terms_norm + self.y_norm * model.A.properties.column_norms
-        return norm(self.residual / (sizes + TINY)) <= share
+        if norm(residual) > share * of_terms:
+            sizes = of_terms + self.y_norm * model.A.properties.column_norms
+            self.is_feasible = norm(residual / (sizes + TINY)) <= share
+        # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign.
+        products = self._x - (0.0 if problem.offset is None else problem.offset)
+        of_offset = dot(residual, self._x) - dot(residual, products)
+        products *= residual
+        self.bound_error = abs(of_offset) + float(np.abs(products, out=products).sum())
+        self.bound_error += EPSILON * of_terms * norm(self._x)
 
     def scaled(self, multiple: float) -> Point:
-        return Point(self._x, multiple * self.y, None if self.p is None else multiple * self.p)
+        """Return the point with its duals in vectors that nobody else changes."""
+        if multiple == 1 and is_frozen(self.y):
+            return Point(self._x, self.y, self.p)
+        p = None if self.p is None else np.multiply(self.p, multiple, dtype=float)
+        return Point(self._x, multiple * self.y, p)
 
 
 def _best_dual(problem: Problem, point: Point) -> _Dual:
@@ -162,12 +172,7 @@ def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: f
     hidden = multiple * y_error * problem.b_norm
     hidden += model.rounding * (primal.cost + problem.loss.offset)
     hidden += model.g.neglected(primal.x)
-    if dual.residual is not None:
-        # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign.
-        offset = np.zeros(model.A.n) if problem.free_fit is None else problem.free_fit
-        hidden += multiple * abs(dot(dual.residual, offset))
-        hidden += multiple * dot(np.abs(dual.residual), np.abs(primal.x - offset))
-        hidden += multiple * EPSILON * dual.terms_norm * norm(primal.x)
+    hidden += multiple * dual.bound_error
     if primal.is_free:
         return (hidden + primal.penalty) / primal.cost
     if not model.g.is_norm:  # the bound is off by ⟨error in Aᴴy, minimiser⟩
@@ -185,7 +190,9 @@ def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: f
 def _completed(problem: Problem, point: Point) -> Point:
     """Return the point with zeros for what is unknown, and a private x within its bounds."""
     model = problem.model
-    x = np.zeros(model.A.n) if point.x is None else model.g.project(point.x)
+    x = np.zeros(model.A.n) if point.x is None else point.x
+    if point.x is not None and not (is_frozen(x) and model.g.contains(x)):
+        x = model.g.project(x)
     y = np.zeros(model.A.m) if point.y is None else point.y
     p = np.zeros(model.p_size) if point.p is None and model.terms else point.p
     return Point(x, y, p)
@@ -195,7 +202,7 @@ def _as_returned(problem: Problem, x: Array) -> Array:
     """Round x as the caller will have it, but never out of its bounds."""
     rounded = problem.as_returned(Point(x)).x
     assert rounded is not None
-    if problem.g.is_norm or not problem.model.single:
+    if not problem.model.single or problem.g.contains(rounded):
         return rounded
     inside = problem.g.project(rounded)
     inward = np.where(inside == rounded, rounded, np.copysign(np.inf, inside - rounded))
@@ -268,8 +275,9 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
     model = problem.model
     point = _completed(problem, point)
     assert point.x is not None
-    primal = _Primal(problem, _as_returned(problem, point.x))
+    x = _as_returned(problem, point.x)
     dual = _best_dual(problem, point)
+    primal = _Primal(problem, x)
     scale = _certain_scale(problem, primal, dual)
     violation = _ratio(primal.violation, scale)
     if primal.cost:

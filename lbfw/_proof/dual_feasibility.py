@@ -10,9 +10,10 @@ import numpy as np
 
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import TINY, norm
-from lbfw._problem.free import NEAR_BOUND, Span, free_entries, free_span, knows_all_flats
+from lbfw._problem.free import NEAR_BOUND, flats, free_entries, free_span, knows_all_flats
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.span import Span
 from lbfw._types import Array
 
 # With bounds, projecting y can put more columns on the wrong side; this many rounds catch them.
@@ -49,7 +50,7 @@ def _by_least_squares(
     x, y, p = point
     assert y is not None
     y_metric = np.full(y.size, A.properties.spectrum.typical**-2) * (1 if room is None else room**2)
-    p_metrics = [term.weighted(np.full(term.D.m, 1 / term.gram.norm)) for term in model.terms]
+    p_metrics = [term.weighted(np.full(term.size, 1 / term.gram.norm)) for term in model.terms]
 
     def forward(both: Array) -> Array:
         return rows * model.correlation(both[: y.size], both[y.size :])
@@ -101,13 +102,13 @@ def _off_free_columns(model: Model, x: Array, y: Array, room: Array | None) -> A
 def _by_gram(model: Model, point: Point, error: Array, room: Array | None) -> Point:
     """Remove the error by one solve with DᴴD."""
     x, y, p = point
-    (term,) = model.terms
-    span = free_span(model)
-    if span is not None:  # Dᴴp has no part in D's null space, so y must remove that
-        change = _least_change(span, term.gram.null_space @ error, room)
-        y = y - change
-        error = error - model.A.rmatvec(change)
-    return Point(x, y, p + term.D.matvec(term.gram.filtered(error, term.gram.inverses)))
+    assert y is not None
+    assert p is not None
+    if (of_term := flats(model)) is not None:  # Dᴴp has no flat part, so y must remove that
+        change = of_term.least_change(error, room)
+        error -= model.A.rmatvec(change)
+        y = np.subtract(y, change, out=change)
+    return Point(x, y, model.terms[0].balanced(p, error))
 
 
 def _matched(model: Model, point: Point, room: Array | None) -> Point:
@@ -116,11 +117,10 @@ def _matched(model: Model, point: Point, room: Array | None) -> Point:
     x, y, p = point
     assert x is not None
     assert y is not None
-    v = model.correlation(y, p)
-    error = g.on_free(v)
-    span = free_span(model)
-    if g.bounded and (span is None or span.independent):  # else y could not remove the error
-        error[g.at_bound(x, NEAR_BOUND, v)] = 0
+    error = g.on_free(model.correlation(y, p))
+    of_term = flats(model)
+    if g.bounded and (of_term is None or of_term.independent):  # else y could not remove the error
+        error[g.at_bound(x, NEAR_BOUND, error)] = 0
     return (_by_gram if knows_all_flats(model) else _by_least_squares)(model, point, error, room)
 
 
@@ -138,14 +138,13 @@ def _one_pass(problem: Problem, point: Point) -> tuple[Point, bool]:
         room = np.minimum(room, typical) / typical
     if p is None:
         return Point(x, _off_free_columns(model, x, y, room)), room is None
-    gram = model.terms[0].gram
-    is_accurate = knows_all_flats(model) and gram.norm * gram.inverses.max() <= _WELL_CONDITIONED
+    is_accurate = knows_all_flats(model) and model.terms[0].condition <= _WELL_CONDITIONED
     return _matched(model, Point(x, y, p), room), is_accurate and room is None
 
 
 def restore(problem: Problem, point: Point) -> Point:
     """Return the point with a y, and a p, that have no dual residual."""
-    if point.p is not None:
+    if point.p is not None and any(term.has_free for term in problem.model.terms):
         parts = [term.weighted(point.p[term.part]) for term in problem.model.terms]
         point = point._replace(p=np.concatenate(parts))
     if not problem.g.has_free:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
+from lbfw._functions.loss import Euclidean, Loss
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, turn
 from lbfw._problem.ending import Ending
 from lbfw._problem.free import free_entries, free_span
@@ -11,18 +11,23 @@ from lbfw._problem.reduction import Reduction
 from lbfw._types import Array
 
 
+def _measures(loss: Loss, residual: Array) -> tuple[float, float]:
+    return loss.violation(residual), loss.value(residual)
+
+
 def _unless_trivial(job: Job, start: Point, solver: Solver) -> Run:
     """Run the solver, unless what costs nothing is the answer already, or A is zero."""
     problem = job.problem
     loss = problem.loss
-    is_solved = loss.violation(problem.rest) + loss.value(problem.rest) == 0
+    violation, cost = _measures(loss, problem.rest)
+    is_solved = violation + cost == 0
     is_solved |= problem.explained and not loss.least_residual().any()
-    if is_solved and problem.free_fit is None:
+    if is_solved and problem.offset is None:
         is_solved = problem.g.contains(np.zeros(problem.A.n))
     if not is_solved and problem.A.properties.column_norm:
         return (yield from solver(job, start))
     yield Candidate(problem.baseline, ready=True)
-    return Ending.INFEASIBLE if not is_solved and loss.violation(problem.rest) else Ending.PRECISION
+    return Ending.INFEASIBLE if not is_solved and violation else Ending.PRECISION
 
 
 def _removable(problem: Problem) -> Array:

@@ -59,9 +59,10 @@ def race(job: Job, start: Point) -> Run:
             while isinstance(answer := turn(run), Candidate):
                 yield answer
                 known = answer
-            if answer is Ending.PRECISION:  # it is exact, so no method could do better
+            if answer in (Ending.PRECISION, Ending.MAX_ITER):  # no method could do better
                 return answer
 
+    known = known._replace(point=known.point.in_double())
     runners = [_Runner(each, job, known) for each in contenders(job.problem)]
     first_order = runners[0]
     finish = runners[-1]

@@ -4,6 +4,7 @@ g takes what has one prox: the bounds, any ridge and the ℓ1 norm of real entri
 no more of those than x ≥ 0, any one norm of x. Every other part is a term, if need be with D = I.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,12 +13,16 @@ import numpy as np
 
 from lbfw._functions.bound import Bound
 from lbfw._functions.elastic import Elastic
+from lbfw._functions.interval import Interval
 from lbfw._functions.regulariser import Regulariser
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._penalties import binding
+from lbfw._penalties.grid import Grid
 from lbfw._penalties.penalty import Penalty
+from lbfw._plugins import registry
 from lbfw._problem.gram import Decomposition, Gram, decompose
+from lbfw._problem.grid_term import GridTerm
 from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.properties import Properties, power_of_two
 from lbfw._problem.term import Term
@@ -33,6 +38,11 @@ class Regularisers(NamedTuple):
     p_width: int
 
 
+def _gram_of(grid: Grid) -> tuple[Operator, Array]:
+    basis = registry.operator("lbfw:dct", shape=grid.shape, axes=grid.own_axes)
+    return basis, np.broadcast_to(grid.eigenvalues(), grid.shape).ravel()
+
+
 def analysis_map(penalty: Penalty, x_width: int, p_width: int = 1) -> tuple[LinearMap, Gram]:
     """Return a penalty's D, having tested its adjoint, and DᴴD, having tested any claim on it."""
     operator = penalty._operator
@@ -41,7 +51,8 @@ def analysis_map(penalty: Penalty, x_width: int, p_width: int = 1) -> tuple[Line
     D = LinearMap(Properties.of(operator, x_width, p_width))
     key = "gram", x_width, p_width
     if key not in penalty._memo:
-        penalty._memo[key] = decompose(D, penalty._gram, repr(penalty))
+        claim = penalty._gram if penalty._grid is None else _gram_of(penalty._grid)
+        penalty._memo[key] = decompose(D, claim, repr(penalty))
     return D, Gram(penalty._memo[key], D.n)
 
 
@@ -63,13 +74,13 @@ class _Part:
             return binding.plugin_norm(self.penalty, self.size, width, float(self.weights[0]))
         return binding.group_norm(self.penalty, width, self.weights, lower)
 
-    def term(self, x_width: int, p_width: int, first: int) -> Term:
+    def term(self, x_width: int, p_width: int) -> Term:
         if self.analysis is not None:
-            return Term(self.norm(p_width), *self.analysis, first)
+            return Term(self.norm(p_width), *self.analysis)
         identity = algebra.scaling(Operator._blank(), (self.size,), 1.0)
         D = LinearMap(Properties.of(identity, x_width, p_width))
         gram = Gram(Decomposition(np.ones(1), exact=True), D.n)
-        return Term(self.norm(p_width), D, gram, first, is_identity=True)
+        return Term(self.norm(p_width), D, gram, is_identity=True)
 
 
 def _weighted_parts(layout: Layout, given: Any, x_width: int, p_width: int) -> list[_Part]:
@@ -120,7 +131,11 @@ def _split(parts: list[_Part], box: Box, size: int, width: int) -> tuple[Regular
     """Return g, and the parts that it leaves."""
     if not box.is_cone or any(part.penalty._squared for part in parts):
         own = [part for part in parts if part.penalty._squared or (part.is_l1 and width == 1)]
-        g: Regulariser = _elastic(own, box, size, width)
+        g: Regulariser
+        if not own and isinstance(box.lower, float) and isinstance(box.upper, float):
+            g = Interval(size, box.lower, box.upper)
+        else:
+            g = _elastic(own, box, size, width)
     else:
         assert isinstance(box.lower, float)
         own = [part for part in parts if part.analysis is None]
@@ -130,8 +145,39 @@ def _split(parts: list[_Part], box: Box, size: int, width: int) -> tuple[Regular
     return g, [part for part in parts if not any(part is each for each in own)]
 
 
+def _of_grid(layout: Layout, given: Any, box: Box, width: int) -> Regularisers | None:
+    """Return the functions of total variation alone, unless a weight is zero."""
+    (factor, penalty), *others = layout.penalty._summands
+    grid = penalty._grid
+    if grid is None or others:
+        return None
+    n = layout.operator.shape[1]
+    weights = np.ones(1)
+    if given is not None:
+        shapes = penalty.shape, penalty._weights_shape
+        channels = math.prod(layout.x_shape[1:])
+        weights = binding.group_weights(penalty, n * len(grid.axes), given, shapes, channels)
+    gain = 2 / power_of_two(grid.largest_factor)
+    weights *= factor / gain
+    if not weights.all():
+        return None
+    unit = power_of_two(float(np.median(weights))) / 2
+    weights /= unit
+
+    def general() -> Term:
+        scaled = penalty if gain == 1 else Penalty._of_grid(grid.scaled(gain), penalty._name)
+        for_each = np.broadcast_to(weights, math.prod(grid.groups_shape)).copy()
+        h = binding.group_norm(scaled, width, for_each, -math.inf)
+        return Term(h, *analysis_map(scaled, width))
+
+    g, _ = _split([], box, n * width, width)
+    return Regularisers(g, (GridTerm(grid, gain, width, weights, general),), unit, width)
+
+
 def regularisers(layout: Layout, weights: Any, box: Box, x_width: int) -> Regularisers:
     """Return the functions of the layout's penalty, in a unit that brings its weights near 1."""
+    if of_grid := _of_grid(layout, weights, box, x_width):
+        return of_grid
     p_width = x_width
     for _, penalty in layout.penalty._summands:
         if penalty._operator is not None and penalty._operator.dtype.kind == "c":
@@ -143,7 +189,7 @@ def regularisers(layout: Layout, weights: Any, box: Box, x_width: int) -> Regula
         for part in parts:
             part.weights /= unit
     g, others = _split(parts, box, layout.operator.shape[1] * x_width, x_width)
-    terms: list[Term] = []
-    for part in others:
-        terms.append(part.term(x_width, p_width, first=sum(term.D.m for term in terms)))
-    return Regularisers(g, tuple(terms), unit, p_width)
+    terms = tuple(part.term(x_width, p_width) for part in others)
+    for before, term in itertools.pairwise(terms):
+        term.first = before.part.stop
+    return Regularisers(g, terms, unit, p_width)

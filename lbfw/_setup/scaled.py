@@ -31,9 +31,9 @@ _FOREIGN_DUAL_NORM = 10.0
 
 def _gains(terms: tuple[Term, ...]) -> Array | float:
     """Return the gain of each entry of p, or one for all."""
-    gains = [term.D.properties.gain for term in terms]
+    gains = [term.gain for term in terms]
     if len(set(gains)) > 1:
-        return np.repeat(gains, [term.D.m for term in terms])
+        return np.repeat(gains, [term.size for term in terms])
     return gains[0] if gains else 1.0
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lbfw import _checks
 from lbfw._functions.elastic import Elastic
+from lbfw._functions.interval import Interval
 from lbfw._functions.separable import Separable
 from lbfw._kernels.vectors import EPSILON
 from lbfw._losses.loss import Loss
@@ -28,6 +29,9 @@ TOL = 1e-4
 
 # The most vectors of length m + n that a matrix-free solve holds at once.
 _VECTORS = 16
+
+# The same under total variation alone.
+_GRID_VECTORS = 4
 
 # From this tolerance on, single precision data is iterated on with single precision transforms.
 _NARROW_TOL = 1e-4
@@ -103,7 +107,8 @@ class Setup:
         x_width, y_width = _widths(operator, dtype, _checks.flag(real, "real") or self.box.bounded)
         if self.loss is not None:
             self.loss._require_meaning(dtype.kind == "c", y_width == 2)
-        size = 8.0 * _VECTORS * y_width * sum(operator.shape)
+        vectors = _VECTORS if layout.penalty._grid is None else _GRID_VECTORS
+        size = 8.0 * vectors * y_width * sum(operator.shape)
         _checks.require_memory(size, f"A of shape {operator.shape}")
 
         g, terms, self.weight_unit, p_width = regularisers(layout, weights, self.box, x_width)
@@ -137,7 +142,7 @@ class Setup:
     def model_in(self, x_unit: float) -> Model:
         """Return the model for x in this unit, which matters to bounds and to a ridge."""
         model = self.model
-        if not isinstance(model.g, Elastic):
+        if not isinstance(model.g, Elastic | Interval):
             return model
         if self._last_scaled[0] != x_unit:
             g = model.g.in_units(x_unit, model.single)

@@ -55,6 +55,15 @@ def chosen_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     return chosen
 
 
+def one_axis(axis: Any, name: str, shape: tuple[int, ...]) -> int:
+    """Return an axis counted from the first."""
+    if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {axis!r}")
+    if not -len(shape) <= int(axis) < len(shape):
+        raise ValueError(f"{name} must be an axis of shape {shape}, got {axis}")
+    return int(axis) % len(shape)
+
+
 def finite_array(value: Any, name: str) -> NDArray[Any]:
     """Return a private copy in double precision."""
     array = lbfw.as_array(value, name)

@@ -1,6 +1,5 @@
 """The bundled penalties. Most add up the lengths of groups, of x or of a transform of it."""
 
-import functools
 import warnings
 from collections.abc import Sized
 from typing import Any, cast
@@ -9,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import lbfw
-from lbfw_builtin.differences import differences
-from lbfw_builtin.parameters import chosen_axes, switch
+from lbfw_builtin.parameters import chosen_axes, count, nonnegative, one_axis, per_axis, switch
+from lbfw_builtin.trend import trend
 
 Shape = int | tuple[int, ...]
 
@@ -51,33 +50,56 @@ def _looks_like_colour(shape: tuple[int, ...]) -> bool:
     return len(shape) > 2 and shape[-1] in _COLOURS and min(shape[-3:-1]) > max(_COLOURS)
 
 
-def tv(shape: Shape, isotropic: bool = True, axes: Shape | None = None) -> lbfw.Penalty:
+def _spacings(spacing: Any, axes: tuple[int, ...], dimensions: int) -> dict[int, float]:
+    """Return that of each axis, given one for all, for each of `axes`, or for each of x's."""
+    if np.size(spacing) == dimensions > len(axes):
+        spacing = np.ravel(spacing)[list(axes)]
+    steps = [nonnegative(step, "spacing") for step in per_axis(spacing, "spacing", len(axes))]
+    if not all(steps):
+        raise ValueError(f"spacing must be above zero, got {spacing}")
+    return dict(zip(axes, steps, strict=True))
+
+
+def _warn_of_colour(shape: tuple[int, ...]) -> None:
+    every = tuple(range(len(shape)))
+    warnings.warn(
+        f"the last axis of shape {shape} looks like colour, and total variation will smooth across "
+        f"it; pass lbfw.penalty('tv', channel_axis=-1), or axes={every[:-1]} to keep the channels "
+        f"apart, or axes={every} if that is meant",
+        stacklevel=3,
+    )
+
+
+def tv(
+    shape: Shape,
+    isotropic: bool = True,
+    axes: Shape | None = None,
+    channel_axis: int | None = None,
+    spacing: ArrayLike = 1.0,
+    order: int = 1,
+) -> lbfw.Penalty:
     """Total variation along `axes`, or all, by forward differences that are zero past the edge.
 
-    It sums the length of each gradient, or unless `isotropic`, the sizes of its components.
+    It sums the length of each gradient, or unless `isotropic`, the sizes of its components. Each
+    spans the `channel_axis`. Differences of this `order` are divided by that power of `spacing`.
     """
     shape = lbfw.as_shape(shape)
-    if axes is None and _looks_like_colour(shape):
-        every = tuple(range(len(shape)))
-        warnings.warn(
-            f"the last axis of shape {shape} looks like colour, and total variation will smooth "
-            f"across it; pass lbfw.penalty('tv', axes={every[:-1]}) to keep the channels apart, or "
-            f"axes={every} if that is meant",
-            stacklevel=2,
+    isotropic = switch(isotropic, "isotropic")
+    if axes is None and channel_axis is None and _looks_like_colour(shape):
+        _warn_of_colour(shape)
+    channel_axis = None if channel_axis is None else one_axis(channel_axis, "channel_axis", shape)
+    if axes is None:
+        axes = tuple(axis for axis in range(len(shape)) if axis != channel_axis)
+    if axes == () or channel_axis in (axes := chosen_axes(axes, shape)):
+        raise ValueError(
+            f"total variation needs axes of shape {shape} other than channel_axis={channel_axis}, "
+            f"got axes={axes}"
         )
-    axes = tuple(sorted(chosen_axes(axes, shape)))
-    # The cosine transform diagonalises the Laplacian with these edges.
-    spectra = [
-        4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 if axis in axes else np.zeros(n)
-        for axis, n in enumerate(shape)
-    ]
-    basis = lbfw.operator("lbfw:dct", shape=shape, axes=axes)
-    return lbfw.Penalty.of_groups(
-        shape,
-        len(axes) if switch(isotropic, "isotropic") else 1,
-        operator=differences(shape, axes),
-        gram=(basis, functools.reduce(np.add.outer, spectra)),
-        name="tv",
+    steps = _spacings(spacing, axes, len(shape))
+    if count(order, "order") > 1:
+        return trend(shape, steps, order, isotropic, channel_axis)
+    return lbfw.Penalty.of_gradient(
+        shape, steps, isotropic=isotropic, channel_axis=channel_axis, name="tv"
     )
 
 

@@ -28,8 +28,7 @@ from lbfw._types import Array, Vector
 _FIRST_CYCLE = 5
 _CYCLE_GROWTH = 1.5
 
-# After a cycle, a step size moves this far, on a log scale, toward the ratio of its dual's move to
-# the primal one,
+# After a cycle, a step size moves this far, on a log scale, toward the ratio of the moves,
 _ADAPTATION = 0.7
 
 # by at most this factor.
@@ -65,10 +64,11 @@ def _take_move(anchor: Array, state: Array) -> float:
     return math.sqrt(update(anchor, -1.0, 1.0, state))
 
 
-def _balanced(size: float, dual_move: float, primal_move: float) -> float:
-    if not (dual_move > 0 and primal_move > 0):
+def balanced(size: float, own_move: float, other_move: float) -> float:
+    """Return the next size of a variable's step, given its move and that of its counterpart."""
+    if not (own_move > 0 and other_move > 0):
         return size
-    change = (dual_move / primal_move / size) ** _ADAPTATION
+    change = (own_move / other_move / size) ** _ADAPTATION
     return size * min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
 
 
@@ -142,10 +142,10 @@ class Pdhg(DualIteration):
         duals = self.duals
         x_move = _take_move(self.anchor_x, self.state_x) * math.sqrt(self.square_norm)
         y_move = _take_move(self.anchor_y, duals.y)
-        duals.tau = _balanced(duals.tau, _Y_SHARE * y_move, x_move)
+        duals.tau = balanced(duals.tau, _Y_SHARE * y_move, x_move)
         for block in duals.blocks:
             p_move = _take_move(block.anchor, block.p)
-            block.rho = _balanced(block.rho, p_move, norm(block.matvec(self.anchor_x)))
+            block.rho = balanced(block.rho, p_move, norm(block.matvec(self.anchor_x)))
         duals.update_metric(self.square_norm)
         self._begin_cycle(math.ceil(_CYCLE_GROWTH * self.steps))
 

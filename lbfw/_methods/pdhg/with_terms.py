@@ -17,15 +17,17 @@ from lbfw._methods.protocol import Job, merit
 from lbfw._methods.splitting import Multiplier, snapped
 from lbfw._operators.wiring import Calls
 from lbfw._problem.ending import Ending
-from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, null_space
+from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, nullity
 from lbfw._problem.problem import Point
 from lbfw._problem.term import Term
 from lbfw._proof.certificate import certify
 from lbfw._proof.dual_feasibility import restore
 from lbfw._types import Array
 
+RELAXATION = 1.7
+
 # Anchoring only slows total variation down.
-_CYCLES = Cycles(relaxation=1.7, anchoring=0.0)
+_CYCLES = Cycles(RELAXATION, anchoring=0.0)
 
 # ρ starts at this multiple of a weight over the mean norm of a group.
 _FIRST_RHO = 2.0
@@ -69,6 +71,15 @@ def _first_rho(term: Term, x: Array, usual_entry: float) -> float:
     return _FIRST_RHO * dot(h.weights, h.weights) / value if value else 1.0
 
 
+def products_for(job: Job) -> Calls:
+    """Return those to step with: in single precision, if that cannot matter."""
+    problem, tolerances, _ = job
+    is_coarse = tolerances.gap * problem.scale >= _NARROW_TOL * problem.b_norm
+    if problem.loss.is_constraint:
+        is_coarse &= tolerances.violation >= SINGLE_EPSILON * problem.b_norm
+    return problem.A.narrow if is_coarse else problem.A.fast
+
+
 class PdhgWithTerms(Pdhg):
     """g is a block too, unless it is zero, since the metric is no multiple of I."""
 
@@ -98,6 +109,7 @@ class PdhgWithTerms(Pdhg):
         self._share_out(self.duals, _first_rho(leading.term, x, usual_entry))
         self._best = Point(self.x, y, self._p)
         self._next_proof = 0.0
+        self.duals.forward, self.duals.adjoint = products_for(job)
 
     def _share_out(self, duals: Duals, rho: float) -> None:
         """Set the first block's step, and give the others and the loss their shares of M."""
@@ -112,13 +124,8 @@ class PdhgWithTerms(Pdhg):
     def best(self) -> Point:
         return self._best
 
-    def _products(self) -> Calls:
-        """Return those to step with: in single precision, if that cannot matter."""
-        problem = self.problem
-        is_coarse = self.gap_tol * problem.scale >= _NARROW_TOL * problem.b_norm
-        if not problem.loss.value(problem.rest):  # a constraint
-            is_coarse &= self.violation_tol >= SINGLE_EPSILON * problem.b_norm
-        return problem.A.narrow if is_coarse and self.steps < _LONG_RUN else problem.A.fast
+    def distrust(self) -> None:
+        self.duals.forward, self.duals.adjoint = self.problem.A.fast
 
     def _estimated_gap(self) -> tuple[float, float]:
         """Return the gap that there would be if the duals were in balance, and the penalty."""
@@ -148,7 +155,7 @@ class PdhgWithTerms(Pdhg):
 
         if is_better(problem.rest) and model.g.contains(self._flat):
             return self._flat
-        has_others = not knows_all_flats(model) or (model.g.bounded and len(null_space(model)) > 1)
+        has_others = not knows_all_flats(model) or (model.g.bounded and nullity(model) > 1)
         is_unfitted = not (isinstance(loss, Euclidean) and model.g.is_norm)  # by the free fit
         if is_unfitted and not has_others:  # at a bound, flattening takes hundreds of products
             is_vanishing = is_vanishing and not model.g.at_bound(self.x, NEAR_BOUND).any()
@@ -224,7 +231,8 @@ class PdhgWithTerms(Pdhg):
 
     def advance(self) -> Ending:
         while True:
-            self.duals.forward, self.duals.adjoint = self._products()
+            if self.steps >= _LONG_RUN:
+                self.distrust()
             next_check = self.steps + max(int(_CHECK_SHARE * self.steps), 2)
             next_check = max(next_check, int(self._next_proof))
             ending = self.step_with_blocks(min(next_check, self.cycle_end))

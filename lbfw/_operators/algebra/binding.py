@@ -50,22 +50,22 @@ def narrowed(a: N) -> N:
     return node if _has_narrow(node) else a
 
 
-def bind(a: Node, x_complex: bool, y_complex: bool) -> Calls:
+def bind(a: Node, x_complex: bool, y_complex: bool, scratch: Scratch | None = None) -> Calls:
     """Make calls for A as a real linear map between real or complex vectors, for one thread.
 
     A real x is taken as a complex one, and a real y is the real part of A x. Real factors next
-    to a real vector stay in real arithmetic.
+    to a real vector stay in real arithmetic. Calls that never run at once may share `scratch`.
     """
     if a._parts and a._compiled and a._nanoseconds < _POOLED_COST:
         pool = a._cache.setdefault((x_complex, y_complex), [])
-        return wiring.borrowed(pool, lambda: _bind_anew(a, x_complex, y_complex))
-    return _bind_anew(a, x_complex, y_complex)
+        return wiring.borrowed(pool, lambda: _bind_anew(a, x_complex, y_complex, Scratch()))
+    return _bind_anew(a, x_complex, y_complex, scratch or Scratch())
 
 
-def _bind_anew(a: Node, x_complex: bool, y_complex: bool) -> Calls:
+def _bind_anew(a: Node, x_complex: bool, y_complex: bool, scratch: Scratch) -> Calls:
     x, y = (COMPLEX if is_complex else REAL for is_complex in (x_complex, y_complex))
     if x == y and (x_complex or a._dtype == REAL):
-        return a._bind(x)
+        return a._bind(x, scratch)
     factors = factors_of(a)
     if a._narrow:
         wide = a._variant()
@@ -78,7 +78,6 @@ def _bind_anew(a: Node, x_complex: bool, y_complex: bool) -> Calls:
     if mixed:
         first = 0 if x_complex else mixed[0]
         last = len(factors) if y_complex else mixed[-1] + 1
-    scratch = Scratch()
     stages = []
     for run, dtype in (
         (factors[:first], REAL),

@@ -1,0 +1,142 @@
+"""What the two iterations share: their state in single precision, and how long they go on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.system import wide_vectors
+from lbfw._kernels.vectors import SINGLE_EPSILON
+from lbfw._methods.variation.prox import VariationProx
+from lbfw._problem.monitor import Monitor
+from lbfw._problem.problem import Problem
+from lbfw._types import Array, SingleMatrix
+
+#: The sweeps in one iteration.
+SWEEPS = 4
+
+# Sums in single precision run over this many numbers.
+_RUN = 4096
+
+# Between looks at the gap, the steps grow by this power of what seems needed, within a range.
+_CAUTION = 0.7
+_LEAST_WAIT = 1.05
+_MOST_WAIT = 1.4
+
+# Before this iteration the gap says little of how many are needed.
+_TELLING_STEPS = 16
+
+# A bound beyond this is none.
+_FAR = 1e30
+
+
+class Distances(NamedTuple):
+    """Squared, from z."""
+
+    of_x: float
+    of_u: float
+
+
+@compiled
+def relax(x: SingleMatrix, share: float, u: SingleMatrix, z: SingleMatrix) -> Distances:
+    """x += share (u − x)"""
+    wide_vectors()
+    factor = np.float32(share)
+    of_x = of_u = 0.0
+    for row in range(len(x)):
+        for first in range(0, x.shape[1], _RUN):
+            xs = x[row, first : first + _RUN]
+            us = u[row, first:]
+            zs = z[row, first:]
+            x_square = u_square = np.float32(0)
+            for j in range(xs.size):
+                moved = xs[j] + factor * (us[j] - xs[j])
+                xs[j] = moved
+                x_square += (moved - zs[j]) * (moved - zs[j])
+                u_square += (us[j] - zs[j]) * (us[j] - zs[j])
+            of_x += float(x_square)
+            of_u += float(u_square)
+    return Distances(of_x, of_u)
+
+
+def _shifted(bound: Array | float, offset: float, outward: float) -> Array | float:
+    """Return the bound less the offset, moved out by its rounding so that clipping is exact."""
+    if np.min(bound) == np.max(bound):
+        bound = float(np.min(bound))
+    shifted = np.clip(bound - offset, -_FAR, _FAR)
+    return shifted + outward * SINGLE_EPSILON * np.abs(shifted)
+
+
+class Iterate:
+    """x less an offset, which would take the digits that differences need; and p, in `prox`."""
+
+    def __init__(self, problem: Problem, x: Array, p: Array | None) -> None:
+        self.problem = problem
+        assert problem.model.grid_term is not None
+        self.term = problem.model.grid_term
+        self.prox = VariationProx(self.term)
+        self.offset = float(x.mean())
+        if problem.g.bounded:
+            lower, upper = problem.g.bounds
+            self.prox.limit(_shifted(lower, self.offset, -1), _shifted(upper, self.offset, 1))
+        self.x = self.prox.new_vector()
+        self.read(x, self.x)
+        if p is not None:
+            self.prox.start_from(p)
+
+    def read(self, x: Array, vector: Array) -> None:
+        """vector = x − offset"""
+        np.subtract(self.term.shaped(x), self.offset, out=self.prox.shaped(vector))
+
+    def write(self, vector: Array, x: Array) -> Array:
+        """x = vector + offset"""
+        np.add(self.prox.shaped(vector), self.offset, out=self.term.shaped(x), dtype=float)
+        return x
+
+    def full_x(self, vector: Array) -> Array:
+        """Return a vector as the problem has it, within the bounds."""
+        x = self.write(vector, np.empty(self.problem.A.n))
+        return np.clip(x, *self.problem.g.bounds, out=x) if self.problem.g.bounded else x
+
+    def full_p(self) -> Array:
+        """Return p as the problem has it, in single precision if the caller gets no more."""
+        p = np.empty(self.term.size, np.float32 if self.problem.model.single else float)
+        self.term.shaped_dual(p)[...] = self.prox.shaped_dual()
+        return p
+
+    def tick(self, monitor: Monitor, vector: Array, residual_norm: float, gap: float) -> bool:
+        """Count an iteration that led to this vector; return whether to halt."""
+        x = residual = np.empty(0)
+        if monitor.observed:
+            x = self.full_x(vector)
+            residual = self.problem.residual(x)
+        return monitor.tick(x, residual, residual_norm, gap, False)
+
+
+class Pace:
+    """When to look at the gap, and when to give up. It counts iterations."""
+
+    def __init__(self, tol: float, budget: float, is_patient: bool) -> None:
+        self.steps = 0
+        self.has_given_up = False
+        self._tol = tol
+        self._budget = budget
+        self._is_patient = is_patient
+        self._next_check = 2.0
+
+    def tick(self) -> bool:
+        """Count an iteration; return whether to look at the gap."""
+        self.steps += 1
+        return self.steps >= self._next_check
+
+    def calls_for_pause(self, gap: float) -> bool:
+        """Learn the gap, which falls about as the cube of the steps. Return whether to pause."""
+        growth = (gap / self._tol) ** (1 / 3) if gap >= 0 else math.inf
+        if growth <= 1:
+            self._next_check = _MOST_WAIT * self.steps  # in case the proof fails
+            return True
+        self._next_check = self.steps * min(max(growth**_CAUTION, _LEAST_WAIT), _MOST_WAIT)
+        can_tell = self.steps >= _TELLING_STEPS and not self._is_patient
+        self.has_given_up = self.steps * (growth if can_tell else 1) > self._budget
+        return self.has_given_up

@@ -1,0 +1,284 @@
+"""The prox of total variation within bounds, by projected gradient steps on its dual.
+
+Beck and Teboulle, "Fast gradient-based algorithms for constrained total variation image denoising
+and deblurring problems" (2009). To minimise ‖u − z‖² / 2t + Σ w ‖(D u)_g‖, a *sweep* takes
+
+    u = clip(z − t Dᴴq),    p′ = the nearest to q + σ D u with ‖p′_g‖ ≤ w,    q′ = p′ + β (p′ − p).
+
+It does all that in one pass over memory, block by block, in single precision.
+
+A vector has a row for each *plane*: a channel, or its real or imaginary part. A dual one has those
+rows for each axis in turn. It is zero at the far edge of that axis, and has zeros before each row.
+So a point's neighbour is always at one distance, and no loop tests for an edge.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from lbfw._compiled.jit import inner
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._problem.grid_term import GridTerm
+from lbfw._types import Array, Indices, SingleMatrix, SingleVector
+
+#: Each axis has one bit of a byte.
+MOST_AXES = 8
+
+# The points of a block, all of whose rows fit in the first cache.
+_BLOCK = 1024
+
+# The numbers in a cache line.
+_LINE = 16
+
+#: Without momentum, the step times the Lipschitz constant. Over 1, a single one overshoots.
+PLAIN_STEP = 1.9
+
+
+class Variation(NamedTuple):
+    value: float  # Σ w ‖(D x)_g‖
+    pairing: float  # ⟨p, D x⟩, which is no larger
+
+
+@inner
+def _place(values: SingleMatrix, first: int) -> int:
+    """Return where a block's weights or bounds are. If all are equal, one block serves for all."""
+    return first if values.shape[1] > _BLOCK else 0
+
+
+def _aligned(rows: int, length: int) -> Array:
+    """Return zeros in rows that start on cache lines, and not on the same sets of the cache."""
+    length = _LINE * (math.ceil(length / _LINE) | 1)
+    numbers = np.zeros(rows * length + _LINE, np.float32)
+    start = -numbers.ctypes.data // numbers.itemsize % _LINE
+    return numbers[start : start + rows * length].reshape(rows, length)
+
+
+@struct
+class VariationProx(Struct):
+    """It starts with no bounds and no momentum, and then q is p."""
+
+    points: int
+    margin: int  # whole blocks that hold the longest stride
+    strides: Indices
+    factors: SingleVector
+    has_neighbour: Annotated[Array, np.uint8, 1]
+    weights: SingleMatrix  # with a row for each group at a point
+    is_bounded: bool
+    lowers: SingleMatrix
+    uppers: SingleMatrix
+    z: SingleMatrix
+    u: SingleMatrix
+    p: SingleMatrix
+    q: SingleMatrix
+    has_momentum: bool
+    squares: SingleVector  # work space for a block
+
+    def __init__(self, term: GridTerm) -> None:
+        self.term = term
+        grid = term.grid
+        shape = grid.points
+        self.points = math.prod(shape)
+        strides = [math.prod(shape[axis + 1 :]) * (shape[axis] > 1) for axis in grid.axes]
+        self.strides = np.array(strides, np.uint64)
+        self.margin = _BLOCK * math.ceil(max(strides) / _BLOCK)
+        self.factors = np.array(grid.factors, np.float32) * (self.strides > 0)
+        self.square_norm = max(4 * float(self.factors @ self.factors), 1.0)  # at least ‖D‖²
+        self.has_neighbour = np.zeros(self.points, np.uint8)
+        for bit, axis in enumerate(grid.axes):
+            np.moveaxis(self.has_neighbour.reshape(shape), axis, 0)[:-1] |= 1 << bit
+        self.weights = self._stored(term.weights, term.groups_at_point, term.shaped_weights)
+        self.z = self.new_vector()
+        self.u = self.new_vector()
+        self.p = self.q = _aligned(len(strides) * len(self.z), self.margin + self.points)
+        self.squares = _aligned(1, _BLOCK)[0]
+
+    def _stored(self, values: Array | float, rows: int, shaped: Callable[[Array], Array]) -> Array:
+        """Return weights or bounds by rows, given the way to view them with the points first."""
+        values = np.asarray(values)
+        if values.size == 1:
+            return np.full((rows, _BLOCK), values, np.float32)
+        stored = np.empty((rows, self.points), np.float32)
+        stored.T.reshape(shaped(values).shape)[...] = shaped(values)
+        return stored
+
+    def limit(self, lower: Array | float, upper: Array | float) -> None:
+        """Set the bounds, each a number or an array like x."""
+        self.is_bounded = True
+        self.lowers = self._stored(lower, len(self.z), self.term.shaped)
+        self.uppers = self._stored(upper, len(self.z), self.term.shaped)
+
+    def new_vector(self) -> Array:
+        return _aligned(self.term.grid.channels * self.term.width, self.points + self.margin)
+
+    def shaped(self, vector: Array) -> Array:
+        """Return a view in the shape that the term gives to x."""
+        grid = self.term.grid
+        return vector[:, : self.points].T.reshape(*grid.points, grid.channels, self.term.width)
+
+    def shaped_dual(self) -> Array:
+        """Return a view of p in the shape that the term gives to that."""
+        grid = self.term.grid
+        rows = self.p[:, self.margin : self.margin + self.points]
+        return rows.T.reshape(*grid.points, len(grid.axes), grid.channels, self.term.width)
+
+    def start_from(self, p: Array) -> None:
+        own = self.shaped_dual()
+        own[...] = self.term.shaped_dual(p)
+        for k, axis in enumerate(self.term.grid.axes):
+            np.moveaxis(own[..., k, :, :], axis, 0)[-1] = 0
+
+    def use_momentum(self) -> None:
+        """Give q memory of its own, and start it at p."""
+        self.q = _aligned(*self.p.shape)
+        self.q[...] = self.p
+        self.has_momentum = True
+
+    def release(self) -> None:
+        """Free all but p."""
+        nothing = np.empty((0, 0), np.float32)
+        self.z = self.u = self.q = self.lowers = self.uppers = nothing
+
+    def descend(self, t: float, sweeps: int) -> None:
+        """Sweep without momentum, an even number of times, and find the u of the last p."""
+        for _ in range(sweeps):
+            self.sweep(t, PLAIN_STEP / (t * self.square_norm), 0.0)
+        self.find_u(t)
+
+    @compiled
+    def _find_u(self, dual: SingleMatrix, t: float, first: int) -> None:
+        """u = clip(z − t Dᴴ dual), on a block."""
+        wide_vectors()
+        count = smaller(_BLOCK, self.points - first)
+        planes = len(self.u)
+        for plane in range(planes):
+            u = self.u[plane, first:]
+            z = self.z[plane, first:]
+            for axis in range(self.strides.size):
+                row = dual[axis * planes + plane]
+                here = row[self.margin + first :]
+                behind = row[self.margin + first - np.int64(self.strides[axis]) :]
+                factor = np.float32(t * self.factors[axis])
+                if axis == 0:
+                    for j in range(count):
+                        u[j] = z[j] + factor * (here[j] - behind[j])
+                else:
+                    for j in range(count):
+                        u[j] += factor * (here[j] - behind[j])
+            if not self.is_bounded:
+                continue
+            lowers = self.lowers[plane, _place(self.lowers, first) :]
+            uppers = self.uppers[plane, _place(self.uppers, first) :]
+            for j in range(count):
+                u[j] = smaller(larger(u[j], lowers[j]), uppers[j])
+
+    @compiled
+    def _ascend(self, row: int, step: float, first: int) -> None:
+        """q += σ D u on a block of one row, whose squares are added to `squares`."""
+        wide_vectors()
+        axis, plane = divmod(row, len(self.u))
+        here = self.u[plane, first:]
+        ahead = self.u[plane, first + np.int64(self.strides[axis]) :]
+        has_neighbour = self.has_neighbour[first:]
+        bit = np.uint8(1 << axis)
+        q = self.q[row, self.margin + first :]
+        factor = np.float32(step * self.factors[axis])
+        for j in range(smaller(_BLOCK, self.points - first)):
+            moved = q[j] + factor * (ahead[j] - here[j])
+            moved = moved if has_neighbour[j] & bit else np.float32(0)
+            q[j] = moved
+            self.squares[j] += moved * moved
+
+    @compiled
+    def _update_group(self, group: int, step: float, first: int) -> None:
+        """q = p′, on a block of one group's rows."""
+        wide_vectors()
+        count = smaller(_BLOCK, self.points - first)
+        members = len(self.p) // len(self.weights)
+        rows = range(group * members, (group + 1) * members)
+        weights = self.weights[group, _place(self.weights, first) :]
+        squares = shares = self.squares
+        for j in range(count):
+            squares[j] = 0
+        for row in rows:
+            self._ascend(row, step, first)
+        if members == 1:
+            q = self.q[group, self.margin + first :]
+            for j in range(count):
+                q[j] = smaller(larger(q[j], -weights[j]), weights[j])
+            return
+        for j in range(count):
+            shares[j] = weights[j] / larger(np.sqrt(squares[j]), weights[j])
+        for row in rows:
+            q = self.q[row, self.margin + first :]
+            for j in range(count):
+                q[j] *= shares[j]
+
+    @compiled
+    def _extrapolate(self, momentum: float, first: int) -> None:
+        """Given q = p′, find the new p and q on a block."""
+        wide_vectors()
+        beta = np.float32(momentum)
+        for row in range(len(self.p)):
+            p = self.p[row, self.margin + first :]
+            q = self.q[row, self.margin + first :]
+            for j in range(smaller(_BLOCK, self.points - first)):
+                projected = q[j]
+                q[j] = projected + beta * (projected - p[j])
+                p[j] = projected
+
+    @compiled
+    def sweep(self, t: float, step: float, momentum: float) -> None:
+        """u runs `margin` points ahead, so that it reads the old q and the new q reads it."""
+        for first in range(-self.margin, self.points, _BLOCK):
+            if first + self.margin < self.points:
+                self._find_u(self.q, t, first + self.margin)
+            if first < 0:
+                continue
+            for group in range(len(self.weights)):
+                self._update_group(group, step, first)
+            if self.has_momentum:
+                self._extrapolate(momentum, first)
+
+    @compiled
+    def find_u(self, t: float) -> None:
+        """u = clip(z − t Dᴴp)"""
+        for first in range(0, self.points, _BLOCK):
+            self._find_u(self.p, t, first)
+
+    @compiled
+    def measure(self, x: SingleMatrix) -> Variation:
+        wide_vectors()
+        members = len(self.p) // len(self.weights)
+        squares = self.squares
+        value = 0.0
+        pairing = 0.0
+        for first in range(0, self.points, _BLOCK):
+            count = smaller(_BLOCK, self.points - first)
+            has_neighbour = self.has_neighbour[first:]
+            for group in range(len(self.weights)):
+                for j in range(count):
+                    squares[j] = 0
+                for row in range(group * members, (group + 1) * members):
+                    axis, plane = divmod(row, len(x))
+                    here = x[plane, first:]
+                    ahead = x[plane, first + np.int64(self.strides[axis]) :]
+                    p = self.p[row, self.margin + first :]
+                    bit = np.uint8(1 << axis)
+                    factor = self.factors[axis]
+                    total = np.float32(0)
+                    for j in range(count):
+                        change = factor * (ahead[j] - here[j])
+                        change = change if has_neighbour[j] & bit else np.float32(0)
+                        squares[j] += change * change
+                        total += p[j] * change
+                    pairing += float(total)
+                weights = self.weights[group, _place(self.weights, first) :]
+                total = np.float32(0)
+                for j in range(count):
+                    total += weights[j] * np.sqrt(squares[j])
+                value += float(total)
+        return Variation(value, pairing)

@@ -1,0 +1,160 @@
+"""PDHG for any A and loss, with total variation and the bounds in the prox step of x.
+
+    x′ = prox of t J at x + t Aᴴy,    y′ = prox of τ f* at y + τ (b − A (2 x′ − x)),
+
+with t τ ‖A‖² = 1. A few sweeps from the last p stand in for the first prox. They cost less than the
+products with most A, and save about half of the steps. Each step is overrelaxed, and t balances the
+moves of x and of the duals, as in `pdhg`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lbfw._kernels.vectors import TINY, dot, norm, update
+from lbfw._methods.pdhg.steps import balanced, square_norm
+from lbfw._methods.pdhg.with_terms import RELAXATION, products_for
+from lbfw._methods.protocol import Job
+from lbfw._methods.variation.iterate import SWEEPS, Iterate, Pace, relax
+from lbfw._methods.variation.projection import project
+from lbfw._methods.variation.prox import PLAIN_STEP
+from lbfw._problem.ending import Ending
+from lbfw._problem.problem import Point, Problem
+from lbfw._types import Array
+
+# t starts at this multiple of a usual entry of x over a weight.
+_FIRST_T = 0.1
+
+# It is balanced after this many steps, and then whenever they have grown by this factor.
+_FIRST_CYCLE = 5
+_CYCLE_GROWTH = 1.5
+
+# Moves are measured on this many random entries, which takes no memory.
+_SAMPLES = 4096
+
+# A proof finds about this multiple of the gap that there would be if the duals were in balance,
+_BALANCED_GAP_FACTOR = 3.0
+
+# plus this one of the steps so far times ‖x′ − x‖² / t.
+_MOVE_FACTOR = 10.0
+
+# The rounds of projection before a proof: at least so many, and this share of the steps so far.
+_ROUNDS = 12
+_ROUNDS_SHARE = 0.1
+
+
+class _Sample(NamedTuple):
+    x: Array
+    y: Array
+    p: Array
+
+
+def _first_x(problem: Problem, start: Point) -> Array:
+    if start.x is not None:
+        return problem.g.project(start.x)
+    return problem.g.project(problem.backprojection() + problem.start_x(problem.baseline))
+
+
+class _Pdhg(Iterate):
+    """The state is x, y and p. The last step led to `prox.u` and `next_y`."""
+
+    def __init__(self, job: Job, start: Point, t: float) -> None:
+        problem = job.problem
+        self.t = t
+        self._job = job
+        self._square_norm = square_norm(problem)
+        self._forward, self._adjoint = products_for(job)
+        self._work = _first_x(problem, start)
+        super().__init__(problem, self._work, start.p)
+        self.y = np.zeros(problem.A.m) if start.y is None or start.p is None else start.y.copy()
+        self.next_y = self.y.copy()
+        self._square_move = 0.0
+        rng = np.random.default_rng(0)
+        self._points = rng.integers(self.prox.points, size=_SAMPLES)
+        self._rows = rng.integers(problem.A.m, size=_SAMPLES)
+        self._anchor = self._sample()
+
+    def _sample(self) -> _Sample:
+        """Return entries of the state, scaled to have about the norms of the whole vectors."""
+        prox = self.prox
+        factor = np.sqrt(prox.points / _SAMPLES)
+        return _Sample(
+            x=factor * self.x[:, self._points].ravel(),
+            y=np.sqrt(self.y.size / _SAMPLES) * self.y[self._rows],
+            p=factor * prox.p[:, prox.margin + self._points].ravel(),
+        )
+
+    def balance(self) -> None:
+        now = self._sample()
+        x_move, y_move, p_move = (norm(a - b) for a, b in zip(now, self._anchor, strict=True))
+        self._anchor = now
+        of_p = self.prox.square_norm / (PLAIN_STEP * SWEEPS) * p_move**2
+        self.t = balanced(self.t, x_move, math.sqrt(self._square_norm * y_move**2 + of_p))
+
+    def step(self) -> bool:
+        """Return whether to halt."""
+        prox = self.prox
+        loss = self.problem.loss
+        self._adjoint(self.y, self._work)
+        np.multiply(self.term.shaped(self._work), self.t, out=prox.shaped(prox.z))
+        prox.z += self.x
+        prox.descend(self.t, SWEEPS)
+        self._square_move = relax(self.x, 2.0, prox.u, prox.u).of_x  # x is now 2 x′ − x
+        self._forward(self.write(self.x, self._work), self.next_y)
+        relax(self.x, 2 - RELAXATION, prox.u, prox.u)
+
+        tau = 1 / (self.t * self._square_norm)
+        residual_norm = math.sqrt(update(self.next_y, -1.0, 1.0, loss.b))
+        update(self.next_y, tau, 1.0, self.y)
+        loss.prox_conjugate(self.next_y, tau)
+        update(self.y, 1 - RELAXATION, RELAXATION, self.next_y)
+        return self.tick(self._job.monitor, prox.u, residual_norm, math.inf)
+
+    def estimate(self, steps: int) -> float:
+        """Guess the gap that a proof would find, or the violation in the same measure."""
+        loss = self.problem.loss
+        y = self.next_y
+        residual = np.empty(y.size)
+        self._forward(self.write(self.prox.u, self._work), residual)
+        update(residual, -1.0, 1.0, loss.b)
+        variation = self.prox.measure(self.prox.u)
+        of_loss = loss.value(residual) - loss.bound_at(y, 1.0).value
+        of_loss += dot(y, loss.b) - dot(y, residual)
+        gap = _BALANCED_GAP_FACTOR * abs(of_loss + variation.value - variation.pairing)
+        gap += _MOVE_FACTOR * steps * self._square_move / self.t
+        violation = self._job.tolerances.as_gap(loss.violation(residual))
+        return max(gap / (variation.value + TINY), violation)
+
+    def finish(self, rounds: int) -> Point:
+        """Return the last step's point after some rounds of projection. That ends the iteration."""
+        del self.y, self._work
+        self.x[...] = self.prox.u
+        if rounds:
+            project(self._job, self, self.next_y, rounds)
+        self.prox.release()
+        return Point(self.full_x(self.x), self.next_y, self.full_p())
+
+
+class Reconstruction:
+    """Runs that go on from one another's points. Only t lasts, so the proof has their memory."""
+
+    def __init__(self, job: Job) -> None:
+        problem = job.problem
+        assert problem.model.grid_term is not None
+        usual_entry = problem.scale / math.sqrt(square_norm(problem) * problem.A.n)
+        self._t = _FIRST_T * usual_entry / float(problem.model.grid_term.weights.mean())
+
+    def __call__(self, job: Job, start: Point, pace: Pace) -> Point:
+        """Iterate until the pace or the monitor calls for a pause."""
+        method = _Pdhg(job, start, self._t)
+        cycle_end = _CYCLE_GROWTH * pace.steps + _FIRST_CYCLE
+        while not method.step():
+            if pace.tick() and pace.calls_for_pause(method.estimate(pace.steps)):
+                break
+            if pace.steps >= cycle_end:
+                method.balance()
+                cycle_end = _CYCLE_GROWTH * pace.steps
+        self._t = method.t
+        is_worth_proving = not (pace.has_given_up or job.monitor.halt is Ending.MAX_TIME)
+        return method.finish(max(_ROUNDS, int(_ROUNDS_SHARE * pace.steps)) * is_worth_proving)

@@ -1,0 +1,98 @@
+"""Saddle point systems of a sparse D that can be ordered into a narrow band, in linear time.
+
+    [ diag(a)     Dᵀ    ] [x]   [e]
+    [    D     −diag(c) ] [p] = [f]
+
+Eliminating either unknown would square the condition of D, which for second differences is n².
+So this factorises the whole, with pivoting.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lbfw._problem.properties import Properties
+from lbfw._problem.stored import DenseMatrix
+from lbfw._types import Array
+
+# The most diagonals on either side of the main one.
+_WIDEST_BAND = 32
+
+# Each a is scaled to at most this, so that pivots come from D wherever c is small.
+_DIAGONAL_SCALE = 2.0**-26
+
+#: Returns (x, p), given (e, f). Each pair is one vector.
+Solve = Callable[[Array], Array]
+
+
+def _as_sparse(properties: Properties) -> Any:
+    """Return a real stored matrix in compressed rows, unless it has too many entries for a band."""
+    from scipy import sparse
+
+    matrix = properties.matrix
+    if matrix is None or not properties.is_plain:
+        return None
+    if np.count_nonzero(matrix.values) > _WIDEST_BAND * min(matrix.shape):
+        return None
+    if isinstance(matrix, DenseMatrix):
+        return sparse.csr_array(properties.array, dtype=float) * properties.gain
+    columns = sparse.csc_array((matrix.values, matrix.rows, matrix.starts), matrix.shape, float)
+    return columns.tocsr() * properties.gain
+
+
+class Saddle:
+    """The system for those `rows` of D that are neither zero nor free.
+
+    Attributes
+    ----------
+    matrix : sparse array
+        Those rows, each divided by its entry of `norms`.
+    """
+
+    def __init__(self, matrix: Any, is_weighted: Array) -> None:
+        from scipy import sparse
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        norms = np.sqrt((matrix * matrix).sum(axis=1))
+        self.rows = np.flatnonzero(is_weighted & (norms > 0))
+        self.norms = np.exp2(np.round(np.log2(norms[self.rows])))  # which changes no digit
+        self.matrix = sparse.diags_array(1 / self.norms) @ matrix[self.rows]
+        self.n = matrix.shape[1]
+        whole = sparse.block_array([[None, self.matrix.T], [self.matrix, None]], format="csr")
+        self._order = reverse_cuthill_mckee(whole, symmetric_mode=True)
+        self._places = np.argsort(self._order)
+        entries = whole.tocoo()
+        self._columns = self._places[entries.col]
+        self._diagonals = self._places[entries.row] - self._columns
+        self._values = entries.data
+        self.width = int(self._diagonals.max(initial=0))
+
+    @classmethod
+    def of(cls, properties: Properties, is_weighted: Array) -> "Saddle | None":
+        """Return the system of D, if that is stored and its band is narrow."""
+        matrix = _as_sparse(properties)
+        if matrix is None:
+            return None
+        saddle = cls(matrix, is_weighted)
+        return saddle if 0 < saddle.width <= _WIDEST_BAND else None
+
+    def factorised(self, a: Array, c: Array, usual_a: float) -> Solve | None:
+        """Return the solver for these diagonals, unless the system is singular."""
+        from scipy.linalg import lapack
+
+        width = self.width
+        scale = _DIAGONAL_SCALE / usual_a
+        band = np.zeros((3 * width + 1, self._order.size), order="F")
+        band[2 * width + self._diagonals, self._columns] = self._values
+        band[2 * width] = np.concatenate([scale * a, -c / scale])[self._order]
+        factors, pivots, failure = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+
+        def solve(right: Array) -> Array:
+            right = np.concatenate([scale * right[: self.n], right[self.n :]])[self._order]
+            both = lapack.dgbtrs(factors, width, width, right, pivots, overwrite_b=True)[0]
+            both = both[self._places]
+            both[self.n :] /= scale
+            return both
+
+        return None if failure else solve

@@ -1,0 +1,77 @@
+"""Total variation of a higher order, which leaves polynomial pieces: trend filtering."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import lbfw
+
+Shape = tuple[int, ...]
+
+# Up to this length, an axis of a picture gets a dense basis, which takes a second to find.
+_LONGEST_DECOMPOSED = 1500
+
+# Beyond this order, rounding is larger than the differences of any smooth signal.
+_HIGHEST_ORDER = 10
+
+
+def _differences(n: int, order: int, step: float) -> Any:
+    """Return the n x n matrix of forward differences, whose last `order` rows are zero."""
+    from scipy import sparse
+
+    shifts = range(min(order + 1, n))
+    is_inside = np.arange(n) < n - order
+    stencil = [(-1) ** (order - k) * math.comb(order, k) / step**order for k in shifts]
+    diagonals = [stencil[k] * is_inside[: n - k] for k in shifts]
+    return sparse.diags_array(diagonals, offsets=shifts, shape=(n, n), format="csr")
+
+
+def _operator(shape: Shape, lines: dict[int, Any], channel_axis: int | None) -> lbfw.Operator:
+    """Return D, with its rows in the order (*points, axis, channel)."""
+    from scipy import sparse
+
+    def along(axis: int) -> Any:
+        before = sparse.eye_array(math.prod(shape[:axis]))
+        after = sparse.eye_array(math.prod(shape[axis + 1 :]))
+        return sparse.kron(sparse.kron(before, lines[axis], "coo"), after, "csr")
+
+    stacked = sparse.vstack([along(axis) for axis in sorted(lines)], format="csr")
+    rows = np.moveaxis(np.arange(stacked.shape[0]).reshape(len(lines), *shape), 0, -1)
+    if channel_axis is not None:
+        rows = np.moveaxis(rows, channel_axis, -1)
+    return lbfw.as_operator(stacked[rows.ravel()], input_shape=shape, output_shape=rows.shape)
+
+
+def _gram(shape: Shape, lines: dict[int, Any], order: int) -> tuple[lbfw.Operator, NDArray[Any]]:
+    """Return the basis that diagonalises DᴴD, axis by axis, and the eigenvalues."""
+    bases: list[Any] = list(shape)
+    spectra = [np.zeros(n) for n in shape]
+    for axis, matrix in lines.items():
+        _, values, rows = np.linalg.svd(matrix.toarray())
+        values[-order:] = 0
+        bases[axis] = lbfw.as_operator(rows, orthonormal_rows=True)
+        spectra[axis] = values**2
+    return lbfw.kron(bases), functools.reduce(np.add.outer, spectra)
+
+
+def trend(
+    shape: Shape, steps: dict[int, float], order: int, isotropic: bool, channel_axis: int | None
+) -> lbfw.Penalty:
+    """Return the penalty "tv" of this order, given its checked parameters."""
+    if order > _HIGHEST_ORDER:
+        raise ValueError(f"order must be at most {_HIGHEST_ORDER}, got {order}")
+    lines = {axis: _differences(shape[axis], order, step) for axis, step in steps.items()}
+    channels = 1 if channel_axis is None else shape[channel_axis]
+    group_length = channels * (len(lines) if isotropic else 1)
+    is_line = math.prod(shape) == max(shape)
+    has_basis = not is_line and max(shape[axis] for axis in lines) <= _LONGEST_DECOMPOSED
+    return lbfw.Penalty.of_groups(
+        shape,
+        group_length,
+        operator=_operator(shape, lines, channel_axis),
+        gram=_gram(shape, lines, order) if has_basis else None,
+        name="tv",
+    )
