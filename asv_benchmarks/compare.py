@@ -6,6 +6,7 @@ its own, and the two take turns on every problem, so that the machine's drift hi
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -20,6 +21,8 @@ import pywt
 import lbfw
 from asv_benchmarks.benchmarks import instruments, measured, paper_problems, penalties
 from asv_benchmarks.benchmarks.families import FAMILIES, some_rows
+from asv_benchmarks.benchmarks.variation import balls
+from asv_benchmarks.benchmarks.variation import denoising as noisy
 from asv_benchmarks.timing import geometric_mean, markdown, milliseconds, timed
 
 HERE = Path(__file__).parents[1]
@@ -114,6 +117,18 @@ def variation(rng):
             yield name + ", anisotropic" * (not isotropic), partial(solve, lam=lam, tol=1e-3)
 
 
+def smoothing(rng):
+    """Total variation denoising at full size, and then over all λ on a clear and a faint picture."""
+    for x in (measured.photograph(rng, 512**2), balls(rng, 128)):
+        case = noisy(rng, x)
+        yield f"{x.shape}", partial(lbfw.solve, None, case.b, **case.options)
+    for contrast in (1.0, 0.03):
+        b = noisy(rng, contrast * measured.photograph(rng, 256**2)).b
+        for lam, tol in itertools.product((0.01, 0.1, 0.3, 1, 3, 10, 100), (1e-2, 1e-4, 1e-5)):
+            call = partial(lbfw.solve, None, b.astype(float), penalty="tv", lam=lam, tol=tol)
+            yield f"contrast {contrast}, λ = {lam}, tol {tol}", call
+
+
 def other_penalties(rng):
     for name, case in penalties.CASES.items():
         A, x, penalty = case(rng)
@@ -157,6 +172,7 @@ RACES = {
     "joint": joint,
     "groups": groups,
     "variation": variation,
+    "smoothing": smoothing,
     "penalties": other_penalties,
     "instruments": instrument_models,
     "validation": validation,

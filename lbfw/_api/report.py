@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from lbfw._functions.ball import Ball
+from lbfw._kernels.vectors import TINY
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Problem
 from lbfw._proof.certificate import Certificate
@@ -18,11 +19,13 @@ _REASONS = {
     Status.STOPPED: "the stopping rule or callback ended the run",
     Status.MAX_ITER: "the iteration limit was reached; raise max_iter to go on",
     Status.MAX_TIME: "the time limit was reached; raise max_time to go on",
-    Status.STALLED: "progress ceased; raise tol, or if b is noisy, pass noise_norm or lam='auto'",
 }
 
-# The noise_norm that is advised is this far above the closest fit, so that it leaves some room.
+# A noise_norm or a tol that is advised is this far above what was reached, to leave some room.
 _ROOM = 1.02
+
+# A larger error than this is no answer to accept.
+_LOOSEST_ADVISED = 0.05
 
 # An offset is blamed if what costs nothing leaves less than this share of b.
 _LARGE_OFFSET = 0.01
@@ -46,6 +49,23 @@ def _infeasible(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> 
     )
 
 
+def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
+    """Return what may lead to a proof where no more steps would."""
+    ways = []
+    if proof.error <= _LOOSEST_ADVISED:
+        ways.append(f"raise tol to {10.0 ** math.ceil(math.log10(_ROOM * proof.error + TINY)):g}")
+    if scaled.units.single:
+        ways.append("pass b as float64")
+    if problem.scale < _LARGE_OFFSET * problem.b_norm:
+        ways.append("subtract from b its offset, which takes most of the digits")
+    if problem.is_exact:
+        ways.append("if b is noisy, pass noise_norm or lam='auto'")
+    elif not ways:  # long flat pieces are as hard for a term as a close fit is without one
+        change = "lower" if problem.model.analysis_term else "raise"
+        ways.append(f"{change} {'noise_norm' if problem.loss.is_constraint else 'lam'}")
+    return ", or ".join(ways)
+
+
 def _reason(
     scaled: ScaledProblem, problem: Problem, status: Status, proof: Certificate, tol: float
 ) -> str:
@@ -57,14 +77,10 @@ def _reason(
             return "no x was found at which the loss is finite; check A, the bounds and the loss"
     if status is Status.PRECISION:
         precision = "single (float32)" if scaled.units.single else "double"
-        advice = "raise tol, or if A is ill-conditioned and b is noisy, pass noise_norm"
-        if scaled.data_term.has_loss and not problem.loss.is_constraint:
-            advice = "raise tol, or lam"
-        if problem.scale < _LARGE_OFFSET * problem.b_norm:
-            advice = "raise tol, or subtract from b its offset, which takes most of the digits"
+        advice = _advice(scaled, problem, proof)
         return f"tol={tol:g} is out of reach in {precision} precision for this A; {advice}"
-    if status is Status.STALLED and not problem.loss.is_constraint:
-        return "progress ceased; raise tol, or lam"
+    if status is Status.STALLED:
+        return f"progress ceased; {_advice(scaled, problem, proof)}"
     return _REASONS[status]
 
 

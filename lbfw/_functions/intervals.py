@@ -139,6 +139,10 @@ class Intervals(Loss):
             for i in range(y.size):
                 y[i] *= self.weights[i] / (self.weights[i] + damping)
 
+    @property
+    def square_weights(self) -> Array | None:
+        return None if self.least.any() or self.most.any() else self.weights
+
     def gradient(self, residual: Vector) -> Vector:
         self.linearise(self.work, residual)
         return self.work / self.lam if self.lam else 0 * residual

@@ -108,6 +108,11 @@ class Loss(Struct):
         """Whether each entry of the prox depends on that entry alone."""
         return self.radius == 0
 
+    @property
+    def square_weights(self) -> Array | float | None:
+        """The s for which F = Σ s r² / 2, if there are any."""
+        return None
+
     def gradient(self, residual: Vector) -> Vector:
         """Return the cost's gradient, which is the y of an x that meets the constraint strictly."""
         return 0 * residual
@@ -154,6 +159,8 @@ class Euclidean(Loss):
 
     At most one of the two is above zero. Methods that rely on least squares support only these.
     """
+
+    square_weights = 1.0
 
     def curvatures(self, residual: Vector) -> None:
         return None

@@ -12,9 +12,9 @@ from lbfw._compiled.routines import compiled
 from lbfw._functions.loss import Euclidean
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._problem.ending import Ending
-from lbfw._problem.gram import FORM_TOLERANCE
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.stencil import difference_factor
 from lbfw._types import Array, Matrix, Vector
 
 # Under a noise norm, λ is sought until the residual's norm is this close to it.
@@ -67,16 +67,7 @@ def _denoise(data: Vector, weights: Vector, x: Vector, uppers: Vector, knots: Ma
 
 @per_model
 def _difference_factor(model: Model) -> float:
-    """Return the c for which (D x)ₖ = c (xₖ₊₁ − xₖ), or zero if there is none."""
-    D = model.terms[0].D
-    if D.n < 2 or D.m not in (D.n - 1, D.n):
-        return 0.0
-    x = np.random.default_rng(0).random(D.n)
-    image = D.matvec(x)
-    differences = np.diff(x, append=x[-1])[: D.m]
-    factor = float(image @ differences / (differences @ differences))
-    error = np.linalg.norm(image - factor * differences)
-    return factor if error <= FORM_TOLERANCE * np.linalg.norm(image) else 0.0
+    return difference_factor(model.terms[0].D, 1)
 
 
 class _Chain:

@@ -117,6 +117,10 @@ class Gram:
         return rows
 
 
+def can_decompose(D: LinearMap) -> bool:
+    return max(D.m, D.n) * D.n**2 <= _MOST_DECOMPOSED
+
+
 def decompose(D: LinearMap, claim: tuple[Operator, Array] | None, name: str) -> Decomposition:
     """Test the claim on DᴴD; without one, find out what can be had cheaply."""
     x = np.random.default_rng(0).random(D.n) - 0.5
@@ -133,7 +137,7 @@ def decompose(D: LinearMap, claim: tuple[Operator, Array] | None, name: str) -> 
     square = float(x @ image / (x @ x))
     if square and np.linalg.norm(image - square * x) <= FORM_TOLERANCE * size:
         return Decomposition(np.array([square]), exact=True)
-    if max(D.m, D.n) * D.n**2 > _MOST_DECOMPOSED:
+    if not can_decompose(D):
         bound = np.array([(NORM_MARGIN * D.properties.norm) ** 2])
         return Decomposition(bound, exact=False, annuls_constants=not D.matvec(np.ones(D.n)).any())
     matrix = np.zeros((max(D.m, D.n), D.n))

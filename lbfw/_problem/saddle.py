@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from lbfw._functions.regulariser import Regulariser
 from lbfw._problem.properties import Properties
 from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
@@ -20,7 +21,7 @@ from lbfw._types import Array
 _WIDEST_BAND = 32
 
 # Each a is scaled to at most this, so that pivots come from D wherever c is small.
-_DIAGONAL_SCALE = 2.0**-26
+_DIAGONAL_SCALE = 2.0**-45
 
 #: Returns (x, p), given (e, f). Each pair is one vector.
 Solve = Callable[[Array], Array]
@@ -37,7 +38,8 @@ def _as_sparse(properties: Properties) -> Any:
         return None
     if isinstance(matrix, DenseMatrix):
         return sparse.csr_array(properties.array, dtype=float) * properties.gain
-    columns = sparse.csc_array((matrix.values, matrix.rows, matrix.starts), matrix.shape, float)
+    indices = matrix.rows.astype(np.intp), matrix.starts.astype(np.intp)
+    columns = sparse.csc_array((matrix.values, *indices), matrix.shape, float)
     return columns.tocsr() * properties.gain
 
 
@@ -47,17 +49,17 @@ class Saddle:
     Attributes
     ----------
     matrix : sparse array
-        Those rows, each divided by its entry of `norms`.
+        Those rows, each divided by its entry of `divisors`.
     """
 
     def __init__(self, matrix: Any, is_weighted: Array) -> None:
         from scipy import sparse
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        norms = np.sqrt((matrix * matrix).sum(axis=1))
-        self.rows = np.flatnonzero(is_weighted & (norms > 0))
-        self.norms = np.exp2(np.round(np.log2(norms[self.rows])))  # which changes no digit
-        self.matrix = sparse.diags_array(1 / self.norms) @ matrix[self.rows]
+        self.row_norms = np.sqrt((matrix * matrix).sum(axis=1))
+        self.rows = np.flatnonzero(is_weighted & (self.row_norms > 0))
+        self.divisors = np.exp2(np.round(np.log2(self.row_norms[self.rows])))  # which lose no digit
+        self.matrix = sparse.diags_array(1 / self.divisors) @ matrix[self.rows]
         self.n = matrix.shape[1]
         whole = sparse.block_array([[None, self.matrix.T], [self.matrix, None]], format="csr")
         self._order = reverse_cuthill_mckee(whole, symmetric_mode=True)
@@ -69,13 +71,19 @@ class Saddle:
         self.width = int(self._diagonals.max(initial=0))
 
     @classmethod
-    def of(cls, properties: Properties, is_weighted: Array) -> "Saddle | None":
+    def of(cls, properties: Properties, h: Regulariser) -> "Saddle | None":
         """Return the system of D, if that is stored and its band is narrow."""
         matrix = _as_sparse(properties)
         if matrix is None:
             return None
-        saddle = cls(matrix, is_weighted)
+        saddle = cls(matrix, is_weighted=h.on_free(np.ones(h.size)) == 0)
         return saddle if 0 < saddle.width <= _WIDEST_BAND else None
+
+    def whole_p(self, p: Array) -> Array:
+        """Return the p of all of D, given that of `matrix`."""
+        whole = np.zeros(self.row_norms.size)
+        whole[self.rows] = p / self.divisors
+        return whole
 
     def factorised(self, a: Array, c: Array, usual_a: float) -> Solve | None:
         """Return the solver for these diagonals, unless the system is singular."""

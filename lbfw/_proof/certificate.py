@@ -33,6 +33,9 @@ _DUAL_RESIDUAL = 5e3 * EPSILON
 # or this one, where answers or products have single precision.
 _SINGLE_DUAL_RESIDUAL = 2 * SINGLE_EPSILON
 
+#: A flat x has its gap relative to the loss, where a coarser one could hide all of a faint signal.
+FLAT_TOL = 1e-4
+
 # Computing an x with D x = 0 leaves up to this share of its largest entry in each difference,
 _FLAT_ROUNDING = 16 * EPSILON
 
@@ -126,12 +129,14 @@ class _Dual:
         if norm(residual) > share * of_terms:
             sizes = of_terms + self.y_norm * model.A.properties.column_norms
             self.is_feasible = norm(residual / (sizes + TINY)) <= share
-        # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign.
-        products = self._x - (0.0 if problem.offset is None else problem.offset)
-        of_offset = dot(residual, self._x) - dot(residual, products)
-        products *= residual
-        self.bound_error = abs(of_offset) + float(np.abs(products, out=products).sum())
-        self.bound_error += EPSILON * of_terms * norm(self._x)
+        # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign,
+        # and so does the rounding of the residual times it.
+        offset = np.zeros(1) if problem.offset is None else problem.offset
+        varying = self._x - offset
+        self.bound_error = abs(dot(residual, self._x) - dot(residual, varying))
+        self.bound_error += EPSILON * of_terms * (norm(varying) + max(offset.max(), -offset.min()))
+        varying *= residual
+        self.bound_error += float(np.abs(varying, out=varying).sum())
 
     def scaled(self, multiple: float) -> Point:
         """Return the point with its duals in vectors that nobody else changes."""

@@ -20,13 +20,14 @@ from lbfw._methods.pdhg import PDHG
 from lbfw._methods.protocol import Candidate, Job, Method, Run, Solver, turn
 from lbfw._methods.proximal_point import PROXIMAL_POINT
 from lbfw._methods.pursuit import PURSUIT
+from lbfw._methods.trend import TREND
 from lbfw._methods.variation import VARIATION
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
 
 #: Each of these runs before the race, since it is quick and its answer often final.
-OPENINGS = PURSUIT, FUSED_LASSO, VARIATION
+OPENINGS = PURSUIT, FUSED_LASSO, TREND, VARIATION
 
 # The first of these that supports a problem is its finish.
 _FINISHES = ACTIVE_SET, INTERIOR, MULTIPLIERS

@@ -8,7 +8,7 @@ from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, meri
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._proof.certificate import Certificate, certify
+from lbfw._proof.certificate import FLAT_TOL, Certificate, certify
 from lbfw._schedule.presolve import presolved
 from lbfw._schedule.race import race
 
@@ -33,6 +33,20 @@ def _better(best: Certificate | None, proof: Certificate, tol: float) -> Certifi
         return each.violation > tol, merit(each.violation, each.gap)
 
     return proof if best is None else min(best, proof, key=rank)
+
+
+def _no_worse_than_free(problem: Problem, outcome: Outcome, tol: float) -> Outcome:
+    """Return the x that costs nothing in place of an unproven one that it beats."""
+    proof, ending = outcome
+    loss = problem.loss
+    residual = problem.residual(proof.x)
+    rest = problem.rest
+    is_cheaper = loss.value(rest) < loss.value(residual) + proof.penalty
+    fits_as_well = loss.violation(rest) <= loss.violation(residual)
+    if not (is_cheaper and fits_as_well and problem.g.contains(problem.start_x(problem.baseline))):
+        return outcome
+    free = certify(problem, problem.baseline, tol)
+    return Outcome(free, Ending.CONVERGED if free.error <= min(tol, FLAT_TOL) else ending)
 
 
 def _judge(job: Job, run: Run, tol: float) -> Outcome:
@@ -72,4 +86,6 @@ def search(
         closest = certify(problem, closest_fit(job, proof.x, _CLOSEST_FIT_STEPS).point, tol)
         proof = min(proof, closest, key=lambda each: each.residual_norm)
         ending = Ending.INFEASIBLE if proof.violation > tol else Ending.PRECISION
-    return Outcome(proof, ending)
+    if ending in (Ending.CONVERGED, Ending.STOPPED, Ending.INFEASIBLE):
+        return Outcome(proof, ending)
+    return _no_worse_than_free(problem, Outcome(proof, ending), tol)

@@ -4,6 +4,7 @@ g takes what has one prox: the bounds, any ridge and the ℓ1 norm of real entri
 no more of those than x ≥ 0, any one norm of x. Every other part is a term, if need be with D = I.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -21,10 +22,12 @@ from lbfw._penalties import binding
 from lbfw._penalties.grid import Grid
 from lbfw._penalties.penalty import Penalty
 from lbfw._plugins import registry
+from lbfw._problem.banded_term import BandedTerm
 from lbfw._problem.gram import Decomposition, Gram, decompose
 from lbfw._problem.grid_term import GridTerm
 from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.properties import Properties, power_of_two
+from lbfw._problem.saddle import Saddle
 from lbfw._problem.term import Term
 from lbfw._setup.entries import Box
 from lbfw._setup.layout import Layout
@@ -43,17 +46,26 @@ def _gram_of(grid: Grid) -> tuple[Operator, Array]:
     return basis, np.broadcast_to(grid.eigenvalues(), grid.shape).ravel()
 
 
-def analysis_map(penalty: Penalty, x_width: int, p_width: int = 1) -> tuple[LinearMap, Gram]:
-    """Return a penalty's D, having tested its adjoint, and DᴴD, having tested any claim on it."""
+def _map_of(penalty: Penalty, x_width: int, p_width: int) -> LinearMap:
+    """Return a penalty's D, having tested its adjoint."""
     operator = penalty._operator
     assert operator is not None
     p_width = 2 if operator.dtype.kind == "c" else max(x_width, p_width)
-    D = LinearMap(Properties.of(operator, x_width, p_width))
-    key = "gram", x_width, p_width
+    return LinearMap(Properties.of(operator, x_width, p_width))
+
+
+def _gram_for(penalty: Penalty, D: LinearMap) -> Gram:
+    """Return DᴴD, having tested any claim on it."""
+    key = "gram", D.properties.x_width, D.properties.y_width
     if key not in penalty._memo:
         claim = penalty._gram if penalty._grid is None else _gram_of(penalty._grid)
         penalty._memo[key] = decompose(D, claim, repr(penalty))
-    return D, Gram(penalty._memo[key], D.n)
+    return Gram(penalty._memo[key], D.n)
+
+
+def analysis_map(penalty: Penalty, width: int) -> tuple[LinearMap, Gram]:
+    D = _map_of(penalty, width, width)
+    return D, _gram_for(penalty, D)
 
 
 @dataclass
@@ -62,11 +74,11 @@ class _Part:
     size: int  # of x, or of D x
     weights: Array  # for each group, or one for a plugin's norm
     typical: float  # their median
-    analysis: tuple[LinearMap, Gram] | None
+    D: LinearMap | None
 
     @property
     def is_l1(self) -> bool:
-        is_direct = self.analysis is None and not (self.penalty._functions or self.penalty._squared)
+        is_direct = self.D is None and not (self.penalty._functions or self.penalty._squared)
         return is_direct and isinstance(self.penalty._groups, int) and self.penalty._groups == 1
 
     def norm(self, width: int, lower: float = -math.inf) -> Regulariser:
@@ -75,8 +87,12 @@ class _Part:
         return binding.group_norm(self.penalty, width, self.weights, lower)
 
     def term(self, x_width: int, p_width: int) -> Term:
-        if self.analysis is not None:
-            return Term(self.norm(p_width), *self.analysis)
+        if self.D is not None:
+            h = self.norm(p_width)
+            find_gram = functools.partial(_gram_for, self.penalty, self.D)
+            if self.penalty._gram is None and (saddle := Saddle.of(self.D.properties, h)):
+                return BandedTerm(h, self.D, saddle, find_gram)
+            return Term(h, self.D, find_gram())
         identity = algebra.scaling(Operator._blank(), (self.size,), 1.0)
         D = LinearMap(Properties.of(identity, x_width, p_width))
         gram = Gram(Decomposition(np.ones(1), exact=True), D.n)
@@ -96,15 +112,15 @@ def _weighted_parts(layout: Layout, given: Any, x_width: int, p_width: int) -> l
         fits[0] |= not any(fits)
     parts = []
     for (factor, penalty), size, fit in zip(summands, sizes, fits, strict=True):
-        analysis = None
+        D = None
         shapes: binding.Shapes = (
             layout.operator.input_shape,
             layout.penalty.shape,
             penalty._weights_shape,
         )
         if penalty._operator is not None:
-            analysis = analysis_map(penalty, x_width, p_width)
-            factor /= analysis[0].properties.gain
+            D = _map_of(penalty, x_width, p_width)
+            factor /= D.properties.gain
             shapes = penalty.shape, penalty._weights_shape
         weights = binding.group_weights(penalty, size, given if fit else None, shapes, channels)
         typical = factor
@@ -112,7 +128,7 @@ def _weighted_parts(layout: Layout, given: Any, x_width: int, p_width: int) -> l
             typical *= np.median(weights[weights > 0])
         if factor != 1:
             weights *= factor
-        parts.append(_Part(penalty, size, weights, typical, analysis))
+        parts.append(_Part(penalty, size, weights, typical, D))
     return parts
 
 
@@ -138,7 +154,7 @@ def _split(parts: list[_Part], box: Box, size: int, width: int) -> tuple[Regular
             g = _elastic(own, box, size, width)
     else:
         assert isinstance(box.lower, float)
-        own = [part for part in parts if part.analysis is None]
+        own = [part for part in parts if part.D is None]
         own = [part for part in own if not (part.penalty._functions and box.bounded)]
         own = sorted(own, key=lambda part: not part.is_l1)[:1]
         g = own[0].norm(width, box.lower) if own else Bound(size, box.lower)

@@ -13,6 +13,7 @@ from lbfw_builtin import (
     losses,
     multiply,
     penalties,
+    radon,
     resample,
     rules,
     stft,
@@ -33,6 +34,7 @@ def lbfw_operators() -> dict[str, Callable[..., lbfw.Operator]]:
         "identity": resample.identity,
         "multiply": multiply.multiply,
         "pad": resample.pad,
+        "radon": radon.radon,
         "stft": stft.stft,
     }
 
@@ -101,6 +103,10 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
             {"shape": square, "values": np.exp(1j * rng.random((3, 1, square[0])))},
         ],
         "pad": [{"shape": square, "width": 2}, {"shape": size, "width": 3, "boundary": "reflect"}],
+        "radon": [
+            {"shape": square, "angles": np.linspace(0, np.pi, 24, endpoint=False)},
+            {"shape": (2, 9, 12), "angles": rng.uniform(-4, 4, 7), "detectors": 17, "centre": 7.3},
+        ],
         "stft": [{"shape": size // 4, "window": 16, "inverse": True}],
         "gaussian": [matrix, matrix | {"orthonormal": True}],
         "analysis": [
@@ -109,7 +115,13 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         ],
         "group": [{"groups": np.arange(size) // 8}, {"groups": rng.integers(size // 4, size=size)}],
         "joint": [{"shape": (size // 8, 8)}],
-        "tv": [{"shape": square}, {"shape": (4, 3, 5), "isotropic": False}, {"shape": size}],
+        "tv": [
+            {"shape": square},
+            {"shape": (4, 3, 5), "isotropic": False, "spacing": (3, 1, 1)},
+            {"shape": size},
+            {"shape": (5, 2, 6), "channel_axis": 1},
+            {"shape": (6, 7), "order": 2},
+        ],
         "clipped": [{"lower": -1.0, "upper": 1.0}, {"upper": 2.0}],
         "huber": [{"delta": 0.5}],
         "poisson": [{"background": 0.5}, {}],

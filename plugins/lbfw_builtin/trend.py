@@ -66,8 +66,8 @@ def trend(
     lines = {axis: _differences(shape[axis], order, step) for axis, step in steps.items()}
     channels = 1 if channel_axis is None else shape[channel_axis]
     group_length = channels * (len(lines) if isotropic else 1)
-    is_line = math.prod(shape) == max(shape)
-    has_basis = not is_line and max(shape[axis] for axis in lines) <= _LONGEST_DECOMPOSED
+    is_banded = len(lines) == 1 and channels == 1  # which lbfw solves directly
+    has_basis = not is_banded and max(shape[axis] for axis in lines) <= _LONGEST_DECOMPOSED
     return lbfw.Penalty.of_groups(
         shape,
         group_length,

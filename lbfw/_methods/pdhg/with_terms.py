@@ -20,7 +20,7 @@ from lbfw._problem.ending import Ending
 from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, nullity
 from lbfw._problem.problem import Point
 from lbfw._problem.term import Term
-from lbfw._proof.certificate import certify
+from lbfw._proof.certificate import FLAT_TOL, certify
 from lbfw._proof.dual_feasibility import restore
 from lbfw._types import Array
 
@@ -54,9 +54,6 @@ _NARROW_TOL = 2e-5
 # From this step on they do not, in case their rounding is what holds the run up; and each cycle
 # tries a proof, since only its gap is a true measure of progress.
 _LONG_RUN = 640
-
-# A flat x has its gap relative to the loss, where a coarse one could hide all of a faint signal.
-_FLAT_TOL = 1e-4
 
 # An iterate may be heading for no penalty if that has fallen to this share in one cycle.
 _VANISHING_SHARE = 0.3
@@ -220,7 +217,7 @@ class PdhgWithTerms(Pdhg):
         self._best = Point(self.x, self.duals.y, self._p)
         if not (is_due or flat is not None or (is_cycle_over and self.steps >= _LONG_RUN)):
             return False
-        tol = self.gap_tol if flat is None else min(self.gap_tol, _FLAT_TOL)
+        tol = self.gap_tol if flat is None else min(self.gap_tol, FLAT_TOL)
         proof = certify(self.problem.unrounded(), self._attempt(flat), tol)
         self._best = proof.point
         self.gap = abs(proof.gap)

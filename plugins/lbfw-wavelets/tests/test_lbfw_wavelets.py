@@ -5,6 +5,7 @@ import skimage.data
 
 import lbfw
 from lbfw.testing import check_operator, example_operators
+from lbfw_wavelets import band_weights
 
 NAME = "lbfw-wavelets:wavelet"
 
@@ -142,3 +143,27 @@ def test_missing_pixels_of_a_photograph_are_recovered_with_a_proof():
     bound = b @ result.y / np.abs(reference(dual, "db4")).max()
     assert abs(1 - bound / np.abs(result.x).sum()) <= 1e-4
     assert np.linalg.norm(recovered - image) < 0.1 * np.linalg.norm(image)
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+def test_band_weights_fill_the_gaps_of_an_ecg(inverse):
+    ecg = pywt.data.ecg().astype(float)
+    kept = np.random.default_rng(0).random(ecg.size) < 0.5
+    W = lbfw.operator("wavelet", shape=ecg.size, undecimated=True, inverse=inverse)
+    A = W[kept] if inverse else lbfw.operator("identity", shape=ecg.size, rows=kept)
+    penalty = None if inverse else lbfw.penalty("analysis", operator=W)
+
+    def error(weights):
+        x = lbfw.solve(A, ecg[kept], penalty=penalty, weights=weights, tol=1e-2).x
+        return np.std((W @ x if inverse else x) - ecg) / np.std(ecg)
+
+    assert error(band_weights(W)) < 0.2
+    assert error(None) > 0.6
+
+
+def test_band_weights_are_the_energies_of_the_rows():
+    W = lbfw.operator("wavelet", shape=(6, 3, 8), axes=(0, 2), level=2, undecimated=True)
+    energies = ((W @ np.eye(W.shape[1])) ** 2).sum(axis=1)
+    np.testing.assert_allclose(band_weights(W).ravel(), energies)
+    with pytest.raises(ValueError, match="undecimated=True"):
+        band_weights(lbfw.operator("wavelet", shape=16))

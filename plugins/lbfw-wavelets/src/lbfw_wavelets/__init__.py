@@ -6,6 +6,9 @@ from typing import Any
 
 import lbfw
 from lbfw_wavelets.transform import wavelet_transform
+from lbfw_wavelets.weights import band_weights
+
+__all__ = ["band_weights"]
 
 LBFW_INTERFACE = 1
 

@@ -1,0 +1,159 @@
+"""Parallel-beam projections, by Joseph's method.
+
+Joseph, "An improved algorithm for reprojecting rays through pixel images" (1982). A ray crosses the
+rows, or the columns if it is nearer to crossing those, and adds up the picture's linear interpolant
+on each. Seen from a pixel, that is a triangle on the detector. So neither product scatters.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import ArrayLike, NDArray
+
+import lbfw
+from lbfw_builtin.parameters import count, finite_array
+
+Array = NDArray[Any]
+
+# Nanoseconds for each pixel and view.
+_COST = 1.0
+
+# Angles that span more than this are taken for degrees by mistake.
+_WIDEST_SPAN = 8 * math.pi
+
+
+@lbfw.kernel
+def _overlap(start: float, step: float, size: int, length: int) -> tuple[int, int]:
+    """Return the range of k under `size` for which 0 < start + k step < length + 1."""
+    if abs(step) * size < 1e-9:
+        return 0, size if 0 < start < length + 1 else 0
+    enters = -start / step
+    leaves = (length + 1 - start) / step
+    first = math.floor(min(max(min(enters, leaves), -1.0), size)) + 1
+    return first, math.ceil(min(max(enters, leaves, 0.0), size))
+
+
+@lbfw.kernel
+def _forward(
+    x: Array,
+    out: Array,
+    work: Array,
+    cosines: Array,
+    sines: Array,
+    rows: int,
+    columns: int,
+    centre: float,
+    piece: int,
+    pieces: int,
+) -> None:
+    """`work` holds one line of the picture, between zeros."""
+    views = cosines.size
+    detectors = out.size // views
+    own = range(views * piece // pieces, views * (piece + 1) // pieces)
+    out[own.start * detectors : own.stop * detectors] = 0
+    for is_row in (True, False):
+        lines, length = (rows, columns) if is_row else (columns, rows)
+        for line in range(lines):
+            work[0] = work[length + 1] = work[length + 2] = 0
+            for k in range(length):
+                work[k + 1] = x[line * columns + k if is_row else k * columns + line]
+            for view in own:
+                if (abs(cosines[view]) >= abs(sines[view])) != is_row:
+                    continue
+                along = cosines[view] if is_row else -sines[view]
+                across = -sines[view] if is_row else cosines[view]
+                step = 1 / along
+                start = length // 2 + 1 - (centre + (line - lines // 2) * across) * step
+                first, last = _overlap(start, step, detectors, length)
+                projection = out[view * detectors :]
+                for detector in range(first, last):
+                    place = max(start + detector * step, 0.0)
+                    k = np.int64(place)
+                    left = work[uint64(k)]
+                    value = left + (place - k) * (work[uint64(k + 1)] - left)
+                    projection[uint64(detector)] += abs(step) * value
+
+
+@lbfw.kernel
+def _adjoint(
+    y: Array,
+    out: Array,
+    work: Array,
+    cosines: Array,
+    sines: Array,
+    rows: int,
+    columns: int,
+    centre: float,
+    piece: int,
+    pieces: int,
+) -> None:
+    """`work` holds one projection, between zeros."""
+    detectors = y.size // cosines.size
+    own = range(rows * piece // pieces, rows * (piece + 1) // pieces)
+    out[own.start * columns : own.stop * columns] = 0
+    work[0] = work[detectors + 1] = work[detectors + 2] = 0
+    for view in range(cosines.size):
+        step = cosines[view]
+        height = 1 / max(abs(step), abs(sines[view]))  # of the triangle, and its slope
+        for detector in range(detectors):
+            work[detector + 1] = height * y[view * detectors + detector]
+        for row in own:
+            start = centre + 1 - columns // 2 * step - (row - rows // 2) * sines[view]
+            first, last = _overlap(start, step, columns, detectors)
+            pixels = out[row * columns :]
+            for column in range(first, last):
+                place = max(start + column * step, 0.0)
+                k = np.int64(place)
+                left = max(1 - height * (place - k), 0.0)
+                right = max(1 - height * (k + 1 - place), 0.0)
+                pixels[uint64(column)] += left * work[uint64(k)] + right * work[uint64(k + 1)]
+
+
+def _checked_angles(angles: ArrayLike) -> Array:
+    angles = finite_array(angles, "angles")
+    if angles.ndim != 1 or angles.dtype.kind == "c":
+        raise ValueError(f"angles must be a vector of real numbers, got shape {angles.shape}")
+    if np.ptp(angles) > _WIDEST_SPAN:
+        raise ValueError(
+            f"angles are in radians, but these span {np.ptp(angles):g}; convert degrees with "
+            "np.deg2rad, and take many turns modulo 2π"
+        )
+    return angles
+
+
+def radon(
+    shape: tuple[int, ...],
+    angles: ArrayLike,
+    detectors: int | None = None,
+    centre: float | None = None,
+    rows: ArrayLike | None = None,
+) -> lbfw.Operator:
+    """Line integrals at `angles` in radians, as ``skimage.transform.radon(...).T``, then `rows`.
+
+    `shape` ends in a slice's, and the output in (len(angles), detectors). Detectors are a pixel
+    apart, and by default as many as a slice's longer side. The slice turns about the pixel at half
+    of each length, rounded down, which falls on detector `centre`, by default detectors // 2.
+    """
+    shape = lbfw.as_shape(shape)
+    if len(shape) < 2:
+        raise ValueError(f"shape must be that of a slice or of a stack of them, got {shape}")
+    *stack, height, width = shape
+    angles = _checked_angles(angles)
+    detectors = max(height, width) if detectors is None else count(detectors, "detectors")
+    place = finite_array(detectors // 2 if centre is None else centre, "centre")
+    if place.ndim or place.dtype.kind == "c":
+        raise ValueError(f"centre must be one real number, got {centre!r}")
+    whole = lbfw.Operator(
+        _forward,
+        _adjoint,
+        input_shape=(height, width),
+        output_shape=(angles.size, detectors),
+        args=(np.cos(angles), np.sin(angles), height, width, float(place)),
+        work_size=max(height, width, detectors) + 3,
+        cost=_COST * angles.size * height * width,
+        divisible=True,
+    )
+    whole = lbfw.as_operator(lbfw.kron([*stack, whole]) if stack else whole, name="radon")
+    return whole if rows is None else whole[rows]
