@@ -118,7 +118,7 @@ def variation(rng):
 
 
 def smoothing(rng):
-    """Total variation denoising at full size, and then over all λ on a clear and a faint picture."""
+    """Total variation denoising at full size, and then at all λ on a clear and a faint picture."""
     for x in (measured.photograph(rng, 512**2), balls(rng, 128)):
         case = noisy(rng, x)
         yield f"{x.shape}", partial(lbfw.solve, None, case.b, **case.options)

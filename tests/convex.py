@@ -9,9 +9,15 @@ from numpy.linalg import norm
 from scipy.special import expit, huber, xlogy
 
 import lbfw
+from tests.judges import in_double, spectral_bound
 
 # The manual's allowance for rounding in what y and p must satisfy.
 ROUNDING = 1e-11
+
+
+def _size(matrix):
+    """Return a bound on the largest singular value."""
+    return spectral_bound(matrix) if scipy.sparse.issparse(matrix) else norm(matrix)
 
 
 class Part(NamedTuple):
@@ -61,6 +67,7 @@ class Convex:
     s: Any = 1.0
     lower: Any = -np.inf
     upper: Any = np.inf
+    rounding: float = ROUNDING
 
     @property
     def lam(self):
@@ -95,7 +102,7 @@ class Convex:
     def conjugates(self, q):
         """The largest Re⟨q, r⟩ − loss(r) of each sample, having checked that it is finite."""
         if self.loss == "poisson":
-            assert q.min() >= -1 - ROUNDING
+            assert q.min() >= -1 - self.rounding
             background = self.parameters["background"]
             return q * (self.b + background) - xlogy(self.b, np.maximum(1 + q, 1e-300))
         if self.loss == "logistic":
@@ -104,7 +111,7 @@ class Convex:
             share = share.clip(0, 1)
             return q * self.b + xlogy(share, share) + xlogy(1 - share, 1 - share)
         limit = {"l1": 1.0, "huber": self.parameters.get("delta")}.get(self.loss, np.inf)
-        assert (np.abs(q) <= limit * (1 + ROUNDING)).all()
+        assert (np.abs(q) <= limit * (1 + self.rounding)).all()
         under, over = self._one_sided()
         assert (q.real[under] <= 0).all()
         assert (q.real[over] >= 0).all()
@@ -143,18 +150,18 @@ class Convex:
         is_real = not np.iscomplexobj(x)
         v = self.A.conj().T @ y
         own = self._own_parts(is_real)
-        size = norm(self.A) * norm(y)
+        size = _size(self.A) * norm(y)
         first = 0
         for part in self.parts:
             if not any(part is each for each in own):
                 D = np.eye(x.size) if part.D is None else part.D
-                dual = p[first : first + len(D)]
-                first += len(D)
-                assert part.excess(dual) <= ROUNDING * np.max(part.weights)
+                dual = p[first : first + D.shape[0]]
+                first += D.shape[0]
+                assert part.excess(dual) <= self.rounding * np.max(part.weights)
                 v = v - D.conj().T @ dual
-                size += norm(D) * norm(dual)
+                size += _size(D) * norm(dual)
         bound = np.vdot(self.b, y).real
-        bound -= self._conjugate_of_own(own, v.real if is_real else v, ROUNDING * size)
+        bound -= self._conjugate_of_own(own, v.real if is_real else v, self.rounding * size)
         if self.lam:
             return bound - np.sum(self.s * self.conjugates(self.lam * y / self.s)) / self.lam
         return bound - self.fit.get("noise_norm", 0) * np.sqrt(
@@ -211,7 +218,7 @@ class Convex:
     def assert_proven(self, result, tol, keep=slice(None)):
         """Recheck a success as the manual says to. Return what its gap is relative to."""
         assert result.success, result.message
-        x = result.x.ravel()
+        x = in_double(result.x)
         if np.isrealobj(x):
             assert (x >= self.lower).all()
             assert (x <= self.upper).all()
@@ -222,7 +229,7 @@ class Convex:
             assert excess <= tol * norm(np.sqrt(s) * self.b), "x does not fit b"
         elif self.loss == "poisson":
             z = self.A @ x + self.parameters["background"]
-            scale = norm(self.b) or norm(self.A) / x.size**0.5 * norm(x)
+            scale = norm(self.b) or _size(self.A) / x.size**0.5 * norm(x)
             assert norm(z.clip(max=0)) <= tol * scale, "a mean is negative"
         objective = self.objective(x)
         is_flat = self.penalty(x) <= 1e-12 * np.abs(x).sum() * max(
@@ -230,8 +237,9 @@ class Convex:
         )
         if is_flat and (not self.lam or self.cost(x) <= 1e-12 * norm(self.b)):
             return np.inf
+        p = None if result.p is None else in_double(result.p)
         scale = objective if is_flat else self.penalty(x)
-        gap = (objective - self.lower_bound(x, result.y.ravel()[keep], result.p)) / scale
+        gap = (objective - self.lower_bound(x, in_double(result.y)[keep], p)) / scale
         assert abs(gap) <= tol * (1 + 1e-3), f"the gap is {gap:.3g}"
         return scale
 

@@ -66,7 +66,7 @@ def differences(shape):
     return np.stack(parts, axis=-2).reshape(-1, units.shape[-1])
 
 
-def _double(array):
+def in_double(array):
     return np.asarray(array, np.result_type(array, float)).ravel()
 
 
@@ -91,7 +91,7 @@ def _column_norms(matrix):
     return np.sqrt((moduli * moduli).sum(axis=0))
 
 
-def _spectral_bound(matrix):
+def spectral_bound(matrix):
     """Return an upper bound on the largest singular value."""
     moduli = abs(matrix).astype(float)
     holder = np.sqrt(moduli.sum(axis=0).max() * moduli.sum(axis=1).max())
@@ -113,7 +113,7 @@ def dual_norm(matrix, result, weights=None, nonneg=False, terms=L1):
         dual_residual = v - _adjoint(terms.D, p)
         dual_residual = dual_residual.real if real else dual_residual
         dual_residual = np.maximum(dual_residual, 0) if nonneg else dual_residual
-        size = norm(v) + _spectral_bound(matrix) * norm(y) + _spectral_bound(terms.D) * norm(p)
+        size = norm(v) + spectral_bound(matrix) * norm(y) + spectral_bound(terms.D) * norm(p)
         assert norm(dual_residual) <= rounding * size, "Dᴴp is not Aᴴy"
     weights = np.ones(lengths.size) if weights is None else weights
     median = np.median(weights[weights > 0]) if weights.any() else 0.0
@@ -201,7 +201,7 @@ def cone_program(
     matrix, b, noise_norm=0.0, weights=None, nonneg=False, real=False, lam=0, terms=L1
 ):
     """Solve by Clarabel. Under `lam` the optimum is the objective over λ."""
-    n, b = matrix.shape[1], _double(b)
+    n, b = matrix.shape[1], in_double(b)
     complex_x = (np.iscomplexobj(matrix) or np.iscomplexobj(b)) and not (real or nonneg)
     lift = sp.hstack([sp.eye(n), 1j * sp.eye(n)]).tocsr() if complex_x else sp.eye(n).tocsr()
     rows, z = (
@@ -267,7 +267,7 @@ def assert_agrees(
     no x can cost less than that. On an ill-conditioned problem y is long, so a δ that is within a
     solver's own tolerance can put its optimum visibly below the true one.
     """
-    b, x = _double(b), _double(result.x)
+    b, x = in_double(b), in_double(result.x)
 
     def objective(x):
         return terms.value(x, weights) + (norm(matrix @ x - b) ** 2 / 2 / lam if lam else 0)

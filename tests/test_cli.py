@@ -32,7 +32,8 @@ def test_plugins_lists_package_version_compilation_and_parameters(capsys):
     assert main(["plugins"]) == 0
     rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert f"dct lbfw {lbfw.__version__} yes shape, rows=None, inverse=False" in "\n".join(rows)
-    assert f"tv lbfw {lbfw.__version__} yes shape, isotropic=True, axes=None" in rows
+    parameters = "shape, isotropic=True, axes=None, channel_axis=None, spacing=1.0, order=1"
+    assert f"tv lbfw {lbfw.__version__} yes {parameters}" in rows
     assert "never local - no" in rows
 
 

@@ -67,6 +67,8 @@ def method(supports, **ceilings):
 METHODS = {
     "pursuit": method(lambda kind: kind.separable, exact=60),
     "fused_lasso": method(lambda kind: kind.matrix == "square", noise_norm=0, lam=0),
+    "trend": method(lambda kind: False),  # these two have problems of their own, in test_variation
+    "variation": method(lambda kind: False),
     "owlqn": method(lambda kind: kind.separable, noise_norm=65, lam=65),
     "proximal_point": method(lambda kind: not kind.composite, exact=75, noise_norm=350, lam=230),
     "pdhg": method(lambda kind: True, exact=2000, noise_norm=1500, lam=500),

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbfw._functions.l1 import L1
-from lbfw._kernels.vectors import TINY, dot, norm
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._problem.banded_term import BandedTerm
 from lbfw._problem.ending import Ending
@@ -31,11 +31,11 @@ _STEP_SHARE = 0.99
 
 _MOST_STEPS = 100
 
-# Where no sample sees x, a step is damped by this share of the loss's curvature, if that is under 1.
+# Where no sample sees x, a step is damped by this share of the loss's curvature, or of 1.
 _DAMPING = 1e-12
 
-# An exact fit is that of this λ.
-_EXACT_LAM = 1e-14
+# An exact fit is that of a λ with this share of the data's size.
+_EXACT_SHARE = 1e-10
 
 # It goes on until the gap is this share of the tolerance, in case the proof finds a larger one.
 _FINEST_SHARE = 1e-3
@@ -91,6 +91,7 @@ class _Program:
         self._weights = term.h.weights[saddle.rows] * saddle.divisors
         self._origin = problem.start_x(problem.baseline)
         self._data = problem.A.rmatvec(problem.loss.square_weights * problem.rest) * self._inverse_d
+        self._size = math.sqrt(dot(d, self._data**2) / d.sum())
         self._radius = problem.loss.radius
         lower, upper = (np.broadcast_to(end, self._n) - self._origin for end in problem.g.bounds)
         self._G, self._ends = _inequalities(
@@ -99,7 +100,9 @@ class _Program:
         self._G_transposed = self._G.T.tocsr()
 
     def _nu(self, state: _State) -> float:
-        return state.z[-1] if self._radius else 1 / (self._problem.loss.lam or _EXACT_LAM)
+        if self._radius:
+            return state.z[-1]
+        return 1 / (self._problem.loss.lam or _EXACT_SHARE * self._size)
 
     def _factorised(self, nu: float, barrier: Array) -> Solve | None:
         usual = nu * self._d.mean()
@@ -119,12 +122,11 @@ class _Program:
 
     def start(self) -> _State:
         v = np.zeros(self._n + self._weights.size)
-        cost = dot(self._d, self._data**2) / 2
-        size = math.sqrt(2 * cost / self._d.sum())
+        cost = self._size**2 * self._d.sum() / 2
         s = -self._ends
         is_of_x = self._G[:, : self._n].count_nonzero(axis=1) > 0
-        s[is_of_x] = np.maximum(s[is_of_x], size)
-        objective = size * self._weights.sum()
+        s[is_of_x] = np.maximum(s[is_of_x], self._size)
+        objective = self._size * self._weights.sum()
         if self._problem.loss.lam:
             objective = min(objective, 2 * cost / self._problem.loss.lam)
         if self._radius:
@@ -193,12 +195,13 @@ def _supports(problem: Problem) -> bool:
     return problem.g.is_indicator and _curvatures(problem) is not None
 
 
-def _last_offers(term: BandedTerm, point: Point) -> Run:
+def _last_offers(problem: Problem, term: BandedTerm, point: Point) -> Run:
     """Offer an answer, and then the same without the rounding of D x, which λ may magnify."""
     assert point.x is not None
     yield Candidate(point, ready=True)
     if term.factor:
-        yield Candidate(point._replace(x=exact_spline(point.x, term.order)), ready=True)
+        epsilon = SINGLE_EPSILON if problem.model.single else EPSILON
+        yield Candidate(point._replace(x=exact_spline(point.x, term.order, epsilon)), ready=True)
     return Ending.PRECISION
 
 
@@ -210,7 +213,7 @@ def _run(job: Job, start: Point) -> Run:
     assert d is not None
     program = _Program(problem, term, d)
     if (flat := program.flat_answer(tolerances.gap)) is not None:
-        return (yield from _last_offers(term, flat))
+        return (yield from _last_offers(problem, term, flat))
     state = program.start()
     for _ in range(_MOST_STEPS):
         if (following := program.step(state)) is None:
@@ -223,7 +226,7 @@ def _run(job: Job, start: Point) -> Run:
         monitor.tick(x, residual, norm(residual), gap, False)
         fits = problem.loss.violation(residual) <= tolerances.violation
         if fits and gap <= _FINEST_SHARE * tolerances.gap:
-            return (yield from _last_offers(term, point))
+            return (yield from _last_offers(problem, term, point))
         yield Candidate(point, ready=fits and gap <= tolerances.gap)
     return Ending.STALLED
 

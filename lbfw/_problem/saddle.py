@@ -13,12 +13,17 @@ from typing import Any
 import numpy as np
 
 from lbfw._functions.regulariser import Regulariser
-from lbfw._problem.properties import Properties
+from lbfw._kernels.vectors import norm
+from lbfw._problem.gram import FORM_TOLERANCE
+from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
 
 # The most diagonals on either side of the main one.
 _WIDEST_BAND = 32
+
+# A D that is not stored is probed for this many.
+_REACH = 4
 
 # Each a is scaled to at most this, so that pivots come from D wherever c is small.
 _DIAGONAL_SCALE = 2.0**-45
@@ -27,13 +32,33 @@ _DIAGONAL_SCALE = 2.0**-45
 Solve = Callable[[Array], Array]
 
 
-def _as_sparse(properties: Properties) -> Any:
-    """Return a real stored matrix in compressed rows, unless it has too many entries for a band."""
+def _probed(D: LinearMap) -> Any:
+    """Return D's matrix if each row reaches only the entries near its own place, or else None."""
     from scipy import sparse
 
+    period = 2 * _REACH + 1
+    places = np.arange(D.n)
+    if abs(D.m - D.n) > _REACH or np.count_nonzero(D.matvec(1.0 * (places == D.n // 2))) > period:
+        return None
+    rows = np.tile(np.arange(D.m), period)
+    combs = np.arange(period)
+    values = np.concatenate([D.matvec(1.0 * (places % period == comb)) for comb in combs])
+    columns = rows - _REACH + (combs.repeat(D.m) - rows + _REACH) % period
+    kept = (values != 0) & (columns >= 0) & (columns < D.n)
+    matrix = sparse.csr_array((values[kept], (rows[kept], columns[kept])), (D.m, D.n))
+    x = np.random.default_rng(0).random(D.n) - 0.5
+    image = D.matvec(x)
+    return matrix if norm(matrix @ x - image) <= FORM_TOLERANCE * norm(image) else None
+
+
+def _as_sparse(D: LinearMap) -> Any:
+    """Return D in compressed rows, or None if it has too many entries for a band."""
+    from scipy import sparse
+
+    properties = D.properties
     matrix = properties.matrix
     if matrix is None or not properties.is_plain:
-        return None
+        return _probed(D) if properties.y_width == 1 else None
     if np.count_nonzero(matrix.values) > _WIDEST_BAND * min(matrix.shape):
         return None
     if isinstance(matrix, DenseMatrix):
@@ -71,9 +96,9 @@ class Saddle:
         self.width = int(self._diagonals.max(initial=0))
 
     @classmethod
-    def of(cls, properties: Properties, h: Regulariser) -> "Saddle | None":
-        """Return the system of D, if that is stored and its band is narrow."""
-        matrix = _as_sparse(properties)
+    def of(cls, D: LinearMap, h: Regulariser) -> "Saddle | None":
+        """Return the system of D, if its band is narrow."""
+        matrix = _as_sparse(D)
         if matrix is None:
             return None
         saddle = cls(matrix, is_weighted=h.on_free(np.ones(h.size)) == 0)

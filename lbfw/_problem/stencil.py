@@ -36,12 +36,13 @@ def _hold(values: Vector, play: float) -> None:
         values[k] = larger(smaller(values[k - 1], values[k] + play), values[k] - play)
 
 
-def exact_spline(x: Array, order: int) -> Array:
+def exact_spline(x: Array, order: int, epsilon: float) -> Array:
     """Given rounded polynomial pieces, return pieces whose differences are exactly zero.
 
-    Its entries are whole multiples of one quantum, and off by about nᵒʳᵈᵉʳ⁻¹ of those.
+    Its entries are whole multiples of one quantum, which a precision of `epsilon` holds, and are
+    off by about nᵒʳᵈᵉʳ⁻¹ of those.
     """
-    quantum = 2**order * np.spacing(power_of_two(np.abs(x).max()))
+    quantum = 2**order * epsilon * power_of_two(np.abs(x).max())
     rounded = np.round(x / quantum)
     multiples = np.diff(rounded, order - 1)
     _hold(multiples, 2.0**order)

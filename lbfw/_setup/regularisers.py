@@ -90,7 +90,8 @@ class _Part:
         if self.D is not None:
             h = self.norm(p_width)
             find_gram = functools.partial(_gram_for, self.penalty, self.D)
-            if self.penalty._gram is None and (saddle := Saddle.of(self.D.properties, h)):
+            has_basis = self.penalty._gram is not None or self.penalty._grid is not None
+            if not has_basis and (saddle := Saddle.of(self.D, h)):
                 return BandedTerm(h, self.D, saddle, find_gram)
             return Term(h, self.D, find_gram())
         identity = algebra.scaling(Operator._blank(), (self.size,), 1.0)

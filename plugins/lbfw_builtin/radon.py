@@ -57,8 +57,8 @@ def _forward(
         lines, length = (rows, columns) if is_row else (columns, rows)
         for line in range(lines):
             work[0] = work[length + 1] = work[length + 2] = 0
-            for k in range(length):
-                work[k + 1] = x[line * columns + k if is_row else k * columns + line]
+            for j in range(length):
+                work[j + 1] = x[line * columns + j if is_row else j * columns + line]
             for view in own:
                 if (abs(cosines[view]) >= abs(sines[view])) != is_row:
                     continue

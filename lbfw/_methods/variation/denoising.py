@@ -12,15 +12,17 @@ import numpy as np
 from lbfw._functions.loss import Euclidean
 from lbfw._kernels.vectors import TINY, update
 from lbfw._methods.protocol import Job
-from lbfw._methods.variation.iterate import SWEEPS, Iterate, Pace, relax
+from lbfw._methods.variation.iterate import Iterate, Pace, relax
+from lbfw._methods.variation.prox import SWEEPS
 from lbfw._problem.problem import Point, Problem
+from lbfw._proof.certificate import FLAT_TOL
 from lbfw._types import Array
 
 # The step of a sweep, times the Lipschitz constant. With momentum it must be under 4/3.
 _STEP = 1.3
 
 # The mean weighs the u of iteration k about as k to one less than this power.
-_MEAN_POWER = 4
+_MEAN_POWER = 3
 
 
 def is_denoising(problem: Problem) -> bool:
@@ -42,8 +44,9 @@ class _Denoiser(Iterate):
         self._job = job
         self._scale = math.sqrt(problem.A.properties.isometry_square)
         self._radius = problem.loss.radius / self._scale
-        self._sweeps = 0
+        self._steps = 0
         self.gap = math.inf
+        self.is_flat = False
         self.prox.z[...] = self.x
         self.t = problem.loss.lam / self._scale**2
         if self._radius:
@@ -55,16 +58,24 @@ class _Denoiser(Iterate):
     def step(self) -> bool:
         """Return whether to halt."""
         prox = self.prox
-        share = _MEAN_POWER / (self._sweeps / SWEEPS + _MEAN_POWER)
-        for _ in range(SWEEPS):
-            momentum = self._sweeps / (self._sweeps + 3)
-            prox.sweep(self.t, _STEP / (self.t * prox.square_norm), momentum)
-            self._sweeps += 1
+        prox.sweep(self.t, _STEP / (self.t * prox.square_norm), SWEEPS * self._steps)
+        share = _MEAN_POWER / (self._steps + _MEAN_POWER)
+        self._steps += 1
         squares = relax(self.x, share, prox.u, prox.z)
         if self._radius and squares.of_u:
             self.t *= self._radius / math.sqrt(squares.of_u)
         residual_norm = self._scale * math.sqrt(squares.of_x)
         return self.tick(self._job.monitor, self.x, residual_norm, self.gap)
+
+    def _measure_flat(self, pairing: float, square: float) -> float:
+        """Return how far p is from proving the flat x, which the iterates never quite reach."""
+        tol = self._job.tolerances.gap
+        flat_square = (self.problem.scale / self._scale) ** 2
+        gap = 1 - (2 * self.t * pairing + square) / flat_square
+        shortfall = 1 - math.sqrt(square / flat_square)
+        measure = max(abs(gap), shortfall) * max(tol / FLAT_TOL, 1.0)
+        self.is_flat = measure <= min(tol, abs(self.gap))
+        return measure
 
     def measure(self) -> float:
         """Return the gap, or if that is the larger, the violation in the same measure."""
@@ -73,10 +84,10 @@ class _Denoiser(Iterate):
         squares = relax(self.x, 0.0, prox.u, prox.z)
         penalty = prox.measure(self.x).value
         square = self._radius**2 if self._radius else squares.of_x
-        bound = prox.measure(prox.u).pairing + (squares.of_u - square) / (2 * self.t)
-        self.gap = 1 - bound / (penalty + TINY)
+        pairing = prox.measure(prox.u).pairing
+        self.gap = 1 - (pairing + (squares.of_u - square) / (2 * self.t)) / (penalty + TINY)
         if not self._radius:
-            return abs(self.gap)
+            return min(abs(self.gap), self._measure_flat(pairing, squares.of_u))
         violation = self._scale * (math.sqrt(squares.of_x) - self._radius)
         return max(abs(self.gap), self._job.tolerances.as_gap(violation))
 
@@ -96,13 +107,14 @@ def _y_for(problem: Problem, p: Array, t: float) -> Array:
 
 def denoised(job: Job, start: Point, pace: Pace) -> Point:
     """Iterate until the pace or the monitor calls for a pause."""
+    problem = job.problem
     method = _Denoiser(job, start)
     while not method.step():
         if pace.tick() and pace.calls_for_pause(method.measure()):
             break
     method.prox.release()
-    x = method.full_x(method.x)
+    x = problem.start_x(Point(problem.free_fit)) if method.is_flat else method.full_x(method.x)
     p = method.full_p()
     t = method.t
     del method  # y needs its memory
-    return Point(x, _y_for(job.problem, p, t), p)
+    return Point(x, _y_for(problem, p, t), p)

@@ -13,9 +13,6 @@ from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._types import Array, SingleMatrix
 
-#: The sweeps in one iteration.
-SWEEPS = 4
-
 # Sums in single precision run over this many numbers.
 _RUN = 4096
 
@@ -68,6 +65,11 @@ def _shifted(bound: Array | float, offset: float, outward: float) -> Array | flo
     return shifted + outward * SINGLE_EPSILON * np.abs(shifted)
 
 
+def p_dtype(problem: Problem) -> type:
+    """Return single precision if the caller gets no more."""
+    return np.float32 if problem.model.single else np.float64
+
+
 class Iterate:
     """x less an offset, which would take the digits that differences need; and p, in `prox`."""
 
@@ -100,8 +102,7 @@ class Iterate:
         return np.clip(x, *self.problem.g.bounds, out=x) if self.problem.g.bounded else x
 
     def full_p(self) -> Array:
-        """Return p as the problem has it, in single precision if the caller gets no more."""
-        p = np.empty(self.term.size, np.float32 if self.problem.model.single else float)
+        p: Array = np.empty(self.term.size, p_dtype(self.problem))
         self.term.shaped_dual(p)[...] = self.prox.shaped_dual()
         return p
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._methods.variation.denoising import denoised, is_denoising
-from lbfw._methods.variation.iterate import Pace
+from lbfw._methods.variation.iterate import Pace, p_dtype
 from lbfw._methods.variation.prox import MOST_AXES
 from lbfw._methods.variation.reconstruction import Reconstruction
 from lbfw._problem.ending import Ending
@@ -29,14 +29,17 @@ _RANGE = 1e12
 _FINEST_TOL = 5e-6
 
 # It gives up if it expects to need more iterations than this; or alone, once it has had these.
-_BUDGET = 750
+_BUDGET = 1000
 _LONE_BUDGET = 10_000
 
 # It also does after this many answers that were not proven.
 _MOST_ATTEMPTS = 4
 
-# In denoising, flat pieces are too large once λ times a weight is this many deviations of b.
-_BROAD_SMOOTHING = 8.0
+# In denoising, the answer may well be flat once λ times a weight is this many deviations of b;
+_STRONG_SMOOTHING = 4.0
+
+# and from this many, its pieces are too large.
+_BROAD_SMOOTHING = 24.0
 
 
 def _supports(problem: Problem) -> bool:
@@ -47,21 +50,18 @@ def _supports(problem: Problem) -> bool:
     return len(term.grid.axes) <= MOST_AXES and all(1 / _RANGE < size < _RANGE for size in sizes)
 
 
-def _is_broad(problem: Problem, term: GridTerm) -> bool:
-    properties = problem.A.properties
-    deviation = problem.scale * properties.column_norm / math.sqrt(problem.A.n)
-    smoothing = problem.loss.lam * float(term.weights.mean())
-    return is_denoising(problem) and smoothing > _BROAD_SMOOTHING * deviation
+def _smoothing(problem: Problem, term: GridTerm) -> float:
+    if not is_denoising(problem):
+        return 0.0
+    deviation = problem.scale * math.sqrt(problem.A.properties.isometry_square / problem.A.n)
+    return problem.loss.lam * float(term.weights.mean()) / deviation
 
 
-def _flat_answer(problem: Problem, term: GridTerm) -> Point | None:
-    """Return the flat x, if the shortest p that goes with it is a proof."""
-    if not (problem.loss.lam and problem.offset is not None and term.knows_null_space):
-        return None
+def _flat_answer(problem: Problem, term: GridTerm) -> Point:
+    """Return the flat x, with the shortest p that goes with it."""
     y = problem.loss.gradient(problem.rest)
-    point = restore(problem, Point(problem.free_fit, y, np.zeros(term.size)))
-    assert point.p is not None
-    return point if term.dual_norm(point.p) <= 1 else None
+    p = term.balanced(np.zeros(term.size, p_dtype(problem)), problem.A.rmatvec(y))
+    return Point(problem.free_fit, y, p)
 
 
 def _scale_duals(problem: Problem, point: Point) -> None:
@@ -74,12 +74,31 @@ def _scale_duals(problem: Problem, point: Point) -> None:
     np.divide(p, divisor, out=p, dtype=float)
 
 
-def _attempts(job: Job, point: Point, is_alone: bool) -> Run:
-    problem, tolerances, monitor = job
+def _pace(job: Job, is_alone: bool) -> Pace:
     budget = _BUDGET
     if is_alone:
-        budget = monitor.max_iter if monitor.limited else _LONE_BUDGET
-    pace = Pace(max(tolerances.gap, _FINEST_TOL), budget, is_patient=is_alone)
+        budget = job.monitor.max_iter if job.monitor.limited else _LONE_BUDGET
+    return Pace(max(job.tolerances.gap, _FINEST_TOL), budget, is_patient=is_alone)
+
+
+def _run(job: Job, point: Point) -> Run:
+    problem = job.problem
+    term = problem.model.grid_term
+    assert term is not None
+    smoothing = _smoothing(problem, term)
+    if smoothing > _STRONG_SMOOTHING and problem.offset is not None:
+        flat = _flat_answer(problem, term)
+        assert flat.p is not None
+        if term.dual_norm(flat.p) <= 1:
+            yield Candidate(flat, ready=True)
+        if point.p is None:  # start with the broad features right
+            point = Point(p=flat.p)
+        del flat
+
+    is_alone = not term.has_room_in_general
+    if not is_alone and (smoothing > _BROAD_SMOOTHING or job.tolerances.gap < _FINEST_TOL):
+        return Ending.STALLED
+    pace = _pace(job, is_alone)
     advance = denoised if is_denoising(problem) else Reconstruction(job)
     for _ in range(_MOST_ATTEMPTS):
         point = advance(job, point, pace)
@@ -90,22 +109,10 @@ def _attempts(job: Job, point: Point, is_alone: bool) -> Run:
         point = frozen(problem.as_returned(point))
         yield Candidate(point, ready=is_ready)
         if pace.has_given_up:
-            return Ending.MAX_ITER
-    return Ending.PRECISION
-
-
-def _run(job: Job, start: Point) -> Run:
-    problem = job.problem
-    term = problem.model.grid_term
-    assert term is not None
-    is_broad = _is_broad(problem, term)
-    if is_broad and (flat := _flat_answer(problem, term)):
-        yield Candidate(flat, ready=True, settled=True)
-    if not term.has_room_in_general:
-        return (yield from _attempts(job, start, is_alone=True))
-    if not is_broad and job.tolerances.gap >= _FINEST_TOL:
-        yield from _attempts(job, start, is_alone=False)
-    return Ending.STALLED
+            break
+    if not is_alone:
+        return Ending.STALLED
+    return Ending.MAX_ITER if pace.has_given_up else Ending.PRECISION
 
 
 VARIATION = Method("variation", _supports, _run)

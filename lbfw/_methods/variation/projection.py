@@ -16,8 +16,8 @@ from lbfw._methods.variation.iterate import Iterate
 from lbfw._problem.free import NEAR_BOUND
 from lbfw._types import Array
 
-# The sweeps in a round.
-_SWEEPS = 8
+# The passes of sweeps in a round.
+_PASSES = 2
 
 
 def _allow_multipliers(iterate: Iterate) -> None:
@@ -49,7 +49,7 @@ def project(job: Job, iterate: Iterate, y: Array, rounds: int) -> None:
     def fit_p() -> None:
         adjoint(y, v)
         prox.shaped(prox.z)[...] = iterate.term.shaped(v)
-        prox.descend(1.0, _SWEEPS)
+        prox.descend(1.0, _PASSES)
 
     fit_p()
     for turn in range(rounds - 1):

@@ -5,7 +5,7 @@ and deblurring problems" (2009). To minimise ‖u − z‖² / 2t + Σ w ‖(D u
 
     u = clip(z − t Dᴴq),    p′ = the nearest to q + σ D u with ‖p′_g‖ ≤ w,    q′ = p′ + β (p′ − p).
 
-It does all that in one pass over memory, block by block, in single precision.
+Several sweeps share one pass over memory, block by block, in single precision.
 
 A vector has a row for each *plane*: a channel, or its real or imaginary part. A dual one has those
 rows for each axis in turn. It is zero at the far edge of that axis, and has zeros before each row.
@@ -25,6 +25,9 @@ from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._problem.grid_term import GridTerm
 from lbfw._types import Array, Indices, SingleMatrix, SingleVector
 
+#: The sweeps in one pass over memory, which is one iteration.
+SWEEPS = 4
+
 #: Each axis has one bit of a byte.
 MOST_AXES = 8
 
@@ -34,7 +37,7 @@ _BLOCK = 1024
 # The numbers in a cache line.
 _LINE = 16
 
-#: Without momentum, the step times the Lipschitz constant. Over 1, a single one overshoots.
+#: Without momentum, the step times the Lipschitz constant. Over 1, `SWEEPS` must be even.
 PLAIN_STEP = 1.9
 
 
@@ -142,10 +145,10 @@ class VariationProx(Struct):
         nothing = np.empty((0, 0), np.float32)
         self.z = self.u = self.q = self.lowers = self.uppers = nothing
 
-    def descend(self, t: float, sweeps: int) -> None:
-        """Sweep without momentum, an even number of times, and find the u of the last p."""
-        for _ in range(sweeps):
-            self.sweep(t, PLAIN_STEP / (t * self.square_norm), 0.0)
+    def descend(self, t: float, passes: int) -> None:
+        """Sweep without momentum, and find the u of the last p."""
+        for _ in range(passes):
+            self.sweep(t, PLAIN_STEP / (t * self.square_norm), 0)
         self.find_u(t)
 
     @compiled
@@ -231,17 +234,24 @@ class VariationProx(Struct):
                 p[j] = projected
 
     @compiled
-    def sweep(self, t: float, step: float, momentum: float) -> None:
-        """u runs `margin` points ahead, so that it reads the old q and the new q reads it."""
-        for first in range(-self.margin, self.points, _BLOCK):
-            if first + self.margin < self.points:
-                self._find_u(self.q, t, first + self.margin)
-            if first < 0:
-                continue
-            for group in range(len(self.weights)):
-                self._update_group(group, step, first)
-            if self.has_momentum:
-                self._extrapolate(momentum, first)
+    def sweep(self, t: float, step: float, earlier: int) -> None:
+        """Make `SWEEPS` of them, with Nesterov's momentum after so many, if it has any.
+
+        u runs `margin` points ahead, so that it reads the old q and the new q reads it. Each sweep
+        follows the one before at that distance too, while its numbers are still in cache.
+        """
+        for front in range(0, self.points + SWEEPS * self.margin, _BLOCK):
+            for k in range(SWEEPS):
+                first = front - k * self.margin
+                if 0 <= first < self.points:
+                    self._find_u(self.q, t, first)
+                first -= self.margin
+                if not 0 <= first < self.points:
+                    continue
+                for group in range(len(self.weights)):
+                    self._update_group(group, step, first)
+                if self.has_momentum:
+                    self._extrapolate((earlier + k) / (earlier + k + 3), first)
 
     @compiled
     def find_u(self, t: float) -> None:

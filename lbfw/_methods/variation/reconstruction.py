@@ -16,9 +16,9 @@ from lbfw._kernels.vectors import TINY, dot, norm, update
 from lbfw._methods.pdhg.steps import balanced, square_norm
 from lbfw._methods.pdhg.with_terms import RELAXATION, products_for
 from lbfw._methods.protocol import Job
-from lbfw._methods.variation.iterate import SWEEPS, Iterate, Pace, relax
+from lbfw._methods.variation.iterate import Iterate, Pace, relax
 from lbfw._methods.variation.projection import project
-from lbfw._methods.variation.prox import PLAIN_STEP
+from lbfw._methods.variation.prox import PLAIN_STEP, SWEEPS
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
@@ -99,7 +99,7 @@ class _Pdhg(Iterate):
         self._adjoint(self.y, self._work)
         np.multiply(self.term.shaped(self._work), self.t, out=prox.shaped(prox.z))
         prox.z += self.x
-        prox.descend(self.t, SWEEPS)
+        prox.descend(self.t, passes=1)
         self._square_move = relax(self.x, 2.0, prox.u, prox.u).of_x  # x is now 2 x′ − x
         self._forward(self.write(self.x, self._work), self.next_y)
         relax(self.x, 2 - RELAXATION, prox.u, prox.u)

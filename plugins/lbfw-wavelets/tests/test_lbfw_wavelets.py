@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import pywt
 import skimage.data
+from lbfw_wavelets import band_weights
 
 import lbfw
 from lbfw.testing import check_operator, example_operators
-from lbfw_wavelets import band_weights
 
 NAME = "lbfw-wavelets:wavelet"
 

@@ -1,0 +1,204 @@
+"""Total variation on grids that are large enough for their own method, and its parameters."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+from numpy.linalg import norm
+
+import lbfw
+from asv_benchmarks.schedule import alone
+from lbfw._problem import grid_term
+from tests.convex import Convex, Part
+from tests.variation_sweep import gradient, on_a_grid
+
+SHAPE = 64, 72
+
+
+@pytest.fixture
+def image(rng):
+    return np.kron(rng.random((4, 4)), np.ones((16, 18)))
+
+
+@pytest.fixture
+def noisy(rng, image):
+    return image + 0.1 * rng.standard_normal(SHAPE)
+
+
+def judge(b, fit, A=None, **more):
+    D, labels = gradient(SHAPE, (0, 1), (1, 1))
+    A = scipy.sparse.eye_array(b.size, format="csr") if A is None else A
+    return Convex(A, b.ravel().astype(float), [Part("norms", 1.0, labels, D)], fit, **more)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_options_are_proven(seed):
+    case = on_a_grid(seed)
+    before = case.b.copy()
+    result = case.solve()
+    case.assert_proven(result)
+    np.testing.assert_array_equal(case.b, before)
+    assert all(each.flags.writeable for each in (result.x, result.y, result.p))
+    assert result.x.real.dtype == result.p.real.dtype == case.b.real.dtype
+
+
+@pytest.mark.parametrize(("gaps", "ceiling"), [(False, 60), (True, 200)])
+@pytest.mark.parametrize("fit", [{"lam": 0.1}, {"noise_norm": 4.5}], ids=str)
+def test_the_method_alone_is_quick(rng, noisy, gaps, ceiling, fit):
+    kept = rng.random(noisy.size) < (0.5 if gaps else 1)
+    A = lbfw.operator("identity", shape=SHAPE)
+    b = noisy.ravel()[kept]
+    result = alone(
+        "variation", A[np.flatnonzero(kept)] if gaps else A, b, penalty="tv", tol=1e-3, **fit
+    )
+    judge(b, fit, scipy.sparse.eye_array(kept.size, format="csr")[kept]).assert_proven(result, 1e-3)
+    assert result.nit <= ceiling
+
+
+@pytest.mark.parametrize("lam", [1e-4, 2.0, 8.0, 1e3, 1e15])
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+def test_any_lam_and_tol(noisy, lam, tol):
+    judge(noisy, {"lam": lam}).assert_proven(
+        lbfw.solve(None, noisy, penalty="tv", lam=lam, tol=tol), tol
+    )
+
+
+def test_pure_noise_is_exactly_flat(rng):
+    result = lbfw.solve(None, rng.standard_normal(SHAPE), penalty="tv", lam=3.0, tol=1e-2)
+    assert result.success
+    assert np.ptp(result.x) == 0
+
+
+def test_a_dark_background_is_proven_about_as_soon_as_without_the_bound(rng):
+    stars = np.zeros((128, 128))
+    stars[tuple(rng.integers(128, size=(2, 10)))] = 800 * rng.random(10)
+    A = lbfw.operator("blur", shape=stars.shape, width=2.0, boundary="reflect")
+    b = rng.poisson(A(scipy.ndimage.gaussian_filter(stars, 2)).clip(0) + 0.2) - 0.2
+    free, bounded = (
+        lbfw.solve(A, b, lam=0.15, penalty="tv", nonneg=nonneg, tol=1e-2)
+        for nonneg in (False, True)
+    )
+    assert bounded.success
+    assert bounded.nit <= 3 * free.nit
+    assert (bounded.x == 0).mean() > 0.1
+
+
+@pytest.mark.parametrize("A", [None, lbfw.operator("blur", shape=SHAPE, width=1.0)], ids=str)
+def test_limits_callbacks_and_warm_starts(noisy, A):
+    options = {"penalty": "tv", "lam": 0.1, "tol": 1e-3}
+    seen = []
+    with pytest.warns(lbfw.ConvergenceWarning, match="callback"):
+        early = lbfw.solve(
+            A,
+            noisy,
+            callback=lambda state: seen.append(state.x.copy()) or len(seen) == 9,
+            **options,
+        )
+    assert early.nit == 9
+    np.testing.assert_array_equal(early.x, seen[-1])
+    with pytest.warns(lbfw.ConvergenceWarning, match="max_iter"):
+        assert lbfw.solve(A, noisy, max_iter=3, **options).nit == 3
+    resumed = lbfw.solve(A, noisy, warm_start=early, **options)
+    assert resumed.success
+    assert lbfw.solve(A, noisy, warm_start=resumed, **options).nit == 0
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_paths_batches_and_the_choice_of_lam(image, noisy, dtype):
+    noisy = noisy.astype(dtype)
+    path = lbfw.path(None, noisy, lams=8, penalty="tv", tol=1e-2)
+    assert path.success.all()
+    assert np.ptp(path.x[:, 0]) == 0
+    frames = np.stack([noisy, 2 * noisy], axis=-1)
+    batch = lbfw.solve_many(None, frames, lam=[0.1, 0.2], penalty="tv", tol=1e-3)
+    np.testing.assert_allclose(2 * batch.x[:, 0], batch.x[:, 1], atol=0.01)
+    chosen = lbfw.solve(None, noisy, lam="auto", penalty="tv", tol=1e-2)
+    assert norm(chosen.x - image.ravel()) < 0.3 * norm(noisy - image)
+
+
+def test_without_room_for_the_general_methods_it_goes_on_alone(noisy, monkeypatch):
+    monkeypatch.setattr(grid_term, "physical_memory", lambda: 0)
+    monkeypatch.setattr(grid_term.GridTerm, "_in_general", None)
+    assert lbfw.solve(None, noisy, penalty="tv", lam=2.0, tol=1e-3).success
+    with pytest.warns(lbfw.ConvergenceWarning, match="raise tol to"):
+        result = lbfw.solve(None, noisy, penalty="tv", lam=0.1, tol=1e-10)
+    assert result.gap < 1e-5
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "axes", "spacing", "channel_axis"),
+    [
+        ((6, 5, 3), (0, 1), (1, 1), -1),
+        ((2, 6, 5), (2, 1), (1, 2), 0),
+        ((5, 2, 6), (0,), (2,), 1),
+        ((5, 4, 6), (0, 1, 2), (3, 1, 1), None),
+        ((7, 2), (0,), (1e-3,), None),
+    ],
+)
+def test_the_parameters_agree_with_clarabel(
+    rng, shape, axes, spacing, channel_axis, order, isotropic
+):
+    layout = {"channel_axis": channel_axis, "isotropic": isotropic, "order": order}
+    D, labels = gradient(shape, axes, spacing, **layout)
+    b = rng.standard_normal(shape)
+    fit = {"lam": 0.1 * min(spacing) ** order}
+    penalty = lbfw.penalty("tv", axes=axes, spacing=spacing, **layout)
+    result = lbfw.solve(None, b, penalty=penalty, tol=1e-5, **fit)
+    scale = min(spacing) ** order  # which Clarabel needs taken out
+    convex = Convex(np.eye(b.size), b.ravel(), [Part("norms", 1.0, labels, D)], fit)
+    convex.assert_proven(result, 1e-5)
+    plain = Convex(convex.A, convex.b, [Part("norms", 1.0, labels, scale * D)], {"lam": 0.1})
+    np.testing.assert_allclose(result.x, plain.clarabel(is_real=True), atol=5e-3)
+
+
+def test_a_channel_axis_keeps_colours_from_bleeding():
+    rgb = np.full((40, 40, 3), 50.0)
+    rgb[:, 20:, ::2] = 200
+    result = lbfw.solve(None, rgb, penalty=lbfw.penalty("tv", channel_axis=-1), lam=90.0)
+    x = result.x.reshape(rgb.shape)
+    assert np.ptp(x[..., 1]) < 1e-3
+    # Each half moves by λ over its width, along the colour of the edge.
+    np.testing.assert_allclose(x[:, 0, 0], 50 + 90 / 20 / 2**0.5, atol=0.05)
+
+
+def test_spacing_may_have_an_entry_for_an_axis_without_differences(rng):
+    b = rng.standard_normal((4, 5, 6))
+    both = [lbfw.penalty("tv", axes=(0, 2), spacing=each) for each in ((3, 7, 2), (3, 2))]
+    np.testing.assert_array_equal(*(lbfw.solve(None, b, penalty=each, lam=1).x for each in both))
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"channel_axis": 3}, "channel_axis must be an axis"),
+        ({"channel_axis": 1.5}, "channel_axis must be an integer"),
+        ({"channel_axis": 0, "axes": (0, 1)}, "other than channel_axis"),
+        ({"channel_axis": 0, "shape": 9}, "other than channel_axis"),
+        ({"spacing": (1, 2)}, "one for each axis"),
+        ({"spacing": (1, 0, 1)}, "above zero"),
+        ({"spacing": -1}, "spacing must be finite and at least 0"),
+        ({"spacing": np.nan}, "spacing must be finite"),
+        ({"order": 0}, "order must be at least 1"),
+        ({"order": 1.5}, "order must be an integer"),
+        ({"order": 99}, "order must be at most"),
+    ],
+)
+def test_bad_parameters_are_named(parameters, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        lbfw.penalty("tv", **{"shape": (5, 6, 7)} | parameters)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"spacing": 1.0}, "spacing must map"),
+        ({"spacing": {2: 1.0}}, "has only 2 axes"),
+        ({"spacing": {1: 1.0, -1: 2.0}}, "twice"),
+        ({"spacing": {0: 0.0}}, "spacing must be"),
+        ({"spacing": {0: 1.0}, "channel_axis": 0}, "also an axis of differences"),
+    ],
+)
+def test_of_gradient_names_bad_arguments(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        lbfw.Penalty.of_gradient((4, 5), **arguments)

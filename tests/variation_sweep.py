@@ -1,0 +1,195 @@
+"""Total variation on grids and trend filtering, under every option, with each proof recomputed.
+
+Run ``python -m tests.variation_sweep [count]``. The grids are just large enough for their method.
+"""
+
+import collections
+import functools
+import math
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.linalg import norm
+
+import lbfw
+from tests.convex import Convex, Part
+from tests.judges import in_double
+
+SHAPES = (64, 70), (9, 500), (17, 16, 18), (40, 3, 41), (45, 44, 3), (2, 50, 1, 47), (1300, 4)
+
+
+def gradient(shape, axes, spacing, order=1, channel_axis=None, isotropic=True):
+    """Return the manual's D, and the group of each of its rows."""
+    places = np.arange(math.prod(shape)).reshape(shape)
+    parts = []
+    for axis, step in sorted(zip(axes, spacing, strict=True)):
+        part = sp.eye_array(places.size, format="csr")
+        ahead = np.roll(places, -1, axis).ravel()
+        for _ in range(order):
+            part = (part[ahead] - part) / step
+        is_inside = np.indices(shape)[axis].ravel() < shape[axis] - order
+        parts.append(sp.diags_array(1.0 * is_inside) @ part)
+    rows = np.stack([places + k * places.size for k in range(len(axes))], axis=-1)
+    channels = 1
+    if channel_axis is not None:
+        rows = np.moveaxis(rows, channel_axis % len(shape), -1)
+        channels = shape[channel_axis]
+    length = channels * (len(axes) if isotropic else 1)
+    return sp.vstack(parts, format="csr")[rows.ravel()], np.arange(rows.size) // length
+
+
+class Case(NamedTuple):
+    A: Any
+    b: Any
+    options: dict
+    judge: Convex
+
+    def solve(self, **more):
+        return lbfw.solve(self.A, self.b, **self.options | more)
+
+    def assert_proven(self, result):
+        self.judge.assert_proven(result, self.options["tol"])
+
+
+def _choose(rng, *options):
+    return options[rng.integers(len(options))]
+
+
+def _blocks(rng, shape):
+    coarse = rng.random([math.ceil(n / 8) for n in shape])
+    return coarse[np.ix_(*(np.arange(n) // 8 for n in shape))]
+
+
+def _sensor(rng, shape, kinds):
+    """Return A for the solver, and for the judge."""
+    n = math.prod(shape)
+    kind = _choose(rng, *kinds)
+    matrix = sp.eye_array(n, format="csr")
+    if kind == "identity":
+        return None, matrix
+    if kind == "scaled":
+        return 3 * lbfw.operator("identity", shape=shape), 3 * matrix
+    if kind == "gaps":
+        kept = rng.random(n) < 0.6
+        return lbfw.operator("identity", shape=shape)[np.flatnonzero(kept)], matrix[kept]
+    offsets = 0, 1, shape[-1] + 1
+    matrix = sp.diags_array([0.5, 0.3, 0.2], offsets=offsets, shape=(n, n), format="csr")
+    return lbfw.as_operator(matrix, input_shape=shape), matrix
+
+
+def _case(rng, x, sensor, penalty, part, lam, losses):
+    """Add a loss, bounds, a scale and a precision."""
+    A, matrix = sensor
+    is_real = np.isrealobj(x)
+    loss = _choose(rng, *losses) if is_real else "squares"
+    unit = _choose(rng, 1.0, 1.0, 1e-6, 1e5) if loss in ("squares", "weighted") else 1.0
+    offset = _choose(rng, 0, 0, 30) if loss != "poisson" else 0
+    clean = matrix @ (x + offset).ravel()
+    b = unit * (clean + 0.1 * rng.standard_normal(clean.size))
+    fit = _choose(rng, {"lam": unit * lam}, {"lam": unit * lam}, {"noise_norm": 0.1 * unit})
+    if "noise_norm" in fit:
+        fit["noise_norm"] *= rng.uniform(0.5, 1.1) * b.size**0.5
+    options = {}
+    judged = {}
+    if loss == "weighted":
+        options["sample_weight"] = judged["s"] = rng.uniform(0.5, 1.5, b.size)
+    elif loss != "squares":
+        parameters = {"l1": {}, "huber": {"delta": 0.1}, "poisson": {"background": 0.05}}[loss]
+        b = rng.poisson(20 * clean.clip(0)) / 20 if loss == "poisson" else b
+        fit = {"lam": lam * (1 if loss == "huber" else 5)}
+        options["loss"] = lbfw.loss(loss, **parameters)
+        judged |= {"loss": loss, "parameters": parameters}
+    lower, upper = _choose(
+        rng, (-np.inf, np.inf), (-np.inf, np.inf), (0, np.inf), (0.2, 0.9), (-0.3 * x, np.inf)
+    )
+    if is_real and (loss == "poisson" or np.any(lower != -np.inf)):
+        lower = 0 if loss == "poisson" else unit * np.ravel(lower + offset * np.any(lower))
+        options["bounds"] = lower, unit * (upper + offset)
+        judged["lower"], judged["upper"] = options["bounds"]
+        if "noise_norm" in fit:  # leave some x that fits
+            inside = np.clip(unit * (x + offset).ravel(), *options["bounds"])
+            fit["noise_norm"] = 1.25**0.5 * norm(matrix @ inside - b)
+    options |= fit | {"penalty": penalty, "tol": _choose(rng, 1e-2, 1e-3, 1e-3, 1e-4)}
+    if not offset and options["tol"] > 1e-4 and rng.random() < 0.4:
+        b = b.astype(np.float32 if is_real else np.complex64)
+        judged["rounding"] = 2e-6
+    judge = Convex(matrix, in_double(b), [part], fit, **judged)
+    return Case(A, b.reshape(x.shape) if A is None else b, options, judge)
+
+
+def on_a_grid(seed):
+    rng = np.random.default_rng([seed, 0])
+    shape = _choose(rng, *SHAPES)
+    channel_axis = _choose(rng, None, int(np.argmin(shape)) if min(shape) < 5 else None)
+    axes = [axis for axis in range(len(shape)) if axis != channel_axis]
+    axes = rng.permutation(axes)[: _choose(rng, len(axes), len(axes), max(len(axes) - 1, 1))]
+    spacing = _choose(rng, 1.0, 1.0, 1e-5) * _choose(rng, 1, rng.uniform(0.5, 3, len(axes)))
+    spacing = np.broadcast_to(spacing, len(axes))
+    layout = {"channel_axis": channel_axis, "isotropic": bool(rng.random() < 0.6)}
+    D, labels = gradient(shape, axes, spacing, **layout)
+    weights = _choose(rng, None, None, rng.uniform(0.3, 2, labels.max() + 1))
+    x = _blocks(rng, shape) * _choose(rng, 1, 1, 1, np.exp(3j * _blocks(rng, shape)))
+    case = _case(
+        rng,
+        x,
+        _sensor(rng, shape, ("identity", "identity", "scaled", "gaps", "blur")),
+        lbfw.penalty("tv", axes=tuple(axes), spacing=spacing, **layout),
+        Part("norms", 1.0 if weights is None else weights, labels, D),
+        lam=spacing.min() * 10 ** rng.uniform(-2, -0.3),
+        losses=("squares",) * 4 + ("weighted", "l1", "huber", "poisson"),
+    )
+    case.options["weights"] = weights
+    return case
+
+
+def on_a_line(seed):
+    rng = np.random.default_rng([seed, 1])
+    n = _choose(rng, 12, 200, 1500)
+    order = _choose(rng, 2, 2, 3)
+    D, _ = gradient((n,), [0], [1.0], order)
+    penalty = lbfw.penalty("tv", order=order)
+    if rng.random() < 0.5:  # at uneven places
+        D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
+        for _ in range(order - 1):
+            slopes = sp.diags_array(rng.uniform(0.5, 2, D.shape[0])) @ D
+            D = slopes[1:] - slopes[:-1]
+        store = _choose(rng, sp.csr_array, sp.dia_array, sp.csr_array.toarray)
+        penalty = lbfw.penalty("analysis", operator=store(D))
+    weights = _choose(rng, np.ones(D.shape[0]), rng.uniform(0.3, 2, D.shape[0]))
+    weights[n // 2] *= _choose(rng, 1, 1, 0)
+    time = np.linspace(0, 1, n)
+    case = _case(
+        rng,
+        0.4 * np.sin(rng.uniform(3, 20) * time) + np.abs(time - rng.random()),
+        _sensor(rng, (n,), ("identity", "scaled", "gaps")),
+        penalty,
+        Part("norms", weights, None, D),
+        lam=(n**order) ** rng.uniform(-0.2, 0.9) / 10,
+        losses=("squares", "squares", "weighted"),
+    )
+    case.options["weights"] = weights
+    return case
+
+
+def outcome(draw, seed):
+    """Return the status of a case's result, having rechecked any success."""
+    case = draw(seed)
+    with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
+        result = case.solve(max_time=20)
+    if result.success:
+        case.assert_proven(result)
+    return result.status.name
+
+
+def main():
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+    for draw in (on_a_grid, on_a_line):
+        statuses = map(functools.partial(outcome, draw), range(count))
+        print(draw.__name__, dict(collections.Counter(statuses)))
+
+
+if __name__ == "__main__":
+    main()
