@@ -1,7 +1,7 @@
 """Race total variation where it has peers of its own, and show how it scales.
 
-Run ``python -m asv_benchmarks.variation [anisotropic] [trend] [tomography] [volumes]`` with the extra
-``lbfw[bench]``; `anisotropic` also needs prox_tv. lbfw's time includes its checks and its proof.
+Run ``python -m asv_benchmarks.variation [anisotropic] [trend] [tomography] [volumes]`` with the
+extra ``lbfw[bench]``; `anisotropic` also needs prox_tv. lbfw's time includes its checks and proof.
 """
 
 import argparse

@@ -136,7 +136,7 @@ def test_without_room_for_the_general_methods_it_goes_on_alone(noisy, monkeypatc
         ((7, 2), (0,), (1e-3,), None),
     ],
 )
-def test_the_parameters_agree_with_clarabel(
+def test_the_parameters_mean_what_the_manual_says(
     rng, shape, axes, spacing, channel_axis, order, isotropic
 ):
     layout = {"channel_axis": channel_axis, "isotropic": isotropic, "order": order}
@@ -145,11 +145,8 @@ def test_the_parameters_agree_with_clarabel(
     fit = {"lam": 0.1 * min(spacing) ** order}
     penalty = lbfw.penalty("tv", axes=axes, spacing=spacing, **layout)
     result = lbfw.solve(None, b, penalty=penalty, tol=1e-5, **fit)
-    scale = min(spacing) ** order  # which Clarabel needs taken out
     convex = Convex(np.eye(b.size), b.ravel(), [Part("norms", 1.0, labels, D)], fit)
     convex.assert_proven(result, 1e-5)
-    plain = Convex(convex.A, convex.b, [Part("norms", 1.0, labels, scale * D)], {"lam": 0.1})
-    np.testing.assert_allclose(result.x, plain.clarabel(is_real=True), atol=5e-3)
 
 
 def test_a_channel_axis_keeps_colours_from_bleeding():

@@ -98,6 +98,7 @@ class _Program:
             np.append(lower, -self._weights), np.append(upper, self._weights)
         )
         self._G_transposed = self._G.T.tocsr()
+        self._incidence = abs(self._G_transposed)
 
     def _nu(self, state: _State) -> float:
         if self._radius:
@@ -143,7 +144,7 @@ class _Program:
         x, p = np.split(v, [self._n])
         count = self._ends.size
         nu = self._nu(state)
-        solve = self._factorised(nu, abs(self._G_transposed) @ (z / s)[:count])
+        solve = self._factorised(nu, self._incidence @ (z / s)[:count])
         if solve is None:
             return None
         gradient = self._d * (x - self._data)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from lbfw._functions.regulariser import Regulariser
+from lbfw._kernels.band import factorise, substitute
 from lbfw._kernels.vectors import norm
 from lbfw._problem.gram import FORM_TOLERANCE
 from lbfw._problem.linear_map import LinearMap
@@ -88,12 +89,14 @@ class Saddle:
         self.n = matrix.shape[1]
         whole = sparse.block_array([[None, self.matrix.T], [self.matrix, None]], format="csr")
         self._order = reverse_cuthill_mckee(whole, symmetric_mode=True)
-        self._places = np.argsort(self._order)
+        self._places = np.empty(self._order.size, np.intp)
+        self._places[self._order] = np.arange(self._order.size)
         entries = whole.tocoo()
-        self._columns = self._places[entries.col]
-        self._diagonals = self._places[entries.row] - self._columns
+        rows = self._places[entries.row]
+        diagonals = self._places[entries.col] - rows
+        self.width = int(diagonals.max(initial=0))
+        self._in_band = rows * (3 * self.width + 1) + self.width + diagonals
         self._values = entries.data
-        self.width = int(self._diagonals.max(initial=0))
 
     @classmethod
     def of(cls, D: LinearMap, h: Regulariser) -> "Saddle | None":
@@ -112,20 +115,20 @@ class Saddle:
 
     def factorised(self, a: Array, c: Array, usual_a: float) -> Solve | None:
         """Return the solver for these diagonals, unless the system is singular."""
-        from scipy.linalg import lapack
-
-        width = self.width
+        size = self._order.size
         scale = _DIAGONAL_SCALE / usual_a
-        band = np.zeros((3 * width + 1, self._order.size), order="F")
-        band[2 * width + self._diagonals, self._columns] = self._values
-        band[2 * width] = np.concatenate([scale * a, -c / scale])[self._order]
-        factors, pivots, failure = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+        band = np.zeros((size + 2 * self.width, 3 * self.width + 1))
+        band.reshape(-1)[self._in_band] = self._values
+        band[:size, self.width] = np.append(scale * a, -c / scale)[self._order]
+        pivots = np.empty(size, np.uint64)
 
         def solve(right: Array) -> Array:
-            right = np.concatenate([scale * right[: self.n], right[self.n :]])[self._order]
-            both = lapack.dgbtrs(factors, width, width, right, pivots, overwrite_b=True)[0]
-            both = both[self._places]
+            vector = np.zeros(len(band))
+            vector[self._places[: self.n]] = scale * right[: self.n]
+            vector[self._places[self.n :]] = right[self.n :]
+            substitute(band, pivots, vector)
+            both = vector[self._places]
             both[self.n :] /= scale
             return both
 
-        return None if failure else solve
+        return solve if factorise(band, pivots) else None
