@@ -199,3 +199,16 @@ def test_bad_parameters_are_named(parameters, message):
 def test_of_gradient_names_bad_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lbfw.Penalty.of_gradient((4, 5), **arguments)
+
+
+def test_flat_pieces_that_fit_exactly_need_no_bound():
+    A = [
+        [0.66, 1.12, 1.8, -1.33, 0.47, 0.68, 0.75, -1.88],
+        [-1.18, -0.38, 0.29, -1.54, 2.55, -0.67, 0.52, -1.19],
+    ]
+    b = [1.1e-5, 8.3e-4]
+    weights = [2.5e-3, 3e-2, 6.4e-2, 0.2, 0, 1.7, 292, 1.4e-2]  # the zero parts two free pieces
+    result = lbfw.solve(A, b, lam=2e-3, penalty="tv", weights=weights)
+    assert result.success
+    assert norm(A @ result.x - b) <= 1e-14 * norm(b)
+    assert weights[:-1] @ np.abs(np.diff(result.x)) <= 1e-14 * norm(result.x)

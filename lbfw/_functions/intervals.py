@@ -12,7 +12,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.loss import Loss, LowerBound
+from lbfw._functions.loss import Loss, LowerBound, best_on_parabola
 from lbfw._kernels.vectors import EPSILON, TINY, dot, norm
 from lbfw._types import Array, Vector
 
@@ -94,16 +94,8 @@ class Intervals(Loss):
 
     @compiled
     def lower_bound(self, y: Vector, dual_norm: float) -> LowerBound:
-        slope = self._slope(y)
-        if slope <= 0:
-            return LowerBound(0.0, 0.0)
-        if self.lam == 0:
-            return LowerBound(slope / dual_norm, 1 / dual_norm)
-        curvature = self.lam * self._dual_square(y)
-        multiple = slope / curvature
-        if not multiple * dual_norm <= 1:
-            multiple = 1 / dual_norm
-        return LowerBound(multiple * (slope - multiple * curvature / 2), multiple)
+        curvature = self.lam * self._dual_square(y) if self.lam > 0 else 0.0
+        return best_on_parabola(self._slope(y), curvature, dual_norm)
 
     @compiled
     def _multiplier(self, d: Vector, radius: float) -> float:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._kernels.vectors import norm
@@ -22,6 +23,19 @@ class LowerBound(NamedTuple):
 
     value: float
     multiple: float
+
+
+@inner
+def best_on_parabola(slope: float, curvature: float, dual_norm: float) -> LowerBound:
+    """Return the most that slope t − curvature t² / 2 reaches for 0 ≤ t ≤ 1 / `dual_norm`."""
+    if slope <= 0:
+        return LowerBound(0.0, 0.0)
+    if curvature == 0:
+        return LowerBound(slope / dual_norm, 1 / dual_norm)
+    multiple = slope / curvature
+    if not multiple * dual_norm <= 1:
+        multiple = 1 / dual_norm
+    return LowerBound(multiple * (slope - multiple * curvature / 2), multiple)
 
 
 @struct

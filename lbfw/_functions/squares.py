@@ -2,7 +2,7 @@
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
-from lbfw._functions.loss import Euclidean, LowerBound
+from lbfw._functions.loss import Euclidean, LowerBound, best_on_parabola
 from lbfw._kernels.vectors import dot, norm, rescale
 from lbfw._types import Vector
 
@@ -30,14 +30,7 @@ class Squares(Euclidean):
 
     @compiled
     def lower_bound(self, y: Vector, dual_norm: float) -> LowerBound:
-        slope = dot(self.b, y)
-        if slope <= 0:
-            return LowerBound(0.0, 0.0)
-        curvature = self.lam * dot(y, y)
-        multiple = slope / curvature
-        if not multiple * dual_norm <= 1:
-            multiple = 1 / dual_norm
-        return LowerBound(multiple * (slope - multiple * curvature / 2), multiple)
+        return best_on_parabola(dot(self.b, y), self.lam * dot(y, y), dual_norm)
 
     @compiled
     def prox_conjugate(self, y: Vector, step: float) -> None:

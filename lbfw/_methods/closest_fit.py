@@ -56,9 +56,10 @@ def closest_fit(job: Job, x: Array | None, most_steps: int) -> ClosestFit:
     """Return the closest fit that about this many steps find from x."""
     problem, tolerances, monitor = job
     fit = _without_penalty(problem)
-    if x is None or problem.residual_norm(problem.g.project(x)) >= problem.b_norm:
-        x = np.zeros(problem.A.n)
-    method = OwlQn(job._replace(problem=fit), Point(problem.g.project(x)), accuracy=0.0)
+    x = None if x is None else problem.g.project(x)
+    if x is None or problem.residual_norm(x) >= problem.b_norm:
+        x = problem.g.project(np.zeros(problem.A.n))
+    method = OwlQn(job._replace(problem=fit), Point(x), accuracy=0.0)
     method.gap_tol = method.gap_ceiling = -1.0  # which no gap meets
     steps = _FIRST_STEPS
     before = math.inf

@@ -223,7 +223,7 @@ def _gap_and_error(
         return math.inf, math.inf
     penalty = 0.0 if primal.is_free else primal.penalty
     gap = problem.loss.relative_gap(primal.residual, penalty, dual.y, dual.bound)
-    if not math.isfinite(gap):
+    if not math.isfinite(gap + primal.cost):
         return -math.inf if gap < 0 else math.inf, math.inf
     if not (penalty or primal.cost):
         return gap, abs(gap)
@@ -261,8 +261,7 @@ def _is_least(problem: Problem, primal: _Primal) -> bool:
     loss = problem.loss
     if primal.cost <= EXPLAINED * loss.offset:
         return True
-    distance = norm(primal.residual - loss.least_residual())
-    return problem.explained and distance <= EXPLAINED * problem.b_norm
+    return norm(primal.residual - loss.least_residual()) <= EXPLAINED * problem.b_norm
 
 
 def _confirm(problem: Problem, primal: _Primal, dual: _Dual) -> None:

@@ -90,12 +90,14 @@ def _off_free_columns(model: Model, x: Array, y: Array, room: Array | None) -> A
         if lowered is not None and model.A.rmatvec(lowered).max() <= model.rounding * norm(y):
             return lowered
     must_vanish = ~g.at_bound(x)[entries]
-    for _ in range(_ROUNDS if g.bounded else 1):
-        before = np.count_nonzero(must_vanish)
-        if before < entries.size:
+    vanishing = 0
+    for _ in range(_ROUNDS):
+        if not must_vanish.all():
             must_vanish |= ~g.at_bound(x, v=model.A.rmatvec(y))[entries]
-        if must_vanish.any():
-            y = _off_columns(model, y, must_vanish, room)
+        if must_vanish.sum() == vanishing:
+            break
+        vanishing = must_vanish.sum()
+        y = _off_columns(model, y, must_vanish, room)
     return y
 
 

@@ -278,23 +278,29 @@ class OwlQn(Iteration):
         return True
 
     @compiled
-    def _gap(self, outside: float) -> float:
-        """Find the dual norm, given that of the groups outside the set, and return the gap."""
+    def _find_dual_norm(self, outside: float) -> float:
+        """Set it, given that of the groups outside the set. Return what y must be divided by."""
+        g = self.columns.g
+        face = self.face
+        divisor = larger(g.relaxed_dual_norm(face.correlation, self.lam), outside)
+        self.dual_norm = divisor
+        if not self.is_norm:
+            self.dual_norm = larger(divisor, g.dual_norm_at(face.z, face.correlation, self.lam))
+        return divisor
+
+    @compiled
+    def _gap(self, divisor: float) -> float:
         g = self.columns.g
         face = self.face
         y = self.fit.y
-        self.dual_norm = larger(g.relaxed_dual_norm(face.correlation, self.lam), outside)
-        bound = g.lower_bound(self.loss, face.z, y, face.correlation, self.dual_norm, self.lam)
-        if not self.is_norm:
-            as_norm = g.dual_norm_at(face.z, face.correlation, self.lam)
-            self.dual_norm = larger(self.dual_norm, as_norm)
+        bound = g.lower_bound(self.loss, face.z, y, face.correlation, divisor, self.lam)
         return self.loss.relative_gap(self.fit.residual, g.value(face.z), y, bound)
 
     @compiled
     def _has_converged(self) -> bool:
         """Measure the gap just after a scan."""
         self.violation = self.violation_of(self.fit.residual)
-        self.gap = self._gap(self.outside)
+        self.gap = self._gap(self._find_dual_norm(self.outside))
         self.merit = smaller(self.merit, merit(self.violation / self.scale, self.gap))
         return self.meets_goal(self.violation, self.gap)
 
@@ -302,12 +308,12 @@ class OwlQn(Iteration):
     def _is_scan_due(self) -> bool:
         """Whether it is time to look beyond the working set of a stored A."""
         violation = self.violation_of(self.fit.residual)
-        gap = self._gap(0.0)
+        divisor = self._find_dual_norm(0.0)
         if self.work_since_scan >= self.scan_interval:
             return True
         if self.lam <= self.least_lam:
             return self.dual_norm <= _STAGE_DUAL_NORM * self.lam
-        return violation <= self.violation_tol and abs(gap) <= self.gap_tol
+        return violation <= self.violation_tol and abs(self._gap(divisor)) <= self.gap_tol
 
     @compiled
     def _lam_for_radius(self, predicted_square: float) -> float:
@@ -395,9 +401,9 @@ def _supports(problem: Problem) -> bool:
 
 def _finite_start(problem: Problem, start: Point) -> Point | None:
     """Return a start within the bounds at which the loss is finite, if one is at hand."""
-    x = problem.start_x(start)
-    if not problem.g.is_norm:
-        x = problem.g.project(x)
+    if problem.g.is_norm and isinstance(problem.loss, Euclidean):
+        return start
+    x = problem.g.project(problem.start_x(start))
     if isinstance(problem.loss, Euclidean):
         return Point(x)
     if problem.loss.value(problem.residual(x) if x.any() else problem.b) < math.inf:
