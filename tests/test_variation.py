@@ -62,6 +62,16 @@ def test_any_lam_and_tol(noisy, lam, tol):
     )
 
 
+@pytest.mark.parametrize("shape", [(333, 301), (90, 37, 41), (2, 60_000)])
+def test_the_answer_is_the_same_on_any_number_of_cores(rng, monkeypatch, shape):
+    b = rng.standard_normal(shape).cumsum(axis=0)
+    answers = []
+    for count in (1, 2, 5):
+        monkeypatch.setattr("lbfw._methods.variation.prox.threads", lambda _, count=count: count)
+        answers.append(lbfw.solve(None, b, penalty="tv", lam=0.5, tol=1e-2).x)
+    np.testing.assert_array_equal(answers[1:], [answers[0]] * 2)
+
+
 def test_pure_noise_is_exactly_flat(rng):
     result = lbfw.solve(None, rng.standard_normal(SHAPE), penalty="tv", lam=3.0, tol=1e-2)
     assert result.success

@@ -5,23 +5,28 @@ and deblurring problems" (2009). To minimise ‖u − z‖² / 2t + Σ w ‖(D u
 
     u = clip(z − t Dᴴq),    p′ = the nearest to q + σ D u with ‖p′_g‖ ≤ w,    q′ = p′ + β (p′ − p).
 
-Several sweeps share one pass over memory, block by block, in single precision.
+Several sweeps share one pass over memory, block by block, in single precision. Each core takes a
+*stretch* of the points, and leaves a widening *seam* at each end, which is filled in afterwards. The
+result is the same for any number of cores.
 
 A vector has a row for each *plane*: a channel, or its real or imaginary part. A dual one has those
 rows for each axis in turn. It is zero at the far edge of that axis, and has zeros before each row.
 So a point's neighbour is always at one distance, and no loop tests for an edge.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from lbfw._compiled.jit import inner
+from lbfw._compiled.calls import Call
+from lbfw._compiled.jit import entry, inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._operators.wiring import REAL, side_by_side, threads
 from lbfw._problem.grid_term import GridTerm
 from lbfw._types import Array, Indices, SingleMatrix, SingleVector
 
@@ -39,6 +44,11 @@ _LINE = 16
 
 #: Without momentum, the step times the Lipschitz constant. Over 1, `SWEEPS` must be even.
 PLAIN_STEP = 1.9
+
+# What a sweep takes for each number of p.
+_NANOSECONDS = 0.8
+
+_NO_VECTOR = np.empty(0)
 
 
 class Variation(NamedTuple):
@@ -79,6 +89,9 @@ class VariationProx(Struct):
     q: SingleMatrix
     has_momentum: bool
     squares: SingleVector  # work space for a block
+    t: float  # these three are of the sweeps under way
+    step: float
+    earlier: int
 
     def __init__(self, term: GridTerm) -> None:
         self.term = term
@@ -98,6 +111,22 @@ class VariationProx(Struct):
         self.u = self.new_vector()
         self.p = self.q = _aligned(len(strides) * len(self.z), self.margin + self.points)
         self.squares = _aligned(1, _BLOCK)[0]
+        self._divide()
+
+    def _divide(self) -> None:
+        """Give each core that pays a stretch, with room for its two seams."""
+        count = threads(_NANOSECONDS * SWEEPS * self.p.size)
+        count = max(min(count, self.points // ((2 * SWEEPS + 1) * max(self.margin, _BLOCK))), 1)
+        self._seams = [_BLOCK * (k * self.points // count // _BLOCK) for k in range(1, count)]
+        beyond = SWEEPS * self.margin
+        stretches = itertools.pairwise([-beyond, *self._seams, self.points + beyond])
+        own = self.reference(VariationProx)
+        self._sweep_stretches = side_by_side(
+            [
+                Call(_sweep_stretch, (REAL, 0), (REAL, 0), _aligned(1, _BLOCK)[0], (own, *ends))
+                for ends in stretches
+            ]
+        )
 
     def _stored(self, values: Array | float, rows: int, shaped: Callable[[Array], Array]) -> Array:
         """Return weights or bounds by rows, given the way to view them with the points first."""
@@ -145,6 +174,15 @@ class VariationProx(Struct):
         nothing = np.empty((0, 0), np.float32)
         self.z = self.u = self.q = self.lowers = self.uppers = nothing
 
+    def sweep(self, t: float, step: float, earlier: int) -> None:
+        """Make `SWEEPS` of them, with Nesterov's momentum after so many, if it has any."""
+        self.t = t
+        self.step = step
+        self.earlier = earlier
+        self._sweep_stretches(_NO_VECTOR, _NO_VECTOR)
+        for middle in self._seams:
+            self._sweep_seam(middle)
+
     def descend(self, t: float, passes: int) -> None:
         """Sweep without momentum, and find the u of the last p."""
         for _ in range(passes):
@@ -179,7 +217,7 @@ class VariationProx(Struct):
                 u[j] = smaller(larger(u[j], lowers[j]), uppers[j])
 
     @compiled
-    def _ascend(self, row: int, step: float, first: int) -> None:
+    def _ascend(self, row: int, first: int, squares: SingleVector) -> None:
         """q += σ D u on a block of one row, whose squares are added to `squares`."""
         wide_vectors()
         axis, plane = divmod(row, len(self.u))
@@ -188,26 +226,26 @@ class VariationProx(Struct):
         has_neighbour = self.has_neighbour[first:]
         bit = np.uint8(1 << axis)
         q = self.q[row, self.margin + first :]
-        factor = np.float32(step * self.factors[axis])
+        factor = np.float32(self.step * self.factors[axis])
         for j in range(smaller(_BLOCK, self.points - first)):
             moved = q[j] + factor * (ahead[j] - here[j])
             moved = moved if has_neighbour[j] & bit else np.float32(0)
             q[j] = moved
-            self.squares[j] += moved * moved
+            squares[j] += moved * moved
 
     @compiled
-    def _update_group(self, group: int, step: float, first: int) -> None:
+    def _update_group(self, group: int, first: int, squares: SingleVector) -> None:
         """q = p′, on a block of one group's rows."""
         wide_vectors()
         count = smaller(_BLOCK, self.points - first)
         members = len(self.p) // len(self.weights)
         rows = range(group * members, (group + 1) * members)
         weights = self.weights[group, _place(self.weights, first) :]
-        squares = shares = self.squares
+        shares = squares
         for j in range(count):
             squares[j] = 0
         for row in rows:
-            self._ascend(row, step, first)
+            self._ascend(row, first, squares)
         if members == 1:
             q = self.q[group, self.margin + first :]
             for j in range(count):
@@ -234,24 +272,39 @@ class VariationProx(Struct):
                 p[j] = projected
 
     @compiled
-    def sweep(self, t: float, step: float, earlier: int) -> None:
-        """Make `SWEEPS` of them, with Nesterov's momentum after so many, if it has any.
+    def _find_q(self, k: int, first: int, squares: SingleVector) -> None:
+        """Finish sweep k on a block."""
+        for group in range(len(self.weights)):
+            self._update_group(group, first, squares)
+        if self.has_momentum:
+            self._extrapolate((self.earlier + k) / (self.earlier + k + 3), first)
+
+    @compiled
+    def sweep_stretch(self, start: int, end: int, squares: SingleVector) -> None:
+        """Do all that needs no number from outside: each sweep is `margin` shorter at both ends.
 
         u runs `margin` points ahead, so that it reads the old q and the new q reads it. Each sweep
         follows the one before at that distance too, while its numbers are still in cache.
         """
-        for front in range(0, self.points + SWEEPS * self.margin, _BLOCK):
+        for front in range(start, end, _BLOCK):
             for k in range(SWEEPS):
+                lowest = larger(start + (k + 1) * self.margin, 0)
                 first = front - k * self.margin
-                if 0 <= first < self.points:
-                    self._find_u(self.q, t, first)
+                if lowest <= first < self.points:
+                    self._find_u(self.q, self.t, first)
                 first -= self.margin
-                if not 0 <= first < self.points:
-                    continue
-                for group in range(len(self.weights)):
-                    self._update_group(group, step, first)
-                if self.has_momentum:
-                    self._extrapolate((earlier + k) / (earlier + k + 3), first)
+                if lowest <= first < self.points:
+                    self._find_q(k, first, squares)
+
+    @compiled
+    def _sweep_seam(self, middle: int) -> None:
+        """Do what the stretches that meet here have left."""
+        for k in range(SWEEPS):
+            reach = (k + 1) * self.margin
+            for first in range(middle - reach + self.margin, middle + reach, _BLOCK):
+                self._find_u(self.q, self.t, first)
+            for first in range(middle - reach, middle + reach, _BLOCK):
+                self._find_q(k, first, self.squares)
 
     @compiled
     def find_u(self, t: float) -> None:
@@ -292,3 +345,10 @@ class VariationProx(Struct):
                     total += weights[j] * np.sqrt(squares[j])
                 value += float(total)
         return Variation(value, pairing)
+
+
+@entry
+def _sweep_stretch(
+    x: Array, out: Array, squares: Array, prox: VariationProx, start: int, end: int
+) -> None:
+    prox.sweep_stretch(start, end, squares)
