@@ -102,7 +102,7 @@ class Properties:
         one_channel, self.channels = operator._repeats or (operator, 1)
         self.matrix = stored_matrix(one_channel)
         if self.matrix is None:
-            scale = self._test_adjoint()
+            scale = 1.0 if algebra.is_identity(operator) else self._test_adjoint()
             self._choose_gain(scale)
             self.column_norm = scale * self.gain
         else:

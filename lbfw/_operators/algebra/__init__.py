@@ -7,13 +7,21 @@ A column of blocks is the adjoint of a row, and scaling and selecting are produc
 from lbfw._operators.algebra.axes import columnwise, conjugate
 from lbfw._operators.algebra.binding import bind, narrowed
 from lbfw._operators.algebra.blocks import added, stacked, stacked_down
-from lbfw._operators.algebra.products import kronecker, product, scaled, scaling, selected
+from lbfw._operators.algebra.products import (
+    is_identity,
+    kronecker,
+    product,
+    scaled,
+    scaling,
+    selected,
+)
 
 __all__ = [
     "added",
     "bind",
     "columnwise",
     "conjugate",
+    "is_identity",
     "kronecker",
     "narrowed",
     "product",

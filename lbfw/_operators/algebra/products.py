@@ -42,7 +42,7 @@ def _is_elementary(node: Node) -> bool:
     return _is_scaling(node) or compose.select in (node._forward, node._adjoint)
 
 
-def _is_identity(node: Node) -> bool:
+def is_identity(node: Node) -> bool:
     return _is_scaling(node) and node._fixed[0][0] == 1
 
 
@@ -116,9 +116,9 @@ def product(a: N, b: N, name: str | None = None) -> N:
     if a._shape[1] != b._shape[0]:
         raise ValueError(f"cannot multiply operators of shapes {a._shape} and {b._shape}")
     left, right = factors_of(a), factors_of(b)
-    if _is_identity(b):
+    if is_identity(b):
         right = []
-    elif _is_identity(a):
+    elif is_identity(a):
         left = []
     elif fused := _fused(left[-1], right[0]):
         left[-1] = fused
@@ -171,7 +171,7 @@ def kronecker(operators: Sequence[N]) -> N:
         before = sum(shapes[:k], ())
         after = sum(shapes[k + 1 :], ())
         shapes[k] = a._output_shape
-        if not _is_identity(a):
+        if not is_identity(a):
             node = product(along(a, before, after) if before or after else a, node)
     node._output_shape = sum(shapes, ())
     node._name = f"kron({', '.join(a._name for a in operators)})"
