@@ -6,8 +6,8 @@ and deblurring problems" (2009). To minimise ‖u − z‖² / 2t + Σ w ‖(D u
     u = clip(z − t Dᴴq),    p′ = the nearest to q + σ D u with ‖p′_g‖ ≤ w,    q′ = p′ + β (p′ − p).
 
 Several sweeps share one pass over memory, block by block, in single precision. Each core takes a
-*stretch* of the points, and leaves a widening *seam* at each end, which is filled in afterwards. The
-result is the same for any number of cores.
+*stretch* of the points, and leaves a widening *seam* at each end, which is filled in afterwards.
+The result is the same for any number of cores.
 
 A vector has a row for each *plane*: a channel, or its real or imaginary part. A dual one has those
 rows for each axis in turn. It is zero at the far edge of that axis, and has zeros before each row.
