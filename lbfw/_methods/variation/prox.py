@@ -26,7 +26,7 @@ from lbfw._compiled.jit import entry, inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._operators.wiring import REAL, side_by_side, threads
+from lbfw._operators.wiring import NO_WORK, REAL, side_by_side, threads
 from lbfw._problem.grid_term import GridTerm
 from lbfw._types import Array, Indices, SingleMatrix, SingleVector
 
@@ -47,8 +47,6 @@ PLAIN_STEP = 1.9
 
 # What a sweep takes for each number of p.
 _NANOSECONDS = 0.8
-
-_NO_VECTOR = np.empty(0)
 
 
 class Variation(NamedTuple):
@@ -179,7 +177,7 @@ class VariationProx(Struct):
         self.t = t
         self.step = step
         self.earlier = earlier
-        self._sweep_stretches(_NO_VECTOR, _NO_VECTOR)
+        self._sweep_stretches(NO_WORK, NO_WORK)
         for middle in self._seams:
             self._sweep_seam(middle)
 
