@@ -176,6 +176,16 @@ def assert_proven(
     assert abs(gap) <= tol, f"the gap is {gap:.3g}"
 
 
+def assert_closest_fit(matrix, b, result, tol, nonneg=False):
+    """Recompute the proof that no x, or none that is non-negative, fits b better."""
+    assert result.success, result.message
+    b, x, y = map(extended, (b, result.x, result.y))
+    assert not nonneg or x.min() >= 0
+    dual_norm(matrix, result, np.zeros(x.size), nonneg)  # which checks that Aᴴy vanishes
+    cost = norm(_product(matrix, x) - b) ** 2 / 2
+    assert np.vdot(b, y).real - norm(y) ** 2 / 2 >= (1 - tol) * cost
+
+
 class Reference(NamedTuple):
     """Another solver's answer: infinity if it finds the problem infeasible, and NaN if it fails."""
 

@@ -66,6 +66,7 @@ def method(supports, **ceilings):
 # The ceilings are about 2.5 times the most steps that any case takes.
 METHODS = {
     "pursuit": method(lambda kind: kind.separable, exact=60),
+    "normal": method(lambda kind: False),  # it needs a large tall matrix, as in test_blocks
     "fused_lasso": method(lambda kind: kind.matrix == "square", noise_norm=0, lam=0),
     "trend": method(lambda kind: False),  # these two have problems of their own, in test_variation
     "variation": method(lambda kind: False),

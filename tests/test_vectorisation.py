@@ -12,6 +12,8 @@ from lbfw._functions.groups import GroupNorm
 from lbfw._functions.l1 import L1
 from lbfw._kernels import matrix
 from lbfw._kernels.vectors import dot
+from lbfw._methods.normal.active_set import NormalActiveSet
+from lbfw._methods.normal.descent import Descent
 from lbfw._methods.owlqn.face import Face
 from lbfw._methods.owlqn.group_face import GroupFace
 
@@ -37,6 +39,9 @@ METHODS = [
     (PAIR_FACE, "propose", "sqrt"),
     (PAIR_FACE, "precondition", "div"),
     (FOURS_FACE, "activate", "sqrt"),
+    (NormalActiveSet, "_worst_entry", "max"),
+    (Descent, "_sweep", "sqrt"),
+    (Descent, "_sums", "sqrt"),
 ]
 
 DOUBLE = np.zeros(8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import warnings
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from lbfw._problem.monitor import Monitor
 from lbfw._progress import progress_bar
 from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result
+from lbfw._setup.block import solve_block, suits_blocks
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
 from lbfw._types import Array
@@ -81,35 +83,38 @@ def path(
     of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
     of_b = {"loss": loss, "sample_weight": sample_weight}
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
-    units = scaled.units
     with Monitor(max_iter, max_time) as monitor:
-        values: Any = _values(lams, scaled, monitor).tolist()
-    count = len(values)
-    walk = Walk(scaled, tol, scaled.start(warm_start))
-    if progress:
-        values = progress_bar(values, unit="λ")
-    found = None
-    for j, lam in enumerate(values):
+        values = _values(lams, scaled, monitor)
+    start = scaled.start(warm_start)
+    found = _empty_path(scaled, values.size)
+    if suits_blocks(scaled.setup, values.size) and not monitor.halt:
+        zeros = np.zeros(values.size)
+        answers = solve_block(scaled.setup, scaled.samples[None], values, zeros, tol, monitor)
+        found._set_all(answers._asdict())
+    walk = Walk(scaled, tol, start)
+    is_done = found.success
+    for j in progress_bar(range(values.size), unit="λ") if progress else range(values.size):
+        if is_done[j]:
+            continue
+        if j and is_done[j - 1]:
+            walk = Walk(scaled, tol, scaled.start(found[j - 1]))
+        lam = float(values[j])
         with Monitor(max_iter, max_time) as monitor:
             proof, ending = walk.step(lam, monitor)
         status = status_of(ending)
         message = describe(scaled, walk.problem, status, proof, tol)
-        result = scaled.result(monitor, proof, status, message, lam=lam)
-        if found is None:
-            found = _empty_path(result, count)
-        found._set_column(j, result)
-        found.penalty[j] = proof.penalty * units.b * units.y
-    assert found is not None
+        found._set_column(j, scaled.result(monitor, proof, status, message, lam=lam))
+        found.penalty[j] = proof.penalty * scaled.units.b * scaled.units.y
     if found.failed.size:
         warnings.warn(repr(found), ConvergenceWarning, stacklevel=2)
     return found
 
 
-def _empty_path(first: Result, count: int) -> Path:
-    vectors = [each for each in (first.x, first.y, first.p) if each is not None]
-    size = count * sum(each.nbytes for each in vectors)
+def _empty_path(scaled: ScaledProblem, count: int) -> Path:
+    forms = scaled.setup.forms
+    size = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms)
     _checks.require_memory(size, f"a path of {count} values")
-    return Path(*(np.empty((*each.shape, count), each.dtype, "F") for each in vectors))
+    return Path(*(np.empty((*shape, count), dtype, "F") for shape, dtype in forms))
 
 
 def _values(lams: Any, scaled: ScaledProblem, monitor: Monitor) -> Array:

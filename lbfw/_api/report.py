@@ -9,11 +9,8 @@ from lbfw._kernels.vectors import TINY
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Problem
 from lbfw._proof.certificate import Certificate
-from lbfw._results.result import Status
+from lbfw._results.result import ALL_NOISE, Status
 from lbfw._setup.scaled import ScaledProblem
-
-#: What joins a warning to the message of a success.
-BUT = "; but "
 
 _REASONS = {
     Status.STOPPED: "the stopping rule or callback ended the run",
@@ -106,5 +103,5 @@ def describe(
         return f"not proven {claim} ({measures}): {_reason(scaled, problem, status, proof, tol)}"
     loss = problem.loss
     if isinstance(loss, Ball) and loss.radius >= problem.b_norm > 0 and not np.any(proof.x):
-        return f"proven {claim}: x = 0, because noise_norm is at least the norm of b"
+        return f"proven {claim}: {ALL_NOISE}"
     return f"proven {claim} within tol={tol:g} ({measures})"

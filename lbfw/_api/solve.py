@@ -9,7 +9,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._api.report import BUT, describe, status_of
+from lbfw._api.report import describe, status_of
 from lbfw._estimation.holdout import choose
 from lbfw._estimation.limit import least_loss
 from lbfw._losses.loss import Loss
@@ -19,7 +19,7 @@ from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import certify
-from lbfw._results.result import ConvergenceWarning, Result
+from lbfw._results.result import BUT, ConvergenceWarning, Result
 from lbfw._rules import StoppingRule
 from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api import denoise, solve
-from lbfw._api.report import BUT
+from lbfw._batch.backends import Backend
 from lbfw._batch.choice import backend_for
-from lbfw._batch.job import Column, Job, Source
+from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.schedule import completed
 from lbfw._containers import masked_or_plain
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
-from lbfw._results.result import ConvergenceWarning
+from lbfw._results.result import BUT, ConvergenceWarning, Result
 from lbfw._setup.data_term import as_loss, require_lam
 from lbfw._setup.layout import Layout
 from lbfw._types import Array
@@ -41,6 +41,9 @@ _BY_COLUMN = {
     "sample_weight": 2,
     "warm_start": 2,
 }
+
+# A shared λ is the median of those that at most this many columns choose.
+_VOTERS = 100
 
 
 def solve_many(
@@ -73,6 +76,7 @@ def solve_many(
         The method's. `noise_norm`, `lam`, `noise_std` and `sparsity` may have a value for each
         column, `weights` and `warm_start` may have shape (n, k), `sample_weight` may have B's, and
         `warm_start` may be an earlier batch. Limits such as `max_time` hold for each column.
+        ``lam="auto"`` chooses a λ for each column, and ``lam="shared"`` one for all.
 
     Returns
     -------
@@ -99,32 +103,56 @@ def solve_many(
     dtype = dtype if layout.ours or layout.operator._single else np.result_type(dtype, np.float64)
     by_column = _take_by_column(options, layout, count)
 
-    def read(block: range) -> list[Column]:
-        data = np.ma.filled(B[..., block.start : block.stop].astype(dtype), np.nan)
-        return [
-            Column(b, {name: get(j) for name, get in by_column.items()})
-            for j, b in zip(block, data.reshape(-1, len(block)).T.copy(), strict=True)
-        ]
+    def read(block: range) -> Columns:
+        chosen = slice(block.start, block.stop, block.step)
+        data = np.ma.filled(B[..., chosen].astype(dtype, copy=False), np.nan)
+        own = {name: get(chosen) for name, get in by_column.items()}
+        return Columns(data.reshape(-1, len(block)).T.copy(), own)
 
-    job = Job(layout._replace(ours=True), run, options, dtype)
-    result = _empty_result(out, B, [((*shape, count), kind) for shape, kind in job.forms])
-    with contextlib.ExitStack() as stack:
-        bar = None
-        if _checks.flag(progress, "progress"):
-            bar = stack.enter_context(progress_bar(total=count, unit="column"))
-        source = Source(count, read)
-        backend = backend_for(executor, job, source)
-        stack.callback(backend.close)
-        for block, part in stack.enter_context(contextlib.closing(completed(backend))):
-            result._set_block(block, part)
-            if bar is not None:
-                bar.update(len(block))
+    def solved(columns: range, options: dict[str, Any], out: Any, progress: bool) -> BatchResult:
+        job = Job(layout._replace(ours=True), run, options, dtype)
+        if method == "solve":
+            job.plan_blocks(len(columns), by_column.keys())
+        result = _empty_result(
+            out, B, [((*shape, len(columns)), kind) for shape, kind in job.forms]
+        )
+        source = Source(len(columns), lambda block: read(columns[block.start : block.stop]))
+        _fill(result, backend_for(executor, job, source), progress)
+        return result
+
+    progress = _checks.flag(progress, "progress")
+    if isinstance(options.get("lam"), str) and options["lam"] == "shared":
+        some = range(0, count, math.ceil(count / _VOTERS))
+        options["lam"] = _median_lam(solved(some, options | {"lam": "auto"}, None, progress))
+    result = solved(range(count), options, out, progress)
     if result.failed.size:
         warnings.warn(repr(result), ConvergenceWarning, stacklevel=2)
     elif doubted := [j for j, message in enumerate(result.message) if BUT in message]:
         message = f"{len(doubted)} of {count} columns have a warning, the first in {doubted[0]}: "
         warnings.warn(message + result.message[doubted[0]], ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _fill(result: BatchResult, backend: Backend, progress: bool) -> None:
+    with contextlib.ExitStack() as stack:
+        stack.callback(backend.close)
+        bar = None
+        if progress:
+            bar = stack.enter_context(progress_bar(total=len(result), unit="column"))
+        for block, part in stack.enter_context(contextlib.closing(completed(backend))):
+            result._set_block(block, part)
+            if bar is not None:
+                bar.update(len(block))
+
+
+def _median_lam(votes: BatchResult) -> float:
+    """Return the median λ of the columns that have a signal, or else of all that have a λ."""
+    has_lam = np.isfinite(votes.lam)
+    if not has_lam.any():
+        raise ValueError(f"lam='shared' found no column with a λ; the first: {votes.message[0]}")
+    has_signal = has_lam & np.any(votes.x.reshape(-1, len(votes)), axis=0)
+    is_clear = has_signal & [BUT not in message for message in votes.message]
+    return float(np.median(votes.lam[is_clear if is_clear.any() else has_lam]))
 
 
 def _runner(method: Any, options: dict[str, Any]) -> Callable[..., Any]:
@@ -155,12 +183,12 @@ def _lazy_array(B: Any) -> Any:
 
 def _take_by_column(
     options: dict[str, Any], layout: Layout, count: int
-) -> dict[str, Callable[[int], Any]]:
-    """Remove the options that vary by column; return functions that give a column's value."""
+) -> dict[str, Callable[[slice], Any]]:
+    """Remove the options that vary by column; return functions that give those of some columns."""
     penalty = layout.penalty
     of_x = layout.operator.input_shape, layout.x_shape, penalty.shape, penalty._weights_shape
     of_b = layout.operator.output_shape, layout.y_shape
-    getters: dict[str, Callable[[int], Any]] = {}
+    getters: dict[str, Callable[[slice], Any]] = {}
     for name, dimensions in _BY_COLUMN.items():
         value: Any = options.get(name)
         shape: tuple[int, ...]
@@ -183,11 +211,17 @@ def _take_by_column(
                 f"{name} has shape {shape}; its last axis must count the {count} columns"
             )
         del options[name]
+        if name == "warm_start":  # whose shape is then checked once for all
+            options[name] = np.zeros(shape[:-1])
     return getters
 
 
-def _earlier_results(batch: BatchResult) -> Callable[[int], Any]:
-    return lambda j: batch[j] if np.isfinite(batch.residual_norm[j]) else None
+def _earlier_results(batch: BatchResult) -> Callable[[slice], Any]:
+    def results(columns: slice) -> list[Result | None]:
+        indices = range(len(batch))[columns]
+        return [batch[j] if np.isfinite(batch.residual_norm[j]) else None for j in indices]
+
+    return results
 
 
 def _empty_result(out: Any, B: Any, forms: list[tuple[tuple[int, ...], Any]]) -> BatchResult:

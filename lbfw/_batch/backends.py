@@ -39,7 +39,7 @@ class Backend:
         return self._bounded(self.source.count // (_BLOCKS * self.workers))
 
     def _bounded(self, columns: int) -> int:
-        fitting = _BLOCK_BYTES // (sum(self.job.shape) * self.job.y_dtype.itemsize)
+        fitting = _BLOCK_BYTES // (sum(self.job.shape) * self.job.dtype.itemsize)
         return max(min(columns, fitting, _BLOCK_COLUMNS), 1)
 
     def refresh(self) -> None:

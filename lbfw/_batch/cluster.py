@@ -16,7 +16,7 @@ import cloudpickle
 import distributed
 
 from lbfw._batch.backends import Backend
-from lbfw._batch.job import Column, Job, Source
+from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.worker import serial_blas, solve_block
 from lbfw._results.batch import BatchResult
 
@@ -67,7 +67,7 @@ def _load(name: str, dask_worker: Any) -> None:
         dask_worker.plugins[name].job()
 
 
-def _solve(name: str, columns: list[Column]) -> BatchResult:
+def _solve(name: str, columns: Columns) -> BatchResult:
     holder: Any = distributed.get_worker().plugins[name]
     return solve_block(holder.job(), columns)
 

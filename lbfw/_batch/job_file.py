@@ -8,7 +8,7 @@ import stat
 import tempfile
 from typing import NamedTuple
 
-from lbfw._batch.job import Column, Job
+from lbfw._batch.job import Columns, Job
 from lbfw._batch.worker import solve_block
 from lbfw._compiled.internals import cloudpickle
 from lbfw._results.batch import BatchResult
@@ -58,6 +58,6 @@ def _load(sent: FileReference | bytes) -> Job:
     raise FileNotFoundError(f"{sent.path} is not the job's file")
 
 
-def solve_from(sent: FileReference | bytes, columns: list[Column]) -> BatchResult:
+def solve_from(sent: FileReference | bytes, columns: Columns) -> BatchResult:
     """In a worker, solve a block of the job that has this reference or these contents."""
     return solve_block(_load(sent), columns)

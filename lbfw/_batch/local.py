@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from lbfw._batch.backends import Backend
-from lbfw._batch.job import Column, Job, Source
+from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.schedule import PROBES
 from lbfw._batch.worker import serial_blas, solve_block
 from lbfw._results.batch import BatchResult
@@ -94,14 +94,14 @@ class Pace:
 
 
 def _timed(
-    solve: Callable[[Job, list[Column]], BatchResult], job: Job, columns: list[Column]
+    solve: Callable[[Job, Columns], BatchResult], job: Job, columns: Columns
 ) -> tuple[BatchResult, Cost]:
     start = time.perf_counter()
     cpu_start = time.thread_time()
     part = solve(job, columns)
     seconds = time.perf_counter() - start
     cpu_seconds = time.thread_time() - cpu_start
-    return part, Cost(1, len(columns), seconds, cpu_seconds)
+    return part, Cost(1, len(columns.data), seconds, cpu_seconds)
 
 
 class ThisMachine(Backend):
@@ -112,6 +112,8 @@ class ThisMachine(Backend):
         self.workers = min(self.workers, source.count)
         self._pace = Pace(self.workers)
         self._pace.sharing = self.workers > 1 and source.count < _MANY and sum(job.shape) >= _LONG
+        if job.block_size:  # or the digits of its products would depend on the pace
+            self._exits.enter_context(serial_blas())
 
     @property
     def in_flight(self) -> int:
@@ -140,7 +142,7 @@ class ThisMachine(Backend):
         future.set_result((part, None))
         return future
 
-    def _share(self, columns: list[Column]) -> Future[tuple[BatchResult, Cost]]:
+    def _share(self, columns: Columns) -> Future[tuple[BatchResult, Cost]]:
         if self._executor is None:
             self._exits.enter_context(serial_blas())
             self._executor = ThreadPoolExecutor(self.workers, "lbfw")

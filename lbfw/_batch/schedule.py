@@ -34,7 +34,7 @@ def completed(backend: Backend) -> Generator[tuple[range, BatchResult], None, No
                 and len(pending) < backend.in_flight
                 and finished.empty()
             ):
-                size = 1 if submitted < PROBES else backend.block_size
+                size = 1 if submitted < PROBES else backend.job.block_size or backend.block_size
                 if retries:
                     block, tries = retries.pop()
                 else:
@@ -66,7 +66,7 @@ def completed(backend: Backend) -> Generator[tuple[range, BatchResult], None, No
                 retries.append((block, tries + 1))
             else:
                 message = f"its worker failed: {type(outcome).__name__}: {outcome}"
-                yield block, backend.job.collect([message] * len(block))
+                yield block, backend.job.failure(message, len(block))
     finally:
         for future in pending:
             future.cancel()

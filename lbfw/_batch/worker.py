@@ -5,7 +5,7 @@ import functools
 import sys
 from typing import Any
 
-from lbfw._batch.job import Column, Job
+from lbfw._batch.job import Columns, Job
 from lbfw._compiled.limits import one_core
 from lbfw._results.batch import BatchResult
 
@@ -29,6 +29,6 @@ def serial_blas() -> contextlib.AbstractContextManager[Any]:
     return blas.select(filepath=free).limit(limits=1) if free else contextlib.nullcontext()
 
 
-def solve_block(job: Job, columns: list[Column]) -> BatchResult:
+def solve_block(job: Job, columns: Columns) -> BatchResult:
     with one_core(), serial_blas():
         return job.solve(columns)

@@ -68,7 +68,12 @@ def _matrix(dtype: Any = np.float64) -> Array:
 
 def _stored(dtype: Any) -> None:
     for store in (np.ascontiguousarray, np.asfortranarray, scipy.sparse.csc_array):
-        _problems(store(_matrix(dtype)))
+        A = store(_matrix(dtype))
+        _problems(A)
+        lbfw.solve_many(A, _matrix(dtype)[:, :_ENTRIES], lam=1.0)
+        tall = store(np.tile(_matrix(dtype).T, (4, 1)))
+        for tol in (1e-4, 1e-6):  # which have copies of each precision
+            lbfw.solve(tall, tall @ _signal(tall, 3), lam=1.0, tol=tol)
 
 
 def _operator(entry: registry.Entry) -> None:

@@ -11,16 +11,15 @@ the degrees of freedom for each row, two more estimates of the error need no oth
 
 import bisect
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.folds import HELD_OUT_SHARE, Fold
+from lbfw._estimation.folds import HELD_OUT_SHARE
 from lbfw._estimation.noise import NORMAL_MEDIAN_SIZE
-from lbfw._estimation.rough import rough_minimiser
-from lbfw._kernels.vectors import norm
-from lbfw._problem.monitor import Monitor
-from lbfw._problem.problem import Point
+from lbfw._kernels.vectors import TINY
+from lbfw._problem.model import Model, per_model
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
@@ -53,7 +52,7 @@ _GRID_POINTS = 16
 # A residual is an outlier at this many times the median size.
 _OUTLIER_RATIO = 4.0
 
-# The `_robust_size` of standard normal numbers.
+# The robust size of standard normal numbers.
 _NORMAL_ROBUST_SIZE = 0.77
 
 
@@ -68,65 +67,36 @@ class Trial(NamedTuple):
     degrees_of_freedom: float  # for each row fitted; 1 if that is unknown
 
 
+def trials_of(lams: Any, residuals: Array, training_errors: Any, freedoms: Any) -> list[Trial]:
+    """Return a trial for each row of held-out residuals, and each item of the others."""
+    sizes = np.abs(residuals)
+    middle = sizes.shape[1] // 2
+    medians = np.partition(sizes, middle)[:, middle]
+    errors = _robust_sizes(sizes, medians)
+    fields = lams, residuals, medians.tolist(), errors.tolist(), training_errors, freedoms
+    return [Trial(*each) for each in zip(*fields, strict=True)]
+
+
 class Curve:
-    """The trials of one problem.
+    """The trials of one problem: which λ to try next, and which to choose. It solves nothing.
 
     Attributes
     ----------
     trials : list of Trial
-        From the one at the `first` λ, whose penalty is zero, downward.
+        From the `first`, whose penalty is zero, downward.
     best : Trial
-    best_x : ndarray
-        The first fold's minimiser at the best trial, in the units of the whole.
     noise_variance : float or None
         That of a real number of the whole, if the folds are `perturbed`.
     """
 
     def __init__(
-        self,
-        whole: ScaledProblem,
-        folds: list[Fold],
-        first: float,
-        noise_variance: float | None = None,
+        self, whole: ScaledProblem, first: Trial, noise_variance: float | None = None
     ) -> None:
         self._whole = whole
-        self._folds = folds
         self.noise_variance = noise_variance
-        flats = [fold.scaled.problem.baseline for fold in folds]
-        self.best = self._trial(first, flats)
-        self.best_x = self._in_whole(flats[0])
-        self.trials = [self.best]
-
-    def _in_whole(self, point: Point) -> Array:
-        """Return the x of a point of the first fold, in the units of the whole."""
-        fold = self._folds[0]
-        return fold.x_scale * fold.scaled.problem.start_x(point)
-
-    def _trial(self, lam: float, points: list[Point]) -> Trial:
-        residuals = []
-        rss = 0.0
-        fitted = 0.0
-        rows = 0
-        for fold, point in zip(self._folds, points, strict=True):
-            problem = fold.scaled.problem
-            x = problem.start_x(point)
-            training = problem.b if point.x is None else problem.residual(x)
-            rss += (fold.b_scale * norm(fold.scaled.data_term.unweighed.deviances(training))) ** 2
-            x *= fold.x_scale
-            residuals.append(fold.residual(x))
-            fitted += fold.degrees_of_freedom(x)
-            rows += problem.A.m
-        residual = np.concatenate(residuals)
-        sizes = np.abs(residual)
-        median_size = float(np.partition(sizes, sizes.size // 2)[sizes.size // 2])
-        return Trial(
-            lam=lam,
-            residual=residual,
-            median_size=median_size,
-            error=_robust_size(sizes, median_size),
-            training_error=math.sqrt(rss / rows),
-            degrees_of_freedom=fitted / rows,
-        )
+        self.best = self._last = first
+        self.trials = [first]
+        self._gain = 0.0  # of the last trial on the best before
 
     def _score(self, trial: Trial) -> float:
         """Return the best estimate of the trial's error."""
@@ -162,60 +132,46 @@ class Curve:
         optimism = trial.error - _NORMAL_ROBUST_SIZE * trial.training_error
         return _TIE_SHARE * max(optimism, 0.0)
 
-    def _try(self, lam: float, points: list[Point], monitor: Monitor) -> tuple[Trial, float]:
-        """Move each fold's point to this λ; return the trial, and its lead on the best before."""
-        for k, fold in enumerate(self._folds):
-            points[k] = rough_minimiser(fold.scaled.fitted(lam=lam), monitor, points[k])
-        trial = self._trial(lam, points)
+    def add(self, trial: Trial) -> None:
         bisect.insort(self.trials, trial, key=lambda each: -each.lam)
-        gain = self._score(self.best) - self._score(trial)
-        if gain > 0:
+        self._last = trial
+        self._gain = self._score(self.best) - self._score(trial)
+        if self._gain > 0:
             self.best = trial
-            self.best_x = self._in_whole(points[0])
-        return trial, gain
 
-    def explore(self, start: float, monitor: Monitor) -> None:
-        """Try values of λ under `start`, and above it if the best of those is near."""
-        first = self.trials[0].lam
-        self._descend(min(start, first), monitor)
-        points = [Point()] * len(self._folds)
-        while not monitor.halt:
-            lam = 2 * self.trials[1].lam
-            if lam >= first or lam > 2**_PATIENCE * self.best.lam:
-                break
-            self._try(lam, points, monitor)
-
-    def _descend(self, start: float, monitor: Monitor) -> None:
-        """Lower λ until nothing more can be gained."""
-        points = [Point()] * len(self._folds)
-        problem = self._whole.problem
-        trial = self.best
+    def descent(self, start: float) -> Iterator[float]:
+        """Yield ever lower λ until nothing more can be gained. `add` the trial of each."""
+        model = self._whole.problem.model
         lam = start
-        least_share = _LEAST_LAM_SHARE_SINGLE if problem.model.rounded else _LEAST_LAM_SHARE
-        noise_lam = _noise_lam(self._whole)
+        least_share = _LEAST_LAM_SHARE_SINGLE if model.rounded else _LEAST_LAM_SHARE
+        noise_lam = math.inf
+        if not self._whole.data_term.has_loss:
+            noise_lam = _noise_lam(model) * self._whole.data_term.lam_unit
         steep = False
         idle_steps = 0
-        while idle_steps < _PATIENCE and lam > least_share * start and not monitor.halt:
-            previous = trial
+        while idle_steps < _PATIENCE and lam > least_share * start:
+            previous = self._last
             lam /= 4 if steep else 2
-            trial, gain = self._try(lam, points, monitor)
+            yield lam
+            trial = self._last
             steep = trial.error < _STEEP_ERROR_RATIO * previous.error
             deviation = trial.median_size / NORMAL_MEDIAN_SIZE
             if trial.training_error < _INTERPOLATION_RATIO * deviation and not steep:
                 break
             margin = self._tie_margin(trial)
-            if gain > margin:
+            if self._gain > margin:
                 idle_steps = 0
             elif lam < noise_lam * min(self._noise_from_training(trial), deviation):
                 # Above that λ, a weak column of the signal may have yet to enter.
-                idle_steps += 2 if gain < -margin else 1
+                idle_steps += 2 if self._gain < -margin else 1
 
-    def lead_over(self, x: Array) -> float:
-        """Return by how many standard errors the best trial is closer than x to held-out data."""
-        residual = np.concatenate([fold.residual(x) for fold in self._folds])
-        leads = residual**2 - self.best.residual**2
-        standard_error = leads.std() / math.sqrt(leads.size)
-        return float(leads.mean() / standard_error) if standard_error > 0 else 0.0
+    def ascent(self) -> Iterator[float]:
+        """After a descent, yield λ above its start, while the best is near."""
+        while True:
+            lam = 2 * self.trials[1].lam
+            if lam >= self.trials[0].lam or lam > 2**_PATIENCE * self.best.lam:
+                return
+            yield lam
 
     def choice(self) -> float:
         """Return the largest λ that is as good as the best."""
@@ -246,19 +202,17 @@ class Curve:
         return (1 - HELD_OUT_SHARE) * lam if by_stein else lam
 
 
-def _robust_size(sizes: Array, median: float) -> float:
-    """Return a mean of the sizes in which outliers count by their logarithms."""
-    scale = max(_OUTLIER_RATIO * median, sizes.mean() / _OUTLIER_RATIO)
-    if scale == 0:
-        return 0.0
-    return float(scale * np.arcsinh(sizes / scale).mean())
+def _robust_sizes(sizes: Array, medians: Array) -> Array:
+    """Return for each row a mean of the sizes in which outliers count by their logarithms."""
+    scales = np.maximum(_OUTLIER_RATIO * medians, sizes.mean(axis=1) / _OUTLIER_RATIO)
+    return scales * np.arcsinh(sizes / (scales[:, None] + TINY)).mean(axis=1)
 
 
-def _noise_lam(scaled: ScaledProblem) -> float:
-    """Return about the λ at which white noise of unit variance makes a few groups active."""
-    problem = scaled.problem
-    if problem.model.terms or scaled.data_term.has_loss:
+@per_model
+def _noise_lam(model: Model) -> float:
+    """Return about the internal λ at which white noise of variance 1 makes a few groups active."""
+    if model.terms:
         return math.inf
-    noise = np.random.default_rng(0).standard_normal(problem.A.properties.m)
-    dual_norm = problem.g.dual_norm_at(np.zeros(problem.A.n), problem.A.rmatvec(noise), 0.0)
-    return dual_norm / 2 * scaled.data_term.lam_unit if dual_norm else math.inf
+    noise = np.random.default_rng(0).standard_normal(model.A.m)
+    dual_norm = model.g.dual_norm_at(np.zeros(model.A.n), model.A.rmatvec(noise), 0.0)
+    return dual_norm / 2 if dual_norm else math.inf

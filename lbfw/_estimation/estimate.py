@@ -13,7 +13,6 @@ Wiener filter where large entries lie together, and else the minimiser itself.
 import math
 from typing import NamedTuple
 
-from lbfw._estimation.curve import Curve
 from lbfw._estimation.exchange import exchange
 from lbfw._estimation.extent import first_lam
 from lbfw._estimation.flaws import check_freedom, check_prediction, check_residual
@@ -27,6 +26,7 @@ from lbfw._estimation.pruning import prune
 from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows
 from lbfw._estimation.rough import ROUGH_TOL, briefly
 from lbfw._estimation.shrinkage import is_clustered, wiener
+from lbfw._estimation.validation import Validation
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
@@ -66,7 +66,7 @@ class _Estimator:
         self._monitor = monitor
         self._sparsity = sparsity
         self._first_lam = first_lam(scaled, monitor)
-        self._curve: Curve | None = None
+        self._curve: Validation | None = None
         if self._first_lam and row_count(scaled) >= FEWEST_ROWS:
             self._curve = validate(scaled, self._first_lam, monitor, variance)
         self._model = LinearModel(scaled.problem, monitor)
@@ -120,7 +120,7 @@ class _Estimator:
             return exchange(gram, prior, fit), True
         return fit, not coherent
 
-    def _underfits(self, curve: Curve, fit: SparseFit) -> bool:
+    def _underfits(self, curve: Validation, fit: SparseFit) -> bool:
         """Whether the fit leaves more than can be noise."""
         if self._known_variance is None:
             # The fit has seen the rows held out, so if it is doubtful anyway, any lead counts.
@@ -136,7 +136,7 @@ class _Estimator:
         usual = model.squared_norms.mean() * squared_norm(change)
         return bool(squared_norm(model.matvec(change)) < _NULL_SPACE_SHARE * usual)
 
-    def _sparse_share(self, curve: Curve, minimiser: Array, fit: SparseFit) -> float:
+    def _sparse_share(self, curve: Validation, minimiser: Array, fit: SparseFit) -> float:
         """Return t, the sparse fit's share of the estimate."""
         if self._underfits(curve, fit):
             return 0.0
@@ -152,7 +152,7 @@ class _Estimator:
             return 1.0
         return 1 - fit.marginal / fit.support.size
 
-    def _blend(self, curve: Curve, minimiser: Array, fit: SparseFit, share: float) -> Estimate:
+    def _blend(self, curve: Validation, minimiser: Array, fit: SparseFit, share: float) -> Estimate:
         """Return the estimate of a compressible signal, of which the sparse fit has this share."""
         model = self._model
         variance = self._known_variance

@@ -9,7 +9,7 @@ Unser, "Monte-Carlo SURE" (2008). Folds then come in pairs with opposite z, to c
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -107,20 +107,31 @@ def _residual_on(scaled: ScaledProblem, held: Array) -> Callable[[Array], Array]
     return lambda x: _residual(scaled, b, x)[held]
 
 
+def can_spare(energies: Array) -> Array:
+    """Return which rows may be held out, given the energy of each along the last axis."""
+    usual = np.minimum(energies, energies.mean(-1, keepdims=True)).mean(-1, keepdims=True)
+    among_most = np.quantile(energies, 1 - _MOST_DOMINANT_SHARE, axis=-1, keepdims=True)
+    return energies <= np.maximum(_DOMINANT_ENERGY * usual, among_most)
+
+
+def kept_rows(is_spare: Array, channels: int) -> Iterator[Array]:
+    """Yield for each fold which rows it keeps."""
+    order = np.random.default_rng(0).permutation(np.flatnonzero(is_spare))
+    size = max(round(HELD_OUT_SHARE * is_spare.size), 2)
+    for turn in range(_fold_count(size * channels)):
+        keep = np.ones(is_spare.size, bool)
+        keep[order[turn * size : (turn + 1) * size]] = False
+        yield keep
+
+
 def held_out(scaled: ScaledProblem) -> list[Fold]:
     """Return folds that each hold out other rows."""
     problem = scaled.problem
     rows = row_count(scaled)
     channels = scaled.samples.size // rows
     energies = (problem.rest.reshape(rows, -1) ** 2).sum(axis=1)
-    usual = np.minimum(energies, energies.mean()).mean()
-    dominant = max(_DOMINANT_ENERGY * usual, np.quantile(energies, 1 - _MOST_DOMINANT_SHARE))
-    order = np.random.default_rng(0).permutation(np.flatnonzero(energies <= dominant))
-    size = max(round(HELD_OUT_SHARE * rows), 2)
     folds = []
-    for turn in range(_fold_count(size * channels)):
-        keep = np.ones(rows, bool)
-        keep[order[turn * size : (turn + 1) * size]] = False
+    for keep in kept_rows(can_spare(energies), channels):
         held = np.flatnonzero(~keep.repeat(problem.A.properties.m // rows))
         part = ScaledProblem(scaled.setup.on_rows(keep.repeat(channels)), scaled.samples)
         folds.append(_fold(scaled, part, _residual_on(scaled, held)))

@@ -15,6 +15,7 @@ from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.folds import FEWEST_ROWS, can_count_freedom, held_out, perturbed, row_count
 from lbfw._estimation.noise import noise_variance
 from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows, fits_anything
+from lbfw._estimation.validation import Validation
 from lbfw._estimation.variogram import Noise, noise_in
 from lbfw._kernels.vectors import SINGLE_EPSILON, norm
 from lbfw._problem.monitor import Monitor
@@ -36,6 +37,12 @@ _DENSE_FREEDOM = 0.25
 
 _ADVICE = "pass noise_norm, or a number as lam"
 
+#: The remark on a choice of the first λ.
+NO_SIGNAL = (
+    "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or x is "
+    "not sparse enough for so few rows"
+)
+
 
 class Choice(NamedTuple):
     lam: float  # in the caller's units, as is `start`
@@ -55,6 +62,15 @@ def _are_unrelated(curve: Curve) -> bool:
     predicted = np.mean((last.residual - first.residual) ** 2)
     fitted = (first.training_error - last.training_error) ** 2
     return bool(predicted < _UNRELATED_ENERGY_SHARE * fitted)
+
+
+def _seems_exact(curve: Curve) -> bool:
+    return curve.best.error**2 <= CLOSE_FIT * curve.trials[0].error ** 2
+
+
+def is_ordinary(curve: Curve) -> bool:
+    """Whether held-out rows have led to a choice that needs no second look."""
+    return not (_are_unrelated(curve) or _seems_exact(curve))
 
 
 def _seen_x(problem: Problem) -> Array:
@@ -96,15 +112,23 @@ def _has_smooth_data(problem: Problem) -> bool:
     return int(np.count_nonzero(row)) > A.properties.x_width
 
 
-def _by_stein(scaled: ScaledProblem, first: float, monitor: Monitor, noise: Noise) -> Curve:
-    curve = Curve(scaled, perturbed(scaled, noise), first, noise.variance)
+def holds_out_plainly(scaled: ScaledProblem) -> bool:
+    """Whether λ is chosen on all rows of this A by holding some out, with no look at the noise."""
+    problem = scaled.problem
+    if row_count(scaled) < FEWEST_ROWS or _is_orthogonal(problem) or _has_smooth_data(problem):
+        return False
+    return distinct_rows(scaled).scaled is scaled
+
+
+def _by_stein(scaled: ScaledProblem, first: float, monitor: Monitor, noise: Noise) -> Validation:
+    curve = Validation(scaled, perturbed(scaled, noise), first, noise.variance)
     curve.explore(smoothing_lam(scaled, np.full(scaled.problem.A.m, noise.deviation)), monitor)
     return curve
 
 
 def validate(
     scaled: ScaledProblem, first: float, monitor: Monitor, variance: float | None = None
-) -> Curve:
+) -> Validation:
     """Try values of λ under `first`, on folds that suit A.
 
     Where rows cannot be spared, the folds need the variance of the noise in a real number. That is
@@ -113,7 +137,7 @@ def validate(
     problem = scaled.problem
     has_stein = scaled.data_term.is_plain and can_count_freedom(problem)
     if not (has_stein and _is_orthogonal(problem)):
-        curve = Curve(scaled, held_out(scaled), first)
+        curve = Validation(scaled, held_out(scaled), first)
         curve.explore(smoothing_lam(scaled, loss_gradient(scaled)), monitor)
         if monitor.halt or not _are_unrelated(curve):
             return curve
@@ -144,19 +168,15 @@ def _remark_on_noise(scaled: ScaledProblem, curve: Curve, noise: Noise | None) -
     )
 
 
-def _remark(scaled: ScaledProblem, curve: Curve, lam: float, noise: Noise | None) -> str:
+def _remark(scaled: ScaledProblem, curve: Validation, lam: float, noise: Noise | None) -> str:
     """Return what is suspect about the best trial, if anything."""
     problem = scaled.problem
     first = curve.trials[0]
     if lam == first.lam:
-        return (
-            "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or "
-            "x is not sparse enough for so few rows"
-        )
+        return NO_SIGNAL
     if scaled.data_term.has_loss:  # the rest is about Gaussian noise
         return ""
-    seems_exact = curve.best.error**2 <= CLOSE_FIT * first.error**2
-    if seems_exact and problem.model.separable and fits_anything(problem, curve.best_x):
+    if _seems_exact(curve) and problem.model.separable and fits_anything(problem, curve.best_x):
         return (
             "the rows held out are mixtures of the others, noise included, so lam='auto' has "
             f"fitted any noise; {_ADVICE}"

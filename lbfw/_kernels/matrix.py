@@ -6,13 +6,16 @@ four rows at a time so that each load of the vector serves four products.
 
 import numpy as np
 
-from lbfw._compiled.jit import entry, inner, kernel
+from lbfw._compiled.jit import entry, inner, kernel, loop
 from lbfw._compiled.system import smaller, wide_vectors
 from lbfw._types import Array
 
 # Picking single entries from a row beats streaming all of it once fewer than one in this many
 # is wanted: about one for each cache line.
 _SPARSE_RATIO = 10
+
+# Inner products are summed in pieces of this length, of which six stay in the first-level cache.
+_PIECE = 1024
 
 
 @inner
@@ -63,6 +66,38 @@ def combine_rows(matrix: Array, y: Array, out: Array, start: int, stop: int) -> 
                     + cast(a2[j]).conjugate() * y2
                     + cast(a3[j]).conjugate() * y3
                 )
+
+
+@loop
+def inner_products(out: Array, rows: Array, factors: Array, known: int) -> None:
+    """Fill `out`, but for its first `known` rows and columns, with ⟨rowᵢ, rowⱼ⟩ factorᵢ factorⱼ."""
+    wide_vectors()
+    last = len(out) - 1
+    for i in range(known, len(out)):
+        for j in range(len(out)):
+            out[i, j] = 0.0
+    for start in range(0, rows.shape[1], _PIECE):
+        piece = slice(start, start + _PIECE)
+        for i in range(known, len(out), 4):
+            i1, i2, i3 = smaller(i + 1, last), smaller(i + 2, last), smaller(i + 3, last)
+            a0, a1, a2, a3 = rows[i][piece], rows[i1][piece], rows[i2][piece], rows[i3][piece]
+            for j in range(0, i3 + 1, 2):
+                j1 = smaller(j + 1, last)
+                b0, b1 = rows[j][piece], rows[j1][piece]
+                s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = rows.dtype.type(0)
+                for k in range(a0.size):
+                    s0, t0 = s0 + a0[k] * b0[k], t0 + a0[k] * b1[k]
+                    s1, t1 = s1 + a1[k] * b0[k], t1 + a1[k] * b1[k]
+                    s2, t2 = s2 + a2[k] * b0[k], t2 + a2[k] * b1[k]
+                    s3, t3 = s3 + a3[k] * b0[k], t3 + a3[k] * b1[k]
+                # At the edge some indices repeat, so all are read before any is written.
+                sums = out[i, j] + s0, out[i1, j] + s1, out[i2, j] + s2, out[i3, j] + s3
+                more = out[i, j1] + t0, out[i1, j1] + t1, out[i2, j1] + t2, out[i3, j1] + t3
+                out[i, j], out[i1, j], out[i2, j], out[i3, j] = sums
+                out[i, j1], out[i1, j1], out[i2, j1], out[i3, j1] = more
+    for i in range(known, len(out)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = out[i, j] * factors[i] * factors[j]
 
 
 @entry

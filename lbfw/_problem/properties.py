@@ -1,7 +1,9 @@
 """What the methods need to know about an operator. Each fact is measured once, on demand."""
 
 import math
+from collections.abc import Hashable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -96,6 +98,7 @@ class Properties:
         self.has_cheap_columns = operator._stores
         self.rounding = SINGLE_EPSILON if self.is_single and not operator.compiled else EPSILON
         self.products = [0, 0]
+        self.memo: dict[Hashable, Any] = {}  # what methods keep of A, for all threads
         self.gain = 1.0
         self.onto_range: Product = np.asarray  # for an A whose rows are known to be dependent
         self.quantised: Quantised | None = None

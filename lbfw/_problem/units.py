@@ -15,6 +15,12 @@ _SAFE_UNIT = 1e100
 _SAFE_SINGLE_UNIT = 1e15
 
 
+def safe_unit(units: Array, single: bool) -> Array:
+    """Return which of these units keep an answer of ordinary size within its dtype's range."""
+    factor = _SAFE_SINGLE_UNIT if single else _SAFE_UNIT
+    return (units > 1 / factor) & (units < factor)
+
+
 def interleaved(vector: Array, width: int) -> Array:
     """Return a flat real vector with `width` numbers for each entry."""
     if width == 1:

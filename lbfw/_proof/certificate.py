@@ -61,6 +61,10 @@ class Certificate(NamedTuple):
         return Point(self.x, self.y, self.p)
 
 
+def dual_residual_share(model: Model) -> float:
+    return _SINGLE_DUAL_RESIDUAL if model.rounded else _DUAL_RESIDUAL
+
+
 def _is_flat(model: Model, x: Array) -> bool:
     """Whether x is an x of no penalty, but for the double precision rounding of each entry.
 
@@ -125,7 +129,7 @@ class _Dual:
         model = problem.model
         residual = model.g.dual_residual(self.v)
         of_terms = sum(term.adjoint_scale(p) for term, p in self._parts(model))
-        share = _SINGLE_DUAL_RESIDUAL if model.rounded else _DUAL_RESIDUAL
+        share = dual_residual_share(model)
         if norm(residual) > share * of_terms:
             sizes = of_terms + self.y_norm * model.A.properties.column_norms
             self.is_feasible = norm(residual / (sizes + TINY)) <= share
@@ -159,7 +163,7 @@ def _best_dual(problem: Problem, point: Point) -> _Dual:
 
 
 @per_model
-def _largest_column_ratio(model: Model) -> float:
+def largest_column_ratio(model: Model) -> float:
     """Return a bound, found without a product, on ‖aⱼ‖ / wⱼ where that is finite."""
     properties = model.A.properties
     longest = min(properties.norm_bound, properties.column_norm * math.sqrt(properties.n))
@@ -181,10 +185,10 @@ def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: f
     if primal.is_free:
         return (hidden + primal.penalty) / primal.cost
     if not model.g.is_norm:  # the bound is off by ⟨error in Aᴴy, minimiser⟩
-        hidden += multiple * y_error * _largest_column_ratio(model) * np.abs(primal.x).sum()
+        hidden += multiple * y_error * largest_column_ratio(model) * np.abs(primal.x).sum()
         return hidden / primal.penalty
     relative = hidden / primal.penalty
-    in_dual_norm = y_error * _largest_column_ratio(model)
+    in_dual_norm = y_error * largest_column_ratio(model)
     g = model.separable
     if g is not None and relative + multiple * in_dual_norm > allowance:
         at_worst = g.largest_ratio(g.norms(dual.v) + y_error * model.group_norms, 0.0)

@@ -60,14 +60,25 @@ class BatchResult:
 
     def _set_column(self, j: int, outcome: Result | str) -> None:
         """Take in a result, or an error message."""
-        failed = isinstance(outcome, str)
+        values: dict[str, Any]
+        if isinstance(outcome, str):
+            values = dict.fromkeys((*self._vectors, *_FLOATS), np.nan) | dict.fromkeys(_COUNTS, 0)
+            values |= {"status": Status.ERROR, "message": outcome}
+        else:
+            values = vars(outcome)
         fields = vars(self)
         for name in self._vectors:
-            fields[name][..., j] = np.nan if failed else getattr(outcome, name)
-        for name in () if failed else _SCALARS:
-            fields[name][j] = getattr(outcome, name)
-        if failed:
-            self.message[j] = outcome
+            fields[name][..., j] = values[name]
+        for name in _SCALARS:
+            fields[name][j] = values[name]
+
+    def _set_all(self, attributes: dict[str, Any]) -> None:
+        """Take in arrays with all columns, of which x and y may be flat. Those two stay shared."""
+        for name in attributes.keys() & vars(self).keys():
+            if name in self._vectors:
+                setattr(self, name, attributes[name].reshape(getattr(self, name).shape))
+            else:
+                getattr(self, name)[...] = attributes[name]
 
     def _set_block(self, block: range, part: "BatchResult") -> None:
         for name in (*self._vectors, *_SCALARS):
@@ -75,7 +86,7 @@ class BatchResult:
 
     @property
     def success(self) -> Array:
-        return np.array([status.success for status in self.status], bool)
+        return (self.status == Status.PROVEN) | (self.status == Status.ESTIMATED)
 
     @property
     def failed(self) -> Array:

@@ -8,6 +8,12 @@ import numpy as np
 
 from lbfw._types import Array
 
+#: What joins a warning to the message of a success.
+BUT = "; but "
+
+#: The reason for an answer that may surprise.
+ALL_NOISE = "x = 0, because noise_norm is at least the norm of b"
+
 
 class ConvergenceWarning(UserWarning):
     """A run ended without what was asked of it; its result says why.

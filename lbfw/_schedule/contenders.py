@@ -15,6 +15,7 @@ from lbfw._methods.fused_lasso import FUSED_LASSO
 from lbfw._methods.interior import INTERIOR
 from lbfw._methods.iteration import PROGRESS_SPAN
 from lbfw._methods.multipliers import MULTIPLIERS
+from lbfw._methods.normal import NORMAL
 from lbfw._methods.owlqn import OWLQN
 from lbfw._methods.pdhg import PDHG
 from lbfw._methods.protocol import Candidate, Job, Method, Run, Solver, turn
@@ -27,7 +28,7 @@ from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
 
 #: Each of these runs before the race, since it is quick and its answer often final.
-OPENINGS = PURSUIT, FUSED_LASSO, TREND, VARIATION
+OPENINGS = PURSUIT, NORMAL, FUSED_LASSO, TREND, VARIATION
 
 # The first of these that supports a problem is its finish.
 _FINISHES = ACTIVE_SET, INTERIOR, MULTIPLIERS

@@ -135,6 +135,16 @@ class Setup:
 
         self.loss = None if loss is None else loss._with_parameters(for_kept)
 
+    @property
+    def forms(self) -> list[tuple[tuple[int, ...], np.dtype[Any]]]:
+        """The shape and the dtype of a result's x, its y, and any p."""
+        shapes = [self.layout.x_shape, self.layout.y_shape]
+        if self.model.terms:
+            shapes.append((self.model.p_size // self.widths.p,))
+        codes = "fF" if self.model.single else "dD"
+        dtypes = [np.dtype(codes[width - 1]) for width in self.widths]
+        return list(zip(shapes, dtypes, strict=False))
+
     def kept(self, samples: Array) -> Array:
         """Return the samples that are used, flat."""
         return samples.reshape(-1) if self.keep is None else samples.reshape(-1)[self.keep]

@@ -3,12 +3,12 @@
 import math
 
 from lbfw._methods.working_set.base import WorkingSet
-from lbfw._methods.working_set.dense import dense_set, room_beside
+from lbfw._methods.working_set.dense import MATRIX_SHARE, dense_set, room_beside
 from lbfw._methods.working_set.sparse import sparse_set
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.stored import DenseMatrix, SparseMatrix
 
-__all__ = ["WorkingSet", "room_beside", "unstored_set", "working_set"]
+__all__ = ["MATRIX_SHARE", "WorkingSet", "room_beside", "unstored_set", "working_set"]
 
 # Products in single precision are good to about a tenth of this.
 _SINGLE_ACCURACY = 4e-6

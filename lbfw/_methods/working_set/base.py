@@ -41,6 +41,9 @@ class WorkingSet(Selection):
     #: The data for which the groups were chosen.
     chosen_for = np.empty(0)
 
+    #: If it `has_copies`, the columns are the first rows of this, conjugated.
+    copies = np.empty((0, 0))
+
     def __init__(self, model: Model, capacity: int) -> None:
         whole = model.groupwise
         assert whole is not None

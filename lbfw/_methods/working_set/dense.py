@@ -12,7 +12,7 @@ import numpy as np
 from lbfw._compiled.calls import Call, call
 from lbfw._compiled.jit import entry, inner, kernel
 from lbfw._compiled.limits import cores
-from lbfw._compiled.system import smaller
+from lbfw._compiled.system import prefetch, smaller
 from lbfw._kernels.matrix import combine_rows, dot_rows
 from lbfw._methods.working_set.base import Selection, StoredSet
 from lbfw._operators.stored import over_cores
@@ -21,8 +21,8 @@ from lbfw._problem.model import Model
 from lbfw._problem.stored import DenseMatrix, Quantised
 from lbfw._types import Address, Array
 
-# A method's own matrices may take this share of the size of a large matrix,
-_MATRIX_SHARE = 0.22
+#: A method's own matrices may take this share of the size of a large matrix,
+MATRIX_SHARE = 0.22
 
 # which is one of this many bytes.
 _LARGE_MATRIX = 100_000_000
@@ -40,7 +40,7 @@ def room_beside(model: Model) -> float:
     """Return the bytes that a method's own matrices may take: any, unless A is large and dense."""
     matrix = model.A.properties.matrix
     if isinstance(matrix, DenseMatrix) and matrix.values.nbytes >= _LARGE_MATRIX:
-        return _MATRIX_SHARE * matrix.values.nbytes
+        return MATRIX_SHARE * matrix.values.nbytes
     return math.inf
 
 
@@ -79,6 +79,7 @@ def _copy_columns(
         for k in range(chosen.first_new // width, chosen.size // width):
             j = chosen.entries[k * width] // np.uint64(width)
             for i in range(np.uint64(top), np.uint64(smaller(top + _TILE, stop))):
+                prefetch(values, i + np.uint64(_TILE), j)
                 copies[k, i] = gain * values[i, j].conjugate()
 
 
@@ -231,6 +232,7 @@ def dense_set(model: Model, matrix: DenseMatrix, single: bool, most: float) -> S
         return Call(_copy_columns, _NO_VECTOR, _NO_VECTOR, copies, (*source, *share))
 
     columns.has_copies = True
+    columns.copies = copies
     if matrix.by_columns:
         columns.copy_columns = Call(_copy_rows, _NO_VECTOR, _NO_VECTOR, copies, source)
     else:

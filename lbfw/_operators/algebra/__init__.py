@@ -4,7 +4,7 @@ There are four composites: a product, a row of blocks, an operator along an axis
 A column of blocks is the adjoint of a row, and scaling and selecting are products with a leaf.
 """
 
-from lbfw._operators.algebra.axes import columnwise, conjugate
+from lbfw._operators.algebra.axes import along, columnwise, conjugate
 from lbfw._operators.algebra.binding import bind, narrowed
 from lbfw._operators.algebra.blocks import added, stacked, stacked_down
 from lbfw._operators.algebra.products import (
@@ -18,6 +18,7 @@ from lbfw._operators.algebra.products import (
 
 __all__ = [
     "added",
+    "along",
     "bind",
     "columnwise",
     "conjugate",

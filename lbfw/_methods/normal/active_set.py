@@ -1,0 +1,210 @@
+"""Real entries: the active set of `lbfw._methods.active_set`, on an updated Cholesky factor of G.
+
+Bro and de Jong, "A fast non-negativity-constrained least squares algorithm" (1997). The atoms that
+most exceed |c − G x| ≤ λ w enter, until none does.
+"""
+
+import math
+
+import numpy as np
+
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import struct
+from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._kernels.vectors import EPSILON, assign, dot, update
+from lbfw._methods.active_set.atoms import OF_B, OF_COLUMN, OF_W, Atoms
+from lbfw._methods.normal.solver import NormalSolver
+from lbfw._types import Matrix, Vector
+
+# An atom counts as having at least this much of its square outside the span of the others. One that
+# is in the span then sends the minimiser far along a null direction, and so drives another out.
+_LEAST_PIVOT = 1e-14
+
+# One gradient lets in atoms while they have kept this share of their excess.
+_STILL_IN_EXCESS = 0.5
+
+# A correlation is rounding under this share of ‖b‖.
+_ROUNDING = 16 * EPSILON
+
+# Numbers that a nanosecond reads from the cache.
+_NUMBERS_PER_NANOSECOND = 8.0
+
+
+@struct
+class Cholesky(Atoms):
+    energy: float  # ‖b‖²
+
+    @compiled
+    def outside_square(self) -> float:
+        of_b = self.coordinates[OF_B, : self.k]
+        return self.energy - dot(of_b, of_b)
+
+    @compiled
+    def project(self, j: int, sign: float, row: Vector, correlation: float, lam: float) -> float:
+        """Prepare to `append` an atom, given its row of G and its entry of c.
+
+        Return its correlation with the residual of the others' minimiser, whatever its signs.
+        """
+        k = self.k
+        h = self.coordinates[OF_COLUMN]
+        of_b = self.coordinates[OF_B]
+        for i in range(k):
+            h[i] = sign * self.signs[i] * row[self.entries[i]]
+        self.forward_substitute(h)
+        h[k] = math.sqrt(larger(row[j] - dot(h[:k], h), _LEAST_PIVOT))
+        outside = sign * correlation - dot(h[:k], of_b)
+        of_b[k] = outside / h[k]
+        return outside + lam * dot(h[:k], self.coordinates[OF_W])
+
+
+@struct
+class NormalActiveSet(NormalSolver):
+    normal: Matrix  # G
+    atoms: Cholesky
+    correlation: Vector  # c
+    gradient: Vector  # c − G x
+    excess: Vector  # of its size over λ w
+
+    def __init__(self, normal: Matrix, lower: float, most_atoms: int) -> None:
+        n = len(normal)
+        self.normal = normal
+        self.atoms = Cholesky(lower, most_atoms)
+        self.correlation = np.empty(n)
+        self.gradient = np.empty(n)
+        self.excess = np.empty(n)
+
+    @compiled
+    def begin(self, correlation: Vector, energy: float, x: Vector) -> None:
+        atoms = self.atoms
+        for j in range(correlation.size):
+            self.correlation[j] = correlation[j] * self.units[j]
+        self.energy = atoms.energy = energy
+        atoms.k = 0
+        for j in range(x.size if dot(x, x) > 0 else 0):
+            if x[j] != 0:
+                sign = 1.0 if x[j] > 0 else -1.0
+                atoms.project(j, sign, self.normal[j], self.correlation[j], 0.0)
+                atoms.append(j, sign, self.weights[j], abs(x[j]) / self.units[j])
+
+    @compiled
+    def refine(self, x: Vector, v: Vector, residual_square: float) -> None:
+        """Keep the atoms, and take c and ‖b‖² from Aᵀr and ‖r‖² at some x."""
+        correlation = self.correlation
+        for j in range(correlation.size):
+            correlation[j] = v[j] * self.units[j]
+        for j in range(correlation.size):
+            if x[j] != 0:
+                update(correlation, 1.0, x[j] / self.units[j], self.normal[j])
+        self.energy = residual_square
+        for j in range(correlation.size):
+            self.energy += (v[j] + correlation[j] / self.units[j]) * x[j]
+        atoms = self.atoms
+        atoms.energy = self.energy
+        of_b = atoms.coordinates[OF_B]
+        for i in range(atoms.k):
+            of_b[i] = atoms.signs[i] * correlation[atoms.entries[i]]
+        atoms.forward_substitute(of_b)
+
+    @compiled
+    def _find_gradient(self) -> None:
+        """Take four rows of G at a time, so that each store serves four products."""
+        wide_vectors()
+        atoms = self.atoms
+        gradient = self.gradient
+        assign(gradient, 1.0, self.correlation)
+        factors = atoms.trial
+        for i in range(atoms.k):
+            factors[i] = atoms.z[i] * atoms.signs[i]
+        for i in range(0, atoms.k - 3, 4):
+            a0 = self.normal[atoms.entries[i]]
+            a1 = self.normal[atoms.entries[i + 1]]
+            a2 = self.normal[atoms.entries[i + 2]]
+            a3 = self.normal[atoms.entries[i + 3]]
+            f0, f1, f2, f3 = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
+            for j in range(gradient.size):
+                gradient[j] -= f0 * a0[j] + f1 * a1[j] + f2 * a2[j] + f3 * a3[j]
+        for i in range(atoms.k // 4 * 4, atoms.k):
+            row = self.normal[atoms.entries[i]]
+            factor = factors[i]
+            for j in range(gradient.size):
+                gradient[j] -= factor * row[j]
+
+    @compiled
+    def _find_excess(self) -> None:
+        wide_vectors()
+        lower = self.atoms.lower
+        lam = self.lam
+        for j in range(self.excess.size):
+            self.excess[j] = abs(larger(self.gradient[j], lower)) - lam * self.weights[j]
+        for i in range(self.atoms.k):
+            self.excess[self.atoms.entries[i]] = -math.inf
+
+    @compiled
+    def _worst_entry(self) -> int:
+        wide_vectors()
+        excess = self.excess
+        largest = -math.inf
+        for j in range(excess.size):
+            largest = larger(largest, excess[j])
+        last = worst = excess.size - 1
+        for j in range(excess.size):
+            worst = smaller(worst, j if excess[j] == largest else last)
+        return worst
+
+    @compiled
+    def _admit(self, rounding: float) -> int:
+        """Let in the atoms with the largest excess, until one has lost it; count them."""
+        atoms = self.atoms
+        most = atoms.z.size - atoms.k
+        for count in range(most):
+            j = self._worst_entry()
+            if self.excess[j] <= rounding:
+                return count
+            sign = 1.0 if self.gradient[j] > 0 else -1.0
+            correlation = atoms.project(j, sign, self.normal[j], self.correlation[j], self.lam)
+            excess = correlation - self.lam * self.weights[j]
+            if count and excess < _STILL_IN_EXCESS * self.excess[j]:
+                return count
+            atoms.append(j, sign, self.weights[j], 0.0)
+            self.excess[j] = -math.inf
+        return most
+
+    @compiled
+    def _is_unique_fit(self, rounding: float) -> bool:
+        """Whether no inactive column, other than one of zeros, could enter at no cost."""
+        for j in range(self.excess.size):
+            is_idle = abs(self.gradient[j]) <= rounding
+            if is_idle and self.excess[j] > -math.inf and self.normal[j, j] > 0:
+                return False
+        return True
+
+    @compiled
+    def minimise(self, lam: float, radius: float) -> bool:
+        atoms = self.atoms
+        self.steps = 0
+        self.lam = lam
+        if self.energy <= radius * radius:
+            atoms.k = 0
+            return True
+        rounding = _ROUNDING * math.sqrt(self.energy)
+        work = 0.0
+        while True:
+            self.lam = atoms.minimise(lam, radius)
+            if atoms.k == atoms.z.size < self.excess.size:  # which has room for all that could stay
+                return False
+            self._find_gradient()
+            self._find_excess()
+            entered = self._admit(rounding)
+            if not entered:
+                return self.lam > 0 or (radius == 0 and self._is_unique_fit(rounding))
+            self.steps += entered
+            work += atoms.k * (self.excess.size + (2 + entered) * atoms.k) / _NUMBERS_PER_NANOSECOND
+            if self.steps > self.most_steps or work > self.most_work:
+                return False
+
+    @compiled
+    def write_x(self, x: Vector) -> None:
+        self.atoms.write_x(x)
+        for i in range(self.atoms.k):
+            j = self.atoms.entries[i]
+            x[j] *= self.units[j]
