@@ -10,6 +10,7 @@ from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
 from lbfw._operators.wiring import Calls
 from lbfw._problem.linear_map import LinearMap
+from lbfw._problem.span import thin_svd
 from lbfw._types import Array
 
 #: How far, relative to its norm, D may be from a form that it is found to have.
@@ -142,6 +143,6 @@ def decompose(D: LinearMap, claim: tuple[Operator, Array] | None, name: str) -> 
         return Decomposition(bound, exact=False, annuls_constants=not D.matvec(np.ones(D.n)).any())
     matrix = np.zeros((max(D.m, D.n), D.n))
     matrix[: D.m] = D.columns(np.arange(D.n)).T
-    _, values, rows = np.linalg.svd(matrix, full_matrices=False)
+    _, values, rows = thin_svd(matrix)
     values[values <= _RANK_TOLERANCE * values[0]] = 0
     return Decomposition(values**2, exact=True, basis=as_operator(rows))

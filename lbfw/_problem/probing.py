@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._kernels.vectors import TINY
 from lbfw._types import Array
 
 Product = Callable[[Array], Array]
@@ -16,9 +17,12 @@ _NORM_PROBES = 4
 # Neighbouring columns are mostly alike, so runs of this many pool their estimates.
 _POOL = 32
 
-# A column keeps its own if its square is beyond these multiples of its pool's.
+# A column keeps its own if its square is under this share of its pool's.
 _WEAK_OUTLIER = 1e-4
-_STRONG_OUTLIER = 30.0
+
+# Bartlett's statistic for equal columns and so many probes; and four deviations, times √count.
+_CHANCE_SPREAD = 0.27
+_SPREAD_MARGIN = 1.5
 
 # A squared angle below this is rounding, even in single precision.
 _PARALLEL = 1e-10
@@ -47,22 +51,34 @@ def white_noise(rng: np.random.Generator, size: int) -> Array:
     return (rng.random(size) - 0.5) * math.sqrt(12)
 
 
+def _pooled(runs: Array) -> Array:
+    """Give each row of estimates their mean, or do so for its halves if they are not all alike.
+
+    The test is Bartlett's: the logarithm of the arithmetic mean over the geometric one.
+    """
+    length = runs.shape[1]
+    counted = runs > _WEAK_OUTLIER * runs.mean(axis=1, keepdims=True)
+    counts = np.maximum(counted.sum(axis=1, keepdims=True), 1)
+    means = (runs * counted).sum(axis=1, keepdims=True) / counts
+    pooled = np.where(counted, means, runs)
+    logarithms = np.log(np.where(counted, runs / (means + TINY), 1.0))
+    spreads = -logarithms.sum(axis=1, keepdims=True) / counts
+    is_mixed = (spreads > _CHANCE_SPREAD + _SPREAD_MARGIN / np.sqrt(counts)).ravel()
+    if is_mixed.any():
+        pooled[is_mixed] = _pooled(runs[is_mixed].reshape(-1, length // 2)).reshape(-1, length)
+    return pooled
+
+
 def column_norms(adjoint: Product, m: int, width: int) -> Array:
-    """Estimate ‖aⱼ‖ from E |⟨aⱼ, g⟩|² for white g. An entry of x has `width` real numbers."""
+    """Estimate ‖aⱼ‖ from E |⟨aⱼ, g⟩|² for white g. An entry of x has `width` real numbers.
+
+    A single estimate that is far too small would slow down every step that is scaled by it.
+    """
     rng = np.random.default_rng(1)
     total = sum(adjoint(white_noise(rng, m)) ** 2 for _ in range(_NORM_PROBES))
     squares = np.reshape(total, (-1, width)) @ np.full(width, 1 / (width * _NORM_PROBES))
-    edges = np.arange(0, squares.size, _POOL)
-    counts = np.diff(edges, append=squares.size)
-    means = np.add.reduceat(squares, edges) / counts
-    if not means.any():
-        return squares
-    typical = np.median(means[means > 0])
-    is_strong = squares > _STRONG_OUTLIER * np.minimum(means, _STRONG_OUTLIER * typical).repeat(
-        counts
-    )
-    pooled = (np.add.reduceat(squares * ~is_strong, edges) / counts).repeat(counts)
-    return np.sqrt(np.where(is_strong | (squares < _WEAK_OUTLIER * pooled), squares, pooled))
+    runs = np.append(squares, np.zeros(-squares.size % _POOL)).reshape(-1, _POOL)
+    return np.sqrt(_pooled(runs).ravel()[: squares.size])
 
 
 def spectrum(forward: Product, adjoint: Product, probe: Array, rank_share: float) -> Spectrum:

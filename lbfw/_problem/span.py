@@ -11,6 +11,16 @@ from lbfw._types import Array
 RANK_TOLERANCE = 1e4 * EPSILON
 
 
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return U, s and Vᴴ. LAPACK's quick way can fail on a numerically singular matrix."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        from scipy.linalg import svd
+
+        return svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def safe_norms(columns: Array) -> Array:
     norms = np.linalg.norm(columns, axis=1)
     return np.where(norms > 0, norms, 1.0)
@@ -26,7 +36,7 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, columns: Array) -> "Span":
         norms = safe_norms(columns)[:, None]
-        left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
+        left, values, right = thin_svd(columns / norms)
         kept = values > RANK_TOLERANCE
         return cls(columns, basis=right[kept], inverse=left[:, kept] / values[kept] / norms)
 

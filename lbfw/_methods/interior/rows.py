@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._kernels.vectors import EPSILON
+from lbfw._problem.span import thin_svd
 from lbfw._types import Array
 
 # Rows are clearly independent if their Gram matrix has no pivot under this share of its largest.
@@ -47,6 +48,6 @@ def independent(columns: Array, b: Array, exact: bool) -> Rows:
     factor, failed = lapack.dpotrf(gram)
     if not failed and factor.diagonal().min() ** 2 > _LEAST_PIVOT * gram.diagonal().max():
         return rows
-    _, values, right = np.linalg.svd(units, full_matrices=False)
+    _, values, right = thin_svd(units)
     rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
     return rows.rotated(right[: max(int(rank), 1)].T)
