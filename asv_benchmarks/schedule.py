@@ -49,23 +49,29 @@ def alone(
     return run(scaled, Monitor(max_iter, max_time), tol, solver=NAMES[name].run, **fit)
 
 
-def least_time(call):
-    """Return the least time of a few calls, or infinity unless the answer is proven."""
+def time_to_proof(call):
+    """Return the time of a call, or infinity unless its answer is proven."""
     seconds, result = timed(call)
-    if not (result and result.success):
-        return np.inf
-    return min(seconds, *(timed(call)[0] for _ in range(1 if seconds > 0.1 else 4)))
+    return seconds if result and result.success else np.inf
 
 
 def heat(case, noise, rng, limit):
     """Return the time of `solve`, and the time and the name of the best method alone."""
     b, size = case.measure(rng, noise)
-    options = {"noise_norm": size, "nonneg": case.nonneg}
-    ours = least_time(partial(lbfw.solve, case.A, b, max_time=limit, **options))
-    options["max_time"] = min(ours, limit)
-    return ours, *min(
-        (least_time(partial(alone, name, case.A, b, **options)), name) for name in NAMES
-    )
+    options = {"noise_norm": size, "nonneg": case.nonneg, "max_time": limit}
+    solve = partial(lbfw.solve, case.A, b, **options)
+    ours = time_to_proof(solve)
+    best, winner = np.inf, None
+    for name in NAMES:
+        options["max_time"] = min(ours, best, limit)
+        call = partial(alone, name, case.A, b, **options)
+        if time_to_proof(call) < np.inf and (seconds := time_to_proof(call)) < best:
+            best, winner, rival = seconds, name, call
+    if winner and ours < np.inf:  # in turns, so that a slow spell of the machine hits both
+        for _ in range(2 if ours > 0.03 else 6):
+            ours = min(ours, time_to_proof(solve))
+            best = min(best, time_to_proof(rival))
+    return ours, best, winner
 
 
 def cases(size, rng):
@@ -101,7 +107,7 @@ def main():
                 )
                 unsolved += ours == best == np.inf
                 if min(ours, best) < np.inf:
-                    ratios[f"{name}, noise {noise:g}: {winner}"] = (ours - 1e-3) / min(best, ours)
+                    ratios[f"{name}, noise {noise:g}: {winner}"] = ours / min(best, ours)
                     winners[winner if best < np.inf else "none alone"] += 1
         worst, values = sorted(ratios, key=ratios.get)[::-1], np.array(list(ratios.values()))
         over = (
@@ -114,12 +120,13 @@ def main():
                 values.size,
                 unsolved,
                 f"{np.median(values):.2f}",
+                np.count_nonzero(values > 2),
                 f"{values.max():.1f}",
                 over,
                 best,
             ]
         )
-    header = "n", "problems", "and out of time", "median", "worst", "over 2", "best alone"
+    header = "n", "problems", "and out of time", "median", "over 2", "worst", "which", "best alone"
     print(markdown(header, lines))
 
 

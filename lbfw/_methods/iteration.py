@@ -22,14 +22,14 @@ from lbfw._types import Array, Vector
 #: Nanoseconds that a step takes however small the problem is.
 STEP_OVERHEAD = 500.0
 
+#: The nanoseconds that a run takes to start.
+SETUP_COST = 3e5
+
 #: A run that is this many times as long should have made clear progress,
 PROGRESS_SPAN = 4
 
 # which means leaving less than this share of its merit or of its violation.
 _PROGRESS = 0.85
-
-# The steps of the first turn.
-_FIRST_STEPS = 40
 
 # Without max_iter, a method gets this many steps.
 _MOST_STEPS = 50_000
@@ -76,8 +76,14 @@ class Iteration(Struct):
     gap: float
     least_violation: float  # in this turn
 
-    #: Roughly the nanoseconds of a step.
+    #: Roughly the nanoseconds of a step in the last turn.
     step_cost = 0.0
+
+    #: The steps of the first turn.
+    turn_steps = 40
+
+    #: See `Candidate`.
+    on_target = False
 
     def __init__(self, job: Job) -> None:
         self.problem = job.problem
@@ -234,7 +240,7 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         method.gap_tol = tol
         method.gap_ceiling = tol * polishable if before > first else tol  # quick runs need none
         method.violation_tol = tolerances.violation * tightening
-        method.until = before + max(_FIRST_STEPS, int(TURN_GROWTH * (before - first)))
+        method.until = before + max(method.turn_steps, int(TURN_GROWTH * (before - first)))
         method.least_violation = math.inf
         ending = method.advance()
 
@@ -260,9 +266,10 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         is_over = ending not in (Ending.CONVERGED, Ending.PAUSED)
         yield Candidate(
             point,
-            work=max(monitor.nit - before, 1) * method.step_cost,
+            work=max(monitor.nit - before, 1) * method.step_cost + (before == first) * SETUP_COST,
             ready=ready or is_over,
             stuck=(fits_no_better or is_over) and now.violation > tolerances.violation,
+            on_target=method.on_target,
             settled=settled or now.merit < merit(0.0, SETTLED_GAP),
         )
         if is_over:

@@ -99,6 +99,7 @@ class Candidate(NamedTuple):
     work: float = 0.0  # since the last one, in estimated nanoseconds; a guess keeps runs repeatable
     ready: bool = False  # whether to judge it: the method expects a proof, or has no better
     stuck: bool = False  # whether it has ceased to come nearer to fitting b
+    on_target: bool = False  # whether a continuation has come down to the problem's own λ
     settled: bool = False  # whether its gap is small enough for x to have about the right support
 
 
@@ -118,6 +119,8 @@ class Method(NamedTuple):
     run: Solver
     #: Roughly the least nanoseconds that an answer with so many nonzero groups can take.
     forecast: Callable[[Problem, int], float] = _at_once
+    #: Whether a start without about the right support is worse for it than none.
+    needs_settled_start: bool = True
 
 
 def turn(run: Run) -> Candidate | Ending:

@@ -29,6 +29,9 @@ _DELTA = 16.0
 # The centre moves once the gradient is this share of ‖A‖ ‖x − c‖: solving further is wasted.
 _INNER_TOLERANCE = 0.1
 
+# On a stored matrix a finish may need no more than a few dozen products, so turns are shorter.
+_STORED_TURN_STEPS = 15
+
 # L-BFGS pairs.
 _MEMORY = 6
 
@@ -59,7 +62,11 @@ class ProximalPoint(DualIteration):
         self.forward, self.adjoint = A.fast
         self.residual = np.empty(A.m)
         self.singular_value = spectrum.typical
-        self.step_cost = 2.2 * A.properties.product_cost + 3 * A.n + 5 * A.m + STEP_OVERHEAD
+        products = 2.2
+        if A.properties.matrix is not None:
+            products = 1.4  # the zeros of x are skipped
+            self.turn_steps = _STORED_TURN_STEPS
+        self.step_cost = products * A.properties.product_cost + 6 * A.n + 5 * A.m + STEP_OVERHEAD
 
     @compiled
     def _evaluate(self) -> float:

@@ -12,6 +12,10 @@ from lbfw._problem.properties import Properties, not_finite
 from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
 
+# Nanoseconds to copy an entry of a stored column, and to call a product from Python.
+_COPY_COST = 4.0
+_CALL_COST = 2000.0
+
 
 class LinearMap:
     """The real m x n matrix that `properties` describes.
@@ -76,6 +80,13 @@ class LinearMap:
         if not np.isfinite(out).all() and np.isfinite(vector).all():
             raise not_finite(self.properties.operator)
         return out
+
+    @property
+    def column_cost(self) -> float:
+        """Roughly the nanoseconds that `columns` takes for each."""
+        if self.properties.has_cheap_columns:
+            return _COPY_COST * self.m + self.n
+        return self.properties.product_cost + _CALL_COST
 
     def columns(self, entries: Array) -> Array:
         """Return these columns, as the rows of a matrix."""

@@ -13,7 +13,7 @@ from lbfw._methods.active_set import ACTIVE_SET
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.fused_lasso import FUSED_LASSO
 from lbfw._methods.interior import INTERIOR
-from lbfw._methods.iteration import PROGRESS_SPAN
+from lbfw._methods.iteration import PROGRESS_SPAN, SETUP_COST
 from lbfw._methods.multipliers import MULTIPLIERS
 from lbfw._methods.normal import NORMAL
 from lbfw._methods.owlqn import OWLQN
@@ -38,8 +38,12 @@ METHODS = *OPENINGS, OWLQN, PROXIMAL_POINT, PDHG, *_FINISHES
 # As the residual vanishes, only the dual methods stay quick. Under this share of ‖b‖ it is faint.
 _FAINT_RESIDUAL = 0.004
 
-# The same for a stored A, on which OWL-QN's steps are much the cheaper.
-_FAINT_RESIDUAL_IF_STORED = 4e-4
+# The same if A is stored, when OWL-QN's steps are much the cheaper, or if its rows are not
+# orthogonal, when the dual methods are slow too.
+_VERY_FAINT_RESIDUAL = 4e-4
+
+# An x is dense from this many nonzeros for each row.
+_DENSE = 0.3
 
 # With a faint residual, OWL-QN gets this many steps, which are enough for a sparse answer.
 _FAINT_STEPS = 80
@@ -50,8 +54,17 @@ _UNEVEN_STEPS = 500
 # And they take at least this many nanoseconds on it in any case.
 _LEAST_WORK = 1e6
 
-# Until it settles, an iterate may have this many times the groups that the minimiser has.
+# With noise, they take about this many products, unless they have a matrix's working set.
+_NOISY_PRODUCTS = 120
+
+# Before any iterate, a noisy problem's minimiser is taken to have this many groups for each row.
+_LIKELY_SPARSITY = 0.05
+
+# Until it settles, an iterate may have this many times the groups that the minimiser has,
 _UNSETTLED_EXCESS = 6
+
+# or this many, once it is at the right λ.
+_ON_TARGET_EXCESS = 1.1
 
 
 class Contender(NamedTuple):
@@ -66,8 +79,19 @@ def _is_faint(problem: Problem, y: Array) -> bool:
     loss = problem.loss
     if not isinstance(loss, Euclidean):
         return False
-    share = _FAINT_RESIDUAL if problem.A.properties.matrix is None else _FAINT_RESIDUAL_IF_STORED
-    return loss.radius + loss.lam * norm(y) < share * problem.scale
+    share = (loss.radius + loss.lam * norm(y)) / problem.scale
+    if not _VERY_FAINT_RESIDUAL < share < _FAINT_RESIDUAL:
+        return share < _FAINT_RESIDUAL
+    return problem.A.properties.matrix is None and problem.A.properties.spectrum.orthogonal
+
+
+def _suits_pdhg(problem: Problem, x: Array | None) -> bool:
+    """Whether L-BFGS has no curvature to learn: the rows are orthogonal, and x is dense."""
+    if not problem.A.properties.spectrum.orthogonal:
+        return False
+    if problem.model.groupwise is None:
+        return True
+    return x is not None and np.count_nonzero(x) >= _DENSE * problem.A.m
 
 
 def _in_a_row(job: Job, start: Point) -> Run:
@@ -81,9 +105,16 @@ def _in_a_row(job: Job, start: Point) -> Run:
             assert start.y is not None
             if monitor.nit - first >= _FAINT_STEPS and _is_faint(problem, start.y):
                 break
-    # Where the rows are orthogonal, L-BFGS has no curvature to learn.
-    gains = PROXIMAL_POINT.supports(problem) and not problem.A.properties.spectrum.orthogonal
-    return (yield from (PROXIMAL_POINT if gains else PDHG).run(job, start))
+    if PROXIMAL_POINT.supports(problem) and not _suits_pdhg(problem, None):
+        run = PROXIMAL_POINT.run(job, start)
+        while isinstance(answer := turn(run), Candidate):
+            yield answer
+            start = answer.point
+            if _suits_pdhg(problem, start.x):
+                break
+        else:
+            return answer
+    return (yield from PDHG.run(job, start))
 
 
 def _first_order(job: Job, start: Point) -> Run:
@@ -109,22 +140,27 @@ def _is_hard(problem: Problem) -> bool:
 
 
 def _first_order_forecast(problem: Problem, known: Candidate) -> float:
+    properties = problem.A.properties
     if not problem.is_exact:
-        return 0.0
-    step = 2 * problem.A.properties.product_cost
+        has_working_set = properties.matrix is not None and not properties.fits_in_cache
+        return 0.0 if has_working_set else SETUP_COST + _NOISY_PRODUCTS * properties.product_cost
+    step = 2 * properties.product_cost
     return _LEAST_WORK + (_UNEVEN_STEPS * step if _is_hard(problem) else 0.0)
 
 
 def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> float:
-    """Without an x, hope for a sparse answer only where no cheaper method could have found it."""
+    """Without an x, hope for a sparse answer unless a cheaper method would have found it."""
     g = problem.model.groupwise
     if g is None:
         return finish.forecast(problem, problem.A.n)
+    if known.point.x is None and not problem.is_exact:
+        return finish.forecast(problem, int(_LIKELY_SPARSITY * problem.A.m))
     if known.point.x is None:
         return finish.forecast(problem, 1 if _is_hard(problem) else g.count)
     in_use = int(np.count_nonzero(known.point.x)) * g.count // g.size
-    if not known.settled:
-        in_use = min(in_use, problem.A.m) // _UNSETTLED_EXCESS
+    if finish.needs_settled_start and not known.settled:
+        excess = _ON_TARGET_EXCESS if known.on_target else _UNSETTLED_EXCESS
+        in_use = int(min(in_use, problem.A.m) / excess)
     return finish.forecast(problem, in_use)
 
 
@@ -134,5 +170,5 @@ def contenders(problem: Problem) -> list[Contender]:
     for finish in _FINISHES:
         if finish.supports(problem):
             forecast = partial(_finish_forecast, finish)
-            return [first_order, Contender(finish.run, forecast, needs_settled_start=True)]
+            return [first_order, Contender(finish.run, forecast, finish.needs_settled_start)]
     return [first_order]

@@ -1,8 +1,9 @@
-"""The scheduler: two contenders share the time equally, so neither can starve the other.
+"""The scheduler: two contenders share the time, so neither can starve the other.
 
 The next turn goes to the one that has had least. It counts as having had its forecast, the least
-that it could need, so it waits until the other has spent that much. If the better one alone would
-take time T, each has had at most T and one turn when it ends: about 2 T in all.
+that it could need, so it waits until the other has spent that much. First-order methods that have
+not yet settled are far from their end, so their time counts for more. If the better contender
+alone would take time T, the other has then mostly had less than T when it ends.
 
 Time is estimated from counts of operations, never measured, so a run repeats exactly.
 """
@@ -13,6 +14,9 @@ from lbfw._methods.protocol import Candidate, Job, Run, turn
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point
 from lbfw._schedule.contenders import OPENINGS, Contender, contenders
+
+# Until they settle, the first-order methods' time counts this many times.
+_UNSETTLED_WEIGHT = 1.5
 
 # Once the first-order methods have ended, a finish may take this many times what they had,
 _LAST_RESORT = 10.0
@@ -29,6 +33,7 @@ class _Runner:
         self._job = job
         self._run: Run | None = None
         self.spent = 0.0
+        self.weight = 1.0
         self.learn(known)
 
     def learn(self, known: Candidate) -> None:
@@ -39,7 +44,7 @@ class _Runner:
 
     @property
     def due(self) -> float:
-        return max(self._forecast, self.spent)
+        return max(self._forecast, self.weight * self.spent)
 
     def turn(self) -> Candidate | Ending:
         if self._run is None:
@@ -73,6 +78,7 @@ def race(job: Job, start: Point) -> Run:
         if isinstance(answer, Candidate):
             yield answer
             if runner is not finish:
+                runner.weight = 1.0 if answer.settled else _UNSETTLED_WEIGHT
                 finish.learn(answer)
         elif runner is finish and answer in (Ending.INFEASIBLE, Ending.PRECISION):
             return answer

@@ -44,7 +44,7 @@ _LEAST_PRODUCTS = 10
 _SETUP_COST = 2e5
 
 # The nanoseconds of the first turn.
-_FIRST_WORK = 1e6
+_FIRST_WORK = 3e5
 
 # Without max_iter, the method gets this many nanoseconds, and this many entries for each row.
 _MOST_WORK = 1e11
@@ -109,7 +109,7 @@ class ActiveSet(Continuation):
 
     def run(self) -> Run:
         """Yield the best iterate after each turn."""
-        before = 0.0
+        before = -_SETUP_COST
         while True:
             ending = self.descend(self.work + max(TURN_GROWTH * before, _FIRST_WORK))
             if ending is Ending.NO_ROOM and self._capacities:

@@ -27,9 +27,9 @@ from lbfw._types import Array
 _USUAL_STEPS = 15
 
 # Nanoseconds for a multiplication inside BLAS, for a pass over a number, and for Python in a step.
-_MULTIPLY_COST = 0.05
-_PASS_COST = 4.0
-_PYTHON_COST = 1e6
+_MULTIPLY_COST = 0.08
+_PASS_COST = 6.0
+_PYTHON_COST = 1.5e6
 
 # The dense matrices may take this many bytes each.
 _MOST_BYTES = 256 << 20
@@ -64,11 +64,11 @@ def _step_cost(problem: Problem, n: int) -> float:
 
 
 def _setup_cost(problem: Problem, n: int) -> float:
-    column = problem.A.properties.product_cost + 2000
+    column = problem.A.column_cost
     for term in problem.model.terms:
-        column += term.D.properties.product_cost + _PASS_COST * term.D.m
+        column += term.D.column_cost + _PASS_COST * term.D.m
     if n < problem.A.m:  # the rows are reduced by QR
-        column += 2 * _MULTIPLY_COST * problem.A.m * n
+        column += 5 * _MULTIPLY_COST * problem.A.m * n
     return n * column
 
 
@@ -235,4 +235,4 @@ def _run(job: Job, start: Point) -> Run:
     return ending
 
 
-INTERIOR = Method("interior", _supports, _run, _forecast)
+INTERIOR = Method("interior", _supports, _run, _forecast, needs_settled_start=False)

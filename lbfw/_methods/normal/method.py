@@ -24,7 +24,7 @@ from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
 
 # A matrix is tall from this many rows for each column.
-_TALL = 2
+_TALL = 4
 
 # A round adds the columns that have this share of the correlation that would make them active,
 _ENTRY_SHARE = 0.85
@@ -35,8 +35,8 @@ _FIRST_COLUMNS = 100
 # A rough scan shows that a column is inactive if it stays under this share.
 _CLEARLY_INACTIVE = 0.97
 
-# OWL-QN takes about this many steps over the least pivot, which stands for √(condition of G).
-_OWLQN_STEPS = 25
+# OWL-QN takes about this many steps over the square of the least pivot.
+_OWLQN_STEPS = 12
 
 # Under this pivot, rounding in G is likely to mislead.
 _LEAST_PIVOT = 1e-3
@@ -132,7 +132,7 @@ class _Rounds:
         if not size or pivot < _LEAST_PIVOT or 16 * size**2 > room_beside(self._problem.model):
             return False
         cost = _INNER_PRODUCT_COST * m * size**2 / 2 + _ATOMS_COST * size**3
-        return cost <= _OWLQN_STEPS / pivot * _STEP_COST * m * size
+        return cost <= _OWLQN_STEPS / pivot**2 * _STEP_COST * m * size
 
     def scan(self) -> bool:
         """Look at the columns outside the set; return whether any may want to enter."""

@@ -29,7 +29,7 @@ from lbfw._methods.owlqn.face import Face
 from lbfw._methods.owlqn.fit import Fit, fit_for
 from lbfw._methods.owlqn.group_face import face_for
 from lbfw._methods.owlqn.scaling import column_curvatures
-from lbfw._methods.protocol import Job, Method, Run, merit
+from lbfw._methods.protocol import TURN_GROWTH, Job, Method, Run, merit
 from lbfw._methods.working_set import WorkingSet, unstored_set, working_set
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point, Problem
@@ -40,6 +40,9 @@ _CONTINUATION = 0.5
 
 # If the last step left the dual norm within this factor of λ, it may fall twice over.
 _NEARLY_OPTIMAL = 1.15
+
+# Under a constraint, λ is about the right one once the residual is within this factor of σ.
+_NEAR_RADIUS = 1.01
 
 # Where nothing correlates at all, λ starts here, which keeps r / λ within range.
 _LEAST_LAM = 1e-100
@@ -69,8 +72,16 @@ _FIRST_WAIT = 12
 # Columns are scaled to the loss's curvature after this many steps, and again as those double.
 _FIRST_RESCALE = 20
 
-# Nanoseconds of a step for each entry in the working set.
+# Nanoseconds of a step for each entry in the working set, and of a scan for each of x.
 _ENTRY_COST = 8.0
+_SCAN_COST = 5.0
+
+# The share of a product that a scan of a dense matrix takes, and the nanoseconds to copy an entry.
+_ROUGH_SCAN_SHARE = 0.25
+_COPY_COST = 2.0
+
+# On a stored matrix, a turn may take as long as this many products.
+_TURN_PRODUCTS = 10
 
 
 @struct
@@ -94,6 +105,11 @@ class OwlQn(Iteration):
     work_since_scan: float  # in scans
     scan_interval: float
 
+    # In estimated nanoseconds. A step's cost grows with the working set, so work ends a turn too.
+    product_cost: float
+    work: float
+    until_work: float
+
     def __init__(self, job: Job, start: Point, accuracy: float) -> None:
         super().__init__(job)
         problem = job.problem
@@ -102,6 +118,7 @@ class OwlQn(Iteration):
         self.ridge_lam = problem.loss.lam / problem.loss.curvature
         self.x = problem.start_x(start)
         self.units = problem.model.group_units
+        self.product_cost = problem.A.properties.product_cost
         self._first_step = self.monitor.nit
         self._next_rescale = self._first_step + _FIRST_RESCALE
         if isinstance(problem.loss, Euclidean):
@@ -130,12 +147,26 @@ class OwlQn(Iteration):
             self._use(self.columns)
 
     def advance(self) -> Ending:
+        before = self.work
+        first = self.monitor.nit
+        self.until_work = math.inf
+        if self.columns.is_stored:
+            self.until_work = before + max(TURN_GROWTH * before, _TURN_PRODUCTS * self.product_cost)
+        ending = self._advance_and_rescale()
+        self.step_cost = (self.work - before) / max(self.monitor.nit - first, 1)
+        has_own_lam = (
+            self.lam <= self.loss.lam or 2 * self.fit.cost <= (_NEAR_RADIUS * self.loss.radius) ** 2
+        )
+        self.on_target = has_own_lam and _CONTINUATION * self.dual_norm < self.lam
+        return ending
+
+    def _advance_and_rescale(self) -> Ending:
         until = self.until
         while self._next_rescale < until:
             self.until = self._next_rescale
             ending = self._advance()
             self.until = until
-            if ending is not Ending.PAUSED or self.monitor.halt:
+            if ending is not Ending.PAUSED or self.monitor.halt or self.work >= self.until_work:
                 return ending
             self._next_rescale += self.monitor.nit - self._first_step
             self._rescale()
@@ -150,7 +181,6 @@ class OwlQn(Iteration):
         if ending is Ending.NO_ROOM:
             self._use(unstored_set(self.problem.model))
             return self._advance()
-        self.step_cost = self._step_cost()
         return ending
 
     def best(self) -> Point:
@@ -158,15 +188,6 @@ class OwlQn(Iteration):
 
     def distrust(self) -> None:
         self._use(working_set(self.problem.model, accuracy=0.0))
-
-    def _step_cost(self) -> float:
-        A = self.problem.A
-        columns = self.columns
-        cost = _ENTRY_COST * columns.size + A.m + STEP_OVERHEAD
-        if not columns.is_stored:
-            return cost + 2 * A.properties.product_cost + A.n
-        products = 1 if columns.has_copies else 2  # copies are in single precision, or in cache
-        return cost + products * A.properties.product_cost * columns.size / A.n
 
     @compiled
     def _write_x(self) -> None:
@@ -357,6 +378,19 @@ class OwlQn(Iteration):
         return True
 
     @compiled
+    def _count_work(self, has_scanned: bool, new_entries: int) -> None:
+        columns = self.columns
+        m = self.fit.y.size
+        products = 2.0
+        if columns.has_copies:  # which are in single precision or in cache, as a scan's matrix is
+            products = columns.size / self.x.size + _ROUGH_SCAN_SHARE * has_scanned
+            self.work += _COPY_COST * m * new_entries
+        elif columns.is_stored:
+            products = 2 * columns.size / self.x.size + has_scanned
+        self.work += products * self.product_cost + has_scanned * _SCAN_COST * self.x.size
+        self.work += _ENTRY_COST * columns.size + m + STEP_OVERHEAD
+
+    @compiled
     def _iterate(self) -> Ending:
         columns = self.columns
         monitor = self.monitor
@@ -371,12 +405,14 @@ class OwlQn(Iteration):
                 return Ending.PRECISION
             self.work_since_scan += columns.size / self.x.size
 
+            size = columns.size
             has_scanned = stepped and not columns.is_stored
             if not has_scanned and (not stepped or self._is_scan_due()):
                 columns.scan(self.fit.y)
                 has_scanned = True
             if has_scanned and not self._grow():
                 return Ending.NO_ROOM
+            self._count_work(has_scanned, larger(columns.size - size, 0))
             converged = has_scanned and self._has_converged()
             halted = False
             if stepped:
@@ -388,7 +424,7 @@ class OwlQn(Iteration):
                 return Ending.CONVERGED
             if self.loss.lam > 0 and self.violation > self.violation_tol:
                 return Ending.STALLED  # at the edge of the loss's domain, where it is not smooth
-            if halted or monitor.nit >= self.until:
+            if halted or monitor.nit >= self.until or self.work >= self.until_work:
                 return Ending.PAUSED
 
 
