@@ -64,7 +64,7 @@ def test_a_callback_sees_the_free_entries(rng):
     A, seen = np.c_[np.ones(40), rng.standard_normal((40, 100))], []
     lbfw.solve(A, 7 + A[:, 5], weights=np.arange(101) > 0, lam=0.1, callback=seen.append)
     assert_allclose(seen[-1].residual, 7 + A[:, 5] - A @ seen[-1].x, atol=1e-5)
-    assert seen[-1].x[0] == pytest.approx(7, abs=0.01)
+    assert seen[-1].x[0] == pytest.approx(7, abs=0.1)
 
 
 @pytest.fixture

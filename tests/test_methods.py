@@ -79,14 +79,14 @@ def test_a_lam_for_each_column(easy):
 
 @pytest.mark.parametrize("needs", [(1e3, 1e9), (1e9, 1e3), (5e5, 4e5)])
 @pytest.mark.parametrize("foresight", [0, 0.5, 1])
-def test_the_race_costs_at_most_twice_the_better_contender(needs, foresight, monkeypatch):
+def test_the_race_starves_neither_contender(needs, foresight, monkeypatch):
     def contender(need):
         def method(job, start):
             spent = 0.0
             while spent < need:
                 work = max(spent / 20, 1.0)
                 spent += work
-                yield Candidate(start, work, ready=spent >= need)
+                yield Candidate(start, work, ready=spent >= need, settled=spent > need / 2)
             return Ending.STALLED
 
         return Contender(method, lambda problem, known: foresight * need)

@@ -31,6 +31,9 @@ PROGRESS_SPAN = 4
 # which means leaving less than this share of its merit or of its violation.
 _PROGRESS = 0.85
 
+# A turn may always take as long as this many products.
+_TURN_PRODUCTS = 10
+
 # Without max_iter, a method gets this many steps.
 _MOST_STEPS = 50_000
 
@@ -81,6 +84,9 @@ class Iteration(Struct):
 
     #: The steps of the first turn.
     turn_steps = 40
+
+    #: A method whose steps differ much in cost also ends its turn after these nanoseconds.
+    turn_work = math.inf
 
     #: See `Candidate`.
     on_target = False
@@ -230,6 +236,8 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
     """Run a method in turns of growing length."""
     _, tolerances, monitor = job
     first = monitor.nit
+    product_cost = job.problem.A.properties.product_cost
+    spent = 0.0
     tightening = 1.0
     polishable = 1.0 if polish is None else _POLISHABLE  # as a multiple of the tolerance
     settled = False
@@ -241,6 +249,7 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         method.gap_ceiling = tol * polishable if before > first else tol  # quick runs need none
         method.violation_tol = tolerances.violation * tightening
         method.until = before + max(method.turn_steps, int(TURN_GROWTH * (before - first)))
+        method.turn_work = max(TURN_GROWTH * spent, _TURN_PRODUCTS * product_cost)
         method.least_violation = math.inf
         ending = method.advance()
 
@@ -264,9 +273,11 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         if ending is Ending.PAUSED and now.steps >= _MOST_STEPS and not monitor.limited:
             ending = Ending.MAX_ITER
         is_over = ending not in (Ending.CONVERGED, Ending.PAUSED)
+        work = max(monitor.nit - before, 1) * method.step_cost + (0.0 if spent else SETUP_COST)
+        spent += work
         yield Candidate(
             point,
-            work=max(monitor.nit - before, 1) * method.step_cost + (before == first) * SETUP_COST,
+            work,
             ready=ready or is_over,
             stuck=(fits_no_better or is_over) and now.violation > tolerances.violation,
             on_target=method.on_target,

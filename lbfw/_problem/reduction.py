@@ -39,17 +39,26 @@ def _project(y: Array, out: Array, work: Array, basis: Array) -> None:
 
 
 @entry
-def _drop(x: Array, out: Array, work: Array, removed: Array) -> None:
-    """out = x, with zeros for the entries removed."""
-    for j in range(out.size):
-        out[j] = x[j]
+def _forward_without(x: Array, out: Array, work: Array, product: Address, removed: Array) -> None:
+    """out = A x, with zeros for the entries removed. An iterate has them already."""
+    has_zeros = True
     for j in removed:
-        out[j] = 0.0
+        has_zeros &= x[j] == 0
+    if has_zeros:
+        call(product, x, out)
+        return
+    for k in range(x.size):
+        work[k] = x[k]
+    for j in removed:
+        work[j] = 0.0
+    call(product, work, out)
 
 
 @entry
-def _relay(x: Array, out: Array, work: Array, product: Address) -> None:
-    call(product, x, out)
+def _adjoint_without(y: Array, out: Array, work: Array, product: Address, removed: Array) -> None:
+    call(product, y, out)
+    for j in removed:
+        out[j] = 0.0
 
 
 def _projected_array(model: Model, array: Array, span: Span, removed: Array) -> Operator:
@@ -71,18 +80,18 @@ def _projected_operator(model: Model, span: Span, removed: Array) -> Operator:
     if np.linalg.norm(span.outside(image)) <= rounding:  # the span holds every column
         return Dense(np.zeros((A.m, 1))) @ Dense(np.zeros((1, A.n)))
     forward, adjoint = A.fast
-    original = Operator(
-        _relay,
-        _relay,
+    remaining = Operator(
+        _forward_without,
+        _adjoint_without,
         input_shape=A.n,
         output_shape=A.m,
-        args=(forward.address,),
-        adjoint_args=(adjoint.address,),
+        args=(forward.address, removed),
+        adjoint_args=(adjoint.address, removed),
+        work_size=A.n,
     )
     projection = Operator(_project, _project, input_shape=A.m, args=(span.basis,))
-    selection = Operator(_drop, _drop, input_shape=A.n, args=(removed,))
-    operator = projection @ original @ selection
-    operator._nanoseconds = A.properties.product_cost + span.basis.size / 2 + A.n / 4
+    operator = projection @ remaining
+    operator._nanoseconds = A.properties.product_cost + span.basis.size / 2
     operator._single = A.properties.is_single or forward is not A.forward
     operator._stores = A.properties.has_cheap_columns
     return operator

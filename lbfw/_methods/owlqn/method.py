@@ -29,7 +29,7 @@ from lbfw._methods.owlqn.face import Face
 from lbfw._methods.owlqn.fit import Fit, fit_for
 from lbfw._methods.owlqn.group_face import face_for
 from lbfw._methods.owlqn.scaling import column_curvatures
-from lbfw._methods.protocol import TURN_GROWTH, Job, Method, Run, merit
+from lbfw._methods.protocol import Job, Method, Run, merit
 from lbfw._methods.working_set import WorkingSet, unstored_set, working_set
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point, Problem
@@ -80,8 +80,10 @@ _SCAN_COST = 5.0
 _ROUGH_SCAN_SHARE = 0.25
 _COPY_COST = 2.0
 
-# On a stored matrix, a turn may take as long as this many products.
-_TURN_PRODUCTS = 10
+# Each product with an operator gives the full gradient. To search it takes longer than the rest of
+# a step if the working set has under this share of x, and is then done once in so many steps.
+_SMALL_SHARE = 0.05
+_SEARCH_STEPS = 4
 
 
 @struct
@@ -149,9 +151,7 @@ class OwlQn(Iteration):
     def advance(self) -> Ending:
         before = self.work
         first = self.monitor.nit
-        self.until_work = math.inf
-        if self.columns.is_stored:
-            self.until_work = before + max(TURN_GROWTH * before, _TURN_PRODUCTS * self.product_cost)
+        self.until_work = before + self.turn_work if self.columns.is_stored else math.inf
         ending = self._advance_and_rescale()
         self.step_cost = (self.work - before) / max(self.monitor.nit - first, 1)
         has_own_lam = (
@@ -327,7 +327,10 @@ class OwlQn(Iteration):
 
     @compiled
     def _is_scan_due(self) -> bool:
-        """Whether it is time to look beyond the working set of a stored A."""
+        """Whether it is time to look beyond the working set."""
+        if not self.columns.is_stored:
+            is_small = self.columns.size < _SMALL_SHARE * self.x.size
+            return not is_small or self.steps < _FIRST_WAIT or self.steps % _SEARCH_STEPS == 0
         violation = self.violation_of(self.fit.residual)
         divisor = self._find_dual_norm(0.0)
         if self.work_since_scan >= self.scan_interval:
@@ -406,10 +409,9 @@ class OwlQn(Iteration):
             self.work_since_scan += columns.size / self.x.size
 
             size = columns.size
-            has_scanned = stepped and not columns.is_stored
-            if not has_scanned and (not stepped or self._is_scan_due()):
+            has_scanned = not stepped or self._is_scan_due()
+            if has_scanned and (columns.is_stored or not stepped):
                 columns.scan(self.fit.y)
-                has_scanned = True
             if has_scanned and not self._grow():
                 return Ending.NO_ROOM
             self._count_work(has_scanned, larger(columns.size - size, 0))
