@@ -123,7 +123,13 @@ def main():
             one, *ratios = heat(case(np.random.default_rng(0)), options.rounds)
             lines.append([name, milliseconds(one), *(f"{ratio:.2f}" for ratio in ratios)])
             gains += ratios[:1] * int(one > 0.1)
-    header = "", "ms on one thread", "two threads", "two solves at once", "two, beside a busy process"
+    header = (
+        "",
+        "ms on one thread",
+        "two threads",
+        "two solves at once",
+        "two, beside a busy process",
+    )
     print(markdown(header, lines))
     print(f"Geometric mean over 0.1 s: {geometric_mean(gains):.2f}")
 

@@ -14,6 +14,7 @@ import lbfw
 from asv_benchmarks.benchmarks import instruments, pixels
 from asv_benchmarks.benchmarks.families import as_matrix, spikes
 from asv_benchmarks.schedule import alone
+from lbfw._methods.working_set import dense
 from tests import block_sweep
 from tests.block_sweep import together
 from tests.judges import assert_closest_fit, assert_proven
@@ -218,3 +219,12 @@ def test_a_tall_correlated_matrix_takes_a_few_rounds(order, form, options, rng):
     result = alone("normal", A, b, **fit, **options)
     assert_proven(A, b, result, **fit, **options)
     assert result.nit <= 8
+
+
+def test_a_tall_matrix_with_no_room_for_copies_takes_its_whole_normal_matrix(rng, monkeypatch):
+    monkeypatch.setattr(dense, "_LARGE_MATRIX", 0)
+    A, b = correlated(rng, 6000, 500)
+    lam = 1e-4 * np.abs(b @ A).max()
+    result = alone("normal", A, b, lam=lam)
+    assert_proven(A, b, result, 1e-4, lam=lam)
+    assert np.count_nonzero(result.x) > 0.45 * 500

@@ -70,20 +70,18 @@ def wide_vectors(typing: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """In compiled code, ask for an entry to be brought into the cache. Any place is harmless."""
+def prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """In compiled code, ask for a contiguous array's flat entry in the cache; any place will do."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        view = context.make_array(matrix)(context, builder, values[0])
-        width = builder.extract_value(view.shape, 1)
-        offset = builder.add(builder.mul(values[1], width), values[2])
-        address = builder.bitcast(builder.gep(view.data, [offset]), _POINTER)
+        view = context.make_array(array)(context, builder, values[0])
+        address = builder.bitcast(builder.gep(view.data, [values[1]]), _POINTER)
         kind = ir.FunctionType(ir.VoidType(), [_POINTER, _INT, _INT, _INT])
         function = builder.module.declare_intrinsic("llvm.prefetch", [_POINTER], kind)
         builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # read, keep near, data
         return context.get_dummy_value()
 
-    return types.none(matrix, types.uint64, types.uint64), emit
+    return types.none(array, types.uint64), emit
 
 
 def _extreme(typing: Any, a: Any, b: Any, which: str) -> Any:

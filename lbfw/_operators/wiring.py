@@ -27,8 +27,9 @@ _BYTE = np.dtype(np.uint8)
 NO_WORK = np.empty(0)
 _NO_BYTES = np.empty(0, _BYTE)
 
-# Starting and joining a thread takes tens of microseconds, so each must have this much to do.
-_THREAD_NANOSECONDS = 150_000
+# A thread takes up to a tenth of a millisecond to start on an idle core, and finds its cache cold,
+# so each must have this much to do.
+_THREAD_NANOSECONDS = 300_000
 
 _CACHE_LINE = 64
 
@@ -218,7 +219,7 @@ def _run_blocks(
     return Call(compose.total, *vectors, work.take(out[1] * width, real), (frames, reads * width))
 
 
-def _add_up(calls: Sequence[Call], dtype: DType, length: int, scratch: Scratch) -> Call:
+def add_up(calls: Sequence[Call], dtype: DType, length: int, scratch: Scratch) -> Call:
     """Run calls side by side, each into a vector of its own, and add those up."""
     real = real_dtype(dtype)
     size = length * dtype.itemsize
@@ -267,6 +268,6 @@ def blocks(
             own = slice(group.start, group.stop)
             work = space if overlap else None
             calls.append(_run_blocks(frames, x, out, reads[own], writes[own], work))
-        return _add_up(calls, *out, scratch) if overlap and shares > 1 else side_by_side(calls)
+        return add_up(calls, *out, scratch) if overlap and shares > 1 else side_by_side(calls)
 
     return direction(0), direction(1)

@@ -18,10 +18,11 @@ from lbfw._kernels.matrix import inner_products
 from lbfw._kernels.vectors import norm, update
 from lbfw._methods.normal.active_set import NormalActiveSet
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run
-from lbfw._methods.working_set import WorkingSet, room_beside, working_set
+from lbfw._methods.working_set import WorkingSet, room_beside, unstored_set, working_set
 from lbfw._problem.ending import Ending
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.stacked import normal_matrix
 
 # A matrix is tall from this many rows for each column.
 _TALL = 4
@@ -55,6 +56,7 @@ class _Equations:
     """G for the first columns of a working set, and the minimiser on those."""
 
     def __init__(self, model: Model, columns: WorkingSet) -> None:
+        self._A = model.A
         self._group_units = model.group_units
         self._columns = columns
         self.forget()
@@ -81,7 +83,10 @@ class _Equations:
         units = self._group_units[self.entries]
         normal = np.empty((size, size))
         normal[:known, :known] = self.solver.normal
-        inner_products(normal, columns.copies, units, known)
+        if columns.has_copies:
+            inner_products(normal, columns.copies, units, known)
+        else:  # all of A, in order
+            np.multiply(normal_matrix(self._A), np.outer(units, units), out=normal)
         solver = NormalActiveSet(normal, columns.whole.lower, size)
         solver.atoms.take_over(self.solver.atoms)
         solver.units = units
@@ -106,19 +111,32 @@ class _Rounds:
     def __init__(self, job: Job) -> None:
         self._problem = problem = job.problem
         self._loss = problem.loss
-        self.columns = columns = working_set(problem.model, job.tolerances.gap)
-        self._equations = _equations(problem.model, columns)
+        columns = working_set(problem.model, job.tolerances.gap)
         if columns.chosen_for is not problem.b:
             columns.empty()
             columns.chosen_for = problem.b
+        self._use(columns)
+        self._ratios = np.empty(0)  # of correlation to weight, with zeros on the set
+        self._lam = self._loss.lam  # of the last round
+        self._least_pivot = self._equations.least_pivot()
+        self.x = np.zeros(problem.A.n)
+        self.residual = problem.b.copy()
+
+    def _use(self, columns: WorkingSet) -> None:
+        self.columns = columns
+        self._equations = _equations(self._problem.model, columns)
         if not self._equations.is_current:
             self._equations.forget()
         self._z = np.zeros(columns.entries.size)
         self._v = np.empty(columns.entries.size)
-        self._ratios = np.empty(0)  # of correlation to weight, with zeros on the set
-        self._lam = self._loss.lam  # of the last round
-        self.x = np.zeros(problem.A.n)
-        self.residual = problem.b.copy()
+
+    def take_all(self) -> None:
+        """Go on with A itself, whose G takes longer but needs no room for copies."""
+        columns = unstored_set(self._problem.model)
+        columns.empty()
+        columns.add_support(np.ones(self.x.size))
+        self._use(columns)
+        self._z[:] = self.x
 
     @property
     def point(self) -> Point:
@@ -128,7 +146,7 @@ class _Rounds:
         """Whether the working set is likely to be solved sooner here than by OWL-QN."""
         m = self._problem.A.m
         size = self.columns.size
-        pivot = self._equations.least_pivot()
+        pivot = self._least_pivot
         if not size or pivot < _LEAST_PIVOT or 16 * size**2 > room_beside(self._problem.model):
             return False
         cost = _INNER_PRODUCT_COST * m * size**2 / 2 + _ATOMS_COST * size**3
@@ -143,13 +161,14 @@ class _Rounds:
         self._ratios = columns.outside / columns.whole.weights
         return bool(self._ratios.max() > _CLEARLY_INACTIVE * (self._loss.lam or self._lam))
 
-    def grow(self) -> bool:
-        """Add the columns that correlate most; return False if there is no room."""
+    def grow(self) -> None:
+        """Add the columns that correlate most."""
         staying = self._ratios.size - max(_FIRST_COLUMNS, self._equations.solver.atoms.k)
         level = _ENTRY_SHARE * (self._loss.lam or self._lam)
         if np.count_nonzero(self._ratios <= level) < staying:
             level = float(np.nextafter(np.partition(self._ratios, staying)[staying], 0))
-        return self.columns.grow(0.0, level, self.columns.entries.size)
+        if not self.columns.grow(0.0, level, self.columns.entries.size):
+            self.take_all()
 
     def minimise(self) -> bool:
         """Move x to the minimiser on the set; return False if that could not be found."""
@@ -162,6 +181,7 @@ class _Rounds:
         solver.most_work = math.inf
         solver.minimise(self._loss.lam, self._loss.radius)
         self._lam = solver.lam
+        self._least_pivot = self._equations.least_pivot()
         solver.write_x(self._z)
         self.x[self._equations.entries] = self._z[: columns.size]
         columns.forward(self._z, self.residual)
@@ -190,7 +210,7 @@ def _run(job: Job, start: Point) -> Run:
     problem, tolerances, monitor = job
     rounds = _Rounds(job)
     if start.x is not None and not rounds.columns.add_support(start.x):
-        return Ending.STALLED
+        rounds.take_all()
     if not rounds.columns.size:
         rounds.scan()
         rounds.grow()
@@ -206,8 +226,8 @@ def _run(job: Job, start: Point) -> Run:
             if ready or not abs(gap) < last_gap / 2:
                 break
             last_gap = abs(gap)
-        elif not rounds.grow():
-            break
+        else:
+            rounds.grow()
     return Ending.STALLED
 
 

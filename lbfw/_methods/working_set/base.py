@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from lbfw._compiled.calls import Call
+from lbfw._compiled.calls import Call, Reference, call
+from lbfw._compiled.jit import entry
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller, wide_vectors
 from lbfw._functions.separable import Separable, member, span
+from lbfw._operators.wiring import NO_WORK, REAL
 from lbfw._problem.model import Model
-from lbfw._types import Indices, Vector
+from lbfw._types import Address, Array, Indices, Vector
 
 # Few groups pass, so a block of this many is tested with vector instructions before any one.
 _BLOCK = 32
@@ -21,6 +23,18 @@ class Selection(Struct):
     entries: Indices
     size: int
     first_new: int
+
+
+@entry
+def _by_size(
+    x: Array, out: Array, work: Array, chosen: Selection, most: int, few: Address, many: Address
+) -> None:
+    call(few if chosen.size <= most else many, x, out)
+
+
+def by_size(chosen: Reference, most: int, few: Call, many: Call) -> Call:
+    """Return a call that runs `few` while at `most` so many entries are chosen, and then `many`."""
+    return Call(_by_size, (REAL, 0), (REAL, 0), NO_WORK, (chosen, most, few, many))
 
 
 @struct

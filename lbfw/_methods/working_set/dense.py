@@ -9,17 +9,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lbfw._compiled.calls import Call, call
+from lbfw._compiled.calls import Call
 from lbfw._compiled.jit import entry, inner, kernel
 from lbfw._compiled.limits import cores
 from lbfw._compiled.system import prefetch, smaller
 from lbfw._kernels.matrix import combine_rows, dot_rows
-from lbfw._methods.working_set.base import Selection, StoredSet
+from lbfw._methods.working_set.base import Selection, StoredSet, by_size
 from lbfw._operators.stored import over_cores
-from lbfw._operators.wiring import NO_WORK, REAL, side_by_side, single_dtype
+from lbfw._operators.wiring import REAL, side_by_side, single_dtype
 from lbfw._problem.model import Model
 from lbfw._problem.stored import DenseMatrix, Quantised
-from lbfw._types import Address, Array
+from lbfw._types import Array
 
 #: A method's own matrices may take this share of the size of a large matrix,
 MATRIX_SHARE = 0.22
@@ -28,7 +28,7 @@ MATRIX_SHARE = 0.22
 _LARGE_MATRIX = 100_000_000
 
 # The copies repay a second thread from this many bytes on.
-_THREADED_BYTES = 5 << 20
+_THREADED_BYTES = 10 << 20
 
 # Rows taken together when columns are copied out, so that each write fills a cache line.
 _TILE = 16
@@ -79,7 +79,7 @@ def _copy_columns(
         for k in range(chosen.first_new // width, chosen.size // width):
             j = chosen.entries[k * width] // np.uint64(width)
             for i in range(np.uint64(top), np.uint64(smaller(top + _TILE, stop))):
-                prefetch(values, i + np.uint64(_TILE), j)
+                prefetch(values, (i + np.uint64(_TILE)) * np.uint64(values.shape[1]) + j)
                 copies[k, i] = gain * values[i, j].conjugate()
 
 
@@ -128,14 +128,6 @@ def _adjoint(
     _cast(out, narrow_out, start, stop)
 
 
-@entry
-def _by_size(
-    x: Array, out: Array, work: Array, chosen: Selection, most: int, few: Address, many: Address
-) -> None:
-    """Run one frame while at `most` so many entries are chosen, and then the other."""
-    call(few if chosen.size <= most else many, x, out)
-
-
 @kernel
 def _forward_channels(
     z: Array, out: Array, work: Array, copies: Array, chosen: Selection, width: int
@@ -168,29 +160,42 @@ def _adjoint_channels(
 
 
 @entry
-def _rough_scan_of_rows(y: Array, out: Array, work: Array, entries: Array, steps: Array) -> None:
-    """out ≈ Aᵀy, from a `Quantised` Aᵀ."""
+def _rough_scan_of_rows(
+    y: Array, out: Array, work: Array, entries: Array, steps: Array, part: int, parts: int
+) -> None:
+    """One of `parts` shares of out ≈ Aᵀy, from a `Quantised` Aᵀ."""
     narrow_out = work[y.size :]
+    start = out.size * part // parts
+    stop = out.size * (part + 1) // parts
     _cast(work, y, 0, y.size)
-    dot_rows(entries, work, narrow_out, 0, out.size)
-    for j in range(out.size):
+    dot_rows(entries, work, narrow_out, start, stop)
+    for j in range(np.uint64(start), np.uint64(stop)):
         out[j] = narrow_out[j] * steps[j]
 
 
 @entry
-def _rough_scan_of_columns(y: Array, out: Array, work: Array, entries: Array, steps: Array) -> None:
+def _rough_scan_of_columns(
+    y: Array, out: Array, work: Array, entries: Array, steps: Array, part: int, parts: int
+) -> None:
     """The same from a `Quantised` A."""
     narrow_y = work[out.size :]
+    start = out.size * part // parts
+    stop = out.size * (part + 1) // parts
     for i in range(y.size):
         narrow_y[i] = y[i] * steps[i]
-    combine_rows(entries, narrow_y, work, 0, out.size)
-    _cast(out, work, 0, out.size)
+    combine_rows(entries, narrow_y, work, start, stop)
+    _cast(out, work, start, stop)
 
 
 def _rough_scan(matrix: DenseMatrix, quantised: Quantised) -> Call:
     m, n = matrix.shape
     scan = _rough_scan_of_rows if matrix.by_columns else _rough_scan_of_columns
-    return Call(scan, (REAL, m), (REAL, n), np.empty(m + n, np.float32), tuple(quantised))
+
+    def share(part: int, parts: int) -> Call:
+        work = np.empty(m + n, np.float32)
+        return Call(scan, (REAL, m), (REAL, n), work, (*quantised, part, parts))
+
+    return over_cores(share, 2 * quantised.entries.nbytes)  # a byte takes as long as two to read
 
 
 def dense_set(model: Model, matrix: DenseMatrix, single: bool, most: float) -> StoredSet:
@@ -217,7 +222,7 @@ def dense_set(model: Model, matrix: DenseMatrix, single: bool, most: float) -> S
             return alone
         halves = side_by_side([product(function, x, out, part, 2) for part in range(2)])
         most_alone = _THREADED_BYTES // (m * dtype.itemsize) * width
-        return Call(_by_size, _NO_VECTOR, _NO_VECTOR, NO_WORK, (chosen, most_alone, alone, halves))
+        return by_size(chosen, most_alone, alone, halves)
 
     y = own_dtype, m * channels
     z = own_dtype, capacity * channels

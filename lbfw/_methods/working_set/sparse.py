@@ -1,24 +1,55 @@
 """The working set of a sparse matrix, whose products read only the chosen columns."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lbfw._compiled.calls import Call
-from lbfw._compiled.jit import entry
-from lbfw._methods.working_set.base import Selection, StoredSet
-from lbfw._operators.wiring import NO_WORK, REAL
+from lbfw._compiled.jit import entry, inner
+from lbfw._compiled.system import prefetch, smaller
+from lbfw._methods.working_set.base import Selection, StoredSet, by_size
+from lbfw._operators.wiring import NO_WORK, REAL, Scratch, add_up, side_by_side, threads
 from lbfw._problem.model import Model
 from lbfw._problem.stored import SparseMatrix
 from lbfw._types import Array
 
+_Arrays = tuple[Array, Array, Array]
+
+# The chosen columns lie scattered, so each is asked for this many columns before it is read.
+_AHEAD = 6
+
+# The products repay a second thread from this many nanoseconds on.
+_THREADED_COST = 6e5
+
+
+@inner
+def _look_ahead(chosen: Selection, k: int, matrix: _Arrays) -> None:
+    values, rows, starts = matrix
+    j = np.int64(chosen.entries[smaller(k + _AHEAD, chosen.size - 1)])
+    first = np.uint64(starts[j])
+    last = np.uint64(starts[j + 1])
+    for place in (first, (first + last) // np.uint64(2), last):
+        prefetch(values, place)
+        prefetch(rows, place)
+
 
 @entry
 def _forward(
-    z: Array, out: Array, work: Array, chosen: Selection, matrix: tuple[Array, ...], gain: float
+    z: Array,
+    out: Array,
+    work: Array,
+    chosen: Selection,
+    matrix: _Arrays,
+    gain: float,
+    part: int,
+    parts: int,
 ) -> None:
+    """The product with one of `parts` shares of the set."""
     values, rows, starts = matrix
     for i in range(out.size):
         out[i] = 0
-    for k in range(chosen.size):
+    for k in range(chosen.size * part // parts, chosen.size * (part + 1) // parts):
+        _look_ahead(chosen, k, matrix)
         if z[k] != 0:
             j = np.int64(chosen.entries[k])
             factor = gain * z[k]
@@ -28,10 +59,18 @@ def _forward(
 
 @entry
 def _adjoint(
-    y: Array, out: Array, work: Array, chosen: Selection, matrix: tuple[Array, ...], gain: float
+    y: Array,
+    out: Array,
+    work: Array,
+    chosen: Selection,
+    matrix: _Arrays,
+    gain: float,
+    part: int,
+    parts: int,
 ) -> None:
     values, rows, starts = matrix
-    for k in range(chosen.size):
+    for k in range(chosen.size * part // parts, chosen.size * (part + 1) // parts):
+        _look_ahead(chosen, k, matrix)
         j = np.int64(chosen.entries[k])
         total = 0.0
         for at in range(starts[j], starts[j + 1]):
@@ -42,9 +81,19 @@ def _adjoint(
 def sparse_set(model: Model, matrix: SparseMatrix) -> StoredSet:
     A = model.A
     columns = StoredSet(model, A.n)
-    arrays = matrix.values, matrix.rows, matrix.starts
-    args = columns.reference(Selection), arrays, A.properties.gain
-    forward = Call(_forward, (REAL, A.n), (REAL, A.m), NO_WORK, args)
-    adjoint = Call(_adjoint, (REAL, A.m), (REAL, A.n), NO_WORK, args)
+    chosen = columns.reference(Selection)
+    args = chosen, (matrix.values, matrix.rows, matrix.starts), A.properties.gain
+
+    def shares(function: Callable[..., None], x: int, out: int, parts: int) -> list[Call]:
+        vectors = (REAL, x), (REAL, out)
+        return [Call(function, *vectors, NO_WORK, (*args, part, parts)) for part in range(parts)]
+
+    (forward,) = shares(_forward, A.n, A.m, 1)
+    (adjoint,) = shares(_adjoint, A.m, A.n, 1)
+    if threads(A.properties.product_cost) > 1:
+        most_alone = int(A.n * _THREADED_COST / A.properties.product_cost)
+        halves = add_up(shares(_forward, A.n, A.m, 2), REAL, A.m, Scratch())
+        forward = by_size(chosen, most_alone, forward, halves)
+        adjoint = by_size(chosen, most_alone, adjoint, side_by_side(shares(_adjoint, A.m, A.n, 2)))
     columns.bind(model, forward, adjoint)
     return columns
