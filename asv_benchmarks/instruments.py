@@ -20,7 +20,6 @@ from pathlib import Path
 
 import numpy as np
 import pylops
-import scipy.fft
 import scipy.interpolate
 import scipy.io.wavfile
 import scipy.ndimage
@@ -31,9 +30,6 @@ from asv_benchmarks.benchmarks import instruments as models
 from asv_benchmarks.timing import best_time, markdown, milliseconds
 
 MRI_LAM, STORM_LAM = 0.005, 30.0
-
-# About the largest pull of the decays' noise, and so far below it that x fits the noise.
-NMR_LAMS = 0.05, 0.004
 
 
 def line(job, ours, peer, theirs, remark=""):
@@ -109,21 +105,6 @@ def blinking(file, rng):
     yield line("STORM frame on a 4 x grid", ours, "FISTA in SciPy, 300 steps", fista)
 
 
-def resonance(file, rng):
-    rows, columns = models.decays(rng)
-
-    def thresholding(lam):
-        x, spread = np.zeros((2, 1000, 512), complex)
-        for _ in range(100):
-            spread[:, rows] = columns.T - scipy.fft.ifft(x, norm="ortho", workers=-1)[:, rows]
-            x += scipy.fft.fft(spread, norm="ortho", workers=-1)
-            x *= 1 - lam / np.maximum(np.abs(x), lam)
-
-    for lam in NMR_LAMS:
-        job, ours = f"1000 decays, 54 x 512, λ = {lam}", partial(models.spectra, rows, columns, lam)
-        yield line(job, ours, "soft thresholding, 100 steps", partial(thresholding, lam))
-
-
 def decibels(estimate, truth):
     return 20 * np.log10(norm(truth) / norm(estimate.real - truth))
 
@@ -190,7 +171,6 @@ def seismic(file, rng):
 FILES = {
     brain: "mri_brain_8coil.npz",
     blinking: "storm_test.dax",
-    resonance: None,
     trumpet: "audio_trumpet.wav",
     seismic: "seismic_mobil_gather.npy",
 }
@@ -206,7 +186,7 @@ def main():
     warnings.simplefilter("ignore")
     for job, name in FILES.items():
         if job.__name__ in options.jobs:
-            found = options.data and name and (options.data / name).exists()
+            found = options.data and (options.data / name).exists()
             lines += job(options.data / name if found else None, np.random.default_rng(0))
     print(
         markdown(

@@ -57,9 +57,9 @@ def race_matrix(name, share, size, rng):
     others = [
         first_good(ladder, is_good) for ladder in peers.lasso_ladders(theirs, b, lam).values()
     ]
-    times = best_times([ball, penalised])
+    times = best_times([ball, penalised, partial(proven, theirs, b, lam=lam)])
     label = f"{name}, {A.shape[0]} x {A.shape[1]}, λ = {share}"
-    return [label, *map(milliseconds, times + others)], [min(others) / each for each in times]
+    return [label, *map(milliseconds, times[:2] + others)], [min(others) / each for each in times]
 
 
 def report(header, heats):
@@ -67,9 +67,10 @@ def report(header, heats):
     for line, ratios in heats:
         lines.append([*line, *(f"{ratio:.1f}" for ratio in ratios)])
         lines[-1].append(ratios)
-    print(markdown([*header, "speed-up, `noise_norm`", "`lam`"], [line[:-1] for line in lines]))
+    forms = ["speed-up, `noise_norm`", "`lam`", "in Fortran order"][: len(ratios)]
+    print(markdown([*header, *forms], [line[:-1] for line in lines]))
     means = (geometric_mean(column) for column in zip(*(line[-1] for line in lines), strict=True))
-    print("Geometric means: {:.1f} with noise_norm, {:.1f} with lam\n".format(*means))
+    print("Geometric means:", *(f"{mean:.1f}" for mean in means), "\n")
 
 
 def main():

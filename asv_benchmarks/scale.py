@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import lbfw
-from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix, some_rows, spikes
-from asv_benchmarks.benchmarks.measured import Case
+from asv_benchmarks.benchmarks.cliffs import blurred_moon, dense_answers
+from asv_benchmarks.benchmarks.families import FAMILIES, some_rows, spikes
 from asv_benchmarks.benchmarks.startup import EIGHT_KINDS, FIRST_LASSO, FIRST_SOLVE
 from asv_benchmarks.timing import best_time, best_times, markdown, milliseconds, timed
 
@@ -74,22 +74,33 @@ def many_columns(rng):
         print(f"solve_many, {columns} columns, {name}: {loop / batch:.2f} times a loop")
 
 
-def complex_answers(rng):
-    """Dense answers on the hard matrices, and the same with a random phase on each column."""
+def time_to_prove(rng, case, noise):
+    b, size = case.measure(rng, noise)
+    call = partial(lbfw.solve, case.A, b, noise_norm=size)
+    seconds, result = timed(call)
+    assert result.success
+    return seconds if seconds > 0.5 else min(seconds, best_time(call, seconds=0.1))
+
+
+def complex_answers(rng, draws=4):
+    """Give the median time of the complex problems, and the range of that over the real ones'."""
     lines = []
     for name in ("too_dense", "correlated", "blur_matrix", "ricker"):
-        A = as_matrix(FAMILIES[name](rng, 1000)[0])
-        (m, n), x = A.shape, spikes(rng, A.shape[1], round(0.4 * len(A)))
-        turns = np.exp(2j * np.pi * rng.random((2, n)))
-        cases = Case(A, x, 1e-3), Case(A * turns[0], x * turns[1], 1e-3)
-        lines.append([f"{name.replace('_', ' ')}, {m} x {n}"])
+        pairs = [dense_answers(rng, name, 1000) for _ in range(draws)]
+        lines.append(["{}, {} x {}".format(name.replace("_", " "), *pairs[0][0].A.shape)])
         for noise in (0.0, 1e-3):
-            data = [(case.A, *case.measure(rng, noise)) for case in cases]
-            calls = [partial(lbfw.solve, M, b, noise_norm=size) for M, b, size in data]
-            assert all(call().success for call in calls)
-            real, turned = best_times(calls, rounds=1)
-            lines[-1] += [milliseconds(turned), f"{turned / real:.1f}"]
+            real, turned = np.transpose([[time_to_prove(rng, c, noise) for c in p] for p in pairs])
+            ratios = turned / real
+            lines[-1] += [milliseconds(np.median(turned)), f"{min(ratios):.0f}–{max(ratios):.0f}"]
     print(markdown(["times in ms", "exact", "over real", "0.1% noise", "over real"], lines))
+
+
+def two_forms(rng):
+    A, b, lam = blurred_moon(rng)
+    fits = {"lam": lam}, {"noise_norm": lbfw.solve(A, b, lam=lam).residual_norm}
+    calls = [partial(lbfw.solve, A, b, **fit) for fit in fits]
+    for fit, call, seconds in zip(fits, calls, best_times(calls), strict=True):
+        print("The blurred moon with", *fit, f"takes {call().nit} steps, {1e3 * seconds:.0f} ms")
 
 
 def run_python(code, cache):
@@ -115,6 +126,6 @@ def start_up():
 
 if __name__ == "__main__":
     generator = np.random.default_rng(0)
-    for part in (dense_memory, growth, many_columns, complex_answers):
+    for part in (dense_memory, growth, many_columns, complex_answers, two_forms):
         part(generator)
     start_up()

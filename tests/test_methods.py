@@ -11,6 +11,7 @@ from numpy.linalg import norm
 
 import lbfw
 from asv_benchmarks.benchmarks import measured
+from asv_benchmarks.benchmarks.cliffs import blurred_moon
 from asv_benchmarks.benchmarks.families import as_matrix
 from lbfw._methods.protocol import Candidate
 from lbfw._problem.ending import Ending
@@ -113,3 +114,28 @@ def test_imports_have_no_cycle():
             f"{n.module}.{a.name}" for n in imports for a in n.names
         }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
+
+
+def test_no_column_of_a_blurred_wavelet_basis_is_taken_for_far_weaker_than_it_is(rng):
+    A, b, lam = blurred_moon(rng)
+    penalised = lbfw.solve(A, b, lam=lam)
+    constrained = lbfw.solve(A, b, noise_norm=penalised.residual_norm)
+    assert max(penalised.nit, constrained.nit) < 150
+
+
+@pytest.mark.parametrize(("family", "most"), [("deblurring", 3000), ("oversampled_spectrum", 600)])
+def test_faint_noise_gets_the_first_order_method_that_suits_it(family, most, rng):
+    case = measured.OPERATORS[family](rng, 4096)
+    b, noise_norm = case.measure(rng, 1e-3)
+    assert lbfw.solve(case.A, b, noise_norm=noise_norm).nit < most
+
+
+def test_a_failed_singular_value_decomposition_is_done_another_way(easy, monkeypatch):
+    def fail(*arguments, **options):
+        raise np.linalg.LinAlgError
+
+    A, b, _ = easy
+    weights = np.arange(100) > 2
+    expected = lbfw.solve(A, b, lam=0.1, weights=weights).x
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    assert norm(lbfw.solve(A, b, lam=0.1, weights=weights).x - expected) < 1e-6

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbfw import _checks
+from lbfw._batch.together import block_size, has_noise, solve_together
 from lbfw._compiled.limits import cores
-from lbfw._estimation.columns import chooser
-from lbfw._estimation.holdout import NO_SIGNAL
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._results.batch import BatchResult
-from lbfw._results.result import BUT, Result
-from lbfw._setup.block import Answers, solve_block, suits_blocks
+from lbfw._results.result import Result
+from lbfw._setup.block import suits_blocks
 from lbfw._setup.layout import Layout
 from lbfw._setup.samples import samples
 from lbfw._setup.scaled import ScaledProblem
@@ -25,16 +24,6 @@ from lbfw._types import Array
 
 _SETUP_OPTIONS = "weights", "nonneg", "bounds", "real", "loss", "sample_weight"
 _MONITOR_OPTIONS = "max_iter", "max_time", "stop", "callback"
-
-# Columns that are solved together come in about this many blocks, whatever the executor, so that
-# their rounding does not depend on it.
-_BLOCKS = 16
-
-# Such a block has at least so many columns, to repay its handling; but no more than fit in so many
-# bytes, unless that is fewer than make a product quick.
-_LEAST_COLUMNS = 64
-_MOST_BYTES = 2 << 20
-_FEWEST_FOR_BLAS = 16
 
 
 class Columns(NamedTuple):
@@ -52,15 +41,6 @@ class Source:
 
 def _take(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: options.pop(name) for name in names if name in options}
-
-
-def _numbers(values: Any, count: int) -> Array:
-    """Return an option for each column, with NaN for all but a number that is at least zero."""
-    array = np.ma.asarray(values)
-    if array.dtype.kind not in "iuf" or array.ndim > 1:
-        return np.full(count, np.nan)
-    numbers = np.broadcast_to(np.ma.filled(array.astype(float), np.nan), count)
-    return np.where(numbers >= 0, numbers, np.nan)
 
 
 class Job:
@@ -114,16 +94,11 @@ class Job:
 
     def plan_blocks(self, count: int, by_column: Set[str]) -> None:
         """Have the columns of `solve` solved together, if the options allow it and it pays."""
-        given = {name for name, value in self._options.items() if value is not None} | by_column
         is_watched = any(self._limits.get(name) is not None for name in ("stop", "callback"))
-        if len(given & {"lam", "noise_norm"}) != 1 or by_column & set(_SETUP_OPTIONS):
+        if is_watched or Monitor(**self._limits).halt or by_column & set(_SETUP_OPTIONS):
             return
-        if is_watched or Monitor(**self._limits).halt or self._shared.get("loss") is not None:
-            return
-        is_exact = self._options.get("noise_norm") == 0
-        if not is_exact and suits_blocks(self._setup(), count):
-            fitting = max(_MOST_BYTES // (8 * sum(self.shape)), _FEWEST_FOR_BLAS)
-            self.block_size = min(max(count // _BLOCKS, _LEAST_COLUMNS), fitting)
+        if has_noise(self._options, by_column) and suits_blocks(self._setup(), count):
+            self.block_size = block_size(count, self.shape)
 
     def _solve_alone(self, b: Array, options: dict[str, Any]) -> Result:
         options = self._options | options
@@ -139,31 +114,16 @@ class Job:
             monitor.expire()
         return self._run(ScaledProblem(setup, b), monitor, **options)
 
-    def _solve_together(self, columns: Columns) -> Answers:
-        options = self._options | columns.options
-        count = len(columns.data)
-        lams = noise_norms = np.zeros(count)
-        has_signal = np.ones(count, bool)
-        if isinstance(options.get("lam"), str):
-            lams, has_signal = chooser(self._setup()).choose(columns.data)
-        elif options.get("lam") is not None:
-            lams = _numbers(options["lam"], count)
-        else:
-            noise_norms = _numbers(options["noise_norm"], count)
-            noise_norms[noise_norms == 0] = np.nan  # exact data has methods of its own
-        monitor = Monitor(**self._limits)
-        tol = self._shared["tol"]
-        answers = solve_block(self._setup(), columns.data, lams, noise_norms, tol, monitor)
-        answers.message[~has_signal] += BUT + NO_SIGNAL
-        return answers
-
     def solve(self, columns: Columns) -> BatchResult:
         """Return the results; an error costs only the column that ran into it."""
         batch = self._unsolved(len(columns.data))
         has_starts = False
         if self.block_size and not self._cancelled:
             with contextlib.suppress(Exception):  # it will come again, for its own columns alone
-                batch._set_all(self._solve_together(columns)._asdict())
+                options = self._options | columns.options
+                monitor = Monitor(**self._limits)
+                answers = solve_together(self._setup(), columns.data, options, monitor)
+                batch._set_all(answers._asdict())
                 has_starts = True
         for j in batch.failed.tolist():
             options = {name: values[j] for name, values in columns.options.items()}

@@ -12,7 +12,7 @@ the degrees of freedom for each row, two more estimates of the error need no oth
 import bisect
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,9 @@ class Trial(NamedTuple):
     degrees_of_freedom: float  # for each row fitted; 1 if that is unknown
 
 
-def trials_of(lams: Any, residuals: Array, training_errors: Any, freedoms: Any) -> list[Trial]:
+def trials_of(
+    lams: list[float], residuals: Array, training_errors: list[float], freedoms: list[float]
+) -> list[Trial]:
     """Return a trial for each row of held-out residuals, and each item of the others."""
     sizes = np.abs(residuals)
     middle = sizes.shape[1] // 2

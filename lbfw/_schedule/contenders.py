@@ -91,7 +91,7 @@ def _suits_pdhg(problem: Problem, x: Array | None) -> bool:
         return False
     if problem.model.groupwise is None:
         return True
-    return x is not None and np.count_nonzero(x) >= _DENSE * problem.A.m
+    return x is not None and int(np.count_nonzero(x)) >= _DENSE * problem.A.m
 
 
 def _in_a_row(job: Job, start: Point) -> Run:
