@@ -155,13 +155,12 @@ def _residuals(block: Block, A: Stacked, x: Array) -> Array:
 def certify_all(block: Block, A: Stacked, x: Array, divisors: Array, tol: float) -> Certificates:
     """Measure each x within the bound as the caller will receive it.
 
-    Its y is its residual over its divisor.
+    Its y is the best multiple of its residual; in single precision, that over its divisor.
     """
-    residuals = _residuals(block, A, x)
-    y = residuals / divisors[:, None]
+    y = residuals = _residuals(block, A, x)  # the judge is done with a row before it scales that
     if block.model.single:
         x = x.astype(np.float32).astype(float)
-        y = y.astype(np.float32).astype(float)
+        y = (y / divisors[:, None]).astype(np.float32).astype(float)
         residuals = _residuals(block, A, x)
     judge = _Judge(block, tol)
     judge.judge_all(block.b, block.radii, x, residuals, y, A.rmatvecs(y))
