@@ -23,6 +23,9 @@ from asv_benchmarks.benchmarks.families import spikes
 from asv_benchmarks.benchmarks.variation import balls
 from asv_benchmarks.timing import geometric_mean, markdown, milliseconds, timed
 
+# Seconds under which a call is repeated more often.
+_QUICK = 0.05
+
 
 def exact(rng, m, n):
     A = rng.standard_normal((m, n))
@@ -98,6 +101,7 @@ def in_turns(call, rounds, *others):
     for _ in range(rounds):
         with one_thread():
             one = timed(call)[0]
+            one = one if one > _QUICK else timed(call)[0]  # setting the limit has emptied the cache
         times.append([one, timed(call)[0], *(other(call) for other in others)])
     times = np.array(times)
     return np.median(times[:, 0]), *np.median(times[:, :1] / times[:, 1:], axis=0)
@@ -105,7 +109,7 @@ def in_turns(call, rounds, *others):
 
 def heat(call, rounds):
     call()
-    rounds *= 1 if timed(call)[0] > 0.05 else 10
+    rounds *= 1 if timed(call)[0] > _QUICK else 10
     idle = in_turns(call, rounds, twice_at_once)
     with busy_process():
         return *idle, in_turns(call, rounds)[1]

@@ -8,11 +8,18 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import entry
-from lbfw._compiled.system import call_all
+from lbfw._compiled.system import call_all, larger, monotonic_ns, smaller
 from lbfw._types import Address, Array
 
 # A square of this side, and its transpose, fit in the first-level cache.
 _TILE = 16
+
+# A clock has, in nanoseconds, the first piece, what threads have saved, and when they may resume.
+_FIRST_PIECE, _SAVED, _RESUME = range(3)
+
+# Once threads have lost more than they saved, up to this much, they pause for a multiple of it.
+_MOST_SAVED = 10_000_000
+_PAUSE_FACTOR = 15
 
 
 @entry
@@ -50,14 +57,29 @@ def total(x: Array, out: Array, work: Array, frames: Array, reads: Array) -> Non
 
 
 @entry
-def side_by_side(x: Array, out: Array, work: Array, frames: Array) -> None:
+def timed(x: Array, out: Array, clock: Array, a: Address) -> None:
+    start = monotonic_ns()
+    call(a, x, out)
+    clock[_FIRST_PIECE] = monotonic_ns() - start
+
+
+@entry
+def side_by_side(x: Array, out: Array, clock: Array, frames: Array) -> None:
     """Run each frame on a thread of its own. They write different entries of `out`.
 
-    If one raises, all run again on this thread, which either has the memory or gets the error.
+    The first is `timed` on the same clock. If threads take longer than a loop would have, the cores
+    are busy, and a loop takes over for a while; the result is the same. If a frame raises, all run
+    again on this thread, which either has the memory or gets the error.
     """
-    if not call_all(frames, x, out):
-        for k in range(frames.size):
-            call(frames[k], x, out)
+    start = monotonic_ns()
+    if start >= clock[_RESUME] and call_all(frames, x, out):
+        now = monotonic_ns()
+        saved = clock[_SAVED] + frames.size * clock[_FIRST_PIECE] - (now - start)
+        clock[_RESUME] = now - _PAUSE_FACTOR * saved
+        clock[_SAVED] = larger(smaller(saved, _MOST_SAVED), 0)
+        return
+    for k in range(frames.size):
+        call(frames[k], x, out)
 
 
 @entry

@@ -118,7 +118,11 @@ def side_by_side(calls: Sequence[Call]) -> Call:
     """Run compiled calls on the same two vectors, each on a thread of its own."""
     if len(calls) == 1:
         return calls[0]
-    return Call(compose.side_by_side, (_BYTE, 0), (_BYTE, 0), _NO_BYTES, (_frames(calls),))
+    clock = np.zeros(3, np.int64)
+    first = Call(compose.timed, (_BYTE, 0), (_BYTE, 0), clock, (calls[0],))
+    return Call(
+        compose.side_by_side, (_BYTE, 0), (_BYTE, 0), clock, (_frames([first, *calls[1:]]),)
+    )
 
 
 def _in_a_row(calls: Sequence[Call], work: Array, half: int) -> Call:
