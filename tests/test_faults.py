@@ -280,3 +280,7 @@ def test_each_message_gives_advice_that_works(easy, rng):
     for failing, words, following in advice(*easy[:2], rng):
         assert words in complaint(failing)
         assert np.all(following().success), words
+
+
+def test_a_stalled_fit_that_drops_weak_columns_gives_way_to_the_finish():
+    assert sweep.judge(3820).endswith("confirmed by Clarabel")

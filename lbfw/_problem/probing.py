@@ -20,9 +20,10 @@ _POOL = 32
 # A column keeps its own if its square is under this share of its pool's.
 _WEAK_OUTLIER = 1e-4
 
-# Bartlett's statistic for equal columns and so many probes; and four deviations, times √count.
+# Bartlett's statistic for equal columns and so many probes; and a margin, times √count. That is
+# seven deviations, since under a blur neighbouring estimates are far from independent.
 _CHANCE_SPREAD = 0.27
-_SPREAD_MARGIN = 1.5
+_SPREAD_MARGIN = 2.5
 
 # A squared angle below this is rounding, even in single precision.
 _PARALLEL = 1e-10

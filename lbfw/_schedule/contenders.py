@@ -42,8 +42,8 @@ _FAINT_RESIDUAL = 0.004
 # orthogonal, when the dual methods are slow too.
 _VERY_FAINT_RESIDUAL = 4e-4
 
-# An x is dense from this many nonzeros for each row.
-_DENSE = 0.3
+# An x is sparse under this many nonzeros for each row.
+_SPARSE = 0.2
 
 # With a faint residual, OWL-QN gets this many steps, which are enough for a sparse answer.
 _FAINT_STEPS = 80
@@ -85,13 +85,10 @@ def _is_faint(problem: Problem, y: Array) -> bool:
     return problem.A.properties.matrix is None and problem.A.properties.spectrum.orthogonal
 
 
-def _suits_pdhg(problem: Problem, x: Array | None) -> bool:
-    """Whether L-BFGS has no curvature to learn: the rows are orthogonal, and x is dense."""
-    if not problem.A.properties.spectrum.orthogonal:
+def _is_sparse(problem: Problem, x: Array | None) -> bool:
+    if problem.model.groupwise is None or x is None:
         return False
-    if problem.model.groupwise is None:
-        return True
-    return x is not None and int(np.count_nonzero(x)) >= _DENSE * problem.A.m
+    return int(np.count_nonzero(x)) < _SPARSE * problem.A.m
 
 
 def _in_a_row(job: Job, start: Point) -> Run:
@@ -105,16 +102,18 @@ def _in_a_row(job: Job, start: Point) -> Run:
             assert start.y is not None
             if monitor.nit - first >= _FAINT_STEPS and _is_faint(problem, start.y):
                 break
-    if PROXIMAL_POINT.supports(problem) and not _suits_pdhg(problem, None):
-        run = PROXIMAL_POINT.run(job, start)
+    if not PROXIMAL_POINT.supports(problem):
+        return (yield from PDHG.run(job, start))
+    if problem.A.properties.spectrum.orthogonal:  # L-BFGS then has nothing to learn from a dense x
+        run = PDHG.run(job, start)
         while isinstance(answer := turn(run), Candidate):
             yield answer
             start = answer.point
-            if _suits_pdhg(problem, start.x):
+            if _is_sparse(problem, start.x):
                 break
         else:
             return answer
-    return (yield from PDHG.run(job, start))
+    return (yield from PROXIMAL_POINT.run(job, start))
 
 
 def _first_order(job: Job, start: Point) -> Run:

@@ -50,22 +50,28 @@ def _no_worse_than_free(problem: Problem, outcome: Outcome, tol: float) -> Outco
 
 
 def _judge(job: Job, run: Run, tol: float) -> Outcome:
-    """Certify each candidate that is ready, until one is proven or the run ends."""
+    """Certify each candidate that is ready, until one is proven or the run ends.
+
+    One that is stuck short of its method's own, stricter fit may pass and yet have dropped weak
+    columns. It is kept in reserve while the others try.
+    """
     problem, tolerances, monitor = job
     reachable = max(tol, tolerances.gap)
-    best = None
+    best = reserve = None
     while isinstance(candidate := turn(run), Candidate):
         if not (candidate.ready or monitor.halt):
             continue
         proof = certify(problem, candidate.point, reachable)
         if proof.error <= tol:
-            return Outcome(proof, Ending.CONVERGED)
+            if not candidate.stuck:
+                return Outcome(proof, Ending.CONVERGED)
+            reserve = Outcome(proof, Ending.CONVERGED)
         best = proof if monitor.halt is Ending.STOPPED else _better(best, proof, reachable)
         if monitor.halt:
-            return Outcome(best, monitor.halt)
+            return reserve or Outcome(best, monitor.halt)
         if tol < reachable and proof.error <= _NEAR_FINEST * reachable:
-            return Outcome(proof, Ending.PRECISION)
-    return Outcome(best or certify(problem, problem.baseline, tol), candidate)
+            return reserve or Outcome(proof, Ending.PRECISION)
+    return reserve or Outcome(best or certify(problem, problem.baseline, tol), candidate)
 
 
 def search(

@@ -67,8 +67,8 @@ def _setup_cost(problem: Problem, n: int) -> float:
     column = problem.A.column_cost
     for term in problem.model.terms:
         column += term.D.column_cost + _PASS_COST * term.D.m
-    if n < problem.A.m:  # the rows are reduced by QR
-        column += 5 * _MULTIPLY_COST * problem.A.m * n
+    if n < problem.A.m:  # the rows are reduced by QR, at a fraction of the speed of a product
+        column += 12 * _MULTIPLY_COST * problem.A.m * n
     return n * column
 
 
