@@ -16,6 +16,7 @@ import lbfw
 from asv_benchmarks.benchmarks import measured
 from asv_benchmarks.benchmarks.families import FAMILIES, some_rows, spikes
 from lbfw import Status
+from tests import sweep
 
 op = lbfw.operator
 

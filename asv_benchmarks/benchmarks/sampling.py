@@ -1,33 +1,38 @@
 """Samples steady enough for `asv continuous` to act on."""
 
-import statistics
+import copy
+import math
 import time
 
 import numpy as np
 
-# Seconds that one sample spends on repeating a call and the reference.
-_SAMPLE = 0.06
+# A sample has so many turns of the call and of the reference, each of about this many seconds.
+_TURNS = 10
+_TURN_SECONDS = 0.003
 
 # A sample is in the seconds of a machine on which the reference takes this long.
-_REFERENCE_SECONDS = 6e-4
+_REFERENCE_SECONDS = 1e-4
 
-_SIGNAL = np.cos(np.arange(4096.0) ** 2)
-_MATRIX = np.resize(_SIGNAL, (200, 1000))
+_SIGNAL = np.cos(np.arange(1024.0) ** 2)
+_NESTED = [1.0, 2, {"b": (3, "x")}] * 12
 
 
 def _reference():
-    """Do a fixed piece of work of the kinds that a solve does: Python, transforms and products."""
-    for k in range(6):
-        spectrum = np.fft.rfft(_SIGNAL)
-        np.maximum(np.abs(spectrum) - k, 0).sum()
-        np.einsum("ij,j->i", _MATRIX, _SIGNAL[:1000])
-        sorted({str(j): j for j in range(300)}.values())
+    """Run through much different code, as a solve does. A tight loop hardly feels the drift."""
+    copy.deepcopy(_NESTED)
+    np.median(_SIGNAL)
+    np.unique(_SIGNAL[:64])
+    np.polyfit(_SIGNAL[:9], _SIGNAL[9:18], 2)
+    np.fft.irfft(np.fft.rfft(_SIGNAL))
 
 
-def _seconds(call):
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+def _turn(call):
+    """Return the least time of the calls that fit in a turn."""
+    best, end = math.inf, time.perf_counter() + _TURN_SECONDS
+    while (start := time.perf_counter()) < end or best == math.inf:
+        call()
+        best = min(best, time.perf_counter() - start)
+    return best
 
 
 class Sampled:
@@ -46,10 +51,8 @@ class Sampled:
         return self._clock
 
     def sample(self, call):
-        ratios = []
-        end = time.perf_counter() + _SAMPLE
-        while time.perf_counter() < end or not ratios:
-            seconds = _seconds(call)
-            _reference()  # the call has left the caches cold
-            ratios.append(seconds / _seconds(_reference))
-        self._clock += _REFERENCE_SECONDS * statistics.median(ratios)
+        turns = [(_turn(call), _turn(_reference))]
+        while len(turns) < _TURNS and len(turns) * turns[0][0] < _TURNS * _TURN_SECONDS:
+            turns.append((_turn(call), _turn(_reference)))
+        own, reference = np.min(turns, axis=0)
+        self._clock += float(_REFERENCE_SECONDS * own / reference)
