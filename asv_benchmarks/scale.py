@@ -79,10 +79,10 @@ def time_to_prove(rng, case, noise):
     call = partial(lbfw.solve, case.A, b, noise_norm=size)
     seconds, result = timed(call)
     assert result.success
-    return seconds if seconds > 0.5 else min(seconds, best_time(call, seconds=0.1))
+    return min(seconds, timed(call)[0])
 
 
-def complex_answers(rng, draws=4):
+def complex_answers(rng, draws=3):
     """Give the median time of the complex problems, and the range of that over the real ones'."""
     lines = []
     for name in ("too_dense", "correlated", "blur_matrix", "ricker"):
