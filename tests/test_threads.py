@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.fft
 
 import lbfw
 from lbfw._operators import wiring
@@ -25,6 +26,17 @@ def test_an_error_on_any_thread_reaches_the_caller(culprit, monkeypatch):
     A = lbfw.Operator(_failing, _failing, input_shape=9, args=(culprit,), cost=1e9, divisible=True)
     with pytest.raises(MemoryError, match="no room"):
         A @ np.ones(9)
+
+
+@pytest.mark.parametrize("n", [2**18, 2 * 3**11, 2**15 + 2])
+@pytest.mark.parametrize("cores", [1, 3])
+def test_a_long_dct_in_pieces_is_scipys(n, cores, monkeypatch):
+    monkeypatch.setattr(wiring, "cores", lambda: cores)
+    monkeypatch.setattr(wiring, "_THREAD_NANOSECONDS", 1000)
+    A = lbfw.operator("dct", shape=n)
+    x = np.random.default_rng(0).standard_normal(n)
+    assert np.abs(A @ x - scipy.fft.dct(x, norm="ortho")).max() < 1e-13
+    assert np.abs(A.H @ x - scipy.fft.idct(x, norm="ortho")).max() < 1e-13
 
 
 # Dask sets OMP_NUM_THREADS for the whole process, which would hide a library's pool.

@@ -60,22 +60,54 @@ def _tangle(x: Array, z: Array, turns: Array, first: Any, last: Any) -> None:
 
 
 @lbfw.kernel
+def reorder(x: Array, out: Array, work: Array, inverse: bool, piece: int, pieces: int) -> None:
+    """Put the odd samples, reversed, after the even ones, and halve all; or the adjoint."""
+    h = x.size // 2
+    last = np.uint64(x.size - 1)
+    own = range(h * piece // pieces, h * (piece + 1) // pieces)
+    if inverse:
+        for j in own:
+            out[np.uint64(2 * j)] = x[np.uint64(j)] / 2
+            out[np.uint64(2 * j + 1)] = x[last - np.uint64(j)] / 2
+    else:
+        for j in own:
+            out[np.uint64(j)] = x[np.uint64(2 * j)] / 2
+            out[last - np.uint64(j)] = x[np.uint64(2 * j + 1)] / 2
+
+
+@lbfw.kernel
+def untangle(
+    x: Array, out: Array, work: Array, turns: Array, inverse: bool, piece: int, pieces: int
+) -> None:
+    """Make X of the orthonormal FFT of what `reorder` gives; or the adjoint."""
+    h = x.size // 2
+    pairs = (h - 1) // 2
+    first = np.uint64(1 + pairs * piece // pieces)
+    last = np.uint64(1 + pairs * (piece + 1) // pieces)
+    end = np.uint64(h // 2 + 1) if piece == pieces - 1 else last
+    if inverse:
+        _tangle(x, out, turns, first, last)
+        _tangle(x, out, turns, last, end)
+    else:
+        _untangle(x, out, turns, first, last)
+        _untangle(x, out, turns, last, end)
+    if piece == 0:
+        other = x[h if inverse else 1]
+        out[0] = (x[0] + other) / _HALF
+        out[1 if inverse else h] = (x[0] - other) / _HALF
+
+
+@lbfw.kernel
 def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array, inverse: bool) -> None:
-    h, last, scale = x.size // 2, np.uint64(x.size - 1), (2 * x.size) ** -0.5
+    """All three steps, with the library's FFT."""
     z = np.frombuffer(work, turns.dtype)  # `view` is three times slower to compile
-    one, middle, end = np.uint64(1), np.uint64((h + 1) // 2), np.uint64(h // 2 + 1)
+    piece, pieces = np.int64(0), np.int64(1)  # literals would compile both kernels again
     if inverse:
-        work[0], work[1] = (x[0] + x[h]) / _HALF, (x[0] - x[h]) / _HALF
-        _tangle(x, work, turns, one, middle)
-        _tangle(x, work, turns, middle, end)
+        untangle(x, work, work, turns, inverse, piece, pieces)
     else:
-        for j in range(h):
-            work[j], work[last - np.uint64(j)] = x[2 * j], x[2 * j + 1]
-    rocket_fft.c2c(z, z, axes, not inverse, scale, 1)
+        reorder(x, work, work, inverse, piece, pieces)
+    rocket_fft.c2c(z, z, axes, not inverse, z.size**-0.5, 1)
     if inverse:
-        for j in range(h):
-            out[2 * j], out[2 * j + 1] = work[j], work[last - np.uint64(j)]
+        reorder(work, out, work, inverse, piece, pieces)
     else:
-        out[0], out[h] = (work[0] + work[1]) / _HALF, (work[0] - work[1]) / _HALF
-        _untangle(work, out, turns, one, middle)
-        _untangle(work, out, turns, middle, end)
+        untangle(work, out, work, turns, inverse, piece, pieces)

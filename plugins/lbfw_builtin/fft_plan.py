@@ -72,8 +72,10 @@ def _roots(turns: NDArray[Any], n: int) -> NDArray[Any]:
     return np.exp(centred * (-2j * np.pi / n))
 
 
-def _pass(size: int, n: int, layout: _Lines, twists: NDArray[Any] | None = None) -> lbfw.Operator:
-    """Transform lines of length n."""
+def _pass(
+    size: int, n: int, layout: _Lines, twists: NDArray[Any] | None = None, as_pairs: bool = False
+) -> lbfw.Operator:
+    """Transform lines of length n. `as_pairs` makes it a real operator on twice the `size`."""
     radices = _radices(n) or []
     done = np.cumprod([1, *radices])
     stages = np.column_stack([done[:-1], radices, n // done[1:]]).astype(np.int64).ravel()
@@ -87,48 +89,41 @@ def _pass(size: int, n: int, layout: _Lines, twists: NDArray[Any] | None = None)
     )
     tiles = min(max(tiles, 1), _MOST_TILES)
     plan = _roots(natural, n), stages, slots, twists, np.array([n**-0.5]), (*layout, tiles, room)
+    transform = fft_tiles.transform_pairs if as_pairs else fft_tiles.transform
+    width = 2 if as_pairs else 1
     return lbfw.Operator(
-        fft_tiles.transform,
-        fft_tiles.transform,
-        input_shape=size,
-        dtype=complex,
+        transform,
+        transform,
+        input_shape=width * size,
+        dtype=float if as_pairs else complex,
         args=(plan, False),
         adjoint_args=(plan, True),
-        work_size=tiles * room * LANES,
+        work_size=width * tiles * room * LANES,
         orthonormal_rows=True,
         name="dft",
-        dtypes=(np.complex64,),
+        dtypes=(np.float32 if as_pairs else np.complex64,),
         cost=size * (_COPY * (3 if size >= _HUGE else 1) + _HALVING * math.log2(n) + _ODD * looped),
         divisible=True,
     )
 
 
-def _one_line(n: int) -> list[lbfw.Operator] | None:
+def one_line(n: int, as_pairs: bool = False) -> lbfw.Operator | None:
+    """Return the DFT of a single line, or None if tiles do not suit it."""
     divisors = np.flatnonzero(n % np.arange(1, math.isqrt(n) + 1) == 0) + 1
     short = int(divisors[-1])
     long = n // short
-    if long > _LONGEST_LINE:
+    if long > _LONGEST_LINE or _radices(n) is None:
         return None
     # Rows of `LANES` twists, for each group of columns and each frequency along them.
     columns = np.minimum(np.arange(long + -long % LANES), long - 1).reshape(-1, 1, LANES)
     twists = _roots(columns * np.arange(short)[:, None], n).ravel()
-    return [
-        _pass(
-            n,
-            short,
-            _Lines(
-                blocks=1, block_gap=0, lines=long, x_gap=1, x_step=long, out_gap=short, out_step=1
-            ),
-            twists,
-        ),
-        _pass(
-            n,
-            long,
-            _Lines(
-                blocks=1, block_gap=0, lines=short, x_gap=1, x_step=short, out_gap=1, out_step=short
-            ),
-        ),
-    ]
+    transposing = _Lines(
+        blocks=1, block_gap=0, lines=long, x_gap=1, x_step=long, out_gap=short, out_step=1
+    )
+    in_place = _Lines(
+        blocks=1, block_gap=0, lines=short, x_gap=1, x_step=short, out_gap=1, out_step=short
+    )
+    return _pass(n, long, in_place, None, as_pairs) @ _pass(n, short, transposing, twists, as_pairs)
 
 
 def _along(shape: Shape, axis: int) -> lbfw.Operator:
@@ -163,13 +158,11 @@ def tiled(shape: Shape, axes: Shape) -> lbfw.Operator | None:
     """Return the DFT along these axes of a flattened array, or None if tiles do not suit it."""
     size = math.prod(shape)
     lengths = [shape[axis] for axis in axes]
-    passes: list[lbfw.Operator] | None
+    if size in lengths:
+        return one_line(size)
     if any(_radices(n) is None for n in lengths):
         return None
-    if size in lengths:
-        passes = _one_line(size)
-    elif max(lengths) <= _LONGEST_LINE and size // max(lengths) >= _FEWEST_LINES:
-        passes = [_along(shape, axis) for axis in sorted(axes)]
-    else:
+    if max(lengths) > _LONGEST_LINE or size // max(lengths) < _FEWEST_LINES:
         return None
-    return functools.reduce(operator.matmul, passes[::-1]) if passes else None
+    passes = [_along(shape, axis) for axis in sorted(axes, reverse=True)]
+    return functools.reduce(operator.matmul, passes)

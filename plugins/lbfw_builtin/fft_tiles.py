@@ -289,3 +289,14 @@ def transform(
         if line >= lines:
             block = block + 1
             line = 0
+
+
+@lbfw.kernel
+def transform_pairs(
+    x: Array, out: Array, work: Array, plan: Any, inverse: bool, piece: int, pieces: int
+) -> None:
+    """The same on real arrays, which hold each complex number as a pair."""
+    dtype = plan[0].dtype
+    source = np.frombuffer(x, dtype)
+    target = np.frombuffer(out, dtype)
+    transform(source, target, np.frombuffer(work, dtype), plan, inverse, piece, pieces)

@@ -29,6 +29,11 @@ _SLOWER = 2.0
 _HUGE = 1 << 20
 _SMALL_PRIMES = 2 * 3 * 5 * 7 * 11 * 13
 
+# From this length a DCT repays the compiling of tiles. Its other steps take so many nanoseconds
+# for each sample.
+_LONG_DCT = 1 << 15
+_STEP_COST = 0.7
+
 # If the kept rows lie in at most this share of an axis's lines, the others are dropped early.
 _FEW_LINES = 0.6
 
@@ -79,11 +84,35 @@ def _by_axes(
     return functools.reduce(operator.matmul, passes)
 
 
+def _long_dct(n: int) -> lbfw.Operator | None:
+    """Return the DCT of an even length in passes that cores can share, if tiles suit it."""
+    from lbfw_builtin import dct_kernels, fft_plan
+
+    def step(function: Callable[..., None], *args: Any) -> lbfw.Operator:
+        return lbfw.Operator(
+            function,
+            function,
+            input_shape=n,
+            args=(*args, False),
+            adjoint_args=(*args, True),
+            dtypes=(np.float32,),
+            cost=_STEP_COST * n,
+            divisible=True,
+        )
+
+    if (fft := fft_plan.one_line(n // 2, as_pairs=True)) is None:
+        return None
+    whole = step(dct_kernels.untangle, dct_kernels.twiddles(n)) @ fft @ step(dct_kernels.reorder)
+    return lbfw.as_operator(whole, orthonormal_rows=True, name="dct")
+
+
 def _whole_dct(shape: Shape, axes: Shape) -> lbfw.Operator:
     from lbfw_builtin import dct_kernels, fft_kernels
 
     n = shape[0]
     if len(shape) == 1 and n % 2 == 0:
+        if n >= _LONG_DCT and (whole := _long_dct(n)):
+            return whole
         plan = dct_kernels.twiddles(n), np.array(axes)
         return _from_library(dct_kernels.dct, plan, shape, n, float, name="dct", work_size=n)
     return _by_axes(fft_kernels.dct, shape, axes, float, "dct")
