@@ -18,6 +18,7 @@ from lbfw._batch.backends import Backend
 from lbfw._batch.choice import backend_for
 from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.schedule import completed
+from lbfw._batch.storage import Reader, Writer, is_sliceable
 from lbfw._containers import masked_or_plain
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
@@ -53,7 +54,7 @@ def solve_many(
     progress: bool = False,
     *,
     method: Literal["solve", "denoise"] = "solve",
-    out: Array | None = None,
+    out: Any = None,
     **options: Any,
 ) -> BatchResult:
     """Solve for each column of B, in parallel, doing the work on A once.
@@ -63,15 +64,15 @@ def solve_many(
     A
         As for `solve`. With threads, a SciPy or PyLops operator must be safe to call from several.
     B : array_like, shape (m, k)
-        It is read a block at a time, so it may be memory-mapped.
+        It is read a block at a time, so it may be a memory map, or an HDF5, Zarr or Dask array.
     executor : concurrent.futures.Executor or distributed.Client, optional
         By default this machine's cores are used. A is sent to each worker once.
     progress : bool
         Show a bar of the columns done.
     method : "solve" or "denoise"
-    out : ndarray, shape (n, k), optional
-        Where x goes, for instance a memory map. Then y goes to a temporary file, so that memory
-        stays bounded.
+    out : array, shape (n, k), optional
+        Where x goes: a memory map, or anything else that can be written by slices. Then y goes to
+        a temporary file, so that memory stays bounded.
     **options
         The method's. `noise_norm`, `lam`, `noise_std` and `sparsity` may have a value for each
         column, `weights` and `warm_start` may have shape (n, k), `sample_weight` may have B's, and
@@ -102,12 +103,12 @@ def solve_many(
     dtype = _checks.floating_dtype(B.dtype)
     dtype = dtype if layout.ours or layout.operator._single else np.result_type(dtype, np.float64)
     by_column = _take_by_column(options, layout, count)
+    reader = Reader(B, dtype)
 
     def read(block: range) -> Columns:
         chosen = slice(block.start, block.stop, block.step)
-        data = np.ma.filled(B[..., chosen].astype(dtype, copy=False), np.nan)
         own = {name: get(chosen) for name, get in by_column.items()}
-        return Columns(data.reshape(-1, len(block)).T.copy(), own)
+        return Columns(reader.read(block).reshape(-1, len(block)).T.copy(), own)
 
     def solved(columns: range, options: dict[str, Any], out: Any, progress: bool) -> BatchResult:
         job = Job(layout._replace(ours=True), run, options, dtype)
@@ -118,6 +119,8 @@ def solve_many(
         )
         source = Source(len(columns), lambda block: read(columns[block.start : block.stop]))
         _fill(result, backend_for(executor, job, source), progress)
+        if out is not None:
+            result.x = out
         return result
 
     progress = _checks.flag(progress, "progress")
@@ -172,9 +175,9 @@ def _runner(method: Any, options: dict[str, Any]) -> Callable[..., Any]:
 
 def _lazy_array(B: Any) -> Any:
     """Return B without reading it, if it is an array already."""
-    if not (isinstance(B, np.ndarray) and B.dtype.kind in "biufc") or isinstance(B, np.matrix):
+    if not is_sliceable(B):
         B = _checks.array_with_gaps(B, "B")
-    if B.ndim < 2:
+    if len(B.shape) < 2:
         raise ValueError(f"B must have a problem in each column, got shape {B.shape}; call solve")
     if B.shape[-1] == 0:
         raise ValueError(f"B has shape {B.shape}: expected a problem in each of k ≥ 1 columns")
@@ -231,14 +234,21 @@ def _empty_result(out: Any, B: Any, forms: list[tuple[tuple[int, ...], Any]]) ->
         _checks.require_memory(size, "the result, unless a memory map is passed as out,")
         return BatchResult(*(np.empty(shape, dtype, "F") for shape, dtype in forms))
     (x_shape, x_dtype), *duals = forms
-    if not isinstance(out, np.ndarray) or not np.can_cast(x_dtype, out.dtype):
+    if not (is_sliceable(out) and np.can_cast(x_dtype, out.dtype)):
         got = getattr(out, "dtype", type(out).__name__)
         raise TypeError(f"out must be an array that holds {x_dtype} without loss, got {got}")
     if out.shape != x_shape:
         raise ValueError(f"out has shape {out.shape}, expected {x_shape}")
-    if not out.flags.writeable or np.may_share_memory(out, B):
+    if not _can_take(out, B):
         raise ValueError("out must be writable, and must not overlap B")
-    return BatchResult(out, *(_on_disk(*form) for form in duals))
+    return BatchResult(Writer(out), *(_on_disk(*form) for form in duals))
+
+
+def _can_take(out: Any, B: Any) -> bool:
+    if not isinstance(out, np.ndarray):
+        is_writable = hasattr(out, "__setitem__") and not getattr(out, "read_only", False)
+        return is_writable and out is not B
+    return out.flags.writeable and not (isinstance(B, np.ndarray) and np.may_share_memory(out, B))
 
 
 def _on_disk(shape: tuple[int, ...], dtype: Any) -> Array:
