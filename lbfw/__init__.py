@@ -54,8 +54,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name == "testing":  # imported on first use, to keep it out of every start-up
-        import lbfw.testing
+    if name in ("estimators", "testing"):  # imported on first use, to stay out of every start-up
+        import importlib
 
-        return lbfw.testing
+        return importlib.import_module(f"lbfw.{name}")
     raise AttributeError(f"module 'lbfw' has no attribute {name!r}")

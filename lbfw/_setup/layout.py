@@ -15,7 +15,7 @@ Shape = tuple[int, ...]
 _L1 = Penalty._plain()
 
 
-def _as_penalty(value: Any) -> Penalty:
+def as_penalty(value: Any) -> Penalty:
     if value is None or isinstance(value, Penalty):
         return value or _L1
     if isinstance(value, str):
@@ -88,7 +88,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, A: Any, shape: Shape, penalty: Any, batch: Shape = ()) -> "Layout":
         """Match A and the penalty to data of this shape, which may be one column of a `batch`."""
-        penalty = _as_penalty(penalty)
+        penalty = as_penalty(penalty)
         may_have_channels = len(shape) > 1 and penalty is not _L1
         operator: Operator
         if A is None:
