@@ -27,8 +27,8 @@ def batch(rows, rng):
 
 
 @contextlib.contextmanager
-def cluster(workers):
-    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+def cluster(workers, **settings):
+    settings |= {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     # Dask drops spare copies of scattered data; done this often, that would show as a resend.
     eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "10ms"})
     with eager, distributed.Client(n_workers=workers, **settings) as client:  # a LocalCluster

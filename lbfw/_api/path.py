@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
 from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
-from lbfw._estimation.walk import Walk
+from lbfw._estimation.walk import RemoteWalk, Walk
 from lbfw._losses.loss import Loss
 from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
@@ -91,7 +91,8 @@ def path(
         zeros = np.zeros(values.size)
         answers = solve_block(scaled.setup, scaled.samples[None], values, zeros, tol, monitor)
         found._set_all(answers._asdict())
-    walk = Walk(scaled, tol, start)
+    is_remote = scaled.problem.A.properties.remote is not None
+    walk = RemoteWalk(scaled, tol, start, values) if is_remote else Walk(scaled, tol, start)
     is_done = found.success
     for j in progress_bar(range(values.size), unit="λ") if progress else range(values.size):
         if is_done[j]:

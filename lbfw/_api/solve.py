@@ -58,7 +58,7 @@ def solve(
     Parameters
     ----------
     A : Operator, array_like, sparse matrix, or object with matvec and rmatvec, shape (m, n)
-        None is the identity.
+        None is the identity. A Dask array stays where it is.
     b : array_like, shape (m,)
         Under the penalties "joint" and "group", perhaps shape (m, k).
     tol : float

@@ -1,19 +1,23 @@
 """Solves whose answers only guide a choice, and so need neither precision nor a proof."""
 
 import contextlib
+import math
 
 from lbfw._methods.protocol import Candidate, Job, Run, Tolerances, turn
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._schedule.presolve import presolved
 from lbfw._schedule.race import race
+from lbfw._schedule.search import candidates
 
 #: Only the predictions matter, and they settle long before the gap does.
 ROUGH_TOL = 1e-2
 
 # A brief solve may take this many steps, or as many as all solves before it.
 _BRIEF_STEPS = 100
+
+# On a cluster it takes this many rounds: a minimiser on the likeliest columns predicts as well.
+_BRIEF_ROUNDS = 2
 
 
 def briefly(job: Job, start: Point, steps: int = _BRIEF_STEPS) -> Run:
@@ -31,8 +35,10 @@ def briefly(job: Job, start: Point, steps: int = _BRIEF_STEPS) -> Run:
 def rough_minimiser(problem: Problem, monitor: Monitor, start: Point) -> Point:
     """Return the first answer that a brief race offers, unchecked."""
     job = Job(problem, Tolerances.of(problem, ROUGH_TOL), monitor)
-    with contextlib.closing(presolved(job, start, briefly, ROUGH_TOL)) as run:
+    is_remote = problem.A.properties.remote is not None
+    last_round = monitor.nit + _BRIEF_ROUNDS if is_remote and problem.model.groupwise else math.inf
+    with contextlib.closing(candidates(job, start, briefly, ROUGH_TOL)) as run:
         while not monitor.halt and isinstance(candidate := turn(run), Candidate):
-            if candidate.ready or monitor.halt:
+            if candidate.ready or monitor.halt or monitor.nit >= last_round:
                 return candidate.point
     return problem.baseline if start.x is None else start

@@ -5,14 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.limit import least_loss
+from lbfw._methods.protocol import Job, Tolerances
+from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
+from lbfw._proof.certificate import certify
+from lbfw._schedule.rounds import foresee
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
 # The path is followed in a straight line only while λ falls by less than this share.
 _SMALL_STEP = 0.25
+
+# This many values of λ share a pass over a cluster's A. Each keeps a few vectors meanwhile.
+_FORESEEN = 16
 
 
 class _Solved(NamedTuple):
@@ -42,13 +49,43 @@ class Walk:
         x = last.x + (last.x - earlier.x) * (step / last_step)
         return self._start._replace(x=np.where(x * last.x > 0, x, 0.0))
 
+    def _solve(self, lam: float, monitor: Monitor) -> Outcome:
+        return search(self.problem, monitor, self._tol, self._predicted(lam))
+
     def step(self, lam: float, monitor: Monitor) -> Outcome:
         """Solve at this λ, in the caller's units."""
         if lam == 0:
             self.problem, outcome = least_loss(self.scaled, monitor, self._tol, self._start)
             return outcome
         self.problem = self.scaled.fitted(lam=lam)
-        outcome = search(self.problem, monitor, self._tol, self._predicted(lam))
+        outcome = self._solve(lam, monitor)
         self._start = outcome.proof.point
         self._last_two = [*self._last_two[-1:], _Solved(lam, outcome.proof.x)]
         return outcome
+
+
+class RemoteWalk(Walk):
+    """The same where A is on a cluster, along these falling `lams`, which share their passes."""
+
+    def __init__(self, scaled: ScaledProblem, tol: float, start: Point, lams: Array) -> None:
+        super().__init__(scaled, tol, start)
+        self._lams = lams[lams > 0]
+        self._foreseen: dict[float, Point] = {}
+
+    def _foresee(self, first: float, monitor: Monitor) -> dict[float, Point]:
+        lams = self._lams[self._lams <= first][:_FORESEEN].tolist()
+        problems = [self.scaled.fitted(lam=lam) for lam in lams]
+        jobs = [Job(each, Tolerances.of(each, self._tol), monitor) for each in problems]
+        return dict(zip(lams, foresee(jobs, self._start, search), strict=False))
+
+    def _solve(self, lam: float, monitor: Monitor) -> Outcome:
+        if lam not in self._foreseen and not monitor.halt:
+            self._foreseen = self._foresee(lam, monitor)
+        if lam not in self._foreseen:
+            return super()._solve(lam, monitor)
+        point = self._foreseen[lam]
+        proof = certify(self.problem, point, self._tol)
+        if proof.error <= self._tol:
+            return Outcome(proof, Ending.CONVERGED)
+        self._foreseen = {}
+        return search(self.problem, monitor, self._tol, point)

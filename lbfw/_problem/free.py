@@ -58,9 +58,10 @@ def free_span(model: Model) -> Span | None:
     A = model.A
     entries = free_entries(model)
     affordable = max(_FEW_NUMBERS, _NUMBERS_PER_NANOSECOND * A.properties.product_cost)
-    if not entries.size or (entries.size > FEW_COLUMNS and entries.size * A.m > affordable):
-        return None
-    return Span.of(A.columns(entries))
+    most = max(FEW_COLUMNS, affordable / A.m)
+    if A.properties.remote is not None:  # a span has two copies of its columns
+        most = max(A.properties.remote.chunks.capacity // 2, A.n // A.properties.remote.shape[1])
+    return Span.of(A.columns(entries)) if 0 < entries.size <= most else None
 
 
 def _fit_entries(model: Model, entries: Array, target: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from lbfw._compiled.calls import Call
 from lbfw._kernels.vectors import dot
+from lbfw._operators.remote import Remote
 from lbfw._operators.wiring import Calls, Scratch
 from lbfw._problem.properties import Properties, not_finite
 from lbfw._problem.stored import DenseMatrix
@@ -91,10 +92,10 @@ class LinearMap:
     def columns(self, entries: Array) -> Array:
         """Return these columns, as the rows of a matrix."""
         properties = self.properties
-        matrix = properties.matrix
+        matrix = properties.remote or properties.matrix
         dtype = properties.operator.dtype
         is_whole = properties.channels == 1 and (dtype.kind == "c") == (properties.y_width == 2)
-        if isinstance(matrix, DenseMatrix) and is_whole:
+        if isinstance(matrix, DenseMatrix | Remote) and is_whole:
             chosen, parts = np.divmod(entries, properties.x_width)
             phases = np.array([1, 1j][: properties.x_width])[parts, None]
             factors = properties.gain * phases

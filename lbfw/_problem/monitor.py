@@ -161,6 +161,10 @@ class Monitor(Progress):
             self._exits.enter_context(after_compiling(self._postpone))
         return self
 
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.monotonic_ns(), 0) / 1e9
+
     def _postpone(self, nanoseconds: int) -> None:
         self.deadline += nanoseconds
 

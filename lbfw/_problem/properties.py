@@ -11,6 +11,8 @@ from lbfw import _checks
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
+from lbfw._operators.chunks import SAFE_SQUARES
+from lbfw._operators.remote import Remote
 from lbfw._operators.wiring import Calls, Scratch
 from lbfw._problem import probing
 from lbfw._problem.probing import Product, Spectrum
@@ -26,9 +28,6 @@ from lbfw._types import Array
 
 # Within this factor of 1, the fourth power of A's scale still fits in single precision.
 _SAFE_SCALE = 2.0**12
-
-# A sum of squares within this factor of 1 has neither overflowed nor lost its small terms.
-_SAFE_SQUARES = 1e200
 
 # How far ⟨A x, y⟩ and ⟨x, Aᴴy⟩ may differ in double precision.
 _ADJOINT_TOLERANCE = 1e-8
@@ -71,13 +70,15 @@ class Properties:
     channels : int
         The number of columns of x that the operator acts on, each by itself.
     gain : float
-        The power of two that brings an extreme scale near 1.
+        The power of two that brings an extreme scale near 1, unless one was given.
     column_norm : float
         The root mean square of the columns' norms, after the gain.
     row_norm, isometry : float or None
         The c with A Aᴴ = c² I, and the one with Aᴴ A = c² I, if known; before the gain.
     matrix : DenseMatrix or SparseMatrix or None
         The entries for one channel, if its columns are stored.
+    remote : Remote or None
+        The operator for one channel, if it stays on a cluster.
     quantised : Quantised or None
         The 8-bit copy of a real dense matrix, if it was asked for and is worth having.
     rounding : float
@@ -86,7 +87,9 @@ class Properties:
         How many, with A and with Aᴴ, these measurements have taken.
     """
 
-    def __init__(self, operator: Operator, x_width: int, y_width: int, quantise: bool) -> None:
+    def __init__(
+        self, operator: Operator, x_width: int, y_width: int, quantise: bool, gain: float = 0.0
+    ) -> None:
         self.operator = operator
         self.x_width = x_width
         self.y_width = y_width
@@ -96,15 +99,21 @@ class Properties:
         self.isometry = operator._isometry
         self.is_single = operator._single
         self.has_cheap_columns = operator._stores
-        self.rounding = SINGLE_EPSILON if self.is_single and not operator.compiled else EPSILON
         self.products = [0, 0]
         self.memo: dict[Hashable, Any] = {}  # what methods keep of A, for all threads
-        self.gain = 1.0
+        self._given_gain = gain
+        self.gain = gain or 1.0
         self.onto_range: Product = np.asarray  # for an A whose rows are known to be dependent
         self.quantised: Quantised | None = None
         one_channel, self.channels = operator._repeats or (operator, 1)
         self.matrix = stored_matrix(one_channel)
-        if self.matrix is None:
+        self.remote = one_channel if isinstance(one_channel, Remote) else None
+        is_widened = operator.compiled or self.remote is not None
+        self.rounding = SINGLE_EPSILON if self.is_single and not is_widened else EPSILON
+        self._stored_norms: Array | None = None
+        if self.remote is not None:
+            self._read_remote(self.remote)
+        elif self.matrix is None:
             scale = 1.0 if algebra.is_identity(operator) else self._test_adjoint()
             self._choose_gain(scale)
             self.column_norm = scale * self.gain
@@ -180,7 +189,7 @@ class Properties:
         if not math.isfinite(scale):
             _require_finite_parts(self.operator)
             raise not_finite(self.operator)
-        if scale and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
+        if scale and not self._given_gain and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
             self.gain = 1 / power_of_two(scale)
 
     def _read(self, matrix: DenseMatrix | SparseMatrix, quantise: bool) -> None:
@@ -188,7 +197,7 @@ class Properties:
         trial_gain = 1.0
         squares, quantised = measure_columns(matrix, trial_gain, quantise)
         total = squares.sum()
-        if not 1 / _SAFE_SQUARES < total < _SAFE_SQUARES:
+        if not 1 / SAFE_SQUARES < total < SAFE_SQUARES:
             trial_gain = 1 / power_of_two(np.abs(matrix.values).max(initial=0.0))
             squares, quantised = measure_columns(matrix, trial_gain, quantise)
             total = squares.sum()
@@ -201,6 +210,13 @@ class Properties:
         self._stored_norms = np.sqrt(squares) * factor
         if quantised is not None:
             self.quantised = quantised._replace(steps=quantised.steps * factor)
+
+    def _read_remote(self, remote: Remote) -> None:
+        norms = remote.column_norms()
+        scale = _safe_norm(norms) / math.sqrt(norms.size)
+        self._choose_gain(scale)
+        self.column_norm = scale * self.gain
+        self._stored_norms = norms * self.gain
 
     def _test_adjoint(self) -> float:
         """Refuse a wrong adjoint or a false claim; return the typical norm of a column."""
@@ -238,11 +254,10 @@ class Properties:
 
     @cached_property
     def column_norms(self) -> Array:
-        """The norm of each real entry's column: exact if A is stored, and otherwise estimated."""
-        if self.matrix is None:
+        """The norm of each real entry's column: exact if A is a matrix, and otherwise estimated."""
+        norms = self._stored_norms
+        if norms is None:
             norms = probing.column_norms(self._counted_products()[1], self.m, self.x_width)
-        else:
-            norms = self._stored_norms
         return norms if norms.size == self.n else norms.repeat(self.n // norms.size)
 
     @cached_property

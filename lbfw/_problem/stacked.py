@@ -40,7 +40,8 @@ class Stacked:
         self._properties = properties = A.properties
         self._calls: Calls | None = None
         if properties.array is None:
-            self._calls = properties.bind(algebra.along(properties.operator, (count,), ()))
+            one_channel, channels = properties.operator._repeats or (properties.operator, 1)
+            self._calls = properties.bind(algebra.along(one_channel, (count,), (channels,)))
 
     def matvecs(self, x: Array) -> Array:
         out = np.empty((len(x), self._properties.m))

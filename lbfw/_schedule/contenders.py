@@ -166,6 +166,8 @@ def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> floa
 def contenders(problem: Problem) -> list[Contender]:
     """Return the first-order methods, and then the finish if there is one."""
     first_order = Contender(_first_order, _first_order_forecast)
+    if problem.A.properties.remote is not None:  # a finish would bring its columns to the caller
+        return [first_order]
     for finish in _FINISHES:
         if finish.supports(problem):
             forecast = partial(_finish_forecast, finish)

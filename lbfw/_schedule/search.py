@@ -1,6 +1,7 @@
 """Put the candidates before the certificate, and keep the first proven or else the best."""
 
 import contextlib
+from functools import partial
 from typing import NamedTuple
 
 from lbfw._methods.closest_fit import closest_fit
@@ -11,6 +12,7 @@ from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL, Certificate, certify
 from lbfw._schedule.presolve import presolved
 from lbfw._schedule.race import race
+from lbfw._schedule.rounds import in_rounds
 
 # Steps that the closest fit may take, once it is known that nothing fits.
 _CLOSEST_FIT_STEPS = 1600
@@ -74,6 +76,16 @@ def _judge(job: Job, run: Run, tol: float) -> Outcome:
     return reserve or Outcome(best or certify(problem, problem.baseline, tol), candidate)
 
 
+def candidates(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+    """Run the solver: on surrogates if A is on a cluster, and then if need be on A itself."""
+    if job.problem.A.properties.remote is not None:
+        outcome = yield from in_rounds(job, start, partial(search, solver=solver))
+        if isinstance(outcome, Ending):
+            return outcome
+        start = Point(outcome.x)
+    return (yield from presolved(job, start, solver, tol))
+
+
 def search(
     problem: Problem, monitor: Monitor, tol: float, start: Point, solver: Solver = race
 ) -> Outcome:
@@ -82,13 +94,12 @@ def search(
         proof = certify(problem, problem.baseline if start.x is None else start, tol)
         return Outcome(proof, Ending.CONVERGED if proof.error <= tol else monitor.halt)
     job = Job(problem, Tolerances.of(problem, tol), monitor)
-    with contextlib.closing(presolved(job, start, solver, tol)) as run:
+    with contextlib.closing(candidates(job, start, solver, tol)) as run:
         proof, ending = _judge(job, run, tol)
-    if (
-        ending is Ending.INFEASIBLE
-        and problem.loss.is_constraint
-        and problem.A.properties.column_norm
-    ):
+    properties = problem.A.properties
+    # On a cluster, the closest fit of a surrogate or of the race has to do.
+    may_be_closer = properties.column_norm and properties.remote is None
+    if ending is Ending.INFEASIBLE and problem.loss.is_constraint and may_be_closer:
         closest = certify(problem, closest_fit(job, proof.x, _CLOSEST_FIT_STEPS).point, tol)
         proof = min(proof, closest, key=lambda each: each.residual_norm)
         ending = Ending.INFEASIBLE if proof.violation > tol else Ending.PRECISION

@@ -35,7 +35,8 @@ class Answers(NamedTuple):
 def suits_blocks(setup: Setup, problems: int) -> bool:
     """Whether so many problems on this set-up are best given to `solve_block`."""
     is_plain = setup.loss is None and setup.sample_weights is None and setup.keep is None
-    return is_plain and repays(setup.model, problems)
+    is_local = setup.model.A.properties.remote is None
+    return is_plain and is_local and repays(setup.model, problems)
 
 
 def in_units(setup: Setup, data: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from lbfw import _checks
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import convert
+from lbfw._operators.remote import Remote
 from lbfw._operators.stored import Dense
 from lbfw._problem.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._types import Array
@@ -49,6 +50,8 @@ def rows_of(operator: Operator, keep: Array) -> Operator:
         rows = keep.reshape(-1, channels)
         if (rows == rows[:, :1]).all():
             return algebra.columnwise(rows_of(one_channel, rows[:, 0]), channels)
+    if isinstance(operator, Remote):
+        return Remote(operator.chunks, operator.rows[keep])
     matrix = stored_matrix(operator)
     if isinstance(matrix, DenseMatrix):
         if matrix.by_columns:

@@ -8,6 +8,8 @@ import numpy as np
 from lbfw import _checks
 from lbfw._functions.ball import Equality
 from lbfw._kernels.vectors import norm
+from lbfw._operators.chunks import Chunks
+from lbfw._operators.remote import Remote, stays_remote
 from lbfw._problem.free import fit_free
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
@@ -70,7 +72,11 @@ class ScaledProblem:
     def of(cls, A: Any, b: Any, penalty: Any, nan_policy: Any, **options: Any) -> "ScaledProblem":
         """Check a caller's arguments. The options are those of `Setup`."""
         data, keep = samples(b, nan_policy)
-        return cls(Setup(Layout.of(A, data.shape, penalty), data.dtype, keep, **options), data)
+        if stays_remote(A):
+            layout = Layout.of(Remote(Chunks(A)), data.shape, penalty)._replace(ours=False)
+        else:
+            layout = Layout.of(A, data.shape, penalty)
+        return cls(Setup(layout, data.dtype, keep, **options), data)
 
     def fitted(self, noise_norm: float = 0.0, lam: float | None = None) -> Problem:
         """Return the problem with this loss, which is in the caller's units."""
@@ -127,6 +133,8 @@ class ScaledProblem:
     def _count_products(self) -> list[int]:
         """Return those with A and with Aᴴ since the last result."""
         A = self.problem.A
+        if A.properties.remote is not None:
+            return A.properties.remote.chunks.count_passes()
         now = A.products()
         # What is measured of an `Operator` belongs to it, not to the run that came first.
         measuring = (0, 0) if self.setup.layout.ours else A.properties.products
@@ -148,6 +156,8 @@ class ScaledProblem:
             with_gaps[keep] = y
             y = with_gaps
         n_matvec, n_rmatvec = self._count_products()
+        if self.problem.A.properties.remote is not None:
+            message += f"; passes over A: {n_matvec + n_rmatvec}"
         return Result(
             x=x.reshape(layout.x_shape),
             y=y.reshape(layout.y_shape),

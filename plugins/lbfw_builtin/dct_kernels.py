@@ -101,7 +101,8 @@ def untangle(
 def dct(x: Array, out: Array, work: Array, turns: Array, axes: Array, inverse: bool) -> None:
     """All three steps, with the library's FFT."""
     z = np.frombuffer(work, turns.dtype)  # `view` is three times slower to compile
-    piece, pieces = np.int64(0), np.int64(1)  # literals would compile both kernels again
+    pieces = axes.size  # which is 1; a literal would compile both kernels again
+    piece = pieces - 1
     if inverse:
         untangle(x, work, work, turns, inverse, piece, pieces)
     else:

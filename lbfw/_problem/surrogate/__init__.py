@@ -1,0 +1,16 @@
+"""Problems in the caller's memory that stand in for one whose A stays on a cluster."""
+
+from lbfw._problem.problem import Point, Problem
+from lbfw._problem.surrogate.base import Surrogate
+from lbfw._problem.surrogate.compression import compression
+from lbfw._problem.surrogate.restriction import restriction
+
+__all__ = ["Surrogate", "surrogate_near"]
+
+
+def surrogate_near(problem: Problem, point: Point) -> Surrogate | None:
+    """Return one that is likely to hold the minimiser, judging by a point; None if none fits."""
+    properties = problem.A.properties
+    if properties.remote is None or not properties.column_norm:
+        return None
+    return compression(problem) or restriction(problem, point)

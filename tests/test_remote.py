@@ -1,0 +1,312 @@
+"""A Dask array as A stays where it is."""
+
+import os
+import signal
+import threading
+import time
+import tracemalloc
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.linalg import norm
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lbfw
+from asv_benchmarks.benchmarks.families import spikes
+from lbfw._problem.ending import Ending
+from lbfw._problem.monitor import Monitor
+from tests.judges import assert_proven
+from tests.test_solve_many import cluster
+
+WIDE, TALL = (200, 2800), (4000, 60)
+
+
+def planted(rng, shape, dtype=float):
+    A = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        A = A + 1j * rng.standard_normal(shape)
+    x = spikes(rng, shape[1], 8)
+    noise = 0.05 * rng.standard_normal(shape[0])
+    return A.astype(dtype), x, noise
+
+
+def chunked(A, blocks=(2, 2)):
+    return da.from_array(
+        A, tuple(-(-length // k) for length, k in zip(A.shape, blocks, strict=True))
+    )
+
+
+def passes(result):
+    return np.sum(result.n_matvec + result.n_rmatvec)
+
+
+def first_lam(A, b):
+    return np.abs(A.conj().T @ b).max()
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+@pytest.mark.parametrize("blocks", [(3, 1), (1, 3), (2, 3)])
+@pytest.mark.parametrize("form", ["exact", "lam", "noise_norm"])
+def test_a_sparse_answer_is_proven_in_few_passes(shape, blocks, form, rng):
+    A, x, noise = planted(rng, shape)
+    b = A @ x + (form != "exact") * noise
+    options = {"lam": 0.02 * first_lam(A, b), "noise_norm": 1.2 * norm(noise)}
+    options = {name: value for name, value in options.items() if name == form}
+    result = lbfw.solve(chunked(A, blocks), b, tol=1e-6, **options)
+    assert_proven(A, b, result, 1e-6, **options)
+    assert passes(result) <= 20
+    assert result.message.endswith(f"passes over A: {passes(result)}")
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+@pytest.mark.parametrize("method", [lbfw.solve, lbfw.path])
+def test_the_passes_reported_are_those_made(shape, method, rng):
+    A, x, noise = planted(rng, shape)
+    reads = []
+
+    def read(chunk):
+        reads.append(1)
+        return chunk
+
+    b = A @ x + noise
+    lams = first_lam(A, b) * np.geomspace(1, 0.02, 40)
+    options = {"lams": lams} if method is lbfw.path else {"lam": lams[-1]}
+    result = method(chunked(A, (3, 1)).map_blocks(read, meta=A[:0]), b, **options)
+    assert len(reads) == 3 * passes(result) <= 3 * 25
+    for each in result if method is lbfw.path else [result]:
+        assert_proven(A, b, each, 1e-4, lam=each.lam)
+
+
+def free_first(n):
+    return 1.0 * (np.arange(n) > 0)
+
+
+OPTIONS = {
+    "nonneg": lambda m, n: {"nonneg": True},
+    "a free column": lambda m, n: {"weights": free_first(n)},
+    "a bound off zero": lambda m, n: {"bounds": (0.3 - 9 * free_first(n), 9)},
+    "groups": lambda m, n: {"penalty": lbfw.penalty("group", groups=np.arange(n) % (n // 3))},
+    "elastic net": lambda m, n: {"penalty": lbfw.penalty("l1") + lbfw.penalty("ridge")},
+    "huber": lambda m, n: {"loss": lbfw.loss("huber", delta=5.0)},
+    "sample weights": lambda m, n: {"sample_weight": np.arange(m) % 3},
+}
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+@pytest.mark.parametrize("name", OPTIONS)
+def test_each_option_gives_the_answer_in_memory(shape, name, rng):
+    A, x, noise = planted(rng, shape)
+    b = A @ x + noise
+    options = OPTIONS[name](*shape) | {"lam": 0.2 * first_lam(A, b), "tol": 1e-7}
+    result = lbfw.solve(chunked(A), b, **options)
+    assert result.success
+    assert_allclose(result.x, lbfw.solve(A, b, **options).x, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [WIDE, (8000, 60)])
+@pytest.mark.parametrize(
+    ("dtype", "factor", "options"),
+    [
+        (np.float32, np.float32(1), {}),
+        (np.float32, np.float64(1), {"tol": 1e-9}),
+        (float, 1 + 2j, {}),
+        (complex, 1j, {}),
+        (complex, 1, {"real": True}),
+        (float, np.array([1.0, -2.0]), {"penalty": "joint"}),
+    ],
+)
+def test_each_kind_of_number(shape, dtype, factor, options, rng):
+    A, x, noise = planted(rng, shape, dtype)
+    b = (A @ x + noise).astype(dtype)
+    options = options | {"lam": 0.1 * float(first_lam(A, b))}
+    b = np.multiply.outer(b, factor)
+    result, local = (lbfw.solve(each, b, **options) for each in (chunked(A), A))
+    assert result.success
+    assert passes(result) <= 20
+    assert_allclose(result.x, local.x, atol=1e-3, strict=True)
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+@pytest.mark.parametrize("scale", [1e-170, 1e170])
+def test_an_extreme_scale_changes_nothing(shape, scale, rng):
+    A, x, _ = planted(rng, shape)
+    assert_allclose(scale * lbfw.solve(chunked(scale * A), A @ x, tol=1e-8).x, x, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+def test_auto_with_gaps_is_proven_at_a_like_lam(shape, rng):
+    A, x, noise = planted(rng, shape)
+    b = A @ x + 10 * noise
+    b[::17] = np.nan
+    result, local = (lbfw.solve(each, b, lam="auto", nan_policy="omit") for each in (chunked(A), A))
+    assert result.success
+    assert result.lam == pytest.approx(local.lam, rel=0.2)
+    assert_allclose(result.x, lbfw.solve(A, b, lam=result.lam, nan_policy="omit").x, atol=1e-3)
+
+
+def test_an_answer_too_dense_for_the_caller_is_proven_all_the_same(rng):
+    A, b = rng.standard_normal((600, 400)), rng.standard_normal(600)
+    lam = 0.2 * first_lam(A, b)
+    result = lbfw.solve(chunked(A, (1, 2)), b, lam=lam)
+    assert np.count_nonzero(result.x) > 100
+    assert_proven(A, b, result, 1e-4, lam=lam)
+
+
+def test_a_tall_matrix_may_have_dependent_columns_any_penalty_and_no_fit(rng):
+    A, x, noise = planted(rng, TALL)
+    A[:, 1], A[:, 2] = A[:, 0], 0
+    b = A @ x + noise
+    result, local = (
+        lbfw.solve(each, b, lam=50.0, penalty="tv", tol=1e-8) for each in (chunked(A), A)
+    )
+    assert_allclose(A @ result.x, A @ local.x, atol=1e-4)
+    with pytest.warns(lbfw.ConvergenceWarning, match="closest fit"):
+        result = lbfw.solve(chunked(A), b)
+    assert result.status is lbfw.Status.INFEASIBLE
+    assert result.residual_norm == pytest.approx(norm(b - A @ np.linalg.lstsq(A, b)[0]), rel=1e-4)
+    assert passes(result) <= 20
+
+
+@pytest.mark.parametrize("spoil", [np.nan, np.inf, np.ma.masked])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_entry_that_is_no_number_is_refused(spoil, rng):
+    A = np.ma.array(planted(rng, WIDE)[0])
+    A[5, 1700] = spoil
+    with pytest.raises(ValueError, match=r"A must be finite.*column 1700"):
+        lbfw.solve(chunked(A), np.ones(len(A)))
+
+
+def test_integers_and_unknown_chunk_sizes(rng):
+    A = rng.integers(-3, 4, WIDE)
+    keep = np.arange(len(A)) % 9 > 0
+    lazy = chunked(A)[da.from_array(keep, 100)]
+    x = spikes(rng, WIDE[1], 5)
+    assert_allclose(lbfw.solve(lazy, A[keep] @ x).x, x, atol=1e-3)
+    assert np.isnan(lazy.shape[0])
+
+
+def test_a_callback_sees_each_round(rng):
+    A, x, _ = planted(rng, WIDE)
+    seen = []
+    result = lbfw.solve(chunked(A), A @ x, callback=lambda state: seen.append(state.x.copy()))
+    assert len(seen) == result.nit
+    assert_array_equal(seen[-1], result.x)
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+@pytest.mark.parametrize("last_pass", [2, 3, 4])
+def test_once_time_is_up_only_the_proof_takes_passes(shape, last_pass, rng, monkeypatch):
+    A, x, noise = planted(rng, shape)
+    reads = []
+
+    def read(chunk):
+        reads.append(1)
+        return chunk
+
+    monkeypatch.setattr(Monitor, "should_halt", halting_after(lambda: len(reads) >= last_pass))
+    b = A @ x + noise
+    with pytest.warns(lbfw.ConvergenceWarning, match="time limit"):
+        result = lbfw.solve(chunked(A, (1, 1)).map_blocks(read, meta=A[:0]), b, lam=1.0)
+    assert passes(result) <= last_pass + 2
+    assert result.residual_norm == pytest.approx(norm(b - A @ result.x))
+
+
+def halting_after(is_late):
+    def should_halt(monitor):
+        if is_late():
+            monitor.halt = Ending.MAX_TIME
+        return is_late()
+
+    return should_halt
+
+
+def generated(shape, chunks):
+    """Return a matrix that only workers ever hold, and exact data for it."""
+    A = da.random.default_rng(0).standard_normal(shape, chunks=chunks)
+    x = spikes(np.random.default_rng(0), shape[1], 8)
+    return A, (A @ x).compute(), x
+
+
+@pytest.fixture(scope="module")
+def workers():
+    with cluster(2, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def client(workers):
+    with dask.config.set(scheduler=workers):
+        yield workers
+
+
+def assert_nothing_left(client):
+    for _ in range(200):
+        if not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+            return
+        time.sleep(0.05)
+    pytest.fail("the scheduler still has tasks")
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks"), [((500, 20000), (250, 5000)), ((20000, 500), (5000, 250))]
+)
+def test_the_caller_holds_under_a_fifth(shape, chunks, client):
+    A, b, x = generated(shape, chunks)
+    lbfw.solve(A, b, lam=5.0)  # which compiles
+    tracemalloc.start()
+    result = lbfw.solve(A, b, lam=5.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.success
+    assert_allclose(result.x, x, atol=0.05)
+    assert peak < A.nbytes / 5
+    assert_nothing_left(client)
+
+
+def test_a_lost_worker_costs_only_time(client, tmp_path):
+    A, b, x = generated(WIDE, (100, 1400))
+
+    def read(chunk):
+        Path(tmp_path, os.urandom(8).hex()).touch()
+        if len(os.listdir(tmp_path)) > 10 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os._exit(1)
+        return chunk
+
+    result = lbfw.solve(A.map_blocks(read, meta=np.empty((0, 0))), b)
+    assert (tmp_path / "killed").exists()
+    assert result.success
+    assert_allclose(result.x, x, atol=1e-3)
+    assert_nothing_left(client)
+
+
+def test_max_time_leaves_nothing(client):
+    A, b, _ = generated(WIDE, (100, 1400))
+    with pytest.warns(lbfw.ConvergenceWarning, match="time limit"):
+        result = lbfw.solve(A, b, max_time=1e-9)
+    assert passes(result) <= 2
+    assert_nothing_left(client)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+def test_ctrl_c_ends_a_pass_and_leaves_nothing(client, tmp_path):
+    A, b, _ = generated(WIDE, (10, 280))
+
+    def read(chunk):
+        Path(tmp_path, os.urandom(8).hex()).touch()
+        time.sleep(0.2)
+        return chunk
+
+    def interrupt():
+        while not os.listdir(tmp_path):
+            time.sleep(0.01)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    threading.Thread(target=interrupt, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        lbfw.solve(A.map_blocks(read, meta=np.empty((0, 0))), b)
+    assert_nothing_left(client)
+    assert len(os.listdir(tmp_path)) < A.npartitions
