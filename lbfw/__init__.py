@@ -19,7 +19,7 @@ from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rows import as_rows
 from lbfw._rules import StoppingRule
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BatchResult",

@@ -35,3 +35,19 @@ def test_the_api_page_names_all_that_is_public():
 
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in lbfw.__all__ + lbfw.testing.__all__ if f"`{name}" not in text] == []
+
+
+def test_a_folder_imports_only_from_its_row_of_the_map_and_those_below():
+    text = (ROOT / "docs" / "contributing.md").read_text("utf-8")
+    table = text[text.index("| Folder |") :].partition("\n\n")[0].splitlines()[2:]
+    depths = {
+        name: depth
+        for depth, row in enumerate(table)
+        for name in re.findall(r"`(\w+)", row.split("|")[1])
+    }
+    upward = []
+    for file in ROOT.glob("lbfw/*/**/*.py"):
+        own = depths[file.relative_to(ROOT).parts[1]]
+        imported = re.findall(r"^ *from lbfw\.(\w+)", file.read_text("utf-8"), re.M)
+        upward += [(file.name, name) for name in imported if depths.get(name, own) < own]
+    assert upward == []

@@ -6,10 +6,15 @@ import inspect
 import pytest
 
 import lbfw
+import lbfw.estimators
 import lbfw.testing
 from lbfw._plugins import discovery, registry
 
-PUBLIC = [getattr(module, name) for module in (lbfw, lbfw.testing) for name in module.__all__]
+PUBLIC = [
+    getattr(module, name)
+    for module in (lbfw, lbfw.estimators, lbfw.testing)
+    for name in module.__all__
+]
 
 
 @pytest.mark.parametrize(

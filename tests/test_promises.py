@@ -22,7 +22,9 @@ EXPECTED_0_2 = json.loads((RELEASE_0_2 / "expected.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize(
-    "program", sorted(RELEASE.glob("programs/*.txt")), ids=lambda file: file.stem
+    "program",
+    sorted([*RELEASE.glob("programs/*.txt"), *RELEASE_0_2.glob("programs/*.txt")]),
+    ids=lambda file: f"{file.parts[-3]}-{file.stem}",
 )
 def test_its_programs_run_unchanged(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -30,21 +32,36 @@ def test_its_programs_run_unchanged(program, tmp_path, monkeypatch):
     assert "lbfw" in runpy.run_path(str(program))  # they assert their own answers
 
 
-def test_its_plugin_loads_passes_the_checks_and_solves(tmp_path, monkeypatch):
-    info = tmp_path / "lbfw_chirp-0.1.dist-info"
-    info.mkdir()
-    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: lbfw-chirp\nVersion: 0.1\n")
-    (info / "entry_points.txt").write_text("[lbfw]\nchirp = lbfw_chirp\n")
-    monkeypatch.setattr(sys, "path", [str(tmp_path), str(RELEASE), *sys.path])
+@pytest.fixture
+def old_plugins(tmp_path, monkeypatch):
+    for name in ("chirp", "sweep"):
+        info = tmp_path / f"lbfw_{name}-0.1.dist-info"
+        info.mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: lbfw-{name}\nVersion: 0.1\n")
+        (info / "entry_points.txt").write_text(f"[lbfw]\n{name} = lbfw_{name}\n")
+    monkeypatch.setattr(sys, "path", [str(tmp_path), str(RELEASE), str(RELEASE_0_2), *sys.path])
     discovery.installed.cache_clear()
-    try:
-        A = lbfw.testing.example_operators("chirp", 64)[0]
-    finally:
-        discovery.installed.cache_clear()
+    yield
+    discovery.installed.cache_clear()
+
+
+@pytest.mark.usefixtures("old_plugins")
+@pytest.mark.parametrize("name", ["chirp", "sweep"])
+def test_its_operator_loads_passes_the_checks_and_solves(name):
+    A = lbfw.testing.example_operators(name, 64)[0]
     assert "adjoint" in lbfw.testing.check_operator(A)
     x = np.arange(64) == 20
     for options in ({}, {"lam": 1e-5}):
         np.testing.assert_allclose(lbfw.solve(A, A @ x, **options).x, x, atol=1e-2)
+
+
+@pytest.mark.usefixtures("old_plugins")
+def test_its_penalty_loads_passes_the_checks_and_solves():
+    assert "dual_norm" in lbfw.testing.check_penalty(lbfw.penalty("sweep_bursts", shape=7, width=3))
+    A = lbfw.testing.example_operators("sweep", 256)[0]
+    x = np.zeros(256)
+    x[88:92] = 1.0, -2.0, 0.5, 1.5
+    np.testing.assert_allclose(lbfw.solve(A, A @ x, penalty="sweep_bursts").x, x, atol=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -91,3 +108,12 @@ def test_its_results_serve_as_warm_starts():
     )
     assert lbfw.solve(A, [4, 2], warm_start=stored["solve"]).nit == 0
     assert lbfw.solve_many(A, [[4, 4, -4], [2, 2, -2]], warm_start=stored["batch"]).nit[0] == 0
+
+
+def test_its_path_still_gives_columns_pictures_and_starts():
+    path = pickle.loads((RELEASE_0_2 / "results.pickle").read_bytes())["path"]
+    assert isinstance(path, lbfw.Path)
+    assert len(path.plot().axes) == 2
+    again = lbfw.solve([[1, 2, 0, 1], [0, 1, 3, 1]], [4, 2], lam=path.lam[1], warm_start=path[1])
+    assert again.nit == 0
+    np.testing.assert_array_equal(again.x, path.x[:, 1])

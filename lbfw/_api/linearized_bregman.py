@@ -20,8 +20,10 @@ from lbfw._proof.certificate import Certificate, certify
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 from lbfw._schedule.search import search
-from lbfw._setup.samples import NO_POLICY
+from lbfw._setup.layout import Layout
+from lbfw._setup.samples import NO_POLICY, samples
 from lbfw._setup.scaled import ScaledProblem
+from lbfw._setup.setup import Setup
 from lbfw._types import Array
 
 # The paper's stopping rule for exact data, used when none is given.
@@ -99,7 +101,8 @@ def linearized_bregman(
     monitor = Monitor(limit, max_time, stop, callback, progress)
     tol = _checks.tolerance(tol)
     kick = _checks.flag(kick, "kick")
-    scaled = ScaledProblem.of(A, b, penalty, NO_POLICY)
+    data, _ = samples(b, NO_POLICY)
+    scaled = ScaledProblem(Setup(Layout.of(A, data.shape, penalty), data.dtype), data)
     problem = scaled.problem
     penalty = scaled.setup.layout.penalty
     if problem.model.terms or not problem.g.is_norm:

@@ -22,7 +22,8 @@ from lbfw._types import Array
 from lbfw.testing._losses import accepted_data
 
 # Compiled code does not depend on sizes, but which methods a solve reaches does.
-_ROWS, _COLUMNS = 100, 256
+_ROWS = 100
+_COLUMNS = 256
 
 # The size of a penalty's examples: the least that a plugin has to serve.
 _ENTRIES = 64

@@ -110,7 +110,8 @@ class Cache:
             for path in paths:
                 with contextlib.suppress(Exception):  # whatever is wrong with a file, it is a miss
                     data = path.read_bytes()
-                    seal, body = data[:_SEAL_BYTES], data[_SEAL_BYTES:]
+                    seal = data[:_SEAL_BYTES]
+                    body = data[_SEAL_BYTES:]
                     if hashlib.sha256(stamp + body).digest() != seal:
                         continue
                     saved, extensions, frozen = pickle.loads(body)

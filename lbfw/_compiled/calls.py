@@ -78,7 +78,9 @@ class _Frame(types.Type):
     """Numba's type for the address of a frame whose target has a known signature."""
 
     def __init__(self, form: Form, takes: tuple[Any, ...]) -> None:
-        self.form, self.returns, self.takes = form, _RETURNS[form.returns], takes
+        self.form = form
+        self.returns = _RETURNS[form.returns]
+        self.takes = takes
         super().__init__(f"Frame({self.returns}, {takes}, {form.second}, {form.takes_number})")
 
     def words(self) -> Iterator[int]:
@@ -341,7 +343,8 @@ def _python_target(
             raise
 
     def target() -> bool:
-        first, second = borrow(_FIRST, dtype_in).copy(), borrow(_SECOND, dtype_out)
+        first = borrow(_FIRST, dtype_in).copy()
+        second = borrow(_SECOND, dtype_out)
         rest = fixed[0], *[number[_NUMBER]] * form.takes_number, *fixed[1:]
         if form.second != "written":
             answer = run(first, *[second.copy()] * (form.second == "read"), *rest)

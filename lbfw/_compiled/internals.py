@@ -112,7 +112,8 @@ def fail(context: Any, builder: Any, status: Any = None) -> None:
 def ignore_literals(dispatcher: Any) -> None:
     """Keep Numba from compiling a function again for each constant that a caller passes."""
     with optional("quick compilation"):
-        resolve, plain = dispatcher.get_call_template, numba.types.unliteral
+        resolve = dispatcher.get_call_template
+        plain = numba.types.unliteral
         dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(plain, args)), kws)
 
 
@@ -276,7 +277,8 @@ class _Deferred(_Bare):
         slots = "\n".join(f'@"{name}" = common global i8* null' for name in names)
         self._final_module = binding.parse_assembly(slots)
         super()._finalize_final_module()  # type: ignore[misc]
-        self._slots, self._final_module = self._final_module, whole
+        self._slots = self._final_module
+        self._final_module = whole
 
     def get_asm_str(self) -> str:
         module = self._final_module.clone()

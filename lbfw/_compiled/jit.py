@@ -26,7 +26,8 @@ class _Stopwatch(event.Listener):
     """Times this thread's outermost holds of Numba's compiler lock."""
 
     def __init__(self, report: Callable[[int], None]) -> None:
-        self._report, self._thread = report, threading.get_ident()
+        self._report = report
+        self._thread = threading.get_ident()
         self._starts: list[int] = []
 
     def on_start(self, details: Any) -> None:

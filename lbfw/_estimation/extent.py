@@ -29,7 +29,7 @@ _RIDGE_DOMINANCE = 10.0
 # Where the loss is infinite at x = 0, it is taken at an x that explains this share of b.
 _FAINT_SHARE = 0.1
 
-# A guess at the first λ is tried at this multiple, and mended at most so many times.
+# A guess at the first λ is tried at this multiple, and corrected at most so many times.
 _OVERSHOOT = 4.0
 _MOST_TRIES = 4
 

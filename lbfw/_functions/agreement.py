@@ -18,7 +18,8 @@ from lbfw._types import Array
 TOLERANCE = 1e-8
 
 # Thresholds, as shares of the dual norm: to keep a little of z, and to keep nearly all.
-_HIGH, _LOW = 0.9, 1e-3
+_HIGH_THRESHOLD = 0.9
+_LOW_THRESHOLD = 1e-3
 
 # Up to this many entries, a solve tries each on its own.
 _FEW = 64
@@ -58,7 +59,8 @@ def shrink_faults(
     """Yield, in words, each way in which the shrink of z contradicts the value."""
     s = norm.shrink(z, threshold)
     u = (z - s) / threshold
-    size, implied = norm.value(s), float(u @ s)
+    size = norm.value(s)
+    implied = float(u @ s)
     if not abs(size - implied) <= TOLERANCE * abs(implied):
         yield f"value(shrink(z, t)) is {size:.9g}, but the shrink implies {implied:.9g}"
     for w in itertools.chain([u], others):
@@ -66,18 +68,20 @@ def shrink_faults(
             yield f"shrink(z, t) implies a value of at least {least:.9g} where it is {size:.9g}"
 
 
-def _understated(norm: Functions, v: Array, top: float) -> Iterator[str]:
-    if not 0 < top < np.inf:
-        yield f"dual_norm is {top} for a vector that is not zero"
-    elif not np.abs(norm.shrink(v, top * (1 + TOLERANCE))).max() <= TOLERANCE * np.abs(v).max():
+def _understated(norm: Functions, v: Array, dual_norm: float) -> Iterator[str]:
+    if not 0 < dual_norm < np.inf:
+        yield f"dual_norm is {dual_norm} for a vector that is not zero"
+    elif (
+        not np.abs(norm.shrink(v, dual_norm * (1 + TOLERANCE))).max() <= TOLERANCE * np.abs(v).max()
+    ):
         yield "shrink(z, threshold) is not zero at a threshold just above dual_norm(z)"
 
 
-def dual_faults(norm: Functions, z: Array, top: float) -> Iterator[str]:
-    """The same for the dual norm, which is `top` at z, against the shrink."""
-    yield from _understated(norm, z, top)
-    if 0 < top < np.inf:
-        u = (z - norm.shrink(z, _HIGH * top)) / (_HIGH * top)
+def dual_faults(norm: Functions, z: Array, dual_norm: float) -> Iterator[str]:
+    """The same for the dual norm of z, against the shrink."""
+    yield from _understated(norm, z, dual_norm)
+    if 0 < dual_norm < np.inf:
+        u = (z - norm.shrink(z, _HIGH_THRESHOLD * dual_norm)) / (_HIGH_THRESHOLD * dual_norm)
         if not abs((dual := norm.dual_norm(u)) - 1) <= TOLERANCE:
             yield f"dual_norm((z - shrink(z, t)) / t) is {dual:.9g}, and must be 1"
 
@@ -92,9 +96,10 @@ def _refuse(name: str, where: str, faults: Iterable[str]) -> None:
 
 def require_agreement(name: str, norm: Functions, size: int) -> None:
     """Refuse functions that disagree, since a wrong dual norm would make a false proof."""
-    for z, share in zip(probes(size), itertools.cycle((_HIGH, _LOW))):
-        _refuse(name, "for a trial z", dual_faults(norm, z, top := norm.dual_norm(z)))
-        _refuse(name, "for a trial z", shrink_faults(norm, z, share * top))
+    for z, share in zip(probes(size), itertools.cycle((_HIGH_THRESHOLD, _LOW_THRESHOLD))):
+        dual_norm = norm.dual_norm(z)
+        _refuse(name, "for a trial z", dual_faults(norm, z, dual_norm))
+        _refuse(name, "for a trial z", shrink_faults(norm, z, share * dual_norm))
 
 
 def require_agreement_at(name: str, norm: Functions, x: Array, v: Array) -> None:
@@ -105,4 +110,4 @@ def require_agreement_at(name: str, norm: Functions, x: Array, v: Array) -> None
     if v.any():
         _refuse(name, "for z = Aᴴy", _understated(norm, v, norm.dual_norm(v)))
     if x.any():
-        _refuse(name, "at the answer", shrink_faults(norm, x, _LOW * norm.dual_norm(x)))
+        _refuse(name, "at the answer", shrink_faults(norm, x, _LOW_THRESHOLD * norm.dual_norm(x)))

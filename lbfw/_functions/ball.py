@@ -20,8 +20,8 @@ class Ball(Euclidean):
 
     @compiled
     def violation(self, residual: Vector) -> float:
-        excess = norm(residual) - self.radius
-        return 0.0 if excess < 0 else excess  # NaN stays, so that no proof can pass on it
+        violation = norm(residual) - self.radius
+        return 0.0 if violation < 0 else violation  # NaN stays, so that no proof can pass on it
 
     @compiled
     def bound_at(self, y: Vector, multiple: float) -> LowerBound:

@@ -57,7 +57,7 @@ def _room(g: "Elastic", j: int, x: float, v: float) -> float:
 
 @inner
 def _is_open(g: "Elastic", j: int, v: float) -> bool:
-    """Whether only w resists the pull of v, however far x goes."""
+    """Whether the entry has no ridge, and no bound the way that v points."""
     return (g.ridges[j] == 0) & (_room(g, j, 0.0, v) > g.far)
 
 
@@ -114,10 +114,10 @@ class Elastic(Separable):
         for j in range(self.count):
             ridge = self.ridges[j]
             of_weight = clip(p[j], -self.weights[j], self.weights[j])
-            excess = p[j] - of_weight
+            shrunk = p[j] - of_weight
             total = step + ridge + TINY  # so that an infinite bound stays so
-            within = clip(excess, total * self.lowers[j], total * self.uppers[j])
-            p[j] = of_weight + (excess - within) + within * (ridge / total)
+            within = clip(shrunk, total * self.lowers[j], total * self.uppers[j])
+            p[j] = of_weight + (shrunk - within) + within * (ridge / total)
 
     @compiled
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
@@ -131,9 +131,9 @@ class Elastic(Separable):
         wide_vectors()
         largest = 0.0
         for j in range(self.count):
-            pull = v[j] - lam * self.ridges[j] * x[j]
-            counts = (self.weights[j] > 0) & (_room(self, j, x[j], pull) > abs(x[j]))
-            ratio = abs(pull) / self.weights[j]
+            correlation = v[j] - lam * self.ridges[j] * x[j]
+            counts = (self.weights[j] > 0) & (_room(self, j, x[j], correlation) > abs(x[j]))
+            ratio = abs(correlation) / self.weights[j]
             largest = larger(largest, ratio if counts else 0.0)
         return largest
 
@@ -142,11 +142,13 @@ class Elastic(Separable):
         wide_vectors()
         total = 0.0
         for j in range(self.count):
-            pull = multiple * v[j]
-            excess = pull - clip(pull, -self.weights[j], self.weights[j])
-            unbounded = excess / larger(self.ridges[j], TINY)
-            x = clip(0.0 if _is_open(self, j, pull) else unbounded, self.lowers[j], self.uppers[j])
-            total += pull * x - elastic_value(self, j, x)
+            correlation = multiple * v[j]
+            shrunk = correlation - clip(correlation, -self.weights[j], self.weights[j])
+            unbounded = shrunk / larger(self.ridges[j], TINY)
+            x = clip(
+                0.0 if _is_open(self, j, correlation) else unbounded, self.lowers[j], self.uppers[j]
+            )
+            total += correlation * x - elastic_value(self, j, x)
         return total
 
     @compiled

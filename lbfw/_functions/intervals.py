@@ -46,9 +46,9 @@ class Intervals(Loss):
         wide_vectors()
         total = 0.0
         for i in range(residual.size):
-            excess = residual[i] - larger(smaller(residual[i], self.most[i]), self.least[i])
-            gradient[i] = self.weights[i] * excess
-            total += self.weights[i] * excess * excess
+            d = residual[i] - larger(smaller(residual[i], self.most[i]), self.least[i])
+            gradient[i] = self.weights[i] * d
+            total += self.weights[i] * d * d
         return total / 2
 
     @compiled
@@ -59,8 +59,8 @@ class Intervals(Loss):
     def violation(self, residual: Vector) -> float:
         if self.lam > 0:
             return 0.0
-        excess = math.sqrt(2 * self.linearise(self.work, residual)) - self.radius
-        return 0.0 if excess < 0 else excess  # NaN stays, so that no proof can pass on it
+        violation = math.sqrt(2 * self.linearise(self.work, residual)) - self.radius
+        return 0.0 if violation < 0 else violation  # NaN stays, so that no proof can pass on it
 
     @compiled
     def gradient_norm(self, residual: Vector) -> float:

@@ -162,7 +162,8 @@ def real_part(x: Array, out: Array, work: Array) -> None:
 @entry
 def by_parts(x: Array, out: Array, work: Array, a: Address) -> None:
     """out = A Re(x) + i A Im(x), for a real A and complex numbers read as pairs."""
-    n, m = x.size // 2, out.size // 2
+    n = x.size // 2
+    m = out.size // 2
     imaginary = work[n:]
     first = work[2 * n :]
     second = work[2 * n + m :]
@@ -172,4 +173,5 @@ def by_parts(x: Array, out: Array, work: Array, a: Address) -> None:
     call(a, work, first)
     call(a, imaginary, second)
     for i in range(m):
-        out[2 * i], out[2 * i + 1] = first[i], second[i]
+        out[2 * i] = first[i]
+        out[2 * i + 1] = second[i]

@@ -140,7 +140,8 @@ def dense_lines(x: Array, out: Array, work: Array, matrix: Array, after: int, fl
     elif after == 1:
         np.dot(x.reshape(count, n), matrix.T, out.reshape(count, m))
     else:
-        blocks, results = x.reshape(count, n, after), out.reshape(count, m, after)
+        blocks = x.reshape(count, n, after)
+        results = out.reshape(count, m, after)
         for k in range(count):
             if flip:
                 np.dot(matrix.T, blocks[k], results[k])

@@ -95,7 +95,8 @@ class Chunks:
 
     def count_passes(self) -> list[int]:
         """Return those since the last count: first all others, then the products with Aᴴ."""
-        passes, self._passes = self._passes, [0, 0]
+        passes = self._passes
+        self._passes = [0, 0]
         return passes
 
     def _weighted(self, factors: Array) -> Any:

@@ -75,7 +75,7 @@ class Node:
     def _claim(self, rows: float | None, columns: float | None, bound: float | None) -> None:
         """Record what is known, and what follows from it."""
         if self._shape[0] == self._shape[1]:
-            rows, columns = rows or columns, columns or rows
+            rows = columns = rows or columns
         self._row_norm = rows
         self._isometry = columns
         self._bound = rows or columns or bound
@@ -137,7 +137,8 @@ class Node:
     def _calls(self, dtype: DType | None = None, scratch: Scratch | None = None) -> Calls:
         """Make the calls of a leaf, on a dtype that it takes."""
         dtype = self._dtype if dtype is None else dtype
-        rows, columns = (dtype, self._shape[0]), (dtype, self._shape[1])
+        rows = dtype, self._shape[0]
+        columns = dtype, self._shape[1]
         cores = wiring.threads(self._nanoseconds) if self._divisible or self._setup else 1
         pieces = cores if self._divisible and self._concurrent else 1
         data = self._data(dtype)

@@ -79,7 +79,8 @@ class Dense(_Stored):
         after *= dtype.itemsize // self._dtype.itemsize
         dtype = self._dtype
         m, n = self._stored.shape
-        rows, columns = (dtype, before * m * after), (dtype, before * n * after)
+        rows = dtype, before * m * after
+        columns = dtype, before * n * after
         function: Callable[..., None] = kernels.dense_lines
         args: tuple[object, ...] = self._stored, after
         work = NO_WORK
@@ -141,7 +142,8 @@ class Sparse(_Stored):
         starts = self._starts
 
         def slab(first: int, last: int) -> Calls:
-            rows, columns = (dtype, m * after), (dtype, (last - first) * after)
+            rows = dtype, m * after
+            columns = dtype, (last - first) * after
             args = self._values, self._rows, starts[first : last + 1], *more
             forward = Call(functions[0], columns, rows, NO_WORK, args)
             return forward, Call(functions[1], rows, columns, NO_WORK, args)

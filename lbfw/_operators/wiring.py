@@ -169,7 +169,8 @@ def chain(stages: Sequence[Stage], x: DType, y: DType, scratch: Scratch) -> Call
 
 def by_parts(calls: Calls, real: DType, shape: tuple[int, int], scratch: Scratch) -> Calls:
     """Turn the calls of a real operator into calls on complex vectors."""
-    rows, columns = (real, 2 * shape[0]), (real, 2 * shape[1])
+    rows = real, 2 * shape[0]
+    columns = real, 2 * shape[1]
     work = scratch.take(2 * sum(shape), real)
     return (
         Call(compose.by_parts, columns, rows, work, calls[:1]),
@@ -262,7 +263,8 @@ def blocks(
             bound = [bind(group, space.below) for group, space in zip(groups, spaces, strict=True)]
 
     def direction(side: int) -> Call:
-        out, x = (dtype, grid.shape[side]), (dtype, grid.shape[1 - side])
+        out = dtype, grid.shape[side]
+        x = dtype, grid.shape[1 - side]
         writes = grid.columns if side else grid.rows
         reads = grid.rows if side else grid.columns
         overlap = count > 1 and not writes[-1]

@@ -79,7 +79,9 @@ class Gram:
     def basis_cost(self) -> float:
         """Roughly the nanoseconds of a product with Q."""
         basis = self.decomposition.basis
-        return 0.0 if basis is None else basis._cost() * (2 if self.decomposition.is_complex else 1)
+        if basis is None:
+            return 0.0
+        return basis._cost() * (2 if self.decomposition.is_complex else 1)
 
     @cached_property
     def inverses(self) -> Array:

@@ -88,7 +88,12 @@ class Properties:
     """
 
     def __init__(
-        self, operator: Operator, x_width: int, y_width: int, quantise: bool, gain: float = 0.0
+        self,
+        operator: Operator,
+        x_width: int,
+        y_width: int,
+        quantise: bool,
+        gain: float | None = None,
     ) -> None:
         self.operator = operator
         self.x_width = x_width
@@ -101,8 +106,8 @@ class Properties:
         self.has_cheap_columns = operator._stores
         self.products = [0, 0]
         self.memo: dict[Hashable, Any] = {}  # what methods keep of A, for all threads
-        self._given_gain = gain
-        self.gain = gain or 1.0
+        self._has_given_gain = gain is not None
+        self.gain = 1.0 if gain is None else gain
         self.onto_range: Product = np.asarray  # for an A whose rows are known to be dependent
         self.quantised: Quantised | None = None
         one_channel, self.channels = operator._repeats or (operator, 1)
@@ -189,7 +194,7 @@ class Properties:
         if not math.isfinite(scale):
             _require_finite_parts(self.operator)
             raise not_finite(self.operator)
-        if scale and not self._given_gain and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
+        if scale and not self._has_given_gain and not 1 / _SAFE_SCALE < scale < _SAFE_SCALE:
             self.gain = 1 / power_of_two(scale)
 
     def _read(self, matrix: DenseMatrix | SparseMatrix, quantise: bool) -> None:

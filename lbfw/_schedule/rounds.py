@@ -65,17 +65,17 @@ def in_rounds(job: Job, start: Point, search: Search) -> Generator[Candidate, No
                     break
                 proof, ending = _solve(job, surrogate, surrogate.lower(start), search)
                 (start,) = _lift(problem, surrogate, [proof])
-                excess = surrogate.excess(start)
+                dual_violation = surrogate.dual_violation(start)
         except Halted:
             yield Candidate(start)
             return monitor.halt
         del surrogate  # its columns must go before the next arrive
-        is_complete = excess <= _TOL_SHARE * tolerances.gap / 2
+        is_complete = dual_violation <= _TOL_SHARE * tolerances.gap / 2
         x = problem.start_x(start)
         residual = problem.residual(x)
         monitor.tick(x, residual, norm(residual), proof.gap if is_complete else math.inf, False)
         yield Candidate(start, ready=is_complete)
-        if is_complete and not (excess > 0 and ending is Ending.CONVERGED):
+        if is_complete and not (dual_violation > 0 and ending is Ending.CONVERGED):
             return Ending.PRECISION if ending is Ending.CONVERGED else ending
     return start
 

@@ -83,7 +83,8 @@ def adjoint(op: Operator, rng: np.random.Generator) -> None:
     m, n = op.shape
     trials = []
     for _ in range(3):
-        x, y = random_vector(rng, op, n), random_vector(rng, op, m)
+        x = random_vector(rng, op, n)
+        y = random_vector(rng, op, m)
         ax = op @ x
         ahy = op.rmatvec(y)
         # A random inner product is about this large, so one wrong entry shows in a long vector.

@@ -91,9 +91,11 @@ def _require(check: str, faults: Iterable[str], advice: str) -> None:
 
 
 def _norm(norm: Functions, vectors: list[Array]) -> None:
-    value, advice = norm.value, "Only a norm has a dual norm, and so a proof."
+    value = norm.value
+    advice = "Only a norm has a dual norm, and so a proof."
     for x, w in itertools.pairwise(vectors):
-        size, w = value(x), w * np.abs(x).max() / np.abs(w).max()
+        size = value(x)
+        w = w * np.abs(x).max() / np.abs(w).max()
         if not size > 0:
             raise Failure("norm", f"value is {size} for an x that is not zero. {advice}")
         if not all(_same(abs(c) * size, value(c * x)) for c in (0.0, -1.0, 1e-4, 37.0)):
@@ -117,7 +119,8 @@ def _dual_norm(norm: Functions, vectors: list[Array]) -> None:
 
 def _check_functions(penalty: Penalty, size: int, dtype: type, report: Report) -> None:
     size *= 1 + (dtype is complex)
-    vectors, on = list(agreement.probes(size, _FEW)), ", on complex data" * (dtype is complex)
+    vectors = list(agreement.probes(size, _FEW))
+    on = ", on complex data" * (dtype is complex)
     for role in Functions._fields:
         with report.checking(f"{role} of {penalty._name}{on}", *_memory.CHECKS):
             for z in (vectors[0], vectors[-1], np.zeros(size)):
@@ -197,7 +200,8 @@ def check_penalty(penalty: Penalty) -> list[str]:
     if penalty._parts:
         checks = (check for _, part in penalty._parts for check in check_penalty(part))
         return list(dict.fromkeys(checks))
-    report, size = Report(penalty), math.prod(penalty.shape)
+    report = Report(penalty)
+    size = math.prod(penalty.shape)
     for dtype in (float, complex) if penalty._functions else ():
         if not report.failures:
             _check_functions(penalty, size, dtype, report)

@@ -45,7 +45,8 @@ def _made_up_run(m: int, n: int, x_dtype: type, b_dtype: type) -> Run:
         fields = ("residual_norm", "b_norm", "x_norm", "step_norm")
         for field, value in zip(fields, norms, strict=True):
             progress[field] = value
-        progress["nit"], progress["gap"] = k + 1, error if error < 1 else np.inf
+        progress["nit"] = k + 1
+        progress["gap"] = error if error < 1 else np.inf
         run.append((x, residual, progress))
         before = x
     return run

@@ -28,35 +28,48 @@ def twiddles(n: int) -> Array:
     return np.exp(np.arange(n // 4 + 1) * (-0.5j * np.pi / n))
 
 
-# These two spell out their complex products, which Numba is slow to compile, and take k = h − k in
-# a call of its own: its overlap would forbid vectorising.
+# These two spell out their complex products, which Numba is slow to compile: a line has the real
+# and the imaginary part of one number. They take k = h − k in a call of its own, since its overlap
+# would forbid vectorising. Unsigned indices spare a test for negative ones.
 
 
 @lbfw.kernel
 def _untangle(z: Array, out: Array, turns: Array, first: Any, last: Any) -> None:
-    h, one = np.uint64(z.size // 2), np.uint64(1)  # unsigned indices spare a test for negative ones
+    h = np.uint64(z.size // 2)
+    one = np.uint64(1)
     for k in range(first, last):
-        c, s, j = turns[k].real, turns[k].imag, h - k
-        c4, s4 = 1 - 8 * (c * s) * (c * s), 4 * (c * s) * (c * c - s * s)
-        ar, ai, br, bi = z[k + k], z[k + k + one], z[j + j], -z[j + j + one]
-        tr, ti = c4 * (ai - bi) + s4 * (ar - br), s4 * (ai - bi) - c4 * (ar - br)
-        pr, pi, mr, mi = ar + br + tr, ai + bi + ti, ar + br - tr, ai + bi - ti
-        hr, hi = c * mr - s * mi, c * mi + s * mr
-        out[k], out[h + j] = c * pr - s * pi, -(c * pi + s * pr)
-        out[j], out[h + k] = _HALF * (hr - hi), _HALF * (hr + hi)
+        j = h - k
+        c, s = turns[k].real, turns[k].imag  # t
+        c4, s4 = 1 - 8 * (c * s) * (c * s), 4 * (c * s) * (c * c - s * s)  # t⁴
+        ar, ai = z[k + k], z[k + k + one]  # Z[k]
+        br, bi = z[j + j], -z[j + j + one]  # conj Z[h − k]
+        tr, ti = c4 * (ai - bi) + s4 * (ar - br), s4 * (ai - bi) - c4 * (ar - br)  # 2 T
+        pr, pi = ar + br + tr, ai + bi + ti  # 2 (E + T)
+        mr, mi = ar + br - tr, ai + bi - ti  # 2 (E − T)
+        hr, hi = c * mr - s * mi, c * mi + s * mr  # t times that
+        out[k] = c * pr - s * pi
+        out[h + j] = -(c * pi + s * pr)
+        out[j] = _HALF * (hr - hi)
+        out[h + k] = _HALF * (hr + hi)
 
 
 @lbfw.kernel
 def _tangle(x: Array, z: Array, turns: Array, first: Any, last: Any) -> None:
-    h, one = np.uint64(z.size // 2), np.uint64(1)
+    h = np.uint64(z.size // 2)
+    one = np.uint64(1)
     for k in range(first, last):
-        c, s, j = turns[k].real, turns[k].imag, h - k
-        c4, s4 = 1 - 8 * (c * s) * (c * s), 4 * (c * s) * (c * c - s * s)
-        ar, ai, br, bi = x[k], -x[h + j], _HALF * (x[h + k] + x[j]), _HALF * (x[h + k] - x[j])
-        lr, li, hr, hi = c * ar + s * ai, c * ai - s * ar, c * br + s * bi, c * bi - s * br
-        tr, ti = s4 * (lr - hr) - c4 * (li - hi), c4 * (lr - hr) + s4 * (li - hi)
-        z[k + k], z[k + k + one] = lr + hr + tr, li + hi + ti
-        z[j + j], z[j + j + one] = lr + hr - tr, ti - li - hi
+        j = h - k
+        c, s = turns[k].real, turns[k].imag  # t
+        c4, s4 = 1 - 8 * (c * s) * (c * s), 4 * (c * s) * (c * c - s * s)  # t⁴
+        ar, ai = x[k], -x[h + j]  # t (E + T)
+        br, bi = _HALF * (x[h + k] + x[j]), _HALF * (x[h + k] - x[j])  # t (E − T)
+        pr, pi = c * ar + s * ai, c * ai - s * ar  # E + T
+        mr, mi = c * br + s * bi, c * bi - s * br  # E − T
+        tr, ti = s4 * (pr - mr) - c4 * (pi - mi), c4 * (pr - mr) + s4 * (pi - mi)  # 2 i T / t⁴
+        z[k + k] = pr + mr + tr
+        z[k + k + one] = pi + mi + ti
+        z[j + j] = pr + mr - tr
+        z[j + j + one] = ti - pi - mi
 
 
 @lbfw.kernel

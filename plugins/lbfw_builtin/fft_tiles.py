@@ -268,7 +268,8 @@ def transform(
     width = tiles * lanes
     pitch = room * lanes
     groups = (lines + width - 1) // width
-    first, last = blocks * groups * piece // pieces, blocks * groups * (piece + 1) // pieces
+    first = blocks * groups * piece // pieces
+    last = blocks * groups * (piece + 1) // pieces
     block = first // groups
     line = first % groups * width
     for _ in range(first, last):

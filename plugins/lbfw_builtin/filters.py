@@ -116,7 +116,8 @@ def _skipping_zeros(
         return
     starts, offsets, weights = reverse
     length = x.size // (starts.size - 1)
-    first, last = length * piece // pieces, length * (piece + 1) // pieces
+    first = length * piece // pieces
+    last = length * (piece + 1) // pieces
     for start in range(first, out.size, length):
         for j in range(last - first):
             out[uint64(start + j)] = 0

@@ -106,7 +106,8 @@ def _log(z: float) -> float:
     for reciprocal in _ODD_RECIPROCALS:
         series = reciprocal + s * s * series
     logarithm = exponent * math.log(2) + 2 * s * series
-    return -math.inf if z < _SMALLEST else logarithm if z < math.inf else z
+    unless_zero = logarithm if z < math.inf else z
+    return -math.inf if z < _SMALLEST else unless_zero
 
 
 @lbfw.kernel

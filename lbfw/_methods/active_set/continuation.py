@@ -37,6 +37,9 @@ _NEGLIGIBLE_EFFECT = 1e-4
 # More entries than this for each atom, at one λ, can only be a cycle that rounding has made.
 _CYCLE = 40
 
+# Once rounding could hide this much of the gap, y no longer guides the choice of atoms.
+_MEANINGLESS_GAP = 0.1
+
 # The merits of an iterate that looks proven, and of one that is to be kept whatever went before.
 _PROVEN = 0.0
 _FINAL = -1.0
@@ -152,7 +155,7 @@ class Continuation(Pricing):
             return Ending.CONVERGED
         if violation <= self.exact_tol and abs(gap) <= aim:
             return Ending.CONVERGED
-        most_rounding = self.gap_tol if fits else 0.1
+        most_rounding = self.gap_tol if fits else _MEANINGLESS_GAP
         if self.rounding * sensitivity > most_rounding or self.target_lam < _LEAST_LAM:
             return self._out_of_digits()
 

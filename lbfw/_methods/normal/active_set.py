@@ -20,8 +20,8 @@ from lbfw._types import Matrix, Vector
 # is in the span then sends the minimiser far along a null direction, and so drives another out.
 _LEAST_PIVOT = 1e-14
 
-# One gradient lets in atoms while they have kept this share of their excess.
-_STILL_IN_EXCESS = 0.5
+# One gradient lets in atoms while they have kept this share of their violation.
+_STILL_VIOLATED = 0.5
 
 # A correlation is rounding under this share of ‖b‖.
 _ROUNDING = 16 * EPSILON
@@ -63,7 +63,7 @@ class NormalActiveSet(NormalSolver):
     atoms: Cholesky
     correlation: Vector  # c
     gradient: Vector  # c − G x
-    excess: Vector  # of its size over λ w
+    violations: Vector  # its size less λ w
 
     def __init__(self, normal: Matrix, lower: float, most_atoms: int) -> None:
         n = len(normal)
@@ -71,7 +71,7 @@ class NormalActiveSet(NormalSolver):
         self.atoms = Cholesky(lower, most_atoms)
         self.correlation = np.empty(n)
         self.gradient = np.empty(n)
-        self.excess = np.empty(n)
+        self.violations = np.empty(n)
 
     @compiled
     def begin(self, correlation: Vector, energy: float, x: Vector) -> None:
@@ -130,51 +130,51 @@ class NormalActiveSet(NormalSolver):
                 gradient[j] -= factor * row[j]
 
     @compiled
-    def _find_excess(self) -> None:
+    def _find_violations(self) -> None:
         wide_vectors()
         lower = self.atoms.lower
         lam = self.lam
-        for j in range(self.excess.size):
-            self.excess[j] = abs(larger(self.gradient[j], lower)) - lam * self.weights[j]
+        for j in range(self.violations.size):
+            self.violations[j] = abs(larger(self.gradient[j], lower)) - lam * self.weights[j]
         for i in range(self.atoms.k):
-            self.excess[self.atoms.entries[i]] = -math.inf
+            self.violations[self.atoms.entries[i]] = -math.inf
 
     @compiled
     def _worst_entry(self) -> int:
         wide_vectors()
-        excess = self.excess
+        violations = self.violations
         largest = -math.inf
-        for j in range(excess.size):
-            largest = larger(largest, excess[j])
-        last = worst = excess.size - 1
-        for j in range(excess.size):
-            worst = smaller(worst, j if excess[j] == largest else last)
+        for j in range(violations.size):
+            largest = larger(largest, violations[j])
+        last = worst = violations.size - 1
+        for j in range(violations.size):
+            worst = smaller(worst, j if violations[j] == largest else last)
         return worst
 
     @compiled
     def _admit(self, rounding: float) -> int:
-        """Let in the atoms with the largest excess, until one has lost it; count them."""
+        """Let in the atoms with the largest violation, until one has lost it; count them."""
         atoms = self.atoms
         most = atoms.z.size - atoms.k
         for count in range(most):
             j = self._worst_entry()
-            if self.excess[j] <= rounding:
+            if self.violations[j] <= rounding:
                 return count
             sign = 1.0 if self.gradient[j] > 0 else -1.0
             correlation = atoms.project(j, sign, self.normal[j], self.correlation[j], self.lam)
-            excess = correlation - self.lam * self.weights[j]
-            if count and excess < _STILL_IN_EXCESS * self.excess[j]:
+            violation = correlation - self.lam * self.weights[j]
+            if count and violation < _STILL_VIOLATED * self.violations[j]:
                 return count
             atoms.append(j, sign, self.weights[j], 0.0)
-            self.excess[j] = -math.inf
+            self.violations[j] = -math.inf
         return most
 
     @compiled
     def _is_unique_fit(self, rounding: float) -> bool:
         """Whether no inactive column, other than one of zeros, could enter at no cost."""
-        for j in range(self.excess.size):
+        for j in range(self.violations.size):
             is_idle = abs(self.gradient[j]) <= rounding
-            if is_idle and self.excess[j] > -math.inf and self.normal[j, j] > 0:
+            if is_idle and self.violations[j] > -math.inf and self.normal[j, j] > 0:
                 return False
         return True
 
@@ -190,15 +190,17 @@ class NormalActiveSet(NormalSolver):
         work = 0.0
         while True:
             self.lam = atoms.minimise(lam, radius)
-            if atoms.k == atoms.z.size < self.excess.size:  # which has room for all that could stay
+            if atoms.k == atoms.z.size < self.violations.size:  # more than could ever stay
                 return False
             self._find_gradient()
-            self._find_excess()
+            self._find_violations()
             entered = self._admit(rounding)
             if not entered:
                 return self.lam > 0 or (radius == 0 and self._is_unique_fit(rounding))
             self.steps += entered
-            work += atoms.k * (self.excess.size + (2 + entered) * atoms.k) / _NUMBERS_PER_NANOSECOND
+            work += (
+                atoms.k * (self.violations.size + (2 + entered) * atoms.k) / _NUMBERS_PER_NANOSECOND
+            )
             if self.steps > self.most_steps or work > self.most_work:
                 return False
 

@@ -208,9 +208,9 @@ class Descent(NormalSolver):
         if sums.penalty == 0:
             return math.inf
         if radius > 0:
-            excess = residual_norm - radius
-            gap = 1 - (sums.along + residual_norm * excess) / (sums.dual_norm * sums.penalty)
-            return larger(abs(gap), excess / math.sqrt(self.energy))
+            violation = residual_norm - radius
+            gap = 1 - (sums.along + residual_norm * violation) / (sums.dual_norm * sums.penalty)
+            return larger(abs(gap), violation / math.sqrt(self.energy))
         shortfall = 1 - lam / sums.dual_norm
         of_loss = shortfall * shortfall * sums.residual_square / (2 * lam)
         return 1 + (of_loss - sums.along / sums.dual_norm) / sums.penalty

@@ -140,7 +140,9 @@ class _Rounds:
 
     @property
     def point(self) -> Point:
-        return Point(self.x, self.residual / (self._lam or 1.0))
+        if not self._lam:  # the radius is not yet within reach, and y is only a direction
+            return Point(self.x, self.residual)
+        return Point(self.x, self.residual / self._lam)
 
     def repays(self) -> bool:
         """Whether the working set is likely to be solved sooner here than by OWL-QN."""

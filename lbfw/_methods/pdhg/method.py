@@ -6,7 +6,7 @@ M of `duals`, with x̄ = 2 x′ − x:
     x′ = x + M⁻¹(Aᴴy − Σ Kᴴp),    p′ = prox of ρ h* at p + ρ K x̄,    y′ = the same for f.
 
 Without terms M is a multiple of I, and x′ ends with g's prox. If also A Aᴴ = I, this is
-Douglas–Rachford splitting, and linearized Bregman iteration recentred at every step. With a term,
+Douglas–Rachford splitting, and the proximal point method with one inner step. With a term,
 M holds DᴴD itself, as in Goldstein and Osher, "The split Bregman method for L1-regularized
 problems" (2009).
 

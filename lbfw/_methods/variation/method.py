@@ -46,7 +46,9 @@ def _supports(problem: Problem) -> bool:
     term = problem.model.grid_term
     if term is None or term.is_line or problem.A.n < _LEAST_SIZE:
         return False
-    sizes = term.weights.min(), term.weights.max(), problem.loss.lam or 1.0
+    sizes = [term.weights.min(), term.weights.max()]
+    if problem.loss.lam:
+        sizes.append(problem.loss.lam)
     return len(term.grid.axes) <= MOST_AXES and all(1 / _RANGE < size < _RANGE for size in sizes)
 
 

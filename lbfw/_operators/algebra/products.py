@@ -115,7 +115,8 @@ def product(a: N, b: N, name: str | None = None) -> N:
     """Return A B."""
     if a._shape[1] != b._shape[0]:
         raise ValueError(f"cannot multiply operators of shapes {a._shape} and {b._shape}")
-    left, right = factors_of(a), factors_of(b)
+    left = factors_of(a)
+    right = factors_of(b)
     if is_identity(b):
         right = []
     elif is_identity(a):

@@ -24,7 +24,7 @@ class Surrogate(abc.ABC):
     def lift(self, points: list[Point]) -> list[Point]:
         """Return the original's points for those of the surrogate."""
 
-    def excess(self, point: Point) -> float:
+    def dual_violation(self, point: Point) -> float:
         """Return by what share Aᴴy exceeds the weights on columns that are left out."""
         return 0.0
 

@@ -63,7 +63,7 @@ def _ratios(model: Model, y: Array) -> Array:
     return _by_column(model, ratios[_labels(model)])
 
 
-def _excess(model: Model, y: Array) -> float:
+def _dual_violation(model: Model, y: Array) -> float:
     remote, _ = _parts(model)
     return float(np.delete(_ratios(model, y), remote.chunks.held).max(initial=0.0)) - 1
 
@@ -100,9 +100,9 @@ class Restriction(Surrogate):
         xs[:, self._entries] = [point.x for point in points]
         return [Point(x, point.y) for x, point in zip(xs, points, strict=True)]
 
-    def excess(self, point: Point) -> float:
+    def dual_violation(self, point: Point) -> float:
         assert point.y is not None
-        return _excess(self._original, point.y)
+        return _dual_violation(self._original, point.y)
 
 
 def _best_columns(problem: Problem, point: Point, sizes: Array) -> Array:
@@ -134,6 +134,6 @@ def restriction(problem: Problem, point: Point) -> Restriction | None:
     if needed.size > chunks.capacity or np.count_nonzero(_is_required(model)) >= chunks.capacity:
         return None
     is_covered = chunks.held.size and np.isin(needed, chunks.held).all()
-    if not is_covered or (point.y is not None and _excess(model, point.y) > 0):
+    if not is_covered or (point.y is not None and _dual_violation(model, point.y) > 0):
         chunks.hold(_best_columns(problem, point, sizes))
     return Restriction(model)

@@ -13,7 +13,8 @@ from lbfw_hadamard.kernels import walsh_hadamard
 ORDERS = ("natural", "sequency", "dyadic")
 
 # Nanoseconds for each sample: to read it, and for each stage.
-READ_COST, STAGE_COST = 0.5, 0.08
+READ_COST = 0.5
+STAGE_COST = 0.08
 
 
 def hadamard(

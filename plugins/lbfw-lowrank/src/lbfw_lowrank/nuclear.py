@@ -36,7 +36,8 @@ def shrink(z: Array, out: Array, work: Array, threshold: float, shape: Shape) ->
         values = np.sqrt(np.maximum(squares, 0))
     else:
         left, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    left, values = left[:, values > threshold], values[values > threshold]
+    left = left[:, values > threshold]
+    values = values[values > threshold]
     _wide(out, shape)[:] = left * (1 - threshold / values) @ (left.conj().T @ matrix)
 
 

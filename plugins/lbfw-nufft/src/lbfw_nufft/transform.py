@@ -14,14 +14,17 @@ from lbfw_nufft import library
 MOST_AXES = 3
 
 # The accuracies that finufft's kernels reach in double precision.
-LEAST_TOL, MOST_TOL = 1e-14, 0.1
+LEAST_TOL = 1e-14
+MOST_TOL = 0.1
 
 # Rounding in the phases grows with the longest axis. finufft refuses a tolerance under about half
 # of this times that length.
 SURE_TOL = 2e-16
 
 # Nanoseconds for each entry of the finer grid and each halving, and for each point and weight.
-GRID_COST, WEIGHT_COST, POINT_COST = 0.4, 0.6, 20.0
+GRID_COST = 0.4
+WEIGHT_COST = 0.6
+POINT_COST = 20.0
 
 
 def _require_plan(setup: Callable[..., object], tol: float, length: int) -> None:

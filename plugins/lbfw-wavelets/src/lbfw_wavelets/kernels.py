@@ -136,7 +136,8 @@ def synthesise(
     for depth in range(len(levels) - 1, -1, -1):
         half = levels[depth, 0]
         for i in range(levels[depth, 1], levels[depth, 2]):
-            start, nested = lines[i, 0], lines[i, 1]
+            start = lines[i, 0]
+            nested = lines[i, 1]
             if nested:
                 copy(out, start, work, low, half)
             else:

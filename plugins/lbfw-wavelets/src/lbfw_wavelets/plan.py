@@ -39,16 +39,19 @@ def build(
     delay = bank.shape[1] // 2 - 1
     bank = np.pad(bank, ((0, 0), (0, -bank.shape[1] % GROUP)))
     taps = bank.shape[1]
-    k, r = np.arange(taps), np.arange(2)
+    k = np.arange(taps)
+    r = np.arange(2)
 
-    size, margin = math.prod(shape), taps // 2
+    size = math.prod(shape)
+    margin = taps // 2
     pitch = shape[-1] // 2 + 2 * margin
     halves = size + margin + pitch * np.arange(4)
 
     starts = np.arange(0, size, shape[-1]).reshape(shape[:-1])
     lines: list[NDArray[Any]] = []
     levels = []
-    down, up = [np.empty((0, taps + 2), int)], [np.empty((0, taps + 2), int)]
+    down = [np.empty((0, taps + 2), int)]
+    up = [np.empty((0, taps + 2), int)]
     for level in range(depth):
         block = np.asarray(starts[tuple(slice(n >> level) for n in starts.shape)])
         nested = np.zeros_like(block)

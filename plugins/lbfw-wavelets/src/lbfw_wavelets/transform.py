@@ -16,7 +16,8 @@ from lbfw_wavelets import kernels, plan, stationary
 ORTHOGONALITY_TOL = 1e-10
 
 # Nanoseconds for each sample along each axis: to move it, and for each tap.
-MOVE_COST, TAP_COST = 0.3, 0.07
+MOVE_COST = 0.3
+TAP_COST = 0.07
 
 
 def wavelet_transform(
