@@ -2,8 +2,8 @@
 
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.surrogate.base import Surrogate
-from lbfw._problem.surrogate.compression import compression
-from lbfw._problem.surrogate.restriction import restriction
+from lbfw._problem.surrogate.compression import compression_of
+from lbfw._problem.surrogate.restriction import restriction_near
 
 __all__ = ["Surrogate", "surrogate_near"]
 
@@ -13,4 +13,4 @@ def surrogate_near(problem: Problem, point: Point) -> Surrogate | None:
     properties = problem.A.properties
     if properties.remote is None or not properties.column_norm:
         return None
-    return compression(problem) or restriction(problem, point)
+    return compression_of(problem) or restriction_near(problem, point)

@@ -137,7 +137,7 @@ def _recent(model: Model) -> list[Compression]:
     return []
 
 
-def compression(problem: Problem) -> Compression | None:
+def compression_of(problem: Problem) -> Compression | None:
     """Return that of a tall A, if the loss is squares with a weight for each row."""
     remote = problem.A.properties.remote
     assert remote is not None

@@ -123,7 +123,7 @@ def _best_columns(problem: Problem, point: Point, sizes: Array) -> Array:
     return np.sort(np.argpartition(-priorities, count - 1)[:count])
 
 
-def restriction(problem: Problem, point: Point) -> Restriction | None:
+def restriction_near(problem: Problem, point: Point) -> Restriction | None:
     """Return that to the columns at hand, which are first renewed if the point shows a need."""
     model = problem.model
     if model.groupwise is None:
