@@ -32,9 +32,9 @@ def test_links_lead_to_files(page):
 
 
 def test_the_api_page_names_all_that_is_public():
-
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in lbfw.__all__ + lbfw.testing.__all__ if f"`{name}" not in text] == []
+    names = lbfw.__all__ + lbfw.estimators.__all__ + lbfw.testing.__all__
+    assert [name for name in names if f"`{name}" not in text] == []
 
 
 def test_a_folder_imports_only_from_its_row_of_the_map_and_those_below():

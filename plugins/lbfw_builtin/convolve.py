@@ -244,8 +244,8 @@ def blur(
 ) -> lbfw.Operator:
     """``scipy.ndimage.gaussian_filter(x, width)``, keeping every `step`-th sample, then `rows`.
 
-    `width` is the standard deviation in samples, one for all axes or one for each. `boundary`
-    and `step` are as for "convolve".
+    `width` is the standard deviation in samples, one for all axes or one for each, and at most
+    100,000 or the axis's length. `boundary` and `step` are as for "convolve".
     """
     shape = lbfw.as_shape(shape)
     widths = [nonnegative(each, "width") for each in per_axis(width, "width", len(shape))]
