@@ -55,8 +55,10 @@ op, rng = lbfw.operator, np.random.default_rng(0)
 
 def work():
     x = rng.standard_normal((502, 502))
-    assert np.allclose(op("dct", shape=x.shape)(x), scipy.fft.dctn(x, norm="ortho"))
-    assert np.allclose(op("dft", shape=x.shape)(x), scipy.fft.fftn(x, norm="ortho"))
+    cosines = np.cos(np.pi / 502 * np.outer(np.arange(502), np.arange(502) + 0.5))
+    cosines /= np.linalg.norm(cosines, axis=1, keepdims=True)  # SciPy's FFT may start a pool
+    assert np.allclose(op("dct", shape=x.shape)(x), cosines @ x @ cosines.T)
+    assert np.allclose(op("dft", shape=x.shape)(x), np.fft.fftn(x, norm="ortho"))
     assert np.isfinite(op("convolve", shape=x.shape, kernel=x[:40, :40])(x)).all()
     A = op("dct", shape=2**14, rows=rng.random(2**14) < 0.2)
     assert lbfw.solve_many(A, A @ np.eye(2**14, 4), progress=True).success.all()
