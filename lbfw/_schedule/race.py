@@ -18,6 +18,10 @@ from lbfw._schedule.contenders import OPENINGS, Contender, contenders
 # Until they settle, the first-order methods' time counts this many times.
 _UNSETTLED_WEIGHT = 1.5
 
+# A finish that began without a start takes up a settled one, until it has had this share of its
+# forecast.
+_LITTLE_DONE = 0.5
+
 # Once the first-order methods have ended, a finish may take this many times what they had,
 _LAST_RESORT = 10.0
 
@@ -32,15 +36,18 @@ class _Runner:
         self._contender = contender
         self._job = job
         self._run: Run | None = None
+        self._began_cold = False
         self.spent = 0.0
         self.weight = 1.0
         self.learn(known)
 
     def learn(self, known: Candidate) -> None:
-        """Revise the forecast, and the start if there has been none, from another's candidate."""
+        """Revise the forecast and the start from another's candidate."""
         self._forecast = self._contender.forecast(self._job.problem, known)
         is_usable = known.settled or not self._contender.needs_settled_start
         self._start = known.point if is_usable else Point()
+        if self._began_cold and is_usable and self.spent < _LITTLE_DONE * self._forecast:
+            self._run = None
 
     @property
     def due(self) -> float:
@@ -49,6 +56,7 @@ class _Runner:
     def turn(self) -> Candidate | Ending:
         if self._run is None:
             self._run = self._contender.run(self._job, self._start)
+            self._began_cold = self._start.x is None and self._contender.needs_settled_start
         answer = turn(self._run)
         if isinstance(answer, Candidate):
             self.spent += answer.work
