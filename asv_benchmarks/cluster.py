@@ -96,9 +96,9 @@ def heats(A, patience):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shapes", nargs="*", default=list(SHAPES))
-    parser.add_argument("--gigabytes", type=float, default=2.0)
-    parser.add_argument("--memory", default="300MB", help="the limit of each worker")
-    parser.add_argument("--patience", type=int, default=400, help="FISTA's most passes")
+    parser.add_argument("--gigabytes", type=float, default=3.2)
+    parser.add_argument("--memory", default="400MB", help="the limit of each worker")
+    parser.add_argument("--patience", type=int, default=40, help="FISTA's most passes")
     options = parser.parse_args()
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     lines = []

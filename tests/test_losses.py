@@ -408,3 +408,12 @@ def test_what_has_no_meaning_is_refused_by_name(words, b, options):
 def test_other_mistakes(words, mistake):
     with pytest.raises((TypeError, ValueError), match=words):
         mistake()
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_finish_that_began_cold_takes_up_a_settled_start(seed):
+    """Without that, these take 1,300 steps or more."""
+    A, b, _, options = cases.robust(np.random.default_rng(seed), "l1", (200, 1000), 0.05)
+    result = lbfw.solve(A, b, **options)
+    assert result.success
+    assert result.nit < 1000

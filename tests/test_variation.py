@@ -72,6 +72,17 @@ def test_the_answer_is_the_same_on_any_number_of_cores(rng, monkeypatch, shape):
     np.testing.assert_array_equal(answers[1:], [answers[0]] * 2)
 
 
+def test_a_broad_hole_is_soon_handed_to_the_general_methods(rng):
+    picture = scipy.ndimage.gaussian_filter(rng.standard_normal((256, 256)), 10)
+    seen = np.ones(picture.shape, bool)
+    seen[60:160, 80:200] = False
+    A = lbfw.operator("identity", shape=picture.shape, rows=seen)
+    options = {"lam": 0.1 * picture.std(), "penalty": "tv", "tol": 1e-2}
+    result = lbfw.solve(A, picture[seen], **options)
+    assert result.success
+    assert result.nit < 2 * alone("pdhg", A, picture[seen], **options).nit
+
+
 def test_pure_noise_is_exactly_flat(rng):
     result = lbfw.solve(None, rng.standard_normal(SHAPE), penalty="tv", lam=3.0, tol=1e-2)
     assert result.success

@@ -24,6 +24,10 @@ _MOST_WAIT = 1.4
 # Before this iteration the gap says little of how many are needed.
 _TELLING_STEPS = 16
 
+# The gap is stuck if it does not halve while the steps grow by this factor, as where A leaves broad
+# features unseen.
+_STUCK_SPAN = 2.5
+
 # A bound beyond this is none.
 _FAR = 1e30
 
@@ -125,6 +129,8 @@ class Pace:
         self._budget = budget
         self._is_patient = is_patient
         self._next_check = 2.0
+        self._last_halved = math.inf
+        self._stuck_from = math.inf
 
     def tick(self) -> bool:
         """Count an iteration; return whether to look at the gap."""
@@ -138,6 +144,11 @@ class Pace:
             self._next_check = _MOST_WAIT * self.steps  # in case the proof fails
             return True
         self._next_check = self.steps * min(max(growth**_CAUTION, _LEAST_WAIT), _MOST_WAIT)
-        can_tell = self.steps >= _TELLING_STEPS and not self._is_patient
-        self.has_given_up = self.steps * (growth if can_tell else 1) > self._budget
+        if gap <= self._last_halved / 2:
+            self._last_halved = gap
+            self._stuck_from = _STUCK_SPAN * max(self.steps, _TELLING_STEPS)
+        if self.steps < _TELLING_STEPS or self._is_patient:
+            self.has_given_up = self.steps > self._budget
+        else:
+            self.has_given_up = self.steps * growth > self._budget or self.steps >= self._stuck_from
         return self.has_given_up
