@@ -130,7 +130,7 @@ class Penalty:
             D, in z = D x. By default z is x.
         gram : (Operator, array_like), optional
             An orthonormal Q and numbers e such that DᴴD = Qᴴ diag(e) Q. They make solving much
-            faster, unless D is a tight frame, which needs none. Give exact zeros for its null space.
+            faster, but a tight frame needs none. Give exact zeros for the null space of D.
         channels : bool
             The last axis of `shape` counts the columns of b, and A acts on each.
         name : str, optional
