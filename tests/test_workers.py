@@ -117,8 +117,11 @@ def test_a_worker_that_finds_another_file_is_sent_the_job(small, monkeypatch, tm
 
 
 def blas_threads():
+    """Leave out a BLAS that is built without threads, as SCS's is."""
     found = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
-    return {library["num_threads"] for library in found}
+    return {
+        library["num_threads"] for library in found if library.get("threading_layer") != "disabled"
+    }
 
 
 def require_serial_blas(state):
