@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from asv_benchmarks.benchmarks.families import some_rows, spikes
+from lbfw._operators import wiring
 
 matplotlib.use("Agg")
 
@@ -17,6 +18,13 @@ def easy(rng):
     """A small Gaussian problem whose l1 minimiser is the planted x: A, b, x."""
     A, x = rng.standard_normal((40, 100)), spikes(rng, 100, 5)
     return A, A @ x, x
+
+
+@pytest.fixture(params=[1, 3])
+def threads(request, monkeypatch):
+    """One thread, and then three for any work, however small."""
+    monkeypatch.setattr(wiring, "cores", lambda: request.param)
+    monkeypatch.setattr(wiring, "_THREAD_NANOSECONDS", 1e-3)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 import lbfw
-from lbfw._operators import algebra, stored, wiring
+from lbfw._operators import algebra, stored
 from tests.test_operators import dense
 
 N = 12
@@ -88,8 +88,9 @@ def test_matrices_convert(form, dtype):
     assert_allclose(x[:7] @ A, x[:7] @ matrix)
 
 
+@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("order", "CF")
-def test_a_matrix_large_enough_for_two_threads(order):
+def test_a_matrix_shared_between_threads(order):
     rng = np.random.default_rng(2)
     matrix = np.asarray(rng.standard_normal((701, 2403)), order=order)
     x, y = rng.standard_normal(2403), rng.standard_normal(701)
@@ -144,13 +145,7 @@ def test_one_operator_along_each_axis(form, dtype, rng):
     assert_acts_as(joint, np.kron(b, np.eye(3)), rng)
 
 
-@pytest.fixture
-def eager_threads(monkeypatch):
-    """Three threads for any product, however small."""
-    monkeypatch.setattr(wiring, "threads", lambda nanoseconds: 3 if nanoseconds else 1)
-
-
-@pytest.mark.usefixtures("eager_threads")
+@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_blocks_shared_between_threads(dtype, rng):
     matrices = [random_matrix(rng, (4, 4), dtype) for _ in range(5)]

@@ -203,10 +203,9 @@ def test_convolve_matches_scipy(boundary, cost, kind, rng, monkeypatch):
         assert np.linalg.norm(dense(A), 2) <= A.norm_bound * (1 + 1e-12)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("density", [0.005, 1])
-def test_a_stepped_blur(density, threads, rng, monkeypatch):
-    monkeypatch.setattr(wiring, "threads", lambda nanoseconds: threads)
+def test_a_stepped_blur(density, rng):
     x = rng.standard_normal((250, 301)) * (rng.random((250, 301)) < density)
     A = lbfw.operator("blur", shape=x.shape, width=3, step=4)
     assert_gives(A, x, scipy.ndimage.gaussian_filter(x, 3, mode="constant")[::4, ::4])

@@ -5,9 +5,12 @@ import sys
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.sparse
 
 import lbfw
+from asv_benchmarks.benchmarks.families import spikes
 from lbfw._operators import wiring
+from tests.judges import assert_proven
 from tests.processes import python
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="uses /proc and glibc")
@@ -28,15 +31,32 @@ def test_an_error_on_any_thread_reaches_the_caller(culprit, monkeypatch):
         A @ np.ones(9)
 
 
+@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("n", [2**18, 2 * 3**11, 2**15 + 2])
-@pytest.mark.parametrize("cores", [1, 3])
-def test_a_long_dct_in_pieces_is_scipys(n, cores, monkeypatch):
-    monkeypatch.setattr(wiring, "cores", lambda: cores)
-    monkeypatch.setattr(wiring, "_THREAD_NANOSECONDS", 1000)
+def test_a_long_dct_in_pieces_is_scipys(n):
     A = lbfw.operator("dct", shape=n)
     x = np.random.default_rng(0).standard_normal(n)
     assert np.abs(A @ x - scipy.fft.dct(x, norm="ortho")).max() < 1e-13
     assert np.abs(A.H @ x - scipy.fft.idct(x, norm="ortho")).max() < 1e-13
+
+
+@pytest.mark.usefixtures("threads")
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csc_array])
+def test_a_lasso_on_threads_is_proven(form, rng):
+    A = rng.standard_normal((300, 2000)) * (rng.random((300, 2000)) < 0.1)
+    b = A @ spikes(rng, 2000, 30) + 0.1 * rng.standard_normal(300)
+    assert_proven(A, b, lbfw.solve(form(A), b, lam=1.0), 1e-4, lam=1.0)
+
+
+def test_threads_leave_no_seams_in_a_denoised_picture(monkeypatch, rng):
+    b = np.kron(rng.random((4, 4)), np.ones((64, 64))) + 0.1 * rng.standard_normal((256, 256))
+    monkeypatch.setattr(wiring, "_THREAD_NANOSECONDS", 1)
+    results = []
+    for cores in (1, 3):
+        monkeypatch.setattr(wiring, "cores", lambda cores=cores: cores)
+        results.append(lbfw.solve(None, b, penalty="tv", lam=0.1, tol=1e-3))
+    assert results[1].success
+    assert np.abs(results[0].x - results[1].x).max() < 1e-6
 
 
 # Dask sets OMP_NUM_THREADS for the whole process, which would hide a library's pool.

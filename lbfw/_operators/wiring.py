@@ -27,9 +27,9 @@ _BYTE = np.dtype(np.uint8)
 NO_WORK = np.empty(0)
 _NO_BYTES = np.empty(0, _BYTE)
 
-# A thread takes up to a tenth of a millisecond to start on an idle core, and finds its cache cold,
-# so each must have this much to do.
-_THREAD_NANOSECONDS = 300_000
+# A thread takes up to a quarter of a millisecond to start. Its input is in another core's cache,
+# and so is its output for the next reader. Under this much work for each, that can cost a fifth.
+_THREAD_NANOSECONDS = 1_000_000
 
 _CACHE_LINE = 64
 
