@@ -17,6 +17,7 @@ from asv_benchmarks.benchmarks import measured
 from asv_benchmarks.benchmarks.families import FAMILIES, some_rows, spikes
 from lbfw import Status
 from tests import sweep
+from tests.judges import assert_proven
 
 op = lbfw.operator
 
@@ -59,6 +60,16 @@ def test_more_free_columns_than_are_worth_storing(rng):
     x, free = spikes(rng, 8192, 100), np.arange(8192) < 300
     x[free] = 1e6 * rng.standard_normal(300)
     assert_allclose(lbfw.solve(A, A @ x, weights=~free).x, x, atol=2e-3)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
+def test_an_operators_free_column_is_judged_by_its_own_norm(size, rng, rows):
+    dct = op("dct", shape=256, rows=rows)
+    A = lbfw.hstack([dct, size * rng.random((rows.size, 1))])
+    b = dct @ spikes(rng, 256, 8) + 0.01 * rng.standard_normal(rows.size) + 3
+    weights = np.r_[np.ones(256), 0]
+    result = lbfw.solve(A, b, lam=0.02, weights=weights)
+    assert_proven(A @ np.eye(257), b, result, 1e-4, weights=weights, lam=0.02)
 
 
 def test_a_callback_sees_the_free_entries(rng):

@@ -64,6 +64,16 @@ def free_span(model: Model) -> Span | None:
     return Span.of(A.columns(entries)) if 0 < entries.size <= most else None
 
 
+def free_column_norms(model: Model) -> Array:
+    """Return ‖aⱼ‖ at least on the free entries. Their span spares probing an operator for all."""
+    span = free_span(model)
+    if span is None:
+        return model.A.properties.column_norms
+    norms = np.zeros(model.A.n)
+    norms[free_entries(model)] = np.linalg.norm(span.columns, axis=1)
+    return norms
+
+
 def _fit_entries(model: Model, entries: Array, target: Array) -> Array:
     """Return the x, zero but for `entries`, that minimises ‖A x − target‖, by products alone."""
     A = model.A

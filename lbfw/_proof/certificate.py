@@ -19,7 +19,7 @@ from lbfw._functions.ball import Ball
 from lbfw._functions.intervals import Intervals
 from lbfw._functions.loss import LowerBound
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
-from lbfw._problem.free import flattened, knows_all_free
+from lbfw._problem.free import flattened, free_column_norms, knows_all_free
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import EXPLAINED, Point, Problem, is_frozen
 from lbfw._problem.term import Term
@@ -131,7 +131,7 @@ class _Dual:
         of_terms = sum(term.adjoint_scale(p) for term, p in self._parts(model))
         share = dual_residual_share(model)
         if norm(residual) > share * of_terms:
-            sizes = of_terms + self.y_norm * model.A.properties.column_norms
+            sizes = of_terms + self.y_norm * free_column_norms(model)
             self.is_feasible = norm(residual / (sizes + TINY)) <= share
         # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign,
         # and so does the rounding of the residual times it.
