@@ -91,7 +91,7 @@ def path(
         zeros = np.zeros(values.size)
         answers = solve_block(scaled.setup, scaled.samples[None], values, zeros, tol, monitor)
         found._set_all(answers._asdict())
-    is_remote = scaled.problem.A.properties.remote is not None
+    is_remote = scaled.problem.A.properties.is_remote
     walk = RemoteWalk(scaled, tol, start, values) if is_remote else Walk(scaled, tol, start)
     is_done = found.success
     for j in progress_bar(range(values.size), unit="λ") if progress else range(values.size):

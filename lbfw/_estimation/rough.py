@@ -35,8 +35,8 @@ def briefly(job: Job, start: Point, steps: int = _BRIEF_STEPS) -> Run:
 def rough_minimiser(problem: Problem, monitor: Monitor, start: Point) -> Point:
     """Return the first answer that a brief race offers, unchecked."""
     job = Job(problem, Tolerances.of(problem, ROUGH_TOL), monitor)
-    is_remote = problem.A.properties.remote is not None
-    last_round = monitor.nit + _BRIEF_ROUNDS if is_remote and problem.model.groupwise else math.inf
+    has_rounds = problem.A.properties.is_remote and problem.model.groupwise is not None
+    last_round = monitor.nit + _BRIEF_ROUNDS if has_rounds else math.inf
     with contextlib.closing(candidates(job, start, briefly, ROUGH_TOL)) as run:
         while not monitor.halt and isinstance(candidate := turn(run), Candidate):
             if candidate.ready or monitor.halt or monitor.nit >= last_round:

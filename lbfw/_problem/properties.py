@@ -67,8 +67,8 @@ class Properties:
     ----------
     x_width, y_width : int
         1 if the unknown, or the data, is real, and 2 if it is complex.
-    channels : int
-        The number of columns of x that the operator acts on, each by itself.
+    one_channel, channels : Operator, int
+        What acts on each column of x by itself, and the number of those.
     gain : float
         The power of two that brings an extreme scale near 1, unless one was given.
     column_norm : float
@@ -111,9 +111,10 @@ class Properties:
         self.onto_range: Product = np.asarray  # for an A whose rows are known to be dependent
         self.quantised: Quantised | None = None
         one_channel, self.channels = operator._repeats or (operator, 1)
+        self.one_channel: Operator = one_channel
         self.matrix = stored_matrix(one_channel)
         self.remote = one_channel if isinstance(one_channel, Remote) else None
-        is_widened = operator.compiled or self.remote is not None
+        is_widened = operator.compiled or self.is_remote
         self.rounding = SINGLE_EPSILON if self.is_single and not is_widened else EPSILON
         self._stored_norms: Array | None = None
         if self.remote is not None:
@@ -146,6 +147,11 @@ class Properties:
         """The c² with AᴴA = c² I, after the gain."""
         assert self.isometry
         return (self.isometry * self.gain) ** 2
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether each product is a pass over a cluster, and few columns fit in the caller."""
+        return self.remote is not None
 
     @property
     def fits_in_cache(self) -> bool:

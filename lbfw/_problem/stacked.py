@@ -40,8 +40,8 @@ class Stacked:
         self._properties = properties = A.properties
         self._calls: Calls | None = None
         if properties.array is None:
-            one_channel, channels = properties.operator._repeats or (properties.operator, 1)
-            self._calls = properties.bind(algebra.along(one_channel, (count,), (channels,)))
+            repeated = algebra.along(properties.one_channel, (count,), (properties.channels,))
+            self._calls = properties.bind(repeated)
 
     def matvecs(self, x: Array) -> Array:
         out = np.empty((len(x), self._properties.m))

@@ -74,6 +74,9 @@ class Contender(NamedTuple):
     forecast: Callable[[Problem, Candidate], float]
     needs_settled_start: bool = False  # whether any other is worse for it than none
 
+    def can_start_from(self, known: Candidate) -> bool:
+        return known.settled or not self.needs_settled_start
+
 
 def _is_faint(problem: Problem, y: Array) -> bool:
     loss = problem.loss
@@ -166,7 +169,7 @@ def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> floa
 def contenders(problem: Problem) -> list[Contender]:
     """Return the first-order methods, and then the finish if there is one."""
     first_order = Contender(_first_order, _first_order_forecast)
-    if problem.A.properties.remote is not None:  # a finish would bring its columns to the caller
+    if problem.A.properties.is_remote:  # a finish would bring its columns to the caller
         return [first_order]
     for finish in _FINISHES:
         if finish.supports(problem):

@@ -36,7 +36,7 @@ class _Runner:
         self._contender = contender
         self._job = job
         self._run: Run | None = None
-        self._began_cold = False
+        self._awaits_start = False  # whether its run lacks the settled start that it needs
         self.spent = 0.0
         self.weight = 1.0
         self.learn(known)
@@ -44,9 +44,8 @@ class _Runner:
     def learn(self, known: Candidate) -> None:
         """Revise the forecast and the start from another's candidate."""
         self._forecast = self._contender.forecast(self._job.problem, known)
-        is_usable = known.settled or not self._contender.needs_settled_start
-        self._start = known.point if is_usable else Point()
-        if self._began_cold and is_usable and self.spent < _LITTLE_DONE * self._forecast:
+        self._start = known.point if self._contender.can_start_from(known) else Point()
+        if self._awaits_start and known.settled and self.spent < _LITTLE_DONE * self._forecast:
             self._run = None
 
     @property
@@ -56,7 +55,7 @@ class _Runner:
     def turn(self) -> Candidate | Ending:
         if self._run is None:
             self._run = self._contender.run(self._job, self._start)
-            self._began_cold = self._start.x is None and self._contender.needs_settled_start
+            self._awaits_start = self._start.x is None and self._contender.needs_settled_start
         answer = turn(self._run)
         if isinstance(answer, Candidate):
             self.spent += answer.work

@@ -78,7 +78,7 @@ def _judge(job: Job, run: Run, tol: float) -> Outcome:
 
 def candidates(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     """Run the solver: on surrogates if A is on a cluster, and then if need be on A itself."""
-    if job.problem.A.properties.remote is not None:
+    if job.problem.A.properties.is_remote:
         outcome = yield from in_rounds(job, start, partial(search, solver=solver))
         if isinstance(outcome, Ending):
             return outcome
@@ -98,7 +98,7 @@ def search(
         proof, ending = _judge(job, run, tol)
     properties = problem.A.properties
     # On a cluster, the closest fit of a surrogate or of the race has to do.
-    may_be_closer = properties.column_norm and properties.remote is None
+    may_be_closer = properties.column_norm and not properties.is_remote
     if ending is Ending.INFEASIBLE and problem.loss.is_constraint and may_be_closer:
         closest = certify(problem, closest_fit(job, proof.x, _CLOSEST_FIT_STEPS).point, tol)
         proof = min(proof, closest, key=lambda each: each.residual_norm)

@@ -35,7 +35,7 @@ class Answers(NamedTuple):
 def suits_blocks(setup: Setup, problems: int) -> bool:
     """Whether so many problems on this set-up are best given to `solve_block`."""
     is_plain = setup.loss is None and setup.sample_weights is None and setup.keep is None
-    is_local = setup.model.A.properties.remote is None
+    is_local = not setup.model.A.properties.is_remote
     return is_plain and is_local and repays(setup.model, problems)
 
 

@@ -156,7 +156,7 @@ class ScaledProblem:
             with_gaps[keep] = y
             y = with_gaps
         n_matvec, n_rmatvec = self._count_products()
-        if self.problem.A.properties.remote is not None:
+        if self.problem.A.properties.is_remote:
             message += f"; passes over A: {n_matvec + n_rmatvec}"
         return Result(
             x=x.reshape(layout.x_shape),

@@ -29,8 +29,9 @@ def twiddles(n: int) -> Array:
 
 
 # These two spell out their complex products, which Numba is slow to compile: a line has the real
-# and the imaginary part of one number. They take k = h − k in a call of its own, since its overlap
-# would forbid vectorising. Unsigned indices spare a test for negative ones.
+# and the imaginary part of one number. A call in their loops, even for t⁴, makes the DCT up to half
+# as slow again. They take k = h − k in a call of its own, since its overlap would forbid
+# vectorising. Unsigned indices spare a test for negative ones.
 
 
 @lbfw.kernel

@@ -11,6 +11,6 @@ __all__ = ["Surrogate", "surrogate_near"]
 def surrogate_near(problem: Problem, point: Point) -> Surrogate | None:
     """Return one that is likely to hold the minimiser, judging by a point; None if none fits."""
     properties = problem.A.properties
-    if properties.remote is None or not properties.column_norm:
+    if not (properties.is_remote and properties.column_norm):
         return None
     return compression_of(problem) or restriction_near(problem, point)
