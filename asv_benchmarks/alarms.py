@@ -64,7 +64,8 @@ def main():
     parser.add_argument("--bench", default=r"Methods.time_run\('dct', 'solve'")
     parser.add_argument("--trials", type=int, default=10)
     options = parser.parse_args()
-    same, slow = [], []
+    same = []
+    slow = []
     with tempfile.TemporaryDirectory() as name:
         prepare(Path(name))
         for _ in range(options.trials):

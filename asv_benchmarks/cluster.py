@@ -51,7 +51,8 @@ def fista(A, b, lam, patience):
         momentum = age / (age + 3)
         z = x + momentum * (x - last_x)
         moved = z + step * (v + momentum * (v - last_v))
-        last_x, last_v = x, v
+        last_x = x
+        last_v = v
         x = np.sign(moved) * np.maximum(np.abs(moved) - step * lam, 0)
         age = 0 if (z - x) @ (x - last_x) > 0 else age + 1
         residual = b - (A @ x).compute()
@@ -110,16 +111,8 @@ def main():
                 for label, *cells in heats(A, options.patience):
                     lines.append([f"{A.shape[0]} x {A.shape[1]}, {label}", *cells])
                     print(*lines[-1], flush=True)
-    header = (
-        "",
-        "nonzeros",
-        "passes",
-        "caller's peak over A",
-        "seconds",
-        "FISTA's passes",
-        "seconds",
-    )
-    print(markdown(header, lines))
+    header = "nonzeros", "passes", "caller's peak over A", "seconds", "FISTA's passes", "seconds"
+    print(markdown(["", *header], lines))
 
 
 if __name__ == "__main__":

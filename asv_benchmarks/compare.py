@@ -97,9 +97,8 @@ def groups(rng):
     tens = lbfw.penalty("group", groups=np.arange(5000) // 10)
     for penalty, shape, channels in ((tens, (500, 5000), 1), ("joint", (300, 2000), 10)):
         for correlation in (0, 0.9):
-            A, _, b, _ = penalties.row_sparse(
-                rng, shape, channels, 0.2, correlation, 10 // channels
-            )
+            run = 10 // channels
+            A, _, b, _ = penalties.row_sparse(rng, shape, channels, 0.2, correlation, run)
             largest = np.linalg.norm((A.T @ b).reshape(-1, 10), axis=1).max()
             for share in (0.1, 0.02):
                 call = partial(lbfw.solve, A, b.squeeze(), penalty=penalty, lam=share * largest)
@@ -110,11 +109,12 @@ def variation(rng):
     for name, family in measured.PICTURES.items():
         case = family(rng, 65536)
         b, noise = case.measure(rng)
-        for isotropic in (True, False)[: 1 if name == "denoising" else 2]:
+        for isotropic in (True,) if name == "denoising" else (True, False):
             penalty = lbfw.penalty("tv", isotropic=isotropic)
             solve = partial(lbfw.solve, case.A, b, penalty=penalty, real=True)
             lam = float(f"{solve(noise_norm=noise, tol=1e-2).lam:.1e}")
-            yield name + ", anisotropic" * (not isotropic), partial(solve, lam=lam, tol=1e-3)
+            label = name if isotropic else f"{name}, anisotropic"
+            yield label, partial(solve, lam=lam, tol=1e-3)
 
 
 def smoothing(rng):
@@ -229,6 +229,10 @@ def heats(race, other, seed, rounds):
             yield [min(own, key=lambda turn: turn["seconds"]) for own in zip(*turns, strict=True)]
 
 
+def products_of(turn):
+    return turn["products"] if turn["success"] else f"{turn['products']}, failed"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path)
@@ -243,9 +247,7 @@ def main():
         for other, this in heats(race, options.other.resolve(), options.seed, options.rounds):
             ratios.append(this["seconds"] / other["seconds"])
             times = [milliseconds(each["seconds"]) for each in (other, this)]
-            counts = [
-                f"{each['products']}" + ", failed" * (not each["success"]) for each in (other, this)
-            ]
+            counts = products_of(other), products_of(this)
             lines.append([this["label"], *times, f"{ratios[-1]:.2f}", *counts])
         print(markdown([race, *header], lines))
         print(f"Geometric mean of {race}: {geometric_mean(ratios):.2f}\n", flush=True)

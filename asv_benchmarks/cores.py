@@ -54,6 +54,10 @@ def batch(rng):
     return partial(lbfw.solve_many, A, B, lam=0.05)
 
 
+def storm(rng):
+    return partial(instruments.localise, instruments.blinking_frame(rng, 256)[0], 30.0)
+
+
 CASES = {
     "exact, 600 x 2000": lambda rng: exact(rng, 600, 2000),
     "exact, 1200 x 4000": lambda rng: exact(rng, 1200, 4000),
@@ -66,9 +70,7 @@ CASES = {
     "deblurring, 1024²": lambda rng: noisy(rng, measured.deblurring, 1024**2, tol=1e-2),
     "Fourier lines, 512²": lambda rng: noisy(rng, measured.fourier_lines, 512**2),
     "spectrum, 2¹⁸": lambda rng: noisy(rng, measured.oversampled_spectrum, 2**18, tol=1e-2),
-    "STORM frame": lambda rng: partial(
-        instruments.localise, instruments.blinking_frame(rng, 256)[0], 30.0
-    ),
+    "STORM frame": storm,
     "total variation, 96³": volume,
     "20,000 patches": batch,
 }
@@ -101,7 +103,8 @@ def in_turns(call, rounds, *others):
     for _ in range(rounds):
         with one_thread():
             one = timed(call)[0]
-            one = one if one > _QUICK else timed(call)[0]  # setting the limit has emptied the cache
+            if one <= _QUICK:  # setting the limit has emptied the cache
+                one = timed(call)[0]
         times.append([one, timed(call)[0], *(other(call) for other in others)])
     times = np.array(times)
     return np.median(times[:, 0]), *np.median(times[:, :1] / times[:, 1:], axis=0)
@@ -109,7 +112,8 @@ def in_turns(call, rounds, *others):
 
 def heat(call, rounds):
     call()
-    rounds *= 1 if timed(call)[0] > _QUICK else 10
+    if timed(call)[0] <= _QUICK:
+        rounds *= 10
     idle = in_turns(call, rounds, twice_at_once)
     with busy_process():
         return *idle, in_turns(call, rounds)[1]
@@ -121,20 +125,16 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    lines, gains = [], []
+    lines = []
+    gains = []
     for name, case in CASES.items():
         if any(part in name for part in options.cases):
             one, *ratios = heat(case(np.random.default_rng(0)), options.rounds)
             lines.append([name, milliseconds(one), *(f"{ratio:.2f}" for ratio in ratios)])
-            gains += ratios[:1] * int(one > 0.1)
-    header = (
-        "",
-        "ms on one thread",
-        "two threads",
-        "two solves at once",
-        "two, beside a busy process",
-    )
-    print(markdown(header, lines))
+            if one > 0.1:
+                gains.append(ratios[0])
+    header = "ms on one thread", "two threads", "two solves at once", "two, beside a busy process"
+    print(markdown(["", *header], lines))
     print(f"Geometric mean over 0.1 s: {geometric_mean(gains):.2f}")
 
 

@@ -22,7 +22,11 @@ from asv_benchmarks import peers
 from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix, some_rows
 from asv_benchmarks.timing import best_time, geometric_mean, markdown, milliseconds, timed
 
-TOL, AGREE, SIZE = 1e-6, 1e-5, 1000
+TOL = 1e-6
+SIZE = 1000
+
+# How near LARS must come to HiGHS's ℓ1 norm.
+AGREE = 1e-5
 
 
 def problems(rng):
@@ -35,12 +39,12 @@ def problems(rng):
 
 def compare(A, b):
     """Return the three times, and how far lbfw's l1 norm is from HiGHS's."""
-    matrix, result = np.asfortranarray(as_matrix(A)), lbfw.solve(A, b, tol=TOL)
+    matrix = np.asfortranarray(as_matrix(A))
+    result = lbfw.solve(A, b, tol=TOL)
     assert result.success, result.message
     split = scipy.sparse.csc_array(np.hstack([matrix, -matrix]))
-    highs, answer = timed(
-        partial(scipy.optimize.linprog, np.ones(split.shape[1]), A_eq=split, b_eq=b)
-    )
+    costs = np.ones(split.shape[1])
+    highs, answer = timed(partial(scipy.optimize.linprog, costs, A_eq=split, b_eq=b))
 
     def is_right(x):
         close = abs(norm(x, 1) / answer.fun - 1) <= AGREE
@@ -53,8 +57,10 @@ def compare(A, b):
 
 
 def photograph(rng):
-    image, rows = skimage.data.camera()[::2, ::2] / 255, some_rows(rng, 256**2, round(0.4 * 256**2))
-    A, b = lbfw.operator("dct", shape=image.shape, rows=rows, inverse=True), image.ravel()[rows]
+    image = skimage.data.camera()[::2, ::2] / 255
+    rows = some_rows(rng, 256**2, round(0.4 * 256**2))
+    A = lbfw.operator("dct", shape=image.shape, rows=rows, inverse=True)
+    b = image.ravel()[rows]
     assert lbfw.solve(A, b).success
     ours = best_time(partial(lbfw.solve, A, b))
     theirs = best_time(partial(spgl1.spg_bp, scipy.sparse.linalg.aslinearoperator(A), b / norm(b)))
@@ -63,7 +69,10 @@ def photograph(rng):
 
 def main():
     warnings.simplefilter("ignore")
-    rng, lines, ratios, worst = np.random.default_rng(0), [], [], 0.0
+    rng = np.random.default_rng(0)
+    lines = []
+    ratios = []
+    worst = 0.0
     for name, A, b in tqdm(list(problems(rng)), disable=None):
         *times, off = compare(A, b.astype(float))
         ratios.append(min(times[1:]) / times[0])

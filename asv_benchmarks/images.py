@@ -156,7 +156,8 @@ def compare(image: Array, sensor: Sensor) -> dict[str, Array]:
     b = as_reals(measured)
     np.testing.assert_allclose(sensor.peer @ image.ravel(), b, atol=1e-9)
 
-    ours, theirs = run_lbfw(sensor.ours @ basis, measured), run_spgl1(peer, b)
+    ours = run_lbfw(sensor.ours @ basis, measured)
+    theirs = run_spgl1(peer, b)
     # Weak duality: ‖x‖₁ ≥ ⟨b, y⟩ / ‖Aᵀ y‖∞ for every y, if A x = b.
     bounds = [b @ y / np.abs(peer.rmatvec(y)).max() for y in (ours.y, theirs.y)]
 
@@ -171,7 +172,8 @@ def compare(image: Array, sensor: Sensor) -> dict[str, Array]:
         error = np.linalg.norm(recovered - image) / np.linalg.norm(image)
         l1 = np.abs(answer.x).sum()
         residual = np.linalg.norm(peer.matvec(answer.x) - b) / np.linalg.norm(b)
-        gap, excess = 1 - bound / l1, 1 - max(bounds) / l1
+        gap = 1 - bound / l1
+        excess = 1 - max(bounds) / l1
         print(
             f"{answer.solver:6} {answer.seconds:8.3f} {error:12.3%} {l1:11.3f} {residual:9.2e} "
             f"{gap:9.2e} {excess:9.2e} {answer.iterations:11} {answer.products:9} "

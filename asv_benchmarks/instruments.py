@@ -29,20 +29,16 @@ from numpy.linalg import norm
 from asv_benchmarks.benchmarks import instruments as models
 from asv_benchmarks.timing import best_time, markdown, milliseconds
 
-MRI_LAM, STORM_LAM = 0.005, 30.0
+MRI_LAM = 0.005
+STORM_LAM = 30.0
+PYLOPS = "PyLops' FISTA, 200 steps"
 
 
 def line(job, ours, peer, theirs, remark=""):
     assert np.all(ours().success), job
-    times = best_time(ours), best_time(theirs)
-    return [
-        job,
-        milliseconds(times[0]),
-        peer,
-        milliseconds(times[1]),
-        f"{times[1] / times[0]:.1f}",
-        remark,
-    ]
+    own = best_time(ours)
+    other = best_time(theirs)
+    return [job, milliseconds(own), peer, milliseconds(other), f"{other / own:.1f}", remark]
 
 
 def bart(folder, kspace, maps, regulariser):
@@ -52,13 +48,8 @@ def bart(folder, kspace, maps, regulariser):
         Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{width} {height} 1 {coils}\n")
         array.astype(np.complex64).tofile(Path(folder, f"{name}.cfl"))
     command = ["bart", "pics", "-w1", "-i100", "-R", f"{regulariser}:3:0:{MRI_LAM}"]
-    return partial(
-        subprocess.run,
-        [*command, "kspace", "maps", "image"],
-        cwd=folder,
-        check=True,
-        capture_output=True,
-    )
+    command += ["kspace", "maps", "image"]
+    return partial(subprocess.run, command, cwd=folder, check=True, capture_output=True)
 
 
 def brain(file, rng):
@@ -79,19 +70,20 @@ def brain(file, rng):
         yield line(job, ours, "sigpy, 100 steps", theirs)
         if shutil.which("bart"):
             with tempfile.TemporaryDirectory() as folder:
-                yield line(
-                    job, ours, "BART `pics`, 100 steps", bart(folder, kspace, maps, regulariser)
-                )
+                pics = bart(folder, kspace, maps, regulariser)
+                yield line(job, ours, "BART `pics`, 100 steps", pics)
 
 
 def blinking(file, rng):
-    frame = models.blinking_frame(rng, 256)[0]
-    frame = np.fromfile(file, ">u2", 256**2).reshape(256, 256).astype(np.float32) if file else frame
-    blur = scipy.ndimage.gaussian_filter1d(
-        np.eye(1024, dtype=np.float32), 4.0, axis=0, mode="constant"
-    )
+    if file:
+        frame = np.fromfile(file, ">u2", 256**2).reshape(256, 256).astype(np.float32)
+    else:
+        frame = models.blinking_frame(rng, 256)[0]
+    identity = np.eye(1024, dtype=np.float32)
+    blur = scipy.ndimage.gaussian_filter1d(identity, 4.0, axis=0, mode="constant")
     G = scipy.sparse.csr_array(4 * blur[::4])
-    step, H = np.float32(norm(G.toarray(), 2) ** -4), G.T.tocsr()
+    step = np.float32(norm(G.toarray(), 2) ** -4)
+    H = G.T.tocsr()
 
     def fista():
         x = z = np.zeros((1024, 1024), np.float32)
@@ -99,7 +91,8 @@ def blinking(file, rng):
             residual = frame - (G @ (G @ z).T).T
             residual -= residual.mean()  # the free background
             new = np.maximum(z + step * (H @ (H @ residual.T).T - STORM_LAM), 0)
-            x, z = new, new + np.float32((k - 1) / (k + 2)) * (new - x)
+            z = new + np.float32((k - 1) / (k + 2)) * (new - x)
+            x = new
 
     ours = partial(models.localise, frame, STORM_LAM)
     yield line("STORM frame on a 4 x grid", ours, "FISTA in SciPy, 300 steps", fista)
@@ -110,43 +103,40 @@ def decibels(estimate, truth):
 
 
 def by_pylops(synthesis, rows, data):
-    """Return the call of PyLops' FISTA, with the one of several λ that is best on the gaps."""
+    """Return the best decibels on the gaps of PyLops' FISTA under several λ, and that call."""
     A = pylops.Restriction(synthesis.shape[0], rows, dtype=synthesis.dtype) @ synthesis
-    b, gaps = data.ravel()[rows].astype(A.dtype), np.setdiff1d(np.arange(data.size), rows)
+    b = data.ravel()[rows].astype(A.dtype)
+    gaps = np.setdiff1d(np.arange(data.size), rows)
 
     def run(eps):
-        return (
-            synthesis @ pylops.optimization.sparsity.fista(A, b, niter=200, eps=eps, alpha=1.0)[0]
-        )
+        x = pylops.optimization.sparsity.fista(A, b, niter=200, eps=eps, alpha=1.0)[0]
+        return synthesis @ x
 
     calls = [partial(run, share * np.abs(A.H @ b).max()) for share in (2e-2, 5e-3, 1e-3)]
-    return max(
-        ((decibels(call()[gaps], data.ravel()[gaps]), call) for call in calls),
-        key=lambda pair: pair[0],
-    )
+    scores = [decibels(call()[gaps], data.ravel()[gaps]) for call in calls]
+    return max(scores), calls[np.argmax(scores)]
 
 
 def trumpet(file, rng):
     sound = scipy.io.wavfile.read(file)[1] / 32768 if file else models.notes(rng)
-    known, t = rng.random(sound.size) < 0.5, np.arange(sound.size)
+    known = rng.random(sound.size) < 0.5
+    t = np.arange(sound.size)
     result, frame = models.fill_sound(sound, known)
     ours = decibels((frame @ result.x)[~known], sound[~known])
-    spline = decibels(
-        scipy.interpolate.CubicSpline(t[known], sound[known])(t[~known]), sound[~known]
-    )
+    cubic = scipy.interpolate.CubicSpline(t[known], sound[known])
+    spline = decibels(cubic(t[~known]), sound[~known])
     synthesis = pylops.FunctionOperator(
         frame.matvec, frame.rmatvec, *frame.shape, dtype=frame.dtype
     )
     theirs, fista = by_pylops(synthesis, t[known], sound)
     remark = f"{ours:.1f} dB; PyLops {theirs:.1f}, cubic spline {spline:.1f}"
     job = "sound, half the samples missing"
-    yield line(
-        job, lambda: models.fill_sound(sound, known)[0], "PyLops' FISTA, 200 steps", fista, remark
-    )
+    yield line(job, lambda: models.fill_sound(sound, known)[0], PYLOPS, fista, remark)
 
 
 def seismic(file, rng):
-    gather, scores = np.load(file).astype(float) if file else models.reflections(rng), []
+    gather = np.load(file).astype(float) if file else models.reflections(rng)
+    scores = []
     traces = np.arange(len(gather))
     for _ in range(10):
         known = rng.permutation(len(gather)) < 0.6 * len(gather)
@@ -157,15 +147,14 @@ def seismic(file, rng):
         )
     synthesis = pylops.signalprocessing.FFT2D(gather.shape, norm="ortho").H
     theirs, fista = by_pylops(synthesis, np.flatnonzero(known.repeat(gather.shape[1])), gather)
-    (ours, linear), wins = np.mean(scores, axis=0), sum(a > b for a, b in scores)
+    ours, linear = np.mean(scores, axis=0)
+    wins = sum(a > b for a, b in scores)
     remark = (
         f"{ours:.1f} dB over ten masks; linear interpolation {linear:.1f}, and behind on {wins}; "
+        f"on the last, {scores[-1][0]:.1f} to PyLops' {theirs:.1f}"
     )
-    remark += f"on the last, {scores[-1][0]:.1f} to PyLops' {theirs:.1f}"
     job = "gather, 40% of the traces missing"
-    yield line(
-        job, lambda: models.fill_traces(gather, known)[0], "PyLops' FISTA, 200 steps", fista, remark
-    )
+    yield line(job, lambda: models.fill_traces(gather, known)[0], PYLOPS, fista, remark)
 
 
 FILES = {
@@ -182,18 +171,15 @@ def main():
     )
     parser.add_argument("jobs", nargs="*", default=[job.__name__ for job in FILES])
     parser.add_argument("--data", type=Path)
-    options, lines = parser.parse_args(), []
+    options = parser.parse_args()
+    lines = []
     warnings.simplefilter("ignore")
     for job, name in FILES.items():
         if job.__name__ in options.jobs:
             found = options.data and (options.data / name).exists()
             lines += job(options.data / name if found else None, np.random.default_rng(0))
-    print(
-        markdown(
-            ["times in ms", "lbfw", "peer", "its time", "speed-up", "on the samples held out"],
-            lines,
-        )
-    )
+    header = "times in ms", "lbfw", "peer", "its time", "speed-up", "on the samples held out"
+    print(markdown(header, lines))
 
 
 if __name__ == "__main__":

@@ -87,9 +87,11 @@ def race_stars(flux, background, tol, rng):
     case = cases.stars(rng, flux=flux, background=background)
     blur = as_function(case.A)
     lam = case.options["lam"]
-    is_good = near_optimum(
-        case, tol, lambda x: poisson(blur(x) + background, case.b), lambda x: lam * x.sum()
-    )
+
+    def cost(x):
+        return poisson(blur(x) + background, case.b)
+
+    is_good = near_optimum(case, tol, cost, penalty=lambda x: lam * x.sum())
     race = partial(steps_to, richardson_lucy(blur, case.b, background, lam), is_good)
     return row(f"stars of {flux:g} photons on {background:g}", case, tol, race)
 
@@ -140,15 +142,14 @@ def race_picture(name, blurred, tol, rng):
     b = case.b
     blur = as_function(case.A)
     lam = case.options["lam"]
-    is_good = near_optimum(
-        case,
-        tol,
-        lambda x: np.abs(blur(x) - b).sum() if name == "l1" else poisson(blur(x), b),
-        lambda x: lam * norm(gradient(x), axis=0).sum(),
-    )
+
+    def cost(x):
+        return np.abs(blur(x) - b).sum() if name == "l1" else poisson(blur(x), b)
+
+    is_good = near_optimum(case, tol, cost, penalty=lambda x: lam * norm(gradient(x), axis=0).sum())
 
     def race(seconds):
-        best = np.inf, 0
+        best = (np.inf, 0)
         for share in (1e-2, 3e-2, 3e-3, 0.1, 1e-3):
             iterates = pdhg(name, blur if blurred else None, b, lam, share * b.max() / lam)
             found = steps_to(iterates, is_good, min(seconds, best[0]))

@@ -17,7 +17,7 @@ import scipy.optimize
 
 import lbfw
 from asv_benchmarks.benchmarks import instruments, pixels
-from asv_benchmarks.timing import best_times, geometric_mean, markdown, timed
+from asv_benchmarks.timing import best_times, geometric_mean, markdown, three_digits, timed
 
 COUNT = 10_000
 
@@ -46,7 +46,7 @@ def heat(label, ours, theirs):
     assert batch.success.all(), batch
     times = np.array(best_times([ours, theirs]))
     nonzeros = np.count_nonzero(batch.x) / len(batch)
-    each = (f"{float(f'{1e6 * time / len(batch):.3g}'):g}" for time in times)
+    each = map(three_digits, 1e6 * times / len(batch))
     return [label, f"{nonzeros:.0f}", *each, round(times[1] / times[0], 1)]
 
 
@@ -62,7 +62,8 @@ def coding_heats(rng):
     for name, shape in DICTIONARIES.items():
         count = COUNT // 10 if "side" in shape else COUNT
         A, B, noise_norm = pixels.patches(rng, count, **shape)
-        A, B = np.asfortranarray(A), np.asfortranarray(B)
+        A = np.asfortranarray(A)
+        B = np.asfortranarray(B)
         theirs = partial(spams.lasso, B, D=A, numThreads=1)
         for lam in (0.15, 0.05, 0.015):
             ours = partial(lbfw.solve_many, A, B, lam=lam)

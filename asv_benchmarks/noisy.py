@@ -27,14 +27,21 @@ def proven(A, b, **options):
     return result
 
 
+def spectral_norm(A):
+    """Return ‖A‖₂, or just over."""
+    if A.orthonormal_rows:
+        return 1.0
+    return 1.005 * svds(aslinearoperator(A), 1, tol=1e-2, rng=0)[1][0]
+
+
 def race_operator(name, size, rng):
     case = OPERATORS[name](rng, size)
     b, noise = case.measure(rng)
     ball = partial(proven, case.A, b, noise_norm=noise, nonneg=case.nonneg)
-    lam, A = ball().lam, lbfw.as_operator(case.A)
+    lam = ball().lam
+    A = lbfw.as_operator(case.A)
     penalised = partial(proven, case.A, b, lam=lam, nonneg=case.nonneg)
-    top = 1.0 if A.orthonormal_rows else svds(aslinearoperator(A), 1, tol=1e-2, rng=0)[1][0] * 1.005
-    fista = partial(peers.fista, A, b, lam, top, case.nonneg)
+    fista = partial(peers.fista, A, b, lam, spectral_norm(A), case.nonneg)
     steps = fista(TOL)[1]  # the timed runs are told when to stop
     times = best_times([ball, penalised, partial(fista, steps=steps)], 2 if steps > 1000 else 4)
     products = [(result := call()).n_matvec + result.n_rmatvec for call in (ball, penalised)]
@@ -45,7 +52,8 @@ def race_operator(name, size, rng):
 
 def race_matrix(name, share, size, rng):
     case = MATRICES[name](rng, size)
-    A, b = case.A, case.measure(rng)[0]
+    A = case.A
+    b = case.measure(rng)[0]
     lam = share * np.abs(A.T @ b).max()
     penalised = partial(proven, A, b, lam=lam)
     ball = partial(proven, A, b, noise_norm=penalised().residual_norm)
@@ -54,9 +62,8 @@ def race_matrix(name, share, size, rng):
     def is_good(x):
         return peers.lasso_gap(A, b, x, lam) <= TOL
 
-    others = [
-        first_good(ladder, is_good) for ladder in peers.lasso_ladders(theirs, b, lam).values()
-    ]
+    ladders = peers.lasso_ladders(theirs, b, lam)
+    others = [first_good(ladder, is_good) for ladder in ladders.values()]
     times = best_times([ball, penalised, partial(proven, theirs, b, lam=lam)])
     label = f"{name}, {A.shape[0]} x {A.shape[1]}, λ = {share}"
     return [label, *map(milliseconds, times[:2] + others)], [min(others) / each for each in times]
@@ -64,12 +71,13 @@ def race_matrix(name, share, size, rng):
 
 def report(header, heats):
     lines = []
+    speed_ups = []
     for line, ratios in heats:
         lines.append([*line, *(f"{ratio:.1f}" for ratio in ratios)])
-        lines[-1].append(ratios)
-    forms = ["speed-up, `noise_norm`", "`lam`", "in Fortran order"][: len(ratios)]
-    print(markdown([*header, *forms], [line[:-1] for line in lines]))
-    means = (geometric_mean(column) for column in zip(*(line[-1] for line in lines), strict=True))
+        speed_ups.append(ratios)
+    means = [geometric_mean(column) for column in np.transpose(speed_ups)]
+    forms = ["speed-up, `noise_norm`", "`lam`", "in Fortran order"][: len(means)]
+    print(markdown([*header, *forms], lines))
     print("Geometric means:", *(f"{mean:.1f}" for mean in means), "\n")
 
 
@@ -80,7 +88,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # the peers' loose settings warn
-    rng, header = np.random.default_rng(options.seed), ["times in ms", "`noise_norm`", "`lam`"]
+    rng = np.random.default_rng(options.seed)
+    header = ["times in ms", "`noise_norm`", "`lam`"]
     if "operators" in options.kinds:
         heats = (race_operator(name, options.size, rng) for name in OPERATORS)
         report([*header, "FISTA", "products of each"], heats)

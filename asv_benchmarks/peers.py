@@ -27,10 +27,10 @@ def spgl1_ladders(A, b):
 
 def celer_ladders(A, b):
     """Paths of several lengths down to a penalty whose bias is just small enough."""
-    top = np.abs(b @ A).max() / len(b)
+    largest = np.abs(b @ A).max() / len(b)
 
     def run(steps, end, tol):
-        alphas = top * np.geomspace(1, end, steps)[1:]
+        alphas = largest * np.geomspace(1, end, steps)[1:]
         return celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol)[1][:, -1]
 
     return [
@@ -57,12 +57,12 @@ def fista_ladders(A, b):
     dense = isinstance(A, np.ndarray)
     operator = pylops.MatrixMult(A) if dense else pylops.aslinearoperator(A)
     norm = scipy.sparse.linalg.svds(A, 1, tol=1e-3, rng=0)[1][0] * 1.01 if dense else 1.0
-    top = 2 * np.abs(operator.rmatvec(b)).max()
+    largest = 2 * np.abs(operator.rmatvec(b)).max()
 
     def run(steps):
         falling = round(0.85 * steps)
         decay = np.concatenate([np.geomspace(0.5, 4e-6, falling), np.full(steps - falling, 4e-6)])
-        options = {"eps": top, "decay": decay, "alpha": norm**-2, "tol": 0}
+        options = {"eps": largest, "decay": decay, "alpha": norm**-2, "tol": 0}
         return pylops.optimization.sparsity.fista(operator, b, niter=steps, **options)[0]
 
     return [[partial(run, round(steps)) for steps in np.geomspace(40, 2500, 20)]]
@@ -83,15 +83,20 @@ def lasso_gap(A, b, x, lam, lengths=np.abs, residual=None, v=None):
     """The duality gap of x and its scaled residual, over the penalty."""
     residual = b - A @ x if residual is None else residual
     v = A.T @ residual if v is None else v
-    square, gain = np.vdot(residual, residual).real, np.vdot(b, residual).real
-    scale = max(min(lam / lengths(v).max(), gain / square), 0)
+    square = np.vdot(residual, residual).real
+    correlation = np.vdot(b, residual).real
+    scale = max(min(lam / lengths(v).max(), correlation / square), 0)
     penalty = lam * lengths(x).sum()
-    return (square / 2 + penalty - scale * gain + scale**2 * square / 2) / (penalty or 1e-300)
+    primal = square / 2 + penalty
+    dual = scale * correlation - scale**2 * square / 2
+    return (primal - dual) / max(penalty, 1e-300)  # at x = 0 only a gap of zero will do
 
 
 def fista(A, b, lam, norm, nonneg=False, tol=None, steps=200_000):
     """Beck and Teboulle's method with gradient restarts; return x and the steps taken."""
-    step, threshold, t = norm**-2, lam / norm**2, 1.0
+    step = norm**-2
+    threshold = lam / norm**2
+    t = 1.0
     x = z = np.zeros_like(A.rmatvec(b))
     lengths = partial(np.maximum, 0) if nonneg else np.abs
     for count in range(1, steps + 1):
@@ -101,9 +106,10 @@ def fista(A, b, lam, norm, nonneg=False, tol=None, steps=200_000):
         else:
             new = moved - np.clip(moved, -np.inf if nonneg else -threshold, threshold)
         change = new - x
-        t = 1.0 if np.vdot(z - new, change).real > 0 else t
-        t, last = (1 + (1 + 4 * t * t) ** 0.5) / 2, t
-        x, z = new, new + (last - 1) / t * change
+        last_t = 1.0 if np.vdot(z - new, change).real > 0 else t
+        t = (1 + (1 + 4 * last_t**2) ** 0.5) / 2
+        x = new
+        z = new + (last_t - 1) / t * change
         if tol and (count < 200 or count % 10 == 0):
             residual = b - A.matvec(x)
             if lasso_gap(A, b, x, lam, lengths, residual, A.rmatvec(residual)) <= tol:

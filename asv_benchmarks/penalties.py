@@ -31,7 +31,8 @@ from asv_benchmarks.benchmarks.measured import PICTURES
 from asv_benchmarks.benchmarks.penalties import row_sparse
 from asv_benchmarks.timing import best_time, first_good, geometric_mean, markdown, milliseconds
 
-TOL, TV_TOL = 1e-4, 1e-3
+TOL = 1e-4
+TV_TOL = 1e-3
 
 # The seconds after which a peer's setting is given up.
 _PATIENCE = 8.0
@@ -50,7 +51,8 @@ def row_lengths(x, width):
 def race_spgl1(shape, channels, noise, rng):
     A, _, B, size = row_sparse(rng, shape, channels, noise)
     ours = partial(proven, A, B, penalty="joint", noise_norm=size)
-    optimum, scale = row_lengths(ours(tol=1e-7).x, channels).sum(), norm(B)
+    optimum = row_lengths(ours(tol=1e-7).x, channels).sum()
+    scale = norm(B)
 
     def theirs(tol):  # its tests are partly absolute
         options = {"opt_tol": tol, "bp_tol": tol, "iter_lim": 3000}
@@ -67,13 +69,17 @@ def race_spgl1(shape, channels, noise, rng):
 
 def race_lasso(joint, correlation, share, rng):
     """Ten channels, or groups of ten."""
-    (m, n), width = ((300, 2000) if joint else (500, 5000)), 10
-    A, _, b, _ = row_sparse(
-        rng, (m, n), width if joint else 1, 0.2, correlation, 1 if joint else width
-    )
-    b, lengths = b if joint else b.ravel(), partial(row_lengths, width=width)
+    width = 10
+    if joint:
+        A, _, b, _ = row_sparse(rng, (300, 2000), width, 0.2, correlation)
+        penalty = "joint"
+    else:
+        A, _, b, _ = row_sparse(rng, (500, 5000), 1, 0.2, correlation, run=width)
+        b = b.ravel()
+        penalty = lbfw.penalty("group", groups=np.arange(A.shape[1]) // width)
+    m, n = A.shape
+    lengths = partial(row_lengths, width=width)
     lam = share * lengths(A.T @ b).max()
-    penalty = "joint" if joint else lbfw.penalty("group", groups=np.arange(n) // width)
     ladder = partial(peers.estimator_ladder, A=np.asfortranarray(A), b=b, alpha=lam / m)
     if joint:  # celer's MultiTaskLasso fails with today's scikit-learn
         ladders = (
@@ -97,8 +103,11 @@ class Picture:
 
     def __init__(self, name, isotropic, size, rng):
         case = PICTURES[name](rng, size)
-        self.A, (self.b, noise), self.isotropic = case.A, case.measure(rng), isotropic
-        self.shape, self.n = self.A.input_shape, case.x.size
+        self.A = case.A
+        self.b, noise = case.measure(rng)
+        self.isotropic = isotropic
+        self.shape = self.A.input_shape
+        self.n = case.x.size
         self.D = pylops.Gradient(self.shape, kind="forward")
         penalty = lbfw.penalty("tv", isotropic=isotropic)
         solve = partial(proven, self.A, self.b, penalty=penalty, real=True)
@@ -124,7 +133,8 @@ class Fit(pyproximal.ProxOperator):
 
     def __init__(self, picture, in_pixels):
         super().__init__()
-        self.picture, self.in_pixels = picture, in_pixels
+        self.picture = picture
+        self.in_pixels = in_pixels
         probe = np.ones(picture.n) if in_pixels else np.eye(1, picture.n)[0]
         image = picture.A.rmatvec(picture.A @ probe).real.reshape(picture.shape)
         self.diagonal = image if in_pixels else fft.rfft2(image).real
@@ -133,38 +143,40 @@ class Fit(pyproximal.ProxOperator):
         return 0.0  # it is only logged
 
     def prox(self, x, tau):
-        z, divisor = (
-            (x + tau * self.picture.start).reshape(self.picture.shape),
-            1 + tau * self.diagonal,
-        )
+        z = (x + tau * self.picture.start).reshape(self.picture.shape)
+        divisor = 1 + tau * self.diagonal
         return (z / divisor if self.in_pixels else fft.irfft2(fft.rfft2(z) / divisor)).ravel()
 
 
 def primal_dual(picture, fit, rho, callback):
-    lam, steps = picture.lam, {"tau": 0.99 / (8 * rho), "mu": rho, "niter": 100_000}
+    lam = picture.lam
+    steps = {"tau": 0.99 / (8 * rho), "mu": rho, "niter": 100_000}
     lengths = pyproximal.L21(2, lam) if picture.isotropic else pyproximal.L1(lam)
     PrimalDual(fit, lengths, picture.D, picture.start, callback=callback, **steps)
 
 
 def split_bregman(picture, rho, callback):
     """PyLops has only the anisotropic form. Complex data goes to it as pairs of reals."""
-    A, b = picture.A, picture.b
+    A = picture.A
+    b = picture.b
     products = lambda x: (A @ x).view(float), lambda y: A.rmatvec(y.copy().view(b.dtype)).real
     real = pylops.FunctionOperator(*products, b.view(float).size, picture.n)
     weights = {"epsRL1s": [picture.lam**0.5], "lambdaRL1s": [rho]}
     steps = {"niter_outer": 100_000, "niter_inner": 1, "iter_lim": 4, "tol": 0}
-    splitbregman(
-        real, b.view(float), [picture.D], picture.start, callback=callback, **weights, **steps
-    )
+    problem = real, b.view(float), [picture.D], picture.start
+    splitbregman(*problem, callback=callback, **weights, **steps)
 
 
 def time_to_reach(run, is_good, limit):
     """Return the seconds until an iterate is good, without the tests of that; or infinity."""
-    spent, count, since = 0.0, 0, time.perf_counter()
+    spent = 0.0
+    count = 0
+    since = time.perf_counter()
 
     def callback(x):
         nonlocal spent, count, since
-        spent, count = spent + time.perf_counter() - since, count + 1
+        spent += time.perf_counter() - since
+        count += 1
         if spent > limit or (count % (1 + count // 30) == 0 and is_good(x)):
             raise StopIteration
         since = time.perf_counter()
@@ -176,18 +188,22 @@ def time_to_reach(run, is_good, limit):
 
 def tuned(run, picture, first):
     """Walk the step size each way from a good guess, in factors of 2, while that helps."""
-    best = time_to_reach(partial(run, first), picture.is_good, _PATIENCE)
+
+    def time_at(size, limit):
+        return time_to_reach(partial(run, size), picture.is_good, min(limit, _PATIENCE))
+
+    best = time_at(first, np.inf)
     for factor in (2, 0.5):
         size = first * factor
-        while (
-            seconds := time_to_reach(partial(run, size), picture.is_good, min(best, _PATIENCE))
-        ) < best:
-            best, size = seconds, size * factor
+        while (seconds := time_at(size, best)) < best:
+            best = seconds
+            size *= factor
     return best
 
 
 def race_picture(name, isotropic, size, rng):
-    picture, others = Picture(name, isotropic, size, rng), [np.inf] * 3
+    picture = Picture(name, isotropic, size, rng)
+    others = [np.inf] * 3
     if name == "denoising":
         denoise = partial(denoise_tv_chambolle, picture.b.reshape(picture.shape), picture.lam, 0)
         counts = np.geomspace(50, 6400, 29).astype(int)
@@ -197,12 +213,13 @@ def race_picture(name, isotropic, size, rng):
         others[1] = tuned(run, picture, 50 * picture.lam)
     if not isotropic:
         others[2] = tuned(partial(split_bregman, picture), picture, 30 * picture.lam)
-    label = name.replace("_", " ") + ", anisotropic" * (not isotropic)
+    label = name.replace("_", " ") + ("" if isotropic else ", anisotropic")
     return label, best_time(picture.ours), others
 
 
 def report(names, heats):
-    lines, ratios = [], []
+    lines = []
+    ratios = []
     for label, ours, others in heats:
         ratios.append(min(others) / ours)
         lines.append([label, *map(milliseconds, [ours, *others]), f"{ratios[-1]:.1f}"])
@@ -220,10 +237,8 @@ def main():
     rng = partial(np.random.default_rng, options.seed)
     if "joint" in options.kinds:
         sizes = ((100, 400), 4), ((300, 2000), 10)
-        report(
-            ["`spg_mmv`"],
-            (race_spgl1(*each, noise, rng()) for each in sizes for noise in (0, 0.05)),
-        )
+        heats = (race_spgl1(*each, noise, rng()) for each in sizes for noise in (0, 0.05))
+        report(["`spg_mmv`"], heats)
     if "groups" in options.kinds:
         cases = [(j, c, share) for j in (False, True) for c in (0, 0.9) for share in (0.1, 0.02)]
         report(["celer", "skglm", "scikit-learn"], (race_lasso(*each, rng()) for each in cases))

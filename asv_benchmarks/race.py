@@ -59,6 +59,10 @@ def scipy_dct(n, rows):
     return LinearOperator((rows.size, n), forward, adjoint, dtype=float)
 
 
+def dct_matrix(n, rows):
+    return np.asfortranarray(scipy.fft.dct(np.eye(n), norm="ortho", axis=0)[rows])
+
+
 @lbfw.kernel
 def bare_transforms(x, out, count):
     axes = np.zeros(1, np.int64)
@@ -79,12 +83,13 @@ def heat(row, seed):
     seconds, call = fastest([ours], x)
     result = lbfw.solve(A, b, tol=call.args[-1])
     figures = {"lbfw": seconds, "products": result.n_matvec + result.n_rmatvec}
-    operator = matrix = np.asfortranarray(A) if rows is None else None
-    if rows is not None:
+    if rows is None:
+        operator = matrix = np.asfortranarray(A)
+    else:
         bare = partial(bare_transforms, x, np.empty_like(x), figures["products"])
-        figures["bare"], operator = seconds / best_time(bare), scipy_dct(row.n, rows)
-        if row.m * row.n <= LARGEST_MATRIX:
-            matrix = np.asfortranarray(scipy.fft.dct(np.eye(row.n), norm="ortho", axis=0)[rows])
+        figures["bare"] = seconds / best_time(bare)
+        operator = scipy_dct(row.n, rows)
+        matrix = dct_matrix(row.n, rows) if row.m * row.n <= LARGEST_MATRIX else None
     for name, ladders in (L1_PEERS | {"OMP": peers.omp_ladders}).items():
         form = operator if name in MATRIX_FREE else matrix
         figures[name] = np.inf if form is None else fastest(ladders(form, b), x)[0]
@@ -97,7 +102,9 @@ def main():
     parser.add_argument("--rows", type=int, nargs="+", default=range(len(ROWS)), help="0 to 11")
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # the peers' loose settings warn
-    solvers, lines, ratios = ["lbfw", *L1_PEERS, "OMP"], [], {}
+    solvers = ["lbfw", *L1_PEERS, "OMP"]
+    lines = []
+    ratios = {}
     for row in tqdm([ROWS[i] for i in options.rows], disable=None):
         heats = [heat(row, seed) for seed in range(options.instances)]
         median = {name: np.median([each[name] for each in heats]) for name in heats[0]}

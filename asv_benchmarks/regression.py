@@ -73,9 +73,8 @@ def lasso_ladders(A, b, alpha, l1_ratio=1.0, **options):
     if l1_ratio < 1:
         ladder = partial(ladder, l1_ratio=l1_ratio)
     theirs = ladder(getattr(sklearn.linear_model, name), max_iter=100_000, copy_X=False)
-    return [
-        each[::2] for each in (theirs, ladder(getattr(skglm, name)), ladder(getattr(celer, name)))
-    ]
+    others = [ladder(getattr(module, name)) for module in (skglm, celer)]
+    return [each[::2] for each in (theirs, *others)]
 
 
 def race_squares(name, share, rng):
@@ -117,20 +116,15 @@ def race_squares(name, share, rng):
             lambda x, rho=rho: lam * (np.abs(x).sum() + rho * x @ x / 2),
         )
         label = f"{option}, {name}, {m} x {A.shape[1]}, λ = {share}"
-        yield (
-            label,
-            seconds,
-            best_of(ladders.get(option, [[]] * 3), is_good),
-            f"{seconds / plain:.2f}",
-        )
+        others = best_of(ladders.get(option, [[]] * 3), is_good)
+        yield label, seconds, others, f"{seconds / plain:.2f}"
 
 
 def highs(A, b, lam, method):
     """Solve the dual of ℓ1 regression, which is the smaller program; x is in its multipliers."""
     rows = np.vstack([A.T, -A.T])
-    answer = scipy.optimize.linprog(
-        -b, rows, np.full(len(rows), lam), bounds=(-1, 1), method=method
-    )
+    limits = np.full(len(rows), lam)
+    answer = scipy.optimize.linprog(-b, rows, limits, bounds=(-1, 1), method=method)
     return np.subtract(*np.split(-answer.ineqlin.marginals, 2))
 
 

@@ -42,7 +42,8 @@ def growth(rng):
     for n in (10**4, 10**5, 10**6, 10**7):
         A = partial_dct(rng, n)
         b = A @ spikes(rng, n, n // 20)
-        (_, extra), (seconds, _) = measured(A, b), measured(A, b)
+        _, extra = measured(A, b)
+        seconds, _ = measured(A, b)
         vectors = f"{extra / (8 * n):.0f}" if n >= 10**6 else ""
         lines.append([n, f"{seconds:.3g}", f"{1e9 * seconds / (n * np.log2(n)):.0f}", vectors])
     print(markdown(["n", "seconds", "ns / n log₂ n", "peak, in vectors of length n"], lines))
@@ -50,7 +51,8 @@ def growth(rng):
 
 def dense_memory(rng):
     for count, kind in ((200, "sparse"), (1000, "too dense to recover")):
-        small, A = rng.standard_normal((300, 1000)), rng.standard_normal((2000, 8000))
+        small = rng.standard_normal((300, 1000))
+        A = rng.standard_normal((2000, 8000))
         # So that nothing is compiled later.
         lbfw.solve(small, small @ spikes(rng, 1000, count // 7))
         _, extra = measured(A, A @ spikes(rng, 8000, count))
@@ -124,8 +126,12 @@ def start_up():
     print(markdown(["a new process, in seconds", "empty cache", "full cache"], lines))
 
 
-if __name__ == "__main__":
-    generator = np.random.default_rng(0)
+def main():
+    rng = np.random.default_rng(0)
     for part in (dense_memory, growth, many_columns, complex_answers, two_forms):
-        part(generator)
+        part(rng)
     start_up()
+
+
+if __name__ == "__main__":
+    main()

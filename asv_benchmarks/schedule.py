@@ -27,20 +27,13 @@ NOISES = 0.0, 1e-3, 0.03, 0.3
 LARGEST_MATRIX = 3000
 LARGEST_EXACT = 20_000
 
+# From this many unknowns on, a solve gets ten times as long.
+HUGE = 100_000
+
 NAMES = {method.name: method for method in METHODS}
 
 
-def alone(
-    name,
-    A,
-    b,
-    *,
-    penalty=None,
-    tol=TOL,
-    max_iter=None,
-    max_time=None,
-    **options,
-):
+def alone(name, A, b, *, penalty=None, tol=TOL, max_iter=None, max_time=None, **options):
     """Solve with the method of this name alone; return None if it does not support the problem."""
     fit = {key: options.pop(key) for key in ("noise_norm", "lam") if key in options}
     scaled = ScaledProblem.of(A, b, penalty, "raise", tol=tol, **options)
@@ -61,12 +54,17 @@ def heat(case, noise, rng, limit):
     options = {"noise_norm": size, "nonneg": case.nonneg, "max_time": limit}
     solve = partial(lbfw.solve, case.A, b, **options)
     ours = time_to_proof(solve)
-    best, winner = np.inf, None
+    best = np.inf
+    winner = rival = None
     for name in NAMES:
         options["max_time"] = min(ours, best, limit)
         call = partial(alone, name, case.A, b, **options)
-        if time_to_proof(call) < np.inf and (seconds := time_to_proof(call)) < best:
-            best, winner, rival = seconds, name, call
+        if time_to_proof(call) == np.inf:  # this first call also compiles
+            continue
+        if (seconds := time_to_proof(call)) < best:
+            best = seconds
+            winner = name
+            rival = call
     if winner and ours < np.inf:  # in turns, so that a slow spell of the machine hits both
         for _ in range(2 if ours > 0.03 else 6):
             ours = min(ours, time_to_proof(solve))
@@ -83,6 +81,35 @@ def cases(size, rng):
             yield name, family(rng, size)
 
 
+def is_affordable(name, size, noise):
+    has_sparse_answer = noise >= 0.01 or name in ("partial_dct", "sparse_matrix")
+    return has_sparse_answer or size <= LARGEST_EXACT
+
+
+def line(size, noises, limit):
+    """Run every family at this size, and return its line of the table."""
+    rng = np.random.default_rng(size)
+    ratios = {}
+    winners = collections.Counter()
+    unsolved = 0
+    for name, case in cases(size, rng):
+        for noise in noises:
+            if not is_affordable(name, size, noise):
+                continue
+            ours, best, winner = heat(case, noise, rng, limit)
+            if ours == best == np.inf:
+                unsolved += 1
+                continue
+            ratios[f"{name}, noise {noise:g}: {winner}"] = ours / min(best, ours)
+            winners[winner or "none alone"] += 1
+    ranked = sorted(ratios, key=ratios.get, reverse=True)
+    over = [f"{label} {ratios[label]:.1f}" for label in ranked if ratios[label] > 2]
+    median = f"{np.median(list(ratios.values())):.2f}"
+    worst = f"{ratios[ranked[0]]:.1f}"
+    wins = ", ".join(f"{name} {count}" for name, count in winners.most_common())
+    return [size, len(ratios), unsolved, median, len(over), worst, "; ".join(over), wins]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[300, 2000, 16384, 1_000_000])
@@ -90,42 +117,12 @@ def main():
         "--limit", type=float, default=1.5, help="seconds, or ten times that for 10⁵ unknowns"
     )
     parser.add_argument("--noises", type=float, nargs="+", default=NOISES)
-    options, lines = parser.parse_args(), []
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
+    lines = []
     for size in options.sizes:
-        rng, ratios, winners, unsolved = np.random.default_rng(size), {}, collections.Counter(), 0
-        for name, case in cases(size, rng):
-            for noise in options.noises:
-                if (
-                    size > LARGEST_EXACT
-                    and noise < 0.01
-                    and name not in ("partial_dct", "sparse_matrix")
-                ):
-                    continue
-                ours, best, winner = heat(
-                    case, noise, rng, options.limit * (10 if size >= 1e5 else 1)
-                )
-                unsolved += ours == best == np.inf
-                if min(ours, best) < np.inf:
-                    ratios[f"{name}, noise {noise:g}: {winner}"] = ours / min(best, ours)
-                    winners[winner if best < np.inf else "none alone"] += 1
-        worst, values = sorted(ratios, key=ratios.get)[::-1], np.array(list(ratios.values()))
-        over = (
-            "; ".join(f"{each} {ratios[each]:.1f}" for each in worst if ratios[each] > 2) or "none"
-        )
-        best = ", ".join(f"{name} {count}" for name, count in winners.most_common())
-        lines.append(
-            [
-                size,
-                values.size,
-                unsolved,
-                f"{np.median(values):.2f}",
-                np.count_nonzero(values > 2),
-                f"{values.max():.1f}",
-                over,
-                best,
-            ]
-        )
+        limit = options.limit * (10 if size >= HUGE else 1)
+        lines.append(line(size, options.noises, limit))
     header = "n", "problems", "and out of time", "median", "over 2", "worst", "which", "best alone"
     print(markdown(header, lines))
 

@@ -60,7 +60,8 @@ def whole_path(A, F, b):
 def main():
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
-    lines, ratios = [], []
+    lines = []
+    ratios = []
     for shape in SHAPES:
         for correlation in (0, 0.9):
             A, b = tall(rng, *shape, correlation)

@@ -39,9 +39,13 @@ def markdown(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def three_digits(value):
+    """Round without an exponent. A solver that did not get there has a dash."""
+    return f"{float(f'{value:.3g}'):g}" if np.isfinite(value) else "–"
+
+
 def milliseconds(seconds):
-    """Three digits, or a dash for a solver that did not get there."""
-    return f"{float(f'{1e3 * seconds:.3g}'):g}" if np.isfinite(seconds) else "–"
+    return three_digits(1e3 * seconds)
 
 
 def first_good(ladder, is_good, patience=20.0):

@@ -18,7 +18,8 @@ from asv_benchmarks.benchmarks.measured import MATRICES, OPERATORS, PICTURES
 from asv_benchmarks.benchmarks.paper_problems import relative_error
 from asv_benchmarks.timing import best_time, first_good, markdown, milliseconds, timed
 
-SIZE, SEEDS = 4096, 3
+SIZE = 4096
+SEEDS = 3
 
 
 def small_matrix(rng, n):
@@ -47,15 +48,10 @@ def hindsight():
         (f"TV {name}", family, {"penalty": "tv", "real": True}) for name, family in PICTURES.items()
     ]
     for name, family, options in families:
-        errors, times = np.transpose(
-            [against_hindsight(family, s, **options) for s in range(SEEDS)]
-        )
-        yield [
-            name.replace("_", " "),
-            f"{errors.mean():.2f}",
-            f"{errors.max():.2f}",
-            f"{times.max():.1f}",
-        ]
+        draws = [against_hindsight(family, seed, **options) for seed in range(SEEDS)]
+        errors, times = np.transpose(draws)
+        label = name.replace("_", " ")
+        yield [label, f"{errors.mean():.2f}", f"{errors.max():.2f}", f"{times.max():.1f}"]
 
 
 def smoothed(x, b):
@@ -96,7 +92,8 @@ def celer_cv(A, b):
     """What celer's `LassoCV` does by default; the class itself fails with today's scikit-learn."""
     import celer
 
-    alphas, errors = np.abs(A.T @ b).max() / b.size * np.geomspace(1, 1e-3, 100), 0
+    alphas = np.abs(A.T @ b).max() / b.size * np.geomspace(1, 1e-3, 100)
+    errors = 0
     for held in np.array_split(np.arange(b.size), 5):
         rest = np.setdiff1d(np.arange(b.size), held)
         x = celer.celer_path(A[rest], b[rest], "lasso", alphas=alphas, tol=1e-4, prune=True)[1]
@@ -118,9 +115,8 @@ def validation():
         ours = partial(lbfw.solve, seen, b[:cut], lam="auto")
         runs = [(best_time(ours), ours().x)]
         runs += [timed(partial(peer, seen, b[:cut])) for peer in (celer_cv, sklearn_cv)]
-        times, errors = zip(
-            *((t, np.linalg.norm(A[cut:] @ x - b[cut:])) for t, x in runs), strict=True
-        )
+        times = [seconds for seconds, _ in runs]
+        errors = [np.linalg.norm(A[cut:] @ x - b[cut:]) for _, x in runs]
         yield [
             label,
             *map(milliseconds, times),

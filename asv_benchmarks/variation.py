@@ -5,7 +5,6 @@ extra ``lbfw[bench]``; `anisotropic` also needs prox_tv. lbfw's time includes it
 """
 
 import argparse
-import time
 import tracemalloc
 from functools import partial
 
@@ -102,7 +101,7 @@ def race_trend(size, lam, rng):
     target = objective(result.x) + 1e-4 * norm(np.diff(result.x, 2), 1)
     runs = [timed(partial(form, case.b, lam)) for form in (clarabel_trend, clarabel_primal)]
     good = [seconds for seconds, x in runs if objective(x) <= target]
-    label = f"{size:,} points, λ = {lam:g}" + ", where Clarabel falls short" * (not good)
+    label = f"{size:,} points, λ = {lam:g}" + ("" if good else ", where Clarabel falls short")
     theirs = min(good or [seconds for seconds, _ in runs])
     return label, seconds if seconds > 1 else best_time(ours), theirs
 
@@ -154,7 +153,8 @@ def tomography(options, rng):
     """Fit every eighth view, and predict the others."""
     if options.sinogram:
         data = np.load(options.sinogram)
-        sinogram, angles = data["sinogram"], data["angles"]
+        sinogram = data["sinogram"]
+        angles = data["angles"]
     else:
         angles = np.linspace(0, np.pi, 181)
         x = np.pad(cases.balls(rng, 180)[90], 38) / 100
@@ -162,11 +162,10 @@ def tomography(options, rng):
         sinogram += 0.01 * rng.standard_normal(sinogram.shape)
     side = sinogram.shape[1]
     is_used = np.arange(angles.size) % 8 == 0
-    A, others = (
-        lbfw.operator("radon", shape=(side, side), angles=angles[rows])
-        for rows in (is_used, ~is_used)
-    )
+    A = lbfw.operator("radon", shape=(side, side), angles=angles[is_used])
+    others = lbfw.operator("radon", shape=(side, side), angles=angles[~is_used])
     b = sinogram[is_used]
+    held_out = sinogram[~is_used].ravel()
     case = cases.Case(A, b, None, {"penalty": "tv", "lam": 0.05, "nonneg": True, "tol": 1e-2})
 
     def sart():
@@ -183,10 +182,8 @@ def tomography(options, rng):
     }
     lines = []
     for name, method in methods.items():
-        error = norm(others @ method().ravel() - sinogram[~is_used].ravel())
-        lines.append(
-            [name, milliseconds(best_time(method)), f"{error / norm(sinogram[~is_used]):.3f}"]
-        )
+        error = norm(others @ method().ravel() - held_out) / norm(held_out)
+        lines.append([name, milliseconds(best_time(method)), f"{error:.3f}"])
     print(markdown(["", "ms", "error on the other views"], lines), "\n", flush=True)
 
 
@@ -199,15 +196,12 @@ def volumes(options, rng):
         for side in (side for side in (64, 128, 256, 512) if side <= most):
             case = build(rng, np.tile(tile, (side // 64,) * 3))
             tracemalloc.start()
-            start = time.perf_counter()
-            steps = proven(case).nit
-            seconds = time.perf_counter() - start
+            seconds, result = timed(partial(proven, case))
             copies = tracemalloc.get_traced_memory()[1] / case.b.nbytes
             tracemalloc.stop()
             each = f"{1e9 * seconds / case.b.size:.0f}"
-            lines.append(
-                [f"{build.__name__}, {side}³", steps, f"{seconds:.3g}", each, f"{copies:.1f}"]
-            )
+            label = f"{build.__name__}, {side}³"
+            lines.append([label, result.nit, f"{seconds:.3g}", each, f"{copies:.1f}"])
     header = ["", "iterations", "seconds", "ns for each voxel", "peak, in copies of b"]
     print(markdown(header, lines), "\n", flush=True)
 

@@ -16,7 +16,8 @@ class SolveMany(Measures):
     param_names = ("matrix",)
 
     def setup(self, kind):
-        rng, row = np.random.default_rng(0), next(row for row in ROWS if row.kind == kind)
+        rng = np.random.default_rng(0)
+        row = next(row for row in ROWS if row.kind == kind)
         A = planted(row, rng)[0]
         X = np.column_stack([spikes(rng, row.n, row.spikes) for _ in range(COLUMNS)])
         self.prepare(partial(public("solve_many"), A, A @ X), X)

@@ -66,7 +66,8 @@ BUILDERS = {
 
 
 class Cliffs(Measures):
-    params, param_names = [list(BUILDERS)], ["problem"]
+    params = (list(BUILDERS),)
+    param_names = ("problem",)
 
     def setup(self, name):
         public("path")  # which came with `lam`

@@ -14,7 +14,8 @@ class Table2(Measures):
     param_names = "matrix", "noise"
 
     def setup(self, kind, noise):
-        rng, row = np.random.default_rng(0), next(row for row in ROWS if row.kind == kind)
+        rng = np.random.default_rng(0)
+        row = next(row for row in ROWS if row.kind == kind)
         A, x, _ = planted(row, rng)
         b, std = add_noise(A @ x, row.snr, rng)
         self.prepare(partial(public("denoise"), A, b, std if noise == "given" else None), x)
@@ -25,7 +26,8 @@ class UnknownNoise(Measures):
     param_names = "family", "method"
 
     def setup(self, family, method):
-        rng, path = np.random.default_rng(0), public("path")  # which came with lam="auto"
+        rng = np.random.default_rng(0)
+        path = public("path")  # which came with lam="auto"
         case = OPERATORS[family](rng, 2048)
         b = case.measure(rng)[0]
         calls = {

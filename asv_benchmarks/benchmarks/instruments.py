@@ -15,7 +15,8 @@ op = lbfw.operator
 
 def coil_scan(rng, side=128, coils=8):
     """Return a scan's k-space, zero where not sampled, its coil maps and its image."""
-    image, grid = photograph(rng, side * side), np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
+    image = photograph(rng, side * side)
+    grid = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     places = np.exp(2j * np.pi * np.arange(coils) / coils)[:, None, None]
     maps = 1 / (grid[0] + 1j * grid[1] - 1.7 * places)
     maps /= np.linalg.norm(maps, axis=0)
@@ -27,7 +28,8 @@ def coil_scan(rng, side=128, coils=8):
 
 def parallel_imaging(kspace, maps, lam, penalty):
     """Return the result, and the operator that turns its x into the image."""
-    mask, shape = kspace[0] != 0, maps.shape[1:]
+    mask = kspace[0] != 0
+    shape = maps.shape[1:]
     coils = op("dft", shape=maps.shape, axes=(1, 2), rows=mask, centred=True)
     coils = coils @ op("multiply", shape=shape, values=maps)
     basis = op("identity", shape=shape) if penalty else op("wavelet", shape=shape, level=4).H
@@ -62,7 +64,8 @@ def spectra(rows, columns, lam, tol=1e-2):
 
 def notes(rng, size=65536):
     """Return a melody of notes with eight harmonics and a little vibrato."""
-    t, pitches = np.arange(size), np.repeat(rng.uniform(0.1, 0.25, 8), size // 8)
+    t = np.arange(size)
+    pitches = np.repeat(rng.uniform(0.1, 0.25, 8), size // 8)
     phase = np.cumsum(pitches * (1 + 0.004 * np.sin(t / 600)))
     sound = sum(np.cos(k * phase) / k for k in range(1, 9)) * np.abs(np.sin(8 * np.pi * t / size))
     return sound + 0.003 * rng.standard_normal(size)
@@ -81,11 +84,12 @@ def fill_sound(sound, known):
 
 def reflections(rng, traces=60, samples=1000):
     """Return a gather of nearly flat, curved reflections, with noise that differs by trace."""
-    offsets, t = np.linspace(-1, 1, traces)[:, None], np.arange(samples)
+    offsets = np.linspace(-1, 1, traces)[:, None]
+    t = np.arange(samples)
     gather = 0.02 * rng.standard_normal((traces, samples))
-    for start, size, curve in zip(
-        samples * rng.random(40), *rng.standard_normal((2, 40)), strict=True
-    ):
+    starts = samples * rng.random(40)
+    sizes, curves = rng.standard_normal((2, 40))
+    for start, size, curve in zip(starts, sizes, curves, strict=True):
         lag = ((t - start - 3 * curve * offsets**2) / 4) ** 2
         gather += size * (1 - lag) * np.exp(-lag / 2) / 3
     return gather
@@ -95,14 +99,15 @@ def fill_traces(gather, known):
     """Each wavenumber across the traces is a group, and costs more the higher it is."""
     basis = op("dct", shape=gather.shape, inverse=True)
     wavenumber = np.indices(gather.shape)[0]
-    options = {
-        "penalty": lbfw.penalty("group", groups=wavenumber),
-        "weights": np.sqrt(1 + wavenumber),
-    }
-    noise = 0.1 * np.linalg.norm(gather[known])
-    return lbfw.solve(
-        basis[known[:, None]], gather[known], noise_norm=noise, tol=1e-2, **options
-    ), basis
+    result = lbfw.solve(
+        basis[known[:, None]],
+        gather[known],
+        noise_norm=0.1 * np.linalg.norm(gather[known]),
+        penalty=lbfw.penalty("group", groups=wavenumber),
+        weights=np.sqrt(1 + wavenumber),
+        tol=1e-2,
+    )
+    return result, basis
 
 
 def builders(rng):
@@ -127,7 +132,8 @@ def builders(rng):
 
 
 class Instruments(Measures):
-    params, param_names = [list(builders(None))], ["instrument"]
+    params = (list(builders(None)),)
+    param_names = ("instrument",)
 
     def setup(self, name):
         public("penalty")

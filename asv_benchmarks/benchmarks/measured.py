@@ -49,7 +49,8 @@ def _in_wavelets(sensor, image, noise):
 
 def radial_lines(side, count):
     """A mask of `count` lines through the origin of an uncentred spectrum."""
-    angles, radii = np.arange(count) * np.pi / count, np.arange(-side, side) / 2
+    angles = np.arange(count) * np.pi / count
+    radii = np.arange(-side, side) / 2
     mask = np.zeros((side, side), bool)
     rows, columns = (np.outer(f(angles), radii).round().astype(int) for f in (np.sin, np.cos))
     mask[rows % side, columns % side] = True

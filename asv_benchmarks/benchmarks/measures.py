@@ -31,7 +31,9 @@ class Measures(Sampled, abc.ABC):
     def prepare(self, call, x=None):
         """Run `call` once, which compiles. `x` is the signal that it should recover."""
         warnings.simplefilter("ignore", lbfw.ConvergenceWarning)  # `track_error` tells
-        self.call, self.x, self.result = call, x, call()
+        self.call = call
+        self.x = x
+        self.result = call()
 
     def error(self):
         return relative_error(self.result.x, self.x)

@@ -11,7 +11,8 @@ from .measures import Measures, public
 
 
 class Operators(Measures):
-    params, param_names = [list(OPERATORS)], ["family"]
+    params = (list(OPERATORS),)
+    param_names = ("family",)
 
     def setup(self, name):
         rng = np.random.default_rng(0)
@@ -21,7 +22,8 @@ class Operators(Measures):
 
 
 class Regressions(Measures):
-    params, param_names = [list(MATRICES)], ["family"]
+    params = (list(MATRICES),)
+    param_names = ("family",)
 
     def setup(self, name):
         public("path")  # which came with `lam`

@@ -73,13 +73,16 @@ def add_noise(clean, snr, rng):
 def sinusoids(rng, n=2000):
     """Return a sin(αt) + b cos(βt), and the four places where its spectrum is not zero."""
     k = rng.choice(np.arange(1, n // 2), 2, replace=False)
-    (a, b), t = rng.uniform(-1, 1, 2), 2 * np.pi * np.arange(n) / n
+    a, b = rng.uniform(-1, 1, 2)
+    t = 2 * np.pi * np.arange(n) / n
     return a * np.sin(k[0] * t) + b * np.cos(k[1] * t), {*k, *(n - k)}
 
 
 def greedy_frequencies(A, b):
     """The reference for sinusoids: pick the strongest frequency, fit it out, and pick again."""
-    n, picked, residual = A.shape[1], [], b
+    n = A.shape[1]
+    picked = []
+    residual = b
     for _ in range(2):
         strongest = np.abs(A.H @ residual).argmax()
         picked += [strongest, -strongest % n]

@@ -13,11 +13,13 @@ from .measures import Measures, public
 
 def row_sparse(rng, shape, channels, noise, correlation=0.0, run=1):
     """Return A, an x whose nonzero rows come in runs, b with this share of noise, and its norm."""
-    (m, n), white = shape, rng.standard_normal(shape)
+    m, n = shape
+    white = rng.standard_normal(shape)
     A = scipy.signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], white, axis=1)
-    awake = rng.permutation(n // run) < m // (5 * run)
-    x = rng.standard_normal((n, channels)) * awake.repeat(run)[:, None]
-    error, size = rng.standard_normal((m, channels)), noise * np.linalg.norm(A @ x)
+    active = rng.permutation(n // run) < m // (5 * run)
+    x = rng.standard_normal((n, channels)) * active.repeat(run)[:, None]
+    error = rng.standard_normal((m, channels))
+    size = noise * np.linalg.norm(A @ x)
     return A, x, A @ x + error * (size / np.linalg.norm(error)), size
 
 
@@ -55,11 +57,8 @@ def _nuclear(rng):
     except ValueError as error:
         raise NotImplementedError("lbfw-lowrank is not installed") from error
     x = rng.standard_normal((100, 3)) @ rng.standard_normal((3, 100))
-    return (
-        lbfw.operator("identity", shape=x.shape, rows=rng.random(x.shape) < 0.4),
-        x.ravel(),
-        penalty,
-    )
+    A = lbfw.operator("identity", shape=x.shape, rows=rng.random(x.shape) < 0.4)
+    return A, x.ravel(), penalty
 
 
 CASES = {each.__name__[1:]: each for each in (_group, _joint, _tv, _analysis, _nuclear)}
@@ -71,7 +70,9 @@ class Penalties(Measures):
 
     def setup(self, name, noise):
         public("penalty")
-        A, x, penalty = CASES[name](rng := np.random.default_rng(0))
-        error, size = rng.standard_normal((A @ x).shape), noise * np.linalg.norm(A @ x)
+        rng = np.random.default_rng(0)
+        A, x, penalty = CASES[name](rng)
+        error = rng.standard_normal((A @ x).shape)
+        size = noise * np.linalg.norm(A @ x)
         b = A @ x + error * (size / np.linalg.norm(error))
         self.prepare(partial(lbfw.solve, A, b, penalty=penalty, noise_norm=size, real=True), x)

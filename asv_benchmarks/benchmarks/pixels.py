@@ -71,7 +71,8 @@ JOBS = {
 
 
 class ForEachPixel(Measures):
-    params, param_names = [list(JOBS)], ["family"]
+    params = (list(JOBS),)
+    param_names = ("family",)
 
     def setup(self, name):
         public("loss")  # which came with lam=0

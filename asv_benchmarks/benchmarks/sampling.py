@@ -28,7 +28,8 @@ def _reference():
 
 def _turn(call):
     """Return the least time of the calls that fit in a turn."""
-    best, end = math.inf, time.perf_counter() + _TURN_SECONDS
+    best = math.inf
+    end = time.perf_counter() + _TURN_SECONDS
     while (start := time.perf_counter()) < end or best == math.inf:
         call()
         best = min(best, time.perf_counter() - start)
@@ -44,7 +45,10 @@ class Sampled:
     """
 
     # asv alternates the commits by rounds, so a slow spell of the machine touches both.
-    rounds, number, repeat, warmup_time = 4, 1, (3, 5, 2.0), 0
+    rounds = 4
+    number = 1
+    repeat = (3, 5, 2.0)
+    warmup_time = 0
     _clock = 0.0
 
     def timer(self):

@@ -52,7 +52,9 @@ TIMEOUT = 300
 
 
 class Cold:
-    repeat, rounds, warmup_time = 1, 1, 0
+    repeat = 1
+    rounds = 1
+    warmup_time = 0
     timeout = TIMEOUT
 
     def setup(self):
@@ -73,7 +75,9 @@ class Cold:
 
 
 class Warm:
-    repeat, rounds, warmup_time = 2, 4, 0
+    repeat = 2
+    rounds = 4
+    warmup_time = 0
 
     def setup_cache(self):
         subprocess.run([sys.executable, "-c", FIRST_SOLVE + EIGHT_KINDS], check=True)

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-TRUE, FOUND = "tab:red", "tab:blue"
+TRUE = "tab:red"
+FOUND = "tab:blue"
 
 
 def panels(title, rows, columns):
@@ -38,7 +39,8 @@ def compare(axes, true, found, labels=("true", "recovered"), **settings):
 def convergence(axes, result, b, title):
     """Draw the relative residual, with the kicks marked."""
     history = result.history
-    nit, kicked = history["nit"], history["kicked"].astype(bool)
+    nit = history["nit"]
+    kicked = history["kicked"].astype(bool)
     residual = history["residual_norm"] / np.linalg.norm(b)
     axes.semilogy(nit, residual, color=FOUND, label="residual")
     if kicked.any():

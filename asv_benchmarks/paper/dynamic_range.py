@@ -16,7 +16,9 @@ CASES = None, *PRINTED
 TRIALS = 10
 
 # The paper's threshold and relative residual, and the iterations that it claims to stay under.
-MU, RESIDUAL, CLAIMED = 1e10, 1e-11, 300
+MU = 1e10
+RESIDUAL = 1e-11
+CLAIMED = 300
 
 
 def trial(snr, rng):
@@ -24,7 +26,8 @@ def trial(snr, rng):
     if snr is not None:
         b, std = add_noise(A @ x, snr, rng)
         return x, to_noise(A, b, MU, std), lbfw.denoise(A, b, std)
-    b, errors = A @ x, []
+    b = A @ x
+    errors = []
     result = to_residual(
         A, b, MU, RESIDUAL, callback=lambda step: errors.append(relative_error(step.x, x))
     )

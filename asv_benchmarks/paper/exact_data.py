@@ -12,7 +12,8 @@ CASES = ROWS
 TRIALS = 10
 
 # The paper's threshold, and its relative residual.
-MU, RESIDUAL = 1.0, 1e-5
+MU = 1.0
+RESIDUAL = 1e-5
 
 
 def trial(row, rng):

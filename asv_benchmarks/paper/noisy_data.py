@@ -22,7 +22,8 @@ TRIALS = 10
 MU = 10.0
 
 # The row of the paper's figure, and how many of its measurements can be told apart in a panel.
-DRAWN, SHOWN = ROWS[9], 150
+DRAWN = ROWS[9]
+SHOWN = 150
 
 
 def trial(row, rng):

@@ -23,7 +23,8 @@ TRIALS = 100
 METHODS = "the paper's method", "`denoise(sparsity=4)`", "greedy reference"
 
 # Samples in the two views of the recovered signal; all of them would merge into a band.
-SHOWN, CLOSE = 150, 30
+SHOWN = 150
+CLOSE = 30
 
 
 class Outcome(NamedTuple):
@@ -38,7 +39,8 @@ def trial(setting, rng):
     clean, frequencies = sinusoids(rng)
     noisy, std = add_noise(clean, snr, rng)
     rows = some_rows(rng, clean.size, round(share * clean.size))
-    A, b = lbfw.operator("dft", shape=clean.size, rows=rows, inverse=True), noisy[rows]
+    A = lbfw.operator("dft", shape=clean.size, rows=rows, inverse=True)
+    b = noisy[rows]
     spectrum = to_noise(A, b, None, std).x.copy()
     spectrum[np.argsort(np.abs(spectrum))[:-4]] = 0
     denoised = lbfw.denoise(A, b, std, sparsity=4).x
@@ -75,7 +77,8 @@ def draw(share, snr, trials):
 
 
 def report(results, folder):
-    lines, pictures = [], []
+    lines = []
+    pictures = []
     for (share, snr), trials in results.items():
         successes = np.sum([each.right for each in trials], axis=0)
         lines.append([f"{share:.0%}", f"{snr:.1f}", *(f"{n}/{len(trials)}" for n in successes)])

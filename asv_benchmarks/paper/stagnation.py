@@ -12,7 +12,10 @@ CASES = "without kicking", "with kicking"
 TRIALS = 1
 
 # The paper gives only the five spikes. The larger μ is, the longer each stagnation lasts.
-N, M, MU, RESIDUAL = 200, 60, 20.0, 1e-5
+N = 200
+M = 60
+MU = 20.0
+RESIDUAL = 1e-5
 
 
 def trial(case, rng):
