@@ -10,7 +10,9 @@ import lbfw
 
 args = arguments(__doc__)
 record = co2.load_pandas().data["co2"]
-ppm, t, known = record.to_numpy(), np.arange(len(record)), record.notna().to_numpy()
+ppm = record.to_numpy()
+t = np.arange(len(record))
+known = record.notna().to_numpy()
 cosines = lbfw.operator("dct", shape=t.size, inverse=True)
 
 
@@ -33,7 +35,8 @@ filled = fill(known, lambda A, b: timed(lbfw.solve, A, b))
 starts, stops = np.flatnonzero(np.diff(known)).reshape(-1, 2).T + 1
 lengths = np.zeros(t.size, int)
 lengths[~known] = np.repeat(stops - starts, stops - starts)
-misses, hidden_lengths = {name: [] for name in filled}, []
+misses = {name: [] for name in filled}
+hidden_lengths = []
 for shift in np.linspace(100, t.size - stops[-1] - 10, 4 if args.small else 40, dtype=int):
     moved = np.roll(lengths, shift)
     hidden = known & (moved > 0)

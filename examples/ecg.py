@@ -20,7 +20,8 @@ parser.add_argument("--output", type=Path, default="output", metavar="DIR", help
 args = parser.parse_args()
 
 ecg = pywt.data.ecg().astype(float)
-n, t = ecg.size, np.arange(ecg.size)
+n = ecg.size
+t = np.arange(ecg.size)
 
 # Slow waves are a few cosines and a heartbeat's spike is a few narrow bumps; neither set alone
 # makes the whole sparse. The factor gives a bump unit norm, and fast cosines cost more.

@@ -10,7 +10,8 @@ args = arguments(__doc__)
 side, lines = (64, 28) if args.small else (256, 24)
 phantom = transform.resize(data.shepp_logan_phantom(), (side, side), order=0, anti_aliasing=False)
 
-angles, radii = np.arange(lines) * np.pi / lines, np.arange(-side, side) / 2
+angles = np.arange(lines) * np.pi / lines
+radii = np.arange(-side, side) / 2
 rows, columns = (np.outer(f(angles), radii).round().astype(int) for f in (np.sin, np.cos))
 mask = np.zeros(phantom.shape, bool)
 mask[rows % side, columns % side] = True

@@ -16,6 +16,7 @@ import lbfw
 from asv_benchmarks.benchmarks import pixels
 from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix, spikes
 from tests.judges import assert_closest_fit, assert_proven
+from tests.sweep import in_single, pick
 
 COLUMNS = 12
 
@@ -33,18 +34,14 @@ def together(batch):
     return batch.success & ["(" not in message for message in batch.message]
 
 
-def _choose(rng, *items):
-    return items[rng.integers(len(items))]
-
-
 def _matrix(rng):
     families = [*FAMILIES.values(), *[lambda rng, n: pixels.relaxometry(rng, 1)] * 2]
-    A = _choose(rng, *families)(rng, _choose(rng, 40, 100))[0]
+    A = pick(rng, *families)(rng, pick(rng, 40, 100))[0]
     if rng.random() < 0.25:
         A = as_matrix(A) * np.exp(2j * np.pi * rng.random(A.shape[1]))
     if isinstance(A, np.ndarray):
-        A = A * _choose(rng, 1, 1, 1e-9, 1e7)
-        A = _choose(rng, np.asarray, np.asfortranarray, scipy.sparse.csc_array)(A)
+        A = A * pick(rng, 1, 1, 1e-9, 1e7)
+        A = pick(rng, np.asarray, np.asfortranarray, scipy.sparse.csc_array)(A)
     return A
 
 
@@ -53,9 +50,9 @@ def draw(seed):
     A = _matrix(rng)
     matrix = as_matrix(A)
     m, n = matrix.shape
-    options = {"tol": _choose(rng, 1e-2, 1e-4, 1e-4, 1e-7), "nonneg": rng.random() < 0.4}
+    options = {"tol": pick(rng, 1e-2, 1e-4, 1e-4, 1e-7), "nonneg": rng.random() < 0.4}
     if rng.random() < 0.3:
-        options["weights"] = 10 ** rng.uniform(-1, 1, n) * _choose(rng, 1, 1e-6)
+        options["weights"] = 10 ** rng.uniform(-1, 1, n) * pick(rng, 1, 1e-6)
     X = np.abs([spikes(rng, n, rng.integers(1, n // 3 + 2)) for _ in range(COLUMNS)]).T
     clean = matrix @ X
     noise = rng.standard_normal(clean.shape) * norm(clean, axis=0) / m**0.5
@@ -64,15 +61,15 @@ def draw(seed):
     B = (clean + noise) * sizes
     if rng.random() < 0.25:
         options["tol"] = max(options["tol"], 1e-4)
-        B = B.astype(np.complex64 if np.iscomplexobj(B) else np.float32)
+        B = in_single(B)
         A = A if isinstance(A, lbfw.Operator) else A.astype(B.dtype)
-    fit = _choose(rng, "lam", "noise_norm", "closest", "path")
+    fit = pick(rng, "lam", "noise_norm", "closest", "path")
     if fit == "path":
         B = B[:, [0] * COLUMNS]
     first_lams = np.max(np.abs(B.conj().T @ matrix) / options.get("weights", 1), axis=1)
     values = np.sort(10 ** rng.uniform(-4, 0.3, COLUMNS))[::-1] * (first_lams + (first_lams == 0))
     if fit == "noise_norm":
-        values = norm(noise, axis=0) * sizes * _choose(rng, 1.01, 3) + (sizes == 0)
+        values = norm(noise, axis=0) * sizes * pick(rng, 1.01, 3) + (sizes == 0)
     return Case(A, B, fit, values * (fit != "closest"), options)
 
 

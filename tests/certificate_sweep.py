@@ -149,7 +149,8 @@ def regression(rng):
 
 
 def joint(rng):
-    n, channels = int(rng.integers(20, 50)), 3
+    n = int(rng.integers(20, 50))
+    channels = 3
     x = np.outer(_spikes(rng, n), rng.standard_normal(channels)).ravel()
     terms = Terms(np.arange(x.size) // channels)
     matrix = np.kron(_gaussian(rng, 3 * n // 5, n), np.eye(channels))
@@ -274,7 +275,8 @@ class Disguised(NamedTuple):
 
 
 def disguise(case):
-    model, units = case.model, case.units
+    model = case.model
+    units = case.units
     matrix = model.matrix
     if not sp.issparse(matrix):
         matrix = units.rows[:, None] * matrix * units.columns
@@ -353,7 +355,8 @@ def compare(case, problem, result):
     Its x is evaluated here, so an inaccurate answer can fail to confirm a result but cannot
     dispute one. By weak duality, an x that misses the constraint by δ can gain ‖y‖ δ.
     """
-    model, units = case.model, case.units
+    model = case.model
+    units = case.units
     solver, reference = ask_outside(case)
     if not np.isfinite(reference.optimum):
         return f"{solver} {sweep.UNANSWERED}"

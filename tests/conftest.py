@@ -16,7 +16,8 @@ def rng():
 @pytest.fixture
 def easy(rng):
     """A small Gaussian problem whose l1 minimiser is the planted x: A, b, x."""
-    A, x = rng.standard_normal((40, 100)), spikes(rng, 100, 5)
+    A = rng.standard_normal((40, 100))
+    x = spikes(rng, 100, 5)
     return A, A @ x, x
 
 

@@ -119,9 +119,8 @@ class Convex:
 
     def _own_parts(self, is_real):
         """Return the parts that have no p, by the manual's rule."""
-        is_cone = np.all(self.upper == np.inf) and any(
-            np.all(self.lower == c) for c in (0, -np.inf)
-        )
+        is_cone_below = np.all(self.lower == 0) or np.all(self.lower == -np.inf)
+        is_cone = is_cone_below and np.all(self.upper == np.inf)
         kinds = [part.kind for part in self.parts]
         if "ridge" in kinds or not is_cone:
             return [p for p in self.parts if p.kind == "ridge" or (p.kind == "l1" and is_real)]
@@ -164,9 +163,8 @@ class Convex:
         bound -= self._conjugate_of_own(own, v.real if is_real else v, self.rounding * size)
         if self.lam:
             return bound - np.sum(self.s * self.conjugates(self.lam * y / self.s)) / self.lam
-        return bound - self.fit.get("noise_norm", 0) * np.sqrt(
-            2 * np.sum(self.conjugates(y) / self.s)
-        )
+        y_norm = np.sqrt(2 * np.sum(self.conjugates(y) / self.s))
+        return bound - self.fit.get("noise_norm", 0) * y_norm
 
     def clarabel(self, is_real):
         """Return Clarabel's x, or None if it finds none."""
@@ -185,9 +183,8 @@ class Convex:
             r = r + cp.multiply(1.0 * over - under, free)
         objective = sum(part.expression(cp, x) for part in self.parts)
         if self.lam:
-            objective += (
-                cp.sum(cp.multiply(self.s, self._expression(cp, r, constraints))) / self.lam
-            )
+            losses = self._expression(cp, r, constraints)
+            objective += cp.sum(cp.multiply(self.s, losses)) / self.lam
         elif self.fit.get("noise_norm"):
             constraints.append(cp.norm(cp.multiply(np.sqrt(self.s), r)) <= self.fit["noise_norm"])
         else:
@@ -232,9 +229,8 @@ class Convex:
             scale = norm(self.b) or _size(self.A) / x.size**0.5 * norm(x)
             assert norm(z.clip(max=0)) <= tol * scale, "a mean is negative"
         objective = self.objective(x)
-        is_flat = self.penalty(x) <= 1e-12 * np.abs(x).sum() * max(
-            np.max(p.weights) for p in self.parts
-        )
+        heaviest = max(np.max(part.weights) for part in self.parts)
+        is_flat = self.penalty(x) <= 1e-12 * np.abs(x).sum() * heaviest
         if is_flat and (not self.lam or self.cost(x) <= 1e-12 * norm(self.b)):
             return np.inf
         p = None if result.p is None else in_double(result.p)

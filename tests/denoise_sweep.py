@@ -5,7 +5,6 @@ largest ratio of the errors over the seeds, which take turns at three levels of 
 """
 
 import sys
-import time
 import warnings
 from functools import partial
 
@@ -17,6 +16,7 @@ import lbfw
 from asv_benchmarks.benchmarks import measured
 from asv_benchmarks.benchmarks.families import FAMILIES, some_rows
 from asv_benchmarks.benchmarks.measured import Case
+from asv_benchmarks.timing import timed
 
 op = lbfw.operator
 
@@ -28,7 +28,8 @@ def whole_photograph(rng):
 
 def barely_seen(rng):
     """The right third of a picture reaches the sensor at a fiftieth of its strength."""
-    case, gains = whole_photograph(rng), np.tile(np.where(np.arange(64) < 43, 1, 0.02), (64, 1))
+    case = whole_photograph(rng)
+    gains = np.tile(np.where(np.arange(64) < 43, 1, 0.02), (64, 1))
     return case._replace(A=op("multiply", shape=gains.shape, values=gains) @ case.A)
 
 
@@ -63,15 +64,14 @@ def judge(name, seed):
     rng = np.random.default_rng(seed)
     case = CASES[name](rng)
     b, noise = case.measure(rng, case.noise * 3.0 ** (seed % 3 - 1))
-    solve, denoise = (partial(f, case.A, b, nonneg=case.nonneg) for f in (lbfw.solve, lbfw.denoise))
+    solve = partial(lbfw.solve, case.A, b, nonneg=case.nonneg)
+    denoise = partial(lbfw.denoise, case.A, b, nonneg=case.nonneg)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lbfw.ConvergenceWarning)
         reference = norm(solve(noise_norm=noise, tol=1e-3).x - case.x)
-        given, times = denoise(noise / b.size**0.5), [time.process_time()]
-        estimated = denoise()
-        times.append(time.process_time())
-        solve(lam="auto")
-    slowdown = (times[1] - times[0]) / (time.process_time() - times[1])
+        given = denoise(noise / b.size**0.5)
+        seconds, estimated = timed(denoise)
+        slowdown = seconds / timed(partial(solve, lam="auto"))[0]
     ratios = [norm(result.x - case.x) / reference for result in (estimated, given)]
     return *ratios, slowdown, 2 - estimated.success - given.success
 

@@ -39,7 +39,9 @@ class Terms(NamedTuple):
 
     def counted(self, weights):
         """Which entries of D x have a weight above zero."""
-        return True if weights is None else weights[... if self.labels is None else self.labels] > 0
+        if weights is None:
+            return True
+        return (weights if self.labels is None else weights[self.labels]) > 0
 
     def value(self, x, weights=None):
         terms = self.lengths(x if self.D is None else self.D @ x)
@@ -198,9 +200,11 @@ def linear_program(matrix, b, weights=None, nonneg=False, **options):
     n = matrix.shape[1]
     weights = np.ones(n) if weights is None else weights
     if np.iscomplexobj(matrix) or np.iscomplexobj(b):
-        matrix, b = np.vstack([matrix.real, matrix.imag]), np.concatenate([b.real, b.imag])
+        matrix = np.vstack([matrix.real, matrix.imag])
+        b = np.concatenate([b.real, b.imag])
     if not nonneg:
-        matrix, weights = np.hstack([matrix, -matrix]), np.tile(weights, 2)
+        matrix = np.hstack([matrix, -matrix])
+        weights = np.tile(weights, 2)
     answer = scipy.optimize.linprog(weights, A_eq=matrix, b_eq=b, options=options)
     if answer.status:
         return Reference(np.inf if answer.status == 2 else np.nan)
@@ -211,21 +215,23 @@ def cone_program(
     matrix, b, noise_norm=0.0, weights=None, nonneg=False, real=False, lam=0, terms=L1
 ):
     """Solve by Clarabel. Under `lam` the optimum is the objective over λ."""
-    n, b = matrix.shape[1], in_double(b)
+    n = matrix.shape[1]
+    b = in_double(b)
     complex_x = (np.iscomplexobj(matrix) or np.iscomplexobj(b)) and not (real or nonneg)
     lift = sp.hstack([sp.eye(n), 1j * sp.eye(n)]).tocsr() if complex_x else sp.eye(n).tocsr()
-    rows, z = (
-        sp.csr_matrix(matrix) @ lift,
-        lift if terms.D is None else sp.csr_matrix(terms.D) @ lift,
-    )
+    rows = sp.csr_matrix(matrix) @ lift
+    z = lift if terms.D is None else sp.csr_matrix(terms.D) @ lift
     labels = np.arange(z.shape[0]) if terms.labels is None else terms.labels
     if np.iscomplexobj(rows) or np.iscomplexobj(b):
-        rows, b = sp.vstack([rows.real, rows.imag]), np.concatenate([b.real, b.imag])
+        rows = sp.vstack([rows.real, rows.imag])
+        b = np.concatenate([b.real, b.imag])
     if np.iscomplexobj(z):
-        z, labels = sp.vstack([z.real, z.imag]), np.tile(labels, 2)
+        z = sp.vstack([z.real, z.imag])
+        labels = np.tile(labels, 2)
 
     # The unknowns are the parts of x, a bound on the length of each group, and the residual.
-    count, m = labels.max() + 1, len(b)
+    count = labels.max() + 1
+    m = len(b)
     bounds = sp.csr_matrix(np.ones((count, 1))) if terms.largest else sp.eye(count)
     sizes = z.shape[1], bounds.shape[1], m
     parts, lengths, residual = (sp.eye(k, sum(sizes), sum(sizes[:i])) for i, k in enumerate(sizes))
@@ -241,7 +247,8 @@ def cone_program(
         sides.append(np.append(noise_norm, np.zeros(m)))
         cones.append((clarabel.SecondOrderConeT if noise_norm else clarabel.ZeroConeT)(m + 1))
     if nonneg:
-        blocks, sides = [*blocks, -parts], [*sides, np.zeros(n)]
+        blocks = [*blocks, -parts]
+        sides = [*sides, np.zeros(n)]
         cones.append(clarabel.NonnegativeConeT(n))
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -277,19 +284,19 @@ def assert_agrees(
     no x can cost less than that. On an ill-conditioned problem y is long, so a δ that is within a
     solver's own tolerance can put its optimum visibly below the true one.
     """
-    b, x = in_double(b), in_double(result.x)
+    b = in_double(b)
+    x = in_double(result.x)
 
     def objective(x):
         return terms.value(x, weights) + (norm(matrix @ x - b) ** 2 / 2 / lam if lam else 0)
 
-    value, allowed = objective(x), 10 * tol * abs(reference.optimum) + 1e-7
+    value = objective(x)
+    allowed = 10 * tol * abs(reference.optimum) + 1e-7
     if abs(value - reference.optimum) <= allowed:
         return ""
     if value < reference.optimum:
-        assert lam or norm(matrix @ x - b) <= noise_norm + 1e-12 * norm(b), (
-            value,
-            reference.optimum,
-        )
+        is_feasible = lam or norm(matrix @ x - b) <= noise_norm + 1e-12 * norm(b)
+        assert is_feasible, (value, reference.optimum)
         return "is higher than our feasible x"
     nonneg = signs.get("nonneg", False)
     theirs = np.maximum(reference.x, 0) if nonneg else reference.x

@@ -16,6 +16,7 @@ import lbfw
 from tests import norms, sweep
 from tests.convex import Convex, Part, logistic
 from tests.judges import differences
+from tests.sweep import pick
 
 LOSSES = "squares", "l1", "huber", "poisson", "clipped", "logistic"
 PENALTIES = "l1", "ridge", "group", "tv", "analysis", "peak"
@@ -39,10 +40,6 @@ class Case(NamedTuple):
     options: dict
     convex: Convex
     keep: Any
-
-
-def pick(rng, choices):
-    return choices[rng.integers(len(choices))]
 
 
 def matrix(rng, kind, shape):
@@ -101,7 +98,7 @@ def measure(rng, loss, clean, noise):
     """Return data, and the parameters of their loss."""
     size = norm(clean) / clean.size**0.5
     if loss == "poisson":
-        background = size * pick(rng, (0.0, 0.01, 1.0))
+        background = size * pick(rng, 0.0, 0.01, 1.0)
         return 1.0 * rng.poisson(clean.clip(0) + background), {"background": background}
     if loss == "logistic":
         return np.where(rng.random(clean.size) < expit(3 * clean / size), 1.0, -1.0), {}
@@ -117,39 +114,42 @@ def measure(rng, loss, clean, noise):
 
 def draw(seed):
     rng = np.random.default_rng([19, seed])
-    loss, names, kind, bounded = (pick(rng, each) for each in (LOSSES, SUMS, MATRICES, BOUNDS))
+    loss, names, kind, bounded = (pick(rng, *each) for each in (LOSSES, SUMS, MATRICES, BOUNDS))
     shape = (4 * int(rng.integers(3, 16)),) if rng.random() < 0.6 else (4, int(rng.integers(3, 10)))
     A, array = matrix(rng, kind, shape)
     m, n = array.shape
     x = np.repeat(rng.standard_normal(n // 2) * (rng.random(n // 2) < 0.3), 2)
     x[:2] = 1
-    x *= 1.0 if loss == "logistic" else 10 ** rng.uniform(-1 if loss == "poisson" else -4, 4)
+    if loss != "logistic":
+        x *= 10 ** rng.uniform(-1 if loss == "poisson" else -4, 4)
     if loss == "poisson" and kind not in ("blur", "identity"):
-        A, array = abs(A), abs(array)
+        A = abs(A)
+        array = abs(array)
     x = np.abs(x) if loss == "poisson" else x
     lower, upper = bounds_for(rng, bounded, x)
     x = x.clip(lower, upper)
     if loss in ("squares", "l1", "huber") and bounded == "none" and rng.random() < 0.4:
         x = x * np.exp(2j * rng.random(n))
-    form = (
-        pick(rng, ("lam", "lam", "noise_norm", "exact"))
-        if loss in ("squares", "clipped")
-        else "lam"
-    )
+    form = "lam"
+    if loss in ("squares", "clipped"):
+        form = pick(rng, "lam", "lam", "noise_norm", "exact")
     clean = array @ x
-    b, parameters = measure(rng, loss, clean, 0.0 if form == "exact" else pick(rng, (0.01, 0.2)))
+    b, parameters = measure(rng, loss, clean, 0.0 if form == "exact" else pick(rng, 0.01, 0.2))
 
-    options = {"tol": pick(rng, (1e-3, 1e-4, 1e-4, 1e-6)), "bounds": (lower, upper)}
+    options = {"tol": pick(rng, 1e-3, 1e-4, 1e-4, 1e-6), "bounds": (lower, upper)}
     weights = np.ones(n)
     if set(names) <= {"l1", "ridge", "tv"} and rng.random() < 0.3:
         options["weights"] = weights = 10 ** rng.uniform(-1, 1, n) * (rng.random(n) > 0.05)
     factors = [
         10 ** rng.uniform(-1, 1) / (np.abs(x).max() if name == "ridge" else 1) for name in names
     ]
-    penalties, parts = zip(
-        *map(lambda a, c: part(rng, a, shape, c, weights), names, factors), strict=True
-    )
-    options["penalty"] = sum(factor * each for factor, each in zip(factors, penalties, strict=True))
+    penalties = []
+    parts = []
+    for name, factor in zip(names, factors, strict=True):
+        penalty, judged = part(rng, name, shape, factor, weights)
+        penalties.append(factor * penalty)
+        parts.append(judged)
+    options["penalty"] = sum(penalties)
     if loss != "squares":
         options["loss"] = logistic() if loss == "logistic" else lbfw.loss(loss, **parameters)
     s = np.ones(m)
@@ -165,11 +165,12 @@ def draw(seed):
     if form == "noise_norm":
         convex.fit["noise_norm"] = np.sqrt(2 * convex.cost(x)) * rng.uniform(1, 2)
     elif form == "lam":  # a share of the λ at which the penalty of x costs what x explains
-        gain = abs(convex.cost(x / 20) - convex.cost(x)) or 1.0
-        convex.fit["lam"] = min(gain, 1e300) / convex.penalty(x) * 10 ** rng.uniform(-3, 0.5)
-    label = f"{loss} {form}, {'+'.join(names)}, {kind}, {bounded}" + ", complex" * np.iscomplexobj(
-        b
-    )
+        explained = abs(convex.cost(x / 20) - convex.cost(x))
+        explained = 1.0 if explained == 0 else min(explained, 1e300)  # Poisson's can be infinite
+        convex.fit["lam"] = explained / convex.penalty(x) * 10 ** rng.uniform(-3, 0.5)
+    label = f"{loss} {form}, {'+'.join(names)}, {kind}, {bounded}"
+    if np.iscomplexobj(b):
+        label += ", complex"
     return Case(label, A, b, options | convex.fit, convex, keep)
 
 

@@ -17,7 +17,7 @@ def cap(z, out, work, threshold):
     """Cut the largest entries down to the level that takes `threshold` off them in all."""
     sizes = np.abs(z)
     level = max(((np.sort(sizes)[::-1].cumsum() - threshold) / np.arange(1, z.size + 1)).max(), 0)
-    out[:] = z * (level / np.maximum(sizes, level or 1.0))
+    out[:] = z * (level / np.maximum(sizes, level)) if level > 0 else 0
 
 
 def peak(shape):
@@ -42,7 +42,7 @@ def longest_block(v, work, starts):
 
 
 @lbfw.kernel
-def shorten_blocks(z, out, work, threshold, starts):
+def prox_of_blocks(z, out, work, threshold, starts):
     for k in range(starts.size - 1):
         size = length(z[starts[k] : starts[k + 1]])
         for j in range(starts[k], starts[k + 1]):
@@ -61,5 +61,5 @@ def blocks(shape, size=3):
     """The sum of the lengths of runs of `size` entries."""
     n = int(np.prod(shape))
     args = (np.append(np.arange(0, n, size), n),)
-    functions = sum_of_blocks, shorten_blocks, longest_block
+    functions = sum_of_blocks, prox_of_blocks, longest_block
     return lbfw.Penalty(*functions, shape=shape, args=args, name="blocks")

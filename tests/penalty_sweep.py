@@ -13,6 +13,7 @@ import lbfw
 from asv_benchmarks.benchmarks.families import as_matrix, some_rows
 from tests import norms, sweep
 from tests.judges import Terms, differences
+from tests.sweep import in_single, pick
 
 # Each kind takes a generator, and gives a penalty, the same for the judges, and a fitting signal.
 
@@ -22,15 +23,15 @@ def _gaussian(rng, *shape):
 
 
 def _few_groups(rng, labels):
-    awake = rng.random(labels.max() + 1) < rng.choice([0.1, 0.4])
-    awake[rng.integers(awake.size)] = True
-    return _gaussian(rng, labels.size) * awake[labels]
+    active = rng.random(labels.max() + 1) < rng.choice([0.1, 0.4])
+    active[rng.integers(active.size)] = True
+    return _gaussian(rng, labels.size) * active[labels]
 
 
 def group(rng):
     n = int(rng.integers(12, 80))
     even = np.arange(n) // rng.choice([1, 2, 3, 4, 8, n])
-    labels = [even, rng.permutation(even), rng.integers(n // 3, size=n)][rng.integers(3)]
+    labels = pick(rng, even, rng.permutation(even), rng.integers(n // 3, size=n))
     penalty = lbfw.penalty("group", groups=7 * labels - 20)
     labels = np.unique(labels, return_inverse=True)[1]
     labels = np.arange(n) if labels.max() == n - 1 else labels  # n weights follow the entries
@@ -38,14 +39,17 @@ def group(rng):
 
 
 def joint(rng):
-    n, k = int(rng.integers(12, 40)), rng.choice([1, 2, 3, 6])
+    n = int(rng.integers(12, 40))
+    k = rng.choice([1, 2, 3, 6])
     labels = np.arange(n * k) // k
     return "joint", Terms(labels), _few_groups(rng, labels).reshape(n, k)
 
 
 def tv(rng):
-    axes, isotropic = int(rng.integers(1, 4)), bool(rng.random() < 0.7)
-    shape = tuple(rng.integers(*[(12, 80), (3, 10), (2, 5)][axes - 1], size=axes).tolist())
+    axes = int(rng.integers(1, 4))
+    isotropic = bool(rng.random() < 0.7)
+    lengths = {1: (12, 80), 2: (3, 10), 3: (2, 5)}[axes]
+    shape = tuple(rng.integers(*lengths, size=axes).tolist())
     x = np.full(shape, rng.standard_normal())
     for _ in range(3):
         x[tuple(slice(rng.integers(length), None) for length in shape)] += rng.standard_normal()
@@ -67,15 +71,17 @@ def tight_frame(rng):
 
 
 def complex_frame(rng):
-    shape, oversample = int(rng.integers(12, 40)), int(rng.integers(1, 3))
+    shape = int(rng.integers(12, 40))
+    oversample = int(rng.integers(1, 3))
     return _analysis(rng, lbfw.operator("dft", shape=shape, oversample=oversample))
 
 
 def any_frame(rng):
     n = int(rng.integers(12, 50))
-    wide, second_differences = _gaussian(rng, 3 * n // 4, n), np.diff(np.eye(n), 2, axis=0)
+    wide = _gaussian(rng, 3 * n // 4, n)
+    second_differences = np.diff(np.eye(n), 2, axis=0)
     choices = _gaussian(rng, 2 * n, n), wide, scipy.sparse.csr_array(second_differences)
-    return _analysis(rng, choices[rng.integers(3)])
+    return _analysis(rng, pick(rng, *choices))
 
 
 def python_norm(rng):
@@ -111,18 +117,22 @@ def _sensors(rng, n):
 
 
 def draw(seed):
-    rng, kind = np.random.default_rng([seed, 2]), KINDS[seed % len(KINDS)]
+    rng = np.random.default_rng([seed, 2])
+    kind = KINDS[seed % len(KINDS)]
     penalty, terms, x = kind(rng)
-    sensors, options = _sensors(rng, len(x)), {}
+    sensors = _sensors(rng, len(x))
+    options = {}
     sensor = str(rng.choice(list(sensors)))
-    A, plugin = sensors[sensor](), kind in (python_norm, compiled_norm)
+    A = sensors[sensor]()
+    plugin = kind in (python_norm, compiled_norm)
     single = rng.random() < 0.08
     if single and isinstance(A, np.ndarray):
-        A = A.astype(np.complex64 if np.iscomplexobj(A) else np.float32)
+        A = in_single(A)
     matrix = np.eye(len(x)) if A is None else as_matrix(A)
     matrix = matrix.astype(np.result_type(matrix, float))
     if not plugin and rng.random() < 0.25:
-        options["nonneg"], x = True, np.maximum(x, 0) if x.max() > 0 else -x
+        options["nonneg"] = True
+        x = np.maximum(x, 0) if x.max() > 0 else -x
     elif np.iscomplexobj(matrix) and rng.random() < 0.4:
         options["real"] = True
     elif rng.random() < 0.25:
@@ -132,16 +142,19 @@ def draw(seed):
         options["weights"] = 10 ** rng.uniform(-1, 1, count)
         if count > 1 and rng.random() < 0.5:
             options["weights"][rng.choice(count, max(1, count // 12), replace=False)] = 0
-    b, fit = matrix @ x * 10 ** rng.uniform(-1, 2), rng.choice(["exact", "noise_norm", "lam"])
+    b = matrix @ x * 10 ** rng.uniform(-1, 2)
+    fit = rng.choice(["exact", "noise_norm", "lam"])
     matrix = np.kron(matrix, np.eye(x.size // len(x)))
     if fit != "exact" and b.any():
         b, size = sweep.add_noise(rng, b, 10 ** rng.uniform(-3, -0.5))
-        top = np.abs(matrix.conj().T @ b.ravel()).max() * (norm(x, 1) if terms.largest else 1)
-        lam = top * 10 ** rng.uniform(*((1, 3) if rng.random() < 0.15 else (-3, 0)))  # large: flat
+        largest = np.abs(matrix.conj().T @ b.ravel()).max() * (norm(x, 1) if terms.largest else 1)
+        decades = (1, 3) if rng.random() < 0.15 else (-3, 0)  # the first make the answer flat
+        lam = largest * 10 ** rng.uniform(*decades)
         options[str(fit)] = lam if fit == "lam" else 1.05 * size
     tol = 1e-4 if single or rng.random() < 0.7 else 1e-6
-    b = b.astype(np.complex64 if np.iscomplexobj(b) else np.float32) if single else b
-    name, warm = f"{kind.__name__}, {sensor}", rng.random() < 0.15
+    b = in_single(b) if single else b
+    name = f"{kind.__name__}, {sensor}"
+    warm = rng.random() < 0.15
     return sweep.Case(name, A, matrix, b, options, tol, warm, True, terms, penalty)
 
 

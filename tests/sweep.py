@@ -48,14 +48,24 @@ class Case(NamedTuple):
     penalty: object = None
 
 
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def in_single(array):
+    return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
+
+
 def draw(seed, sizes=(24, 160)):
     rng = np.random.default_rng(seed)
     name = list(FAMILIES)[seed % len(FAMILIES)]
     A, x = FAMILIES[name](rng, int(rng.integers(*sizes)))
     m, n = A.shape
-    options, tol = {}, rng.choice([1e-4, 1e-6])
+    options = {}
+    tol = rng.choice([1e-4, 1e-6])
     if rng.random() < 0.25:
-        options["nonneg"], x = True, np.abs(x)
+        options["nonneg"] = True
+        x = np.abs(x)
     if rng.random() < 0.15:  # a unitary mix of the rows
         mix = lbfw.operator("dft", shape=m)
         A = mix @ A if isinstance(A, lbfw.Operator) else mix @ as_matrix(A)
@@ -68,24 +78,29 @@ def draw(seed, sizes=(24, 160)):
             options["weights"][rng.choice(n, max(1, min(m, n) // 8), replace=False)] = 0
     single = rng.random() < 0.08
     if single and isinstance(A, np.ndarray):
-        A = A.astype(np.complex64 if np.iscomplexobj(A) else np.float32)
+        A = in_single(A)
     matrix = as_matrix(A)
     matrix = matrix.astype(np.result_type(matrix, float))
-    b, feasible = matrix @ x, True
+    b = matrix @ x
+    feasible = True
     noise = rng.standard_normal(m) + (1j * rng.standard_normal(m) if np.iscomplexobj(b) else 0)
     noise *= 10 ** rng.uniform(-4, -0.5) * norm(b) / norm(noise)
     if rng.random() < 0.35:
-        b, options["noise_norm"] = b + noise, 1.05 * norm(noise)
+        b = b + noise
+        options["noise_norm"] = 1.05 * norm(noise)
     elif rng.random() < 0.05:
-        b, feasible = b + noise, False
+        b = b + noise
+        feasible = False
     if single:
-        b, tol = b.astype(np.complex64 if np.iscomplexobj(b) else np.float32), 1e-4
-    return Case(name, A, matrix, b, options, tol, rng.random() < 0.15, feasible)
+        b = in_single(b)
+        tol = 1e-4
+    return Case(name, A, matrix, b, options, tol, warm=rng.random() < 0.15, feasible=feasible)
 
 
 def add_noise(rng, b, share):
     """Return b with white noise of this share of its norm, and the norm of that noise."""
-    noise, size = rng.standard_normal(b.ravel().view(float).size).view(b.dtype), share * norm(b)
+    noise = rng.standard_normal(b.ravel().view(float).size).view(b.dtype)
+    size = share * norm(b)
     return b + (noise * size / norm(noise)).reshape(b.shape), size
 
 
@@ -93,9 +108,11 @@ def draw_measured(seed, large=0.04):
     """Draw noisy data, mostly with `lam`; a share of the problems is `large`."""
     rng = np.random.default_rng([seed, 1])
     if rng.random() < large:
-        family, n = LARGE[seed % len(LARGE)], int(10 ** rng.uniform(3.3, 4.5))
+        family = LARGE[seed % len(LARGE)]
+        n = int(10 ** rng.uniform(3.3, 4.5))
     elif seed % 2:
-        family, n = MEASURED[seed // 2 % len(MEASURED)], int(rng.integers(64, 400))
+        family = MEASURED[seed // 2 % len(MEASURED)]
+        n = int(rng.integers(64, 400))
     else:
         case = draw(seed // 2)
         b = add_noise(rng, case.b.astype(np.result_type(case.b, float)), 0.02)[0]
@@ -106,12 +123,12 @@ def draw_measured(seed, large=0.04):
     if rng.random() < 0.25:
         options["weights"] = 10 ** rng.uniform(-0.5, 0.5, x.size)
     b, size = add_noise(rng, A @ x, 10 ** rng.uniform(-3, -0.5))
-    matrix, tol = (
-        as_matrix(A) if small else aslinearoperator(A),
-        rng.choice([1e-4, 1e-6][: 1 + small]),
-    )
+    matrix = as_matrix(A) if small else aslinearoperator(A)
+    tol = rng.choice([1e-4, 1e-6] if small else [1e-4])
     options["noise_norm"] = 1.05 * size
-    case = Case(family.__name__, A, matrix, b, options, tol, rng.random() < 0.15, True)
+    case = Case(
+        family.__name__, A, matrix, b, options, tol, warm=rng.random() < 0.15, feasible=True
+    )
     return _penalised(rng, case) if rng.random() < 0.5 else case
 
 
@@ -136,7 +153,9 @@ def run(case):
 
 def verdict(case, by_clarabel=True):
     """Return how a case came out; raise AssertionError for a false success."""
-    result, options, kind = run(case), case.options, "feasible" if case.feasible else "perturbed"
+    result = run(case)
+    options = case.options
+    kind = "feasible" if case.feasible else "perturbed"
     if not result.success:
         return f"{kind}, {result.status.value}"
     judges.assert_proven(case.matrix, case.b, result, case.tol, terms=case.terms, **options)
@@ -144,8 +163,10 @@ def verdict(case, by_clarabel=True):
     linear = case.penalty is None and not options.keys() & {"noise_norm", "lam"}
     certified = f"{kind}, proven, confirmed by the certificate"
     if linear and result.x.dtype == float:
-        weights, nonneg = options.get("weights"), options.get("nonneg", False)
-        judge, reference = "HiGHS", judges.linear_program(case.matrix, b, weights, nonneg, **TIGHT)
+        weights = options.get("weights")
+        nonneg = options.get("nonneg", False)
+        judge = "HiGHS"
+        reference = judges.linear_program(case.matrix, b, weights, nonneg, **TIGHT)
     elif by_clarabel and result.x.dtype.char in "dD" and isinstance(case.matrix, np.ndarray):
         judge = "Clarabel"
         reference = judges.cone_program(case.matrix, b, terms=case.terms, **options)
@@ -155,9 +176,10 @@ def verdict(case, by_clarabel=True):
         return f"{certified}; {judge} {UNANSWERED}"
     if np.isinf(reference.optimum):  # b misses the range by less than our tolerance
         return f"{certified}; {judge} finds it infeasible"
-    if why := judges.assert_agrees(
+    why = judges.assert_agrees(
         reference, case.matrix, b, result, case.tol, terms=case.terms, **options
-    ):
+    )
+    if why:
         return f"{certified}; {judge} {why}"
     return f"{kind}, proven, confirmed by {judge}"
 

@@ -22,7 +22,8 @@ def over_hindsight(A, b, x, **options):
 
 @pytest.fixture
 def noisy(rng):
-    A, x = rng.standard_normal((120, 300)), spikes(rng, 300, 12)
+    A = rng.standard_normal((120, 300))
+    x = spikes(rng, 300, 12)
     return A, A @ x + 0.3 * rng.standard_normal(120), x
 
 
@@ -35,7 +36,8 @@ def test_near_the_best_in_hindsight(name, rng):
 
 
 def test_non_negative_deblurring(rng):
-    A, x = lbfw.operator("blur", shape=3000, width=2.0), np.abs(spikes(rng, 3000, 120))
+    A = lbfw.operator("blur", shape=3000, width=2.0)
+    x = np.abs(spikes(rng, 3000, 120))
     assert over_hindsight(A, A @ x + 0.01 * rng.standard_normal(3000), x, nonneg=True) <= 1.15
 
 
@@ -46,7 +48,8 @@ def test_total_variation(name, rng):
 
 
 def test_joint_sparsity(rng):
-    A, x = rng.standard_normal((80, 200)), spikes(rng, 200, 8)[:, None] * rng.normal(size=(200, 3))
+    A = rng.standard_normal((80, 200))
+    x = spikes(rng, 200, 8)[:, None] * rng.normal(size=(200, 3))
     assert over_hindsight(A, A @ x + 0.2 * rng.normal(size=(80, 3)), x, penalty="joint") <= 1.15
 
 
@@ -72,7 +75,8 @@ def test_units_and_a_free_offset_change_nothing(noisy):
     A, b, x = noisy
     lam = lbfw.solve(A, b, lam="auto").lam
     assert lbfw.solve(1e-9 * A, 1e30 * b, lam="auto").lam == pytest.approx(1e21 * lam, rel=0.1)
-    both, weights = np.c_[A, np.ones(120)], np.r_[np.ones(300), 0]
+    both = np.c_[A, np.ones(120)]
+    weights = np.r_[np.ones(300), 0]
     offset = lbfw.solve(both, b + 1e5, lam="auto", weights=weights)
     assert norm(offset.x[:-1] - x) < 0.2 * norm(x)
 

@@ -124,7 +124,8 @@ def test_rows_without_noise_of_their_own_change_nothing(more, dtype, noisy):
     A, b = (each.astype(dtype) for each in noisy)
     longer = ROWS[more](A), ROWS[more](b)
     assert lbfw.denoise(*longer).noise_std == pytest.approx(lbfw.denoise(A, b).noise_std, 0.05)
-    plain, padded = lbfw.solve(A, b, lam="auto"), lbfw.solve(*longer, lam="auto")
+    plain = lbfw.solve(A, b, lam="auto")
+    padded = lbfw.solve(*longer, lam="auto")
     assert norm(padded.x - plain.x) <= 0.02 * norm(plain.x)
 
 

@@ -92,7 +92,8 @@ def test_data_that_can_be_fitted_exactly_get_the_exact_problems_answer(easy):
 
 @pytest.mark.parametrize("fit", [{"lam": 1e3}, {"noise_norm": 1e3}, {"lam": 0, "nonneg": True}])
 def test_answers_of_zero_stay_in_the_block(fit, noisy):
-    A, B = np.abs(noisy[0]), -np.abs(noisy[1])
+    A = np.abs(noisy[0])
+    B = -np.abs(noisy[1])
     B[:, 3] = 0
     batch = lbfw.solve_many(A, B, **fit)
     assert together(batch).all()
@@ -162,7 +163,8 @@ def test_each_column_chooses_the_lam_that_solve_would(data, request):
 
 
 def test_a_column_of_noise_is_remarked_on(noisy, rng):
-    A, B = noisy[0], rng.standard_normal((30, 40))
+    A = noisy[0]
+    B = rng.standard_normal((30, 40))
     with pytest.warns(lbfw.ConvergenceWarning, match="b is noise"):
         batch = lbfw.solve_many(A, B, lam="auto")
     assert not batch.x[:, ["b is noise" in message for message in batch.message]].round(9).any()
@@ -170,7 +172,8 @@ def test_a_column_of_noise_is_remarked_on(noisy, rng):
 
 @pytest.mark.parametrize("penalty", [None, "tv"])
 def test_a_shared_lam_is_the_median_of_the_columns_with_a_signal(penalty, noisy):
-    A, B = noisy[0], noisy[1][:, :9]
+    A = noisy[0]
+    B = noisy[1][:, :9]
     if penalty:
         B = A @ np.cumsum(lbfw.solve_many(A, B, lam=0.3).x, axis=0) + 0.1 * np.cos(B * 1e3)
     own = lbfw.solve_many(A, B, lam="auto", penalty=penalty)
@@ -195,7 +198,8 @@ def test_a_path_on_a_tall_matrix_ends_in_least_squares(rng):
 
 
 def test_a_path_goes_on_where_the_normal_equations_give_out(decays):
-    A, b = decays[0], decays[1][:, 0]
+    A = decays[0]
+    b = decays[1][:, 0]
     found = lbfw.path(A, b, lams=60)
     assert together(found)[0]
     assert not together(found)[-1]

@@ -250,6 +250,7 @@ def test_a_long_compilation_is_announced_once_and_only_to_a_person(folder):
     output(start(code.format("1"), folder.path, terminal, **folder.settings))
     os.write(terminal, b"end")
     assert os.read(screen, 4096).count(b"`lbfw compile`") == 1
-    os.close(screen), os.close(terminal)
+    os.close(screen)
+    os.close(terminal)
     piped = start(code.format("1.5"), folder.path, **folder.settings)
     assert piped.communicate(timeout=300) == ("", "")

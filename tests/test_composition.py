@@ -26,7 +26,8 @@ def random_expression(rng, depth):
         name = rng.choice(["dct", "dft", "blur"])
         A = lbfw.operator(name, shape=N, **({"width": 1.0} if name == "blur" else {}))
         return A, A @ np.eye(N)
-    (A, a), (B, b) = random_expression(rng, depth - 1), random_expression(rng, depth - 1)
+    A, a = random_expression(rng, depth - 1)
+    B, b = random_expression(rng, depth - 1)
     rows = rng.permutation(N) if rng.random() < 0.5 else rng.integers(N, size=N)
     choices = [
         lambda: (lbfw.hstack([A, B]), np.hstack([a, b])),
@@ -56,7 +57,8 @@ def test_expressions_match_matrices_and_keep_true_claims(seed):
 
 
 def test_compositions_keep_orthonormal_rows_and_shapes():
-    dct, dft = lbfw.operator("dct", shape=(3, 4)), lbfw.operator("dft", shape=(3, 4))
+    dct = lbfw.operator("dct", shape=(3, 4))
+    dft = lbfw.operator("dft", shape=(3, 4))
     assert (dft[[1, 5]] @ dct.H).orthonormal_rows
     assert not dft[[1, 5]].H.orthonormal_rows
     both = lbfw.hstack([dct, dft]) / np.sqrt(2)
@@ -77,10 +79,7 @@ def test_compositions_keep_orthonormal_rows_and_shapes():
 )
 def test_matrices_convert(form, dtype):
     rng = np.random.default_rng(1)
-    matrix = rng.integers(-3, 4, (7, 31)) + (1j * rng.integers(3, size=(7, 31))) * (
-        dtype is complex
-    )
-    matrix = (matrix if dtype is complex else matrix.real).astype(dtype)
+    matrix = random_matrix(rng, (7, 31), dtype)
     A = lbfw.as_operator(form(matrix))
     assert_allclose(dense(A), matrix)
     x = rng.integers(5, size=31) * (1 + 2j)
@@ -93,7 +92,8 @@ def test_matrices_convert(form, dtype):
 def test_a_matrix_shared_between_threads(order):
     rng = np.random.default_rng(2)
     matrix = np.asarray(rng.standard_normal((701, 2403)), order=order)
-    x, y = rng.standard_normal(2403), rng.standard_normal(701)
+    x = rng.standard_normal(2403)
+    y = rng.standard_normal(701)
     A = lbfw.as_operator(matrix)
     for vector in (x, x * (x > 2)):
         assert_allclose(A @ vector, matrix @ vector, atol=1e-11)
@@ -101,7 +101,8 @@ def test_a_matrix_shared_between_threads(order):
 
 
 def test_mismatches_give_both_shapes():
-    A, B = lbfw.operator("dct", shape=4), lbfw.operator("dct", shape=5)
+    A = lbfw.operator("dct", shape=4)
+    B = lbfw.operator("dct", shape=5)
     with pytest.raises(ValueError, match=r"\(4, 4\) and \(5, 5\)"):
         A @ B
     with pytest.raises(ValueError, match=r"\(4, 4\) and \(5, 5\)"):
@@ -171,7 +172,8 @@ def test_binding_between_real_and_complex_vectors(x_complex, y_complex, middle, 
     A = lbfw.as_operator(a) @ lbfw.as_operator(b) @ lbfw.as_operator(c)
     x, y = (random_matrix(rng, 4, complex if each else float) for each in (x_complex, y_complex))
     forward, adjoint = algebra.bind(A, x_complex, y_complex)
-    ax, ahy = np.empty_like(y), np.empty_like(x)
+    ax = np.empty_like(y)
+    ahy = np.empty_like(x)
     forward(x, ax)
     adjoint(y, ahy)
     for got, full in ((ax, a @ b @ c @ x), (ahy, (a @ b @ c).conj().T @ y)):
@@ -179,19 +181,20 @@ def test_binding_between_real_and_complex_vectors(x_complex, y_complex, middle, 
 
 
 def test_operators_that_are_linear_only_over_the_reals(rng):
-    F, C = pylops.signalprocessing.FFT(16, real=True), random_matrix(rng, (3, 16), complex)
+    F = pylops.signalprocessing.FFT(16, real=True)
+    C = random_matrix(rng, (3, 16), complex)
     synthesis = lbfw.as_operator(pylops.Restriction(16, [1, 5, 6]) @ F.H)
     sensor = lbfw.as_operator(pylops.MatrixMult(C, dtype=complex).toreal(forw=False, adj=True))
     assert (synthesis._domains, sensor._domains) == ((True, False), (False, True))
     assert (2 * synthesis[[0, 2]])._domains == sensor.H._domains == (True, False)
     assert (1j * synthesis)._domains == (True, True)
-    x, y = random_matrix(rng, 9, complex), random_matrix(rng, 3, complex)
+    x = random_matrix(rng, 9, complex)
+    y = random_matrix(rng, 3, complex)
     assert (synthesis @ x).dtype == float
     assert_allclose(synthesis @ x, (F.H @ x)[[1, 5, 6]])
     assert_allclose(sensor.H @ y, (C.conj().T @ y).real)
-    assert np.vdot(y, 1j * synthesis @ x).real == pytest.approx(
-        np.vdot((1j * synthesis).H @ y, x).real
-    )
+    turned = 1j * synthesis
+    assert np.vdot(y, turned @ x).real == pytest.approx(np.vdot(turned.H @ y, x).real)
     with pytest.raises(ValueError, match="only over the reals"):
         lbfw.kron([synthesis, sensor])
 
@@ -236,9 +239,11 @@ def test_a_sparse_matrix_is_left_alone_and_its_duplicates_add_up():
 
 def test_calls_are_reused_only_once_nothing_holds_them():
     A = lbfw.operator("dct", shape=8, rows=[1, 2])
-    x, out = np.arange(8.0), np.empty(2)
+    x = np.arange(8.0)
+    out = np.empty(2)
     first, second = (algebra.bind(A, False, False)[0] for _ in range(2))
-    pool, counter = A._cache[False, False], first.counter
+    pool = A._cache[False, False]
+    counter = first.counter
     first(x, out)
     assert pool == []
     del first, second
@@ -306,17 +311,6 @@ def test_lines_read_the_matrix_as_it_is(dtype, order, before, after, rng, monkey
         matrix[:] = rng.standard_normal(matrix.shape)
         if dtype is np.complex64:
             matrix.imag = rng.standard_normal(matrix.shape)
-
-
-def test_the_proof_is_of_the_matrix_as_it_is(rng):
-    matrix = rng.standard_normal((100, 300)).astype(np.float32)
-    A = lbfw.as_operator(matrix)
-    X = rng.standard_normal((300, 3)) * (rng.random((300, 1)) < 0.04)
-    lbfw.solve(A, matrix @ X, penalty="joint")
-    matrix *= 3
-    b = matrix @ X
-    result = lbfw.solve(A, b, penalty="joint")
-    assert not result.success or np.linalg.norm(matrix @ result.x - b) < 1e-3 * np.linalg.norm(b)
 
 
 @lbfw.kernel

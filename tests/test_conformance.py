@@ -240,10 +240,8 @@ def test_a_broken_operator_fails_its_own_check_alone(case):
 
 
 def test_several_faults_come_in_one_error():
-    assert set(failures(check_operator, operator(skip_last, stale_work))) == {
-        "full_output",
-        "scratch",
-    }
+    failed = failures(check_operator, operator(skip_last, stale_work))
+    assert set(failed) == {"full_output", "scratch"}
 
 
 @pytest.mark.parametrize(("forward", "check"), [(roll, "adjoint"), (read_past_end, "bounds")])

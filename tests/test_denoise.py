@@ -14,6 +14,7 @@ from asv_benchmarks.benchmarks.families import some_rows, spikes
 from lbfw._kernels.least_squares import least_squares
 from lbfw._problem.monitor import Monitor
 from tests import denoise_sweep
+from tests.sweep import in_single
 
 
 def errors_over_oracle(make, snr, count, rng):
@@ -22,7 +23,8 @@ def errors_over_oracle(make, snr, count, rng):
     for _ in range(count):
         A, x = make()[:2]
         b, std = paper.add_noise(A @ x, snr, rng)
-        given, estimated = lbfw.denoise(A, b, std), lbfw.denoise(A, b)
+        given = lbfw.denoise(A, b, std)
+        estimated = lbfw.denoise(A, b)
         assert (given.status, given.noise_std) == (lbfw.Status.ESTIMATED, std)
         errors = (paper.relative_error(z, x) for z in (paper.oracle(A, b, x), given.x, estimated.x))
         figures.append([*errors, estimated.noise_std / std])
@@ -83,9 +85,12 @@ def test_a_chance_false_tone_does_not_make_the_signal_dense(rng):
 @pytest.mark.parametrize("level", [0.01, 0.05, 0.3])
 @pytest.mark.parametrize("m", [400, 640, 1024])
 def test_a_compressible_signal_fares_no_worse_than_with_solve(m, level, rng):
-    ecg, rows = pywt.data.ecg().astype(float), some_rows(rng, 1024, m)
-    A, std = lbfw.operator("dct", shape=1024, rows=rows, inverse=True), level * ecg.std()
-    b, x = ecg[rows] + std * rng.standard_normal(m), scipy.fft.dct(ecg, norm="ortho")
+    ecg = pywt.data.ecg().astype(float)
+    rows = some_rows(rng, 1024, m)
+    A = lbfw.operator("dct", shape=1024, rows=rows, inverse=True)
+    std = level * ecg.std()
+    b = ecg[rows] + std * rng.standard_normal(m)
+    x = scipy.fft.dct(ecg, norm="ortho")
     minimiser = lbfw.solve(A, b, noise_norm=std * np.sqrt(m)).x
     assert norm(lbfw.denoise(A, b, std).x - x) <= norm(minimiser - x)
     assert norm(lbfw.denoise(A, b).x - x) <= norm(minimiser - x)
@@ -129,10 +134,6 @@ def exact_problem(kind, rng):
     }[kind]
 
 
-def in_single_precision(array):
-    return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
-
-
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize(
     "kind", ["real", "complex", "nonneg", "tall", "partial dct", "whole dft", "blur"]
@@ -141,8 +142,8 @@ def test_exact_data_gives_the_exact_support(kind, single):
     for seed in range(10):
         A, x, options = exact_problem(kind, np.random.default_rng(seed))
         if single:
-            x = in_single_precision(x)
-            A = in_single_precision(A) if isinstance(A, np.ndarray) else A
+            x = in_single(x)
+            A = in_single(A) if isinstance(A, np.ndarray) else A
         for std in (None, 0):
             estimate = lbfw.denoise(A, A @ x, std, **options).x
             assert_array_equal(np.flatnonzero(estimate), np.flatnonzero(x), f"seed {seed}")
@@ -197,7 +198,8 @@ def test_a_library_of_correlated_columns_in_mixed_units(units, rng):
     u = np.cumsum(rng.standard_normal((1000, 3)), axis=0) @ (np.eye(3) + 1) / 4 + [5, -10, 25]
     terms = np.c_[np.ones(1000), u]
     A = np.column_stack([terms[:, i] * terms[:, j] for i in range(4) for j in range(i, 4)])
-    x, scales = np.zeros(10), units ** rng.uniform(-1, 1, 10)
+    x = np.zeros(10)
+    scales = units ** rng.uniform(-1, 1, 10)
     x[[1, 2, 6]] = 20, -2, -1
     result = lbfw.denoise(A * scales, A @ x + 0.5 * rng.standard_normal(1000))
     assert_allclose(result.x * scales, x, atol=0.05)
@@ -208,9 +210,12 @@ def test_tones_and_rumble_in_a_padded_spectrum(rng):
     t = np.arange(3000)
     signal = (np.cos(rng.uniform(0, 2, 8) * t[:, None] + rng.uniform(0, 6, 8)) / range(1, 9)).sum(1)
     signal += scipy.signal.lfilter([0.08], [1, -0.98], rng.standard_normal(t.size))
-    rows, synthesis = some_rows(rng, 3000, 2400), lbfw.operator("dft", shape=6000, inverse=True)
-    A, b = synthesis[rows], signal[rows] + 0.02 * rng.standard_normal(2400)
-    result, minimiser = lbfw.denoise(A, b), lbfw.solve(A, b, noise_norm=0.02 * 2400**0.5)
+    rows = some_rows(rng, 3000, 2400)
+    synthesis = lbfw.operator("dft", shape=6000, inverse=True)
+    A = synthesis[rows]
+    b = signal[rows] + 0.02 * rng.standard_normal(2400)
+    result = lbfw.denoise(A, b)
+    minimiser = lbfw.solve(A, b, noise_norm=0.02 * 2400**0.5)
     ours, theirs = (norm((synthesis @ each.x)[:3000] - signal) for each in (result, minimiser))
     assert ours <= 1.1 * theirs
     assert result.n_matvec <= 3 * lbfw.solve(A, b, lam="auto").n_matvec
@@ -231,7 +236,8 @@ def test_more_spikes_than_can_be_exchanged_are_not_smeared(monkeypatch):
 
 
 def test_nonneg_and_real(rng):
-    A, x = lbfw.operator("dft", shape=1000, rows=some_rows(rng, 500, 100)), spikes(rng, 1000, 20)
+    A = lbfw.operator("dft", shape=1000, rows=some_rows(rng, 500, 100))
+    x = spikes(rng, 1000, 20)
     noise = 0.003 * rng.standard_normal(200).view(complex)
     for options, truth in (({"real": True}, x), ({"nonneg": True}, np.abs(x))):
         result = lbfw.denoise(A, A @ truth + noise, **options)
@@ -243,7 +249,8 @@ def test_nonneg_and_real(rng):
 
 def test_weights(easy, rng):
     A, b, x = easy
-    b, weights = b + 0.01 * rng.standard_normal(40), np.r_[np.ones(100), 0]
+    b = b + 0.01 * rng.standard_normal(40)
+    weights = np.r_[np.ones(100), 0]
     for offset in (0, 1e6):
         result = lbfw.denoise(np.c_[A, np.ones(40)], b + offset, weights=weights)
         assert_allclose(result.x, np.r_[x, offset], atol=0.01)
@@ -271,21 +278,24 @@ def test_more_time_never_throws_a_good_fit_away(monkeypatch, rng):
     """The time runs out at one look at the clock after another, from the minimiser on."""
     case = denoise_sweep.CASES["ECG"](rng)
     b = case.measure(rng)[0]
-    looks = [0]
     enough = 1.2 * norm(lbfw.solve(case.A, b, lam="auto").x - case.x)
-    pause = Monitor.should_halt
+    should_halt = Monitor.should_halt
+    looks = 0
+    last_look = None
 
     def counted(monitor):
-        looks[0] -= 1
-        if not looks[0]:
+        nonlocal looks
+        looks += 1
+        if looks == last_look:
             monitor.expire()
-        return pause(monitor)
+        return should_halt(monitor)
 
     monkeypatch.setattr(Monitor, "should_halt", counted)
     lbfw.denoise(case.A, b)
-    total = -looks[0]
-    assert total >= 4
-    for looks[0] in range(1, total + 1):
+    assert looks >= 4
+    for look in range(1, looks + 1):
+        last_look = look
+        looks = 0
         with pytest.warns(lbfw.ConvergenceWarning, match="time limit"):
             assert norm(lbfw.denoise(case.A, b).x - case.x) <= enough
 

@@ -70,7 +70,8 @@ def test_a_rule_returns_the_iterate_that_met_it(problem):
 
 
 def test_a_callback_sees_every_iterate_in_the_callers_units(problem):
-    (A, b), seen = problem, []
+    A, b = problem
+    seen = []
     result = lbfw.solve(1e9 * A, 1e-5 * b, callback=seen.append)
     assert [state.nit for state in seen] == list(range(1, result.nit + 1))
     for state in seen[:: len(seen) // 5]:

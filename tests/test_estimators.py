@@ -20,7 +20,8 @@ from lbfw.estimators import Lasso
 from tests.judges import assert_proven
 from tests.processes import python
 
-M, N = 60, 24
+M = 60
+N = 24
 
 
 @pytest.fixture
@@ -41,7 +42,8 @@ def test_scikit_learns_checks(estimator, check):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("options", [{}, {"fit_intercept": False}, {"positive": True}])
 def test_it_stands_in_for_scikit_learns(store, targets, weighted, options, data, rng):
-    X, y = store(data[0]), data[1][:, targets]
+    X = store(data[0])
+    y = data[1][:, targets]
     weights = rng.integers(0, 4, M) if weighted else None
     ours = Lasso(0.05, tol=1e-9, **options).fit(X, y, weights)
     theirs = linear_model.Lasso(0.05, tol=1e-12, max_iter=10**5, **options).fit(X, y, weights)
@@ -55,14 +57,16 @@ def test_it_stands_in_for_scikit_learns(store, targets, weighted, options, data,
 
 
 def test_the_result_proves_the_centred_problem(data):
-    X, y = data[0], data[1][:, 0]
+    X = data[0]
+    y = data[1][:, 0]
     model = Lasso(0.05).fit(X, y)
     assert_array_equal(model.coef_, model.result_.x)
     assert_proven(X - X.mean(axis=0), y - y.mean(), model.result_, 1e-4, lam=0.05 * M)
 
 
 def test_the_dual_gap_bounds_what_is_left_to_gain(data):
-    X, y = data[0], data[1][:, 0]
+    X = data[0]
+    y = data[1][:, 0]
 
     def objective(model):
         return np.mean((y - model.predict(X)) ** 2) / 2 + 0.01 * np.abs(model.coef_).sum()
@@ -94,13 +98,16 @@ LOSSES = {None: lambda r: cp.sum_squares(r) / 2, "l1": cp.norm1}
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("name", PENALTIES)
 def test_other_penalties_and_losses_leave_the_intercept_free(store, positive, loss, name, data):
-    X, y = data[0], data[1][:, 0]
+    X = data[0]
+    y = data[1][:, 0]
     make, penalty = PENALTIES[name]
     model = Lasso(0.05, penalty=make(), loss=loss, positive=positive).fit(store(X), y)
-    w, c = cp.Variable(N, nonneg=positive), cp.Variable()
+    w = cp.Variable(N, nonneg=positive)
+    c = cp.Variable()
     objective = LOSSES[loss](y - X @ w - c) / M + 0.05 * penalty(w)
     least = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
-    w.value, c.value = model.coef_, model.intercept_
+    w.value = model.coef_
+    c.value = model.intercept_
     assert model.result_.success
     assert objective.value == pytest.approx(least, rel=1e-4)
 
@@ -125,7 +132,8 @@ def test_auto_gives_each_target_the_fit_of_its_alpha(store, data):
 
 
 def test_it_works_in_a_pipeline_under_a_grid_search(data):
-    X, y = pd.DataFrame(data[0]).add_prefix("x"), data[1][:, 0]
+    X = pd.DataFrame(data[0]).add_prefix("x")
+    y = data[1][:, 0]
     grid = {"lasso__alpha": [0.01, 10.0], "lasso__penalty": [None, 2 * lbfw.penalty("l1")]}
     search = GridSearchCV(make_pipeline(StandardScaler(), Lasso()), grid, cv=3).fit(X, y)
     assert search.best_params_["lasso__alpha"] == 0.01

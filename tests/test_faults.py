@@ -28,11 +28,14 @@ FITS = [{}, {"noise_norm": 0.5}, {"lam": 0.5}]
 @pytest.mark.parametrize("nonneg", [False, True])
 @pytest.mark.parametrize("fit", FITS, ids=str)
 def test_free_columns_change_nothing_by_their_scale_or_offset(fit, nonneg, form, rng):
-    X, trend = rng.standard_normal((60, 200)), np.vander(np.linspace(0, 1, 60), 2)
-    signal, weights = X[:, :3] @ [3, 2, 1], np.r_[0, 0, np.ones(200)]
+    X = rng.standard_normal((60, 200))
+    trend = np.vander(np.linspace(0, 1, 60), 2)
+    signal = X[:, :3] @ [3, 2, 1]
+    weights = np.r_[0, 0, np.ones(200)]
     results = []
     for scale, offset in [(1, 5), (1e-9, 101325), (1e9, 1e9)]:
-        A, b = np.c_[scale * trend, X], signal + trend @ [offset, offset]
+        A = np.c_[scale * trend, X]
+        b = signal + trend @ [offset, offset]
         results.append(lbfw.solve(form(A), b, weights=weights, nonneg=nonneg, **fit))
         assert_allclose(scale * results[-1].x[:2], offset, atol=0.2)
         assert_allclose(results[-1].x[2:], results[0].x[2:], atol=2e-3)
@@ -42,7 +45,8 @@ def test_free_columns_change_nothing_by_their_scale_or_offset(fit, nonneg, form,
 
 def test_a_free_column_that_would_be_negative_stays_at_zero(rng):
     X = rng.random((60, 100))
-    A, b = np.c_[np.ones(60), X], X[:, :3].sum(axis=1) - 0.3
+    A = np.c_[np.ones(60), X]
+    b = X[:, :3].sum(axis=1) - 0.3
     result = lbfw.solve(A, b, weights=np.arange(101) > 0, nonneg=True, lam=1e-3, tol=1e-7)
     lasso = scipy.optimize.nnls(X, b - np.linalg.lstsq(X.T, np.full(100, 1e-3))[0])[0]
     assert result.x[0] == 0
@@ -57,7 +61,8 @@ def test_free_columns_that_span_all_the_others():
 
 def test_more_free_columns_than_are_worth_storing(rng):
     A = op("dct", shape=8192, rows=some_rows(rng, 8192, 4000), inverse=True)
-    x, free = spikes(rng, 8192, 100), np.arange(8192) < 300
+    x = spikes(rng, 8192, 100)
+    free = np.arange(8192) < 300
     x[free] = 1e6 * rng.standard_normal(300)
     assert_allclose(lbfw.solve(A, A @ x, weights=~free).x, x, atol=2e-3)
 
@@ -73,7 +78,8 @@ def test_an_operators_free_column_is_judged_by_its_own_norm(size, rng, rows):
 
 
 def test_a_callback_sees_the_free_entries(rng):
-    A, seen = np.c_[np.ones(40), rng.standard_normal((40, 100))], []
+    A = np.c_[np.ones(40), rng.standard_normal((40, 100))]
+    seen = []
     lbfw.solve(A, 7 + A[:, 5], weights=np.arange(101) > 0, lam=0.1, callback=seen.append)
     assert_allclose(seen[-1].residual, 7 + A[:, 5] - A @ seen[-1].x, atol=1e-5)
     assert seen[-1].x[0] == pytest.approx(7, abs=0.1)
@@ -89,7 +95,8 @@ def frame(rng):
 
 def test_a_free_background_costs_few_products(frame):
     A, _, b = frame
-    both, weights = lbfw.hstack([A, np.ones((b.size, 1))]), np.r_[np.ones(A.shape[1]), 0]
+    both = lbfw.hstack([A, np.ones((b.size, 1))])
+    weights = np.r_[np.ones(A.shape[1]), 0]
     result = lbfw.solve(both, b, noise_norm=b.sum() ** 0.5, nonneg=True, weights=weights, tol=1e-2)
     assert result.x[-1] == pytest.approx(50, abs=1)
     assert result.n_matvec < 500
@@ -124,7 +131,8 @@ def advised_noise(result):
 
 def test_a_noise_guessed_too_low_gives_the_closest_fit(frame):
     A, image, b = frame
-    true, options = norm(b - 50 - image), {"nonneg": True, "tol": 1e-2}
+    true = norm(b - 50 - image)
+    options = {"nonneg": True, "tol": 1e-2}
     with pytest.warns(lbfw.ConvergenceWarning, match="closest fit"):
         result = lbfw.solve(A, b - 50, noise_norm=0.7 * true, **options)
     assert result.status is Status.INFEASIBLE
@@ -136,7 +144,8 @@ def test_a_noise_guessed_too_low_gives_the_closest_fit(frame):
 @pytest.mark.parametrize("nonneg", [False, True])
 @pytest.mark.parametrize("phase", [1, 1j])
 def test_the_closest_fit_is_the_least_squares_one(nonneg, phase, rng):
-    A, b = rng.standard_normal((300, 100)), rng.standard_normal(300)
+    A = rng.standard_normal((300, 100))
+    b = rng.standard_normal(300)
     phase = 1 if nonneg else phase
     with pytest.warns(lbfw.ConvergenceWarning, match="closest fit"):
         result = lbfw.solve(A, phase * b, noise_norm=1.0, nonneg=nonneg)
@@ -169,7 +178,8 @@ def test_a_tighter_tol_gives_no_worse_an_answer(name, rng):
 
 
 def test_a_real_fft_from_pylops(rng):
-    signal, rows = np.sin(2 * np.pi * 11 * np.arange(256) / 256 + 0.3), rng.permutation(256)[:60]
+    signal = np.sin(2 * np.pi * 11 * np.arange(256) / 256 + 0.3)
+    rows = rng.permutation(256)[:60]
     F = pylops.signalprocessing.FFT(256, real=True)
     for fit in ({}, {"lam": 1e-4}):
         x = lbfw.solve(pylops.Restriction(256, rows) @ F.H, signal[rows], **fit).x
@@ -201,7 +211,8 @@ def test_missing_samples_are_omitted(masked, form, easy):
 def test_each_column_of_a_batch_omits_its_own(easy):
     A, b, x = easy
     B = np.ma.array(np.outer(b, [1, 2, 3, 4]), mask=np.eye(40, 4) * [0, 1, 0, 0])
-    B[7, 2], B[:, 3] = np.nan, np.nan
+    B[7, 2] = np.nan
+    B[:, 3] = np.nan
     with pytest.warns(lbfw.ConvergenceWarning, match="no sample left"):
         batch = lbfw.solve_many(A, B, nan_policy="omit")
     assert_allclose(batch.x[:, :3], np.outer(x, [1, 2, 3]), atol=2e-3)
@@ -221,15 +232,21 @@ def complaint(call):
 
 def advice(A, b, rng):
     """Yield a call that fails, words of its advice, and the call that follows them."""
-    solve, many, dct = lbfw.solve, lbfw.solve_many, op("dct", shape=100)
-    gappy, B = np.ma.masked_array(b, np.arange(40) == 3), np.c_[b, b]
-    keep, mask = ~np.ma.masked_invalid(gappy).mask, np.arange(100) % 2
-    tall, noisy = A[:, :10], A[:, 0] + 0.01 * rng.standard_normal(40)
+    solve = lbfw.solve
+    many = lbfw.solve_many
+    dct = op("dct", shape=100)
+    gappy = np.ma.masked_array(b, np.arange(40) == 3)
+    B = np.c_[b, b]
+    keep = ~np.ma.masked_invalid(gappy).mask
+    mask = np.arange(100) % 2
+    tall = A[:, :10]
+    noisy = A[:, 0] + 0.01 * rng.standard_normal(40)
     single = A.astype("f"), b.astype("f")
     blur, x = FAMILIES["blur"](rng, 200)
     decay = np.exp(-np.outer(np.linspace(0, 3, 40), np.linspace(0, 5, 100)))
     decayed = decay @ np.abs(spikes(rng, 100, 3)) + 1e-4 * rng.standard_normal(40)
-    bregman, frames = lbfw.linearized_bregman, rng.random((3, 100))
+    bregman = lbfw.linearized_bregman
+    frames = rng.random((3, 100))
     unconjugated = lbfw.as_operator(A, orthonormal_rows=True)
     yield lambda: solve(A, gappy), "nan_policy='omit'", lambda: solve(A, gappy, nan_policy="omit")
     yield lambda: bregman(A, gappy), "A[keep] and b[keep]", lambda: bregman(A[keep], gappy[keep])

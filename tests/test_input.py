@@ -62,9 +62,8 @@ def test_array_forms(form, easy):
 @pytest.mark.parametrize("phase", [1, np.exp(1j)])
 def test_operator_forms(form, phase, easy):
     A, b, x = easy
-    assert_allclose(
-        lbfw.solve(OPERATOR_FORMS[form](A), phase * b, tol=1e-8).x, phase * x, atol=1e-7
-    )
+    result = lbfw.solve(OPERATOR_FORMS[form](A), phase * b, tol=1e-8)
+    assert_allclose(result.x, phase * x, atol=1e-7)
 
 
 def test_other_containers(easy, tmp_path):
@@ -76,13 +75,15 @@ def test_other_containers(easy, tmp_path):
 
 
 def test_b_and_weights_may_have_the_operators_shapes(rng):
-    A, x = lbfw.operator("blur", shape=(9, 12), width=0.8), spikes(rng, 108, 3)
+    A = lbfw.operator("blur", shape=(9, 12), width=0.8)
+    x = spikes(rng, 108, 3)
     assert_allclose(lbfw.solve(A, A(x), weights=np.ones((9, 12))).x, x, atol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.int64])
 def test_integers_and_booleans(dtype, rng):
-    A, x = rng.random((40, 100)) < 0.5, np.arange(100) % 25 == 3
+    A = rng.random((40, 100)) < 0.5
+    x = np.arange(100) % 25 == 3
     result = lbfw.solve(A.astype(dtype), A.astype(int) @ x)
     assert result.x.dtype == float
     assert_allclose(result.x, x, atol=1e-3)
@@ -104,7 +105,8 @@ def test_any_scale(form, a, c, easy, rng):
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_array, aslinearoperator])
 def test_single_precision_stays_single(form, dtype, easy):
-    A, b = easy[0].astype(dtype), easy[1].astype(dtype)
+    A = easy[0].astype(dtype)
+    b = easy[1].astype(dtype)
     result = lbfw.solve(form(A), b)
     assert result.x.dtype == result.y.dtype == dtype
     assert_proven(A.astype(complex), b, result, 1e-4)

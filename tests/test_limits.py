@@ -92,7 +92,8 @@ def _side_by_side(frames, x, out):
 
 @pytest.mark.parametrize("count", [0, 1, 2, 7])
 def test_each_of_many_frames_runs_once(count):
-    x, out = np.arange(1.0, 9), np.zeros(8)
+    x = np.arange(1.0, 9)
+    out = np.zeros(8)
     vector = x.dtype, x.size
     calls = [Call(_add_one_entry, vector, vector, np.empty(0), (i,)) for i in range(count)]
     _side_by_side(np.array([call.address for call in calls], np.int64), x, out)

@@ -20,7 +20,8 @@ from tests.judges import differences
 
 L1, RIDGE, TV = map(lbfw.penalty, ("l1", "ridge", "tv"))
 PLAIN = [Part("l1", 1.0)]
-M, N = 90, 60
+M = 90
+N = 60
 
 
 @pytest.mark.parametrize("first", range(0, 200, 25))
@@ -103,7 +104,9 @@ class TestEveryOption:
         keep = rng.random(M) < 0.8
         result = lbfw.solve(blocks[0], np.where(keep, b, np.nan), nan_policy="omit", **options)
         assert not result.y[~keep].any()
-        convex.A, convex.b, convex.s = convex.A[keep], b[keep], (convex.s * np.ones(M))[keep]
+        convex.A = convex.A[keep]
+        convex.b = b[keep]
+        convex.s = np.broadcast_to(convex.s, M)[keep]
         convex.assert_proven(result, 1e-4, keep)
 
     def test_a_callback_sees_each_iterate_and_stops_the_run(self, name, blocks, rng):
@@ -143,7 +146,8 @@ class TestEveryOption:
         B = np.c_[b, b // 4 if name == "poisson" else b / 300, 0 * b]
         batch = lbfw.solve_many(blocks[0], B, **options | {"lam": [0.3, 1e-3, 0.3]})
         for j, lam in enumerate(batch.lam):
-            convex.b, convex.fit = B[:, j], {"lam": lam}
+            convex.b = B[:, j]
+            convex.fit = {"lam": lam}
             convex.assert_proven(batch[j], 1e-4)
 
     def test_single_precision(self, name, blocks, rng):
@@ -228,7 +232,8 @@ def test_weights_go_to_each_part_that_they_fit(rng):
 
 
 def test_terms_of_very_different_scales_and_kinds(rng):
-    A, b = rng.standard_normal((20, 16)), rng.standard_normal(20)
+    A = rng.standard_normal((20, 16))
+    b = rng.standard_normal(20)
     W = 1e9 * np.fft.fft(np.eye(16))
     penalty = TV + 1e-9 * lbfw.penalty("analysis", operator=W)
     parts = [Part("norms", 1.0, D=differences((16,))), Part("norms", 1e-9, D=W)]
@@ -238,7 +243,8 @@ def test_terms_of_very_different_scales_and_kinds(rng):
 
 @pytest.mark.parametrize("as_lists", [False, True])
 def test_groups_span_channels(as_lists, rng):
-    A, labels = rng.standard_normal((30, 60)), np.arange(60) // 3
+    A = rng.standard_normal((30, 60))
+    labels = np.arange(60) // 3
     X = rng.standard_normal((60, 5)) * (labels < 2)[:, None]
     B = A @ X + 0.1 * rng.standard_normal((30, 5))
     penalty = lbfw.penalty("group", groups=np.arange(60).reshape(20, 3) if as_lists else labels)
@@ -258,7 +264,8 @@ class TestNoPenalty:
     @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0, np.inf), (-0.1, 0.3), (0.1, 0.2)])
     @pytest.mark.parametrize("penalty", ["l1", "tv", "ridge"])
     def test_it_is_least_squares_within_the_bounds(self, bounds, penalty, rng):
-        A, b = rng.random((30, 8)), rng.standard_normal(30) + 1
+        A = rng.random((30, 8))
+        b = rng.standard_normal(30) + 1
         result = lbfw.solve(A, b, lam=0, bounds=bounds, penalty=penalty)
         assert (result.success, result.lam) == (True, 0)
         assert_allclose(result.x, scipy.optimize.lsq_linear(A, b, bounds, "bvls").x, atol=1e-3)
@@ -267,7 +274,8 @@ class TestNoPenalty:
         assert convex.lower_bound(result.x, result.y, None) > (1 - 1e-4) * convex.cost(result.x)
 
     def test_of_equal_fits_it_takes_the_least_penalty(self, rng):
-        A, b = rng.standard_normal((30, 4)), rng.standard_normal(30)
+        A = rng.standard_normal((30, 4))
+        b = rng.standard_normal(30)
         result = lbfw.solve(np.c_[A, 2 * A], b, lam=0)
         assert_allclose(result.x, np.r_[np.zeros(4), np.linalg.lstsq(A, b)[0] / 2], atol=1e-3)
 
@@ -357,7 +365,8 @@ def test_a_plugin_in_plain_python_takes_labels(rng):
     assert batch.x.argmax(axis=0).tolist() == [0, 1]
 
 
-A, B = np.ones((3, 2)), np.array([1.0, 2.0, 4.0])
+A = np.ones((3, 2))
+B = np.array([1.0, 2.0, 4.0])
 
 
 @pytest.mark.parametrize(

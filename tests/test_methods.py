@@ -22,7 +22,8 @@ from lbfw._schedule.contenders import Contender
 
 def assert_penalised(matrix, b, result, lam, tol, nonneg=False):
     """Recompute the penalised form's gap, over the penalty alone."""
-    x, y = result.x, result.y
+    x = result.x
+    y = result.y
     v = matrix.conj().T @ y
     y = y / max((v.real if nonneg else np.abs(v)).max(), 1)
     objective = norm(matrix @ x - b) ** 2 / 2 + lam * norm(x, 1)
@@ -35,7 +36,8 @@ def assert_penalised(matrix, b, result, lam, tol, nonneg=False):
 @pytest.mark.parametrize("name", [*measured.OPERATORS, *measured.MATRICES])
 def test_the_two_forms_have_one_minimiser(name, rng):
     case = (measured.OPERATORS | measured.MATRICES)[name](rng, 256)
-    (b, noise), options = case.measure(rng), {"nonneg": case.nonneg, "tol": 1e-8}
+    b, noise = case.measure(rng)
+    options = {"nonneg": case.nonneg, "tol": 1e-8}
     ball = lbfw.solve(case.A, b, noise_norm=noise, **options)
     penalised = lbfw.solve(case.A, b, lam=ball.lam, **options)
     assert_penalised(as_matrix(case.A), b, penalised, ball.lam, 1e-8, case.nonneg)
@@ -46,28 +48,29 @@ def test_the_two_forms_have_one_minimiser(name, rng):
 def test_lam_against_scikit_learn(rng):
     from sklearn.linear_model import Lasso
 
-    A, b = rng.standard_normal((50, 120)), rng.standard_normal(50)
+    A = rng.standard_normal((50, 120))
+    b = rng.standard_normal(50)
     theirs = Lasso(2.0 / 50, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(A, b).coef_
     np.testing.assert_allclose(lbfw.solve(A, b, lam=2.0, tol=1e-10).x, theirs, atol=1e-6)
 
 
 def test_the_ends_of_lam(easy):
     A, b, x = easy
-    top = np.abs(b @ A).max()
+    largest = np.abs(b @ A).max()
     assert lbfw.solve(A, b).lam == 0
-    assert lbfw.solve(A, b, noise_norm=2 * norm(b)).lam == pytest.approx(top)
+    assert lbfw.solve(A, b, noise_norm=2 * norm(b)).lam == pytest.approx(largest)
     np.testing.assert_allclose(lbfw.solve(A, b, lam=0).x, x, atol=1e-3)
-    for lam in (top, 2 * top, 1e300):
+    for lam in (largest, 2 * largest, 1e300):
         assert not lbfw.solve(A, b, lam=lam).x.any()
-    assert np.count_nonzero(lbfw.solve(A, b, lam=0.999 * top).x) == 1
+    assert np.count_nonzero(lbfw.solve(A, b, lam=0.999 * largest).x) == 1
 
 
 def test_a_large_residual_does_not_loosen_the_proof(rng):
     A = rng.standard_normal((400, 20))
     outside = np.linalg.qr(np.c_[A, rng.standard_normal(400)])[0][:, -1]
-    near, far = (
-        lbfw.solve(A, A[:, :5].sum(axis=1) + size * outside, lam=40.0) for size in (0, 1e4)
-    )
+    b = A[:, :5].sum(axis=1)
+    near = lbfw.solve(A, b, lam=40.0)
+    far = lbfw.solve(A, b + 1e4 * outside, lam=40.0)
     assert norm(far.x - near.x) < 1e-2 * norm(near.x)
 
 
@@ -104,15 +107,15 @@ def test_the_race_starves_neither_contender(needs, foresight, monkeypatch):
 
 
 def test_imports_have_no_cycle():
-    root, graph = Path(lbfw.__file__).parent, {}
+    root = Path(lbfw.__file__).parent
+    graph = {}
     for file in root.rglob("*.py"):
         name = ".".join(file.relative_to(root.parent).with_suffix("").parts)
-        imports = [
-            n for n in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
-        ]
-        graph[name] = {n.module for n in imports} | {
-            f"{n.module}.{a.name}" for n in imports for a in n.names
-        }
+        graph[name] = set()
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                graph[name].add(node.module)
+                graph[name].update(f"{node.module}.{alias.name}" for alias in node.names)
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
 
 

@@ -98,7 +98,8 @@ def test_axes_and_a_finer_spectrum(name, inverse, shape, axes, rng):
 @pytest.mark.parametrize("shape", [(3, 5, 6), (2, 35, 32)])
 @pytest.mark.parametrize("shared", [False, True])
 def test_centred_transforms_with_a_mask(shape, inverse, shared, rng):
-    x, mask = complex_normal(rng, shape), rng.random(shape[shared:]) < 0.4
+    x = complex_normal(rng, shape)
+    mask = rng.random(shape[shared:]) < 0.4
     A = lbfw.operator("dft", shape=shape, axes=(1, 2), rows=mask, centred=True, inverse=inverse)
     shifted = TRANSFORMS["dft", inverse](np.fft.ifftshift(x, (1, 2)), axes=(1, 2), norm="ortho")
     assert A.orthonormal_rows
@@ -108,7 +109,8 @@ def test_centred_transforms_with_a_mask(shape, inverse, shared, rng):
 @pytest.mark.parametrize(("name", "inverse"), TRANSFORMS)
 @pytest.mark.parametrize("lines", [(40, 1), (1, 30)])
 def test_a_mask_of_whole_lines(name, inverse, lines, rng):
-    x, mask = rng.standard_normal((40, 30)), rng.random(lines) < 0.3
+    x = rng.standard_normal((40, 30))
+    mask = rng.random(lines) < 0.3
     A = lbfw.operator(name, shape=x.shape, rows=mask, inverse=inverse)
     expected = TRANSFORMS[name, inverse](x, norm="ortho")
     assert A.orthonormal_rows
@@ -126,7 +128,8 @@ def test_a_centred_finer_spectrum(n, fine):
 
 
 def test_a_mask_for_each_trace_keeps_their_shape(rng):
-    x, keep = rng.standard_normal((5, 7)), np.array([True, False, True, True, False])
+    x = rng.standard_normal((5, 7))
+    keep = np.array([True, False, True, True, False])
     assert_gives(lbfw.operator("identity", shape=x.shape, rows=keep[:, None]), x, x[keep])
 
 
@@ -136,7 +139,8 @@ def test_a_mask_for_each_trace_keeps_their_shape(rng):
 )
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_multiply_broadcasts(shape, values, is_complex, rng):
-    x, values = complex_normal(rng, shape), complex_normal(rng, values)
+    x = complex_normal(rng, shape)
+    values = complex_normal(rng, values)
     values = values if is_complex else values.real
     A = lbfw.operator("multiply", shape=shape, values=values)
     assert_gives(A, x, values * x)
@@ -163,7 +167,8 @@ BOUNDARIES = {
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_pad_and_crop(boundary, rng):
-    x, width = complex_normal(rng, (3, 4, 5)), [(1, 0), (0, 2), (7, 3)]
+    x = complex_normal(rng, (3, 4, 5))
+    width = [(1, 0), (0, 2), (7, 3)]
     padded = np.pad(x, width, BOUNDARIES[boundary][1])
     A = lbfw.operator("pad", shape=x.shape, width=width, boundary=boundary)
     assert_gives(A, x, padded)
@@ -213,7 +218,8 @@ def test_a_stepped_blur(density, rng):
 
 
 def test_the_stft_is_scipys_and_a_tight_frame(rng):
-    x, window = rng.standard_normal((2, 100)), scipy.signal.get_window("hann", 16)
+    x = rng.standard_normal((2, 100))
+    window = scipy.signal.get_window("hann", 16)
     W = lbfw.operator("stft", shape=x.shape, window=16)
     scipys = scipy.signal.ShortTimeFFT(window, 4, 1, fft_mode="twosided", phase_shift=None)
     expected = scipys.stft(x, p0=-1, p1=27).swapaxes(1, 2) / np.sqrt(1.5 * 16)
@@ -224,14 +230,16 @@ def test_the_stft_is_scipys_and_a_tight_frame(rng):
 
 
 def test_a_chain_in_single_precision_and_on_threads(rng, monkeypatch):
-    shape, mask = (64, 46), rng.random((64, 46)) < 0.3
+    shape = (64, 46)
+    mask = rng.random((64, 46)) < 0.3
     A = (
         lbfw.operator("dft", shape=(3, *shape), axes=(1, 2), rows=mask, centred=True)
         @ lbfw.operator("multiply", shape=shape, values=complex_normal(rng, (3, *shape)))
         @ lbfw.operator("blur", shape=shape, width=1)
         @ lbfw.operator("dft", shape=shape)
     )
-    x, y = complex_normal(rng, A.shape[1]), complex_normal(rng, A.shape[0])
+    x = complex_normal(rng, A.shape[1])
+    y = complex_normal(rng, A.shape[0])
     exact = A @ x, A.H @ y
     monkeypatch.setattr(wiring, "threads", lambda nanoseconds: 2 if nanoseconds else 1)
     for B, least, most in ((A, 0, 1e-14), (A._narrowed(), 1e-9, 1e-6)):

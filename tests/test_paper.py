@@ -31,20 +31,21 @@ def test_algorithm_1_step_by_step(phase, easy):
 
 
 @pytest.mark.parametrize("phase", [1, np.exp(2j)])
-def test_a_kick_lands_where_algorithm_1_first_wakes(phase, easy):
+def test_a_kick_lands_where_algorithm_1_first_moves(phase, easy):
     A, b, _ = easy
-    waking = int(3000 // np.abs(b @ A).max()) + 1
+    first_move = int(3000 // np.abs(b @ A).max()) + 1
     result = iterate(A, phase * b, 2, mu=3000, delta=0.005)
-    assert waking > 50
+    assert first_move > 50
     assert result.history["kicked"].tolist() == [False, True]
     assert np.count_nonzero(result.x) == 1
-    assert_allclose(result.x, algorithm_1(A, phase * b, 3000, 0.005, waking), atol=1e-12)
+    assert_allclose(result.x, algorithm_1(A, phase * b, 3000, 0.005, first_move), atol=1e-12)
 
 
 @pytest.mark.parametrize("row", [ROWS[i] for i in (0, 1, 6, 9, 10)], ids=str)
 def test_table_1(row, rng):
     """On the Gaussian rows with 2% spikes μ = 1 is too small; docs/paper.md has their figures."""
-    results, errors = [], []
+    results = []
+    errors = []
     for _ in range(10):
         A, x, _ = planted(row, rng, orthonormal=True)
         results.append(lbfw.linearized_bregman(A, A @ x, mu=1, delta=1.9))

@@ -19,9 +19,9 @@ def test_each_column_is_a_minimiser(noisy):
     assert found.success.all()
     assert_allclose(found.lam, np.abs(A.T @ b).max() * np.geomspace(1, 1e-3, 100))
     assert not found.x[:, 0].any()
-    pulls = A.T @ (b[:, None] - A @ found.x) / found.lam
-    assert np.abs(pulls).max() <= 1 + 1e-4
-    assert_allclose((pulls * found.x).sum(axis=0), found.penalty, rtol=1e-4)
+    correlations = A.T @ (b[:, None] - A @ found.x) / found.lam
+    assert np.abs(correlations).max() <= 1 + 1e-4
+    assert_allclose((correlations * found.x).sum(axis=0), found.penalty, rtol=1e-4)
     assert_allclose(found.penalty, np.abs(found.x).sum(axis=0))
 
 
@@ -43,9 +43,8 @@ def test_warm_starts_save_steps(noisy):
 def test_options_mean_what_they_do_to_solve(options, noisy):
     found = lbfw.path(*noisy, 4, tol=1e-7, **options)
     for j, lam in enumerate(found.lam):
-        assert_allclose(
-            found.x[:, j], lbfw.solve(*noisy, lam=lam, tol=1e-7, **options).x, atol=2e-3
-        )
+        single = lbfw.solve(*noisy, lam=lam, tol=1e-7, **options)
+        assert_allclose(found.x[:, j], single.x, atol=2e-3)
 
 
 def test_the_penalty_includes_the_weights_in_any_units(noisy):

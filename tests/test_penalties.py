@@ -1,9 +1,10 @@
 """Every penalty with every way to call the solver, judged from outside."""
 
+import dataclasses
 import multiprocessing
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ import lbfw
 from tests import norms, penalty_sweep, processes, sweep
 from tests.judges import Reference, Terms, assert_agrees, assert_proven, conic, differences
 
-M, N, TOL = 20, 36, 1e-4
+M = 20
+N = 36
+TOL = 1e-4
 LABELS = np.random.default_rng(0).permutation(N) % 11
 FRAME = lbfw.vstack([lbfw.operator(name, shape=N) for name in ("dct", "identity")])
 
@@ -36,11 +39,9 @@ class Case(NamedTuple):
     def solve(self, **options):
         return lbfw.solve(self.A, self.b, penalty=self.penalty, **options)
 
-    def judge(self, result: Any, rows=slice(None), **options):
+    def judge(self, result, rows=slice(None), **options):
         matrix = np.kron(self.A, np.eye(self.b.size // M))[rows]
-        result = type(
-            "Rows", (), vars(result) | {"success": result.success, "y": result.y.ravel()[rows]}
-        )
+        result = dataclasses.replace(result, y=result.y.ravel()[rows])
         assert_proven(matrix, self.b.ravel()[rows], result, TOL, terms=self.terms, **options)
 
 
@@ -117,14 +118,12 @@ def test_a_used_penalty_pickles(case):
 def executor(request):
     if request.param == "default":
         yield None
-        return
-    spawn = multiprocessing.get_context("spawn")
-    with (
-        ThreadPoolExecutor(2)
-        if request.param == "threads"
-        else ProcessPoolExecutor(1, spawn) as pool
-    ):
-        yield pool
+    elif request.param == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            yield pool
+    else:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            yield pool
 
 
 def test_a_batch_gives_each_problem_its_proof(case, executor):
@@ -150,10 +149,8 @@ def test_linearized_bregman_takes_a_penalty_that_has_a_shrink(name):
 def test_denoising_a_line_is_exact(rng, fit, nonneg):
     b = np.repeat([2.0, -0.2, 3.0, 1.0], 10) + rng.standard_normal(40)
     options = fit | {"nonneg": nonneg, "weights": rng.uniform(0.5, 2, 40)}
-    result, terms = (
-        lbfw.solve(None, b, penalty="tv", tol=1e-9, **options),
-        Terms(None, differences((40,))),
-    )
+    result = lbfw.solve(None, b, penalty="tv", tol=1e-9, **options)
+    terms = Terms(None, differences((40,)))
     assert_proven(np.eye(40), b, result, 1e-9, terms=terms, **options)
     assert result.nit == 0
 
@@ -165,14 +162,16 @@ def test_a_long_line_with_long_flat_pieces_is_proven(rng):
 
 
 def test_a_flat_answer_in_an_unknown_null_space_is_the_best_line(rng):
-    t, W = np.arange(30.0), np.diff(np.eye(30), 2, axis=0)
+    t = np.arange(30.0)
+    W = np.diff(np.eye(30), 2, axis=0)
     b = t + rng.standard_normal(30)
     result = lbfw.solve(None, b, penalty=lbfw.penalty("analysis", operator=W), lam=1e4)
     np.testing.assert_allclose(result.x, np.polyval(np.polyfit(t, b, 1), t), atol=1e-9)
 
 
 def test_weights_may_be_given_for_groups_or_for_entries(rng):
-    case, weights = make("group"), rng.uniform(0.5, 2, 11)
+    case = make("group")
+    weights = rng.uniform(0.5, 2, 11)
     optimum = conic(case.A, case.b, weights=weights, terms=case.terms)
     for given in (weights, weights[LABELS]):
         value = case.terms.value(case.solve(weights=given).x, weights)

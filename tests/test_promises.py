@@ -102,10 +102,8 @@ def test_pickles_with_lam_and_p_load_whole(key):
 
 
 def test_its_results_serve_as_warm_starts():
-    stored, A = (
-        pickle.loads((RELEASE / "results.pickle").read_bytes()),
-        [[1, 2, 0, 1], [0, 1, 3, 1]],
-    )
+    stored = pickle.loads((RELEASE / "results.pickle").read_bytes())
+    A = [[1, 2, 0, 1], [0, 1, 3, 1]]
     assert lbfw.solve(A, [4, 2], warm_start=stored["solve"]).nit == 0
     assert lbfw.solve_many(A, [[4, 4, -4], [2, 2, -2]], warm_start=stored["batch"]).nit[0] == 0
 

@@ -1,5 +1,6 @@
 """A Dask array as A stays where it is."""
 
+import math
 import os
 import signal
 import threading
@@ -21,7 +22,8 @@ from lbfw._problem.monitor import Monitor
 from tests.judges import assert_proven
 from tests.test_solve_many import cluster
 
-WIDE, TALL = (200, 2800), (4000, 60)
+WIDE = (200, 2800)
+TALL = (4000, 60)
 
 
 def planted(rng, shape, dtype=float):
@@ -34,9 +36,8 @@ def planted(rng, shape, dtype=float):
 
 
 def chunked(A, blocks=(2, 2)):
-    return da.from_array(
-        A, tuple(-(-length // k) for length, k in zip(A.shape, blocks, strict=True))
-    )
+    chunks = (math.ceil(length / count) for length, count in zip(A.shape, blocks, strict=True))
+    return da.from_array(A, tuple(chunks))
 
 
 def passes(result):
@@ -148,7 +149,8 @@ def test_auto_with_gaps_is_proven_at_a_like_lam(shape, rng):
 
 
 def test_an_answer_too_dense_for_the_caller_is_proven_all_the_same(rng):
-    A, b = rng.standard_normal((600, 400)), rng.standard_normal(600)
+    A = rng.standard_normal((600, 400))
+    b = rng.standard_normal(600)
     lam = 0.2 * first_lam(A, b)
     result = lbfw.solve(chunked(A, (1, 2)), b, lam=lam)
     assert np.count_nonzero(result.x) > 100
@@ -157,11 +159,11 @@ def test_an_answer_too_dense_for_the_caller_is_proven_all_the_same(rng):
 
 def test_a_tall_matrix_may_have_dependent_columns_any_penalty_and_no_fit(rng):
     A, x, noise = planted(rng, TALL)
-    A[:, 1], A[:, 2] = A[:, 0], 0
+    A[:, 1] = A[:, 0]
+    A[:, 2] = 0
     b = A @ x + noise
-    result, local = (
-        lbfw.solve(each, b, lam=50.0, penalty="tv", tol=1e-8) for each in (chunked(A), A)
-    )
+    options = {"lam": 50.0, "penalty": "tv", "tol": 1e-8}
+    result, local = (lbfw.solve(each, b, **options) for each in (chunked(A), A))
     assert_allclose(A @ result.x, A @ local.x, atol=1e-4)
     with pytest.warns(lbfw.ConvergenceWarning, match="closest fit"):
         result = lbfw.solve(chunked(A), b)

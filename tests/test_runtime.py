@@ -40,7 +40,8 @@ def python_calls(function):
 
 def test_python_is_not_called_for_each_iteration(rng):
     A, x = FAMILIES["blurred_haar"](rng, 64)
-    b, stop = A @ x, lbfw.stopping("gap", tol=0) | lbfw.stopping("residual", tol=0)
+    b = A @ x
+    stop = lbfw.stopping("gap", tol=0) | lbfw.stopping("residual", tol=0)
 
     def run(steps):
         with pytest.warns(lbfw.ConvergenceWarning):
@@ -105,8 +106,10 @@ def scale_in_a_loop(x, out, work, factors):
 
 
 def test_python_and_compiled_operators_take_the_same_steps(rows, rng):
-    dct, factors = lbfw.operator("dct", shape=256, rows=rows), rng.uniform(1, 2, 256)
-    b, results = rng.standard_normal(102), []
+    dct = lbfw.operator("dct", shape=256, rows=rows)
+    factors = rng.uniform(1, 2, 256)
+    b = rng.standard_normal(102)
+    results = []
     for function in (scale, lbfw.kernel(scale_in_a_loop), numba.njit(scale_in_a_loop)):
         A = dct @ lbfw.Operator(function, function, input_shape=256, args=(factors,), cost=100)
         assert A.compiled == (function is not scale)
@@ -115,19 +118,24 @@ def test_python_and_compiled_operators_take_the_same_steps(rows, rng):
     assert_array_equal(results[0], results[2])
 
 
+@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("kind", ["matrix", "dct"])
 def test_threads_and_forks_share_an_operator(kind, rng):
-    """The matrix is large enough that each product uses a second thread."""
     n, m = 4000, 500
     dct = lbfw.operator("dct", shape=n, rows=rng.permutation(n)[:m])
     A = dct if kind == "dct" else lbfw.as_operator(rng.standard_normal((m, n)))
-    signals, together = [spikes(rng, n, 20) for _ in range(8)], threading.Barrier(4)
+    signals = [spikes(rng, n, 20) for _ in range(8)]
+    together = threading.Barrier(4)
 
     def check(x):
         assert_allclose(lbfw.solve(A, A @ x, tol=1e-6).x, x, atol=1e-4)
 
+    def check_together(x):
+        together.wait(60)
+        check(x)
+
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda x: (together.wait(60), check(x)), signals))
+        list(pool.map(check_together, signals))
     if "fork" in multiprocessing.get_all_start_methods():
         child = multiprocessing.get_context("fork").Process(target=check, args=signals[:1])
         child.start()

@@ -18,7 +18,8 @@ from tests.judges import assert_proven, conic, highs
 
 
 def scipy_dct(shape, rows, inverse=False):
-    there, back = (scipy.fft.dctn, scipy.fft.idctn)[:: -1 if inverse else 1]
+    there = scipy.fft.idctn if inverse else scipy.fft.dctn
+    back = scipy.fft.dctn if inverse else scipy.fft.idctn
 
     def adjoint(y):
         whole = np.zeros(shape)
@@ -39,9 +40,8 @@ def test_table_1(row, rng):
     result = lbfw.solve(A, b, tol=1e-5)
     assert_proven(reference, b, result, 1e-5)
     assert relative_error(result.x, x) < 3e-5
-    assert result.n_matvec + result.n_rmatvec <= min(
-        2 * row.iterations, 600 if rows is None else 100
-    )
+    ceiling = min(2 * row.iterations, 600 if rows is None else 100)
+    assert result.n_matvec + result.n_rmatvec <= ceiling
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -90,7 +90,8 @@ def test_ten_decades_of_dynamic_range(rng):
 
 
 def test_the_ecg(rng):
-    ecg, rows = pywt.data.ecg(), some_rows(rng, 1024, 400)
+    ecg = pywt.data.ecg()
+    rows = some_rows(rng, 1024, 400)
     A = lbfw.operator("dct", shape=1024, rows=rows, inverse=True)
     result = lbfw.solve(A, ecg[rows], tol=1e-6)
     assert_proven(scipy_dct(1024, rows, inverse=True), ecg[rows], result, 1e-6)
@@ -98,7 +99,8 @@ def test_the_ecg(rng):
 
 @pytest.mark.parametrize("foreign", [False, True])
 def test_a_photograph(foreign, rng):
-    image, rows = skimage.data.camera()[::4, ::4], some_rows(rng, 128**2, 6554)
+    image = skimage.data.camera()[::4, ::4]
+    rows = some_rows(rng, 128**2, 6554)
     A = lbfw.operator("dct", shape=image.shape, rows=rows, inverse=True)
     reference = scipy_dct(image.shape, rows, inverse=True)
     result = lbfw.solve(reference if foreign else A, image.ravel()[rows])
@@ -125,7 +127,8 @@ def test_large_problems_with_noise_and_weights(kind, nonneg, free, rng):
         "dft": lambda: lbfw.operator("dft", shape=n, rows=some_rows(rng, n, 700)),
         "blur": lambda: lbfw.operator("blur", shape=(48, 48), width=1.2),
     }[kind]()
-    matrix, weights = as_matrix(A), rng.uniform(0.5, 2, n)
+    matrix = as_matrix(A)
+    weights = rng.uniform(0.5, 2, n)
     weights[:free] = 0
     clean = matrix @ np.abs(spikes(rng, n, 60))
     noise = 0.05 * clean.std() * rng.standard_normal(clean.size)
@@ -153,7 +156,8 @@ def test_free_columns_that_explain_b_cost_nothing(easy):
 
 def test_free_columns_that_take_over_from_a_costly_one():
     rng = np.random.default_rng(72)
-    A, b = rng.standard_normal((5, 160)), rng.standard_normal(5)
+    A = rng.standard_normal((5, 160))
+    b = rng.standard_normal(5)
     result = lbfw.solve(A, b, weights=np.arange(160) >= 6, noise_norm=0.44 * norm(b))
     assert result.success
     assert not result.x[6:].any()
@@ -165,7 +169,8 @@ def test_warm_starts(easy, rng):
     again = lbfw.solve(A, b, warm_start=first)
     assert (again.success, again.nit) == (True, 0)
     assert lbfw.solve(A, b, warm_start=x).nit < first.nit
-    weights, other = rng.uniform(0.01, 10, 100), b + rng.standard_normal(40)
+    weights = rng.uniform(0.01, 10, 100)
+    other = b + rng.standard_normal(40)
     for data, options in ((other, {}), (b, {"weights": weights})):
         result = lbfw.solve(A, data, tol=1e-7, warm_start=first, **options)
         value = options.get("weights", np.ones(100)) @ np.abs(result.x)
@@ -195,9 +200,11 @@ def test_runs_repeat_exactly(rng):
 def test_tiny_degenerate_problems(m, n, rng):
     """Entries from {-1, 0, 1} give ties, zero rows and zero columns, and often no solution."""
     for _ in range(25):
-        A, b = rng.integers(-1, 2, (m, n)), rng.integers(-1, 2, m)
+        A = rng.integers(-1, 2, (m, n))
+        b = rng.integers(-1, 2, m)
         options = {"weights": rng.integers(3, size=n), "nonneg": bool(rng.integers(2))}
-        result, optimum = lbfw.solve(A, b, tol=1e-9, **options), highs(A, b, **options)
+        result = lbfw.solve(A, b, tol=1e-9, **options)
+        optimum = highs(A, b, **options)
         if np.isinf(optimum):
             assert result.status is lbfw.Status.INFEASIBLE
         else:

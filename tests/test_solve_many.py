@@ -43,8 +43,13 @@ class Traveller:
     """A foreign operator that leaves a mark when unpickled, and can kill one worker midway."""
 
     def __init__(self, matrix, folder, fatal_call=None):
-        self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
-        self.folder, self.fatal_call, self.home, self.calls = folder, fatal_call, os.getpid(), 0
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.dtype = matrix.dtype
+        self.folder = folder
+        self.fatal_call = fatal_call
+        self.home = os.getpid()
+        self.calls = 0
 
     def __setstate__(self, state):
         vars(self).update(state)
@@ -100,7 +105,8 @@ def test_a_broken_pool_keeps_what_was_done(batch, tmp_path):
 
 def test_a_bad_column_costs_no_other(batch, rng):
     A, B, X = batch
-    B[4, 7], B[:, 200] = np.nan, rng.standard_normal(102)
+    B[4, 7] = np.nan
+    B[:, 200] = rng.standard_normal(102)
     with pytest.warns(lbfw.ConvergenceWarning, match="without success: 7, 200") as caught:
         result = lbfw.solve_many(A, B, max_iter=120)
     assert len(caught) == 1
@@ -112,7 +118,8 @@ def test_a_bad_column_costs_no_other(batch, rng):
 
 
 def test_options_for_each_column(batch, rng):
-    A, B = batch[0], batch[1][:, :4]
+    A = batch[0]
+    B = batch[1][:, :4]
     options = {"noise_norm": [0.1, 0.2, 0, 50], "weights": rng.uniform(1, 2, (256, 4))}
     result = lbfw.solve_many(A, B, **options)
     for j, column in enumerate(result):
@@ -122,7 +129,8 @@ def test_options_for_each_column(batch, rng):
 
 
 def test_denoising(batch, rng, capsys):
-    A, B = batch[0], batch[1][:, :40] + 0.002 * rng.standard_normal((102, 40))
+    A = batch[0]
+    B = batch[1][:, :40] + 0.002 * rng.standard_normal((102, 40))
     result = lbfw.solve_many(A, B, method="denoise", progress=True)
     assert_array_equal(result.x[:, 33], lbfw.denoise(A, B[:, 33]).x)
     assert np.median(result.noise_std) == pytest.approx(0.002, rel=0.1)
@@ -130,7 +138,8 @@ def test_denoising(batch, rng, capsys):
 
 
 def test_memory_maps_in_and_out(rng, tmp_path):
-    n, count = 4096, 200
+    n = 4096
+    count = 200
     A = lbfw.operator("dct", shape=n, rows=np.arange(n)[rng.random(n) < 0.5])
     x = spikes(rng, n, 20)
     np.save(tmp_path / "B.npy", np.outer(A @ x, np.arange(count)).astype(np.float32))

@@ -14,8 +14,11 @@ class Watched:
     """An array with no more than slices, which notes the columns of each read and write."""
 
     def __init__(self, values, chunks=None):
-        self.values, self.shape, self.dtype = values, values.shape, values.dtype
-        self.chunks, self.widths = chunks, []
+        self.values = values
+        self.shape = values.shape
+        self.dtype = values.dtype
+        self.chunks = chunks
+        self.widths = []
 
     def __getitem__(self, index):
         self.widths.append(self.values[index].shape[-1])
@@ -28,7 +31,8 @@ class Watched:
 
 @pytest.mark.parametrize("chunks", [None, (10, 300)])
 def test_solve_many_reads_and_writes_each_column_once(chunks, rng):
-    A, B = rng.standard_normal((30, 60)), Watched(rng.standard_normal((30, 2000)), chunks)
+    A = rng.standard_normal((30, 60))
+    B = Watched(rng.standard_normal((30, 2000)), chunks)
     out = Watched(np.full((60, 2000), np.nan), chunks)
     assert lbfw.solve_many(A, B, lam=5.0, out=out).x is out
     assert_array_equal(out.values, lbfw.solve_many(A, B.values, lam=5.0).x)

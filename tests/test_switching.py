@@ -23,14 +23,15 @@ RECIPES = re.findall(r"\| `([^`]+)` \| `([^`]*lbfw[^`]+)` \|$", PAGE, re.MULTILI
 @pytest.fixture(scope="module")
 def names():
     """What the recipes' names stand for. Each λ is large enough that a factor of 2 would show."""
-    rng, m, n = np.random.default_rng(0), 40, 60
-    A, x = rng.standard_normal((m, n)) / m**0.5, np.zeros(n)
+    rng = np.random.default_rng(0)
+    m = 40
+    n = 60
+    A = rng.standard_normal((m, n)) / m**0.5
+    x = np.zeros(n)
     x[[3, 20, 21, 50]] = 3, -2, -2, 2
     image = np.pad(np.kron(rng.random((2, 2)), np.ones((4, 4))), 4)
-    maps, mask = (
-        np.exp(6j * rng.random((2, 1, 1))) * np.ones(image.shape) / 2**0.5,
-        np.ones(image.shape, bool),
-    )
+    maps = np.exp(6j * rng.random((2, 1, 1))) * np.ones(image.shape) / 2**0.5
+    mask = np.ones(image.shape, bool)
     coils = lbfw.operator("dft", shape=maps.shape, axes=(1, 2), rows=mask, centred=True)
     coils = coils @ lbfw.operator("multiply", shape=image.shape, values=maps)
     modules = (
@@ -57,11 +58,8 @@ def names():
 
 
 def test_every_row_is_a_recipe():
-    assert (
-        len(RECIPES)
-        == sum("lbfw." in line for line in PAGE.splitlines() if line.startswith("|"))
-        > 20
-    )
+    rows = [line for line in PAGE.splitlines() if line.startswith("|") and "lbfw." in line]
+    assert len(RECIPES) == len(rows) > 20
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the other libraries' own

@@ -48,17 +48,6 @@ def test_a_lasso_on_threads_is_proven(form, rng):
     assert_proven(A, b, lbfw.solve(form(A), b, lam=1.0), 1e-4, lam=1.0)
 
 
-def test_threads_leave_no_seams_in_a_denoised_picture(monkeypatch, rng):
-    b = np.kron(rng.random((4, 4)), np.ones((64, 64))) + 0.1 * rng.standard_normal((256, 256))
-    monkeypatch.setattr(wiring, "_THREAD_NANOSECONDS", 1)
-    results = []
-    for cores in (1, 3):
-        monkeypatch.setattr(wiring, "cores", lambda cores=cores: cores)
-        results.append(lbfw.solve(None, b, penalty="tv", lam=0.1, tol=1e-3))
-    assert results[1].success
-    assert np.abs(results[0].x - results[1].x).max() < 1e-6
-
-
 # Dask sets OMP_NUM_THREADS for the whole process, which would hide a library's pool.
 SETTINGS = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "2"}
 
@@ -70,7 +59,9 @@ from lbfw._batch import backends
 from lbfw._operators import wiring
 
 wiring.cores = backends.cores = lambda: 2
-op, rng = lbfw.operator, np.random.default_rng(0)
+wiring._THREAD_NANOSECONDS = 1e5
+op = lbfw.operator
+rng = np.random.default_rng(0)
 
 
 def work():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.sparse
 from numpy.linalg import norm
 
 import lbfw
@@ -47,9 +48,9 @@ def test_the_method_alone_is_quick(rng, noisy, gaps, ceiling, fit):
     kept = rng.random(noisy.size) < (0.5 if gaps else 1)
     A = lbfw.operator("identity", shape=SHAPE)
     b = noisy.ravel()[kept]
-    result = alone(
-        "variation", A[np.flatnonzero(kept)] if gaps else A, b, penalty="tv", tol=1e-3, **fit
-    )
+    if gaps:
+        A = A[np.flatnonzero(kept)]
+    result = alone("variation", A, b, penalty="tv", tol=1e-3, **fit)
     judge(b, fit, scipy.sparse.eye_array(kept.size, format="csr")[kept]).assert_proven(result, 1e-3)
     assert result.nit <= ceiling
 
@@ -57,9 +58,8 @@ def test_the_method_alone_is_quick(rng, noisy, gaps, ceiling, fit):
 @pytest.mark.parametrize("lam", [1e-4, 2.0, 8.0, 1e3, 1e15])
 @pytest.mark.parametrize("tol", [1e-2, 1e-6])
 def test_any_lam_and_tol(noisy, lam, tol):
-    judge(noisy, {"lam": lam}).assert_proven(
-        lbfw.solve(None, noisy, penalty="tv", lam=lam, tol=tol), tol
-    )
+    result = lbfw.solve(None, noisy, penalty="tv", lam=lam, tol=tol)
+    judge(noisy, {"lam": lam}).assert_proven(result, tol)
 
 
 @pytest.mark.parametrize("shape", [(333, 301), (90, 37, 41), (2, 60_000)])
@@ -94,10 +94,8 @@ def test_a_dark_background_is_proven_about_as_soon_as_without_the_bound(rng):
     stars[tuple(rng.integers(128, size=(2, 10)))] = 800 * rng.random(10)
     A = lbfw.operator("blur", shape=stars.shape, width=2.0, boundary="reflect")
     b = rng.poisson(A(scipy.ndimage.gaussian_filter(stars, 2)).clip(0) + 0.2) - 0.2
-    free, bounded = (
-        lbfw.solve(A, b, lam=0.15, penalty="tv", nonneg=nonneg, tol=1e-2)
-        for nonneg in (False, True)
-    )
+    free = lbfw.solve(A, b, lam=0.15, penalty="tv", tol=1e-2)
+    bounded = lbfw.solve(A, b, lam=0.15, penalty="tv", tol=1e-2, nonneg=True)
     assert bounded.success
     assert bounded.nit <= 3 * free.nit
     assert (bounded.x == 0).mean() > 0.1
@@ -107,13 +105,13 @@ def test_a_dark_background_is_proven_about_as_soon_as_without_the_bound(rng):
 def test_limits_callbacks_and_warm_starts(noisy, A):
     options = {"penalty": "tv", "lam": 0.1, "tol": 1e-3}
     seen = []
+
+    def stop_at_nine(state):
+        seen.append(state.x.copy())
+        return len(seen) == 9
+
     with pytest.warns(lbfw.ConvergenceWarning, match="callback"):
-        early = lbfw.solve(
-            A,
-            noisy,
-            callback=lambda state: seen.append(state.x.copy()) or len(seen) == 9,
-            **options,
-        )
+        early = lbfw.solve(A, noisy, callback=stop_at_nine, **options)
     assert early.nit == 9
     np.testing.assert_array_equal(early.x, seen[-1])
     with pytest.warns(lbfw.ConvergenceWarning, match="max_iter"):

@@ -131,7 +131,8 @@ def require_serial_blas(state):
 def test_blas_is_held_to_one_thread_in_threads_and_restored(small, monkeypatch):
     monkeypatch.setattr(backends, "cores", lambda: 2)
     monkeypatch.setattr(local, "_LONG", 0)  # so that no column is solved in this thread
-    A, B = small[0], small[1][:, :4]
+    A = small[0]
+    B = small[1][:, :4]
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         for executor in (None, pool):
             assert lbfw.solve_many(A, B, executor, callback=require_serial_blas).success.all()
@@ -155,7 +156,8 @@ def test_blas_is_held_to_one_thread_in_processes_and_restored(small):
     ids=["gain", "queue for the GIL", "harder columns", "wait for a device"],
 )
 def test_threads_are_kept_only_while_they_gain(seconds, cpu_seconds, sharing):
-    pace, alone = local.Pace(workers=2), local.Cost(1, 10, 1.0, 1.0)
+    pace = local.Pace(workers=2)
+    alone = local.Cost(1, 10, 1.0, 1.0)
     pace.ran_alone(alone, columns_left=1000)
     assert pace.sharing
     for _ in range(2):

@@ -17,6 +17,7 @@ from numpy.linalg import norm
 import lbfw
 from tests.convex import Convex, Part
 from tests.judges import in_double
+from tests.sweep import in_single, pick
 
 SHAPES = (64, 70), (9, 500), (17, 16, 18), (40, 3, 41), (45, 44, 3), (2, 50, 1, 47), (1300, 4)
 
@@ -54,10 +55,6 @@ class Case(NamedTuple):
         self.judge.assert_proven(result, self.options["tol"])
 
 
-def _choose(rng, *options):
-    return options[rng.integers(len(options))]
-
-
 def _blocks(rng, shape):
     coarse = rng.random([math.ceil(n / 8) for n in shape])
     return coarse[np.ix_(*(np.arange(n) // 8 for n in shape))]
@@ -66,7 +63,7 @@ def _blocks(rng, shape):
 def _sensor(rng, shape, kinds):
     """Return A for the solver, and for the judge."""
     n = math.prod(shape)
-    kind = _choose(rng, *kinds)
+    kind = pick(rng, *kinds)
     matrix = sp.eye_array(n, format="csr")
     if kind == "identity":
         return None, matrix
@@ -84,12 +81,12 @@ def _case(rng, x, sensor, penalty, part, lam, losses):
     """Add a loss, bounds, a scale and a precision."""
     A, matrix = sensor
     is_real = np.isrealobj(x)
-    loss = _choose(rng, *losses) if is_real else "squares"
-    unit = _choose(rng, 1.0, 1.0, 1e-6, 1e5) if loss in ("squares", "weighted") else 1.0
-    offset = _choose(rng, 0, 0, 30) if loss != "poisson" else 0
+    loss = pick(rng, *losses) if is_real else "squares"
+    unit = pick(rng, 1.0, 1.0, 1e-6, 1e5) if loss in ("squares", "weighted") else 1.0
+    offset = pick(rng, 0, 0, 30) if loss != "poisson" else 0
     clean = matrix @ (x + offset).ravel()
     b = unit * (clean + 0.1 * rng.standard_normal(clean.size))
-    fit = _choose(rng, {"lam": unit * lam}, {"lam": unit * lam}, {"noise_norm": 0.1 * unit})
+    fit = pick(rng, {"lam": unit * lam}, {"lam": unit * lam}, {"noise_norm": 0.1 * unit})
     if "noise_norm" in fit:
         fit["noise_norm"] *= rng.uniform(0.5, 1.1) * b.size**0.5
     options = {}
@@ -102,7 +99,7 @@ def _case(rng, x, sensor, penalty, part, lam, losses):
         fit = {"lam": lam * (1 if loss == "huber" else 5)}
         options["loss"] = lbfw.loss(loss, **parameters)
         judged |= {"loss": loss, "parameters": parameters}
-    lower, upper = _choose(
+    lower, upper = pick(
         rng, (-np.inf, np.inf), (-np.inf, np.inf), (0, np.inf), (0.2, 0.9), (-0.3 * x, np.inf)
     )
     if is_real and (loss == "poisson" or np.any(lower != -np.inf)):
@@ -112,9 +109,9 @@ def _case(rng, x, sensor, penalty, part, lam, losses):
         if "noise_norm" in fit:  # leave some x that fits
             inside = np.clip(unit * (x + offset).ravel(), *options["bounds"])
             fit["noise_norm"] = 1.25**0.5 * norm(matrix @ inside - b)
-    options |= fit | {"penalty": penalty, "tol": _choose(rng, 1e-2, 1e-3, 1e-3, 1e-4)}
+    options |= fit | {"penalty": penalty, "tol": pick(rng, 1e-2, 1e-3, 1e-3, 1e-4)}
     if not offset and options["tol"] > 1e-4 and rng.random() < 0.4:
-        b = b.astype(np.float32 if is_real else np.complex64)
+        b = in_single(b)
         judged["rounding"] = 2e-6
     judge = Convex(matrix, in_double(b), [part], fit, **judged)
     return Case(A, b.reshape(x.shape) if A is None else b, options, judge)
@@ -122,16 +119,16 @@ def _case(rng, x, sensor, penalty, part, lam, losses):
 
 def on_a_grid(seed):
     rng = np.random.default_rng([seed, 0])
-    shape = _choose(rng, *SHAPES)
-    channel_axis = _choose(rng, None, int(np.argmin(shape)) if min(shape) < 5 else None)
+    shape = pick(rng, *SHAPES)
+    channel_axis = pick(rng, None, int(np.argmin(shape)) if min(shape) < 5 else None)
     axes = [axis for axis in range(len(shape)) if axis != channel_axis]
-    axes = rng.permutation(axes)[: _choose(rng, len(axes), len(axes), max(len(axes) - 1, 1))]
-    spacing = _choose(rng, 1.0, 1.0, 1e-5) * _choose(rng, 1, rng.uniform(0.5, 3, len(axes)))
+    axes = rng.permutation(axes)[: pick(rng, len(axes), len(axes), max(len(axes) - 1, 1))]
+    spacing = pick(rng, 1.0, 1.0, 1e-5) * pick(rng, 1, rng.uniform(0.5, 3, len(axes)))
     spacing = np.broadcast_to(spacing, len(axes))
     layout = {"channel_axis": channel_axis, "isotropic": bool(rng.random() < 0.6)}
     D, labels = gradient(shape, axes, spacing, **layout)
-    weights = _choose(rng, None, None, rng.uniform(0.3, 2, labels.max() + 1))
-    x = _blocks(rng, shape) * _choose(rng, 1, 1, 1, np.exp(3j * _blocks(rng, shape)))
+    weights = pick(rng, None, None, rng.uniform(0.3, 2, labels.max() + 1))
+    x = _blocks(rng, shape) * pick(rng, 1, 1, 1, np.exp(3j * _blocks(rng, shape)))
     case = _case(
         rng,
         x,
@@ -147,8 +144,8 @@ def on_a_grid(seed):
 
 def on_a_line(seed):
     rng = np.random.default_rng([seed, 1])
-    n = _choose(rng, 12, 200, 1500)
-    order = _choose(rng, 2, 2, 3)
+    n = pick(rng, 12, 200, 1500)
+    order = pick(rng, 2, 2, 3)
     D, _ = gradient((n,), [0], [1.0], order)
     penalty = lbfw.penalty("tv", order=order)
     if rng.random() < 0.5:  # at uneven places
@@ -156,10 +153,10 @@ def on_a_line(seed):
         for _ in range(order - 1):
             slopes = sp.diags_array(rng.uniform(0.5, 2, D.shape[0])) @ D
             D = slopes[1:] - slopes[:-1]
-        store = _choose(rng, sp.csr_array, sp.dia_array, sp.csr_array.toarray)
+        store = pick(rng, sp.csr_array, sp.dia_array, sp.csr_array.toarray)
         penalty = lbfw.penalty("analysis", operator=store(D))
-    weights = _choose(rng, np.ones(D.shape[0]), rng.uniform(0.3, 2, D.shape[0]))
-    weights[n // 2] *= _choose(rng, 1, 1, 0)
+    weights = pick(rng, np.ones(D.shape[0]), rng.uniform(0.3, 2, D.shape[0]))
+    weights[n // 2] *= pick(rng, 1, 1, 0)
     time = np.linspace(0, 1, n)
     case = _case(
         rng,

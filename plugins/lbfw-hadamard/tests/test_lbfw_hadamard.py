@@ -75,7 +75,8 @@ def test_a_single_pixel_photograph_is_recovered_with_a_proof():
     camera = lbfw.operator(NAME, shape=(side, side), rows=shown, order="sequency")
     basis = lbfw.operator("lbfw:dct", shape=(side, side), inverse=True)
 
-    walsh, cosines = matrix(side, "sequency"), scipy.fft.idct(np.eye(side), norm="ortho", axis=0)
+    walsh = matrix(side, "sequency")
+    cosines = scipy.fft.idct(np.eye(side), norm="ortho", axis=0)
     b = np.kron(walsh, walsh)[shown] @ photo
     result = lbfw.solve(camera @ basis, b)
     assert result.success

@@ -9,7 +9,8 @@ from lbfw.testing import check_penalty
 def completion(shape, rank, share, dtype=float):
     rng = np.random.default_rng(0)
     left, right = (rng.standard_normal((n, 2 * rank)).view(dtype)[:, :rank] for n in shape)
-    matrix, seen = left @ right.T, rng.random(shape) < share
+    matrix = left @ right.T
+    seen = rng.random(shape) < share
     return lbfw.operator("identity", shape=shape, rows=seen), matrix[seen], matrix
 
 
@@ -40,7 +41,10 @@ def test_denoising_thresholds_the_singular_values():
 
 def test_linearized_bregman_is_singular_value_thresholding():
     A, b, matrix = completion((30, 20), 2, 0.6)
-    mu, delta, v, x = 40.0, 1.5, np.zeros(matrix.shape), np.zeros(matrix.shape)
+    mu = 40.0
+    delta = 1.5
+    v = np.zeros(matrix.shape)
+    x = np.zeros(matrix.shape)
     for _ in range(25):  # Cai, Candès and Shen's iteration
         v += A.H(b - A @ x.ravel())
         u, s, vt = np.linalg.svd(v, full_matrices=False)

@@ -44,8 +44,10 @@ def test_plans_serve_one_thread_and_die_with_their_operator():
         gc.collect()
         return sum(type(each) is finufft.Plan for each in gc.get_objects())
 
-    before, rng = plans(), np.random.default_rng(0)
-    A, X = lbfw.operator(NAME, shape=256, points=rng.random(99)), rng.random((40, 256))
+    before = plans()
+    rng = np.random.default_rng(0)
+    A = lbfw.operator(NAME, shape=256, points=rng.random(99))
+    X = rng.random((40, 256))
     expected = A @ X.T
     with ThreadPoolExecutor(4) as pool:
         got = list(pool.map(pickle.loads(pickle.dumps(A)).matvec, X))

@@ -99,7 +99,8 @@ def test_the_default_level_fits_the_length(length, level):
 
 
 def test_rows_select_outputs_in_either_direction():
-    x, rows = np.random.default_rng(1).standard_normal(64), [40, 3, 17]
+    x = np.random.default_rng(1).standard_normal(64)
+    rows = [40, 3, 17]
     c = reference(x, "db4")
     np.testing.assert_allclose(lbfw.operator(NAME, shape=64, rows=rows) @ x, c[rows])
     np.testing.assert_allclose(lbfw.operator(NAME, shape=64, rows=rows, inverse=True) @ c, x[rows])
