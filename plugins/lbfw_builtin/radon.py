@@ -18,7 +18,7 @@ from lbfw_builtin.parameters import count, finite_array
 Array = NDArray[Any]
 
 # Nanoseconds for each pixel and view.
-_COST = 1.0
+_COST = 2.0
 
 # Angles that span more than this are taken for degrees by mistake.
 _WIDEST_SPAN = 8 * math.pi
