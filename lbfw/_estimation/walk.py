@@ -80,6 +80,7 @@ class RemoteWalk(Walk):
 
     def _solve(self, lam: float, monitor: Monitor) -> Outcome:
         if lam not in self._foreseen and not monitor.halt:
+            self._foreseen.clear()  # which frees their vectors first
             self._foreseen = self._foresee(lam, monitor)
         if lam not in self._foreseen:
             return super()._solve(lam, monitor)

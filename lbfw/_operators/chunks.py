@@ -192,7 +192,9 @@ class Chunks:
         if not known.keys() >= set(keys):
             known.clear()
             known.update(zip(keys, self._multiply(vectors, adjoint), strict=True))
-        return units * [known[key] for key in keys]
+        images = np.array([known[key] for key in keys])
+        images *= units
+        return images
 
     def _multiply(self, vectors: Array, adjoint: bool) -> Array:
         row_chunks, column_chunks = self._array.chunks
