@@ -27,7 +27,7 @@ import scipy.sparse
 from numpy.linalg import norm
 
 from asv_benchmarks.benchmarks import instruments as models
-from asv_benchmarks.timing import best_time, markdown, milliseconds
+from asv_benchmarks.timing import best_times, markdown, milliseconds
 
 MRI_LAM = 0.005
 STORM_LAM = 30.0
@@ -36,8 +36,7 @@ PYLOPS = "PyLops' FISTA, 200 steps"
 
 def line(job, ours, peer, theirs, remark=""):
     assert np.all(ours().success), job
-    own = best_time(ours)
-    other = best_time(theirs)
+    own, other = best_times([ours, theirs], rounds=2)
     return [job, milliseconds(own), peer, milliseconds(other), f"{other / own:.1f}", remark]
 
 

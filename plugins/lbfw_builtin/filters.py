@@ -33,9 +33,11 @@ _SPARSE_RATIO = 50
 # Smaller inputs do not repay compiling that.
 _SPARSE_SIZE = 1 << 16
 
-# Entries sampled to judge that, and entries tested for zero together.
+# Entries sampled to judge that.
 _SAMPLES = 1021
-_BATCH = 16
+
+# Entries tested for zero together. The compiler would unroll a shorter test, and not vectorise it.
+_BATCH = 64
 
 # Shorter lines do not fill vectors, so their axis is moved out of the way.
 _SHORTEST_LINE = 16
