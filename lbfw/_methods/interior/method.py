@@ -16,7 +16,7 @@ from lbfw._functions.separable import Separable
 from lbfw._kernels.vectors import norm
 from lbfw._methods.interior.cones import Cones
 from lbfw._methods.interior.path import Program, State, follow
-from lbfw._methods.interior.rows import independent
+from lbfw._methods.interior.rows import in_span, independent
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point, Problem
@@ -119,8 +119,11 @@ class _Subproblem:
         else:
             self._entries = np.arange(problem.A.n)
         self.is_whole = self._entries.size == problem.A.n
-        self.rows = independent(problem.A.columns(self._entries), problem.b, problem.is_exact)
-        self.fits = loss.violation(self.rows.outside) <= job.tolerances.gap * problem.scale
+        self.rows = in_span(problem.A.columns(self._entries), problem.b)
+        allowed = job.tolerances.gap * problem.scale
+        if problem.is_exact and loss.violation(self.rows.outside) <= allowed:
+            self.rows = independent(self.rows)
+        self.fits = loss.violation(self.rows.outside) <= allowed
         self.program = Program(
             columns=self.rows.columns,
             b=self.rows.b,
@@ -193,8 +196,8 @@ def _solve(
             break
         error = norm(residual - loss.lam * y) - loss.radius
         converged = gap <= tol / 2 and error <= tol * max(norm(residual), problem.scale)
-        needs_check = converged and not part.is_whole
-        if needs_check and problem.g.dual_norm(problem.A.rmatvec(y)) > 1 + tol / 2:
+        allowed = tol / 2 if converged else math.sqrt(gap)  # about how far y has yet to move
+        if not part.is_whole and problem.g.dual_norm(problem.A.rmatvec(y)) > 1 + allowed:
             return point, Ending.PRECISION
         has_converged |= converged
         ready = converged

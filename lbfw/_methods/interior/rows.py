@@ -33,21 +33,22 @@ class Rows(NamedTuple):
         return y if self.basis is None else self.basis @ y
 
 
-def independent(columns: Array, b: Array, exact: bool) -> Rows:
-    """Return at most as many rows as columns; for `exact` data, independent ones."""
+def in_span(columns: Array, b: Array) -> Rows:
+    """Return at most as many rows as columns."""
+    rows = Rows(columns, b, basis=None, outside=np.zeros(b.size))
+    return rows.rotated(np.linalg.qr(columns.T)[0]) if b.size > len(columns) else rows
+
+
+def independent(rows: Rows) -> Rows:
+    """Return independent combinations of the rows, which exact data need."""
     from scipy.linalg import blas, lapack
 
-    rows = Rows(columns, b, basis=None, outside=np.zeros(b.size))
-    if b.size > len(columns):
-        rows = rows.rotated(np.linalg.qr(columns.T)[0])
-    if not exact:
-        return rows
     norms = np.linalg.norm(rows.columns, axis=1)
     units = rows.columns / np.where(norms > 0, norms, 1)[:, None]
     gram = blas.dsyrk(1.0, units.T)
     factor, failed = lapack.dpotrf(gram)
     if not failed and factor.diagonal().min() ** 2 > _LEAST_PIVOT * gram.diagonal().max():
         return rows
-    _, values, right = thin_svd(units)
+    _, values, right = thin_svd(np.linalg.qr(units, mode="r"))  # which spares the long factor
     rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
     return rows.rotated(right[: max(int(rank), 1)].T)
