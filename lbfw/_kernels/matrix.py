@@ -1,7 +1,8 @@
 """Products with a stored matrix, dense or sparse, real or complex.
 
 The dense loops compute in the precision of their output, whatever the matrix holds, and take
-four rows at a time so that each load of the vector serves four products.
+four rows at a time so that each load of the vector serves four products. Those rows lie a quarter
+of the matrix apart: short neighbours would make one stream from memory, at half the speed of four.
 """
 
 import numpy as np
@@ -24,8 +25,11 @@ def dot_rows(matrix: Array, x: Array, out: Array, start: int, stop: int) -> None
     wide_vectors()
     cast = out.dtype.type
     last = stop - 1
-    for i in range(start, stop, 4):
-        i1, i2, i3 = smaller(i + 1, last), smaller(i + 2, last), smaller(i + 3, last)
+    quarter = (stop - start + 3) // 4
+    for i in range(start, start + quarter):
+        i1 = smaller(i + quarter, last)
+        i2 = smaller(i1 + quarter, last)
+        i3 = smaller(i2 + quarter, last)
         s0 = s1 = s2 = s3 = cast(0)
         for j in range(matrix.shape[1]):
             s0 += cast(matrix[i, j]) * x[j]
@@ -46,8 +50,10 @@ def combine_rows(matrix: Array, y: Array, out: Array, start: int, stop: int) -> 
     i0 = i1 = i2 = i3 = 0
     y0 = y1 = y2 = y3 = cast(0)
     waiting = 0
-    for i in range(y.size):
-        if y[i] != 0:
+    quarter = (y.size + 3) // 4
+    for k in range(4 * quarter):
+        i = k // 4 + k % 4 * quarter
+        if i < y.size and y[i] != 0:
             if waiting == 0:
                 i0 = i1 = i2 = i
                 y0 = y1 = y2 = cast(0)
@@ -55,7 +61,7 @@ def combine_rows(matrix: Array, y: Array, out: Array, start: int, stop: int) -> 
                 i0, i1, i2, y0, y1, y2 = i1, i2, i3, y1, y2, y3
             i3, y3 = i, y[i]
             waiting += 1
-        if waiting == 4 or (waiting and i == y.size - 1):
+        if waiting == 4 or (waiting and k == 4 * quarter - 1):
             waiting = 0
             a0, a1 = matrix[i0][start:stop], matrix[i1][start:stop]
             a2, a3 = matrix[i2][start:stop], matrix[i3][start:stop]
