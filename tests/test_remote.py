@@ -268,6 +268,17 @@ def test_the_caller_holds_under_a_fifth(shape, chunks, client):
     assert_nothing_left(client)
 
 
+def test_a_path_on_a_tall_matrix_holds_a_fifth_beside_its_results(client):
+    A, b, _ = generated((30000, 600), (7500, 600))
+    lbfw.path(A, b, [5.0])  # which compiles
+    tracemalloc.start()
+    found = lbfw.path(A, b, np.geomspace(5000, 5, 16))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.success.all()
+    assert peak - found.y.nbytes < A.nbytes / 5
+
+
 def test_a_lost_worker_costs_only_time(client, tmp_path):
     A, b, x = generated(WIDE, (100, 1400))
 

@@ -9,6 +9,7 @@ from lbfw._methods.protocol import Job, Tolerances
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
+from lbfw._problem.properties import Properties
 from lbfw._proof.certificate import certify
 from lbfw._schedule.rounds import foresee
 from lbfw._schedule.search import Outcome, search
@@ -18,8 +19,14 @@ from lbfw._types import Array
 # The path is followed in a straight line only while λ falls by less than this share.
 _SMALL_STEP = 0.25
 
-# This many values of λ share a pass over a cluster's A. Each keeps a few vectors meanwhile.
-_FORESEEN = 16
+# Up to this many values of λ share a pass over a cluster's A.
+_MOST_FORESEEN = 16
+
+# Meanwhile each keeps about so many x and y, with their copies on the way to the workers.
+_VECTORS_EACH = 10
+
+# Those may have as many numbers as the columns that the caller may hold, or in any case this many.
+_FEW_NUMBERS = 1 << 21
 
 
 class _Solved(NamedTuple):
@@ -64,16 +71,25 @@ class Walk:
         return outcome
 
 
+def _foreseen_count(properties: Properties) -> int:
+    assert properties.remote is not None
+    chunks = properties.remote.chunks
+    room = max(chunks.capacity * chunks.shape[0], _FEW_NUMBERS)
+    fitting = room // (_VECTORS_EACH * (properties.m + properties.n))
+    return min(max(fitting, 1), _MOST_FORESEEN)
+
+
 class RemoteWalk(Walk):
     """The same where A is on a cluster, along these falling `lams`, which share their passes."""
 
     def __init__(self, scaled: ScaledProblem, tol: float, start: Point, lams: Array) -> None:
         super().__init__(scaled, tol, start)
         self._lams = lams[lams > 0]
+        self._count = _foreseen_count(scaled.problem.A.properties)
         self._foreseen: dict[float, Point] = {}
 
     def _foresee(self, first: float, monitor: Monitor) -> dict[float, Point]:
-        lams = self._lams[self._lams <= first][:_FORESEEN].tolist()
+        lams = self._lams[self._lams <= first][: self._count].tolist()
         problems = [self.scaled.fitted(lam=lam) for lam in lams]
         jobs = [Job(each, Tolerances.of(each, self._tol), monitor) for each in problems]
         return dict(zip(lams, foresee(jobs, self._start, search), strict=False))
