@@ -11,13 +11,15 @@ from numpy.linalg import norm
 
 import lbfw
 from asv_benchmarks.benchmarks import measured
-from asv_benchmarks.benchmarks.cliffs import blurred_moon
+from asv_benchmarks.benchmarks.cliffs import blurred_moon, dense_answers
 from asv_benchmarks.benchmarks.families import as_matrix
+from asv_benchmarks.schedule import alone
 from lbfw._methods.protocol import Candidate
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point
 from lbfw._schedule import race
 from lbfw._schedule.contenders import Contender
+from tests.judges import assert_proven
 
 
 def assert_penalised(matrix, b, result, lam, tol, nonneg=False):
@@ -131,6 +133,14 @@ def test_faint_noise_gets_the_first_order_method_that_suits_it(family, most, rng
     case = measured.OPERATORS[family](rng, 4096)
     b, noise_norm = case.measure(rng, 1e-3)
     assert lbfw.solve(case.A, b, noise_norm=noise_norm).nit < most
+
+
+def test_the_interior_point_method_soon_leaves_a_working_set_that_is_too_small(rng):
+    case = dense_answers(rng, "correlated", 1000)[1]
+    b = case.A @ case.x
+    result = alone("interior", case.A, b)
+    assert_proven(case.A, b, result, 1e-4)
+    assert result.nit < 35
 
 
 def test_a_failed_singular_value_decomposition_is_done_another_way(easy, monkeypatch):

@@ -343,3 +343,14 @@ def test_scipy_solvers_accept_an_operator():
 def test_bad_parameters_are_named(name, parameters, error, message):
     with pytest.raises(error, match=message):
         lbfw.operator(name, **parameters)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("rows", range(1, 14))
+def test_a_dense_product_takes_each_row_once_whatever_their_count(rows, order, rng):
+    matrix = np.asarray(rng.standard_normal((rows, 5)), order=order)
+    x = rng.standard_normal(5)
+    y = rng.standard_normal(rows) * (rng.random(rows) < 0.7)
+    A = lbfw.as_operator(matrix)
+    assert_allclose(A @ x, matrix @ x, atol=1e-14)
+    assert_allclose(A.H @ y, y @ matrix, atol=1e-14)

@@ -49,6 +49,7 @@ def independent(rows: Rows) -> Rows:
     factor, failed = lapack.dpotrf(gram)
     if not failed and factor.diagonal().min() ** 2 > _LEAST_PIVOT * gram.diagonal().max():
         return rows
-    _, values, right = thin_svd(np.linalg.qr(units, mode="r"))  # which spares the long factor
+    triangle = np.asarray(np.linalg.qr(units, mode="r"))  # whose SVD has no long factor
+    _, values, right = thin_svd(triangle)
     rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
     return rows.rotated(right[: max(int(rank), 1)].T)
