@@ -135,6 +135,15 @@ def test_faint_noise_gets_the_first_order_method_that_suits_it(family, most, rng
     assert lbfw.solve(case.A, b, noise_norm=noise_norm).nit < most
 
 
+def test_the_working_set_of_a_large_sparse_matrix_grows_in_few_steps(rng):
+    case = measured.sparse_matrix(rng, 100_000)
+    b = case.measure(rng)[0]
+    lam = 0.3 * np.abs(case.A.T @ b).max()
+    result = lbfw.solve(case.A, b, lam=lam)
+    assert_penalised(case.A, b, result, lam, 1e-4)
+    assert result.nit < 14
+
+
 def test_the_interior_point_method_soon_leaves_a_working_set_that_is_too_small(rng):
     case = dense_answers(rng, "correlated", 1000)[1]
     b = case.A @ case.x

@@ -19,6 +19,9 @@ from lbfw._problem.problem import Point, Problem
 #: Under this gap, an x that fits has about the right support.
 SETTLED_GAP = 0.04
 
+#: Before any iterate, a noisy problem's minimiser is taken to have this many groups for each row.
+LIKELY_SPARSITY = 0.05
+
 #: A run's turn has this share of the work of all its turns before.
 TURN_GROWTH = 0.25
 

@@ -18,7 +18,7 @@ from lbfw._methods.multipliers import MULTIPLIERS
 from lbfw._methods.normal import NORMAL
 from lbfw._methods.owlqn import OWLQN
 from lbfw._methods.pdhg import PDHG
-from lbfw._methods.protocol import Candidate, Job, Method, Run, Solver, turn
+from lbfw._methods.protocol import LIKELY_SPARSITY, Candidate, Job, Method, Run, Solver, turn
 from lbfw._methods.proximal_point import PROXIMAL_POINT
 from lbfw._methods.pursuit import PURSUIT
 from lbfw._methods.trend import TREND
@@ -56,9 +56,6 @@ _LEAST_WORK = 1e6
 
 # With noise, they take about this many products, unless they have a matrix's working set.
 _NOISY_PRODUCTS = 120
-
-# Before any iterate, a noisy problem's minimiser is taken to have this many groups for each row.
-_LIKELY_SPARSITY = 0.05
 
 # Until it settles, an iterate may have this many times the groups that the minimiser has,
 _UNSETTLED_EXCESS = 6
@@ -156,7 +153,7 @@ def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> floa
     if g is None:
         return finish.forecast(problem, problem.A.n)
     if known.point.x is None and not problem.is_exact:
-        return finish.forecast(problem, int(_LIKELY_SPARSITY * problem.A.m))
+        return finish.forecast(problem, int(LIKELY_SPARSITY * problem.A.m))
     if known.point.x is None:
         return finish.forecast(problem, 1 if _is_hard(problem) else g.count)
     in_use = int(np.count_nonzero(known.point.x)) * g.count // g.size

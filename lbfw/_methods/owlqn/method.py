@@ -29,7 +29,7 @@ from lbfw._methods.owlqn.face import Face
 from lbfw._methods.owlqn.fit import Fit, fit_for
 from lbfw._methods.owlqn.group_face import face_for
 from lbfw._methods.owlqn.scaling import column_curvatures
-from lbfw._methods.protocol import Job, Method, Run, merit
+from lbfw._methods.protocol import LIKELY_SPARSITY, Job, Method, Run, merit
 from lbfw._methods.working_set import WorkingSet, unstored_set, working_set
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point, Problem
@@ -284,6 +284,8 @@ class OwlQn(Iteration):
         if columns.is_stored:
             outside = columns.whole.largest_ratio(columns.outside, 0.0)
             most = larger(_FIRST_GROUPS, face.active)
+            if not columns.has_copies:  # then a needless group costs far less than another scan
+                most = larger(most, LIKELY_SPARSITY * smaller(self.fit.y.size, columns.whole.count))
             level = self._entry_level(_ENTRY_SHARE * target, outside, most)
             self.least_lam = _CONTINUATION * level
             self.scan_interval = 1.0 if outside > self.lam else 2 * self.scan_interval
