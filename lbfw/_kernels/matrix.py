@@ -12,8 +12,8 @@ from lbfw._compiled.system import smaller, wide_vectors
 from lbfw._types import Array
 
 # Picking single entries from a row beats streaming all of it once fewer than one in this many
-# is wanted: about one for each cache line.
-_SPARSE_RATIO = 10
+# is wanted: one for every fourth cache line, since a scattered line takes that much longer to come.
+_SPARSE_RATIO = 32
 
 # Inner products are summed in pieces of this length, of which six stay in the first-level cache.
 _PIECE = 1024
