@@ -12,12 +12,12 @@ from numpy.linalg import norm
 import lbfw
 from asv_benchmarks.benchmarks import measured
 from asv_benchmarks.benchmarks.cliffs import blurred_moon, dense_answers
-from asv_benchmarks.benchmarks.families import as_matrix
+from asv_benchmarks.benchmarks.families import as_matrix, some_rows, spikes
 from asv_benchmarks.schedule import alone
 from lbfw._methods.protocol import Candidate
 from lbfw._problem.ending import Ending
 from lbfw._problem.problem import Point
-from lbfw._schedule import race
+from lbfw._schedule import contenders, race
 from lbfw._schedule.contenders import Contender
 from tests.judges import assert_proven
 
@@ -133,6 +133,15 @@ def test_faint_noise_gets_the_first_order_method_that_suits_it(family, most, rng
     case = measured.OPERATORS[family](rng, 4096)
     b, noise_norm = case.measure(rng, 1e-3)
     assert lbfw.solve(case.A, b, noise_norm=noise_norm).nit < most
+
+
+def test_a_subsampled_blur_with_faint_noise_goes_on_to_a_dual_method(rng, monkeypatch):
+    monkeypatch.setattr(contenders, "_FINISHES", ())  # as if it were too large for them
+    A = lbfw.operator("blur", shape=4096, width=2.0, rows=some_rows(rng, 4096, 800))
+    b, noise_norm = measured.Case(A, spikes(rng, 4096, 80), 1e-3).measure(rng)
+    result = lbfw.solve(A, b, noise_norm=noise_norm)
+    assert result.success
+    assert result.nit < alone("owlqn", A, b, noise_norm=noise_norm).nit / 1.5
 
 
 def test_the_working_set_of_a_large_sparse_matrix_grows_in_few_steps(rng):

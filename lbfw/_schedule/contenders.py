@@ -48,6 +48,12 @@ _SPARSE = 0.2
 # With a faint residual, OWL-QN gets this many steps, which are enough for a sparse answer.
 _FAINT_STEPS = 80
 
+# If it has not settled in this many, the dual methods are the quicker on other rows too,
+_SLOW_STEPS = 1000
+
+# as long as the unevenness of their singular values is under this, as a subsampled blur's is.
+_DUAL_UNEVENNESS = 5.0
+
 # With uneven singular values, first-order methods take at least this many steps on exact data.
 _UNEVEN_STEPS = 500
 
@@ -75,14 +81,21 @@ class Contender(NamedTuple):
         return known.settled or not self.needs_settled_start
 
 
-def _is_faint(problem: Problem, y: Array) -> bool:
+def _suits_dual_methods(problem: Problem, candidate: Candidate, steps: int) -> bool:
+    """Whether OWL-QN, after so many steps, should hand on because the residual is faint."""
     loss = problem.loss
-    if not isinstance(loss, Euclidean):
+    properties = problem.A.properties
+    if steps < _FAINT_STEPS or not isinstance(loss, Euclidean):
         return False
-    share = (loss.radius + loss.lam * norm(y)) / problem.scale
-    if not _VERY_FAINT_RESIDUAL < share < _FAINT_RESIDUAL:
-        return share < _FAINT_RESIDUAL
-    return problem.A.properties.matrix is None and problem.A.properties.spectrum.orthogonal
+    assert candidate.point.y is not None
+    share = (loss.radius + loss.lam * norm(candidate.point.y)) / problem.scale
+    if share <= _VERY_FAINT_RESIDUAL:
+        return True
+    if share >= _FAINT_RESIDUAL or properties.matrix is not None:
+        return False
+    is_slow = steps >= _SLOW_STEPS and not candidate.settled
+    spectrum = properties.spectrum
+    return spectrum.orthogonal or (is_slow and spectrum.unevenness < _DUAL_UNEVENNESS)
 
 
 def _is_sparse(problem: Problem, x: Array | None) -> bool:
@@ -99,8 +112,7 @@ def _in_a_row(job: Job, start: Point) -> Run:
         for candidate in OWLQN.run(job, start):
             yield candidate
             start = candidate.point
-            assert start.y is not None
-            if monitor.nit - first >= _FAINT_STEPS and _is_faint(problem, start.y):
+            if _suits_dual_methods(problem, candidate, monitor.nit - first):
                 break
     if not PROXIMAL_POINT.supports(problem):
         return (yield from PDHG.run(job, start))
