@@ -19,6 +19,7 @@ import threadpoolctl
 
 import lbfw
 from asv_benchmarks.benchmarks import instruments, measured, pixels
+from asv_benchmarks.benchmarks.cliffs import dense_answers
 from asv_benchmarks.benchmarks.families import spikes
 from asv_benchmarks.benchmarks.variation import balls
 from asv_benchmarks.timing import geometric_mean, markdown, milliseconds, timed
@@ -43,6 +44,10 @@ def noisy(rng, family, size, **options):
     return partial(lbfw.solve, case.A, b, noise_norm=noise_norm, nonneg=case.nonneg, **options)
 
 
+def complex_blur(rng, size):
+    return dense_answers(rng, "blur_matrix", size)[1]
+
+
 def volume(rng):
     clean = balls(rng, 96)
     b = clean + 0.1 * rng.standard_normal(clean.shape)
@@ -64,6 +69,7 @@ CASES = {
     "exact, 4000 x 12000": lambda rng: exact(rng, 4000, 12000),
     "lasso, 3000 x 12000": lambda rng: lasso(rng, rng.standard_normal((3000, 12000)), 0.02),
     "lasso, 100000 x 400": lambda rng: lasso(rng, rng.standard_normal((100_000, 400)), 0.001),
+    "complex blur, 400 x 1000": lambda rng: noisy(rng, complex_blur, 1000),
     "sparse matrix, 500,000 unknowns": lambda rng: noisy(rng, measured.sparse_matrix, 500_000),
     "partial DCT, 2²⁰": lambda rng: noisy(rng, measured.partial_dct, 2**20),
     "deblurring, 256²": lambda rng: noisy(rng, measured.deblurring, 256**2),
@@ -122,7 +128,7 @@ def heat(call, rounds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[""], help="parts of their names")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     lines = []

@@ -7,6 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.linalg
+import threadpoolctl
 from numpy.linalg import norm
 
 import lbfw
@@ -159,6 +161,25 @@ def test_the_interior_point_method_soon_leaves_a_working_set_that_is_too_small(r
     result = alone("interior", case.A, b)
     assert_proven(case.A, b, result, 1e-4)
     assert result.nit < 35
+
+
+def test_the_interior_point_method_leaves_scipys_threads_asleep(rng, monkeypatch):
+    threads = []
+
+    def watched(function):
+        def call(*arguments, **options):
+            pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+            threads.append(max((pool["num_threads"] for pool in pools), default=1))
+            return function(*arguments, **options)
+
+        return call
+
+    lapack = scipy.linalg.lapack
+    for module, name in (scipy.linalg.blas, "dsyrk"), (lapack, "dpotrf"), (lapack, "dtpqrt"):
+        monkeypatch.setattr(module, name, watched(getattr(module, name)))
+    case = dense_answers(rng, "blur_matrix", 200)[1]
+    assert alone("interior", case.A, case.A @ case.x, tol=1e-6).success
+    assert set(threads) == {1}
 
 
 def test_a_failed_singular_value_decomposition_is_done_another_way(easy, monkeypatch):

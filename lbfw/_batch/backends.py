@@ -6,7 +6,8 @@ from typing import Any
 
 from lbfw._batch.job import Job, Source
 from lbfw._batch.job_file import FileReference, JobFile, solve_from
-from lbfw._batch.worker import serial_blas, solve_block
+from lbfw._batch.worker import solve_block
+from lbfw._compiled.blas import serial_blas
 from lbfw._compiled.limits import cores
 from lbfw._results.batch import BatchResult
 

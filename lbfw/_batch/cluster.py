@@ -17,7 +17,8 @@ import distributed
 
 from lbfw._batch.backends import Backend
 from lbfw._batch.job import Columns, Job, Source
-from lbfw._batch.worker import serial_blas, solve_block
+from lbfw._batch.worker import solve_block
+from lbfw._compiled.blas import serial_blas
 from lbfw._results.batch import BatchResult
 
 # Seconds between counts of the cluster's threads, each of which is a call to the scheduler.

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 from lbfw._batch.backends import Backend
 from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.schedule import PROBES
-from lbfw._batch.worker import serial_blas, solve_block
+from lbfw._batch.worker import solve_block
+from lbfw._compiled.blas import serial_blas
 from lbfw._results.batch import BatchResult
 
 # With fewer columns than this, solving the first ones alone could waste much of the time.

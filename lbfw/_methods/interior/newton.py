@@ -6,11 +6,13 @@ H = Dᵀ G⁻¹ D + diag(barrier), where G = η² (I + 2 w wᵀ) on each cone's 
 elsewhere. E = damping I − e eᵀ is the loss's.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lbfw._compiled.blas import serial_blas
 from lbfw._kernels.vectors import EPSILON, TINY
 from lbfw._methods.interior.cones import Cones
 from lbfw._types import Array
@@ -51,17 +53,16 @@ class System(NamedTuple):
 
 def _cholesky(rows: Array, damping: float, stable: bool) -> Array:
     """Return R with RᵀR = rowsᵀ rows + damping I; if `stable` by QR, which keeps more digits."""
-    from scipy.linalg import blas, lapack
+    from scipy.linalg import lapack
 
-    m = rows.shape[1]
     if not stable:
-        gram = blas.dsyrk(1.0, rows.T)
-        gram[np.diag_indices(m)] = (1 + _RIDGE) * gram.diagonal() + damping + TINY
-        factor, failed = lapack.dpotrf(gram, overwrite_a=True)
-        if not failed:
-            return factor
+        gram = rows.T @ rows
+        gram[np.diag_indices_from(gram)] = (1 + _RIDGE) * gram.diagonal() + damping + TINY
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(gram).T
     diagonal = np.sqrt(damping + _RIDGE**2 * np.einsum("ij,ij->j", rows, rows) + TINY)
-    return lapack.dtpqrt(0, min(m, 32), np.diag(diagonal), rows)[0]
+    with serial_blas():  # NumPy has no QR of a triangle with more rows
+        return lapack.dtpqrt(0, min(diagonal.size, 32), np.diag(diagonal), rows)[0]
 
 
 def for_groups(system: System, stable: bool) -> Solver:

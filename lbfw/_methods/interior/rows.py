@@ -1,5 +1,6 @@
 """Keep only the combinations of rows that say something, so that y stays finite."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -41,14 +42,13 @@ def in_span(columns: Array, b: Array) -> Rows:
 
 def independent(rows: Rows) -> Rows:
     """Return independent combinations of the rows, which exact data need."""
-    from scipy.linalg import blas, lapack
-
     norms = np.linalg.norm(rows.columns, axis=1)
     units = rows.columns / np.where(norms > 0, norms, 1)[:, None]
-    gram = blas.dsyrk(1.0, units.T)
-    factor, failed = lapack.dpotrf(gram)
-    if not failed and factor.diagonal().min() ** 2 > _LEAST_PIVOT * gram.diagonal().max():
-        return rows
+    gram = units.T @ units
+    with contextlib.suppress(np.linalg.LinAlgError):
+        pivots = np.linalg.cholesky(gram).diagonal() ** 2
+        if pivots.min() > _LEAST_PIVOT * gram.diagonal().max():
+            return rows
     triangle = np.asarray(np.linalg.qr(units, mode="r"))  # whose SVD has no long factor
     _, values, right = thin_svd(triangle)
     rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
