@@ -1,7 +1,7 @@
 """BLAS's threads. NumPy and SciPy each have a pool, whose threads spin for a while after a call.
 
-Code that takes turns between the two runs at half the speed of one thread. So a loop uses NumPy's,
-and holds any call of SciPy's to one thread.
+Code that takes turns between the two can run at half the speed of one thread, unless it holds its
+calls of one of them to a single thread.
 """
 
 import contextlib
