@@ -166,7 +166,7 @@ class Convex:
         y_norm = np.sqrt(2 * np.sum(self.conjugates(y) / self.s))
         return bound - self.fit.get("noise_norm", 0) * y_norm
 
-    def clarabel(self, is_real):
+    def clarabel(self, is_real, **settings):
         """Return Clarabel's x, or None if it finds none."""
         import cvxpy as cp
 
@@ -191,7 +191,7 @@ class Convex:
             constraints.append(r == 0)
         program = cp.Problem(cp.Minimize(objective), constraints)
         try:
-            program.solve(cp.CLARABEL)
+            program.solve(cp.CLARABEL, **settings)
         except cp.SolverError:
             return None
         if program.status != cp.OPTIMAL:

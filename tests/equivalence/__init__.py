@@ -1,0 +1,1 @@
+"""The parts of `tests.equivalence_sweep`."""
