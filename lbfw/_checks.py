@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._compiled.system import physical_memory
-from lbfw._containers import masked_or_plain
+from lbfw._containers import count_entries, masked_or_plain
+from lbfw._memory import require_memory
 from lbfw._types import Array
 
 _NATIVE = {np.dtype(kind) for kind in "fdFD"}
+
+# No NumPy array has more.
+_MOST_AXES = 64
 
 
 def floating_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -18,13 +21,6 @@ def floating_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
-
-
-def _read(value: Any, name: str) -> Array:
-    try:
-        return masked_or_plain(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers: {error}") from None
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -39,7 +35,7 @@ def as_array(value: Any, name: str) -> Array:
     >>> lbfw.as_array([[1, 2]], "kernel")
     array([[1, 2]])
     """
-    array = _read(value, name)
+    array = masked_or_plain(value, name)
     if isinstance(array, np.ma.MaskedArray):
         where = position(np.ma.getmaskarray(array))
         raise ValueError(f"{name} has masked entries, the first at index {where}")
@@ -85,7 +81,7 @@ def array_with_gaps(value: Any, name: str) -> Array:
     """The same, with NaN for masked entries."""
     if _is_ready(value):
         return value
-    array = _read(value, name)
+    array = masked_or_plain(value, name)
     values = _floating(np.asarray(array), name, value)
     return np.where(array.mask, np.nan, values) if isinstance(array, np.ma.MaskedArray) else values
 
@@ -112,15 +108,6 @@ def require_in_range(indices: Array, size: int, name: str) -> None:
     for index in (indices.min(), indices.max()):
         if not 0 <= index < size:
             raise ValueError(f"{name} has index {index}, out of the range 0 to {size - 1}")
-
-
-def require_memory(size: float, what: str) -> None:
-    """Refuse, before allocating, `size` bytes that this machine does not have."""
-    if size > 1 << 26 and size > physical_memory():
-        raise ValueError(
-            f"{what} is too large: it needs about {size / 1e9:.3g} GB of memory, and this "
-            f"machine has {physical_memory() / 1e9:.3g} GB"
-        )
 
 
 def number(value: Any, name: str, positive: bool = False, finite: bool = True) -> float:
@@ -181,6 +168,8 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     >>> lbfw.as_shape(8), lbfw.as_shape([2, 3])
     ((8,), (2, 3))
     """
+    if count_entries(shape) > _MOST_AXES:
+        raise ValueError(f"shape may have at most {_MOST_AXES} axes, got {count_entries(shape):,}")
     lengths = tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
     if not lengths:
         raise ValueError("shape is empty; expected an int or a tuple of ints")

@@ -1,11 +1,13 @@
 """Read an array out of whatever holds it, and keep its mask, which `np.asarray` would drop."""
 
+import math
 import numbers
 import sys
 from typing import Any
 
 import numpy as np
 
+from lbfw._memory import require_memory
 from lbfw._types import Array
 
 _NUMBERS = numbers.Number, np.bool_
@@ -27,12 +29,34 @@ def _from_objects(objects: Array) -> tuple[Array, Array]:
     return values.reshape(objects.shape), np.reshape(missing, objects.shape)
 
 
-def masked_or_plain(value: Any) -> Array:
+def count_entries(value: Any) -> int:
+    """Return the size of the array that `value` would make, without making it."""
+    if isinstance(value, range):  # whose `len` can overflow
+        return (value[-1] - value[0]) // value.step + 1 if value else 0
+    if isinstance(value, list | tuple):
+        return len(value) * count_entries(value[0]) if value else 0
+    shape = getattr(value, "shape", None)
+    return math.prod(shape) if isinstance(shape, tuple) else 1
+
+
+def masked_or_plain(value: Any, name: str = "an argument") -> Array:
     """Return a masked array if `value` has masked entries at any depth, and else an ndarray."""
+    if not isinstance(value, np.ndarray):
+        itemsize = getattr(getattr(value, "dtype", None), "itemsize", 8)
+        require_memory(itemsize * count_entries(value), name)
+    try:
+        return _unpacked(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _unpacked(value: Any) -> Array:
     if type(value) is np.ndarray and value.dtype != object:
         return value
+    if isinstance(value, range):  # of which NumPy would first make a list
+        return np.arange(value.start, value.stop, value.step)
     if isinstance(value, list | tuple) and not _are_all(value, _PLAIN):
-        parts = [masked_or_plain(item) for item in value]
+        parts = [_unpacked(item) for item in value]
         has_mask = any(isinstance(part, np.ma.MaskedArray) for part in parts)
         return np.ma.stack(parts) if has_mask else np.array(parts)
     if hasattr(value, "__dask_graph__"):

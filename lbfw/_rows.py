@@ -36,7 +36,7 @@ def as_rows(rows: Any, shape: Any) -> Array:
     shape = as_shape(shape)
     if isinstance(rows, slice):
         rows = np.arange(math.prod(shape))[rows]
-    if isinstance(rows, tuple) and any(isinstance(part, slice) or np.ndim(part) for part in rows):
+    if isinstance(rows, tuple) and any(map(_selects_many, rows)):
         raise TypeError(
             f"rows must be flat indices or one boolean mask of shape {shape}, not an index for "
             "each axis; set mask[...] = True with that index, and pass the mask"
@@ -48,6 +48,10 @@ def as_rows(rows: Any, shape: Any) -> Array:
     if array.dtype != bool:
         _require_indices(indices, shape)
     return indices.astype(np.uint64)  # unsigned, so that compiled indexing tests no sign
+
+
+def _selects_many(index: Any) -> bool:
+    return isinstance(index, slice | range) or np.ndim(index) > 0
 
 
 def _from_mask(mask: Array, shape: tuple[int, ...]) -> Array:

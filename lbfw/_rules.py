@@ -81,7 +81,7 @@ class StoppingRule:
             raise TypeError(f"test must be a function, got {type(test).__name__}")
         self._test = test
         self._args = frozen_args(args, compiled=is_jitted(test))
-        self._memory_size = _checks.integer(memory_size, "memory_size")
+        self._memory_size = _checks.length(memory_size, "memory_size")
         self._name = name or str(getattr(test, "__name__", "rule"))
         self._parts: tuple[StoppingRule, ...] = ()
 

@@ -10,10 +10,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+import lbfw
+from lbfw import _memory
 from lbfw._compiled import limits
 from lbfw._compiled.calls import Call
 from lbfw._compiled.jit import entry, loop
 from lbfw._compiled.system import call_all
+from tests.processes import python
 
 V1 = "cgroup cgroup rw,cpu,cpuacct,memory", "4:cpu,cpuacct,memory:/pod/box"
 V2 = "cgroup2 cgroup2 rw", "0::/pod/box"
@@ -99,3 +102,73 @@ def test_each_of_many_frames_runs_once(count):
     _side_by_side(np.array([call.address for call in calls], np.int64), x, out)
     assert_array_equal(out, x * (x <= count))
     assert [call.counter[0] for call in calls] == [1] * count
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_a_limit_of_the_process_counts_what_it_has_mapped(kind):
+    code = f"""
+        import resource, numpy as np, lbfw
+        from lbfw._memory import usable_memory
+
+        resource.setrlimit(resource.{kind}, (2 << 30, resource.getrlimit(resource.{kind})[1]))
+        room = int(usable_memory())
+        assert room < 2 << 30
+        np.empty(room - (1 << 24), np.uint8)
+        try:
+            lbfw.as_array(range(room // 8 + (1 << 21)), "steps")
+        except ValueError as error:
+            print(error)
+    """
+    assert python(code, OPENBLAS_NUM_THREADS="1").startswith("steps is too large")
+
+
+ENDLESS = range(10**13)
+CUBE = [[[0.0] * 10**5] * 10**5] * 10**5
+EYE = np.eye(3)
+
+
+@pytest.mark.parametrize("huge", [ENDLESS, range(10**30), CUBE], ids=["range", "longer", "lists"])
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("A", lambda huge: lbfw.solve(huge, EYE[0])),
+        ("b", lambda huge: lbfw.denoise(None, huge)),
+        ("B", lambda huge: lbfw.solve_many(EYE, huge)),
+        ("lams", lambda huge: lbfw.path(EYE, EYE[0], huge)),
+        ("sample_weight", lambda huge: lbfw.solve(EYE, EYE[0], sample_weight=huge)),
+        ("the upper bound", lambda huge: lbfw.solve(EYE, EYE[0], bounds=(0, huge))),
+        ("warm_start", lambda huge: lbfw.solve(EYE, EYE[0], warm_start=huge)),
+        ("shape", lambda huge: lbfw.operator("dct", shape=huge)),
+        ("rows", lambda huge: lbfw.operator("dct", shape=8, rows=huge)),
+        ("width", lambda huge: lbfw.operator("blur", shape=8, width=huge)),
+        ("angles", lambda huge: lbfw.operator("radon", shape=(8, 8), angles=huge)),
+        ("spacing", lambda huge: lbfw.penalty("tv", shape=8, spacing=huge)),
+        ("delta", lambda huge: lbfw.loss("huber", delta=huge)),
+    ],
+)
+def test_a_long_list_is_refused_unread(name, call, huge):
+    with pytest.raises(ValueError, match=f"^{name} .*(too large|at most)"):
+        call(huge)
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        ("lams has 1,000,001", lambda: lbfw.path(EYE, EYE[0], np.broadcast_to(1.0, 10**6 + 1))),
+        ("b is too large", lambda: lbfw.solve(None, np.broadcast_to(1.0, 10**13))),
+        ("axes must be", lambda: lbfw.operator("dct", shape=8, axes=ENDLESS)),
+        ("width must be", lambda: lbfw.operator("pad", shape=8, width=ENDLESS)),
+        ("memory_size is too large", lambda: lbfw.StoppingRule(print, memory_size=10**13)),
+    ],
+)
+def test_other_sizes_past_a_limit(message, call):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_a_trend_is_refused_where_x_fits_and_its_differences_do_not(monkeypatch):
+    monkeypatch.setattr(_memory, "physical_memory", lambda: 1e8)
+    assert lbfw.penalty("tv", shape=(1000, 1000)).shape == (1000, 1000)
+    with pytest.raises(ValueError, match=r"order 2 .* too large"):
+        lbfw.penalty("tv", shape=(1000, 1000), order=2)

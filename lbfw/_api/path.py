@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
+from lbfw._containers import count_entries
 from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.walk import RemoteWalk, Walk
 from lbfw._losses.loss import Loss
@@ -62,6 +63,7 @@ def path(
         The values of λ, which are taken from the largest down. An integer, by default 100, asks
         for that many, evenly spaced in their logarithm from where the penalty leaves zero, over
         three decades or, under total variation, as many more as broad shapes outlast detail.
+        There may be up to a million.
     max_iter, max_time
         Limits for each λ on its own.
 
@@ -132,6 +134,8 @@ def _values(lams: Any, scaled: ScaledProblem, monitor: Monitor) -> Array:
             return np.geomspace(1, _DEPTH, count)
         last = _DEPTH * min(first, smoothing_lam(scaled, loss_gradient(scaled)))
         return np.geomspace(first, last, count)
+    if (count := count_entries(lams)) > _MOST_LAMS:
+        raise ValueError(f"lams has {count:,} values, and may have at most {_MOST_LAMS:,}")
     values = _checks.numeric_array(lams, "lams")
     if values.ndim > 1 or values.size == 0 or values.dtype.kind == "c":
         raise ValueError(f"lams must be a count or a list of real numbers, got {lams!r}")

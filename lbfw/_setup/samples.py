@@ -29,6 +29,7 @@ def samples(value: Any, nan_policy: Any, name: str = "b") -> tuple[Array, Array 
     b = _checks.array_with_gaps(value, name)
     if b.size == 0:
         raise ValueError(f"{name} is empty: it has shape {b.shape}")
+    _checks.require_memory(b.nbytes, name)  # a view may be far larger than what it shows
     if np.isfinite(b).all():
         return b, None
     missing = np.isnan(b)

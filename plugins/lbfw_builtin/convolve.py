@@ -13,7 +13,7 @@ from lbfw_builtin import filters
 from lbfw_builtin.fft_pool import without_pool
 from lbfw_builtin.fourier import library_cost, whole_dft
 from lbfw_builtin.multiply import multiply
-from lbfw_builtin.parameters import count, finite_array, nonnegative, per_axis
+from lbfw_builtin.parameters import count, finite_array, nonnegative, per_axis, require_room
 from lbfw_builtin.resample import extended, identity, padding, resample
 
 Array = NDArray[Any]
@@ -85,7 +85,7 @@ def _circular_cost(size: int, after: int) -> float:
 
 def _by_fft(shape: Shape, taps: Array, steps: Shape, mode: Any, after: int) -> lbfw.Operator:
     lengths = _circular_lengths(shape, taps, mode)
-    lbfw.as_shape((*lengths, after, _FFT_COPIES))  # which refuses what memory cannot hold
+    require_room(math.prod(lengths) * after * _FFT_COPIES, "the convolution")
     sources = []
     origins = []
     for n, size, length in zip(shape, taps.shape, lengths, strict=True):

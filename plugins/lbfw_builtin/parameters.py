@@ -1,5 +1,6 @@
 """Checks that several of these plugins make of their parameters."""
 
+import contextlib
 import math
 import numbers
 from typing import Any
@@ -38,7 +39,8 @@ def switch(value: Any, name: str) -> bool:
 
 def per_axis(value: Any, name: str, axes: int) -> list[Any]:
     """Return one unchecked value for each of this many axes, given one for all or one for each."""
-    values = np.ravel(value).tolist() * (1 if np.ndim(value) else axes)
+    array = lbfw.as_array(value, name)
+    values = array.ravel().tolist() * (1 if array.ndim else axes)
     if len(values) != axes:
         raise ValueError(f"{name} must be one number or one for each axis, of {axes}, got {value}")
     return values
@@ -46,10 +48,12 @@ def per_axis(value: Any, name: str, axes: int) -> list[Any]:
 
 def chosen_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Return distinct axes counted from the first; None stands for all."""
-    try:
-        chosen = normalize_axis_tuple(range(len(shape)) if axes is None else axes, len(shape))
-    except (TypeError, ValueError):
-        chosen = ()
+    if axes is None:
+        return tuple(range(len(shape)))
+    chosen: tuple[int, ...] = ()
+    with contextlib.suppress(TypeError, ValueError):
+        if lbfw.as_array(axes, "axes").size <= len(shape):
+            chosen = normalize_axis_tuple(axes, len(shape))
     if not chosen:
         raise ValueError(f"axes must be one or more distinct axes of shape {shape}, got {axes!r}")
     return chosen
@@ -64,11 +68,21 @@ def one_axis(axis: Any, name: str, shape: tuple[int, ...]) -> int:
     return int(axis) % len(shape)
 
 
+def require_room(numbers: int, what: str) -> None:
+    """Refuse to make so many numbers in double precision, if memory cannot hold them."""
+    try:
+        lbfw.as_shape(max(numbers, 1))
+    except ValueError:
+        size = f"{8 * numbers / 1e9:.3g} GB"
+        raise ValueError(f"{what} is too large: it needs about {size} of memory") from None
+
+
 def finite_array(value: Any, name: str) -> NDArray[Any]:
     """Return a private copy in double precision."""
     array = lbfw.as_array(value, name)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, got dtype {array.dtype}")
+    require_room(array.size, name)
     if not array.size or not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite and not empty")
     return np.array(array, complex if array.dtype.kind == "c" else float, order="C")

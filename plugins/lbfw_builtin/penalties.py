@@ -52,8 +52,9 @@ def _looks_like_colour(shape: tuple[int, ...]) -> bool:
 
 def _spacings(spacing: Any, axes: tuple[int, ...], dimensions: int) -> dict[int, float]:
     """Return that of each axis, given one for all, for each of `axes`, or for each of x's."""
-    if np.size(spacing) == dimensions > len(axes):
-        spacing = np.ravel(spacing)[list(axes)]
+    spacing = lbfw.as_array(spacing, "spacing")
+    if spacing.size == dimensions > len(axes):
+        spacing = spacing.ravel()[list(axes)]
     steps = [nonnegative(step, "spacing") for step in per_axis(spacing, "spacing", len(axes))]
     if not all(steps):
         raise ValueError(f"spacing must be above zero, got {spacing}")

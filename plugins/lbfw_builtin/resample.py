@@ -116,8 +116,8 @@ def resample(shape: Shape, sources: Sequence[Array], step: int = 1) -> lbfw.Oper
 
 def _margins(width: Any, shape: Shape) -> list[list[int]]:
     try:
-        margins = np.broadcast_to(width, (len(shape), 2))
-    except ValueError:
+        margins = np.broadcast_to(lbfw.as_array(width, "width"), (len(shape), 2))
+    except (TypeError, ValueError):
         raise ValueError(
             "width must be a number, a pair (before, after), or a pair for each axis of "
             f"{shape}, got {width!r}"

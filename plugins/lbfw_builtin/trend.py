@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import lbfw
+from lbfw_builtin.parameters import require_room
 
 Shape = tuple[int, ...]
 
@@ -16,6 +17,9 @@ _LONGEST_DECOMPOSED = 1500
 
 # Beyond this order, rounding is larger than the differences of any smooth signal.
 _HIGHEST_ORDER = 10
+
+# Building D takes the room of up to this many numbers for each of its nonzeros, as measured.
+_ROOM_PER_NONZERO = 8
 
 
 def _differences(n: int, order: int, step: float) -> Any:
@@ -63,6 +67,8 @@ def trend(
     """Return the penalty "tv" of this order, given its checked parameters."""
     if order > _HIGHEST_ORDER:
         raise ValueError(f"order must be at most {_HIGHEST_ORDER}, got {order}")
+    nonzeros = math.prod(shape) * len(steps) * (order + 1)
+    require_room(_ROOM_PER_NONZERO * nonzeros, f"total variation of order {order} on shape {shape}")
     lines = {axis: _differences(shape[axis], order, step) for axis, step in steps.items()}
     channels = 1 if channel_axis is None else shape[channel_axis]
     group_length = channels * (len(lines) if isotropic else 1)
