@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,16 @@ _NATIVE = {np.dtype(kind) for kind in "fdFD"}
 
 # No NumPy array has more.
 _MOST_AXES = 64
+
+
+def warn(message: str) -> None:
+    """Warn at the nearest line outside lbfw and its plugins, however deep inside this is."""
+    level = 1
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("lbfw.", "lbfw_")):
+        level += 1
+        frame = frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def floating_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -64,7 +76,12 @@ def _is_ready(value: Any) -> bool:
 
 def numeric_array(value: Any, name: str) -> Array:
     """Return `value` as an aligned floating-point array, without a copy if it is one."""
-    return value if _is_ready(value) else _floating(as_array(value, name), name, value)
+    if _is_ready(value):
+        return value
+    array = as_array(value, name)
+    if array.dtype == object and array.ndim and (is_none := np.equal(array, np.array(None))).any():
+        raise ValueError(f"{name} must be numbers, but has None at index {position(is_none)}")
+    return _floating(array, name, value)
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -77,8 +94,16 @@ def real_array(value: Any, name: str) -> Array:
     return np.asarray(array, np.float64)
 
 
+def real_with_gaps(value: Any, name: str) -> Array:
+    """The same for samples that may be left out: an array may have NaN, as masked entries get."""
+    array = array_with_gaps(value, name)
+    if array.ndim == 0 or array.dtype.kind == "c":
+        return real_array(array, name)
+    return np.asarray(array, np.float64)
+
+
 def array_with_gaps(value: Any, name: str) -> Array:
-    """The same, with NaN for masked entries."""
+    """Return what `numeric_array` does, but with NaN for None and for masked entries."""
     if _is_ready(value):
         return value
     array = masked_or_plain(value, name)

@@ -143,6 +143,7 @@ EYE = np.eye(3)
         ("rows", lambda huge: lbfw.operator("dct", shape=8, rows=huge)),
         ("width", lambda huge: lbfw.operator("blur", shape=8, width=huge)),
         ("angles", lambda huge: lbfw.operator("radon", shape=(8, 8), angles=huge)),
+        ("groups", lambda huge: lbfw.penalty("group", groups=huge)),
         ("spacing", lambda huge: lbfw.penalty("tv", shape=8, spacing=huge)),
         ("delta", lambda huge: lbfw.loss("huber", delta=huge)),
     ],

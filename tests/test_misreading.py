@@ -26,6 +26,7 @@ B = np.array([3, 4, 0.3, 0.4])
         np.array([[0, 1], [3, 2]]),
         (range(2), {2, 3}),
         [np.uint8([0, 1]), np.array([2]), (3,)],
+        {"big": [0, 1], "small": {2, 3}},
         [[7, 7], [1, 1]],  # labels, since no index repeats
     ],
     ids=str,
@@ -43,15 +44,15 @@ def test_weights_follow_the_lists_which_may_change_later():
     assert_allclose(x, [2.4, 3.2, 0.3, 0.4], atol=1e-3)
 
 
-def test_groups_in_the_shape_of_x_are_labels():
-    penalty = lbfw.penalty("group", groups=[[0, 1], [2, 3]])
-    assert_allclose(lbfw.solve(None, B.reshape(2, 2), lam=1, penalty=penalty).x, [2, 3, 0, 0])
-
-
 @pytest.mark.parametrize(
     ("groups", "message"),
     [
         ([[0, 1, 2], [2, 3]], "index 2 is in 2 groups"),
+        ([[0, 1], [1, 2]], "index 1 is in 2 groups"),
+        ([[0, 1, 2], [1, 2, 3]], "index 1 is in 2 groups"),
+        ({0: "a", 1: "a", 2: "b", 3: "b"}, "groups must be lists of integer indices"),
+        ({}, "groups must have a label"),
+        ({0, 1, 2, 3}, "groups must have a label"),
         ([[0, 1], [3]], "index 2 is in 0 groups"),
         ([[1, 2], [3, 4]], "index 4, out of the range"),
         ([[0, 1, 2, 3], []], "none empty"),
@@ -236,3 +237,74 @@ def test_products_with_an_axis_of_length_one(shape, rng):
 def test_absurd_sizes_meet_a_stated_limit(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32])
+@pytest.mark.parametrize("limit", [0.3, 0.7, 0.9])
+def test_a_limit_is_rounded_as_the_samples_were(limit, dtype):
+    b = np.array([limit, 0.1, -limit], dtype)
+    loss = lbfw.loss("clipped", lower=-limit, upper=limit)
+    x = lbfw.solve([[20.0], [1.0], [-20.0]], b, loss=loss).x
+    assert_allclose(x, [0.1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("other", [4095, 5000])
+def test_half_precision_does_not_move_the_limit_of_other_samples(other):
+    """It would round 4097 to 4096."""
+    A = np.array([[2.0], [1.0]])
+    loss = lbfw.loss("clipped", upper=4097)
+    x = lbfw.solve(A, [4096, other], loss=loss, lam=1e-3).x
+    assert_allclose(x, [(2 * 4096 + other) / 5], rtol=1e-3)
+
+
+def test_transposed_data_are_told_their_shape():
+    A = op("radon", shape=(6, 6), angles=[0.0, 0.5])
+    words = r"A x has shape \(2, 6\), and the data look transposed"
+    for method in (lbfw.solve, lbfw.path, lbfw.denoise, lbfw.linearized_bregman):
+        with pytest.raises(ValueError, match=words):
+            method(A, np.ones((6, 2)))
+    with pytest.raises(ValueError, match=words):
+        lbfw.solve_many(A, np.ones((6, 2, 3)))
+
+
+@pytest.mark.parametrize(
+    "options", [{"bounds": ([0, None, 0, 0], 9)}, {"weights": [1, None, 1, 1]}], ids=str
+)
+def test_none_among_numbers_is_named(options):
+    with pytest.raises(ValueError, match="has None at index 1"):
+        lbfw.solve(None, B, lam=1, **options)
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [[(0, 1)], [(0, 1)] * 3, np.ones((3, 2)), [(0, None), (0, None)], [(0, 5), (-3, 3)]],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:bounds is read as")
+def test_a_pair_for_each_entry_is_told_what_to_pass(pairs):
+    with pytest.raises((TypeError, ValueError), match=r"tuple\(np.transpose\(pairs\)\)"):
+        lbfw.solve(None, B[: len(pairs)], lam=1, bounds=pairs)
+
+
+@pytest.mark.parametrize("gap", [np.nan, np.inf, -np.inf, np.ma.masked], ids=str)
+@pytest.mark.parametrize(
+    ("name", "parameter"), [("huber", "delta"), ("poisson", "background"), ("clipped", "upper")]
+)
+def test_the_loss_parameter_of_a_sample_that_is_left_out_is_not_read(name, parameter, gap):
+    A = np.ones((4, 1))
+    values = np.ma.array([3.5, 1, 1, 1])
+    clean = lbfw.solve(A[:3], B[:3], lam=0.1, loss=lbfw.loss(name, **{parameter: values[:3]})).x
+    values[3] = gap
+    loss = lbfw.loss(name, **{parameter: values})
+    weighted = lbfw.solve(A, B, lam=0.1, loss=loss, sample_weight=[1, 1, 1, 0])
+    omitted = lbfw.solve(A, [*B[:3], np.nan], lam=0.1, loss=loss, nan_policy="omit")
+    assert_allclose([weighted.x, omitted.x], [clean, clean], atol=1e-3)
+    if (name, gap) != ("clipped", np.inf):
+        with pytest.raises(ValueError, match=parameter):
+            lbfw.solve(A, B, lam=0.1, loss=loss)
+
+
+def test_a_gap_in_a_loss_parameter_is_found_by_its_own_index():
+    loss = lbfw.loss("huber", delta=[np.nan, 1, np.nan, 1])
+    with pytest.raises(ValueError, match="delta is NaN or masked at index 2"):
+        lbfw.solve(None, B, lam=1, loss=loss, sample_weight=[0, 1, 1, 1])

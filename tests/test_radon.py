@@ -74,3 +74,20 @@ def test_a_few_views_predict_the_others():
 def test_bad_parameters_are_named(parameters, message):
     with pytest.raises(ValueError, match=message):
         lbfw.operator("radon", **{"shape": (8, 8), "angles": AROUND} | parameters)
+
+
+def test_where_it_differs_from_scikit_image():
+    def difference(x, circle):
+        expected = skimage.transform.radon(x, np.rad2deg(AROUND), circle=circle).T
+        A = lbfw.operator("radon", shape=x.shape, angles=AROUND, detectors=expected.shape[1])
+        return norm(A(x) - expected) / norm(expected)
+
+    point = np.zeros((64, 64))
+    point[21, 37] = 1
+    photo = skimage.transform.resize(skimage.data.camera(), (64, 64))
+    assert 0.1 < difference(point, circle=True) < 0.2
+    with pytest.warns(UserWarning, match="zero outside"):
+        assert 0.1 < difference(photo, circle=True) < 0.2
+    assert difference(photo, circle=False) < 0.003
+    assert difference(photo[:40], circle=False) < 0.003
+    assert lbfw.operator("radon", shape=(40, 64), angles=AROUND).output_shape == (32, 64)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._api.report import status_of
 from lbfw._estimation.estimate import Estimate, estimate
+from lbfw._labels import warn_of_order
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
@@ -71,6 +72,7 @@ def denoise(
     ([7, 30], 0.1)
     """
     monitor = Monitor(max_time=max_time, progress=progress)
+    warn_of_order(A=A, b=b, weights=weights)
     data, keep = samples(b, nan_policy)
     setup = Setup(
         Layout.of(A, data.shape, None), data.dtype, keep, weights=weights, nonneg=nonneg, real=real

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
+from lbfw._labels import warn_of_order
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.paper import Paper
 from lbfw._penalties.penalty import Penalty
@@ -101,6 +102,7 @@ def linearized_bregman(
     monitor = Monitor(limit, max_time, stop, callback, progress)
     tol = _checks.tolerance(tol)
     kick = _checks.flag(kick, "kick")
+    warn_of_order(A=A, b=b, penalty=penalty)
     data, _ = samples(b, NO_POLICY)
     scaled = ScaledProblem(Setup(Layout.of(A, data.shape, penalty), data.dtype), data)
     problem = scaled.problem

@@ -15,6 +15,7 @@ from lbfw._api.report import describe, status_of
 from lbfw._containers import count_entries
 from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.walk import RemoteWalk, Walk
+from lbfw._labels import warn_of_order
 from lbfw._losses.loss import Loss
 from lbfw._penalties.penalty import Penalty
 from lbfw._problem.monitor import Monitor
@@ -84,6 +85,7 @@ def path(
     Monitor(max_iter, max_time, progress=progress)  # which checks them
     of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
     of_b = {"loss": loss, "sample_weight": sample_weight}
+    warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
     with Monitor(max_iter, max_time) as monitor:
         values = _values(lams, scaled, monitor)

@@ -12,6 +12,7 @@ from lbfw import _checks
 from lbfw._api.report import describe, status_of
 from lbfw._estimation.holdout import choose
 from lbfw._estimation.limit import least_loss
+from lbfw._labels import warn_of_order
 from lbfw._losses.loss import Loss
 from lbfw._methods.protocol import Solver
 from lbfw._penalties.penalty import Penalty
@@ -122,6 +123,7 @@ def solve(
     tol = _checks.tolerance(tol)
     of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
     of_b = {"loss": loss, "sample_weight": sample_weight}
+    warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
     result = run(scaled, monitor, tol, noise_norm, lam, warm_start)
     if not result.success or BUT in result.message:

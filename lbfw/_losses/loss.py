@@ -6,11 +6,13 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._compiled.plugin_code import portable
+from lbfw._labels import OF_B, Labels, labels_of
 from lbfw._types import Array
 
 #: ``limits(b, *parameters)`` returns the least and the greatest value for each sample.
@@ -42,7 +44,8 @@ class Loss:
     check : callable, optional
         ``check(b, *parameters)`` raises `ValueError` for data that the loss has no meaning for.
     parameters : dict, optional
-        Real numbers, or arrays that broadcast to b, by the names that messages call them.
+        Real numbers, or arrays that broadcast to b, by the names that messages call them. An
+        array may be NaN or masked at samples that are left out, which no function gets.
     even : bool
         The claim that ℓ depends only on the size of r and the parameters. Then b may be complex,
         and the functions get moduli.
@@ -98,9 +101,11 @@ class Loss:
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must be a dict of names to numbers, got {parameters!r}")
         self._check = check
-        self._parameters: dict[str, Array] = {
-            key: _checks.real_array(value, key).copy() for key, value in (parameters or {}).items()
-        }
+        self._parameters: dict[str, Array] = {}
+        self._labels: Labels = {}
+        for key, value in (parameters or {}).items():
+            self._parameters[key] = _checks.real_with_gaps(value, key).copy()
+            self._labels |= labels_of(key, value, OF_B)
         self._name = name or "loss"
 
     @classmethod
@@ -139,10 +144,17 @@ class Loss:
         return self
 
     def _with_parameters(self, change: Callable[[Array, str], Array]) -> Loss:
-        """Return a copy whose parameters are `change` of each value and its name."""
+        """Return a copy with the entries that `change` picks of each parameter, given its name."""
         other = copy.copy(self)
         other._functions = self._functions  # which a copy would make portable
         other._parameters = {key: change(value, key) for key, value in self._parameters.items()}
+        for key, value in self._parameters.items():
+            if (is_gap := np.isnan(other._parameters[key])).any():
+                places = np.arange(value.size).reshape(value.shape)
+                where = _checks.position(places == change(places, key)[is_gap][0])
+                raise ValueError(
+                    f"{key} is NaN or masked at index {where}, for a sample that is not left out"
+                )
         return other
 
     def _require_meaning(self, complex_b: bool, complex_residual: bool) -> None:

@@ -1,12 +1,14 @@
 """The two ways to say which entries belong together: a label for each, or lists of indices."""
 
 import math
-from collections.abc import Collection, Set
+from collections.abc import Collection, Mapping, Set
 from typing import Any
 
 import numpy as np
 
 from lbfw import _checks
+from lbfw._containers import count_entries
+from lbfw._labels import GROUP_NAMES, OF_X, Labels, labels_of
 from lbfw._types import Array
 
 
@@ -15,17 +17,54 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, Collection) and not is_single
 
 
+def _copied(indices: Any) -> Array:
+    ordered = sorted(indices) if isinstance(indices, Set) else indices
+    return _checks.as_array(ordered, "groups").copy()
+
+
+def _looks_like_lists(table: Array) -> bool:
+    """Whether no row repeats an integer, and as labels they would average under two entries each."""
+    if table.ndim != 2 or table.dtype.kind not in "iu" or not np.diff(np.sort(table)).all():
+        return False
+    return 2 * np.unique(table).size > table.size
+
+
 def index_lists(groups: Any) -> list[Array] | None:
     """Return a copy of `groups` as lists of indices, if it could be that."""
-    if not (_is_list(groups) and len(groups) and all(map(_is_list, groups))):
+    if isinstance(groups, Mapping):
+        return [_copied(each) for each in groups.values()]
+    if not (_is_list(groups) and all(map(_is_list, groups))):
         return None
-    ordered = (sorted(each) if isinstance(each, Set) else each for each in groups)
-    lists = [_checks.as_array(each, "groups").copy() for each in ordered]
+    _checks.require_memory(8 * count_entries(groups), "groups")
+    lists = [_copied(each) for each in groups]
     if len({each.shape for each in lists}) > 1:  # labels would make an array
         return lists
     table = np.array(lists)
-    are_indices = table.ndim == 2 and table.dtype.kind in "iu"
-    return lists if are_indices and np.unique(table).size == table.size else None
+    if not _looks_like_lists(table):
+        return None
+    overlaps = np.unique(table).size < table.size
+    is_written_as_labels = isinstance(groups, np.ndarray) or table.shape[1] == 1
+    return None if overlaps and is_written_as_labels else lists
+
+
+def shape_of_labels(groups: Any) -> tuple[int, ...]:
+    """Return the shape of x that a label for each entry implies."""
+    labels = _checks.as_array(groups, "groups")
+    if labels.ndim == 0 or labels.size == 0:
+        raise ValueError(
+            f"groups must have a label for each entry of x, or lists of indices, got {groups!r}"
+        )
+    return labels.shape
+
+
+def group_labels(groups: Any) -> Labels:
+    """Return the labels of a Series of groups, and the groups' names in the order of weights."""
+    labels = labels_of("groups", groups, OF_X)
+    if isinstance(groups, Mapping):
+        labels[GROUP_NAMES] = np.fromiter(groups, object)
+    elif not _is_list(next(iter(groups))):
+        labels[GROUP_NAMES] = np.unique(np.asarray(groups))
+    return labels
 
 
 def _from_lists(lists: list[Array], size: int) -> Array:
@@ -41,7 +80,7 @@ def _from_lists(lists: list[Array], size: int) -> Array:
         index = (uses != 1).argmax()
         raise ValueError(
             f"groups must list each of the {size} entries once, but index {index} is in "
-            f"{uses[index]} groups"
+            f"{uses[index]} groups; if these are labels, pass np.ravel(groups)"
         )
     labels = np.empty(size, np.int64)
     labels[indices] = np.arange(len(lists)).repeat([each.size for each in lists])
@@ -67,6 +106,15 @@ def numbered(groups: Any, shape: tuple[int, ...]) -> Array:
     What could be either is labels only if it has this very shape.
     """
     lists = index_lists(groups)
-    if lists is None or {(len(lists), *each.shape) for each in lists} == {shape}:
-        return _from_labels(_checks.as_array(groups, "groups"), math.prod(shape))
-    return _from_lists(lists, math.prod(shape))
+    if lists is not None:
+        has_shape = {(len(lists), *each.shape) for each in lists} == {shape}
+        if isinstance(groups, Mapping) or not has_shape:
+            return _from_lists(lists, math.prod(shape))
+    labels = _checks.as_array(groups, "groups")
+    if _looks_like_lists(labels) and labels.shape[1] > 1:
+        _checks.warn(
+            f"groups, of shape {labels.shape}, is read as a label for each entry, though each row "
+            "could be the indices of a group. For labels, pass np.ravel(groups); for indices, "
+            "pass dict(enumerate(groups))"
+        )
+    return _from_labels(labels, math.prod(shape))

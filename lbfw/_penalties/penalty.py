@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._compiled.plugin_code import frozen_args, portable
+from lbfw._labels import Labels
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
 from lbfw._penalties.grid import Grid
-from lbfw._penalties.groups import index_lists, numbered
+from lbfw._penalties.groups import group_labels, index_lists, numbered, shape_of_labels
 from lbfw._types import Array
 
 
@@ -104,13 +105,14 @@ class Penalty:
     def _define(self, shape: tuple[int, ...] | None, name: str) -> None:
         self._shape = shape
         self._name = name
+        self._labels: Labels = {}
         self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
 
     @classmethod
     def of_groups(
         cls,
         shape: int | tuple[int, ...] | None,
-        groups: int | ArrayLike = 1,
+        groups: int | ArrayLike | Mapping[Any, ArrayLike] = 1,
         *,
         operator: Any = None,
         gram: tuple[Operator, ArrayLike] | None = None,
@@ -123,9 +125,10 @@ class Penalty:
         ----------
         shape : int or tuple of int or None
             The shape of x. None stands for that of the labels or, for lists, of A's input.
-        groups : int or array_like
+        groups : int or array_like or dict
             The length of each run of consecutive entries of z, a label for each entry, or a list
-            of the flat indices in each group. What could be either is labels if it has z's shape.
+            or a dict of the flat indices in each group. What could be either is labels if it has
+            z's shape, and draws a warning.
         operator : Operator or matrix, optional
             D, in z = D x. By default z is x.
         gram : (Operator, array_like), optional
@@ -145,11 +148,13 @@ class Penalty:
         """
         if shape is None and (lists := index_lists(groups)):
             options = {"operator": operator, "gram": gram, "channels": channels, "name": name}
-            build = functools.partial(cls.of_groups, groups=lists, **options)
+            copied = dict(zip(groups, lists, strict=True)) if isinstance(groups, Mapping) else lists
+            build = functools.partial(cls.of_groups, groups=copied, **options)
             self = cls._deferred(build, name or "penalty")
+            self._labels = group_labels(copied)
             self._listed = sum(each.size for each in lists) if operator is None else 0
             return self
-        shape = _checks.as_shape(np.shape(groups) if shape is None else shape)
+        shape = _checks.as_shape(shape_of_labels(groups) if shape is None else shape)
         size = math.prod(shape)
         self = object.__new__(cls)
         self._define(shape, name or "penalty")
@@ -162,13 +167,14 @@ class Penalty:
             size = operator.shape[0]
         if gram is not None:
             self._gram = _checked_gram(gram, self._operator)
-        if not isinstance(groups, list | tuple) and np.ndim(groups) == 0:
+        if not np.iterable(groups):
             self._groups = _checks.integer(groups, "groups", least=1)
             if size % self._groups:
                 raise ValueError(f"groups={self._groups} does not divide the {size} entries")
             self._weights_shape = shape[:-1] if shape[-1] == self._groups > 1 else shape
         else:
             self._groups = numbered(groups, shape)
+            self._labels = group_labels(groups)
             self._weights_shape = shape
             self._listed = size if operator is None else 0
         return self
@@ -308,6 +314,8 @@ def _sum(parts: list[tuple[float, Penalty]]) -> Penalty:
     total = Penalty._deferred(None, name)
     total._parts = tuple(parts)
     total._shape = max(shapes, key=len, default=None)
+    for _, part in parts:
+        total._labels |= part._labels
     total._channels = any(part._channels for _, part in parts)
     if len(shapes) < len(parts):
         total._build = functools.partial(_sum_for_shape, parts)

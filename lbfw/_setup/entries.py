@@ -1,13 +1,21 @@
 """Arguments that are a number, or have one for each entry of x or of b."""
 
 import math
+import reprlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lbfw import _checks
+from lbfw._containers import count_entries
 from lbfw._setup.layout import Layout, Shape
 from lbfw._types import Array
+
+#: How to give bounds that scipy.optimize.minimize would take.
+FROM_PAIRS = (
+    "For a (low, high) pair for each entry, as scipy.optimize.minimize takes, pass "
+    "bounds=tuple(np.transpose(pairs)), with -np.inf and np.inf in place of None"
+)
 
 
 def _flat(array: Array, name: str, shape: Shape, flat_shape: Shape) -> Array:
@@ -32,11 +40,17 @@ def for_samples(array: Array, name: str, layout: Layout) -> Array:
     return _flat(array, name, layout.operator.output_shape, layout.y_shape)
 
 
-def sample_weights(value: Any, layout: Layout) -> Array:
-    """Check the weights of the samples."""
-    weights = _checks.real_array(value, "sample_weight")
+def unchecked_sample_weights(value: Any, layout: Layout) -> Array:
+    """Return one for each sample, with NaN for masked ones."""
+    return for_samples(_checks.real_with_gaps(value, "sample_weight"), "sample_weight", layout)
+
+
+def sample_weights(value: Any, layout: Layout, keep: Array | None = None) -> Array:
+    """Check the weights of the samples. Those that `keep` leaves out get zero."""
+    weights = unchecked_sample_weights(value, layout)
+    if keep is not None:
+        weights = np.where(keep, weights, 0.0)
     _checks.require_finite(weights, "sample_weight")
-    weights = for_samples(weights, "sample_weight", layout)
     if weights.min() < 0:
         raise ValueError(
             f"sample_weight must not be negative, got {weights.min()} at index {weights.argmin()}"
@@ -56,7 +70,17 @@ class Box(NamedTuple):
         if bounds is None:
             return cls(0.0) if nonneg else cls()
         if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-            raise TypeError(f"bounds must be a pair (lower, upper), got {bounds!r}")
+            got = reprlib.repr(bounds)
+            raise TypeError(f"bounds must be a pair (lower, upper), got {got}. {FROM_PAIRS}")
+        try:
+            return cls._of_pair(bounds, nonneg, layout)
+        except ValueError as error:
+            if are_two_pairs(bounds):
+                raise ValueError(f"{error}. bounds is (lower, upper). {FROM_PAIRS}") from None
+            raise
+
+    @classmethod
+    def _of_pair(cls, bounds: Any, nonneg: bool, layout: Layout) -> "Box":
         lower = _bound(bounds[0], -math.inf, "the lower bound", layout)
         upper = _bound(bounds[1], math.inf, "the upper bound", layout)
         if nonneg:
@@ -82,6 +106,17 @@ class Box(NamedTuple):
     @property
     def bounded(self) -> bool:
         return not self.is_cone or self.lower == 0
+
+
+def are_two_pairs(bounds: Any) -> bool:
+    """Whether they are written as two (low, high) pairs would be. Two arrays never are."""
+    if isinstance(bounds, np.ndarray):
+        return bounds.shape == (2, 2)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        return False
+    return all(
+        isinstance(end, tuple | list) and len(end) == count_entries(end) == 2 for end in bounds
+    )
 
 
 def _bound(value: Any, default: float, name: str, layout: Layout) -> Array | float:

@@ -40,15 +40,26 @@ def _for_channels(penalty: Penalty, operator: Operator, shape: Shape) -> Penalty
     return built if built._channels or labels_all else None
 
 
+def _own_shape(operator: Operator, shape: Shape) -> str:
+    """Say what shape A x has unless it is flat, and whether data have its axes reordered."""
+    own = operator.output_shape
+    if len(own) == 1:
+        return ""
+    hint = ", and the data look transposed" if sorted(own) == sorted(shape) else ""
+    return f"; A x has shape {own}{hint}"
+
+
 def _require_one_vector(operator: Operator, shape: Shape, batch: Shape) -> None:
     m = operator.shape[0]
     if batch and shape not in ((m,), operator.output_shape):
         raise ValueError(
             f"B has shape {batch}, but A has shape {operator.shape}: expected ({m}, k), with a "
             "problem in each of k columns; np.moveaxis(B, 0, -1) turns frames into columns"
+            + _own_shape(operator, shape)
         )
     if not is_vector(shape, operator.output_shape):
         message = f"b has shape {shape}, but A has shape {operator.shape}: expected {m} entries"
+        message += _own_shape(operator, shape)
         if len(shape) == 2 and shape[0] == m:
             message += "; for a problem in each column, call solve_many, or pass penalty='joint'"
         raise ValueError(message)

@@ -11,6 +11,8 @@ from lbfw._operators.convert import convert
 from lbfw._operators.remote import Remote
 from lbfw._operators.stored import Dense
 from lbfw._problem.stored import DenseMatrix, SparseMatrix, stored_matrix
+from lbfw._setup.entries import unchecked_sample_weights
+from lbfw._setup.layout import Layout
 from lbfw._types import Array
 
 NO_POLICY = object()
@@ -19,29 +21,43 @@ _OMIT = "To leave them out, pass nan_policy='omit'."
 _SELECT = "To leave them out, pass A[keep] and b[keep], with keep = ~np.ma.masked_invalid(b).mask."
 
 
-def samples(value: Any, nan_policy: Any, name: str = "b") -> tuple[Array, Array | None]:
-    """Return the data as an array, and which samples to keep unless that is all of them.
+def as_data(value: Any) -> Array:
+    """Return b as an array, with NaN for masked entries."""
+    b = _checks.array_with_gaps(value, "b")
+    if b.size == 0:
+        raise ValueError(f"b is empty: it has shape {b.shape}")
+    _checks.require_memory(b.nbytes, "b")  # a view may be far larger than what it shows
+    return b
 
-    `nan_policy` is `NO_POLICY` for a caller that has no such argument.
+
+def samples(
+    value: Any, nan_policy: Any, layout: Layout | None = None, sample_weight: Any = None
+) -> tuple[Array, Array | None]:
+    """Return the data as an array, and which samples have a value, unless all do.
+
+    `nan_policy` is `NO_POLICY` for a caller that has no such argument. A sample whose weight is
+    zero may hold anything, under any policy.
     """
     if nan_policy not in ("raise", "omit", NO_POLICY):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}")
-    b = _checks.array_with_gaps(value, name)
-    if b.size == 0:
-        raise ValueError(f"{name} is empty: it has shape {b.shape}")
-    _checks.require_memory(b.nbytes, name)  # a view may be far larger than what it shows
-    if np.isfinite(b).all():
+    b = as_data(value)
+    is_finite = np.isfinite(b)
+    if is_finite.all():
         return b, None
-    missing = np.isnan(b)
-    _checks.require_finite(np.where(missing, 0, b), name)
-    if nan_policy != "omit":
+    used = b
+    if layout is not None and sample_weight is not None:
+        weights = unchecked_sample_weights(sample_weight, layout)
+        used = np.where(weights.reshape(b.shape) == 0, 0, b)
+    missing = np.isnan(used)
+    _checks.require_finite(np.where(missing, 0, used), "b")
+    if missing.any() and nan_policy != "omit":
         raise ValueError(
-            f"{name} must be finite, but has {missing.sum()} NaN or masked entries, the first at "
+            f"b must be finite, but has {missing.sum()} NaN or masked entries, the first at "
             f"index {_checks.position(missing)}. " + (_OMIT if nan_policy == "raise" else _SELECT)
         )
-    if missing.all():
-        raise ValueError(f"{name} has no sample left: all {b.size} are NaN or masked")
-    return b, ~missing.ravel()
+    if not is_finite.any():
+        raise ValueError(f"b has no sample left: all {b.size} are NaN or masked")
+    return b, is_finite.ravel()
 
 
 def rows_of(operator: Operator, keep: Array) -> Operator:

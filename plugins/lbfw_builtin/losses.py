@@ -1,6 +1,7 @@
 """The bundled losses, of the residual r = b − A x."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,13 @@ _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 _SMALLEST = float(np.finfo(float).tiny)
 _ODD_RECIPROCALS = tuple(1 / k for k in range(19, 0, -2))
+
+
+def _parameters(check: Callable[..., None], **parameters: Any) -> dict[str, Any]:
+    """Return them, checked at once if all are numbers. Arrays wait to see which samples count."""
+    if all(map(np.isscalar, parameters.values())):
+        check(np.zeros(1), *(real_array(value, name)[None] for name, value in parameters.items()))
+    return parameters
 
 
 @lbfw.kernel
@@ -75,18 +83,22 @@ def _huber_slopes(b: Array, delta: Array) -> tuple[Array, Array]:
     return -delta, delta
 
 
+def _require_deltas(b: Array, delta: Array) -> None:
+    is_valid = (delta > 0) & (delta < math.inf)
+    if not is_valid.all():
+        raise ValueError(f"delta must be finite and positive, got {delta[~is_valid][0]:g}")
+
+
 def huber(delta: ArrayLike) -> lbfw.Loss:
     """r² / 2 within `delta`, and delta |r| − delta² / 2 beyond."""
-    deltas = real_array(delta, "delta")
-    if not ((deltas > 0) & (deltas < math.inf)).all():
-        raise ValueError(f"delta must be finite and positive, got {deltas}")
     return lbfw.Loss(
         _huber_value,
         _huber_prox,
         _huber_conjugate,
         slope=_huber_slope,
         slopes=_huber_slopes,
-        parameters={"delta": deltas},
+        check=_require_deltas,
+        parameters=_parameters(_require_deltas, delta=delta),
         even=True,
         name="huber",
     )
@@ -149,6 +161,10 @@ def _poisson_domain(b: Array, background: Array) -> tuple[float, Array]:
 
 
 def _require_counts(b: Array, background: Array) -> None:
+    is_valid = (background >= 0) & (background < math.inf)
+    if not is_valid.all():
+        first = background[~is_valid][0]
+        raise ValueError(f"background must be finite and not negative, got {first:g}")
     if b.min() < 0:
         raise ValueError(
             f"the poisson loss needs counts, and b has a negative one, {b.min():g}; if a "
@@ -158,9 +174,6 @@ def _require_counts(b: Array, background: Array) -> None:
 
 def poisson(background: ArrayLike = 0.0) -> lbfw.Loss:
     """z − b log z for the counts b, whose mean z = A x + background must not be negative."""
-    backgrounds = real_array(background, "background")
-    if not ((backgrounds >= 0) & (backgrounds < math.inf)).all():
-        raise ValueError(f"background must be finite and not negative, got {backgrounds}")
     return lbfw.Loss(
         _poisson_value,
         _poisson_prox,
@@ -169,26 +182,43 @@ def poisson(background: ArrayLike = 0.0) -> lbfw.Loss:
         slopes=_poisson_slopes,
         domain=_poisson_domain,
         check=_require_counts,
-        parameters={"background": backgrounds},
+        parameters=_parameters(_require_counts, background=background),
         name="poisson",
     )
 
 
-def _clipped_intervals(b: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Data that were clipped in single precision are at the limit as that rounds it."""
+def _reaches(b: Array, upper: Array) -> Array:
+    """Data that were clipped in single or half precision are at the limit as that rounds it.
+
+    Half precision is coarse, so it counts only if it holds every sample and none passes its limit.
+    """
     with np.errstate(over="ignore"):
-        is_low = (b <= lower) | (b == lower.astype(np.float32))
-        is_high = (b >= upper) | (b == upper.astype(np.float32))
+        rounded = upper.astype(np.float16)
+        if (b > rounded).any() or (b != b.astype(np.float16)).any():
+            rounded = upper.astype(np.float32)
+    return (b >= upper) | (b == rounded)
+
+
+def _clipped_intervals(b: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    is_low = _reaches(-b, -lower)
+    is_high = _reaches(b, upper)
     return np.where(is_low, -math.inf, b), np.where(is_high, math.inf, b)
+
+
+def _require_limits(b: Array, lower: Array, upper: Array) -> None:
+    for i in np.flatnonzero(~(lower < upper))[:1]:
+        raise ValueError(f"lower must be below upper, got {lower[i]:g} and {upper[i]:g}")
 
 
 def clipped(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> lbfw.Loss:
     """Squares, except that A x may pass a sample that is at or beyond a limit, at no cost."""
     if lower is None and upper is None:
         raise TypeError("the clipped loss needs the limit lower, or upper, or both")
-    lowers = real_array(-math.inf if lower is None else lower, "lower")
-    uppers = real_array(math.inf if upper is None else upper, "upper")
-    if not (lowers < uppers).all():
-        raise ValueError(f"lower must be below upper, got {lowers} and {uppers}")
-    parameters = {"lower": lowers, "upper": uppers}
-    return lbfw.Loss.of_intervals(_clipped_intervals, parameters=parameters, name="clipped")
+    lower = -math.inf if lower is None else lower
+    upper = math.inf if upper is None else upper
+    return lbfw.Loss.of_intervals(
+        _clipped_intervals,
+        check=_require_limits,
+        parameters=_parameters(_require_limits, lower=lower, upper=upper),
+        name="clipped",
+    )

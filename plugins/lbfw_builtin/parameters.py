@@ -1,8 +1,11 @@
 """Checks that several of these plugins make of their parameters."""
 
 import contextlib
+import inspect
 import math
 import numbers
+import traceback
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,14 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
 import lbfw
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called lbfw, which may build a penalty only once it is used."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
+    are_ours = [module.startswith(("lbfw.", "lbfw_")) for module in modules]
+    warnings.warn(message, stacklevel=1 + [*are_ours, False].index(False))
 
 
 def nonnegative(value: Any, name: str) -> float:

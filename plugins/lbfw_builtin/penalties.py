@@ -1,14 +1,20 @@
 """The bundled penalties. Most add up the lengths of groups, of x or of a transform of it."""
 
-import warnings
-from collections.abc import Sized
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 import lbfw
-from lbfw_builtin.parameters import chosen_axes, count, nonnegative, one_axis, per_axis, switch
+from lbfw_builtin.parameters import (
+    chosen_axes,
+    count,
+    nonnegative,
+    one_axis,
+    per_axis,
+    switch,
+    warn,
+)
 from lbfw_builtin.trend import trend
 
 Shape = int | tuple[int, ...]
@@ -27,12 +33,8 @@ def ridge(shape: Shape) -> lbfw.Penalty:
     return lbfw.Penalty.of_squares(shape, name="ridge")
 
 
-def group(groups: ArrayLike) -> lbfw.Penalty:
-    """Σ ‖x_g‖₂, where `groups` has a label for each entry, or a list of indices for each group."""
-    if not np.iterable(groups) or isinstance(groups, str) or not len(cast(Sized, groups)):
-        raise ValueError(
-            f"groups must have a label for each entry of x, or lists of indices, got {groups!r}"
-        )
+def group(groups: ArrayLike | Mapping[Any, ArrayLike]) -> lbfw.Penalty:
+    """Σ ‖x_g‖₂, where `groups` has a label for each entry, or is a list or a dict of indices."""
     return lbfw.Penalty.of_groups(None, groups, name="group")
 
 
@@ -58,16 +60,21 @@ def _spacings(spacing: Any, axes: tuple[int, ...], dimensions: int) -> dict[int,
     steps = [nonnegative(step, "spacing") for step in per_axis(spacing, "spacing", len(axes))]
     if not all(steps):
         raise ValueError(f"spacing must be above zero, got {spacing}")
-    return dict(zip(axes, steps, strict=True))
+    spacings = dict(zip(axes, steps, strict=True))
+    if len(axes) == dimensions and spacings != dict(enumerate(steps)):
+        warn(
+            f"spacing is read in the order of axes={axes}, though it could be in the order of x's "
+            "axes. Leave axes out, and give the spacing in the order of x's"
+        )
+    return spacings
 
 
 def _warn_of_colour(shape: tuple[int, ...]) -> None:
     every = tuple(range(len(shape)))
-    warnings.warn(
+    warn(
         f"the last axis of shape {shape} looks like colour, and total variation will smooth across "
         f"it; pass lbfw.penalty('tv', channel_axis=-1), or axes={every[:-1]} to keep the channels "
-        f"apart, or axes={every} if that is meant",
-        stacklevel=3,
+        f"apart, or axes={every} if that is meant"
     )
 
 

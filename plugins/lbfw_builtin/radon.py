@@ -13,7 +13,7 @@ from numpy import uint64
 from numpy.typing import ArrayLike, NDArray
 
 import lbfw
-from lbfw_builtin.parameters import count, finite_array
+from lbfw_builtin.parameters import count, finite_array, warn
 
 Array = NDArray[Any]
 
@@ -22,6 +22,9 @@ _COST = 2.0
 
 # Angles that span more than this are taken for degrees by mistake.
 _WIDEST_SPAN = 8 * math.pi
+
+# One turn, as an instrument measures it, spans no more than this.
+_ONE_TURN = 2.1 * math.pi
 
 
 @lbfw.kernel
@@ -111,6 +114,18 @@ def _adjoint(
                 pixels[uint64(column)] += left * work[uint64(k)] + right * work[uint64(k + 1)]
 
 
+def _look_like_degrees(angles: Array) -> bool:
+    """Whether they are whole numbers outside 0 to 2π, or overlap by other than half turns."""
+    if (angles == angles.round()).all():
+        return angles.min() < 0 or angles.max() > 2 * math.pi
+    span = np.ptp(angles)
+    if span <= _ONE_TURN:
+        return False
+    with_last_step = span * angles.size / (angles.size - 1)
+    half_turns = np.array([span, with_last_step]) / math.pi
+    return not np.isclose(half_turns, half_turns.round()).any()
+
+
 def _checked_angles(angles: ArrayLike) -> Array:
     angles = finite_array(angles, "angles")
     if angles.ndim != 1 or angles.dtype.kind == "c":
@@ -119,6 +134,12 @@ def _checked_angles(angles: ArrayLike) -> Array:
         raise ValueError(
             f"angles are in radians, but these span {np.ptp(angles):g}; convert degrees with "
             "np.deg2rad, and take many turns modulo 2π"
+        )
+    if _look_like_degrees(angles):
+        warn(
+            f"angles from {angles.min():g} to {angles.max():g} are read as radians, though they "
+            "look like degrees. For degrees, pass np.deg2rad(angles); for radians, pass "
+            "np.mod(angles, 2 * np.pi)"
         )
     return angles
 
@@ -130,11 +151,14 @@ def radon(
     centre: float | None = None,
     rows: ArrayLike | None = None,
 ) -> lbfw.Operator:
-    """Line integrals at `angles` in radians, as ``skimage.transform.radon(...).T``, then `rows`.
+    """Line integrals at `angles` in radians, then `rows`.
 
     `shape` ends in a slice's, and the output in (len(angles), detectors). Detectors are a pixel
     apart, and by default as many as a slice's longer side. The slice turns about the pixel at half
     of each length, rounded down, which falls on detector `centre`, by default detectors // 2.
+
+    The geometry is that of ``skimage.transform.radon(...).T``, but an oblong slice is not cropped,
+    corners count in every view, and the interpolation differs, by 11 to 18% on single pixels.
     """
     shape = lbfw.as_shape(shape)
     if len(shape) < 2:
