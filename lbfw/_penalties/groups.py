@@ -23,7 +23,7 @@ def _copied(indices: Any) -> Array:
 
 
 def _looks_like_lists(table: Array) -> bool:
-    """Whether no row repeats an integer, and as labels they would average under two entries each."""
+    """Whether no row repeats an integer, and as labels they would name many lone entries."""
     if table.ndim != 2 or table.dtype.kind not in "iu" or not np.diff(np.sort(table)).all():
         return False
     return 2 * np.unique(table).size > table.size
