@@ -34,7 +34,7 @@ def _of_parts(weights: Any, parts: int) -> Iterator[str]:
         return
     advice = (
         "To weigh parts differently, scale them, as in 2 * J + K, or put a part's weights into the "
-        "operator of lbfw.penalty('analysis')"
+        "operator of lbfw.penalty('analysis'), as the manual's section on sums shows"
     )
     if len(set(map(count_entries, weights))) > 1:
         raise ValueError(f"weights is one array, not a list with one for each part. {advice}")
