@@ -77,7 +77,8 @@ def warn_of_order(**arguments: Any) -> None:
     same = {"unknowns": "samples"} if is_identity else {}
     pairs = []
     for first, second in itertools.combinations(labels, 2):
-        (name, axis), (other, other_axis) = first, second
+        name, axis = first
+        other, other_axis = second
         are_matched = name != other and same.get(axis, axis) == same.get(other_axis, other_axis)
         if are_matched and _are_reordered(labels[first], labels[second]):
             pairs.append(f"{name} and {other} have the same labels for their {axis}")
