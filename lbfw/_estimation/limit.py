@@ -1,7 +1,7 @@
 """λ = 0, as the limit of a small λ: the least loss within the bounds, and then the least penalty.
 
-Where the loss can be zero, that is the exact problem. Otherwise the loss is minimised alone, which
-gives the proof. Then a λ so small that the proof still holds chooses among equally close fits.
+Where the loss can be zero, that is the exact problem, with b fitted to rounding. Otherwise the loss
+is minimised alone, which gives the proof, and then the penalty among the x that fit as well.
 """
 
 from functools import partial
@@ -9,50 +9,72 @@ from functools import partial
 import numpy as np
 
 from lbfw._estimation.rough import briefly
+from lbfw._functions.ball import Equality
 from lbfw._problem.ending import Ending
-from lbfw._problem.free import fit_free, free_span
+from lbfw._problem.free import free_span
 from lbfw._problem.model import unpenalised
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
+from lbfw._types import Array
 
-# The penalised problem is solved no finer than this, since its y is the residual over λ,
+# A choice among equally close fits is made no finer than this,
 _FINEST_TOL = 1e-6
 
 # and gets this many steps, or as many as have been taken.
 _MOST_STEPS = 3000
 
-# The penalty's share of the loss is this multiple of tol, so that it hardly moves x.
-_PENALTY_SHARE = 0.03
-
-# The loss alone is minimised to this share of tol, which leaves room for that.
-_FIT_SHARE = 0.5
+# At a small λ, the penalty is this share of the loss, so that it hardly moves x.
+_PENALTY_SHARE = 3e-6
 
 
-def _fit_alone(scaled: ScaledProblem) -> Problem:
+def fit_alone(scaled: ScaledProblem) -> Problem:
     """Return the problem without its penalty, at an internal λ of 1."""
-    model = unpenalised(scaled.problem.model)
-    loss = scaled.data_term.unweighed
-    return Problem(model, loss, fit_free(model, loss.b), scaled.units.as_returned)
+    exact = scaled.problem.to_rounding()
+    return exact.on(unpenalised(exact.model), scaled.data_term.unweighed, rounds=True)
+
+
+def _has_independent_columns(fit: Problem) -> bool:
+    span = free_span(fit.model)
+    return span is not None and span.independent
+
+
+def _chosen_by(problem: Problem, x: Array, monitor: Monitor, tol: float) -> Array:
+    solver = partial(briefly, steps=_MOST_STEPS)
+    return search(problem.unrounded(), monitor, max(tol, _FINEST_TOL), Point(x), solver).proof.x
 
 
 def _least_penalty(
     scaled: ScaledProblem, fit: Problem, found: Certificate, monitor: Monitor, tol: float
 ) -> Certificate:
-    """Return the x of a small λ if the fit's y proves it too, and else the fit as it was found."""
+    """Return an x of less penalty that is as close a fit, or else the one that was found."""
     model = scaled.problem.model
-    span = free_span(fit.model)
-    if (span is not None and span.independent) or not model.penalty(found.x):
+    if _has_independent_columns(fit) or not model.penalty(found.x):
         return found
-    cost = fit.loss.value(fit.residual(found.x))
-    lam = _PENALTY_SHARE * tol * cost / model.penalty(found.x)
-    penalised = scaled.fitted(lam=lam * scaled.data_term.lam_unit).unrounded()
-    solver = partial(briefly, steps=_MOST_STEPS)
-    x = search(penalised, monitor, max(tol, _FINEST_TOL), Point(found.x), solver).proof.x
-    proof = certify(fit, Point(x, found.y), tol)
-    return proof if proof.error <= tol and model.penalty(x) <= model.penalty(found.x) else found
+    x = found.x
+    if fit.loss.square_weights is None:  # then A x may differ among the closest fits
+        lam = _PENALTY_SHARE * found.gap_unit / model.penalty(x)
+        x = _chosen_by(scaled.fitted(lam=lam * scaled.data_term.lam_unit), x, monitor, tol)
+    if model.single or x is not found.x:
+        x = search(fit.unrounded(), monitor, tol, Point(x, found.y)).proof.x
+    same_fit = scaled.problem.to_rounding().on(model, Equality(model.A.matvec(x)))
+    for each in (x, _chosen_by(same_fit, x, monitor, tol)):
+        proof = certify(fit, Point(each, found.y), tol)
+        if proof.error <= tol and model.penalty(proof.x) <= model.penalty(found.x):
+            found = proof
+    return found
+
+
+def _exact_fit(exact: Problem, monitor: Monitor, tol: float, start: Point) -> Outcome:
+    """Solve the exact problem, and go on to a closer fit only if there is one to be had."""
+    outcome = search(exact, monitor, tol, start)
+    strict = exact.to_rounding()
+    proof = certify(strict, outcome.proof.point, tol)
+    if proof.error <= tol or outcome.ending is not Ending.CONVERGED:
+        return outcome
+    return search(strict, monitor, tol, proof.point)
 
 
 def least_loss(
@@ -60,16 +82,20 @@ def least_loss(
 ) -> tuple[Problem, Outcome]:
     """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
     exact = scaled.fitted()
-    outcome = search(exact, monitor, tol, start)
-    if outcome.ending is Ending.CONVERGED or monitor.halt:
-        return exact, outcome
-    fit = _fit_alone(scaled)
-    proof, ending = search(fit, monitor, _FIT_SHARE * tol, Point(outcome.proof.x))
-    if proof.error <= tol and proof.y.any():
+    outcome = None
+    if exact.A.m <= exact.A.n:  # then it is likely that some x fits
+        outcome = _exact_fit(exact, monitor, tol, start)
+        if outcome.ending is Ending.CONVERGED or monitor.halt:
+            return exact, outcome
+        start = Point(outcome.proof.x)
+    fit = fit_alone(scaled)
+    proof, ending = search(fit, monitor, tol, Point(start.x))
+    if ending is Ending.CONVERGED and proof.y.any():
         proof = _least_penalty(scaled, fit, proof, monitor, tol)
-        ending = Ending.CONVERGED
-    elif outcome.proof.violation <= tol or proof.error <= tol:  # b can be fitted after all
-        return exact, outcome
+    elif ending is Ending.CONVERGED:  # b can be fitted after all
+        outcome = search(exact.to_rounding(), monitor, tol, Point(proof.x))
+        if outcome.ending is Ending.CONVERGED or not _has_independent_columns(fit):
+            return exact, outcome
     model = exact.model
     proof = proof._replace(
         y=scaled.data_term.lam_unit * proof.y,

@@ -178,7 +178,21 @@ class Elastic(Separable):
     def in_units(self, x_unit: float, single: bool) -> "Elastic":
         """Return g(x_unit x) / x_unit, for a y that may be rounded to `single` precision."""
         bounds = self.lowers / x_unit, self.uppers / x_unit
-        return Elastic(self.weights, self.ridges * x_unit, *bounds, far_in(single))
+        scaled = Elastic(self.weights, self.ridges * x_unit, *bounds, far_in(single))
+        scaled.surplus = self.surplus
+        return scaled
+
+    def in_column_units(self, units: Array) -> "Elastic":
+        bounds = self.lowers / units, self.uppers / units
+        return Elastic(self.weights * units, self.ridges * units**2, *bounds, self.far)
+
+    @cached_property
+    def least_value(self) -> float:  # type: ignore[override]
+        return self.value(self.project(np.zeros(self.size)))
+
+    def pull(self, x: Vector, v: Vector) -> Array:
+        is_at_corner = (x == 0) & (self.weights > 0)
+        return np.where(is_at_corner, 0.0, v - self.weights * np.sign(x) - self.ridges * x)
 
     @property
     def bounds(self) -> tuple[Array, Array]:

@@ -12,12 +12,17 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._functions.ball import Ball
 from lbfw._functions.loss import Loss, LowerBound, best_on_parabola
+from lbfw._functions.squares import Squares
 from lbfw._kernels.vectors import EPSILON, TINY, dot, norm
 from lbfw._types import Array, Vector
 
 # Newton's method on the secular equation needs far fewer.
 _MOST_STEPS = 100
+
+# Weights that differ by this share are one but for rounding.
+_SAME_WEIGHT = 16 * EPSILON
 
 
 @struct
@@ -135,6 +140,10 @@ class Intervals(Loss):
     def square_weights(self) -> Array | None:
         return None if self.least.any() or self.most.any() else self.weights
 
+    @property
+    def unevenness(self) -> float:
+        return float(self.weights.max() / self.weights.min())
+
     def gradient(self, residual: Vector) -> Vector:
         self.linearise(self.work, residual)
         return self.work / self.lam if self.lam else 0 * residual
@@ -148,8 +157,27 @@ class Intervals(Loss):
     def residual_norm(self, residual: Vector) -> float:
         return math.sqrt(2 * self.linearise(self.work, residual))
 
+    def length(self, vector: Vector) -> float:
+        return math.sqrt(dot(self.weights, vector * vector))
+
+    def dual_length(self, y: Vector) -> float:
+        return math.sqrt(self._dual_square(y))
+
+    def excess(self, residual: Vector) -> Array:
+        return residual - residual.clip(self.least, self.most)
+
+    def restated(self, b: Vector, rows: Array | None) -> Loss:
+        factors = 1.0 if rows is None else rows
+        weights = self.weights / factors**2
+        if self.square_weights is None or np.ptp(weights) > _SAME_WEIGHT * weights[0]:
+            ends = self.least * factors, self.most * factors
+            return Intervals(b, *ends, weights, self.radius, self.lam)
+        if self.lam:
+            return Squares(b, self.lam / weights[0])
+        return Ball(b, self.radius / math.sqrt(weights[0]))
+
     def deviances(self, residual: Vector) -> Array:
-        return np.sqrt(self.weights) * (residual - residual.clip(self.least, self.most))
+        return np.sqrt(self.weights) * self.excess(residual)
 
     def penalised(self) -> "Intervals":
         return Intervals(self.b, self.least, self.most, self.weights, radius=0.0, lam=1.0)
@@ -160,4 +188,4 @@ class Intervals(Loss):
     def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
         if self.lam or not (self.radius and y.any()):
             return self.lam
-        return min(self.radius, residual_norm) * dual_norm / math.sqrt(self._dual_square(y))
+        return min(self.radius, residual_norm) * dual_norm / self.dual_length(y)

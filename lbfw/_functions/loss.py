@@ -127,9 +127,18 @@ class Loss(Struct):
         """The s for which F = Σ s r² / 2, if there are any."""
         return None
 
+    @property
+    def unevenness(self) -> float:
+        """The largest weight of a sample over the least."""
+        return 1.0
+
     def gradient(self, residual: Vector) -> Vector:
         """Return the cost's gradient, which is the y of an x that meets the constraint strictly."""
         return 0 * residual
+
+    def subgradient(self, residual: Vector, y: Vector, width: float) -> Vector:
+        """Return a slope of the cost. Within about `width` of a corner, it is the nearest to y."""
+        return self.gradient(residual)
 
     def curvatures(self, residual: Vector) -> Array | None:
         """For a smooth loss, return F″ at each entry, by a difference; None if it is always 1."""
@@ -146,6 +155,22 @@ class Loss(Struct):
     def residual_norm(self, residual: Vector) -> float:
         """Return the norm that is reported, and that a `radius` bounds."""
         return norm(residual)
+
+    def length(self, vector: Vector) -> float:
+        """Return the norm in which a `radius` and a violation are measured."""
+        return norm(vector)
+
+    def dual_length(self, y: Vector) -> float:
+        """Return the norm that is dual to that."""
+        return norm(y)
+
+    def excess(self, residual: Vector) -> Array:
+        """Return the part of each residual that a constraint of radius zero does not allow."""
+        return residual
+
+    def restated(self, b: Vector, rows: Array | None) -> "Loss":
+        """Return the loss for the data b, and for residuals that are multiplied by `rows`."""
+        raise NotImplementedError
 
     def deviances(self, residual: Vector) -> Array:
         """Return numbers whose squares are in proportion to each entry's part in the loss."""
@@ -186,3 +211,7 @@ class Euclidean(Loss):
         other.radius = radius
         other.lam = lam
         return other
+
+    def restated(self, b: Vector, rows: Array | None) -> "Euclidean":
+        assert rows is None or not self.is_smooth
+        return self.with_data(b, self.radius, self.lam)

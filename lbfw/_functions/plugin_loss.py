@@ -13,7 +13,7 @@ from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.loss import Loss, LowerBound
 from lbfw._functions.loss_agreement import LossFunctions, require_agreement_at
-from lbfw._kernels.vectors import TINY, dot, norm
+from lbfw._kernels.vectors import EPSILON, TINY, dot, norm
 from lbfw._types import Array, Vector
 
 # A prox with this step, in units where b and the slopes are near 1, shows a subgradient;
@@ -28,6 +28,9 @@ _INSIDE_SHARE = 1e-3
 # A residual this near to the end of its domain is on the edge.
 _EDGE = 1e-6
 
+# The difference of a residual and its prox is off by up to this share of them.
+_CANCELLATION = 4 * EPSILON
+
 
 @struct
 class PluginLoss(Loss):
@@ -40,7 +43,8 @@ class PluginLoss(Loss):
     has_slope: bool
     is_complex: bool
     has_domain: bool
-    unit: float  # of residuals
+    units: Vector  # of residuals
+    inverse_units: Vector
     factors: Vector
     minima: Vector  # of ℓ
     least_residuals: Vector
@@ -52,7 +56,9 @@ class PluginLoss(Loss):
     taken: Vector  # and for its output
     work: Vector
 
-    def __init__(self, b: Vector, functions: LossFunctions, unit: float, factors: Vector) -> None:
+    def __init__(
+        self, b: Vector, functions: LossFunctions, units: Array | float, factors: Vector
+    ) -> None:
         self.b = b
         self.lam = 1.0
         self.functions = functions
@@ -64,7 +70,8 @@ class PluginLoss(Loss):
             self.has_slope = True
         self.is_complex = b.size > factors.size
         self.has_domain = functions.has_domain
-        self.unit = unit
+        self.units = np.full(factors.size, units)
+        self.inverse_units = 1 / self.units
         self.factors = factors
         self.minima = functions.minima
         self.least_residuals, self.most_residuals = functions.domain
@@ -74,18 +81,18 @@ class PluginLoss(Loss):
         self.taken = np.empty(factors.size)
         self.work = np.empty(b.size)
         self.offset = dot(factors, np.abs(self.minima))
-        self.curvature = float(factors.mean()) * unit * unit
+        self.curvature = float(np.mean(factors * self.units * self.units))
 
     @compiled
-    def _read(self, vector: Vector, scale: float) -> None:
-        """given = scale times each sample, or times its modulus."""
+    def _read(self, vector: Vector, scales: Vector) -> None:
+        """given = its scale times each sample, or times its modulus."""
         wide_vectors()
         if self.is_complex:
             for i in range(self.given.size):
-                self.given[i] = scale * math.sqrt(vector[2 * i] ** 2 + vector[2 * i + 1] ** 2)
+                self.given[i] = scales[i] * math.sqrt(vector[2 * i] ** 2 + vector[2 * i + 1] ** 2)
         else:
             for i in range(self.given.size):
-                self.given[i] = scale * vector[i]
+                self.given[i] = scales[i] * vector[i]
 
     @compiled
     def _write_dual(self, y: Vector, directions: Vector) -> None:
@@ -94,7 +101,7 @@ class PluginLoss(Loss):
         taken = self.taken
         for i in range(taken.size):
             slope = larger(smaller(taken[i], self.most_slopes[i]), self.least_slopes[i])
-            taken[i] = self.unit * self.factors[i] * slope
+            taken[i] = self.units[i] * self.factors[i] * slope
         if self.is_complex:
             for i in range(taken.size):
                 modulus = math.sqrt(directions[2 * i] ** 2 + directions[2 * i + 1] ** 2)
@@ -109,15 +116,16 @@ class PluginLoss(Loss):
     def _read_residual(self, residual: Vector) -> float:
         """Set `given` to the nearest residual in the domain, and return the distance to it."""
         wide_vectors()
-        self._read(residual, self.unit)
+        self._read(residual, self.units)
         square = 0.0
         if self.has_domain:
             for i in range(self.given.size):
                 r = self.given[i]
                 inside = larger(smaller(r, self.most_residuals[i]), self.least_residuals[i])
                 self.given[i] = inside
-                square += (r - inside) * (r - inside)
-        return math.sqrt(square) / self.unit
+                distance = (r - inside) * self.inverse_units[i]
+                square += distance * distance
+        return math.sqrt(square)
 
     @compiled
     def value(self, residual: Vector) -> float:
@@ -148,7 +156,8 @@ class PluginLoss(Loss):
             return 0.0
         for i in range(self.given.size):
             r = self.given[i]
-            if smaller(self.most_residuals[i] - r, r - self.least_residuals[i]) < _EDGE * self.unit:
+            distance = smaller(self.most_residuals[i] - r, r - self.least_residuals[i])
+            if distance < _EDGE * self.units[i]:
                 return 0.0
         return norm(self.work)
 
@@ -156,7 +165,7 @@ class PluginLoss(Loss):
     def bound_at(self, y: Vector, multiple: float) -> LowerBound:
         wide_vectors()
         given = self.given
-        self._read(y, 1 / self.unit)
+        self._read(y, self.inverse_units)
         overshoot = 1 / multiple
         for i in range(given.size):
             given[i] /= self.factors[i]
@@ -176,20 +185,35 @@ class PluginLoss(Loss):
     def prox_conjugate(self, y: Vector, step: float) -> None:
         """By Moreau's identity: the slope is (r − prox of t ℓ at r) / t, for r = y / step."""
         wide_vectors()
-        unit = self.unit
+        given = self.given
         taken = self.taken
         if step == 0:
-            self._read(y, 1 / unit)
+            self._read(y, self.inverse_units)
             for i in range(taken.size):
-                taken[i] = self.given[i] / self.factors[i]
+                taken[i] = given[i] / self.factors[i]
         else:
-            self._read(y, unit / step)
+            self._read(y, self.units)
+            inverse_step = 1 / step
             for i in range(taken.size):
-                self.steps[i] = self.factors[i] * (unit * unit / step)
-            self.prox_of(self.given, taken)
-            for i in range(taken.size):
-                taken[i] = (self.given[i] - taken[i]) / self.steps[i]
+                given[i] *= inverse_step
+                self.steps[i] = self.factors[i] * self.units[i] * (self.units[i] * inverse_step)
+            self.prox_of(given, taken)
+            self._slopes_from_prox()
         self._write_dual(y, y)
+
+    @compiled
+    def _slopes_from_prox(self) -> None:
+        """Turn `taken` into slopes. One that only rounding keeps from its limit is at that."""
+        wide_vectors()
+        given = self.given
+        taken = self.taken
+        for i in range(taken.size):
+            most = self.most_slopes[i]
+            least = self.least_slopes[i]
+            limit = most if given[i] > 0 else least
+            move = given[i] - taken[i]
+            is_at_limit = abs(move - limit * self.steps[i]) <= _CANCELLATION * abs(given[i])
+            taken[i] = limit if is_at_limit else move / self.steps[i]
 
     @property
     def is_smooth(self) -> bool:
@@ -199,20 +223,41 @@ class PluginLoss(Loss):
     def is_entrywise(self) -> bool:
         return not self.is_complex
 
+    @property
+    def unevenness(self) -> float:
+        return float(self.factors.max() / self.factors.min())
+
+    def _by_prox(self, residual: Vector, y: Array | float, step: float) -> Vector:
+        slope = y + step * residual
+        self.prox_conjugate(slope, step)
+        return slope
+
     def gradient(self, residual: Vector) -> Vector:
         y = np.empty(residual.size)
-        if not (self.has_slope and self.linearise(y, residual) < math.inf):
-            step = self.curvature / _SHORT_STEP
-            y = step * residual
-            self.prox_conjugate(y, step)
-        return y
+        if self.has_slope and self.linearise(y, residual) < math.inf:
+            return y
+        return self._by_prox(residual, 0.0, self.curvature / _SHORT_STEP)
+
+    def subgradient(self, residual: Vector, y: Vector, width: float) -> Vector:
+        slope = self.gradient(residual)
+        self._read(residual, self.units)
+        distances = np.minimum(self.most_residuals - self.given, self.given - self.least_residuals)
+        is_smooth = (distances > width * self.units) & self.is_smooth
+        size = np.abs(y if y.any() else slope).max()
+        if is_smooth.all() or not size:
+            return slope
+        nearest = self._by_prox(residual, y, size / width)
+        return np.where(is_smooth.repeat(1 + self.is_complex), slope, nearest)
 
     def room(self, y: Vector) -> Array | None:
-        self._read(y, 1.0)
-        scales = self.unit * self.factors
-        below = self.given - scales * self.least_slopes
-        above = scales * self.most_slopes - self.given
-        return np.minimum(below, above).clip(0).repeat(1 + self.is_complex)
+        self._read(y, self.inverse_units)
+        below = self.given - self.factors * self.least_slopes
+        above = self.factors * self.most_slopes - self.given
+        return (self.units * np.minimum(below, above)).clip(0).repeat(1 + self.is_complex)
+
+    def restated(self, b: Vector, rows: Array | None) -> "PluginLoss":
+        units = self.units if rows is None else self.units / rows[:: 1 + self.is_complex]
+        return PluginLoss(b, self.functions, units, self.factors)
 
     def deviances(self, residual: Vector) -> Array:
         if self.value(residual) == math.inf:
@@ -223,14 +268,13 @@ class PluginLoss(Loss):
     def least_residual(self) -> Array:
         if self.is_complex:
             return np.zeros(self.b.size)
-        steps = np.full(self.b.size, _LONG_STEP * self.unit)
-        return self.functions.prox(np.zeros(self.b.size), steps) / self.unit
+        return self.functions.prox(np.zeros(self.b.size), _LONG_STEP * self.units) / self.units
 
     def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
         return math.nan
 
     def confirm(self, residual: Vector, y: Vector, multiple: float) -> None:
-        self._read(y, multiple / self.unit)
+        self._read(y, multiple * self.inverse_units)
         slopes = self.given / self.factors
         self._read_residual(residual)
         require_agreement_at(self.functions, self.given.copy(), slopes)

@@ -120,6 +120,18 @@ class Regulariser(Struct):
         """Return a bound on what `value` leaves out."""
         return 0.0
 
+    @property
+    def least_value(self) -> float:
+        """The least value within the bounds, which is above zero only if they exclude x = 0."""
+        return 0.0
+
+    def pull(self, x: Vector, v: Vector) -> Array:
+        """At an x of the least value, return the part of v that no slope balances, bounds aside.
+
+        That leaves out the entries at a corner, which `dual_norm_at` judges.
+        """
+        return self.on_free(v)
+
     def confirm(self, x: Vector, v: Vector) -> None:
         """Raise ValueError if the function contradicts itself where a proof relies on it."""
 

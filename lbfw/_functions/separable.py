@@ -46,8 +46,8 @@ class Separable(Regulariser):
     members: Indices  # and these entries are at those places; empty if they are in order
     last_norms: Vector  # work space
 
-    #: The largest weight that was too small to tell from zero, and has been set to it.
-    neglected_weight = 0.0
+    #: What the caller's weights have beyond these, if some were too small or too large to work with.
+    surplus = None
 
     def __init__(
         self,
@@ -96,6 +96,10 @@ class Separable(Regulariser):
     def reweighted(self, weights: Vector) -> Self:
         return type(self)(weights, self.lower, self.length, self.starts, self.members)
 
+    def in_column_units(self, units: Array) -> "Separable":
+        """Return the function of x / units, given a unit for each group."""
+        return self.reweighted(self.weights * units)
+
     def with_room(self, capacity: int) -> Self:
         """Return a function of this kind with no groups yet, and room for so many entries."""
         starts = NO_INDICES if self.length else np.zeros(capacity + 1, np.uint64)
@@ -140,6 +144,12 @@ class Separable(Regulariser):
         places = offsets.repeat(sizes) + np.arange(sizes.sum())
         return self.members[places].astype(np.intp) if self.members.size else places
 
+    def spread_out(self, values: Array) -> Array:
+        """Return each group's value at its entries."""
+        spread = np.empty(self.size)
+        spread[self.entries(np.arange(self.count))] = values.repeat(self.sizes)
+        return spread
+
     def sums(self, values: Array) -> Array:
         """Add up the values in each group."""
         if self.length:  # many times faster than `reduceat`
@@ -165,6 +175,9 @@ class Separable(Regulariser):
         return self.project(self.on_free(v))
 
     def neglected(self, x: Vector) -> float:
-        if not self.neglected_weight:
-            return 0.0
-        return self.neglected_weight * float(np.abs(x[self.free_entries]).sum())
+        return 0.0 if self.surplus is None else dot(self.surplus, self.norms(x))
+
+    def pull(self, x: Vector, v: Vector) -> Array:
+        if self.surplus is not None:
+            v = v + np.copysign(self.spread_out(self.surplus), v)
+        return self.on_free(v)

@@ -11,9 +11,10 @@ from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller
 from lbfw._functions.loss import Loss, LowerBound
 from lbfw._functions.regulariser import Regulariser
-from lbfw._kernels.vectors import assign, norm
+from lbfw._kernels.vectors import EPSILON, assign, norm
 from lbfw._methods.protocol import SETTLED_GAP, TURN_GROWTH, Candidate, Job, Run, merit
 from lbfw._problem.ending import Ending
+from lbfw._problem.free import is_free
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.infeasibility import proves_infeasible
@@ -48,6 +49,9 @@ _TIGHTENING = 0.25
 
 # down to this one.
 _TIGHTEST = 1e-3
+
+# An x with the least penalty must be right to rounding, so then they are cut to this, down to that.
+_FREE_TIGHTENING = 0.01
 
 # Polishing y is first tried at this multiple of the tolerance,
 _POLISHABLE = 12.0
@@ -290,6 +294,11 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
             )
         if ready:  # and yet the certificate disagreed
             method.distrust()
-            tightening *= _TIGHTENING
-            if tightening < _TIGHTEST:
-                return Ending.PRECISION
+            if is_free(job.problem.model, job.problem.start_x(point)):
+                tightening *= _FREE_TIGHTENING
+                if tol < EPSILON:
+                    return Ending.PRECISION
+            else:
+                tightening *= _TIGHTENING
+                if tightening < _TIGHTEST:
+                    return Ending.PRECISION

@@ -82,6 +82,10 @@ class Tolerances(NamedTuple):
             size *= _weakest_column(problem.model)
         elif problem.loss.radius or isinstance(problem.loss, Euclidean):  # relative to the noise
             size = problem.loss.radius
+        if problem.fits_to_rounding and problem.loss.is_constraint:
+            size = 0.0
+        elif problem.loss.is_constraint:
+            size = min(size, problem.shortfall or size)
         return cls(gap=gap, violation=max(gap * size, rounding), rounding=rounding)
 
     def as_gap(self, violation: float) -> float:

@@ -3,14 +3,22 @@
 import numpy as np
 
 from lbfw._kernels.least_squares import least_squares
+from lbfw._kernels.vectors import EPSILON
 from lbfw._problem.flats import Flats
-from lbfw._problem.gram import FEW_COLUMNS, is_storable
+from lbfw._problem.gram import FEW_COLUMNS, FORM_TOLERANCE, is_storable
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.span import Span, safe_norms
+from lbfw._problem.term import Term
 from lbfw._types import Array
 
 #: Entries under this share of the largest may be on their way to the bound.
 NEAR_BOUND = 1e-6
+
+# Computing an x with D x = 0 leaves up to this share of its largest entry in each difference,
+_FLAT_ROUNDING = 16 * EPSILON
+
+# and, since D may be ill-conditioned, up to this share of its range in the entries themselves.
+_FLAT_DRIFT = 1e-9
 
 # Free columns with up to this many numbers in all are always worth storing.
 _FEW_NUMBERS = 200_000
@@ -25,24 +33,44 @@ def free_entries(model: Model) -> Array:
     return np.empty(0, int) if model.groupwise is None else model.groupwise.free_entries
 
 
+@per_model
+def flat_term(model: Model) -> Term | None:
+    """Return a term on whose known null space all of the penalty vanishes, if there is one."""
+    if not (model.terms and model.g.is_indicator):
+        return None
+    term, *others = sorted(model.terms, key=lambda each: each.nullity)
+    if not others:
+        return term
+    x = term.flat_with(np.random.default_rng(0).standard_normal(term.nullity))
+    rounding = FORM_TOLERANCE * np.abs(x).max()
+    return term if all(other.vanishes_at(x, rounding) for other in others) else None
+
+
+def are_all_free(model: Model) -> bool:
+    """Whether there is no penalty, but perhaps bounds."""
+    return free_entries(model).size == model.A.n
+
+
 def nullity(model: Model) -> int:
-    """Count the directions that a single term is known to make free."""
-    return model.terms[0].nullity if len(model.terms) == 1 and model.g.is_indicator else 0
+    """Count the directions that the terms are known to leave free."""
+    term = flat_term(model)
+    return 0 if term is None else term.nullity
 
 
 @per_model
 def flats(model: Model) -> Flats | None:
     """Return those directions, unless there are none or too many."""
-    count = nullity(model)
-    if count and (model.A.properties.isometry or is_storable(count, model.A.n)):
-        return Flats(model.A, model.terms[0])
-    return None
+    term = flat_term(model)
+    if term is None or not term.nullity:
+        return None
+    is_affordable = model.A.properties.isometry or is_storable(term.nullity, model.A.n)
+    return Flats(model.A, term) if is_affordable else None
 
 
 def knows_all_flats(model: Model) -> bool:
     """Whether `flats` has every x at which the penalty vanishes."""
-    term, *others = model.terms
-    return model.g.is_indicator and term.knows_null_space and not (term.has_free or others)
+    term = flat_term(model)
+    return term is not None and term.knows_null_space and not term.has_free
 
 
 def knows_all_free(model: Model) -> bool:
@@ -128,8 +156,8 @@ def fit_free(model: Model, b: Array) -> Array | None:
 def flattened(model: Model, x: Array) -> Array:
     """Return the nearest x at which every term vanishes, with the same entries at a bound."""
     movable = ~model.g.at_bound(x, NEAR_BOUND)
-    if knows_all_flats(model) and movable.all():
-        return model.terms[0].flat_with(model.terms[0].null_coordinates(x))
+    if knows_all_flats(model) and movable.all() and (term := flat_term(model)):
+        return term.flat_with(term.null_coordinates(x))
 
     def images(x: Array) -> Array:
         return np.concatenate([term.weighted(term.D.matvec(x)) for term in model.terms])
@@ -145,3 +173,18 @@ def flattened(model: Model, x: Array) -> Array:
     for _ in range(2):  # the second pass clears the first one's rounding
         x = x - least_squares(forward, adjoint, images(x), np.zeros(x.size))[0]
     return x
+
+
+def is_free(model: Model, x: Array) -> bool:
+    """Whether x has the least penalty, but for the double precision rounding of each entry.
+
+    Small differences are not enough, since along a long signal they add up.
+    """
+    if model.g.value(x) > model.g.least_value:
+        return False
+    rounding = _FLAT_ROUNDING * max(x.max(), -x.min())
+    if not all(term.vanishes_at(x, rounding) for term in model.terms):
+        return False
+    if not any(term.value(x) for term in model.terms):
+        return True
+    return bool(np.abs(x - flattened(model, x)).max() <= rounding + _FLAT_DRIFT * np.ptp(x))

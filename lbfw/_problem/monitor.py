@@ -146,7 +146,7 @@ class Monitor(Progress):
 
         def refresh(*unused: Array) -> None:
             if self.rows:
-                residual = problem.relative(self.records[self.rows - 1, _RESIDUAL_NORM])
+                residual = self.records[self.rows - 1, _RESIDUAL_NORM] / problem.scale
                 bar.set_postfix_str(f"residual {residual:.1e}, gap {self.gap:.1e}", refresh=False)
             bar.update(self.nit - bar.n)
 
@@ -172,8 +172,13 @@ class Monitor(Progress):
         self._exits.close()
 
     @contextlib.contextmanager
-    def showing(self, lift: Callable[[Array], Array] | None) -> Iterator[None]:
-        """In this context, a rule or a callback sees `lift` of each x, or with None, nothing."""
+    def showing(
+        self, lift: Callable[[Array], Array] | None, problem: Problem | None = None
+    ) -> Iterator[None]:
+        """In this context, a rule or a callback sees `lift` of each x, or with None, nothing.
+
+        Given a problem, it sees the residual in that.
+        """
         if not self.observed:
             yield
             return
@@ -181,7 +186,8 @@ class Monitor(Progress):
 
         def show(x: Array, residual: Array, work: Array) -> bool:
             assert lift is not None
-            return observer(lift(x), residual)
+            x = lift(x)
+            return observer(x, residual if problem is None else problem.residual(x))
 
         self.observer = Call(show, *self._vectors, NO_WORK, form=TEST)
         self.observed = lift is not None

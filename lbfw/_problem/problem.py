@@ -11,6 +11,7 @@ import numpy as np
 from lbfw._functions.ball import Equality
 from lbfw._functions.loss import Euclidean, Loss
 from lbfw._kernels.vectors import EPSILON, TINY, norm
+from lbfw._problem.free import fit_free
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
@@ -59,6 +60,8 @@ class Problem:
         The norm of `rest`, to which residuals are relative.
     explained : bool
         Whether that is only the rounding of b. Then `scale` is the norm of b, or 1 for b = 0.
+    fits_to_rounding : bool
+        Whether no tolerance applies to the loss's constraint.
     as_returned : callable
         Gives a point whatever rounding it will suffer on its way to the caller.
     """
@@ -77,6 +80,7 @@ class Problem:
         self.b = loss.b
         self.b_norm = norm(self.b)
         self.as_returned = as_returned
+        self.fits_to_rounding = False
         self.offset = free_fit
         self._rest: Array | None = self.b
         self.scale = self.b_norm
@@ -116,6 +120,19 @@ class Problem:
         other.b = loss.b
         return other
 
+    def on(self, model: Model, loss: Loss, rounds: bool = False) -> "Problem":
+        """Return a problem that is as strict. If it `rounds`, its answers go to the same caller."""
+        as_returned = self.as_returned if rounds else _as_it_is
+        other = Problem(model, loss, fit_free(model, loss.b), as_returned)
+        other.fits_to_rounding = self.fits_to_rounding
+        return other
+
+    def to_rounding(self) -> "Problem":
+        """Return the problem whose constraint must be met whatever the tolerance."""
+        other = self._copy()
+        other.fits_to_rounding = True
+        return other
+
     def unrounded(self) -> "Problem":
         """Return the problem of a caller who gets the answer as it is."""
         other = self._copy()
@@ -147,9 +164,20 @@ class Problem:
     def residual_norm(self, x: Array) -> float:
         return norm(self.residual(x))
 
+    @property
+    def shortfall(self) -> float:
+        """How far `free_fit` is from meeting the loss's constraint; zero if only by rounding."""
+        if self.explained:
+            return 0.0
+        loss = self.loss
+        is_ball = loss.is_constraint and isinstance(loss, Euclidean)  # which spares finding `rest`
+        violation = self.scale - loss.radius if is_ball else loss.violation(self.rest)
+        return violation if violation > EXPLAINED * loss.length(self.b) else 0.0
+
     def relative(self, violation: float) -> float:
-        """Return the least `tol` that allows this violation of the loss's constraint."""
-        return violation / self.scale
+        """Return a violation of the loss's constraint as a share of that of `free_fit`."""
+        shortfall = self.shortfall if violation and self.loss.is_constraint else 0.0
+        return violation / (shortfall or self.scale)
 
     def backprojection(self) -> Array:
         """Return the multiple of Aᴴb that fits b best: an x of about the right size."""

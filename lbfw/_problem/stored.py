@@ -4,7 +4,7 @@ For a large real dense matrix, that pass can also make an 8-bit copy. Its produc
 memory traffic, and choosing columns needs only two digits of Aᵀy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,13 @@ class SparseMatrix(NamedTuple):
     rows: Array
     starts: Array
     shape: tuple[int, int]
+
+    def to_scipy(self) -> Any:
+        """Return a sparse array that shares the memory."""
+        from scipy.sparse import csc_array
+
+        signed = (indices.view(f"i{indices.itemsize}") for indices in (self.rows, self.starts))
+        return csc_array((self.values, *signed), self.shape)
 
 
 def stored_matrix(operator: Operator) -> DenseMatrix | SparseMatrix | None:

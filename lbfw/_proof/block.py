@@ -19,7 +19,8 @@ from lbfw._functions.squares import Squares
 from lbfw._kernels.vectors import TINY, assign, norm, rescale
 from lbfw._problem.model import Model
 from lbfw._problem.stacked import Stacked
-from lbfw._proof.certificate import dual_residual_share, largest_column_ratio
+from lbfw._proof.certificate import largest_column_ratio
+from lbfw._proof.measures import rounding_share
 from lbfw._types import Array, Matrix, Vector
 
 
@@ -74,7 +75,7 @@ class _Judge(Struct):
         self.column_norms = model.group_norms
         self.column_ratio = largest_column_ratio(model)
         self.rounding = model.rounding
-        self.residual_share = dual_residual_share(model)
+        self.residual_share = rounding_share(model)
         self.may_scale = not model.single
         self.tol = tol
         self.residual_norm, self.gap, self.error, self.penalty = np.zeros((4, block.lams.size))
@@ -95,7 +96,7 @@ class _Judge(Struct):
         if penalty > 0:
             hidden += y_error * self.column_ratio
         self.gap[j] = loss.relative_gap(residual, penalty, y, bound)
-        violation = loss.violation(residual) / b_norm
+        violation = loss.violation(residual) / larger(b_norm - loss.radius, TINY)
         self.error[j] = abs(self.gap[j]) + hidden if violation <= self.tol else math.inf
         if loss.radius > 0:
             self.lam[j] = min(loss.radius, self.residual_norm[j]) * dual_norm / y_norm
@@ -104,14 +105,16 @@ class _Judge(Struct):
 
     @compiled
     def _judge_fit(self, j: int, x: Vector, residual: Vector, y: Vector, v: Vector) -> None:
-        """Judge the loss alone, at λ = 1. There all of v that points off the bound must vanish."""
+        """Judge the loss alone, at λ = 1. There v must vanish, unless it points at a bound that x is on."""
         loss = self.squares
         loss.lam = 1.0
         sizes = self.g.last_norms
         self.g.measure(sizes, v)
         square = hidden = 0.0
         for i in range(sizes.size):
-            share = sizes[i] / (self.column_norms[i] + TINY)
+            share = (sizes[i] if x[i] == 0 else larger(sizes[i], abs(v[i]))) / (
+                self.column_norms[i] + TINY
+            )
             square += share * share
             hidden += sizes[i] * abs(x[i])
         y_norm = norm(y)

@@ -5,9 +5,11 @@ By Fenchel duality, any y and p bound the minimum of f(A x) + g(x) + Σ h(D x) f
     −f*(−y) − g*(Aᴴy − Σ Dᴴp) − Σ h*(p).
 
 The conjugates of g and h are finite once y and p are divided by their dual norm, provided that
-the dual residual vanishes. The gap is the objective less that bound.
+the dual residual vanishes. The gap is the objective less that bound, as a share of the penalty
+beyond its least. A bound on what rounding could hide is added to it. An x with the least penalty
+is judged by `optimality` instead, and any x by `feasibility`.
 
-Rounding only counts against a proof: a bound on what it could hide is added to the gap.
+No tolerance is relative to b or to the loss, which can grow without moving the minimiser.
 """
 
 import math
@@ -15,32 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._functions.ball import Ball
-from lbfw._functions.intervals import Intervals
-from lbfw._functions.loss import LowerBound
-from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
-from lbfw._problem.free import flattened, free_column_norms, knows_all_free
+from lbfw._kernels.vectors import SINGLE_EPSILON
 from lbfw._problem.model import Model, per_model
-from lbfw._problem.problem import EXPLAINED, Point, Problem, is_frozen
-from lbfw._problem.term import Term
+from lbfw._problem.problem import Point, Problem, is_frozen
 from lbfw._proof.dual_feasibility import restore
+from lbfw._proof.feasibility import is_rounding, relative_violation
+from lbfw._proof.measures import Dual, Primal, ratio
+from lbfw._proof.optimality import judge_optimality
 from lbfw._types import Array
 
-# A dual residual counts as zero up to this share of the products that it is the difference of
-# (half of what the manual allows, since their size may be an estimate),
-_DUAL_RESIDUAL = 5e3 * EPSILON
-
-# or this one, where answers or products have single precision.
-_SINGLE_DUAL_RESIDUAL = 2 * SINGLE_EPSILON
-
-#: A flat x has its gap relative to the loss, where a coarser one could hide all of a faint signal.
+#: Methods offer a flat x only to this tolerance, since a coarser one would lose a faint signal.
 FLAT_TOL = 1e-4
-
-# Computing an x with D x = 0 leaves up to this share of its largest entry in each difference,
-_FLAT_ROUNDING = 16 * EPSILON
-
-# and, since D may be ill-conditioned, up to this share of its range in the entries themselves.
-_FLAT_DRIFT = 1e-9
 
 
 class Certificate(NamedTuple):
@@ -50,115 +37,30 @@ class Certificate(NamedTuple):
     y: Array
     p: Array | None
     residual_norm: float
-    violation: float  # of the loss's constraint, relative to the problem's scale
+    violation: float  # of the loss's constraint, relative to that of the best free x
+    objective: float
     gap: float
-    error: float  # the least tol that this proves: both measures, and what rounding could hide
+    gap_unit: float  # what that is relative to: the penalty beyond its least, or else the loss
+    error: float  # the least tol that this proves
     lam: float  # the λ whose minimiser this is
     penalty: float
+    is_free: bool  # whether that is the least
 
     @property
     def point(self) -> Point:
         return Point(self.x, self.y, self.p)
 
 
-def dual_residual_share(model: Model) -> float:
-    return _SINGLE_DUAL_RESIDUAL if model.rounded else _DUAL_RESIDUAL
+def _feasible_dual(problem: Problem, point: Point) -> Dual:
+    dual = Dual(problem, point)
+    return dual if dual.is_feasible else Dual(problem, restore(problem, point))
 
 
-def _is_flat(model: Model, x: Array) -> bool:
-    """Whether x is an x of no penalty, but for the double precision rounding of each entry.
-
-    Small differences are not enough, since along a long signal they add up.
-    """
-    if not model.terms or model.g.value(x) > 0:
-        return False
-    rounding = _FLAT_ROUNDING * max(x.max(), -x.min())
-    if not all(term.vanishes_at(x, rounding) for term in model.terms):
-        return False
-    return bool(np.abs(x - flattened(model, x)).max() <= rounding + _FLAT_DRIFT * np.ptp(x))
-
-
-class _Primal:
-    """The measures of x, as the caller will receive it."""
-
-    def __init__(self, problem: Problem, x: Array) -> None:
-        model = problem.model
-        self.x = x
-        self.residual = problem.residual(x)
-        self.residual_norm = problem.loss.residual_norm(self.residual)
-        self.cost = problem.loss.value(self.residual)
-        violation = problem.loss.violation(self.residual)
-        self.violation = math.inf if math.isnan(violation) else violation
-        self.penalty = model.penalty(x)
-        self.is_free = self.penalty == 0 or _is_flat(model, x)
-
-
-class _Dual:
-    """The measures of y and p, as the caller will receive them."""
-
-    def __init__(self, problem: Problem, point: Point) -> None:
-        model = problem.model
-        assert point.x is not None
-        self._x = point.x
-        _, y, self.p = problem.as_returned(Point(None, point.y, point.p))
-        assert y is not None
-        self.y = y
-        self.y_norm = norm(y)
-        self.v = model.correlation(y, self.p)
-        # NaN would slip through a maximum, but not through a sum.
-        is_number = math.isfinite(norm(self.v) + self.y_norm)
-        self.dual_norm = model.dual_norm(self.v, self.p) if is_number else math.nan
-        self.bound: LowerBound
-        if model.g.is_norm:
-            self.bound = problem.loss.lower_bound(y, self.dual_norm)
-        else:
-            self.bound = model.g.lower_bound(problem.loss, point.x, y, self.v, self.dual_norm, 1.0)
-        self.is_feasible = not (is_number and self._has_p_on_free(model))
-        self.bound_error = 0.0  # what the dual residual could hide, at a multiple of 1
-        if is_number and self.is_feasible and model.g.has_free:
-            self._judge_residual(problem)
-
-    def _parts(self, model: Model) -> list[tuple[Term, Array]]:
-        return [] if self.p is None else [(term, self.p[term.part]) for term in model.terms]
-
-    def _has_p_on_free(self, model: Model) -> bool:
-        return any(term.has_free and term.h.on_free(p).any() for term, p in self._parts(model))
-
-    def _judge_residual(self, problem: Problem) -> None:
-        """Find whether the dual residual is only rounding, and what it does to the bound."""
-        model = problem.model
-        residual = model.g.dual_residual(self.v)
-        of_terms = sum(term.adjoint_scale(p) for term, p in self._parts(model))
-        share = dual_residual_share(model)
-        if norm(residual) > share * of_terms:
-            sizes = of_terms + self.y_norm * free_column_norms(model)
-            self.is_feasible = norm(residual / (sizes + TINY)) <= share
-        # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign,
-        # and so does the rounding of the residual times it.
-        offset = np.zeros(1) if problem.offset is None else problem.offset
-        varying = self._x - offset
-        self.bound_error = abs(dot(residual, self._x) - dot(residual, varying))
-        self.bound_error += EPSILON * of_terms * (norm(varying) + max(offset.max(), -offset.min()))
-        varying *= residual
-        self.bound_error += float(np.abs(varying, out=varying).sum())
-
-    def scaled(self, multiple: float) -> Point:
-        """Return the point with its duals in vectors that nobody else changes."""
-        if multiple == 1 and is_frozen(self.y):
-            return Point(self._x, self.y, self.p)
-        p = None if self.p is None else np.multiply(self.p, multiple, dtype=float)
-        return Point(self._x, multiple * self.y, p)
-
-
-def _best_dual(problem: Problem, point: Point) -> _Dual:
-    """Return the point's dual vectors, made feasible if they are not."""
-    dual = _Dual(problem, point)
-    if not dual.is_feasible:
-        dual = _Dual(problem, restore(problem, point))
+def _at_best_multiple(problem: Problem, dual: Dual) -> Dual:
+    """In single precision, scale the duals now: doing so afterwards would round them again."""
     multiple = dual.bound.multiple
-    # Scaling afterwards would round them again.
     if problem.model.single and 0 < multiple < math.inf and abs(multiple - 1) > 8 * SINGLE_EPSILON:
-        dual = _Dual(problem, dual.scaled(multiple))
+        return Dual(problem, dual.scaled(multiple))
     return dual
 
 
@@ -173,21 +75,20 @@ def largest_column_ratio(model: Model) -> float:
     return longest / (g.least_weight or float(g.weights[g.weights > 0].min(initial=1.0)))
 
 
-def _rounding_bound(problem: Problem, primal: _Primal, dual: _Dual, allowance: float) -> float:
+def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: float) -> float:
     """Return how much of the relative gap rounding could hide. Under `allowance`, be quick."""
     model = problem.model
     multiple = dual.bound.multiple
     y_error = model.rounding * dual.y_norm  # in ⟨a, y⟩, for a unit vector a
     hidden = multiple * y_error * problem.b_norm
-    hidden += model.rounding * (primal.cost + problem.loss.offset)
+    hidden += model.rounding * (primal.cost + problem.loss.offset + model.g.least_value)
     hidden += model.g.neglected(primal.x)
     hidden += multiple * dual.bound_error
-    if primal.is_free:
-        return (hidden + primal.penalty) / primal.cost
+    unit = primal.penalty - model.g.least_value
     if not model.g.is_norm:  # the bound is off by ⟨error in Aᴴy, minimiser⟩
         hidden += multiple * y_error * largest_column_ratio(model) * np.abs(primal.x).sum()
-        return hidden / primal.penalty
-    relative = hidden / primal.penalty
+        return hidden / unit
+    relative = hidden / unit
     in_dual_norm = y_error * largest_column_ratio(model)
     g = model.separable
     if g is not None and relative + multiple * in_dual_norm > allowance:
@@ -200,7 +101,7 @@ def _completed(problem: Problem, point: Point) -> Point:
     """Return the point with zeros for what is unknown, and a private x within its bounds."""
     model = problem.model
     x = np.zeros(model.A.n) if point.x is None else point.x
-    if point.x is not None and not (is_frozen(x) and model.g.contains(x)):
+    if not (is_frozen(x) and model.g.contains(x)):
         x = model.g.project(x)
     y = np.zeros(model.A.m) if point.y is None else point.y
     p = np.zeros(model.p_size) if point.p is None and model.terms else point.p
@@ -219,56 +120,32 @@ def _as_returned(problem: Problem, x: Array) -> Array:
     return np.where(problem.g.project(nudged) == nudged, nudged, rounded)
 
 
-def _gap_and_error(
-    problem: Problem, primal: _Primal, dual: _Dual, tol: float
-) -> tuple[float, float]:
-    """Return the relative gap, and its size with all that rounding could hide."""
+def _gap_unit(problem: Problem, primal: Primal) -> float:
+    return primal.cost if primal.is_free else primal.penalty - problem.g.least_value
+
+
+def _gap(problem: Problem, primal: Primal, dual: Dual) -> float:
     if not dual.is_feasible or math.isnan(primal.residual_norm + primal.penalty + dual.dual_norm):
-        return math.inf, math.inf
-    penalty = 0.0 if primal.is_free else primal.penalty
-    gap = problem.loss.relative_gap(primal.residual, penalty, dual.y, dual.bound)
-    if not math.isfinite(gap + primal.cost):
-        return -math.inf if gap < 0 else math.inf, math.inf
-    if not (penalty or primal.cost):
-        return gap, abs(gap)
-    error = abs(gap) + _rounding_bound(problem, primal, dual, tol - abs(gap))
-    return gap, math.inf if math.isnan(error) else error
+        return math.inf
+    gap = ratio(primal.cost + primal.penalty - dual.bound.value, _gap_unit(problem, primal))
+    return math.inf if math.isnan(gap) else gap
 
 
-def _certain_scale(problem: Problem, primal: _Primal, dual: _Dual) -> float:
-    """Return what violations are relative to: the norm of what the best free x leaves of b.
-
-    If that x may have been missed, as an offset under an unknown D can be, this takes a lower
-    bound. A feasible y gives one, since it is orthogonal to all that is free.
-    """
+def _needs_no_bound(problem: Problem, primal: Primal, tol: float) -> bool:
+    """Whether x has the least penalty and the least loss, so that none costs less."""
     loss = problem.loss
-    if not problem.b_norm:  # then only x gives a scale
-        return min(problem.scale, problem.A.properties.column_norm * norm(primal.x))
-    if isinstance(loss, Intervals) and not problem.explained:  # whose norm has weights
-        return min(problem.scale, math.sqrt(dot(loss.weights, problem.rest**2)))
-    if knows_all_free(problem.model) or not (isinstance(loss, Ball) and problem.g.is_norm):
-        return problem.scale
-    if primal.is_free and primal.residual_norm <= EXPLAINED * problem.b_norm:
-        return problem.scale
-    by_y = dot(problem.b, dual.y) / dual.y_norm if dual.is_feasible and dual.y_norm else 0.0
-    return min(problem.scale, max(loss.radius, by_y))
+    if not primal.is_free or primal.cost == math.inf:
+        return False
+    if loss.is_constraint:
+        fits = is_rounding(problem, primal, primal.violation, tol)
+    else:
+        distance = loss.length(primal.residual - loss.least_residual())
+        is_level = not (primal.cost or primal.violation or loss.offset)
+        fits = is_level or is_rounding(problem, primal, distance, tol)
+    return fits and not problem.g.neglected(primal.x)
 
 
-def _ratio(violation: float, scale: float) -> float:
-    if scale:
-        return violation / scale
-    return math.inf if violation else 0.0
-
-
-def _is_least(problem: Problem, primal: _Primal) -> bool:
-    """Whether only rounding keeps the loss from the least that it can be."""
-    loss = problem.loss
-    if primal.cost <= EXPLAINED * loss.offset:
-        return True
-    return norm(primal.residual - loss.least_residual()) <= EXPLAINED * problem.b_norm
-
-
-def _confirm(problem: Problem, primal: _Primal, dual: _Dual) -> None:
+def _confirm(problem: Problem, primal: Primal, dual: Dual) -> None:
     """Have each plugin's functions confirm one another where the proof relies on them."""
     problem.g.confirm(primal.x, dual.v)
     problem.loss.confirm(primal.residual, dual.y, dual.bound.multiple)
@@ -278,46 +155,70 @@ def _confirm(problem: Problem, primal: _Primal, dual: _Dual) -> None:
             term.h.confirm(term.D.matvec(primal.x), dual.p[term.part])
 
 
+class _Verdict(NamedTuple):
+    dual: Dual
+    gap: float
+    error: float
+
+
+def _by_optimality(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verdict:
+    dual, error = judge_optimality(problem, primal, point, tol)
+    dual = _at_best_multiple(problem, dual)
+    return _Verdict(dual, _gap(problem, primal, dual), error)
+
+
+def _by_gap(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verdict:
+    dual = _at_best_multiple(problem, _feasible_dual(problem, point))
+    gap = _gap(problem, primal, dual)
+    if primal.is_free or not math.isfinite(gap):
+        return _Verdict(dual, gap, math.inf)
+    error = abs(gap) + _rounding_bound(problem, primal, dual, tol - abs(gap))
+    error = max(error, relative_violation(problem, primal, dual, tol))
+    return _Verdict(dual, gap, math.inf if math.isnan(error) else error)
+
+
+def _exported(problem: Problem, dual: Dual) -> tuple[Point, float]:
+    """Return the duals as scaled for their best bound, and what that divides them by."""
+    multiple = dual.bound.multiple
+    may_scale = 0 < multiple < math.inf and not problem.model.single
+    point = dual.scaled(multiple if may_scale else 1.0)
+    if problem.g.is_norm:
+        return point, dual.dual_norm
+    return point, 1 / multiple if multiple else 0.0
+
+
 def certify(problem: Problem, point: Point, tol: float) -> Certificate:
     """Measure a point as the caller will receive it, with y scaled to give its best bound."""
-    model = problem.model
+    loss = problem.loss
     point = _completed(problem, point)
     assert point.x is not None
-    x = _as_returned(problem, point.x)
-    dual = _best_dual(problem, point)
-    primal = _Primal(problem, x)
-    scale = _certain_scale(problem, primal, dual)
-    violation = _ratio(primal.violation, scale)
-    if primal.cost:
-        fits = primal.is_free and _is_least(problem, primal) and violation <= tol
-    else:  # if x explains most of b for nothing, the rounding of b shows in the residual
-        violation += _ratio(model.rounding * (problem.b_norm - scale), scale)
-        fits = violation <= tol
-    if primal.is_free and fits:  # no x costs less, so it needs no bound
-        gap = 0.0
-        error = violation
-        _, y, p = dual.scaled(0.0)
+    primal = Primal(problem, _as_returned(problem, point.x))
+    if _needs_no_bound(problem, primal, tol):
+        _, y, p = _completed(problem, Point(point.x))
+        gap = error = 0.0
+        lam = loss.equivalent_lam(primal.residual_norm, np.zeros(problem.A.m), 0.0)
     else:
-        gap, error = _gap_and_error(problem, primal, dual, tol)
-        error = max(error, violation)
+        has_slope = not loss.is_constraint and primal.cost < math.inf
+        judge = _by_optimality if primal.is_free and has_slope else _by_gap
+        dual, gap, error = judge(problem, primal, point, tol)
         if error <= tol:
             _confirm(problem, primal, dual)
         elif gap < 0 and not primal.violation:  # which no sound conjugate allows
-            problem.loss.confirm(primal.residual, dual.y, dual.bound.multiple)
-        may_scale = 0 < dual.bound.multiple < math.inf and not model.single
-        _, y, p = dual.scaled(dual.bound.multiple if may_scale else 1.0)
+            loss.confirm(primal.residual, dual.y, dual.bound.multiple)
+        (_, y, p), divisor = _exported(problem, dual)
+        lam = loss.equivalent_lam(primal.residual_norm, dual.y, divisor)
     assert y is not None
-    divisor = dual.dual_norm
-    if not model.g.is_norm:
-        divisor = 1 / dual.bound.multiple if dual.bound.multiple else 0.0
     return Certificate(
         x=primal.x,
         y=y,
         p=p,
         residual_norm=primal.residual_norm,
         violation=problem.relative(primal.violation),
+        objective=primal.cost + primal.penalty,
         gap=gap,
+        gap_unit=_gap_unit(problem, primal),
         error=error,
-        lam=problem.loss.equivalent_lam(primal.residual_norm, dual.y, divisor),
+        lam=lam,
         penalty=primal.penalty,
+        is_free=primal.is_free,
     )

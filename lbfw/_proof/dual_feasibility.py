@@ -101,6 +101,10 @@ def _off_free_columns(model: Model, x: Array, y: Array, room: Array | None) -> A
     return y
 
 
+def _has_one_gram(model: Model) -> bool:
+    return len(model.terms) == 1 and knows_all_flats(model)
+
+
 def _by_gram(model: Model, point: Point, error: Array, room: Array | None) -> Point:
     """Remove the error by one solve with DᴴD."""
     x, y, p = point
@@ -123,7 +127,7 @@ def _matched(model: Model, point: Point, room: Array | None) -> Point:
     of_term = flats(model)
     if g.bounded and (of_term is None or of_term.independent):  # else y could not remove the error
         error[g.at_bound(x, NEAR_BOUND, error)] = 0
-    return (_by_gram if knows_all_flats(model) else _by_least_squares)(model, point, error, room)
+    return (_by_gram if _has_one_gram(model) else _by_least_squares)(model, point, error, room)
 
 
 def _one_pass(problem: Problem, point: Point) -> tuple[Point, bool]:
@@ -140,16 +144,21 @@ def _one_pass(problem: Problem, point: Point) -> tuple[Point, bool]:
         room = np.minimum(room, typical) / typical
     if p is None:
         return Point(x, _off_free_columns(model, x, y, room)), room is None
-    is_accurate = knows_all_flats(model) and model.terms[0].condition <= _WELL_CONDITIONED
+    is_accurate = _has_one_gram(model) and model.terms[0].condition <= _WELL_CONDITIONED
     return _matched(model, Point(x, y, p), room), is_accurate and room is None
 
 
-def restore(problem: Problem, point: Point) -> Point:
-    """Return the point with a y, and a p, that have no dual residual."""
+def restore(problem: Problem, point: Point, spares_y: bool = False) -> Point:
+    """Return the point with a y, and a p, that have no dual residual.
+
+    If it `spares_y`, it first takes out all that p alone can.
+    """
     if point.p is not None and any(term.has_free for term in problem.model.terms):
         parts = [term.weighted(point.p[term.part]) for term in problem.model.terms]
         point = point._replace(p=np.concatenate(parts))
     if not problem.g.has_free:
         return point
+    if spares_y and point.p is not None and not _has_one_gram(problem.model):
+        point = _matched(problem.model, point, room=np.zeros(problem.A.m))
     point, is_final = _one_pass(problem, point)
     return point if is_final else _one_pass(problem, point)[0]  # which clears the first's errors

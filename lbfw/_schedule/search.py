@@ -1,18 +1,22 @@
 """Put the candidates before the certificate, and keep the first proven or else the best."""
 
 import contextlib
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, merit, turn
 from lbfw._problem.ending import Ending
+from lbfw._problem.free import are_all_free
+from lbfw._problem.free_part import free_part
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL, Certificate, certify
 from lbfw._schedule.presolve import presolved
 from lbfw._schedule.race import race
+from lbfw._schedule.restatement import in_even_units, without_wild_samples
 from lbfw._schedule.rounds import in_rounds
+from lbfw._types import Array
 
 # Steps that the closest fit may take, once it is known that nothing fits.
 _CLOSEST_FIT_STEPS = 1600
@@ -29,12 +33,28 @@ class Outcome(NamedTuple):
 
 
 def _better(best: Certificate | None, proof: Certificate, tol: float) -> Certificate:
-    """Return the more useful of two unproven answers: first of all, one that fits."""
+    """Return the more useful of two unproven answers: one that fits, or clearly costs less."""
+    if best is None:
+        return proof
+    if not (best.violation or proof.violation):
+        cheaper, dearer = sorted((proof, best), key=lambda each: each.objective)
+        if dearer.objective - cheaper.objective > tol * cheaper.penalty:
+            return cheaper
 
     def rank(each: Certificate) -> tuple[bool, float]:
         return each.violation > tol, merit(each.violation, each.gap)
 
-    return proof if best is None else min(best, proof, key=rank)
+    return min(proof, best, key=rank)
+
+
+def _best_free_x(problem: Problem, monitor: Monitor, tol: float) -> Array | None:
+    """Return the free x of the least loss, which the methods reach only in the limit."""
+    part = None if are_all_free(problem.model) else free_part(problem)
+    if part is None or not part.problem.A.properties.column_norm:
+        return None
+    with Monitor(max_time=monitor.seconds_left) as own:
+        x = part.lift(search(part.problem, own, tol, Point()).proof.x)
+    return x if problem.g.contains(x) else None
 
 
 def _no_worse_than_free(problem: Problem, outcome: Outcome, tol: float) -> Outcome:
@@ -60,10 +80,13 @@ def _judge(job: Job, run: Run, tol: float) -> Outcome:
     problem, tolerances, monitor = job
     reachable = max(tol, tolerances.gap)
     best = reserve = None
+    best_free_x = cache(partial(_best_free_x, problem, monitor, tol))
     while isinstance(candidate := turn(run), Candidate):
         if not (candidate.ready or monitor.halt):
             continue
         proof = certify(problem, candidate.point, reachable)
+        if proof.is_free and proof.error > tol and not monitor.halt and best_free_x() is not None:
+            proof = certify(problem, candidate.point._replace(x=best_free_x()), reachable)
         if proof.error <= tol:
             if not candidate.stuck:
                 return Outcome(proof, Ending.CONVERGED)
@@ -83,7 +106,9 @@ def candidates(job: Job, start: Point, solver: Solver, tol: float) -> Run:
         if isinstance(outcome, Ending):
             return outcome
         start = Point(outcome.x)
-    return (yield from presolved(job, start, solver, tol))
+    for wrapper in (presolved, without_wild_samples, in_even_units):
+        solver = partial(wrapper, solver=solver, tol=tol)
+    return (yield from solver(job, start))
 
 
 def search(

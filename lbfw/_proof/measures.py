@@ -1,0 +1,103 @@
+"""What a proof measures of x, and of y and p, with fresh products."""
+
+import math
+
+import numpy as np
+
+from lbfw._functions.loss import LowerBound
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
+from lbfw._problem.free import free_column_norms, is_free
+from lbfw._problem.model import Model
+from lbfw._problem.problem import Point, Problem, is_frozen
+from lbfw._problem.term import Term
+from lbfw._types import Array
+
+# An equation holds to rounding up to this share of the products that it is the difference of
+# (half of what the manual allows, since their size may be an estimate),
+_ROUNDING = 5e3 * EPSILON
+
+#: or this one, where answers or products have single precision.
+SINGLE_ROUNDING = 2 * SINGLE_EPSILON
+
+
+def rounding_share(model: Model) -> float:
+    return SINGLE_ROUNDING if model.rounded else _ROUNDING
+
+
+def ratio(size: float, scale: float) -> float:
+    """Divide, with 0 / 0 = 0."""
+    if scale:
+        return size / scale
+    return math.inf if size else 0.0
+
+
+class Primal:
+    """The measures of x, as the caller will receive it."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        model = problem.model
+        self.x = x
+        self.residual = problem.residual(x)
+        self.residual_norm = problem.loss.residual_norm(self.residual)
+        self.cost = problem.loss.value(self.residual)
+        violation = problem.loss.violation(self.residual)
+        self.violation = math.inf if math.isnan(violation) else violation
+        self.penalty = model.penalty(x)
+        self.is_free = is_free(model, x)
+
+
+class Dual:
+    """The measures of y and p, as the caller will receive them."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        model = problem.model
+        assert point.x is not None
+        self._x = point.x
+        _, y, self.p = problem.as_returned(Point(None, point.y, point.p))
+        assert y is not None
+        self.y = y
+        self.y_norm = norm(y)
+        self.v = model.correlation(y, self.p)
+        # NaN would slip through a maximum, but not through a sum.
+        is_number = math.isfinite(norm(self.v) + self.y_norm)
+        self.dual_norm = model.dual_norm(self.v, self.p) if is_number else math.nan
+        self.bound: LowerBound
+        if model.g.is_norm:
+            self.bound = problem.loss.lower_bound(y, self.dual_norm)
+        else:
+            self.bound = model.g.lower_bound(problem.loss, point.x, y, self.v, self.dual_norm, 1.0)
+        self.is_feasible = not (is_number and self._has_p_on_free(model))
+        self.bound_error = 0.0  # what the dual residual could hide, at a multiple of 1
+        if is_number and self.is_feasible and model.g.has_free:
+            self._judge_residual(problem)
+
+    def _parts(self, model: Model) -> list[tuple[Term, Array]]:
+        return [] if self.p is None else [(term, self.p[term.part]) for term in model.terms]
+
+    def _has_p_on_free(self, model: Model) -> bool:
+        return any(term.has_free and term.h.on_free(p).any() for term, p in self._parts(model))
+
+    def _judge_residual(self, problem: Problem) -> None:
+        """Find whether the dual residual is only rounding, and what it does to the bound."""
+        model = problem.model
+        residual = model.g.dual_residual(self.v)
+        of_terms = sum(term.adjoint_scale(p) for term, p in self._parts(model))
+        share = rounding_share(model)
+        if norm(residual) > share * of_terms:
+            sizes = of_terms + self.y_norm * free_column_norms(model)
+            self.is_feasible = norm(residual / (sizes + TINY)) <= share
+        # The bound is off by ⟨dual residual, minimiser⟩. An offset adds to that with its sign,
+        # and so does the rounding of the residual times it.
+        offset = np.zeros(1) if problem.offset is None else problem.offset
+        varying = self._x - offset
+        self.bound_error = abs(dot(residual, self._x) - dot(residual, varying))
+        self.bound_error += EPSILON * of_terms * (norm(varying) + max(offset.max(), -offset.min()))
+        varying *= residual
+        self.bound_error += float(np.abs(varying, out=varying).sum())
+
+    def scaled(self, multiple: float) -> Point:
+        """Return the point with its duals in vectors that nobody else changes."""
+        if multiple == 1 and is_frozen(self.y):
+            return Point(self._x, self.y, self.p)
+        p = None if self.p is None else np.multiply(self.p, multiple, dtype=float)
+        return Point(self._x, multiple * self.y, p)
