@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.regression import Regression
+from lbfw._labels import warn_of_order
 from lbfw._losses.loss import Loss
 from lbfw._penalties.penalty import Penalty
 from lbfw._results.batch import BatchResult
@@ -28,6 +29,13 @@ except ImportError as error:
 __all__ = ["Lasso"]
 
 _FLOATS = [np.float64, np.float32]
+
+
+def _unmasked(value: Any, name: str) -> Any:
+    """Refuse masked entries, whose fill values scikit-learn would take for data."""
+    if value is None or scipy.sparse.issparse(value) or hasattr(value, "columns"):
+        return value
+    return _checks.as_array(value, name)
 
 
 class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -111,6 +119,9 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit a y of shape (n_samples,) or (n_samples, n_targets). X may be sparse."""
+        warn_of_order(X=X, y=y, sample_weight=sample_weight, penalty=self.penalty, loss=self.loss)
+        X = _unmasked(X, "X")
+        y = _unmasked(y, "y")
         X, y = validate_data(
             self, X, y, accept_sparse="csc", dtype=_FLOATS, multi_output=True, y_numeric=True
         )
@@ -141,6 +152,7 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """Return X w + c."""
         check_is_fitted(self)
+        X = _unmasked(X, "X")
         X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
         return X @ self.coef_.T + self.intercept_
 

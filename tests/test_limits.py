@@ -126,6 +126,7 @@ def test_a_limit_of_the_process_counts_what_it_has_mapped(kind):
 ENDLESS = range(10**13)
 CUBE = [[[0.0] * 10**5] * 10**5] * 10**5
 EYE = np.eye(3)
+L1 = lbfw.penalty("l1")
 
 
 @pytest.mark.parametrize("huge", [ENDLESS, range(10**30), CUBE], ids=["range", "longer", "lists"])
@@ -136,6 +137,8 @@ EYE = np.eye(3)
         ("b", lambda huge: lbfw.denoise(None, huge)),
         ("B", lambda huge: lbfw.solve_many(EYE, huge)),
         ("lams", lambda huge: lbfw.path(EYE, EYE[0], huge)),
+        ("weights", lambda huge: lbfw.solve(EYE, EYE[0], weights=huge)),
+        ("weights", lambda huge: lbfw.solve(EYE, EYE[0], weights=huge, penalty=L1 + L1)),
         ("sample_weight", lambda huge: lbfw.solve(EYE, EYE[0], sample_weight=huge)),
         ("the upper bound", lambda huge: lbfw.solve(EYE, EYE[0], bounds=(0, huge))),
         ("warm_start", lambda huge: lbfw.solve(EYE, EYE[0], warm_start=huge)),
@@ -158,6 +161,7 @@ def test_a_long_list_is_refused_unread(name, call, huge):
     [
         ("lams has 1,000,001", lambda: lbfw.path(EYE, EYE[0], np.broadcast_to(1.0, 10**6 + 1))),
         ("b is too large", lambda: lbfw.solve(None, np.broadcast_to(1.0, 10**13))),
+        ("lam is too large", lambda: lbfw.solve_many(EYE, EYE, lam=ENDLESS)),
         ("axes must be", lambda: lbfw.operator("dct", shape=8, axes=ENDLESS)),
         ("width must be", lambda: lbfw.operator("pad", shape=8, width=ENDLESS)),
         ("memory_size is too large", lambda: lbfw.StoppingRule(print, memory_size=10**13)),

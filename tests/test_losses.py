@@ -339,7 +339,7 @@ def test_flat_data_and_flat_answers(loss, rng):
 
 def test_counts_that_nothing_can_explain():
     with pytest.warns(lbfw.ConvergenceWarning, match="loss is finite"):
-        lbfw.solve([[1.0, 2.0], [0.0, 0.0]], [3, 4], lam=1, loss="poisson", nonneg=True)
+        lbfw.solve([[1.0, 2.0], [-1.0, 0.0]], [3, 4], lam=1, loss="poisson", nonneg=True)
 
 
 @pytest.mark.parametrize("background", [0.0, 0.01, 10.0])

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
+from lbfw.estimators import Lasso
 from lbfw.testing import check_penalty
 from tests.judges import differences
 
@@ -116,13 +117,15 @@ def test_a_mask_anywhere_else_is_refused(kind, easy):
         lambda: lbfw.solve(A, gap(b)),
         lambda: lbfw.solve(A, b, weights=gap(np.ones(100))),
         lambda: lbfw.solve(A, b, warm_start=gap(x)),
+        lambda: Lasso().fit(A, gap(b)),
+        lambda: Lasso().fit(A, b, gap(np.ones(40))),
         lambda: lbfw.path(A, b, gap([1.0, 2.0])),
         lambda: lbfw.solve(A, lbfw.as_operator(A) @ gap(x)),
         lambda: lbfw.as_operator(A)[gap([3, 4])],
         lambda: op("multiply", shape=100, values=gap(x)),
         lambda: op("convolve", shape=100, kernel=gap([1.0, 2.0])),
     ):
-        with pytest.raises((TypeError, ValueError), match=r"masked|finite|float64"):
+        with pytest.raises((TypeError, ValueError), match=r"masked|finite|float64|NaN"):
             call()
 
 
@@ -265,6 +268,8 @@ def test_transposed_data_are_told_their_shape():
             method(A, np.ones((6, 2)))
     with pytest.raises(ValueError, match=words):
         lbfw.solve_many(A, np.ones((6, 2, 3)))
+    with pytest.raises(ValueError, match=r"weights has shape \(3, 2\).*or shape \(2, 3\)"):
+        lbfw.solve(None, np.ones((2, 3)), weights=np.ones((3, 2)))
 
 
 @pytest.mark.parametrize(
@@ -308,3 +313,49 @@ def test_a_gap_in_a_loss_parameter_is_found_by_its_own_index():
     loss = lbfw.loss("huber", delta=[np.nan, 1, np.nan, 1])
     with pytest.raises(ValueError, match="delta is NaN or masked at index 2"):
         lbfw.solve(None, B, lam=1, loss=loss, sample_weight=[0, 1, 1, 1])
+
+
+def test_the_estimator_refuses_masked_features(easy):
+    A, b, _ = easy
+    model = Lasso().fit(np.ma.array(A), b)
+    for call in (lambda X: model.fit(X, b), model.predict):
+        with pytest.raises(ValueError, match=r"X has masked entries.*\(0, 1\)"):
+            call(with_gap(A))
+
+
+@pytest.mark.parametrize("gap", [np.nan, np.inf, np.ma.masked], ids=str)
+def test_a_sample_that_is_left_out_may_hold_anything(gap, easy):
+    A, b, _ = easy
+    weights = np.linspace(0, 1, 40)
+    clean = lbfw.solve(A[1:], b[1:], lam=1, sample_weight=weights[1:]).x
+
+    def first_is(value, array):
+        array = np.ma.array(array, copy=True)
+        array[0] = value
+        return array
+
+    for options in (
+        {"b": first_is(gap, b), "sample_weight": weights},
+        {"b": first_is(np.nan, b), "sample_weight": first_is(gap, weights), "nan_policy": "omit"},
+    ):
+        assert_allclose(lbfw.solve(A, lam=1, **options).x, clean)
+        assert_allclose(lbfw.path(A, lams=[1], **options).x[:, 0], clean, atol=1e-3)
+        twice = {name: np.ma.stack([options.pop(name)] * 2, 1) for name in ("b", "sample_weight")}
+        batch = lbfw.solve_many(A, twice.pop("b"), lam=1, **twice, **options)
+        assert_allclose(batch.x[:, 1], clean, atol=1e-3)
+    with pytest.raises(ValueError, match="b must be finite"):
+        lbfw.solve(A, first_is(gap, b), lam=1, sample_weight=weights[::-1])
+    with pytest.raises(ValueError, match="sample_weight must be finite"):
+        lbfw.solve(A, b, lam=1, sample_weight=first_is(gap, weights), nan_policy="omit")
+
+
+def test_a_count_on_a_ray_that_misses_the_picture_is_named():
+    A = op("radon", shape=(4, 4), angles=[0.0, 1.0], detectors=12)
+    b = np.round(A(np.full((4, 4), 5.0)))
+    b[0, 1] = np.nan
+    b[1, 11] = 2
+    options = {"lam": 0.1, "nonneg": True, "nan_policy": "omit"}
+    with pytest.raises(ValueError, match=r"sample \(1, 11\) of b is 2.*background"):
+        lbfw.solve(A, b, loss="poisson", **options)
+    assert lbfw.solve(A, b, loss=lbfw.loss("poisson", background=0.1), **options).success
+    assert lbfw.solve(A, b, loss="poisson", sample_weight=np.arange(12) < 11, **options).success

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
+from lbfw.estimators import Lasso
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -25,6 +26,77 @@ def one_warning(words):
 
 def group(groups):
     return lbfw.penalty("group", groups=groups)
+
+
+@pytest.mark.parametrize("form", [list, tuple, np.array])
+def test_two_pairs_are_lower_and_upper(form):
+    bounds = form([(0, 1), (2, 5)])
+    with one_warning(r"read as \(lower, upper\).*two \(low, high\) pairs"):
+        assert_allclose(lbfw.solve(None, B[:2], lam=0.5, bounds=bounds).x, [2, 3.5])
+    assert_allclose(lbfw.solve(None, B[:2], lam=0.5, bounds=tuple(np.array(bounds))).x, [2, 3.5])
+    assert_allclose(
+        lbfw.solve(None, B[:2], lam=0.5, bounds=tuple(np.transpose(bounds))).x, [1, 3.5]
+    )
+
+
+@pytest.mark.parametrize(
+    "bounds", [(0, [1, 2]), ([0, 0], [1, 2]), [(0, 1), (1, 2)], [(1, 0), (2, 3)]], ids=str
+)
+def test_bounds_with_one_reading(bounds):
+    assert lbfw.solve(None, B[:2], lam=0.5, bounds=bounds).success
+
+
+def test_one_warning_serves_every_fold_column_and_lam(rng):
+    A = rng.standard_normal((30, 2))
+    b = A @ [1, 2] + 0.1 * rng.standard_normal(30)
+    bounds = [(0, 1), (2, 5)]
+    with one_warning("bounds"):
+        lbfw.solve(A, b, lam="auto", bounds=bounds)
+    with one_warning("bounds"):
+        lbfw.path(A, b, 3, bounds=bounds)
+    with one_warning("bounds"):
+        lbfw.solve_many(A, np.c_[b, b], lam=1, bounds=bounds, sample_weight=np.ones((30, 2)))
+
+
+def test_a_list_of_weights_for_a_sum_is_one_array():
+    penalty = lbfw.penalty("l1") + lbfw.penalty("ridge")
+    weights = [np.array([1.0, 2.0]), np.array([0.0, 0.0])]
+
+    def solved(weights):
+        return lbfw.solve(None, B.reshape(2, 2), lam=1, penalty=penalty, weights=weights).x
+
+    with one_warning(r"one array.*each of the 2 parts.*np.array\(weights\)"):
+        assert_allclose(solved(weights), [1, 2 / 3, 0.3, 0.4], atol=1e-3)
+    assert_allclose(solved(np.array(weights)), [1, 2 / 3, 0.3, 0.4], atol=1e-3)
+    for uneven in ([B, None], [B, B[:2]]):
+        with pytest.raises(ValueError, match="not a list with one for each part"):
+            solved(uneven)
+
+
+def test_the_manuals_way_to_weigh_each_part():
+    """Total variation weighs only the first point, and ℓ1 only the second row."""
+    first = np.array([[1.0, 0.0], [0.0, 0.0]])
+    second = lbfw.operator("multiply", shape=(2, 2), values=[[0], [1]])
+    penalty = lbfw.penalty("tv") + 0.1 * lbfw.penalty("analysis", operator=second)
+    b = [[3.0, 3.0], [3.1, 0.4]]
+    x = lbfw.solve(None, b, lam=1, penalty=penalty, weights=np.repeat(first, 2)).x
+    assert_allclose(x, [3, 3, 3, 0.3], atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda each: {"bounds": (None, each)},
+        lambda each: {"sample_weight": each},
+        lambda each: {"loss": lbfw.loss("huber", delta=each)},
+    ],
+)
+def test_as_many_rows_as_channels(options):
+    def solved(values):
+        return lbfw.solve(None, B.reshape(2, 2), lam=0.1, penalty="joint", **options(values)).x
+
+    with one_warning("one for each row.*each channel"):
+        assert_array_equal(solved([1.0, 2.0]), solved([[1.0], [2.0]]))
 
 
 def test_a_table_in_the_shape_of_x_is_labels():
@@ -147,3 +219,19 @@ def test_any_kind_of_label(index):
     lbfw.solve(FRAME, b, lam=1, loss=lbfw.loss("huber", delta=deltas))
     with one_warning("b and delta"):
         lbfw.solve(FRAME, b, lam=1, loss=lbfw.loss("huber", delta=deltas[::-1]))
+
+
+def test_the_rows_and_columns_of_a_batch():
+    batch = pd.DataFrame({"first": SERIES, "second": SERIES})
+    lams = pd.Series([1.0, 2.0], batch.columns)
+    lbfw.solve_many(FRAME, batch, lam=lams)
+    with one_warning("A and B .* samples, and B and lam .* columns"):
+        lbfw.solve_many(FRAME, batch[::-1], lam=lams[::-1])
+
+
+def test_the_rows_of_a_regression():
+    Lasso(0.1).fit(FRAME, SERIES, BY_ROW)
+    with one_warning("X and y"):
+        Lasso(0.1).fit(FRAME, SERIES[::-1])
+    with one_warning("X and sample_weight"):
+        Lasso(0.1).fit(FRAME, SERIES, BY_ROW[::-1])

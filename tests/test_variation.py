@@ -135,7 +135,7 @@ def test_paths_batches_and_the_choice_of_lam(image, noisy, dtype):
 
 
 def test_without_room_for_the_general_methods_it_goes_on_alone(noisy, monkeypatch):
-    monkeypatch.setattr(grid_term, "physical_memory", lambda: 0)
+    monkeypatch.setattr(grid_term, "usable_memory", lambda: 0)
     monkeypatch.setattr(grid_term.GridTerm, "_in_general", None)
     assert lbfw.solve(None, noisy, penalty="tv", lam=2.0, tol=1e-3).success
     with pytest.warns(lbfw.ConvergenceWarning, match="raise tol to"):

@@ -20,10 +20,12 @@ from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.schedule import completed
 from lbfw._batch.storage import Reader, Writer, is_sliceable
 from lbfw._containers import masked_or_plain
+from lbfw._labels import warn_of_order
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import BUT, ConvergenceWarning, Result
 from lbfw._setup.data_term import as_loss, require_lam
+from lbfw._setup.doubts import warn_of_readings
 from lbfw._setup.layout import Layout
 from lbfw._types import Array
 
@@ -97,8 +99,10 @@ def solve_many(
         options["loss"] = as_loss(options["loss"])
         has_lam, has_noise_norm = (options.get(name) is not None for name in ("lam", "noise_norm"))
         require_lam(options["loss"], has_lam, has_noise_norm)
+    warn_of_order(A=A, B=B, **options)
     B = _lazy_array(B)
     layout = Layout.of(A, B.shape[:-1], options.pop("penalty", None), B.shape)
+    warn_of_readings(layout, **options)
     count = B.shape[-1]
     dtype = _checks.floating_dtype(B.dtype)
     dtype = dtype if layout.ours or layout.operator._single else np.result_type(dtype, np.float64)
@@ -202,7 +206,7 @@ def _take_by_column(
             shape = (len(value),)
             getters[name] = value.__getitem__
         else:
-            array = masked_or_plain(value)  # a masked entry costs only its own column
+            array = masked_or_plain(value, name)  # a masked entry costs only its own column
             shape = array.shape
             single = of_b if name == "sample_weight" else of_x
             is_shared = array.ndim > 1 and (shape[1:] == (1,) or shape in single)

@@ -104,7 +104,8 @@ class Job:
         options = self._options | options
         own = _take(options, _SETUP_OPTIONS)
         monitor = Monitor(**self._limits)
-        b, keep = samples(b, self._nan_policy)
+        sample_weight = (self._shared | own).get("sample_weight")
+        b, keep = samples(b, self._nan_policy, self._layout, sample_weight)
         if own or keep is not None:
             setup = Setup(self._layout, b.dtype, keep, **self._shared | own)
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from lbfw import _checks
 from lbfw._compiled.calls import MEASURE, SHRINK, Call
+from lbfw._containers import count_entries
 from lbfw._functions.agreement import require_agreement
 from lbfw._functions.groups import labelled, runs
 from lbfw._functions.plugin import PluginNorm
@@ -24,7 +25,7 @@ def _count(penalty: Penalty, size: int) -> int:
 
 def takes(penalty: Penalty, size: int, channels: int, weights: Any) -> bool:
     """Whether there are as many weights as `group_weights` could use."""
-    return np.size(weights) in (1, _count(penalty, size), size, size / channels)
+    return count_entries(weights) in (1, _count(penalty, size), size, size / channels)
 
 
 def group_weights(
@@ -42,7 +43,7 @@ def group_weights(
     count = _count(penalty, size)
     if value is None:
         return np.ones(count)
-    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+    if not isinstance(value, list | tuple | range) and np.ndim(value) == 0:
         return np.full(count, _checks.number(value, "weights"))
     weights = _checks.numeric_array(value, "weights")
     if weights.size != count and weights.size * channels == size:
@@ -52,6 +53,7 @@ def group_weights(
         raise ValueError(
             f"weights has shape {weights.shape}: expected {count} entries"
             + (f", one for each group of {penalty!r}" if count != size else "")
+            + "".join(f", or shape {each}" for each in dict.fromkeys(shapes) if each and each[1:])
         )
     _checks.require_finite(weights, "weights")
     if weights.dtype.kind == "c":

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._compiled.system import physical_memory
 from lbfw._functions.regulariser import Regulariser
+from lbfw._memory import usable_memory
 from lbfw._penalties.grid import Grid
 from lbfw._problem.gram import Gram, is_storable
 from lbfw._problem.linear_map import LinearMap
@@ -72,7 +72,7 @@ class GridTerm(Term):
     @property
     def has_room_in_general(self) -> bool:
         """Whether the general methods would fit in memory."""
-        return self._general_bytes <= physical_memory()
+        return self._general_bytes <= usable_memory()
 
     @cached_property
     def _in_general(self) -> Term:

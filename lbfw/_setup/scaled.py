@@ -18,9 +18,11 @@ from lbfw._problem.term import Term
 from lbfw._problem.units import Units, interleaved
 from lbfw._proof.certificate import Certificate
 from lbfw._results.result import Result, Status
+from lbfw._setup.blind import require_finite_loss
 from lbfw._setup.data_term import DataTerm
+from lbfw._setup.doubts import warn_of_readings
 from lbfw._setup.layout import Layout, is_vector
-from lbfw._setup.samples import samples
+from lbfw._setup.samples import as_data, samples
 from lbfw._setup.setup import Setup
 from lbfw._types import Array
 
@@ -47,6 +49,7 @@ class ScaledProblem:
         A = setup.model.A
         self._products_before = A.products()
         self.samples = setup.kept(b)
+        require_finite_loss(setup, self.samples)
         data = interleaved(self.samples, setup.widths.y)
         gain = A.properties.gain
         size = max(data.max(), -data.min())
@@ -71,11 +74,13 @@ class ScaledProblem:
     @classmethod
     def of(cls, A: Any, b: Any, penalty: Any, nan_policy: Any, **options: Any) -> "ScaledProblem":
         """Check a caller's arguments. The options are those of `Setup`."""
-        data, keep = samples(b, nan_policy)
+        data = as_data(b)
         if stays_remote(A):
             layout = Layout.of(Remote(Chunks(A)), data.shape, penalty)._replace(ours=False)
         else:
             layout = Layout.of(A, data.shape, penalty)
+        warn_of_readings(layout, **options)
+        data, keep = samples(data, nan_policy, layout, options.get("sample_weight"))
         return cls(Setup(layout, data.dtype, keep, **options), data)
 
     def fitted(self, noise_norm: float = 0.0, lam: float | None = None) -> Problem:

@@ -126,7 +126,7 @@ class Setup:
         self.keep = keep
         self.sample_weights = None
         if sample_weight is not None:
-            weights = entries.sample_weights(sample_weight, self.layout)
+            weights = entries.sample_weights(sample_weight, self.layout, keep)
             self.keep = _weighted_samples(weights, keep)
             self.sample_weights = self.kept(weights)
 
