@@ -8,6 +8,7 @@ case and its outcome are shown in full, and ``draw(seed)`` has its arguments.
 import collections
 import functools
 import itertools
+import re
 import sys
 import traceback
 import warnings
@@ -29,8 +30,9 @@ REWRITINGS = 8
 # How many changes a case has. The few with none check the judges.
 COUNTS = 0, *[1] * 10, *[2] * 8, *[3] * 5
 
-# Enough for nearly all problems of this size, and it bounds the time that the others take.
+# Most problems of this size take a hundredth of a second. These keep the rest from filling the run.
 MAX_ITER = 2000
+MAX_TIME = 0.5
 
 PROVEN = "proven"
 RIGHT = "unproven, right"
@@ -78,8 +80,13 @@ class Case(NamedTuple):
 class Outcome(NamedTuple):
     case: Case
     kind: str
-    reason: str = ""  # what comes before a colon is the same for all of its sort
+    reason: str = ""
     verdict: Verdict | None = None
+
+    @property
+    def sort(self):
+        """The reason without its details, which follow a colon or are numbers."""
+        return re.sub(r"\d+", "#", self.reason.partition(":")[0])
 
     def __str__(self):
         return f"seed {self.case.seed} ({self.case.label}): {self.kind}. {self.reason}"
@@ -105,7 +112,7 @@ def draw(seed, counts=COUNTS):
     problem = rewriting.written
     rounded = in_single if rewriting.is_single else np.array
     tol = pick(rng, 1e-3, 1e-4, 1e-4, 1e-4 if rewriting.is_single else 1e-6)
-    options = problem.options() | {"tol": tol, "max_iter": MAX_ITER}
+    options = problem.options() | {"tol": tol, "max_iter": MAX_ITER, "max_time": MAX_TIME}
     if rng.random() < 0.12:
         options["max_iter"] = pick(rng, 0, 0, 1, 2, 3)
     if rng.random() < 0.12:
@@ -115,18 +122,26 @@ def draw(seed, counts=COUNTS):
 
 
 def judge(case):
-    """Solve a case, and compare its answer with Clarabel's."""
+    """Solve a case, and compare its answer with Clarabel's. NumPy's warnings count as errors."""
     try:
-        answer = case.run()
+        with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as seen:
+            answer = case.run()
     except Exception as error:  # every problem here is valid, so any refusal is a finding
         return Outcome(case, ERROR, f"{type(error).__name__} {error}: {traceback.format_exc()}")
     verdict = Verdict(case.rewriting, answer, case.options["tol"])
     with np.errstate(all="ignore"):
-        if broken := verdict.broken_promise():
-            return Outcome(case, FALSE, broken, verdict)
+        if invalidity := verdict.invalidity():
+            return Outcome(case, FALSE, invalidity, verdict)
         fault = verdict.fault()
+        falsehood = fault if answer.success and fault else verdict.understatement()
+    if falsehood:
+        return Outcome(case, FALSE, falsehood, verdict)
+    for warning in seen:
+        if warning.category is RuntimeWarning:
+            where = f"{warning.filename}, line {warning.lineno}"
+            return Outcome(case, ERROR, f"RuntimeWarning {warning.message}: {where}", verdict)
     if answer.success:
-        return Outcome(case, FALSE if fault else PROVEN, fault or "", verdict)
+        return Outcome(case, PROVEN, "", verdict)
     return Outcome(case, WRONG if fault else RIGHT, answer.message, verdict)
 
 
@@ -164,7 +179,7 @@ def main(count=20_000, first=0):
         for trait in [("all", ""), *outcome.case.traits]:
             counts[trait][outcome.kind] += 1
         if outcome.kind in (FALSE, ERROR):
-            findings[outcome.kind, outcome.reason.partition(":")[0]].append(outcome.case.seed)
+            findings[outcome.kind, outcome.sort].append(outcome.case.seed)
         if count == 1:
             print(outcome)
     _print_table(counts)

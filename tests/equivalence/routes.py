@@ -15,8 +15,8 @@ from lbfw._problem.surrogate import compression
 from lbfw.estimators import Lasso
 from tests.remote_sweep import STEPS
 
-# With this many columns or values of λ, a plain problem is solved in a block.
-BLOCK = 8
+# So many columns, or values of λ, are enough for a plain problem to be solved in a block.
+BLOCK = 2
 
 
 class Answer(NamedTuple):
@@ -32,25 +32,19 @@ def _answer(result):
     return Answer(result.x, result.success, result.message)
 
 
-def _count(problem):
-    """Return how many problems to solve at once: few, unless they might go in a block."""
-    is_plain = problem.loss == "squares" and problem.sample_weight is None
-    return BLOCK if is_plain and problem.owners is not None and problem.fit else 2
-
-
 def solve(problem, A, b, options):
     return _answer(lbfw.solve(problem.operator(A), b, **options))
 
 
 def solve_many(problem, A, b, options):
-    B = np.tile(b[:, None], _count(problem))
+    B = np.tile(b[:, None], BLOCK)
     return _answer(lbfw.solve_many(problem.operator(A), B, **options)[1])
 
 
 def path(problem, A, b, options):
     options = dict(options)
     lam = options.pop("lam")
-    larger = (lam or 1) * np.geomspace(30, 1, _count(problem))[:-1]
+    larger = (lam or 1) * np.geomspace(30, 1, BLOCK)[:-1]
     return _answer(lbfw.path(problem.operator(A), b, [*larger, lam], **options)[larger.size])
 
 

@@ -21,7 +21,8 @@ from tests.sweep import pick
 LOSSES = "squares", "squares", "squares", "l1", "huber", "poisson", "clipped"
 PENALISED = "lam", "lam", "large lam", "lam=0"
 CONSTRAINED = "exact", "noise_norm", "noise_norm"
-MATRICES = "tall", "tall", "tall", "gaussian", "gaussian", "sparse", "identity", "blur"
+OPERATORS = "identity", "blur"
+MATRICES = "tall", "tall", "gaussian", "gaussian", "sparse", "repeats", *OPERATORS
 BOUNDS = "none", "none", "none", "none", "nonneg", "box", "away"
 SUMS = [
     *((name,) for name in ("l1", "l1", "l1", "l1", "ridge", "group", "tv", "tv2", "analysis")),
@@ -30,6 +31,9 @@ SUMS = [
     ("l1", "tv"),
     ("tv", "tv2"),
 ]
+
+# This share of the twins is the commonest problem of all: a regression with an intercept.
+REGRESSIONS = 0.15
 
 # The grid of A, x and the bounds, and that of b. They leave single precision 13 bits for offsets.
 COARSE = 2.0**-3
@@ -63,6 +67,8 @@ def _matrix(rng, kind, n):
         return scipy.ndimage.convolve1d(np.eye(n), KERNEL, axis=0, mode="constant")
     if kind == "identity":
         return np.eye(n)
+    if kind == "repeats":
+        return np.repeat(np.eye(n), rng.integers(1, 4, n), axis=0)
     return on_grid(matrix(rng, kind, (n,))[1], COARSE)
 
 
@@ -126,16 +132,25 @@ def _fit(rng, form, convex, x):
     return {"lam": balance * 10**decades}
 
 
+def _structure(rng):
+    """Return the penalties, the kinds of A and of bounds, and whether there is an intercept."""
+    if rng.random() < REGRESSIONS:
+        names = pick(rng, ("l1",), ("l1",), ("ridge",), ("l1", "ridge"))
+        return names, "tall", pick(rng, "none", "none", "nonneg"), True
+    names, kind, bounded = (pick(rng, *each) for each in (SUMS, MATRICES, BOUNDS))
+    could_have_one = kind not in OPERATORS and set(names) <= {"l1", "ridge"}
+    return names, kind, bounded, could_have_one and rng.random() < 0.2
+
+
 def _problem(rng):
     """Return a problem, and its label."""
-    loss, names, kind, bounded = (pick(rng, *each) for each in (LOSSES, SUMS, MATRICES, BOUNDS))
+    names, kind, bounded, has_intercept = _structure(rng)
+    loss = pick(rng, *LOSSES)
     form = pick(rng, *PENALISED, *(CONSTRAINED if loss in ("squares", "clipped") else ()))
-    n = int(rng.integers(3, 13 if kind == "tall" else 25))
+    n = int(rng.integers(3, 13 if kind in ("tall", "repeats") else 25))
     n += n % 2 * ("group" in names)
     A = _matrix(rng, kind, n)
     x = _signal(rng, n)
-    is_matrix = kind not in ("identity", "blur")
-    has_intercept = is_matrix and set(names) <= {"l1", "ridge"} and rng.random() < 0.4
     is_complex = loss not in ("poisson", "clipped") and bounded == "none" and rng.random() < 0.15
 
     lower, upper = _bounds(bounded, n)
@@ -157,7 +172,7 @@ def _problem(rng):
 
     factors = [1.0, 10 ** rng.uniform(-1, 0.5)]
     terms = tuple(_term(rng, name, n, factor) for name, factor in zip(names, factors, strict=False))
-    stored = "dense" if kind in ("tall", "gaussian") else kind
+    stored = kind if kind in ("sparse", *OPERATORS) else "dense"
     problem = Problem(A, b, terms, lower, upper, stored, loss=loss, parameters=parameters)
     if has_intercept:
         problem = replace(problem, weights=np.append(np.ones(n - 1), 0))

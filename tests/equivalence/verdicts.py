@@ -123,14 +123,18 @@ class Verdict:
         rounding = self._rounding(self.miss, self._precision())
         return MISS_FACTOR * self.tol * scale + ACCURACY * (1 + size) + rounding
 
-    def broken_promise(self):
-        """Return what is wrong with the answer whether or not it is proven, if anything."""
+    def invalidity(self):
+        """Return why x may not be returned at all, even unproven, if it may not."""
         written = self.rewriting.written
         x = self.written_x
         if not np.isfinite(x).all():
             return "x is not finite"
         if written.is_real and ((x < written.lower) | (x > written.upper)).any():
             return "x is out of bounds"
+        return None
+
+    def understatement(self):
+        """Return by how much an estimator's gap falls short of what is left to gain, if it does."""
         if self.answer.claimed_gap is None:
             return None
         least = self._posed_objective(self.best)
