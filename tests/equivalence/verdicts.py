@@ -88,7 +88,9 @@ class Verdict:
         An estimator must prove its rounded coefficients and intercept, wherever they have a cost.
         """
         is_estimator = self.answer.claimed_gap is not None
-        is_proven_as_rounded = is_estimator and self._scale() > 0
+        twin = self.rewriting.twin.problem.convex()
+        has_cost = twin.lam != 0 and twin.penalty(self.best) > ACCURACY
+        is_proven_as_rounded = is_estimator and has_cost
         return np.float32 if self.rewriting.is_single and not is_proven_as_rounded else float
 
     def _rounding(self, measure, precision):
