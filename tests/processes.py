@@ -5,6 +5,9 @@ import subprocess
 import sys
 import textwrap
 
+#: Seconds that any process of a test may take. The suite's own limit would leave it running.
+TIMEOUT = 600
+
 
 def start(code, cwd=None, stderr=subprocess.PIPE, **environment):
     return subprocess.Popen(
@@ -20,7 +23,7 @@ def start(code, cwd=None, stderr=subprocess.PIPE, **environment):
 def output(process):
     """Return what a process printed, once it has ended well."""
     try:
-        printed, errors = process.communicate(timeout=300)
+        printed, errors = process.communicate(timeout=TIMEOUT)
     finally:
         process.kill()
     assert process.returncode == 0, errors

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.processes import output, python, start
+from tests.processes import TIMEOUT, output, python, start
 
 HEADER = "import lbfw, numba, numpy as np\n"
 ONE = "@lbfw.kernel\ndef f(x):\n    return x + 1\n"
@@ -253,4 +253,4 @@ def test_a_long_compilation_is_announced_once_and_only_to_a_person(folder):
     os.close(screen)
     os.close(terminal)
     piped = start(code.format("1.5"), folder.path, **folder.settings)
-    assert piped.communicate(timeout=300) == ("", "")
+    assert piped.communicate(timeout=TIMEOUT) == ("", "")

@@ -12,6 +12,7 @@ import lbfw
 from lbfw._cli import main, precompile
 from lbfw._compiled.cache import Cache
 from lbfw._plugins import discovery, registry
+from tests.processes import TIMEOUT
 
 
 @pytest.fixture
@@ -102,7 +103,12 @@ def generated(tmp_path_factory):
 
     def python(*arguments, cwd=root):
         done = subprocess.run(
-            [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+            [sys.executable, *arguments],
+            cwd=cwd,
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=TIMEOUT,
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout

@@ -138,6 +138,7 @@ def test_threads_and_forks_share_an_operator(kind, rng):
         list(pool.map(check_together, signals))
     if "fork" in multiprocessing.get_all_start_methods():
         child = multiprocessing.get_context("fork").Process(target=check, args=signals[:1])
+        child.daemon = True  # or a stuck one would keep Python from exiting
         child.start()
         child.join(60)
         assert child.exitcode == 0
