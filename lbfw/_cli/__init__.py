@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command; return 0, or 1 if a check failed, or 2 if the command could not be run."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # not every console has ‖ and ᴴ
+        sys.stdout.reconfigure(errors="backslashreplace")  # a plugin's words may not be ASCII
     arguments = vars(_parser().parse_args(argv))
     command = arguments.pop("command")
     run = arguments.pop("run")

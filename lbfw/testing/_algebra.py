@@ -106,7 +106,7 @@ def adjoint(op: Operator, rng: np.random.Generator) -> None:
         )
     raise Failure(
         "adjoint",
-        f"adjoint does not match forward: ⟨y, A x⟩ and ⟨Aᴴ y, x⟩ differ by {error:.1e} of their "
+        f"adjoint does not match forward: <y, A x> and <A^H y, x> differ by {error:.1e} of their "
         f"size. {advice}",
     )
 
@@ -129,12 +129,12 @@ def _orthonormal(op: Operator, rng: np.random.Generator, claim: str, gram: str) 
 
 def orthonormal_rows(op: Operator, rng: np.random.Generator) -> None:
     """A Aᴴ = I, or the multiple of I that a composition makes of it."""
-    _orthonormal(op, rng, "orthonormal_rows", "A Aᴴ")
+    _orthonormal(op, rng, "orthonormal_rows", "A A^H")
 
 
 def orthonormal_columns(op: Operator, rng: np.random.Generator) -> None:
     """Aᴴ A = I, or such a multiple."""
-    _orthonormal(op.H, rng, "orthonormal_columns", "Aᴴ A")
+    _orthonormal(op.H, rng, "orthonormal_columns", "A^H A")
 
 
 def _least_norm(op: Operator, rng: np.random.Generator) -> float:

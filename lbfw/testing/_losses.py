@@ -119,7 +119,7 @@ def _prox(loss: LossFunctions, r: Array, steps: Array) -> None:
         faults = _first(
             is_lower, "with a step of {} it takes {} to {}, but {} is better", steps, r, u, w
         )
-        _require("prox", faults, "It must give the u that minimises ½(u − r)² + step value(u).")
+        _require("prox", faults, "It must give the u that minimises (u - r)^2 / 2 + step value(u).")
 
 
 def _slopes(loss: LossFunctions, r: Array, steps: Array) -> None:
@@ -131,7 +131,7 @@ def _slopes(loss: LossFunctions, r: Array, steps: Array) -> None:
 
 
 def _conjugate(loss: LossFunctions, r: Array, steps: Array) -> None:
-    advice = "It must give the largest q r − value(r), and `slopes` must say where that is finite."
+    advice = "It must give the largest q r - value(r), and `slopes` must say where that is finite."
     _require("conjugate", loss_agreement.conjugate_faults(loss, r, steps), advice)
     _require("conjugate", loss_agreement.understatements(loss, r, 0 * r, 1e3 * steps), advice)
 
@@ -149,7 +149,7 @@ def _slope(loss: LossFunctions, r: Array, steps: Array) -> None:
 
 def _even(loss: LossFunctions, r: Array, steps: Array) -> None:
     differs = ~np.isclose(loss.prox(r, steps), -loss.prox(-r, steps), atol=0)
-    _require("even", _first(differs, "its prox differs at ±{}", np.abs(r)), "Drop even=True.")
+    _require("even", _first(differs, "its prox differs at +/-{}", np.abs(r)), "Drop even=True.")
 
 
 def _check_functions(loss: Loss, data: tuple[Array, ...], report: Report) -> None:

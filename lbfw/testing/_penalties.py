@@ -105,14 +105,14 @@ def _norm(norm: Functions, vectors: list[Array]) -> None:
 
 
 def _shrink(norm: Functions, vectors: list[Array]) -> None:
-    advice = "It must give the x that minimises ½‖x − z‖² + t value(x)."
+    advice = "It must give the x that minimises |x - z|^2 / 2 + t value(x)."
     for z, share in itertools.product(vectors, _SHARES):
         faults = agreement.shrink_faults(norm, z, share * (z @ z) / norm.value(z), (z, vectors[0]))
         _require("shrink", faults, advice)
 
 
 def _dual_norm(norm: Functions, vectors: list[Array]) -> None:
-    advice = "It must give the largest Re⟨v, x⟩ / value(x); one too small makes false proofs."
+    advice = "It must give the largest Re<v, x> / value(x); one too small makes false proofs."
     for z in vectors:
         _require("dual_norm", agreement.dual_faults(norm, z, norm.dual_norm(z)), advice)
 
