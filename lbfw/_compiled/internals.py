@@ -76,6 +76,15 @@ with required():
     from numba.core import compiler
 
 
+def locks() -> list[Any]:
+    """Return the reentrant locks of Numba's compiler and of LLVM, which is also used outside it."""
+    with optional("safe forks"):
+        from numba.core.compiler_lock import global_compiler_lock
+
+        return [global_compiler_lock._lock, binding.ffi.lib._lock._lock]
+    return []
+
+
 def address_of(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
     """Return the address and the return type of what `function` has compiled for `takes`."""
     with required():

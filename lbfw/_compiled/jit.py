@@ -12,7 +12,7 @@ from typing import Any, NoReturn, TypeVar, cast, overload
 import numba
 from numba.core import event
 
-from lbfw._compiled import internals
+from lbfw._compiled import forks, internals
 from lbfw._compiled.cache import Cache
 from lbfw._compiled.notice import notice
 
@@ -59,6 +59,8 @@ def _compiling() -> Iterator[None]:
 
 
 _GENERAL, _BARE, _DEFERRED = internals.pipelines(_compiling)
+
+forks.guard()
 
 
 def refuse_without_jit(*arguments: Any, **keywords: Any) -> NoReturn:
