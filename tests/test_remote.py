@@ -1,22 +1,26 @@
 """A Dask array as A stays where it is."""
 
+import copy
 import math
 import os
 import signal
 import threading
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
 from asv_benchmarks.benchmarks.families import spikes
+from lbfw._operators.chunks import Chunks
 from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from tests.judges import assert_proven
@@ -190,6 +194,79 @@ def test_integers_and_unknown_chunk_sizes(rng):
     assert np.isnan(lazy.shape[0])
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_filter_that_empties_a_dask_chunk_changes_nothing(axis, rng):
+    A, x, _ = planted(rng, WIDE)
+    keep = np.arange(WIDE[axis]) >= WIDE[axis] // 4
+
+    def filtered(matrix, mask=keep):
+        lazy_mask = da.from_array(mask, WIDE[axis] // 4)
+        return chunked(matrix, (4, 4))[(slice(None),) * axis + (lazy_mask,)]
+
+    x = x[keep] if axis else x
+    b = A.compress(keep, axis) @ x
+    assert_allclose(1e-170 * lbfw.solve(filtered(1e-170 * A), b, tol=1e-8).x, x, atol=1e-6)
+    with pytest.raises(ValueError, match="A is empty"):
+        lbfw.solve(filtered(A, np.zeros_like(keep)), b)
+    A[-1, -1] = np.nan
+    with pytest.raises(ValueError, match=f"A must be finite.*column {x.size - 1}"):
+        lbfw.solve(filtered(A), b)
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.csc_matrix])
+def test_sparse_dask_chunks_make_a_sparse_matrix(kind, rng):
+    A, x, _ = planted(rng, WIDE)
+    A *= rng.random(WIDE) < 0.3
+    lazy = chunked(A).map_blocks(kind, meta=kind((0, 0)))
+    assert_array_equal(lbfw.solve(lazy, A @ x).x, lbfw.solve(kind(A), A @ x).x)
+    assert "sparse" in repr(lbfw.as_operator(lazy))
+
+
+def test_sparse_dask_chunks_that_cannot_serve_are_named(rng):
+    A, x, _ = planted(rng, WIDE)
+    with pytest.raises(TypeError, match=r"sparse chunks \(csr_array\).*meta="):
+        lbfw.solve(chunked(A).map_blocks(scipy.sparse.csr_array, meta=A[:0]), A @ x)
+    with pytest.raises(TypeError, match=r"B must be an array of numbers, got c.._array"):
+        lbfw.solve_many(A, chunked(A[:, :4]).map_blocks(scipy.sparse.csr_array))
+
+
+def test_a_lazy_table_is_read_like_an_array(rng):
+    import dask.dataframe as dd
+
+    A, x, _ = planted(rng, (60, 20))
+    B = np.outer(A @ x, [1.0, 2.0])
+    table = dd.from_array(A, chunksize=25)
+    series = dd.from_array(B[:, 0], chunksize=25)
+    assert_allclose(lbfw.solve(table, series).x, x, atol=1e-3)
+    assert_allclose(lbfw.solve(table.values, series.values).x, x, atol=1e-3)
+    assert_allclose(lbfw.solve_many(table, dd.from_array(B)).x, np.outer(x, [1, 2]), atol=1e-3)
+
+
+def test_passes_that_overlap_leave_dasks_configuration_as_it_was(rng):
+    A = planted(rng, WIDE)[0]
+    before = copy.deepcopy(dask.config.config)
+
+    def start_a_pass():
+        """Return a function that ends it."""
+        begun = threading.Event()
+        may_end = threading.Event()
+
+        def read(chunk):
+            begun.set()
+            assert may_end.wait(120)
+            return chunk
+
+        chunks = Chunks(chunked(A, (1, 1)).map_blocks(read, meta=A[:0]))
+        norms = callers.submit(chunks.column_norms, np.ones(len(A)))
+        assert begun.wait(120)
+        return lambda: (may_end.set(), norms.result(120))
+
+    with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(2) as callers:
+        for end in [start_a_pass(), start_a_pass()]:
+            end()
+    assert dask.config.config == before
+
+
 def test_a_callback_sees_each_round(rng):
     A, x, _ = planted(rng, WIDE)
     seen = []
@@ -304,7 +381,16 @@ def test_max_time_leaves_nothing(client):
     assert_nothing_left(client)
 
 
+@pytest.fixture
+def interruptible():
+    """Let SIGINT raise `KeyboardInterrupt`. A shell's background job starts with it ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_ends_a_pass_and_leaves_nothing(client, tmp_path):
     A, b, _ = generated(WIDE, (10, 280))
 

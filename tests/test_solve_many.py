@@ -28,7 +28,9 @@ def batch(rows, rng):
 
 @contextlib.contextmanager
 def cluster(workers, **settings):
-    settings |= {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings.setdefault("threads_per_worker", 1)
+    settings |= {"host": "127.0.0.1", "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # its pages of health
     # Dask drops spare copies of scattered data; done this often, that would show as a resend.
     eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "10ms"})
     with eager, distributed.Client(n_workers=workers, **settings) as client:  # a LocalCluster
@@ -155,7 +157,7 @@ def test_memory_maps_in_and_out(rng, tmp_path):
     [
         ({"B": np.ones(102)}, ValueError, "call solve"),
         ({"B": np.ones((5, 102))}, ValueError, r"\(5, 102\).*\(102, 256\)"),
-        ({"B": np.ones((102, 0))}, ValueError, "k ≥ 1"),
+        ({"B": np.ones((102, 0))}, ValueError, "k >= 1"),
         ({"tol": -1}, ValueError, "tol must be"),
         ({"noise_norm": [1, 2]}, ValueError, r"noise_norm has shape \(2,\)"),
         ({"noise_std": 1}, TypeError, "method='denoise'"),

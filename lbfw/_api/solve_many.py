@@ -156,7 +156,7 @@ def _median_lam(votes: BatchResult) -> float:
     """Return the median λ of the columns that have a signal, or else of all that have a λ."""
     has_lam = np.isfinite(votes.lam)
     if not has_lam.any():
-        raise ValueError(f"lam='shared' found no column with a λ; the first: {votes.message[0]}")
+        raise ValueError(f"lam='shared' found no column with a lam; the first: {votes.message[0]}")
     has_signal = has_lam & np.any(votes.x.reshape(-1, len(votes)), axis=0)
     is_clear = has_signal & [BUT not in message for message in votes.message]
     return float(np.median(votes.lam[is_clear if is_clear.any() else has_lam]))
@@ -184,7 +184,7 @@ def _lazy_array(B: Any) -> Any:
     if len(B.shape) < 2:
         raise ValueError(f"B must have a problem in each column, got shape {B.shape}; call solve")
     if B.shape[-1] == 0:
-        raise ValueError(f"B has shape {B.shape}: expected a problem in each of k ≥ 1 columns")
+        raise ValueError(f"B has shape {B.shape}: expected a problem in each of k >= 1 columns")
     return B
 
 

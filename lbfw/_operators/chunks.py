@@ -2,7 +2,7 @@
 
 A pass is one Dask computation, which reads each chunk once and leaves nothing on the scheduler.
 Vectors travel inside its graph, so a lost worker takes nothing with it that cannot be made again.
-Its tasks need NumPy alone: those written here are lambdas, which are sent by value.
+Its tasks need NumPy alone: those written here are local functions, which are sent by value.
 """
 
 import contextlib
@@ -30,8 +30,59 @@ _MEMORY_SHARE = 0.1
 SAFE_SQUARES = 1e200
 
 
+# Dask's setting for the size of a graph that draws a warning. Ours are large by design.
+_GRAPH_LIMIT = "distributed.admin.large-graph-warning-threshold"
+
+
 class Halted(Exception):
     """A pass was not begun, since the run must end."""
+
+
+@contextlib.contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
+    """Lift Dask's limit in this context, and leave its configuration as it was.
+
+    Without `distributed` there is no limit. To set one would cost all of that package's defaults,
+    if the pass imports it. One that is lifted already is for another thread to put back.
+    """
+    import dask
+
+    lifted = "1 TB"
+    usual = dask.config.get(_GRAPH_LIMIT, lifted)
+    if usual == lifted:
+        yield
+        return
+    dask.config.set({_GRAPH_LIMIT: lifted})
+    try:
+        yield
+    finally:
+        dask.config.set({_GRAPH_LIMIT: usual})
+
+
+def _without_empty_chunks(array: Any) -> Any:
+    """Drop those that a filter has emptied, of which no maximum can be taken."""
+    if 0 in array.shape:
+        raise ValueError(f"A is empty: it has shape {array.shape}")
+    row_chunks, column_chunks = array.chunks
+    if 0 in row_chunks:
+        array = array.blocks[np.flatnonzero(row_chunks)]
+    if 0 in column_chunks:
+        array = array.blocks[:, np.flatnonzero(column_chunks)]
+    return array
+
+
+def _filled(array: Any) -> Any:
+    """Return the array with NaN for masked entries."""
+
+    def fill(chunk: Any) -> Any:
+        if hasattr(chunk, "nnz"):
+            raise TypeError(
+                f"A has sparse chunks ({type(chunk).__name__}) that Dask takes for dense ones: "
+                "make them CSR or CSC, and pass an empty one as meta= where the array is made"
+            )
+        return np.ma.filled(chunk, np.nan)
+
+    return array.map_blocks(fill, meta=np.empty((0, 0), array.dtype))
 
 
 class Chunks:
@@ -54,7 +105,7 @@ class Chunks:
         self.shape = array.shape
         self.dtype = _checks.floating_dtype(array.dtype)
         self._wide = np.promote_types(self.dtype, np.float64)
-        self._array = self._mapped(array.astype(self.dtype), np.ma.filled, np.nan)
+        self._array = _filled(_without_empty_chunks(array).astype(self.dtype))
         m, n = self.shape
         fitting = _MEMORY_SHARE * physical_memory() / (m * self.dtype.itemsize)
         self.capacity = int(min(_HELD_SHARE * n, fitting))
@@ -64,10 +115,6 @@ class Chunks:
     def _drop_columns(self) -> None:
         self.held = np.empty(0, np.intp)
         self.columns = np.empty((0, self.shape[0]), self.dtype)
-
-    @staticmethod
-    def _mapped(array: Any, function: Any, *arguments: Any) -> Any:
-        return array.map_blocks(function, *arguments, meta=np.empty((0, 0), array.dtype))
 
     def _sent(self, values: Array, *chunks: Any) -> Any:
         """Return an array of the caller's, cut to match A's chunks."""
@@ -81,7 +128,7 @@ class Chunks:
         if self._should_halt is not None and self._should_halt():
             raise Halted
         self._passes[adjoint] += 1
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+        with _large_graphs_allowed():
             return dask.compute(*collections)
 
     @contextlib.contextmanager

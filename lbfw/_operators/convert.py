@@ -3,7 +3,6 @@
 import contextlib
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,6 +13,7 @@ from numpy.typing import DTypeLike
 from lbfw import _checks
 from lbfw._operators import algebra, stored
 from lbfw._operators.base import Operator
+from lbfw._operators.remote import gathered, is_sparse
 from lbfw._types import Array
 
 
@@ -142,11 +142,11 @@ def convert(A: Any, rows: int | None = None, lasting: bool = False) -> Operator:
     """
     if isinstance(A, Operator):
         return A
-    sparse = sys.modules.get("scipy.sparse")  # if it was never imported, A is not from it
-    if sparse is not None and sparse.issparse(A):
-        return stored.from_sparse(A, copy=lasting)
     if hasattr(A, "matvec"):
         return _from_foreign(A, rows)
+    A = gathered(A)
+    if is_sparse(A):
+        return stored.from_sparse(A, copy=lasting)
     return stored.from_dense(A)
 
 

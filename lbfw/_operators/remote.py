@@ -1,10 +1,11 @@
-"""The operator of a Dask array, whose products run where its chunks are."""
+"""Dask's collections as A: an operator whose products run where the chunks are, or a copy here."""
 
 import sys
 from typing import Any
 
 import numpy as np
 
+from lbfw import _checks
 from lbfw._compiled.calls import Call
 from lbfw._operators.base import Operator
 from lbfw._operators.chunks import Chunks
@@ -18,13 +19,39 @@ _SMALL_BYTES = 1 << 20
 _BYTES_A_NANOSECOND = 1.0
 
 
-def stays_remote(A: Any) -> bool:
-    """Whether A is a Dask matrix of dense numbers, and not a tiny one."""
+def _model_chunk(A: Any) -> Any:
+    """Return an empty chunk of the kind that a Dask matrix declares, or None for anything else."""
     module = sys.modules.get("dask.array")  # if it was never imported, A is not from it
     if module is None or not isinstance(A, module.Array) or A.ndim != 2:
-        return False
-    is_dense = isinstance(module.utils.meta_from_array(A), np.ndarray) and A.dtype.kind in "biufc"
+        return None
+    return module.utils.meta_from_array(A)
+
+
+def stays_remote(A: Any) -> bool:
+    """Whether A is a Dask matrix of dense numbers, and not a tiny one."""
+    is_dense = isinstance(_model_chunk(A), np.ndarray) and A.dtype.kind in "biufc"
     return is_dense and not A.nbytes <= _SMALL_BYTES  # the size may be NaN
+
+
+def is_sparse(A: Any) -> bool:
+    module = sys.modules.get("scipy.sparse")  # if it was never imported, A is not from it
+    return module is not None and module.issparse(A)
+
+
+def gathered(A: Any) -> Any:
+    """Return a Dask collection as what it stands for, and anything else as it is."""
+    if not hasattr(A, "__dask_graph__"):
+        return A
+    if is_sparse(_model_chunk(A)):  # not every version of Dask can join such chunks
+        import dask
+        from scipy.sparse import block_array
+
+        (chunks,) = dask.compute(A.to_delayed().tolist())
+        return block_array(chunks)
+    if not hasattr(A, "iloc"):  # a table cannot tell its size
+        what = "a Dask array, which only solve and path leave in place,"
+        _checks.require_memory(getattr(A, "nbytes", 0), what)
+    return A.compute()
 
 
 class Remote(Operator):
