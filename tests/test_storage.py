@@ -42,6 +42,40 @@ def test_solve_many_reads_and_writes_each_column_once(chunks, rng):
     assert chunks is None or out.widths.count(300) == 6
 
 
+class Uneven(Watched):
+    """Has chunks of several widths, and tells of them as Zarr does."""
+
+    def __init__(self, values, widths):
+        super().__init__(values)
+        del self.chunks
+        self.write_chunk_sizes = (len(values),), widths
+
+    def __getattr__(self, name):
+        raise (NotImplementedError if name in ("chunks", "shards") else AttributeError)(name)
+
+
+def test_runs_follow_chunks_of_several_widths(rng):
+    A = rng.standard_normal((30, 60))
+    widths = 3, 0, 150, 1, 46
+    B = Uneven(rng.standard_normal((30, 200)), widths)
+    out = Uneven(np.full((60, 200), np.nan), widths)
+    lbfw.solve_many(A, B, lam=5.0, out=out)
+    assert_array_equal(out.values, lbfw.solve_many(A, B.values, lam=5.0).x)
+    assert sorted(out.widths) == [1, 3, 46, 150]
+
+
+@pytest.mark.skipif(not hasattr(zarr.Array, "write_chunk_sizes"), reason="needs a later Zarr")
+@pytest.mark.parametrize("unit", ["chunks", "shards"])
+def test_zarr_may_have_chunks_or_shards_of_several_widths(unit, rng):
+    A = rng.standard_normal((30, 30))
+    layout = {"chunks": (30, 2)} | {unit: [[30], [4, 12, 2]]}
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        B, out = (zarr.create_array({}, shape=(30, 18), dtype=float, **layout) for _ in range(2))
+        B[:] = A[:, :18]
+        lbfw.solve_many(A, B, lam=5.0, out=out)
+        assert_array_equal(out[:], lbfw.solve_many(A, B[:], lam=5.0).x)
+
+
 @pytest.mark.parametrize("kind", ["zarr", "hdf5", "dask"])
 @pytest.mark.parametrize("lam", [5.0, "shared"])
 def test_solve_many_takes_stored_arrays(kind, lam, rng, tmp_path):

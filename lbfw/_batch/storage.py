@@ -3,12 +3,16 @@
 Zarr, HDF5 and Dask read or write a whole chunk for any part of it, so runs follow their chunks.
 """
 
+import bisect
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from lbfw import _checks
+from lbfw._operators.remote import gathered
 from lbfw._types import Array
 
 # A run has at most this many bytes, even if a chunk is wider.
@@ -33,11 +37,36 @@ def _at(array: Any, columns: slice) -> tuple[slice, ...]:
     return (*(slice(None) for _ in array.shape[:-1]), columns)
 
 
-def _run_width(array: Any) -> int:
-    """Return the columns in a chunk, or 1 if the array has no chunks."""
-    chunks = getattr(array, "shards", None) or getattr(array, "chunks", None) or (1,)
-    fitting = _MOST_BYTES // (math.prod(array.shape[:-1]) * array.dtype.itemsize)
-    return max(min(int(np.max(chunks[-1])), fitting), 1)  # Dask lists the width of each
+def _chunk_widths(array: Any) -> int | Sequence[int]:
+    """Return the columns in every chunk, or in each; 1 if the array has no chunks."""
+    # Zarr's first name covers shards, and chunks of several widths, for which the others raise.
+    for name in ("write_chunk_sizes", "shards", "chunks"):
+        if chunks := getattr(array, name, None):
+            return chunks[-1]
+    return 1
+
+
+class _Runs:
+    """An array's columns, cut where its chunks end, and within a chunk that is too large."""
+
+    def __init__(self, array: Any) -> None:
+        self._count = array.shape[-1]
+        column_bytes = math.prod(array.shape[:-1]) * array.dtype.itemsize
+        fitting = max(_MOST_BYTES // column_bytes, 1)
+        widths = _chunk_widths(array)
+        self._starts: Sequence[int]
+        if isinstance(widths, Sequence):
+            chunks = itertools.pairwise(itertools.accumulate(widths, initial=0))
+            self._starts = [j for first, stop in chunks for j in range(first, stop, fitting)]
+        else:
+            self._starts = range(0, self._count, min(widths, fitting))
+        self.are_single_columns = len(self._starts) == self._count
+
+    def around(self, column: int) -> range:
+        """Return the run that has this column."""
+        following = bisect.bisect(self._starts, column)
+        stop = self._starts[following] if following < len(self._starts) else self._count
+        return range(self._starts[following - 1], stop)
 
 
 class Reader:
@@ -46,21 +75,21 @@ class Reader:
     def __init__(self, B: Any, dtype: np.dtype[Any]) -> None:
         self._B = B
         self._dtype = dtype
-        self._width = _run_width(B)
+        self._runs = _Runs(B)
         self._first = 0
         self._run = np.empty(0)
 
     def _load(self, columns: slice) -> Array:
-        part = _checks.array_with_gaps(self._B[_at(self._B, columns)], "B")
-        return part.astype(self._dtype, copy=False)
+        part = gathered(self._B[_at(self._B, columns)])
+        return _checks.array_with_gaps(part, "B").astype(self._dtype, copy=False)
 
     def read(self, block: range) -> Array:
         if block.step > 1:
             return self._load(slice(block.start, block.stop, block.step))
         if not self._first <= block.start < block.stop <= self._first + self._run.shape[-1]:
             self._first = block.start
-            stop = math.ceil(block.stop / self._width) * self._width
-            self._run = self._load(slice(block.start, min(stop, self._B.shape[-1])))
+            stop = self._runs.around(block[-1]).stop
+            self._run = self._load(slice(block.start, stop))
         return self._run[..., block.start - self._first : block.stop - self._first]
 
 
@@ -70,27 +99,29 @@ class Writer:
     def __init__(self, out: Any) -> None:
         self.shape = out.shape
         self._out = out
-        self._width = _run_width(out)
-        self._runs: dict[int, Array] = {}  # by their first columns
-        self._missing: dict[int, int] = {}
+        self._runs = _Runs(out)
+        self._buffers: dict[range, Array] = {}  # of the runs that are begun
+        self._missing: dict[range, int] = {}
 
     def __setitem__(self, index: tuple[Any, slice], columns: Array) -> None:
         block = index[-1]
-        if self._width == 1:
+        if self._runs.are_single_columns:
             self._out[_at(self._out, block)] = columns
             return
-        for first in range(block.start - block.start % self._width, block.stop, self._width):
-            start = max(first, block.start)
-            stop = min(first + self._width, block.stop)
-            self._add(first, start - first, columns[..., start - block.start : stop - block.start])
+        start = block.start
+        while start < block.stop:
+            run = self._runs.around(start)
+            stop = min(run.stop, block.stop)
+            part = columns[..., start - block.start : stop - block.start]
+            self._add(run, start - run.start, part)
+            start = stop
 
-    def _add(self, first: int, offset: int, columns: Array) -> None:
-        width = min(self._width, self.shape[-1] - first)
-        if first not in self._runs:
-            self._runs[first] = np.empty((*self.shape[:-1], width), self._out.dtype)
-            self._missing[first] = width
-        self._runs[first][..., offset : offset + columns.shape[-1]] = columns
-        self._missing[first] -= columns.shape[-1]
-        if not self._missing[first]:
-            del self._missing[first]
-            self._out[_at(self._out, slice(first, first + width))] = self._runs.pop(first)
+    def _add(self, run: range, offset: int, columns: Array) -> None:
+        if run not in self._buffers:
+            self._buffers[run] = np.empty((*self.shape[:-1], len(run)), self._out.dtype)
+            self._missing[run] = len(run)
+        self._buffers[run][..., offset : offset + columns.shape[-1]] = columns
+        self._missing[run] -= columns.shape[-1]
+        if not self._missing[run]:
+            del self._missing[run]
+            self._out[_at(self._out, slice(run.start, run.stop))] = self._buffers.pop(run)
