@@ -1,5 +1,7 @@
 """A batch's workers keep to their share of the machine, and leave nothing behind."""
 
+import asyncio
+import functools
 import multiprocessing
 import signal
 import sys
@@ -13,6 +15,7 @@ import distributed
 import numpy as np
 import pytest
 import threadpoolctl
+from numpy.testing import assert_allclose
 
 import lbfw
 from lbfw._batch import backends, choice, job_file, local
@@ -97,10 +100,11 @@ def test_sigterm_leaves_no_file(tmp_path):
             def submit(self, *task):
                 signal.raise_signal(signal.SIGTERM)
 
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
         batch(4, Fatal())
     """
     process = processes.start(script(code), TMPDIR=str(tmp_path))
-    process.communicate(timeout=300)
+    process.communicate(timeout=processes.TIMEOUT)
     assert process.returncode == -signal.SIGTERM
     assert not list(tmp_path.iterdir())
 
@@ -175,6 +179,11 @@ def test_the_last_few_columns_start_no_threads():
     assert not pace.sharing
 
 
+def cluster_here(workers, **settings):
+    """A cluster whose workers are threads of this process, and so start at once."""
+    return cluster(workers, processes=False, protocol="tcp://", set_as_default=False, **settings)
+
+
 def left_on(client):
     scheduler = client.cluster.scheduler
     return [name for name in (*scheduler.plugins, *scheduler.worker_plugins) if "lbfw" in name]
@@ -198,7 +207,7 @@ def test_a_killed_client_leaves_nothing_on_the_scheduler():
         try:
             until(lambda: len(left_on(client)) == 2)
         finally:
-            process.terminate()
+            process.kill()
             process.communicate(timeout=60)
         until(lambda: not left_on(client))
 
@@ -211,11 +220,7 @@ def wait_at_the_gate(state):
 
 
 def test_a_cluster_that_starts_empty_gets_more_blocks_as_it_grows(small):
-    settings = {"processes": False, "threads_per_worker": 3, "host": "tcp://127.0.0.1"}
-    with (
-        distributed.Client(n_workers=0, dashboard_address=None, **settings) as client,
-        ThreadPoolExecutor(1) as caller,
-    ):
+    with cluster_here(0, threads_per_worker=3) as client, ThreadPoolExecutor(1) as caller:
         batch = caller.submit(lbfw.solve_many, *small, client, callback=wait_at_the_gate)
         try:
             until(lambda: len(client.cluster.scheduler.tasks) == 4)
@@ -224,3 +229,86 @@ def test_a_cluster_that_starts_empty_gets_more_blocks_as_it_grows(small):
         finally:
             _gate.set()
         assert batch.result(120).success.all()
+
+
+class Tripwire:
+    """An `out` that calls a function once, when so many columns have been written."""
+
+    def __init__(self, shape, columns, action):
+        self.values = np.zeros(shape)
+        self.shape = shape
+        self.dtype = self.values.dtype
+        self.written = np.zeros(shape[-1], bool)
+        self.columns = columns
+        self.action = action
+        self.in_time = None
+
+    def __getitem__(self, index):
+        return self.values[index]
+
+    def __setitem__(self, index, part):
+        self.values[index] = part
+        self.written[index[-1]] = True
+        if self.in_time is None and self.written.sum() >= self.columns:
+            self.in_time = self.written.copy()
+            self.action()
+
+
+def assert_finished_columns_outlast(end, executor, easy, reason):
+    A, b, x = easy
+    out = Tripwire((x.size, 64), 10, end)
+    with pytest.warns(lbfw.ConvergenceWarning, match="worker failed"):
+        result = lbfw.solve_many(A, np.tile(b[:, None], 64), executor, out=out)
+    assert result.success[out.in_time].all()
+    assert_allclose(out.values[:, result.success] - x[:, None], 0, atol=1e-3)
+    assert np.isnan(out.values[:, result.failed]).all()
+    assert reason in result.message[-1]
+
+
+def test_a_client_that_closes_costs_no_finished_column(easy):
+    with cluster_here(1) as client:
+        assert_finished_columns_outlast(client.close, client, easy, "client is closed")
+
+
+def test_a_cluster_that_closes_costs_no_finished_column(easy):
+    with cluster_here(1) as client:
+        assert_finished_columns_outlast(client.shutdown, client, easy, "client is closed")
+
+
+@pytest.mark.parametrize("cancel", [False, True])
+@pytest.mark.parametrize("backend", [backends.Threads, backends.Processes])
+def test_a_pool_that_is_shut_down_costs_no_finished_column(backend, cancel, easy, monkeypatch):
+    monkeypatch.setattr(choice, "Threads", backend)
+    with ThreadPoolExecutor(2) as pool:
+        end = functools.partial(pool.shutdown, cancel_futures=cancel)
+        assert_finished_columns_outlast(end, pool, easy, "after shutdown")
+
+
+def test_a_client_that_closes_in_another_thread_ends_the_wait(small):
+    def close_when_waiting():
+        until(lambda: len(client.cluster.scheduler.tasks) == 4)
+        client.close()
+
+    with cluster_here(0) as client, ThreadPoolExecutor(1) as other:
+        other.submit(close_when_waiting)
+        with pytest.warns(lbfw.ConvergenceWarning, match="client is closed"):
+            assert not lbfw.solve_many(*small, client).success.any()
+
+
+def test_an_executor_that_closes_beforehand_is_named(small):
+    with cluster_here(0) as client, ThreadPoolExecutor(1) as pool:
+        pass
+    with pytest.raises(ConnectionError, match="Dask client is closed"):
+        lbfw.solve_many(*small, client)
+    with pytest.raises(RuntimeError, match="after shutdown"):
+        lbfw.solve_many(*small, pool)
+
+
+def test_an_asynchronous_client_is_refused(small):
+    async def main():
+        address = client.scheduler.address
+        async with distributed.Client(address, asynchronous=True, set_as_default=False) as other:
+            lbfw.solve_many(*small, other)
+
+    with cluster_here(0) as client, pytest.raises(TypeError, match="asynchronous"):
+        asyncio.run(main())

@@ -4,7 +4,7 @@ import contextlib
 from concurrent.futures import Executor, Future
 from typing import Any
 
-from lbfw._batch.job import Job, Source
+from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.job_file import FileReference, JobFile, solve_from
 from lbfw._batch.worker import solve_block
 from lbfw._compiled.blas import serial_blas
@@ -18,6 +18,10 @@ _IN_FLIGHT = 4
 # A block's results stay within this many bytes and columns.
 _BLOCK_BYTES = 2 << 20
 _BLOCK_COLUMNS = 64
+
+#: Seconds of one wait for the workers. Between waits Windows can deliver Ctrl-C, a cluster that has
+#: grown gets more work, and a client that has closed is noticed.
+WAIT = 0.1
 
 
 class Backend:
@@ -46,12 +50,19 @@ class Backend:
     def refresh(self) -> None:
         """Count the workers again, if they come and go."""
 
-    def submit(self, block: range) -> Future[Any]:
-        """Start on these columns, and return a future to `receive`."""
-        return self._executor.submit(solve_block, self.job, self.source.read(block))
+    def disconnection(self) -> Exception | None:
+        """Return the reason, if no future will finish any more."""
+        return None
+
+    def submit(self, block: range, columns: Columns) -> Future[Any]:
+        """Start on the block's columns, and return a future to `receive`."""
+        return self._executor.submit(solve_block, self.job, columns)
 
     def receive(self, future: Future[Any]) -> BatchResult:
         return future.result()
+
+    def cancel(self, future: Future[Any]) -> None:
+        future.cancel()
 
     def recover(self, error: BaseException) -> None:
         """Prepare to submit a block again after this error."""
@@ -73,8 +84,8 @@ class Processes(Backend):
         self._file = self._exits.enter_context(contextlib.closing(JobFile(job)))
         self._sent: FileReference | bytes = self._file.reference
 
-    def submit(self, block: range) -> Future[Any]:
-        return self._executor.submit(solve_from, self._sent, self.source.read(block))
+    def submit(self, block: range, columns: Columns) -> Future[Any]:
+        return self._executor.submit(solve_from, self._sent, columns)
 
     def recover(self, error: BaseException) -> None:
         if isinstance(error, OSError):  # a worker on another machine: send the job with each block

@@ -10,12 +10,14 @@ import pickle
 import threading
 import time
 import uuid
+from collections.abc import Callable
+from concurrent import futures
 from typing import Any
 
 import cloudpickle
 import distributed
 
-from lbfw._batch.backends import Backend
+from lbfw._batch.backends import WAIT, Backend
 from lbfw._batch.job import Columns, Job, Source
 from lbfw._batch.worker import solve_block
 from lbfw._compiled.blas import serial_blas
@@ -76,6 +78,8 @@ def _solve(name: str, columns: Columns) -> BatchResult:
 class Cluster(Backend):
     def __init__(self, client: Any, job: Job, source: Source) -> None:
         super().__init__(client, job, source)
+        if client.asynchronous:
+            raise TypeError("executor must be a Dask Client without asynchronous=True")
         self._name = name = f"lbfw-{uuid.uuid4().hex}"
         self._next_count = 0.0
         sweeper, holder = _plugins(name, client.id, cloudpickle.dumps(job))
@@ -84,7 +88,7 @@ class Cluster(Backend):
             self._register(sweeper, client.unregister_scheduler_plugin)
             self._register(holder, client.unregister_worker_plugin)
             # What the workers cannot import raises here, and not in each column.
-            for outcome in client.run(_load, name, on_error="return").values():
+            for outcome in self._ask(client.run, _load, name, on_error="return").values():
                 if isinstance(outcome, Exception) and not isinstance(outcome, OSError):
                     raise outcome
         except BaseException:
@@ -92,22 +96,57 @@ class Cluster(Backend):
             raise
         self.refresh()
 
+    def disconnection(self) -> Exception | None:
+        if self._executor.status in ("closing", "closed"):
+            return ConnectionError("the Dask client is closed")
+        return None
+
+    def _ask(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Call a method that waits for the scheduler; raise an `OSError` if the client closes.
+
+        Called from here, it would wait for ever on an event loop that stops meanwhile. Called
+        on that loop, it returns something to await.
+        """
+        answer: futures.Future[Any] = futures.Future()
+
+        async def relay() -> None:
+            try:
+                answer.set_result(await method(*arguments, **options))
+            except Exception as error:
+                answer.set_exception(self.disconnection() or error)
+
+        if self.disconnection() is None:
+            self._executor.loop.add_callback(relay)
+        while not answer.done():
+            if (error := self.disconnection()) is not None:
+                raise error
+            futures.wait([answer], WAIT)
+        return answer.result()
+
     def _register(self, plugin: Any, unregister: Any) -> None:
         def remove() -> None:
             # It may never have arrived, and a worker that is lost must not cost the results.
             with contextlib.suppress(OSError, KeyError, ValueError):
-                unregister(self._name)
+                self._ask(unregister, self._name)
 
         self._exits.callback(remove)
-        self._executor.register_plugin(plugin, self._name)
+        self._ask(self._executor.register_plugin, plugin, self._name)
 
     def refresh(self) -> None:
         if time.monotonic() >= self._next_count:
             with contextlib.suppress(OSError):
-                self.workers = max(sum(self._executor.nthreads().values()), 1)
+                threads = self._ask(self._executor.nthreads)
+                self.workers = max(sum(threads.values()), 1)
             self._next_count = time.monotonic() + _RECOUNT
 
-    def submit(self, block: range) -> Any:
+    def submit(self, block: range, columns: Columns) -> Any:
         # In a partial, the columns are opaque to Dask's search of arguments for task keys.
-        task = functools.partial(_solve, self._name, self.source.read(block))
+        task = functools.partial(_solve, self._name, columns)
         return self._executor.submit(task, pure=False)
+
+    def receive(self, future: Any) -> BatchResult:
+        return self._ask(future.result)
+
+    def cancel(self, future: Any) -> None:
+        with contextlib.suppress(OSError):
+            self._ask(future.cancel)

@@ -127,8 +127,7 @@ class ThisMachine(Backend):
             return super().block_size
         return max(super().block_size, self._bounded(int(_BLOCK / self._pace.column_seconds)))
 
-    def submit(self, block: range) -> Future[Any]:
-        columns = self.source.read(block)
+    def submit(self, block: range, columns: Columns) -> Future[Any]:
         count = self.source.count
         if self._pace.sharing:
             try:

@@ -1,11 +1,11 @@
 """Keep workers supplied with blocks of columns, a bounded number at a time."""
 
 import queue
-from collections.abc import Generator
-from concurrent.futures import BrokenExecutor, CancelledError, Future
-from typing import Any
+from collections.abc import Generator, Iterator
+from concurrent.futures import BrokenExecutor, Future
+from typing import Any, NamedTuple
 
-from lbfw._batch.backends import Backend
+from lbfw._batch.backends import WAIT, Backend
 from lbfw._results.batch import BatchResult
 
 #: This many columns go first, one to a block, so that a backend can learn what one costs.
@@ -14,59 +14,109 @@ PROBES = 2
 # A block whose worker was lost is sent this many times in all.
 _TRIES = 3
 
-# Seconds of one wait for a block. Between waits Windows can deliver Ctrl-C, and a cluster that
-# has grown gets more work.
-_WAIT = 0.1
+_Outcome = tuple[range, BatchResult]
 
 
-def completed(backend: Backend) -> Generator[tuple[range, BatchResult], None, None]:
-    """Yield each block of columns with its results, as they come."""
-    count = backend.source.count
-    submitted = 0
-    retries: list[tuple[range, int]] = []
-    pending: dict[Future[Any], tuple[range, int]] = {}
-    finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+class _Attempt(NamedTuple):
+    block: range
+    tries: int = 1  # with this one
+
+
+class _Schedule:
+    """Each column is fresh, or in a block that is pending, due for a retry or given out as done."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._fresh = range(backend.source.count)
+        self._retries: list[_Attempt] = []
+        self._pending: dict[Future[Any], _Attempt] = {}
+        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._refusal: Exception | None = None  # why the executor takes no more work
+
+    def outcomes(self) -> Iterator[_Outcome]:
+        while self._pending or self._has_more_to_send():
+            self._backend.refresh()
+            has_room = len(self._pending) < self._backend.in_flight
+            if self._has_more_to_send() and has_room and self._finished.empty():
+                self._send(self._next_attempt())
+            else:
+                yield from self._receive()
+        while self._refusal is not None and (self._fresh or self._retries):
+            yield self._failure(self._next_attempt().block, self._refusal)
+
+    def cancel(self) -> None:
+        for future in self._pending:
+            self._backend.cancel(future)
+
+    def _has_more_to_send(self) -> bool:
+        return self._refusal is None and bool(self._fresh or self._retries)
+
+    def _next_attempt(self) -> _Attempt:
+        if self._retries:
+            return self._retries.pop()
+        size = self._backend.job.block_size or self._backend.block_size
+        if self._fresh.start < PROBES:
+            size = 1
+        block = self._fresh[:size]
+        self._fresh = self._fresh[size:]
+        return _Attempt(block)
+
+    def _send(self, attempt: _Attempt) -> None:
+        try:
+            columns = self._backend.source.read(attempt.block)
+        except Exception as error:
+            if self._backend.disconnection() is None:  # or else B may have gone with the workers
+                raise
+            return self._stop_sending(attempt, error)
+        try:
+            future = self._backend.submit(attempt.block, columns)
+        except Exception as error:
+            return self._stop_sending(attempt, error)
+        self._pending[future] = attempt
+        future.add_done_callback(self._finished.put)
+
+    def _stop_sending(self, attempt: _Attempt, error: Exception) -> None:
+        """Note a refusal. An executor that was shut down from the start is the caller's mistake."""
+        self._refusal = self._backend.disconnection() or error
+        is_first = attempt == _Attempt(range(1))
+        if is_first and not isinstance(error, BrokenExecutor):
+            raise self._refusal
+        self._retries.append(attempt)
+
+    def _receive(self) -> Iterator[_Outcome]:
+        """Wait briefly for a block, and yield it unless it is to be sent again."""
+        try:
+            future = self._finished.get(timeout=WAIT)
+        except queue.Empty:
+            if (error := self._backend.disconnection()) is not None:  # so none will ever finish
+                self._refusal = error
+                self._retries += self._pending.values()
+                self._pending.clear()
+            return
+        block, tries = self._pending.pop(future)
+        try:
+            part = self._backend.receive(future)
+        except Exception as error:
+            if tries == _TRIES:
+                yield self._failure(block, error)
+            else:
+                self._backend.recover(error)
+                self._retries.append(_Attempt(block, tries + 1))
+        else:
+            yield block, part
+
+    def _failure(self, block: range, error: Exception) -> _Outcome:
+        message = f"its worker failed: {type(error).__name__}: {error}"
+        return block, self._backend.job.failure(message, len(block))
+
+
+def completed(backend: Backend) -> Generator[_Outcome, None, None]:
+    """Yield each block of columns with its results, as they come.
+
+    If the executor ends midway, the columns that it has not finished come as failures.
+    """
+    schedule = _Schedule(backend)
     try:
-        while submitted < count or retries or pending:
-            backend.refresh()
-            if (
-                (submitted < count or retries)
-                and len(pending) < backend.in_flight
-                and finished.empty()
-            ):
-                size = 1 if submitted < PROBES else backend.job.block_size or backend.block_size
-                if retries:
-                    block, tries = retries.pop()
-                else:
-                    block = range(submitted, min(submitted + size, count))
-                    tries = 1
-                    submitted = block.stop
-                try:
-                    future = backend.submit(block)
-                except (BrokenExecutor, CancelledError) as error:
-                    outcome: BatchResult | Exception = error
-                else:
-                    pending[future] = block, tries
-                    future.add_done_callback(finished.put)
-                    continue
-            else:
-                try:
-                    future = finished.get(timeout=_WAIT)
-                except queue.Empty:
-                    continue
-                block, tries = pending.pop(future)
-                try:
-                    outcome = backend.receive(future)
-                except Exception as error:
-                    outcome = error
-            if isinstance(outcome, BatchResult):
-                yield block, outcome
-            elif tries < _TRIES:
-                backend.recover(outcome)
-                retries.append((block, tries + 1))
-            else:
-                message = f"its worker failed: {type(outcome).__name__}: {outcome}"
-                yield block, backend.job.failure(message, len(block))
+        yield from schedule.outcomes()
     finally:
-        for future in pending:
-            future.cancel()
+        schedule.cancel()
