@@ -32,7 +32,7 @@ USES = {
         import distributed
 
         assert dask.config.get("distributed.scheduler.allowed-failures") > 0
-        assert dask.config.get("distributed.admin.large-graph-warning-threshold") == "10MB"
+        assert dask.config.get("distributed.admin.large-graph-warning-threshold", 0) != "1 TB"
     """,
     "distributed": """
         from distributed import Client

@@ -284,6 +284,21 @@ def test_a_pool_that_is_shut_down_costs_no_finished_column(backend, cancel, easy
         assert_finished_columns_outlast(end, pool, easy, "after shutdown")
 
 
+def test_a_client_that_closes_may_take_b_with_it(small):
+    class OnTheCluster:
+        shape = small[1].shape
+        dtype = small[1].dtype
+
+        def __getitem__(self, index):
+            if index[-1].start > 30:
+                client.close()
+                raise LookupError("the chunk is gone")
+            return small[1][index]
+
+    with cluster_here(1) as client, pytest.warns(lbfw.ConvergenceWarning, match="is closed"):
+        assert lbfw.solve_many(small[0], OnTheCluster(), client).success.any()
+
+
 def test_a_client_that_closes_in_another_thread_ends_the_wait(small):
     def close_when_waiting():
         until(lambda: len(client.cluster.scheduler.tasks) == 4)
