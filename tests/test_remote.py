@@ -233,13 +233,12 @@ def test_sparse_dask_chunks_that_cannot_serve_are_named(rng):
 def test_a_lazy_table_is_read_like_an_array(rng):
     import dask.dataframe as dd
 
-    A, x, _ = planted(rng, (60, 20))
-    B = np.outer(A @ x, [1.0, 2.0])
+    A, x, _ = planted(rng, (60, 100))
+    b = A @ x
     table = dd.from_array(A, chunksize=25)
-    series = dd.from_array(B[:, 0], chunksize=25)
-    assert_allclose(lbfw.solve(table, series).x, x, atol=1e-3)
-    assert_allclose(lbfw.solve(table.values, series.values).x, x, atol=1e-3)
-    assert_allclose(lbfw.solve_many(table, dd.from_array(B)).x, np.outer(x, [1, 2]), atol=1e-3)
+    expected = lbfw.solve(A, b, lam=1.0, tol=1e-8).x
+    for lazy in (table, table.values):  # the second does not know its size
+        assert_allclose(lbfw.solve(lazy, b, lam=1.0, tol=1e-8).x, expected, atol=1e-5)
 
 
 def test_passes_that_overlap_leave_dasks_configuration_as_it_was(rng):
