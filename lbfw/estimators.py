@@ -62,7 +62,8 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Attributes
     ----------
     coef_, sparse_coef_, intercept_, n_iter_, dual_gap_, n_features_in_, feature_names_in_
-        As in scikit-learn.
+        As in scikit-learn. The proof and `dual_gap_` are of these very numbers, so for a float32 X
+        they are float64 if rounding them would cost more than `tol`.
     alpha_ : float or ndarray
         The one that was used, for each target.
     result_ : Result or BatchResult
@@ -136,17 +137,17 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         lam = self._lam(regression.total_weight)
         result = regression.solve(lam, self._start(), tol=self.tol, max_iter=self.max_iter)
-        coefficients, intercept = regression.coefficients(result.x)
+        coefficients, intercept, gaps = regression.fitted(result, X.dtype, self.tol)
         self.result_: Result | BatchResult = result
-        self.coef_ = coefficients.T.astype(X.dtype)
+        self.coef_ = coefficients.T.copy()
         self.intercept_: Any = 0.0
         if self.fit_intercept:
-            self.intercept_ = np.reshape(intercept, np.shape(y)[1:]).astype(X.dtype)[()]
+            self.intercept_ = np.reshape(intercept, np.shape(y)[1:])[()]
         self.alpha_ = (
             np.asarray(result.lam) / regression.total_weight if lam == "auto" else self.alpha
         )
         self.n_iter_ = np.maximum(result.nit, 1).tolist()  # a proof of the start counts as one
-        self.dual_gap_ = regression.absolute_gap(result) / regression.total_weight
+        self.dual_gap_ = np.reshape(gaps, np.shape(result.gap))[()] / regression.total_weight
         return self
 
     def predict(self, X: Any) -> Array:

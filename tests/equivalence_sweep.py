@@ -112,7 +112,7 @@ def draw(seed, counts=COUNTS):
     problem = rewriting.written
     rounded = in_single if rewriting.is_single else np.array
     tol = pick(rng, 1e-3, 1e-4, 1e-4, 1e-4 if rewriting.is_single else 1e-6)
-    options = problem.options() | {"tol": tol, "max_iter": MAX_ITER, "max_time": MAX_TIME}
+    options = problem.options() | {"tol": tol, "max_iter": MAX_ITER}
     if rng.random() < 0.12:
         options["max_iter"] = pick(rng, 0, 0, 1, 2, 3)
     if rng.random() < 0.12:

@@ -5,7 +5,7 @@ another loss has another best intercept, so those get a column of ones that the 
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,10 +13,17 @@ import scipy.sparse
 from lbfw import _checks
 from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
+from lbfw._estimation.limit import fit_alone
+from lbfw._kernels.vectors import EPSILON
+from lbfw._operators.convert import convert
 from lbfw._penalties.intercept import with_intercept
+from lbfw._problem.problem import Point
+from lbfw._proof.certificate import certify
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import Result, Status
-from lbfw._setup.layout import as_penalty
+from lbfw._setup.layout import Layout, as_penalty
+from lbfw._setup.scaled import ScaledProblem
+from lbfw._setup.setup import TOL, Setup
 from lbfw._types import Array
 
 
@@ -39,8 +46,27 @@ def _with_ones(X: Any) -> Any:
     return np.hstack([X, ones])
 
 
+def _gap(scaled: ScaledProblem, result: Result, x: Array) -> tuple[float, float]:
+    """Return a bound on what the objective can gain from x, and what `tol` is a share of."""
+    problem = scaled.fitted(lam=result.lam) if result.lam else fit_alone(scaled)
+    lam = result.lam or scaled.data_term.lam_unit
+    p = result.p if result.lam else None
+    y = scaled.setup.kept(result.y) / (1.0 if result.lam else lam)
+    proof = certify(problem, scaled.units.take(Point(x, y, p)), TOL)
+    gap = abs(proof.gap) * proof.gap_unit if math.isfinite(proof.gap) else math.inf
+    gap = min(gap + EPSILON * proof.objective, proof.objective)
+    unit = lam * scaled.units.b * scaled.units.y
+    return gap * unit, proof.gap_unit * unit
+
+
+class Fit(NamedTuple):
+    coefficients: Array
+    intercept: Array
+    gap: Array  # of the sum of the losses plus λ times the penalty, for each problem
+
+
 class Regression:
-    """X is a checked matrix. The data stay in double precision, whatever X has."""
+    """X is a checked matrix. All that is computed from it is in double precision."""
 
     def __init__(
         self,
@@ -59,7 +85,7 @@ class Regression:
         if self._b.shape[1:] == (1,):
             self._b = self._b[:, 0]
         self._n = n
-        self._is_l1 = penalty is None
+        self._is_l1 = penalty is None or penalty == "l1"
         self._weights = _checked_weights(sample_weight, m)
         self.total_weight = m if self._weights is None else float(self._weights.sum())
         self._penalty = as_penalty(penalty)
@@ -73,6 +99,7 @@ class Regression:
         self._y_mean = np.zeros(self._b.shape[1:])
         if fit_intercept:
             self._allow_intercept(is_squares=loss is None)
+        self._A = convert(self._A)  # so that it is measured only once
 
     def _mean(self, rows: Array) -> Array:
         if self._weights is None:
@@ -82,7 +109,7 @@ class Regression:
     def _allow_intercept(self, is_squares: bool) -> None:
         is_dense = not scipy.sparse.issparse(self._A)
         if is_dense:
-            self._X_mean = self._mean(self._A).astype(self._A.dtype)
+            self._X_mean = self._mean(self._A)
             self._A = self._A - self._X_mean
         if is_dense and is_squares:
             self._y_mean = self._mean(self._b)
@@ -109,16 +136,31 @@ class Regression:
             raise ValueError(f"target {j} could not be fitted: {batch.message[j]}")
         return batch
 
-    def coefficients(self, x: Array) -> tuple[Array, Array]:
-        """Return w and the intercept."""
+    def fitted(self, result: Result | BatchResult, dtype: np.dtype[Any], tol: float) -> Fit:
+        """Return w and the intercept in this dtype, unless only double precision keeps the proof."""
+        x = result.x
         w = x[: self._n]
-        return w, self._y_mean - self._X_mean @ w + x[self._n :].sum(axis=0)
+        intercept = self._y_mean - self._X_mean @ w + x[self._n :].sum(axis=0)
+        if dtype != x.dtype:
+            narrow_w = w.astype(dtype)
+            best = intercept + self._X_mean @ (w - narrow_w)
+            narrow_intercept = np.asarray(best).astype(dtype)
+            slip = narrow_intercept - best
+            gaps, scales = self._gaps(result, np.concatenate([narrow_w, x[self._n :] + slip]))
+            if x.shape == w.shape:  # the problem is centred, so the slip adds its own square
+                gaps += self.total_weight / 2 * np.reshape(slip**2, (gaps.size, -1)).sum(axis=1)
+            if np.all((gaps <= tol * scales) | ~np.asarray(result.success)):
+                return Fit(narrow_w, narrow_intercept, gaps)
+        if self._is_l1 and np.all(w.any(axis=0) & (result.lam > 0)):  # which needs no product
+            return Fit(w, intercept, np.abs(result.gap) * result.lam * np.abs(w).sum(axis=0))
+        return Fit(w, intercept, self._gaps(result, x)[0])
 
-    def absolute_gap(self, result: Result | BatchResult) -> Array:
-        """Return the duality gap, which a result has as a share of λ times the penalty."""
-        axis = 0 if self._is_batch else None
-        if self._is_l1:
-            penalty = np.abs(result.x[: self._n]).sum(axis)
-        else:  # at the minimiser of a norm, that is ⟨A x, y⟩
-            penalty = np.abs(np.sum(self._A @ result.x * result.y, axis))
-        return np.abs(result.gap) * result.lam * penalty
+    def _gaps(self, result: Result | BatchResult, x: Array) -> Array:
+        """Return the duality gaps of this x with the result's duals, and what `tol` is a share of."""
+        options = dict(self._options, sample_weight=self._weights)
+        layout = Layout.of(self._A, self._b.shape[: 1 if self._is_batch else 2], self._penalty)
+        setup = Setup(layout, self._b.dtype, **options)
+        if isinstance(result, Result):
+            return np.reshape(_gap(ScaledProblem(setup, self._b), result, x), (2, 1))
+        problems = (ScaledProblem(setup, b) for b in self._b.T)
+        return np.transpose(list(map(_gap, problems, result, x.T)))

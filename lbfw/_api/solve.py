@@ -20,7 +20,7 @@ from lbfw._problem.ending import Ending
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import certify
-from lbfw._results.result import BUT, ConvergenceWarning, Result
+from lbfw._results.result import BUT, ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
 from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
@@ -63,9 +63,9 @@ def solve(
     b : array_like, shape (m,)
         Under the penalties "joint" and "group", perhaps shape (m, k).
     tol : float
-        Success means ‖A x − b‖ ≤ noise_norm + tol ‖b‖ and a duality gap within ±tol of the
-        penalty, both recomputed from what is returned. Here ‖b‖ leaves out what free entries
-        explain.
+        Success means a duality gap within ±tol of the penalty, and that x misses any constraint by
+        at most tol times what the best x of no penalty does. Where the penalty is zero, x must be
+        optimal to rounding. All of it is recomputed from what is returned.
     noise_norm : float, optional
         The norm of the noise in b, about √m times its standard deviation.
     lam : float or "auto", optional
@@ -77,7 +77,8 @@ def solve(
         From `lbfw.loss`, or a name such as "l1" or "poisson". It takes the place of r² / 2 for each
         residual. Only "clipped" has a meaning without `lam`.
     weights : array_like, optional
-        Non-negative, one for each entry, or for each group. A weight of zero makes it free.
+        Non-negative, one for each entry, or for each group. Zero makes it free, and infinity
+        holds it at zero.
     sample_weight : array_like, optional
         Non-negative factors s on each sample's loss; `noise_norm` then bounds √(Σ s r²).
     nonneg : bool
@@ -172,6 +173,9 @@ def run(
             problem = scaled.fitted(noise_norm, lam)
             proof, ending = _resumed(problem, monitor, tol, start, solver)
     status = status_of(ending)
+    may_go_on = status is not Status.PROVEN and not monitor.halt
+    if may_go_on and (setup := scaled.setup.for_other_weights(proof.x, tol * proof.penalty)):
+        return run(ScaledProblem(setup, scaled.b), monitor, tol, noise_norm, lam, solver=solver)
     message = describe(scaled, problem, status, proof, tol)
     if remark:
         message += BUT + remark

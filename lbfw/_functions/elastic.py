@@ -192,7 +192,8 @@ class Elastic(Separable):
 
     def pull(self, x: Vector, v: Vector) -> Array:
         is_at_corner = (x == 0) & (self.weights > 0)
-        return np.where(is_at_corner, 0.0, v - self.weights * np.sign(x) - self.ridges * x)
+        weights = self.weights if self.surplus is None else self.weights + self.surplus
+        return np.where(is_at_corner, 0.0, v - weights * np.sign(x) - self.ridges * x)
 
     @property
     def bounds(self) -> tuple[Array, Array]:

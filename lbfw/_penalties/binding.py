@@ -44,8 +44,8 @@ def group_weights(
     if value is None:
         return np.ones(count)
     if not isinstance(value, list | tuple | range) and np.ndim(value) == 0:
-        return np.full(count, _checks.number(value, "weights"))
-    weights = _checks.numeric_array(value, "weights")
+        return np.full(count, _checks.number(value, "weights", finite=False))
+    weights = _checks.real_array(value, "weights")
     if weights.size != count and weights.size * channels == size:
         weights = weights.repeat(channels)
     flat = weights.size in weights.shape and weights.ndim <= 2
@@ -55,9 +55,6 @@ def group_weights(
             + (f", one for each group of {penalty!r}" if count != size else "")
             + "".join(f", or shape {each}" for each in dict.fromkeys(shapes) if each and each[1:])
         )
-    _checks.require_finite(weights, "weights")
-    if weights.dtype.kind == "c":
-        raise TypeError("weights must be real, got complex numbers")
     if weights.min() < 0:
         raise ValueError(
             f"weights must not be negative, got {weights.min()} at index {weights.argmin()}"
@@ -75,6 +72,12 @@ def group_weights(
             f"give one for each of the {count} groups, in the order of their labels"
         )
     return shared
+
+
+def for_entries(penalty: Penalty, of_groups: Array) -> Array:
+    """Return each group's value at its entries."""
+    groups = penalty._groups
+    return of_groups.repeat(groups) if isinstance(groups, int) else of_groups[groups]
 
 
 def group_norm(penalty: Penalty, width: int, weights: Array, lower: float) -> Separable:

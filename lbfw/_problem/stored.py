@@ -37,6 +37,9 @@ class DenseMatrix(NamedTuple):
     by_columns: bool
     shape: tuple[int, int]
 
+    def to_numpy(self) -> Array:
+        return self.values.conj().T if self.by_columns else self.values
+
     def columns(self, chosen: Array) -> Array:
         """Return these columns of A as rows."""
         return self.values[chosen].conj() if self.by_columns else self.values.T[chosen]

@@ -30,6 +30,9 @@ _DIFFERENCE_ROUNDING = 10 * _DIFFERENCE
 # A residual within this many of its roundings of a corner of the loss is taken to be on it.
 _CORNER_WIDTH = 30.0
 
+# The force of bounds counts from this many entries on, so that no few wild ones can set it.
+_MANY_HELD = 100
+
 
 class _Conditions:
     """Those of one x. Residuals and y are in units that are even across the rows."""
@@ -63,14 +66,14 @@ class _Conditions:
         self._loss = problem.loss.restated(rows * problem.b, rows)
         self._fit = norm(rows * (problem.b - self._residual))
         self._residual = rows * self._residual
-        self._norms = TINY + probing.column_norms(
-            lambda y: problem.A.rmatvec(rows * y), rows.size, problem.A.properties.x_width
-        )
+        width = problem.A.properties.x_width
+        norms = probing.column_norms(lambda y: problem.A.rmatvec(rows * y), rows.size, width)
+        self._norms = norms.repeat(width) + TINY
 
     def _force(self, pushes: Array) -> float:
         """Return that of the bounds, but no more than it takes to move x there from zero."""
         loss = self._loss
-        if not pushes.any():
+        if np.count_nonzero(pushes) < _MANY_HELD:
             return 0.0
         typical = float(np.median(np.abs(pushes[pushes != 0])))
         force = typical * math.sqrt(np.count_nonzero(pushes))

@@ -97,6 +97,15 @@ class Box(NamedTuple):
             )
         return cls(lower, upper)
 
+    def require_zero_at(self, is_held: Array) -> None:
+        """Refuse bounds that exclude zero where an infinite weight holds x there."""
+        is_crossed = is_held & ((self.lower > 0) | (self.upper < 0))
+        if is_crossed.any():
+            raise ValueError(
+                f"weights is infinite at index {is_crossed.argmax()}, which holds x at zero, but "
+                "the bounds exclude zero there"
+            )
+
     @property
     def is_cone(self) -> bool:
         """Whether it is x ≥ 0, or no bound at all."""

@@ -30,8 +30,12 @@ from lbfw._problem.properties import Properties, power_of_two
 from lbfw._problem.saddle import Saddle
 from lbfw._problem.term import Term
 from lbfw._setup.entries import Box
+from lbfw._setup.extreme_weights import typical_weight
 from lbfw._setup.layout import Layout
 from lbfw._types import Array
+
+# A weight that overflows in our unit counts as this, which no entry that is not zero can afford.
+_LARGEST_WEIGHT = 1e300
 
 
 class Regularisers(NamedTuple):
@@ -39,6 +43,7 @@ class Regularisers(NamedTuple):
     terms: tuple[Term, ...]
     unit: float  # what the penalty has been divided by
     p_width: int
+    is_held: Array | None = None  # which entries have a weight of infinity, if any has
 
 
 def _gram_of(grid: Grid) -> tuple[Operator, Array]:
@@ -73,7 +78,8 @@ class _Part:
     penalty: Penalty
     size: int  # of x, or of D x
     weights: Array  # for each group, or one for a plugin's norm
-    typical: float  # their median
+    factor: float  # by which those have yet to be multiplied
+    typical: float  # of the products
     D: LinearMap | None
 
     @property
@@ -100,7 +106,9 @@ class _Part:
         return Term(self.norm(p_width), D, gram, is_identity=True)
 
 
-def _weighted_parts(layout: Layout, given: Any, x_width: int, p_width: int) -> list[_Part]:
+def _weighted_parts(
+    layout: Layout, given: Any, near: float, x_width: int, p_width: int
+) -> list[_Part]:
     """Give the weights to each part that they fit; if they fit none, say what the first needs."""
     summands = layout.penalty._summands
     n = layout.operator.shape[1]
@@ -124,13 +132,32 @@ def _weighted_parts(layout: Layout, given: Any, x_width: int, p_width: int) -> l
             factor /= D.properties.gain
             shapes = penalty.shape, penalty._weights_shape
         weights = binding.group_weights(penalty, size, given if fit else None, shapes, channels)
-        typical = factor
-        if given is not None and weights.any():
-            typical *= np.median(weights[weights > 0])
-        if factor != 1:
-            weights *= factor
-        parts.append(_Part(penalty, size, weights, typical, D))
+        own = 1.0 if given is None else typical_weight(weights, near)
+        parts.append(_Part(penalty, size, weights, factor, factor * own, D))
     return parts
+
+
+def _take_held(parts: list[_Part]) -> Array | None:
+    """Return which entries have an infinite weight, if any has, and give them an ordinary one."""
+    held = [part for part in parts if part.weights.max() == math.inf]
+    if not held:
+        return None
+    for part in parts:
+        if part.D is not None or part.penalty._functions:
+            raise _infinite_weight(part.penalty)
+    is_held = np.zeros(parts[0].size, bool)
+    for part in held:
+        is_infinite = np.isinf(part.weights)
+        is_held |= binding.for_entries(part.penalty, is_infinite)
+        part.weights[is_infinite] = part.typical / part.factor
+    return is_held
+
+
+def _infinite_weight(penalty: Penalty) -> ValueError:
+    return ValueError(
+        f"weights must be finite with {penalty!r}; to hold entries of x at zero, give them "
+        "bounds of 0 and 0"
+    )
 
 
 def _elastic(parts: list[_Part], box: Box, size: int, width: int) -> Elastic:
@@ -176,9 +203,11 @@ def _of_grid(layout: Layout, given: Any, box: Box, width: int) -> Regularisers |
         weights = binding.group_weights(penalty, n * len(grid.axes), given, shapes, channels)
     gain = 2 / power_of_two(grid.largest_factor)
     weights *= factor / gain
+    if weights.max() == math.inf:
+        raise _infinite_weight(penalty)
     if not weights.all():
         return None
-    unit = power_of_two(float(np.median(weights))) / 2
+    unit = power_of_two(typical_weight(weights, factor / gain)) / 2
     weights /= unit
 
     def general() -> Term:
@@ -191,22 +220,29 @@ def _of_grid(layout: Layout, given: Any, box: Box, width: int) -> Regularisers |
     return Regularisers(g, (GridTerm(grid, gain, width, weights, general),), unit, width)
 
 
-def regularisers(layout: Layout, weights: Any, box: Box, x_width: int) -> Regularisers:
-    """Return the functions of the layout's penalty, in a unit that brings its weights near 1."""
+def regularisers(
+    layout: Layout, weights: Any, box: Box, x_width: int, near: float = 1.0
+) -> Regularisers:
+    """Return the functions of the layout's penalty, in a unit that brings its weights near 1.
+
+    Of weights that are far apart, those are the ones most like `near`.
+    """
     if of_grid := _of_grid(layout, weights, box, x_width):
         return of_grid
     p_width = x_width
     for _, penalty in layout.penalty._summands:
         if penalty._operator is not None and penalty._operator.dtype.kind == "c":
             p_width = 2
-    parts = _weighted_parts(layout, weights, x_width, p_width)
+    parts = _weighted_parts(layout, weights, near, x_width, p_width)
+    is_held = None if weights is None else _take_held(parts)
     norms = [part for part in parts if not part.penalty._squared]
     unit = power_of_two(max(part.typical for part in norms or parts)) / 2
-    if unit != 1:
-        for part in parts:
-            part.weights /= unit
+    for part in parts:
+        if part.factor != unit:
+            with np.errstate(over="ignore"):
+                part.weights = np.minimum(part.weights * (part.factor / unit), _LARGEST_WEIGHT)
     g, others = _split(parts, box, layout.operator.shape[1] * x_width, x_width)
     terms = tuple(part.term(x_width, p_width) for part in others)
     for before, term in itertools.pairwise(terms):
         term.first = before.part.stop
-    return Regularisers(g, terms, unit, p_width)
+    return Regularisers(g, terms, unit, p_width, is_held)

@@ -75,8 +75,5 @@ def rows_of(operator: Operator, keep: Array) -> Operator:
             return Dense(matrix.values.compress(keep, 1)).H
         return Dense(matrix.values[keep])
     if isinstance(matrix, SparseMatrix):
-        from scipy.sparse import csc_array
-
-        signed = (indices.view(f"i{indices.itemsize}") for indices in (matrix.rows, matrix.starts))
-        return convert(csc_array((matrix.values, *signed), matrix.shape)[keep])
+        return convert(matrix.to_scipy()[keep])
     return operator[np.flatnonzero(keep)]

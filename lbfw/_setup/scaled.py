@@ -46,6 +46,7 @@ class ScaledProblem:
 
     def __init__(self, setup: Setup, b: Array) -> None:
         self.setup = setup
+        self.b = b
         A = setup.model.A
         self._products_before = A.products()
         self.samples = setup.kept(b)
@@ -156,6 +157,8 @@ class ScaledProblem:
         x, y, p = self.units.export(proof.point)
         assert x is not None
         assert y is not None
+        if self.setup.is_held is not None:  # which a start may have left nonzero
+            x[self.setup.is_held] = 0
         if keep is not None:
             with_gaps = np.zeros(keep.size, y.dtype)
             with_gaps[keep] = y

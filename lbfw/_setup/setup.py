@@ -9,7 +9,6 @@ from lbfw import _checks
 from lbfw._functions.elastic import Elastic
 from lbfw._functions.interval import Interval
 from lbfw._functions.separable import Separable
-from lbfw._kernels.vectors import EPSILON
 from lbfw._losses.loss import Loss
 from lbfw._operators.base import Operator
 from lbfw._problem.linear_map import LinearMap
@@ -19,6 +18,7 @@ from lbfw._problem.units import Widths
 from lbfw._setup import entries
 from lbfw._setup.data_term import as_loss
 from lbfw._setup.entries import Box
+from lbfw._setup.extreme_weights import limit_weights, without_columns
 from lbfw._setup.layout import Layout
 from lbfw._setup.regularisers import regularisers
 from lbfw._setup.samples import rows_of
@@ -36,9 +36,6 @@ _GRID_VECTORS = 4
 # From this tolerance on, single precision data is iterated on with single precision transforms.
 _NARROW_TOL = 1e-4
 
-# A weight under this share of the median one is rounding, as a constant's deviation is.
-_NEGLIGIBLE_WEIGHT = 8 * EPSILON
-
 
 def _widths(operator: Operator, dtype: np.dtype[Any], real: bool) -> tuple[int, int]:
     """Return the real numbers in an entry of x, and in one of b."""
@@ -47,16 +44,6 @@ def _widths(operator: Operator, dtype: np.dtype[Any], real: bool) -> tuple[int, 
     if operator._domains:
         complex_x, complex_y = operator._domains
     return 2 if complex_x and not real else 1, 2 if complex_y or complex_b else 1
-
-
-def _neglect_tiny_weights(g: Separable, model: Model) -> None:
-    """Make a group free if no y could show its weight, unless its columns are as small."""
-    is_tiny = (g.weights > 0) & (g.weights < _NEGLIGIBLE_WEIGHT)
-    if is_tiny.any():
-        sizes = model.group_norms / model.A.properties.column_norm
-        is_tiny &= g.weights < _NEGLIGIBLE_WEIGHT * sizes * math.sqrt(model.A.m)
-        g.neglected_weight = float(g.weights[is_tiny].max(initial=0.0))
-        g.weights[is_tiny] = 0
 
 
 def _weighted_samples(weights: Array, keep: Array | None) -> Array | None:
@@ -81,7 +68,9 @@ class Setup:
     sample_weights : ndarray or None
         Likewise.
     weight_unit : float
-        What the caller's penalty has been divided by.
+        What the caller's penalty has been divided by. It suits the weights most like `near_weight`.
+    is_held : ndarray or None
+        Which entries of x an infinite weight holds at zero, if any. Their columns are zero in A.
     """
 
     def __init__(
@@ -97,10 +86,13 @@ class Setup:
         loss: Any = None,
         sample_weight: Any = None,
         tol: float = 0.0,
+        near_weight: float | None = None,
     ) -> None:
         self.layout = layout
         self._dtype = dtype
         self._options: dict[str, Any] = {"weights": weights, "real": real, "tol": tol}
+        self._options["near_weight"] = near_weight
+        self._of_samples: dict[str, Any] = {"loss": loss, "sample_weight": sample_weight}
         self._choose_samples(keep, as_loss(loss), sample_weight)
         operator = layout.operator if self.keep is None else rows_of(layout.operator, self.keep)
         self.box = Box.of(bounds, _checks.flag(nonneg, "nonneg"), layout)
@@ -111,7 +103,11 @@ class Setup:
         size = 8.0 * vectors * y_width * sum(operator.shape)
         _checks.require_memory(size, f"A of shape {operator.shape}")
 
-        g, terms, self.weight_unit, p_width = regularisers(layout, weights, self.box, x_width)
+        functions = regularisers(layout, weights, self.box, x_width, near_weight or 1.0)
+        g, terms, self.weight_unit, p_width, self.is_held = functions
+        if self.is_held is not None:
+            self.box.require_zero_at(self.is_held)
+            operator = without_columns(operator, self.is_held)
         quantise = isinstance(g, Separable) and not terms
         properties = Properties.of(operator, x_width, y_width, quantise)
         single = dtype.char in "fF" and (layout.ours or properties.is_single)
@@ -119,8 +115,7 @@ class Setup:
         self.model = Model(A, g, terms, single)
         self._last_scaled = math.nan, self.model
         self.widths = Widths(x_width, y_width, p_width)
-        if weights is not None and self.model.separable is not None:
-            _neglect_tiny_weights(self.model.separable, self.model)
+        limit_weights(self.model, keeps_typical=near_weight is not None)
 
     def _choose_samples(self, keep: Array | None, loss: Loss | None, sample_weight: Any) -> None:
         self.keep = keep
@@ -158,6 +153,20 @@ class Setup:
             g = model.g.in_units(x_unit, model.single)
             self._last_scaled = x_unit, Model(model.A, g, model.terms, model.single)
         return self._last_scaled[1]
+
+    def for_other_weights(self, x: Array, allowed: float) -> "Setup | None":
+        """Return the set-up that suits x, if its limited weights leave out more than is allowed."""
+        g = self.model.g
+        if g.neglected(x) <= allowed or self._options["near_weight"]:
+            return None
+        assert isinstance(g, Separable)
+        assert g.surplus is not None
+        changed = np.flatnonzero((g.surplus > 0) & (g.norms(x) > 0))
+        weights = g.weights[changed] + g.surplus[changed]
+        are_large = g.weights[changed] > 0  # then x needs the least of those; else all are tiny
+        near = weights[are_large].min() if are_large.any() else weights.max()
+        options = self._options | self._of_samples | {"near_weight": near * self.weight_unit}
+        return Setup(self.layout, self._dtype, self.keep, bounds=self.box, **options)
 
     def on_rows(self, keep: Array) -> "Setup":
         """Return the same set-up on some of the rows that this one has."""
