@@ -30,9 +30,8 @@ REWRITINGS = 8
 # How many changes a case has. The few with none check the judges.
 COUNTS = 0, *[1] * 10, *[2] * 8, *[3] * 5
 
-# Most problems of this size take a hundredth of a second. These keep the rest from filling the run.
-MAX_ITER = 2000
-MAX_TIME = 0.5
+# Enough for the finishes to have their turn, and it bounds the time that a stall takes.
+MAX_ITER = 10_000
 
 PROVEN = "proven"
 RIGHT = "unproven, right"
