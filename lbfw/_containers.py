@@ -35,8 +35,9 @@ def count_entries(value: Any) -> int:
         return (value[-1] - value[0]) // value.step + 1 if value else 0
     if isinstance(value, list | tuple):
         return len(value) * count_entries(value[0]) if value else 0
-    shape = getattr(value, "shape", None)
-    return math.prod(shape) if isinstance(shape, tuple) else 1
+    shape: Any = getattr(value, "shape", None)
+    is_known = isinstance(shape, tuple) and _are_all(shape, _NUMBERS)  # a Dask table's is lazy
+    return math.prod(shape) if is_known else 1
 
 
 def masked_or_plain(value: Any, name: str = "an argument") -> Array:

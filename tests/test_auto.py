@@ -113,8 +113,10 @@ def test_a_zero_is_never_silent(rng):
     A = rng.standard_normal((400, 20))
     b = rng.standard_normal(400)
     b -= 0.9 * A @ np.linalg.lstsq(A, b)[0]
-    with pytest.warns(lbfw.ConvergenceWarning, match="no λ predicts"):
-        assert not lbfw.solve(A, b, lam="auto").x.any()
+    with pytest.warns(lbfw.ConvergenceWarning, match="no lam predicts"):
+        result = lbfw.solve(A, b, lam="auto")
+    assert not result.x.any()
+    assert repr(result).isascii()
 
 
 def test_too_few_rows(noisy):

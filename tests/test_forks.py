@@ -80,6 +80,17 @@ STEPS = {
         def step():
             assert lbfw.solve(lbfw.Operator(copy, copy, input_shape=3), np.ones(3), lam=0.1).success
     """,
+    "starting the FFT library": """
+        def watch(frame, event, argument):
+            if "DUCC0_NUM_THREADS" in os.environ:
+                pause()
+
+        os.environ.pop("DUCC0_NUM_THREADS", None)
+        threading.setprofile(watch)
+
+        def step():
+            lbfw.operator("dct", shape=8) @ np.ones(8)
+    """,
     "drawing a bar": """
         import io
         from lbfw._progress import progress_bar

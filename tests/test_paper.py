@@ -85,7 +85,7 @@ def test_a_step_that_would_diverge_is_refused(easy, rows):
     assert lbfw.linearized_bregman(A, b, delta=0.99 * limit).success
     with pytest.raises(ValueError, match="diverge"):
         lbfw.linearized_bregman(A, b, delta=1.01 * limit)
-    with pytest.raises(ValueError, match=r"diverge: it must be below 2 / ‖A‖² = 2;"):
+    with pytest.raises(ValueError, match=r"diverge: it must be below 2 / \|A\|\^2 = 2;"):
         lbfw.linearized_bregman(lbfw.operator("dct", shape=256, rows=rows), rows, delta=2)
 
 

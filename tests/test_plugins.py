@@ -1,7 +1,6 @@
 """Finding plugins: real entry points on a temporary path, sound and broken."""
 
 import ast
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import lbfw_builtin
 from lbfw._cli import main
 from lbfw._plugins import discovery, registry
 from lbfw.testing import example_operators, operator_names
+from tests import processes
 
 SOUND = """
 import numpy as np
@@ -124,7 +124,7 @@ def test_importing_lbfw_imports_no_plugin(install, tmp_path):
         "import sys, lbfw, lbfw.testing; print('lbfw_sound' in sys.modules);"
         "lbfw.testing.operator_names(); print('lbfw_sound' in sys.modules)"
     )
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    output = processes.python(script, tmp_path)
     assert output.split() == ["False", "True"]
 
 

@@ -239,6 +239,9 @@ def test_a_lazy_table_is_read_like_an_array(rng):
     expected = lbfw.solve(A, b, lam=1.0, tol=1e-8).x
     for lazy in (table, table.values):  # the second does not know its size
         assert_allclose(lbfw.solve(lazy, b, lam=1.0, tol=1e-8).x, expected, atol=1e-5)
+    assert_allclose(lbfw.solve(A, dd.from_array(b), lam=1.0, tol=1e-8).x, expected, atol=1e-5)
+    batch = lbfw.solve_many(A, dd.from_array(b[:, None]), lam=1.0, tol=1e-8)
+    assert_allclose(batch.x[:, 0], expected, atol=1e-5)
 
 
 def test_passes_that_overlap_leave_dasks_configuration_as_it_was(rng):

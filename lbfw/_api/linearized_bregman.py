@@ -145,7 +145,7 @@ def _parameters(scaled: ScaledProblem, mu: Any, delta: Any) -> tuple[float | Non
     square = (properties.norm / properties.gain) ** 2
     if _checks.number(delta, "delta", positive=True) * square >= 2:
         raise ValueError(
-            f"delta={delta:g} would diverge: it must be below 2 / ‖A‖² = {2 / square:.6g}; "
+            f"delta={delta:g} would diverge: it must be below 2 / |A|^2 = {2 / square:.6g}; "
             "leave it out to have it chosen"
         )
     return mu, float(delta) / properties.gain**2

@@ -98,7 +98,7 @@ def path(
     is_remote = scaled.problem.A.properties.is_remote
     walk = RemoteWalk(scaled, tol, start, values) if is_remote else Walk(scaled, tol, start)
     is_done = found.success
-    for j in progress_bar(range(values.size), unit="λ") if progress else range(values.size):
+    for j in progress_bar(range(values.size), unit="lam") if progress else range(values.size):
         if is_done[j]:
             continue
         if j and is_done[j - 1]:
@@ -129,7 +129,7 @@ def _values(lams: Any, scaled: ScaledProblem, monitor: Monitor) -> Array:
         if count > _MOST_LAMS:
             raise ValueError(
                 f"lams={count} is a count of values, and may be at most {_MOST_LAMS:,}; for one "
-                "value of λ, pass a list"
+                "value of lam, pass a list"
             )
         first = first_lam(scaled, monitor)
         if not first:

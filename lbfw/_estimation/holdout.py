@@ -39,7 +39,7 @@ _ADVICE = "pass noise_norm, or a number as lam"
 
 #: The remark on a choice of the first λ.
 NO_SIGNAL = (
-    "no λ predicts held-out data better than an x whose penalty is zero, so b is noise, or x is "
+    "no lam predicts held-out data better than an x whose penalty is zero, so b is noise, or x is "
     "not sparse enough for so few rows"
 )
 

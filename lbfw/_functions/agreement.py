@@ -108,6 +108,6 @@ def require_agreement_at(name: str, norm: Functions, x: Array, v: Array) -> None
     No trial vectors can find every mistake, but a solver is drawn to any that flatters it.
     """
     if v.any():
-        _refuse(name, "for z = Aᴴy", _understated(norm, v, norm.dual_norm(v)))
+        _refuse(name, "for z = A^H y", _understated(norm, v, norm.dual_norm(v)))
     if x.any():
         _refuse(name, "at the answer", shrink_faults(norm, x, _LOW_THRESHOLD * norm.dual_norm(x)))

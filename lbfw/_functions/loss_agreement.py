@@ -107,7 +107,7 @@ def understatements(loss: LossFunctions, q: Array, r: Array, steps: Array | floa
     allowed = _allowance(loss, np.abs(u), q, value, conjugate)
     for i in np.flatnonzero(q * u - value - allowed > conjugate)[:1]:
         yield (
-            f"conjugate({q[i]:.9g}) is {conjugate[i]:.9g}, but at r = {u[i]:.9g}, q r − value(r) "
+            f"conjugate({q[i]:.9g}) is {conjugate[i]:.9g}, but at r = {u[i]:.9g}, q r - value(r) "
             f"is {q[i] * u[i] - value[i]:.9g}"
         )
 

@@ -173,9 +173,6 @@ def _require_matrix(shape: tuple[int, ...]) -> None:
 
 def from_dense(value: Any) -> Operator:
     """Wrap an array. It is copied only if it is neither C- nor Fortran-contiguous."""
-    if hasattr(value, "__dask_graph__"):
-        what = "a Dask array, which only solve and path leave in place,"
-        _checks.require_memory(getattr(value, "nbytes", 0), what)
     matrix = _checks.numeric_array(value, "A")
     _require_matrix(matrix.shape)
     # A single column lies in both orders, and the loops want its long side innermost.

@@ -135,7 +135,7 @@ def decompose(D: LinearMap, claim: tuple[Operator, Array] | None, name: str) -> 
         claimed = Decomposition(eigenvalues, exact=True, basis=claim[0], is_complex=width == 2)
         error = np.linalg.norm(image - Gram(claimed, D.n).filtered(x, eigenvalues))
         if not error <= _CLAIM_TOLERANCE * size:
-            raise ValueError(f"the gram of {name} is wrong: DᴴD is not Qᴴ diag(e) Q")
+            raise ValueError(f"the gram of {name} is wrong: D^H D is not Q^H diag(e) Q")
         return claimed
     square = float(x @ image / (x @ x))
     if square and np.linalg.norm(image - square * x) <= FORM_TOLERANCE * size:

@@ -250,16 +250,16 @@ class Properties:
         allowed = _LOOSE_TOLERANCE if self.is_single else _ADJOINT_TOLERANCE
         if abs(left - right) > allowed * (ax_norm or _safe_norm(aty)):
             raise ValueError(
-                f"the adjoint of {self.operator!r} is wrong: for random x and y, ⟨A x, y⟩ = "
-                f"{left:.9g} but ⟨x, Aᴴy⟩ = {right:.9g}. It must be the exact conjugate transpose "
-                "of a linear map, scale included"
+                f"the adjoint of {self.operator!r} is wrong: for random x and y, <A x, y> = "
+                f"{left:.9g} but <x, A^H y> = {right:.9g}. It must be the exact conjugate "
+                "transpose of a linear map, scale included"
             )
         if self.row_norm and self.x_width == self.y_width:
             ratio = _safe_norm(aty) / _safe_norm(y) / self.row_norm
             if abs(ratio - 1) > _LOOSE_TOLERANCE:
                 raise ValueError(
                     f"{self.operator!r} is said to have orthonormal rows, or parts that do, but "
-                    f"‖Aᴴy‖ is {ratio:.6g} times what that implies; drop orthonormal_rows=True"
+                    f"|A^H y| is {ratio:.6g} times what that implies; drop orthonormal_rows=True"
                 )
         return ax_norm / _safe_norm(x)
 

@@ -4,16 +4,14 @@ It would on its first transform, even one on a single thread, and raises if it c
 size of the pool from the environment at that moment, and never again.
 """
 
+import contextlib
 import functools
 import os
-import threading
 from typing import Any
 
 import lbfw
 
 _VARIABLE = "DUCC0_NUM_THREADS"
-
-_lock = threading.Lock()
 
 
 @functools.cache
@@ -21,12 +19,13 @@ def _first_transform() -> None:
     from lbfw_builtin.fft_kernels import dct
 
     transform = lbfw.Operator(dct, dct, input_shape=4, args=((2, 2, 1), False), divisible=True)
-    with _lock:
-        if _VARIABLE not in os.environ:
-            os.environ[_VARIABLE] = "1"
-            try:
-                transform([0.0] * 4)
-            finally:
+    # Threads need no lock here, which a fork could orphan: none deletes before a transform is done.
+    if _VARIABLE not in os.environ:
+        os.environ[_VARIABLE] = "1"
+        try:
+            transform([0.0] * 4)
+        finally:
+            with contextlib.suppress(KeyError):
                 del os.environ[_VARIABLE]
 
 

@@ -133,7 +133,7 @@ def _checked_angles(angles: ArrayLike) -> Array:
     if np.ptp(angles) > _WIDEST_SPAN:
         raise ValueError(
             f"angles are in radians, but these span {np.ptp(angles):g}; convert degrees with "
-            "np.deg2rad, and take many turns modulo 2π"
+            "np.deg2rad, and take many turns modulo 2 pi"
         )
     if _look_like_degrees(angles):
         warn(
