@@ -165,7 +165,7 @@ class Loss(Struct):
         return norm(y)
 
     def excess(self, residual: Vector) -> Array:
-        """Return the part of each residual that a constraint of radius zero does not allow."""
+        """Return how far each residual is from one at which the loss is least."""
         return residual
 
     def restated(self, b: Vector, rows: Array | None) -> "Loss":

@@ -255,6 +255,9 @@ class PluginLoss(Loss):
         above = self.factors * self.most_slopes - self.given
         return (self.units * np.minimum(below, above)).clip(0).repeat(1 + self.is_complex)
 
+    def excess(self, residual: Vector) -> Array:
+        return residual - self.least_residual()
+
     def restated(self, b: Vector, rows: Array | None) -> "PluginLoss":
         units = self.units if rows is None else self.units / rows[:: 1 + self.is_complex]
         return PluginLoss(b, self.functions, units, self.factors)

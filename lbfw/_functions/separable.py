@@ -46,7 +46,7 @@ class Separable(Regulariser):
     members: Indices  # and these entries are at those places; empty if they are in order
     last_norms: Vector  # work space
 
-    #: What the caller's weights have beyond these, if some were too small or too large to work with.
+    #: What the caller's weights have beyond these, if any was too small or too large to work with.
     surplus = None
 
     def __init__(

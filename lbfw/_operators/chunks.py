@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._compiled.limits import physical_memory
+from lbfw._memory import usable_memory
 from lbfw._operators.stored import Dense
 from lbfw._types import Array
 
@@ -107,10 +107,14 @@ class Chunks:
         self._wide = np.promote_types(self.dtype, np.float64)
         self._array = _filled(_without_empty_chunks(array).astype(self.dtype))
         m, n = self.shape
-        fitting = _MEMORY_SHARE * physical_memory() / (m * self.dtype.itemsize)
+        fitting = _MEMORY_SHARE * usable_memory() / (m * self.dtype.itemsize)
         self.capacity = int(min(_HELD_SHARE * n, fitting))
         self._last_products: list[dict[bytes, Array]] = [{}, {}]
         self._drop_columns()
+
+    def times(self, factors: Array) -> "Chunks":
+        """Return the matrix with each column times its factor."""
+        return Chunks(self._array * factors.astype(self.dtype))
 
     def _drop_columns(self) -> None:
         self.held = np.empty(0, np.intp)

@@ -1,4 +1,4 @@
-"""The problem of the best free x under any loss, in as many unknowns as there are free directions."""
+"""The problem of the best free x under any loss, with an unknown for each free direction."""
 
 import math
 from collections.abc import Callable

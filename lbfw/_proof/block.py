@@ -105,7 +105,7 @@ class _Judge(Struct):
 
     @compiled
     def _judge_fit(self, j: int, x: Vector, residual: Vector, y: Vector, v: Vector) -> None:
-        """Judge the loss alone, at λ = 1. There v must vanish, unless it points at a bound that x is on."""
+        """Judge the loss alone, at λ = 1. v must vanish, unless it points at the bound of x."""
         loss = self.squares
         loss.lam = 1.0
         sizes = self.g.last_norms

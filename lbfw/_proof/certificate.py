@@ -139,7 +139,7 @@ def _needs_no_bound(problem: Problem, primal: Primal, tol: float) -> bool:
     if loss.is_constraint:
         fits = is_rounding(problem, primal, primal.violation, tol)
     else:
-        distance = loss.length(primal.residual - loss.least_residual())
+        distance = loss.length(loss.excess(primal.residual))
         is_level = not (primal.cost or primal.violation or loss.offset)
         fits = is_level or is_rounding(problem, primal, distance, tol)
     return fits and not problem.g.neglected(primal.x)
@@ -162,7 +162,8 @@ class _Verdict(NamedTuple):
 
 
 def _by_optimality(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verdict:
-    dual, error = judge_optimality(problem, primal, point, tol)
+    with np.errstate(all="ignore"):  # a y that is not finite fails by its NaN
+        dual, error = judge_optimality(problem, primal, point, tol)
     dual = _at_best_multiple(problem, dual)
     return _Verdict(dual, _gap(problem, primal, dual), error)
 

@@ -23,6 +23,9 @@ _ROUNDS = 4
 # a picture of a million pixels is just under it.
 _WELL_CONDITIONED = 1e6
 
+# A slope that is at its limit still has this share of the usual room, for its own rounding.
+_LEAST_ROOM = 1e-5
+
 
 def shifted(model: Model, y: Array) -> Array | None:
     """Return y less the least multiple of A 1 that makes Aᴴy ≤ 0, as one does under a blur."""
@@ -130,7 +133,7 @@ def _matched(model: Model, point: Point, room: Array | None) -> Point:
     return (_by_gram if _has_one_gram(model) else _by_least_squares)(model, point, error, room)
 
 
-def _one_pass(problem: Problem, point: Point) -> tuple[Point, bool]:
+def _one_pass(problem: Problem, point: Point, least_room: float) -> tuple[Point, bool]:
     """Return a point with no dual residual, and whether it is likely to be final."""
     model = problem.model
     x, y, p = point
@@ -141,24 +144,32 @@ def _one_pass(problem: Problem, point: Point) -> tuple[Point, bool]:
         y = y.copy()
         problem.loss.prox_conjugate(y, 0.0)
         typical = norm(y) / np.sqrt(y.size) + TINY
-        room = np.minimum(room, typical) / typical
+        room = np.clip(room / typical, least_room, 1.0)
     if p is None:
         return Point(x, _off_free_columns(model, x, y, room)), room is None
     is_accurate = _has_one_gram(model) and model.terms[0].condition <= _WELL_CONDITIONED
     return _matched(model, Point(x, y, p), room), is_accurate and room is None
 
 
-def restore(problem: Problem, point: Point, spares_y: bool = False) -> Point:
-    """Return the point with a y, and a p, that have no dual residual.
-
-    If it `spares_y`, it first takes out all that p alone can.
-    """
+def restore(problem: Problem, point: Point, least_room: float = 0.0) -> Point:
+    """Return the point with a y, and a p, that have no dual residual."""
     if point.p is not None and any(term.has_free for term in problem.model.terms):
         parts = [term.weighted(point.p[term.part]) for term in problem.model.terms]
         point = point._replace(p=np.concatenate(parts))
     if not problem.g.has_free:
         return point
-    if spares_y and point.p is not None and not _has_one_gram(problem.model):
+    point, is_final = _one_pass(problem, point, least_room)
+    if is_final:
+        return point
+    return _one_pass(problem, point, least_room)[0]  # which clears the first's errors
+
+
+def restore_slope(problem: Problem, point: Point) -> Point:
+    """The same for a y that is the loss's slope, so that p should take all that it can."""
+    if point.p is not None and not _has_one_gram(problem.model):
         point = _matched(problem.model, point, room=np.zeros(problem.A.m))
-    point, is_final = _one_pass(problem, point)
-    return point if is_final else _one_pass(problem, point)[0]  # which clears the first's errors
+    x, y, p = restore(problem, point, _LEAST_ROOM)
+    assert y is not None
+    y = y.copy()
+    problem.loss.prox_conjugate(y, 0.0)
+    return Point(x, y, p)

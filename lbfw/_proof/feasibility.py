@@ -9,15 +9,21 @@ import numpy as np
 
 from lbfw._kernels.vectors import EPSILON, norm
 from lbfw._problem.free import free_column_norms, knows_all_free
+from lbfw._problem.model import Model
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import row_norms
 from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio
 
 # The methods can fit b to this share of the size of the products that make A x.
-_FIT_ROUNDING = 500 * EPSILON
+_FIT_ROUNDING = 200 * EPSILON
 
 # With its rows brought to one length, an exact fit may miss by this many times the tolerance.
 _ROW_MARGIN = 10.0
+
+
+def fit_share(model: Model) -> float:
+    """Return the share of `product_size` that counts as the rounding of a residual."""
+    return SINGLE_ROUNDING if model.rounded else _FIT_ROUNDING
 
 
 def product_size(problem: Problem, primal: Primal) -> float:
@@ -35,8 +41,8 @@ def is_rounding(problem: Problem, primal: Primal, distance: float, tol: float) -
         return True
     if not (problem.explained or problem.fits_to_rounding) or distance > tol * b_length:
         return False
-    share = SINGLE_ROUNDING if problem.model.rounded else _FIT_ROUNDING
-    return distance * problem.b_norm <= share * product_size(problem, primal) * b_length
+    rounding = fit_share(problem.model) * product_size(problem, primal)
+    return distance * problem.b_norm <= rounding * b_length
 
 
 def _knows_shortfall(problem: Problem) -> bool:

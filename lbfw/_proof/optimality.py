@@ -18,8 +18,8 @@ from lbfw._problem import probing
 from lbfw._problem.free import free_column_norms
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import row_factors
-from lbfw._proof.dual_feasibility import restore
-from lbfw._proof.feasibility import product_size
+from lbfw._proof.dual_feasibility import restore_slope
+from lbfw._proof.feasibility import fit_share, product_size
 from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio, rounding_share
 from lbfw._types import Array
 
@@ -53,7 +53,7 @@ class _Conditions:
         share = rounding_share(problem.model)
         root = math.sqrt(y.size)
         typical = float(np.median(np.abs(self._residual)))
-        self._rounding = share * max(size, root * typical) + TINY  # of the residual
+        self._rounding = fit_share(problem.model) * size + share * root * typical + TINY
         width = max(_CORNER_WIDTH * self._rounding / root, _DIFFERENCE * typical)
         slope = self._loss.subgradient(self._residual, y / self._rows, width)
         self._y_share = share if self._loss.is_smooth else max(share, _DIFFERENCE_ROUNDING)
@@ -131,6 +131,6 @@ def judge_optimality(
     dual, error = judged(point)
     if error <= tol or not problem.g.has_free:
         return dual, error
-    restored, restored_error = judged(restore(problem, point, spares_y=True))
+    restored, restored_error = judged(restore_slope(problem, point))
     is_worse = restored_error > tol and dual.is_feasible and dual.bound.value > restored.bound.value
     return (dual, error) if is_worse else (restored, restored_error)

@@ -6,6 +6,7 @@ still judges each candidate on the caller's own problem.
 
 import numpy as np
 
+from lbfw._functions.loss import Euclidean
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, turn
 from lbfw._problem.even import evened
 from lbfw._problem.problem import Point, Problem
@@ -20,6 +21,9 @@ _USUAL_QUANTILE = 0.6
 
 # Two slopes of a loss are the same if they differ by no more than this share.
 _SAME_SLOPE = 1e-6
+
+# An offset is taken out if it leaves under this share of b.
+_SMALL_REST = 0.01
 
 
 def _restated(job: Job, problem: Problem, tol: float) -> Job:
@@ -80,3 +84,31 @@ def without_wild_samples(job: Job, start: Point, solver: Solver, tol: float) -> 
                     break
             yield candidate
     return (yield from solver(job, Point(x)))
+
+
+def without_offset(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+    """Run the solver on what the best free x leaves of b, if that is little and no bound minds.
+
+    The methods for least squares see to that themselves.
+    """
+    problem, _, monitor = job
+    is_small = problem.scale < _SMALL_REST * problem.b_norm
+    if not is_small or isinstance(problem.loss, Euclidean):
+        return (yield from solver(job, start))
+    offset = problem.start_x(problem.baseline)
+    lower, upper = problem.g.bounds
+    if np.any((offset != 0) & (np.isfinite(lower) | np.isfinite(upper))):
+        return (yield from solver(job, start))
+    rest = problem.on(problem.model, problem.loss.restated(problem.rest, None))
+
+    def lift(x: Array) -> Array:
+        return x + offset
+
+    if start.x is not None:
+        start = start._replace(x=start.x - offset)
+    run = solver(_restated(job, rest, tol), start)
+    with monitor.showing(lift):
+        while isinstance(candidate := turn(run), Candidate):
+            x = lift(rest.start_x(candidate.point))
+            yield candidate._replace(point=candidate.point._replace(x=x))
+    return candidate

@@ -1,6 +1,7 @@
 """Put the candidates before the certificate, and keep the first proven or else the best."""
 
 import contextlib
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL, Certificate, certify
 from lbfw._schedule.presolve import presolved
 from lbfw._schedule.race import race
-from lbfw._schedule.restatement import in_even_units, without_wild_samples
+from lbfw._schedule.restatement import in_even_units, without_offset, without_wild_samples
 from lbfw._schedule.rounds import in_rounds
 from lbfw._types import Array
 
@@ -57,21 +58,21 @@ def _best_free_x(problem: Problem, monitor: Monitor, tol: float) -> Array | None
     return x if problem.g.contains(x) else None
 
 
-def _no_worse_than_free(problem: Problem, outcome: Outcome, tol: float) -> Outcome:
-    """Return the x that costs nothing in place of an unproven one that it beats."""
+def _no_worse_than(point: Point, problem: Problem, outcome: Outcome, tol: float) -> Outcome:
+    """Return a free point in place of an unproven one that it beats."""
     proof, ending = outcome
     loss = problem.loss
-    residual = problem.residual(proof.x)
-    rest = problem.rest
-    is_cheaper = loss.value(rest) < loss.value(residual) + proof.penalty
-    fits_as_well = loss.violation(rest) <= loss.violation(residual)
-    if not (is_cheaper and fits_as_well and problem.g.contains(problem.start_x(problem.baseline))):
+    x = problem.start_x(point)
+    rest = problem.residual(x) if x.any() else problem.b
+    is_cheaper = loss.value(rest) + problem.g.least_value < proof.objective
+    fits_as_well = problem.relative(loss.violation(rest)) <= proof.violation
+    if not (is_cheaper and fits_as_well and problem.g.contains(x)):
         return outcome
-    free = certify(problem, problem.baseline, tol)
+    free = certify(problem, point, tol)
     return Outcome(free, Ending.CONVERGED if free.error <= min(tol, FLAT_TOL) else ending)
 
 
-def _judge(job: Job, run: Run, tol: float) -> Outcome:
+def _judge(job: Job, run: Run, tol: float, best_free_x: Callable[[], Array | None]) -> Outcome:
     """Certify each candidate that is ready, until one is proven or the run ends.
 
     One that is stuck short of its method's own, stricter fit may pass and yet have dropped weak
@@ -80,7 +81,6 @@ def _judge(job: Job, run: Run, tol: float) -> Outcome:
     problem, tolerances, monitor = job
     reachable = max(tol, tolerances.gap)
     best = reserve = None
-    best_free_x = cache(partial(_best_free_x, problem, monitor, tol))
     while isinstance(candidate := turn(run), Candidate):
         if not (candidate.ready or monitor.halt):
             continue
@@ -106,7 +106,7 @@ def candidates(job: Job, start: Point, solver: Solver, tol: float) -> Run:
         if isinstance(outcome, Ending):
             return outcome
         start = Point(outcome.x)
-    for wrapper in (presolved, without_wild_samples, in_even_units):
+    for wrapper in (presolved, without_offset, without_wild_samples, in_even_units):  # from inside
         solver = partial(wrapper, solver=solver, tol=tol)
     return (yield from solver(job, start))
 
@@ -119,8 +119,9 @@ def search(
         proof = certify(problem, problem.baseline if start.x is None else start, tol)
         return Outcome(proof, Ending.CONVERGED if proof.error <= tol else monitor.halt)
     job = Job(problem, Tolerances.of(problem, tol), monitor)
+    best_free_x = cache(partial(_best_free_x, problem, monitor, tol))
     with contextlib.closing(candidates(job, start, solver, tol)) as run:
-        proof, ending = _judge(job, run, tol)
+        proof, ending = _judge(job, run, tol, best_free_x)
     properties = problem.A.properties
     # On a cluster, the closest fit of a surrogate or of the race has to do.
     may_be_closer = properties.column_norm and not properties.is_remote
@@ -130,4 +131,6 @@ def search(
         ending = Ending.INFEASIBLE if proof.violation > tol else Ending.PRECISION
     if ending in (Ending.CONVERGED, Ending.STOPPED, Ending.INFEASIBLE):
         return Outcome(proof, ending)
-    return _no_worse_than_free(problem, Outcome(proof, ending), tol)
+    x = None if monitor.halt else best_free_x()
+    free = problem.baseline if x is None else proof.point._replace(x=x)
+    return _no_worse_than(free, problem, Outcome(proof, ending), tol)
