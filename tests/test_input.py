@@ -206,7 +206,7 @@ def test_a_bad_operator_is_named(spoil, error, message, easy):
         ({"b": ["1"] * 40}, TypeError, "b must be an array of numbers"),
         ({"weights": with_entry(np.ones(100), 4, -1)}, ValueError, "negative.*index 4"),
         ({"weights": np.ones(99)}, ValueError, r"weights has shape \(99,\)"),
-        ({"weights": np.full(100, np.inf)}, ValueError, "weights must be finite"),
+        ({"weights": np.full(100, np.nan)}, ValueError, "weights has NaN"),
         ({"weights": np.ones(100, complex)}, TypeError, "weights must be real"),
         ({"warm_start": np.ones(5)}, ValueError, "warm_start has shape"),
         ({"tol": -1}, ValueError, "tol must be"),

@@ -137,7 +137,7 @@ class Regression:
         return batch
 
     def fitted(self, result: Result | BatchResult, dtype: np.dtype[Any], tol: float) -> Fit:
-        """Return w and the intercept in this dtype, unless only double precision keeps the proof."""
+        """Return w and the intercept in this dtype, unless that would lose the proof."""
         x = result.x
         w = x[: self._n]
         intercept = self._y_mean - self._X_mean @ w + x[self._n :].sum(axis=0)
@@ -151,16 +151,17 @@ class Regression:
                 gaps += self.total_weight / 2 * np.reshape(slip**2, (gaps.size, -1)).sum(axis=1)
             if np.all((gaps <= tol * scales) | ~np.asarray(result.success)):
                 return Fit(narrow_w, narrow_intercept, gaps)
-        if self._is_l1 and np.all(w.any(axis=0) & (result.lam > 0)):  # which needs no product
-            return Fit(w, intercept, np.abs(result.gap) * result.lam * np.abs(w).sum(axis=0))
+        penalties = np.abs(w).sum(axis=0) * result.lam
+        if self._is_l1 and np.all(penalties > 0):  # then the gap is a share of those
+            return Fit(w, intercept, np.abs(result.gap) * penalties)
         return Fit(w, intercept, self._gaps(result, x)[0])
 
     def _gaps(self, result: Result | BatchResult, x: Array) -> Array:
-        """Return the duality gaps of this x with the result's duals, and what `tol` is a share of."""
-        options = dict(self._options, sample_weight=self._weights)
+        """Return what `_gap` finds of this x and the result's duals, for each problem."""
+        options: dict[str, Any] = self._options | {"sample_weight": self._weights}
         layout = Layout.of(self._A, self._b.shape[: 1 if self._is_batch else 2], self._penalty)
         setup = Setup(layout, self._b.dtype, **options)
         if isinstance(result, Result):
             return np.reshape(_gap(ScaledProblem(setup, self._b), result, x), (2, 1))
-        problems = (ScaledProblem(setup, b) for b in self._b.T)
-        return np.transpose(list(map(_gap, problems, result, x.T)))
+        problems = enumerate(ScaledProblem(setup, b) for b in self._b.T)
+        return np.transpose([_gap(scaled, result[j], x[:, j]) for j, scaled in problems])

@@ -5,7 +5,7 @@ A complex entry is a group of two. A group of weight zero is *free*.
 
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Separable(Regulariser):
     last_norms: Vector  # work space
 
     #: What the caller's weights have beyond these, if any was too small or too large to work with.
-    surplus = None
+    surplus = cast("Array | None", None)
 
     def __init__(
         self,

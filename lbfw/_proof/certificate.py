@@ -178,14 +178,11 @@ def _by_gap(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verd
     return _Verdict(dual, gap, math.inf if math.isnan(error) else error)
 
 
-def _exported(problem: Problem, dual: Dual) -> tuple[Point, float]:
-    """Return the duals as scaled for their best bound, and what that divides them by."""
-    multiple = dual.bound.multiple
-    may_scale = 0 < multiple < math.inf and not problem.model.single
-    point = dual.scaled(multiple if may_scale else 1.0)
+def _divisor(problem: Problem, dual: Dual) -> float:
+    """Return what the duals are divided by, for their best bound."""
     if problem.g.is_norm:
-        return point, dual.dual_norm
-    return point, 1 / multiple if multiple else 0.0
+        return dual.dual_norm
+    return 1 / dual.bound.multiple if dual.bound.multiple else 0.0
 
 
 def certify(problem: Problem, point: Point, tol: float) -> Certificate:
@@ -195,9 +192,9 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
     assert point.x is not None
     primal = Primal(problem, _as_returned(problem, point.x))
     if _needs_no_bound(problem, primal, tol):
-        _, y, p = _completed(problem, Point(point.x))
+        dual = _feasible_dual(problem, point)  # which shows the λ that has this minimiser
         gap = error = 0.0
-        lam = loss.equivalent_lam(primal.residual_norm, np.zeros(problem.A.m), 0.0)
+        _, y, p = dual.scaled(0.0)
     else:
         has_slope = not loss.is_constraint and primal.cost < math.inf
         judge = _by_optimality if primal.is_free and has_slope else _by_gap
@@ -206,8 +203,8 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
             _confirm(problem, primal, dual)
         elif gap < 0 and not primal.violation:  # which no sound conjugate allows
             loss.confirm(primal.residual, dual.y, dual.bound.multiple)
-        (_, y, p), divisor = _exported(problem, dual)
-        lam = loss.equivalent_lam(primal.residual_norm, dual.y, divisor)
+        may_scale = 0 < dual.bound.multiple < math.inf and not problem.model.single
+        _, y, p = dual.scaled(dual.bound.multiple if may_scale else 1.0)
     assert y is not None
     return Certificate(
         x=primal.x,
@@ -219,7 +216,7 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
         gap=gap,
         gap_unit=_gap_unit(problem, primal),
         error=error,
-        lam=lam,
+        lam=loss.equivalent_lam(primal.residual_norm, dual.y, _divisor(problem, dual)),
         penalty=primal.penalty,
         is_free=primal.is_free,
     )

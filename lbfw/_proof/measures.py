@@ -67,6 +67,7 @@ class Dual:
         else:
             self.bound = model.g.lower_bound(problem.loss, point.x, y, self.v, self.dual_norm, 1.0)
         self.is_feasible = not (is_number and self._has_p_on_free(model))
+        self.size_of_terms = 0.0  # to which the rounding of Σ Dᴴp is relative
         self.bound_error = 0.0  # what the dual residual could hide, at a multiple of 1
         if is_number and self.is_feasible and model.g.has_free:
             self._judge_residual(problem)
@@ -82,6 +83,7 @@ class Dual:
         model = problem.model
         residual = model.g.dual_residual(self.v)
         of_terms = sum(term.adjoint_scale(p) for term, p in self._parts(model))
+        self.size_of_terms = of_terms
         share = rounding_share(model)
         if norm(residual) > share * of_terms:
             sizes = of_terms + self.y_norm * free_column_norms(model)

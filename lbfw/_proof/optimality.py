@@ -33,6 +33,9 @@ _CORNER_WIDTH = 30.0
 # The force of bounds counts from this many entries on, so that no few wild ones can set it.
 _MANY_HELD = 100
 
+# If a p of under this dual norm would do, the rounding of a method's longer one could hide a miss.
+_SHORT_P = 1e-3
+
 
 class _Conditions:
     """Those of one x. Residuals and y are in units that are even across the rows."""
@@ -50,7 +53,9 @@ class _Conditions:
         if factors is not None:
             self._even_out(factors)
             size = max(self._fit, norm(self._x * self._norms))
-        share = rounding_share(problem.model)
+        if problem.model.terms:  # which tie the entries together, even those that A does not see
+            self._norms = np.sqrt(np.mean(self._norms**2, keepdims=True)) + TINY
+        self._share = share = rounding_share(problem.model)
         root = math.sqrt(y.size)
         typical = float(np.median(np.abs(self._residual)))
         self._rounding = fit_share(problem.model) * size + share * root * typical + TINY
@@ -89,6 +94,7 @@ class _Conditions:
         pull = np.abs(pull) / self._norms
         y = dual.y / self._rows
         allowed = self._y_share * max(self._slope_norm, norm(y)) + TINY
+        allowed += self._share * dual.size_of_terms / self._norms[0]
         allowed += tol * self._force(pull * is_held)
         missed = norm(pull * ~is_held) + self._distance_to_slope(y, allowed / self._rounding)
         if not missed <= allowed:
@@ -104,14 +110,14 @@ class _Conditions:
 
 
 def _gap_error(problem: Problem, primal: Primal, dual: Dual) -> float:
-    """Return the gap over the loss, less what b's own rounding accounts for.
+    """Return the gap over the loss. It shows what rounding x costs where columns nearly cancel.
 
-    Where columns nearly cancel, the rounding of x can cost more than that.
+    A loss that is minimised alone may be no more than b's own rounding, so that is taken off.
     """
     multiple = dual.bound.multiple
     gap = abs(primal.cost + primal.penalty - dual.bound.value) + multiple * dual.bound_error
     of_b = SINGLE_ROUNDING if problem.model.rounded else EXPLAINED
-    rounding = of_b * dual.y_norm * problem.b_norm
+    rounding = of_b * dual.y_norm * problem.b_norm * problem.fits_to_rounding
     rounding += EXPLAINED * (problem.loss.offset + problem.g.least_value)
     return ratio(max(gap - rounding, 0.0), primal.cost) if gap < math.inf else math.inf
 
@@ -128,6 +134,10 @@ def judge_optimality(
         return dual, max(conditions.error(dual, tol), _gap_error(problem, primal, dual))
 
     point = point._replace(y=conditions.slope)
+    if point.p is not None and problem.g.has_free:
+        shortest = judged(restore_slope(problem, point._replace(p=np.zeros(point.p.size))))
+        if shortest[1] <= tol or shortest[0].dual_norm < _SHORT_P:
+            return shortest
     dual, error = judged(point)
     if error <= tol or not problem.g.has_free:
         return dual, error

@@ -59,7 +59,8 @@ def limit_weights(model: Model, keeps_typical: bool) -> None:
     weights = g.weights
     norms = np.sqrt(g.sums(model.A.properties.column_norms**2) / g.sizes)
     sizes = norms / (np.median(norms[norms > 0]) if norms.any() else 1.0)
-    is_tiny = (weights < _NEGLIGIBLE * sizes * math.sqrt(model.A.m)) & (not model.terms)
+    is_visible = sizes * math.sqrt(model.A.m) >= 1  # as a constant is, beside standard columns
+    is_tiny = (weights < _NEGLIGIBLE * np.maximum(sizes, is_visible)) & (not model.terms)
     if keeps_typical:
         is_tiny &= weights < 1 / _ALIKE
     ample = _AMPLE * np.maximum(sizes, 1.0)

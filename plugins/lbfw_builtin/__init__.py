@@ -105,7 +105,7 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         "pad": [{"shape": square, "width": 2}, {"shape": size, "width": 3, "boundary": "reflect"}],
         "radon": [
             {"shape": square, "angles": np.linspace(0, np.pi, 24, endpoint=False)},
-            {"shape": (2, 9, 12), "angles": rng.uniform(-4, 4, 7), "detectors": 17, "centre": 7.3},
+            {"shape": (2, 9, 12), "angles": rng.uniform(-3, 3, 7), "detectors": 17, "centre": 7.3},
         ],
         "stft": [{"shape": size // 4, "window": 16, "inverse": True}],
         "gaussian": [matrix, matrix | {"orthonormal": True}],
