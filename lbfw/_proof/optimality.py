@@ -33,8 +33,8 @@ _CORNER_WIDTH = 30.0
 # The force of bounds counts from this many entries on, so that no few wild ones can set it.
 _MANY_HELD = 100
 
-# If a p of under this dual norm would do, the rounding of a method's longer one could hide a miss.
-_SHORT_P = 1e-3
+# A method's p is not used if it is this many times as long as need be: its rounding hides too much.
+_LONG_P = 1e3
 
 
 class _Conditions:
@@ -63,7 +63,8 @@ class _Conditions:
         slope = self._loss.subgradient(self._residual, y / self._rows, width)
         self._y_share = share if self._loss.is_smooth else max(share, _DIFFERENCE_ROUNDING)
         self._slope_norm = norm(slope)
-        self.slope = slope * self._rows
+        is_slope = norm(slope - y / self._rows) <= share * self._slope_norm / 2
+        self.slope = y if is_slope else slope * self._rows  # a cluster remembers its product with y
 
     def _even_out(self, rows: Array) -> None:
         problem = self._problem
@@ -90,7 +91,7 @@ class _Conditions:
             return math.inf
         g = self._problem.g
         pull = g.pull(self._x, dual.v)
-        is_held = g.at_bound(self._x, v=pull)
+        is_held = g.at_bound(self._x, fit_share(self._problem.model), pull)
         pull = np.abs(pull) / self._norms
         y = dual.y / self._rows
         allowed = self._y_share * max(self._slope_norm, norm(y)) + TINY
@@ -135,9 +136,11 @@ def judge_optimality(
 
     point = point._replace(y=conditions.slope)
     if point.p is not None and problem.g.has_free:
-        shortest = judged(restore_slope(problem, point._replace(p=np.zeros(point.p.size))))
-        if shortest[1] <= tol or shortest[0].dual_norm < _SHORT_P:
-            return shortest
+        shortest, error = judged(restore_slope(problem, point._replace(p=np.zeros(point.p.size))))
+        needed = shortest.size_of_terms + norm(conditions.slope) * problem.A.properties.column_norm
+        size = sum(term.adjoint_scale(point.p[term.part]) for term in problem.model.terms)
+        if error <= tol or size > _LONG_P * needed:
+            return shortest, error
     dual, error = judged(point)
     if error <= tol or not problem.g.has_free:
         return dual, error
