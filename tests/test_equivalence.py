@@ -19,12 +19,12 @@ SOLVABLE = {
     "lam=0 proves an infinite loss": (27161, "poisson lam=0", "scale_rows"),
     "an outlier zeroes a robust regression": (2529, "l1 lam", "move_outlier", "dense_lasso"),
     "an outlier proves zero": (117810, "l1 lam", "move_outlier", "solve"),
-    "a large residual proves zero": (10051, "ridge", "add_unseen"),
     "an offset proves a flat x": (19193, "exact", "tv+tv2", "inactive_bound", "add_offset"),
     "huge weights free the others, unproven": (1338, "squares lam", "raise_weights"),
     "huge weights free the others, proven": (20378, "squares lam", "raise_weights"),
 }
 HINDERED = {
+    "a large residual proves zero": (10051, "ridge", "add_unseen"),
     "x is out of bounds": (8905, "noise_norm", "bounds away", "few steps"),
     "the rounded fit is not the proven one": (30247, "shift_features", "dense_lasso", "single"),
     "dual_gap_ is too small": (7644, "squares lam,", "dense_lasso", "few steps"),

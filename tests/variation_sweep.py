@@ -49,7 +49,9 @@ class Case(NamedTuple):
     judge: Convex
 
     def solve(self, **more):
-        return lbfw.solve(self.A, self.b, **self.options | more)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "spacing is read")  # in the order of axes, as meant
+            return lbfw.solve(self.A, self.b, **self.options | more)
 
     def assert_proven(self, result):
         self.judge.assert_proven(result, self.options["tol"])

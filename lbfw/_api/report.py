@@ -57,6 +57,8 @@ def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
         ways.append("subtract from b its offset, which takes most of the digits")
     if problem.is_exact:
         ways.append("if b is noisy, pass noise_norm or lam='auto'")
+    elif problem.fits_to_rounding:
+        ways.append("pass a small lam, since at lam=0 the answer must be exact")
     elif not ways:  # long flat pieces are as hard for a term as a close fit is without one
         change = "lower" if problem.model.analysis_term else "raise"
         ways.append(f"{change} {'noise_norm' if problem.loss.is_constraint else 'lam'}")
@@ -104,4 +106,6 @@ def describe(
     loss = problem.loss
     if isinstance(loss, Ball) and loss.radius >= problem.b_norm > 0 and not np.any(proof.x):
         return f"proven {claim}: {ALL_NOISE}"
+    if abs(proof.gap) > tol:  # of a loss that is no more than the rounding of b
+        return f"proven {claim} to rounding"
     return f"proven {claim} within tol={tol:g} ({measures})"

@@ -175,7 +175,7 @@ def run(
     status = status_of(ending)
     may_go_on = status is not Status.PROVEN and not monitor.halt
     if may_go_on and (setup := scaled.setup.for_other_weights(proof.x, tol * proof.penalty)):
-        return run(ScaledProblem(setup, scaled.b), monitor, tol, noise_norm, lam, solver=solver)
+        return run(ScaledProblem(setup, scaled.b), monitor, tol, noise_norm or None, lam)
     message = describe(scaled, problem, status, proof, tol)
     if remark:
         message += BUT + remark

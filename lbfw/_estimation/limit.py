@@ -16,6 +16,7 @@ from lbfw._problem.model import unpenalised
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
+from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
@@ -30,10 +31,27 @@ _MOST_STEPS = 3000
 _PENALTY_SHARE = 3e-6
 
 
-def fit_alone(scaled: ScaledProblem) -> Problem:
-    """Return the problem without its penalty, at an internal λ of 1."""
+def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
+    """Return the problem without its penalty, at an internal λ of 1.
+
+    Unless it `rounds` as the caller's does, its answer is in double precision.
+    """
     exact = scaled.problem.to_rounding()
-    return exact.on(unpenalised(exact.model), scaled.data_term.unweighed, rounds=True)
+    model = unpenalised(exact.model, single=rounds and exact.model.single)
+    return exact.on(model, scaled.data_term.unweighed, rounds)
+
+
+def _closest(
+    scaled: ScaledProblem, fit: Problem, monitor: Monitor, tol: float, start: Point
+) -> Outcome:
+    """Minimise the loss alone: in double precision, since the rounding of b is the least of it."""
+    if not fit.model.single:
+        return search(fit, monitor, tol, start)
+    found, ending = search(fit_alone(scaled, rounds=False), monitor, tol, start)
+    proof = certify(fit, found.point, tol)
+    if proof.error <= tol:
+        return Outcome(proof, Ending.CONVERGED)
+    return Outcome(proof, Ending.PRECISION if ending is Ending.CONVERGED else ending)
 
 
 def _has_independent_columns(fit: Problem) -> bool:
@@ -58,7 +76,7 @@ def _least_penalty(
         lam = _PENALTY_SHARE * found.gap_unit / model.penalty(x)
         x = _chosen_by(scaled.fitted(lam=lam * scaled.data_term.lam_unit), x, monitor, tol)
     if model.single or x is not found.x:
-        x = search(fit.unrounded(), monitor, tol, Point(x, found.y)).proof.x
+        x = search(fit_alone(scaled, rounds=False), monitor, tol, Point(x, found.y)).proof.x
     same_fit = scaled.problem.to_rounding().on(model, Equality(model.A.matvec(x)))
     for each in (x, _chosen_by(same_fit, x, monitor, tol)):
         proof = certify(fit, Point(each, found.y), tol)
@@ -82,19 +100,22 @@ def least_loss(
 ) -> tuple[Problem, Outcome]:
     """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
     exact = scaled.fitted()
-    outcome = None
-    if exact.A.m <= exact.A.n:  # then it is likely that some x fits
+    fit = fit_alone(scaled)
+    m = exact.A.m
+    n = exact.A.n
+    if m < n or (m == n and free_span(fit.model) is None):  # then it is likely that some x fits
         outcome = _exact_fit(exact, monitor, tol, start)
         if outcome.ending is Ending.CONVERGED or monitor.halt:
             return exact, outcome
         start = Point(outcome.proof.x)
-    fit = fit_alone(scaled)
-    proof, ending = search(fit, monitor, tol, Point(start.x))
+    proof, ending = _closest(scaled, fit, monitor, tol, Point(start.x))
     if ending is Ending.CONVERGED and proof.y.any():
         proof = _least_penalty(scaled, fit, proof, monitor, tol)
     elif ending is Ending.CONVERGED:  # b can be fitted after all
-        outcome = search(exact.to_rounding(), monitor, tol, Point(proof.x))
-        if outcome.ending is Ending.CONVERGED or not _has_independent_columns(fit):
+        is_unique = _has_independent_columns(fit)  # then only a y is left to find
+        solver = briefly if is_unique else race
+        outcome = search(exact.to_rounding(), monitor, tol, Point(proof.x), solver)
+        if outcome.ending is Ending.CONVERGED or not is_unique:
             return exact, outcome
     model = exact.model
     proof = proof._replace(

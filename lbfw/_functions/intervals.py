@@ -166,14 +166,15 @@ class Intervals(Loss):
     def excess(self, residual: Vector) -> Array:
         return residual - residual.clip(self.least, self.most)
 
-    def restated(self, b: Vector, rows: Array | None) -> Loss:
-        factors = 1.0 if rows is None else rows
-        weights = self.weights / factors**2
+    def restated(self, b: Vector, rows: Array | None = None, factor: float = 1.0) -> Loss:
+        scales = 1.0 if rows is None else rows
+        weights = self.weights / scales**2
+        lam = self.lam / factor
         if self.square_weights is None or np.ptp(weights) > _SAME_WEIGHT * weights[0]:
-            ends = self.least * factors, self.most * factors
-            return Intervals(b, *ends, weights, self.radius, self.lam)
-        if self.lam:
-            return Squares(b, self.lam / weights[0])
+            ends = self.least * scales, self.most * scales
+            return Intervals(b, *ends, weights, self.radius, lam)
+        if lam:
+            return Squares(b, lam / weights[0])
         return Ball(b, self.radius / math.sqrt(weights[0]))
 
     def deviances(self, residual: Vector) -> Array:

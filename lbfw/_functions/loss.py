@@ -101,8 +101,8 @@ class Loss(Struct):
     def relative_gap(self, residual: Vector, penalty: float, y: Vector, bound: LowerBound) -> float:
         """Return the duality gap over the penalty, so that a large loss hides none of it.
 
-        With no penalty it is over the loss, and at least the share by which y falls short of the
-        loss's gradient, because the gap grows only as the square of that.
+        With no penalty it only guides a method, since a proof then tests optimality itself. It is
+        over the loss, and at least the share by which y falls short of the loss's gradient.
         """
         cost = self.value(residual)
         if penalty > 0:
@@ -168,8 +168,8 @@ class Loss(Struct):
         """Return how far each residual is from one at which the loss is least."""
         return residual
 
-    def restated(self, b: Vector, rows: Array | None) -> "Loss":
-        """Return the loss for the data b, and for residuals that are multiplied by `rows`."""
+    def restated(self, b: Vector, rows: Array | None = None, factor: float = 1.0) -> "Loss":
+        """Return `factor` times the loss, for the data b and residuals multiplied by `rows`."""
         raise NotImplementedError
 
     def deviances(self, residual: Vector) -> Array:
@@ -212,6 +212,6 @@ class Euclidean(Loss):
         other.lam = lam
         return other
 
-    def restated(self, b: Vector, rows: Array | None) -> "Euclidean":
+    def restated(self, b: Vector, rows: Array | None = None, factor: float = 1.0) -> "Euclidean":
         assert rows is None or not self.is_smooth
-        return self.with_data(b, self.radius, self.lam)
+        return self.with_data(b, self.radius, self.lam / factor)

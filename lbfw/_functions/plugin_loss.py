@@ -258,9 +258,9 @@ class PluginLoss(Loss):
     def excess(self, residual: Vector) -> Array:
         return residual - self.least_residual()
 
-    def restated(self, b: Vector, rows: Array | None) -> "PluginLoss":
+    def restated(self, b: Vector, rows: Array | None = None, factor: float = 1.0) -> "PluginLoss":
         units = self.units if rows is None else self.units / rows[:: 1 + self.is_complex]
-        return PluginLoss(b, self.functions, units, self.factors)
+        return PluginLoss(b, self.functions, units, factor * self.factors)
 
     def deviances(self, residual: Vector) -> Array:
         if self.value(residual) == math.inf:

@@ -35,7 +35,7 @@ class ClosestFit(NamedTuple):
 
 def _without_penalty(problem: Problem) -> Problem:
     """Return the problem of the distance to the loss's constraint alone."""
-    return Problem(unpenalised(problem.model), problem.loss.penalised())
+    return Problem(unpenalised(problem.model, problem.model.single), problem.loss.penalised())
 
 
 def _separation(problem: Problem, fit: Problem, y: Array) -> float:

@@ -101,7 +101,7 @@ class Evened:
         z[: len(self._span.basis)] = self._span.basis @ (x @ self._span.columns)
         return z
 
-    def lift_x(self, x: Array) -> Array:
+    def _lift_x(self, x: Array) -> Array:
         """Return the original's x. What A annuls of it is as in the start."""
         if self._span is None:
             return x * self._columns
@@ -113,7 +113,7 @@ class Evened:
     def lift(self, point: Point) -> Point:
         x, y, p = point
         return Point(
-            None if x is None else self.lift_x(x), None if y is None else y * self._rows, p
+            None if x is None else self._lift_x(x), None if y is None else y * self._rows, p
         )
 
     def lower(self, point: Point) -> Point:

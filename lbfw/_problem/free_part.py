@@ -34,7 +34,7 @@ def _on_columns(problem: Problem, columns: Array, g: Regulariser, base: Array) -
     A = LinearMap(Properties(Dense(columns).H, 1, 1, quantise=False, gain=1.0))
     loss = problem.loss if problem.loss.lam else problem.loss.penalised()
     model = Model(A, g, rounding=problem.model.rounding)
-    return problem.on(model, loss.restated(problem.residual(base), None))
+    return problem.on(model, loss.restated(problem.residual(base)))
 
 
 def _of_entries(problem: Problem, columns: Array) -> FreePart:

@@ -87,6 +87,11 @@ class Model:
         """Return J(x)."""
         return self.g.value(x) + sum(term.value(x) for term in self.terms)
 
+    def neglected(self, x: Array) -> float:
+        """Return what the caller's penalty has beyond that, since its weights are extreme."""
+        direct = [term for term in self.terms if term.is_identity]
+        return self.g.neglected(x) + sum(term.h.neglected(term.D.matvec(x)) for term in direct)
+
     def correlation(self, y: Array, p: Array | None) -> Array:
         """Return Aᴴy − Σ Dᴴp, at which the conjugate of g is taken."""
         v = self.A.rmatvec(y)
@@ -137,7 +142,7 @@ def per_model(function: Callable[Concatenate[Model, P], T]) -> Callable[Concaten
     return remembered
 
 
-def unpenalised(model: Model) -> Model:
+def unpenalised(model: Model, single: bool) -> Model:
     """Return the model in which every x within the bounds is free. It counts with the other."""
     properties = model.A.properties
     A = LinearMap(properties)
@@ -149,4 +154,4 @@ def unpenalised(model: Model) -> Model:
     else:
         count = A.n if properties.matrix is None else properties.matrix.shape[1]  # whole columns
         g = runs(np.zeros(count), A.n // count, model.g.lower)
-    return Model(A, g, single=model.single)
+    return Model(A, g, single=single)

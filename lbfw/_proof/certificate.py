@@ -82,7 +82,7 @@ def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: flo
     y_error = model.rounding * dual.y_norm  # in ⟨a, y⟩, for a unit vector a
     hidden = multiple * y_error * problem.b_norm
     hidden += model.rounding * (primal.cost + problem.loss.offset + model.g.least_value)
-    hidden += model.g.neglected(primal.x)
+    hidden += model.neglected(primal.x)
     hidden += multiple * dual.bound_error
     unit = primal.penalty - model.g.least_value
     if not model.g.is_norm:  # the bound is off by ⟨error in Aᴴy, minimiser⟩
@@ -142,7 +142,7 @@ def _needs_no_bound(problem: Problem, primal: Primal, tol: float) -> bool:
         distance = loss.length(loss.excess(primal.residual))
         is_level = not (primal.cost or primal.violation or loss.offset)
         fits = is_level or is_rounding(problem, primal, distance, tol)
-    return fits and not problem.g.neglected(primal.x)
+    return fits and not problem.model.neglected(primal.x)
 
 
 def _confirm(problem: Problem, primal: Primal, dual: Dual) -> None:
@@ -162,8 +162,7 @@ class _Verdict(NamedTuple):
 
 
 def _by_optimality(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verdict:
-    with np.errstate(all="ignore"):  # a y that is not finite fails by its NaN
-        dual, error = judge_optimality(problem, primal, point, tol)
+    dual, error = judge_optimality(problem, primal, point, tol)
     dual = _at_best_multiple(problem, dual)
     return _Verdict(dual, _gap(problem, primal, dual), error)
 
@@ -185,6 +184,7 @@ def _divisor(problem: Problem, dual: Dual) -> float:
     return 1 / dual.bound.multiple if dual.bound.multiple else 0.0
 
 
+@np.errstate(all="ignore")  # what is not finite fails by its NaN
 def certify(problem: Problem, point: Point, tol: float) -> Certificate:
     """Measure a point as the caller will receive it, with y scaled to give its best bound."""
     loss = problem.loss

@@ -13,6 +13,7 @@ from lbfw._kernels.vectors import TINY, norm
 from lbfw._problem.free import NEAR_BOUND, flats, free_entries, free_span, knows_all_flats
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.rows import row_factors
 from lbfw._problem.span import Span
 from lbfw._types import Array
 
@@ -133,43 +134,53 @@ def _matched(model: Model, point: Point, room: Array | None) -> Point:
     return (_by_gram if _has_one_gram(model) else _by_least_squares)(model, point, error, room)
 
 
-def _one_pass(problem: Problem, point: Point, least_room: float) -> tuple[Point, bool]:
+def _room(problem: Problem, y: Array, is_slope: bool) -> Array | None:
+    """Return each entry's share in a move of y, unless all are equal."""
+    room = problem.loss.room(y)
+    rows = row_factors(problem) if is_slope else None
+    units = 1.0 if rows is None else rows / rows.max()
+    if room is None:
+        return None if rows is None else np.asarray(units)
+    typical = norm(y / units) / np.sqrt(y.size) + TINY
+    return units * np.clip(room / units / typical, _LEAST_ROOM * is_slope, 1.0)
+
+
+def _in_domain(problem: Problem, y: Array) -> Array:
+    y = y.copy()
+    problem.loss.prox_conjugate(y, 0.0)
+    return y
+
+
+def _one_pass(problem: Problem, point: Point, is_slope: bool) -> tuple[Point, bool]:
     """Return a point with no dual residual, and whether it is likely to be final."""
     model = problem.model
     x, y, p = point
     assert x is not None
     assert y is not None
-    room = problem.loss.room(y)
+    room = _room(problem, y, is_slope)
     if room is not None:
-        y = y.copy()
-        problem.loss.prox_conjugate(y, 0.0)
-        typical = norm(y) / np.sqrt(y.size) + TINY
-        room = np.clip(room / typical, least_room, 1.0)
+        y = _in_domain(problem, y)
     if p is None:
         return Point(x, _off_free_columns(model, x, y, room)), room is None
     is_accurate = _has_one_gram(model) and model.terms[0].condition <= _WELL_CONDITIONED
     return _matched(model, Point(x, y, p), room), is_accurate and room is None
 
 
-def restore(problem: Problem, point: Point, least_room: float = 0.0) -> Point:
-    """Return the point with a y, and a p, that have no dual residual."""
+def restore(problem: Problem, point: Point, is_slope: bool = False) -> Point:
+    """Return the point with a y, and a p, that have no dual residual.
+
+    A y that `is_slope` of the loss should stay one, so p takes all that it can.
+    """
     if point.p is not None and any(term.has_free for term in problem.model.terms):
         parts = [term.weighted(point.p[term.part]) for term in problem.model.terms]
         point = point._replace(p=np.concatenate(parts))
     if not problem.g.has_free:
         return point
-    point, is_final = _one_pass(problem, point, least_room)
+    if is_slope and point.p is not None and not _has_one_gram(problem.model):
+        point = _matched(problem.model, point, room=np.zeros(problem.A.m))
+    point, is_final = _one_pass(problem, point, is_slope)
     if is_final:
         return point
-    return _one_pass(problem, point, least_room)[0]  # which clears the first's errors
-
-
-def restore_slope(problem: Problem, point: Point) -> Point:
-    """The same for a y that is the loss's slope, so that p should take all that it can."""
-    if point.p is not None and not _has_one_gram(problem.model):
-        point = _matched(problem.model, point, room=np.zeros(problem.A.m))
-    x, y, p = restore(problem, point, _LEAST_ROOM)
+    x, y, p = _one_pass(problem, point, is_slope)[0]  # which clears the first's errors
     assert y is not None
-    y = y.copy()
-    problem.loss.prox_conjugate(y, 0.0)
-    return Point(x, y, p)
+    return Point(x, _in_domain(problem, y) if is_slope else y, p)

@@ -15,7 +15,7 @@ from lbfw._problem.rows import row_norms
 from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio
 
 # The methods can fit b to this share of the size of the products that make A x.
-_FIT_ROUNDING = 200 * EPSILON
+_FIT_ROUNDING = 64 * EPSILON
 
 # With its rows brought to one length, an exact fit may miss by this many times the tolerance.
 _ROW_MARGIN = 10.0

@@ -18,20 +18,25 @@ from lbfw._problem import probing
 from lbfw._problem.free import free_column_norms
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import row_factors
-from lbfw._proof.dual_feasibility import restore_slope
+from lbfw._proof.dual_feasibility import restore
 from lbfw._proof.feasibility import fit_share, product_size
 from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio, rounding_share
 from lbfw._types import Array
 
-# A loss that gives no slope has one from a difference, which keeps about half of the digits.
-_DIFFERENCE = math.sqrt(EPSILON)
-_DIFFERENCE_ROUNDING = 10 * _DIFFERENCE
+# A loss that gives no slope has one from a difference over this share of a typical residual,
+_DIFFERENCE = 1e-6
+
+# which is good to this share.
+_DIFFERENCE_ROUNDING = 8 * EPSILON / _DIFFERENCE
 
 # A residual within this many of its roundings of a corner of the loss is taken to be on it.
 _CORNER_WIDTH = 30.0
 
 # The force of bounds counts from this many entries on, so that no few wild ones can set it.
 _MANY_HELD = 100
+
+# Beside a sample of size 1, the squares of smaller residuals than this are lost.
+_SMALLEST = 1e-120
 
 # A method's p is not used if it is this many times as long as need be: its rounding hides too much.
 _LONG_P = 1e3
@@ -45,7 +50,8 @@ class _Conditions:
         self._x = primal.x
         self._loss = problem.loss
         self._residual = primal.residual
-        self._norms = free_column_norms(problem.model) + TINY
+        norms = free_column_norms(problem.model)  # a norm has no pull on the others
+        self._norms = (norms if problem.g.is_norm else problem.A.properties.column_norms) + TINY
         self._fit = norm(problem.b - primal.residual)
         size = product_size(problem, primal)
         factors = row_factors(problem)
@@ -59,6 +65,7 @@ class _Conditions:
         root = math.sqrt(y.size)
         typical = float(np.median(np.abs(self._residual)))
         self._rounding = fit_share(problem.model) * size + share * root * typical + TINY
+        self._has_underflow = 0 < typical < _SMALLEST
         width = max(_CORNER_WIDTH * self._rounding / root, _DIFFERENCE * typical)
         slope = self._loss.subgradient(self._residual, y / self._rows, width)
         self._y_share = share if self._loss.is_smooth else max(share, _DIFFERENCE_ROUNDING)
@@ -87,7 +94,7 @@ class _Conditions:
 
     def error(self, dual: Dual, tol: float) -> float:
         """Return at most `tol` if these duals meet the conditions, and else more."""
-        if not dual.is_feasible:
+        if not dual.is_feasible or self._has_underflow:
             return math.inf
         g = self._problem.g
         pull = g.pull(self._x, dual.v)
@@ -136,7 +143,8 @@ def judge_optimality(
 
     point = point._replace(y=conditions.slope)
     if point.p is not None and problem.g.has_free:
-        shortest, error = judged(restore_slope(problem, point._replace(p=np.zeros(point.p.size))))
+        without_p = point._replace(p=np.zeros(point.p.size))
+        shortest, error = judged(restore(problem, without_p, is_slope=True))
         needed = shortest.size_of_terms + norm(conditions.slope) * problem.A.properties.column_norm
         size = sum(term.adjoint_scale(point.p[term.part]) for term in problem.model.terms)
         if error <= tol or size > _LONG_P * needed:
@@ -144,6 +152,6 @@ def judge_optimality(
     dual, error = judged(point)
     if error <= tol or not problem.g.has_free:
         return dual, error
-    restored, restored_error = judged(restore_slope(problem, point))
+    restored, restored_error = judged(restore(problem, point, is_slope=True))
     is_worse = restored_error > tol and dual.is_feasible and dual.bound.value > restored.bound.value
     return (dual, error) if is_worse else (restored, restored_error)

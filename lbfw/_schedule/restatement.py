@@ -1,14 +1,19 @@
 """Give the methods a problem with the same minimiser, written so that its numbers are of one size.
 
-Their steps suit rows and columns of about one length, and data without wild values. The certificate
-still judges each candidate on the caller's own problem.
+Their steps suit rows and columns of about one length, and data without wild values or a large
+offset. The certificate still judges each candidate on the caller's own problem.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from lbfw._functions.loss import Euclidean
+from lbfw._kernels.vectors import norm
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, turn
 from lbfw._problem.even import evened
+from lbfw._problem.free import are_all_free
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
 
@@ -26,20 +31,29 @@ _SAME_SLOPE = 1e-6
 _SMALL_REST = 0.01
 
 
-def _restated(job: Job, problem: Problem, tol: float) -> Job:
-    return Job(problem, Tolerances.of(problem, tol), job.monitor)
+def _run_on(
+    other: Problem,
+    lift: Callable[[Point], Point],
+    job: Job,
+    start: Point,
+    solver: Solver,
+    tol: float,
+) -> Run:
+    """Run the solver on the other problem, and yield its points as the job's."""
+    problem, _, monitor = job
+    run = solver(Job(other, Tolerances.of(other, tol), monitor), start)
+    with monitor.showing(lambda x: problem.start_x(lift(Point(x))), problem):
+        while isinstance(candidate := turn(run), Candidate):
+            yield candidate._replace(point=lift(candidate.point))
+    return candidate
 
 
-def in_even_units(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+def _in_even_units(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     """Run the solver on rows and columns of about one length, if A has others."""
     even = evened(job.problem, start.x)
     if even is None:
-        return (yield from solver(job, start))
-    run = solver(_restated(job, even.problem, tol), even.lower(start))
-    with job.monitor.showing(even.lift_x, job.problem):
-        while isinstance(candidate := turn(run), Candidate):
-            yield candidate._replace(point=even.lift(candidate.point))
-    return candidate
+        return solver(job, start)
+    return _run_on(even.problem, even.lift, job, even.lower(start), solver, tol)
 
 
 def _has_same_slopes(problem: Problem, residual: Array, change: Array) -> bool:
@@ -65,50 +79,65 @@ def _tamed(problem: Problem) -> Array | None:
     return b if is_straight else None
 
 
-def without_wild_samples(job: Job, start: Point, solver: Solver, tol: float) -> Run:
-    """Run the solver on tamer data, for as long as its x leaves those samples far out."""
-    problem, _, monitor = job
+def _without_wild_samples(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+    """Run the solver on tamer data, unless its answer comes near to those samples."""
+    problem = job.problem
     b = _tamed(problem)
     if b is None:
         return (yield from solver(job, start))
-    tame = problem.on(problem.model, problem.loss.restated(b, None))
-    run = solver(_restated(job, tame, tol), start)
-    with monitor.showing(np.asarray, problem):
-        while True:
-            candidate = turn(run)
-            if not isinstance(candidate, Candidate):
-                return candidate
-            if candidate.ready and not monitor.halt:
-                x = tame.start_x(candidate.point)
-                if not _has_same_slopes(problem, tame.residual(x), problem.b - b):
-                    break
-            yield candidate
-    return (yield from solver(job, Point(x)))
+    tame = problem.on(problem.model, problem.loss.restated(b))
+    run = _run_on(tame, lambda point: point, job, start, solver, tol)
+    while isinstance(candidate := turn(run), Candidate):
+        if candidate.ready and not job.monitor.halt:
+            x = tame.start_x(candidate.point)
+            if not _has_same_slopes(problem, tame.residual(x), problem.b - b):
+                run.close()
+                return (yield from solver(job, Point(x)))
+        yield candidate
+    return candidate
 
 
-def without_offset(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+def _without_offset(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     """Run the solver on what the best free x leaves of b, if that is little and no bound minds.
 
     The methods for least squares see to that themselves.
     """
-    problem, _, monitor = job
-    is_small = problem.scale < _SMALL_REST * problem.b_norm
-    if not is_small or isinstance(problem.loss, Euclidean):
-        return (yield from solver(job, start))
+    problem = job.problem
+    if problem.scale > _SMALL_REST * problem.b_norm or isinstance(problem.loss, Euclidean):
+        return solver(job, start)
     offset = problem.start_x(problem.baseline)
     lower, upper = problem.g.bounds
     if np.any((offset != 0) & (np.isfinite(lower) | np.isfinite(upper))):
-        return (yield from solver(job, start))
-    rest = problem.on(problem.model, problem.loss.restated(problem.rest, None))
+        return solver(job, start)
 
-    def lift(x: Array) -> Array:
-        return x + offset
+    def lift(point: Point) -> Point:
+        return point._replace(x=offset + problem.start_x(point))
 
-    if start.x is not None:
-        start = start._replace(x=start.x - offset)
-    run = solver(_restated(job, rest, tol), start)
-    with monitor.showing(lift):
-        while isinstance(candidate := turn(run), Candidate):
-            x = lift(rest.start_x(candidate.point))
-            yield candidate._replace(point=candidate.point._replace(x=x))
-    return candidate
+    rest = problem.on(problem.model, problem.loss.restated(problem.rest))
+    lowered = start if start.x is None else start._replace(x=start.x - offset)
+    return _run_on(rest, lift, job, lowered, solver, tol)
+
+
+def _with_slopes_near_one(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+    """With no penalty, nothing sets the size of y. The methods expect what a weight of 1 would."""
+    problem = job.problem
+    loss = problem.loss
+    if loss.is_constraint or not are_all_free(problem.model):
+        return solver(job, start)
+    size = norm(loss.gradient(problem.rest)) * problem.A.properties.column_norm
+    if not 0 < size < 1:
+        return solver(job, start)
+
+    def lift(point: Point) -> Point:
+        return point if point.y is None else point._replace(y=size * point.y)
+
+    steeper = problem.with_loss(loss.restated(problem.b, factor=1 / size))
+    return _run_on(steeper, lift, job, Point(start.x), solver, tol)
+
+
+def restated(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+    """Run the solver after each of these steps in turn."""
+    steps = _in_even_units, _without_wild_samples, _without_offset, _with_slopes_near_one
+    for step in reversed(steps):
+        solver = partial(step, solver=solver, tol=tol)
+    return solver(job, start)

@@ -15,7 +15,7 @@ from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL, Certificate, certify
 from lbfw._schedule.presolve import presolved
 from lbfw._schedule.race import race
-from lbfw._schedule.restatement import in_even_units, without_offset, without_wild_samples
+from lbfw._schedule.restatement import restated
 from lbfw._schedule.rounds import in_rounds
 from lbfw._types import Array
 
@@ -64,7 +64,7 @@ def _no_worse_than(point: Point, problem: Problem, outcome: Outcome, tol: float)
     loss = problem.loss
     x = problem.start_x(point)
     rest = problem.residual(x) if x.any() else problem.b
-    is_cheaper = loss.value(rest) + problem.g.least_value < proof.objective
+    is_cheaper = not loss.value(rest) + problem.g.least_value >= proof.objective  # or that is NaN
     fits_as_well = problem.relative(loss.violation(rest)) <= proof.violation
     if not (is_cheaper and fits_as_well and problem.g.contains(x)):
         return outcome
@@ -106,9 +106,7 @@ def candidates(job: Job, start: Point, solver: Solver, tol: float) -> Run:
         if isinstance(outcome, Ending):
             return outcome
         start = Point(outcome.x)
-    for wrapper in (presolved, without_offset, without_wild_samples, in_even_units):  # from inside
-        solver = partial(wrapper, solver=solver, tol=tol)
-    return (yield from solver(job, start))
+    return (yield from restated(job, start, partial(presolved, solver=solver, tol=tol), tol))
 
 
 def search(

@@ -112,5 +112,11 @@ class DataTerm:
             return Squares(self._b, lam)
         if self._functions is None:
             return self._intervals(0.0, lam)
-        factors = self._weights / (lam * self._b_unit) / self._b_unit
+        with np.errstate(over="ignore"):
+            factors = self._weights / (lam * self._b_unit) / self._b_unit
+        if not 0 < factors.min() <= factors.max() < math.inf:
+            raise ValueError(
+                f"b reaches about {self._b_unit:.0e}, where this loss is beyond float64; rescale b, "
+                "or if that is a fill value, make it NaN and pass nan_policy='omit'"
+            )
         return PluginLoss(self._b, self._functions, self._b_unit, factors)

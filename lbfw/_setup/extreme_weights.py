@@ -42,34 +42,49 @@ def typical_weight(weights: Array, near: float) -> float:
     return float(np.median(positive / 2)) * 2  # the sum of the middle two must not overflow
 
 
-def _may_be_extreme(model: Model, weights: Array) -> bool:
-    """A quick test, which does not probe an operator for its columns."""
+def has_extreme_columns(model: Model) -> bool:
+    """Whether a stored A has some that make ordinary weights extreme."""
     properties = model.A.properties
-    if np.ptp(weights) > _ALIKE or np.any((weights > 0) & (weights < 1 / _ALIKE)):
-        return True
-    norms = np.ones(1) if properties.matrix is None else properties.column_norms
-    return bool(norms.max() > _ALIKE * norms.min())
+    if properties.matrix is None:
+        return False
+    return bool(properties.column_norms.max() > _ALIKE * properties.column_norms.min())
 
 
-def limit_weights(model: Model, keeps_typical: bool) -> None:
-    """Make weights zero if they are tiny for their columns, and ample if they are huge."""
-    g = model.g
-    if not (isinstance(g, Separable) and _may_be_extreme(model, g.weights)):
-        return
-    weights = g.weights
+def _limit(g: Separable, model: Model, least: float) -> None:
+    """Make weights ample if they are huge, and zero if under `least` and tiny for their columns."""
+    weights = g.weights.copy()
+    if isinstance(g, Elastic):  # to rounding, a huge ridge has a corner
+        weights = np.where(g.ridges > _AMPLE**4, g.ridges, weights)
     norms = np.sqrt(g.sums(model.A.properties.column_norms**2) / g.sizes)
     sizes = norms / (np.median(norms[norms > 0]) if norms.any() else 1.0)
     is_visible = sizes * math.sqrt(model.A.m) >= 1  # as a constant is, beside standard columns
-    is_tiny = (weights < _NEGLIGIBLE * np.maximum(sizes, is_visible)) & (not model.terms)
-    if keeps_typical:
-        is_tiny &= weights < 1 / _ALIKE
+    is_tiny = weights < np.minimum(_NEGLIGIBLE * np.maximum(sizes, is_visible), least)
     ample = _AMPLE * np.maximum(sizes, 1.0)
     limited = np.where(is_tiny, 0.0, np.minimum(weights, ample))
     if isinstance(g, Elastic):
-        np.minimum(g.ridges, ample, out=g.ridges, where=limited < weights)
+        np.minimum(g.ridges, ample, out=g.ridges, where=weights > ample)
     if (limited < weights).any():
         g.surplus = weights - limited
         g.weights[:] = limited
+
+
+def _are_ordinary(g: Separable) -> bool:
+    weights = g.weights + g.ridges if isinstance(g, Elastic) else g.weights
+    return bool(weights.max() < _ALIKE and weights.min(where=weights > 0, initial=1) > 1 / _ALIKE)
+
+
+def direct_parts(model: Model) -> list[Separable]:
+    """Return the functions that are a sum over groups of x itself."""
+    functions = model.g, *(term.h for term in model.terms if term.is_identity)
+    return [g for g in functions if isinstance(g, Separable) and g.size == model.A.n]
+
+
+def limit_weights(model: Model, keeps_typical: bool) -> None:
+    """Limit the model's weights. Long columns can make a typical one tiny, unless it is kept."""
+    least = 1 / _ALIKE if keeps_typical else math.inf
+    for g in direct_parts(model):
+        if has_extreme_columns(model) or not _are_ordinary(g):
+            _limit(g, model, 0.0 if model.terms else least)
 
 
 def without_columns(operator: Operator, is_held: Array) -> Operator:

@@ -93,8 +93,7 @@ class ScaledProblem:
         loss = self.data_term.constraint(noise_norm)
         if loss.b is self.problem.b:
             return self.problem.with_loss(loss)
-        model = self.problem.model
-        return Problem(model, loss, fit_free(model, loss.b), self.units.as_returned)
+        return self.problem.on(self.problem.model, loss, rounds=True)
 
     def start(self, value: Any) -> Point:
         """Return a caller's warm start in our terms, less any part that would mislead."""

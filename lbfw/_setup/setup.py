@@ -18,7 +18,12 @@ from lbfw._problem.units import Widths
 from lbfw._setup import entries
 from lbfw._setup.data_term import as_loss
 from lbfw._setup.entries import Box
-from lbfw._setup.extreme_weights import limit_weights, without_columns
+from lbfw._setup.extreme_weights import (
+    direct_parts,
+    has_extreme_columns,
+    limit_weights,
+    without_columns,
+)
 from lbfw._setup.layout import Layout
 from lbfw._setup.regularisers import regularisers
 from lbfw._setup.samples import rows_of
@@ -115,7 +120,8 @@ class Setup:
         self.model = Model(A, g, terms, single)
         self._last_scaled = math.nan, self.model
         self.widths = Widths(x_width, y_width, p_width)
-        limit_weights(self.model, keeps_typical=near_weight is not None)
+        if weights is not None or has_extreme_columns(self.model):
+            limit_weights(self.model, keeps_typical=near_weight is not None)
 
     def _choose_samples(self, keep: Array | None, loss: Loss | None, sample_weight: Any) -> None:
         self.keep = keep
@@ -156,10 +162,9 @@ class Setup:
 
     def for_other_weights(self, x: Array, allowed: float) -> "Setup | None":
         """Return the set-up that suits x, if its limited weights leave out more than is allowed."""
-        g = self.model.g
-        if g.neglected(x) <= allowed or self._options["near_weight"]:
+        if not self.model.neglected(x) > allowed or self._options["near_weight"]:
             return None
-        assert isinstance(g, Separable)
+        g = max(direct_parts(self.model), key=lambda each: each.neglected(x))
         assert g.surplus is not None
         changed = np.flatnonzero((g.surplus > 0) & (g.norms(x) > 0))
         weights = g.weights[changed] + g.surplus[changed]

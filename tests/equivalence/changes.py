@@ -26,8 +26,8 @@ NOISE_BITS = 11, 11
 # A residual above this, which is more than any of Huber's δ, is an outlier.
 OUTLYING = 2.0
 
-# The judges see an outlier no further out than this. It is beyond the reach of any sensible x, and
-# still near enough for the objective to keep its digits.
+# The judges see an outlier no further out than this, or than twice the answer's fit. That is beyond
+# its reach, and still near enough for the objective to keep its digits.
 FAR = 2.0**10
 
 RAISED_WEIGHTS = 1e3, 1e8, 1 / np.finfo(float).eps, 1e30, 1e300, np.inf
@@ -85,7 +85,8 @@ def raise_weights(rng, old):
     if not is_raised.any():
         return None
     weights = np.where(is_raised, pick(rng, *RAISED_WEIGHTS), weights)
-    return old.rewritten(weights=weights).rejudged(weights=weights)
+    new = old.rewritten(weights=weights)
+    return new if problem.lam == 0 else new.rejudged(weights=weights)  # where they cost nothing
 
 
 def tiny_part(rng, old):
@@ -131,13 +132,9 @@ def move_outlier(rng, old):
     i = rng.choice(outliers)
     sign = np.sign(residual[i])
     distance = 2.0 ** old.bits(rng, OUTLIER_BITS)
-
-    def moved(distance):
-        b = problem.b.copy()
-        b[i] = sign * (np.ceil(sign * b[i]) + distance if distance < FAR else distance)
-        return b
-
-    return old.rewritten(b=moved(distance)).rejudged(b=moved(min(distance, FAR)))
+    b = problem.b.copy()
+    b[i] = sign * (np.ceil(sign * b[i]) + distance if distance < FAR else distance)
+    return old.rewritten(b=b).rejudged(b=b)
 
 
 def _split_rows(rng, problem):
@@ -182,6 +179,9 @@ def add_offset(rng, old):
         return None
     n = problem.n
     directions = [*np.eye(n), np.ones(n), np.arange(n) / 16]
+    if problem.weights is not None and problem.owners is not None:
+        is_held = np.isinf(problem.weights)[problem.owners]
+        directions = [each for each in directions if not each[is_held].any()]
     if problem.lam != 0 or old.twin.is_exact:
         directions = _costless(problem, directions)
     if not directions:

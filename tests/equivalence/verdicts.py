@@ -1,9 +1,12 @@
 """Whether an answer is right, by objectives on the twin. Nothing here reads lbfw's proof."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 from numpy.linalg import norm
 
+from tests.equivalence.changes import FAR, move_outlier
 from tests.equivalence.twins import as_exact
 from tests.judges import in_double
 
@@ -52,6 +55,15 @@ def _costless_miss(convex):
     return max(_residual_norm(convex, x) - convex.fit.get("noise_norm", 0), 0)
 
 
+def _with_near_outliers(rewriting, x):
+    judged = rewriting.judged
+    if move_outlier.__name__ not in rewriting.names or not np.isfinite(x).all():
+        return judged
+    reach = np.maximum(FAR, 2 * np.abs(judged.A @ x))
+    is_moved = judged.b != rewriting.twin.problem.b
+    return replace(judged, b=np.where(is_moved, judged.b.clip(-reach, reach), judged.b))
+
+
 class Verdict:
     """One answer to a rewriting, mapped back to the twin."""
 
@@ -59,12 +71,12 @@ class Verdict:
         self.rewriting = rewriting
         self.answer = answer
         self.tol = tol
-        self.posed = rewriting.judged.convex()
+        self.written_x = in_double(answer.x)
+        self.x = rewriting.back(self.written_x)
+        self.posed = _with_near_outliers(rewriting, self.x).convex()
         self.convex = as_exact(self.posed) if rewriting.twin.is_exact else self.posed
         self.is_constrained = self.convex.lam is None
         self.best = rewriting.twin.best
-        self.written_x = in_double(answer.x)
-        self.x = rewriting.back(self.written_x)
 
     def _posed_objective(self, x):
         lam = self.posed.lam

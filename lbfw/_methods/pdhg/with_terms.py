@@ -32,6 +32,9 @@ _CYCLES = Cycles(RELAXATION, anchoring=0.0)
 # ρ starts at this multiple of a weight over the mean norm of a group.
 _FIRST_RHO = 2.0
 
+# That leaves out the weights above this, where a typical one is 1.
+_HEAVY = 1e3
+
 # At the start, and in the rounds before a proof, the loss takes this share of the metric.
 _LOSS_SHARE = 1 / 8
 
@@ -64,8 +67,12 @@ def _first_rho(term: Term, x: Array, usual_entry: float) -> float:
     value = term.value(x)
     if not isinstance(h, Separable):
         return _FIRST_RHO * value / dot(x, x) if value else 1 / usual_entry
-    value = value if value else usual_entry * h.weights.sum()
-    return _FIRST_RHO * dot(h.weights, h.weights) / value if value else 1.0
+    weights = h.weights
+    if weights.max() > _HEAVY:  # which only hold their groups at zero
+        weights = np.where(weights > _HEAVY, 0.0, weights)
+        value = dot(weights, h.norms(term.D.matvec(x)))
+    value = value if value else usual_entry * weights.sum()
+    return _FIRST_RHO * dot(weights, weights) / value if value else 1.0
 
 
 def products_for(job: Job) -> Calls:
