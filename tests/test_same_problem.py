@@ -1,4 +1,4 @@
-"""The same problem, written another way, gets the same answer. Each kind once proved a wrong one."""
+"""The same problem, written another way, gets the same answer."""
 
 import dask.array as da
 import numpy as np
@@ -202,6 +202,14 @@ class TestWeights:
         weights = np.array([1, 1, *[1 / EPSILON] * 3])
         plain = lbfw.solve(*line, lam=20.0, weights=weights)
         assert_allclose(lbfw.solve(*line, lam=20 / unit, weights=unit * weights).x, plain.x, 1e-3)
+
+    @pytest.mark.parametrize("lam", [1e-17, 1e-22])
+    def test_a_huge_one_counts_in_full_at_a_tiny_lam(self, lam, line):
+        A, b = line
+        weights = np.array([1, 1, 1e18, 1e18, 1e18])
+        expected = lbfw.solve(A, b, lam=1e18 * lam, weights=[0, 0, 1, 1, 1], tol=1e-8).x
+        batch = lbfw.solve_many(A, np.tile(b[:, None], 20), lam=lam, weights=weights)
+        assert_allclose(batch.x[:, 0], expected, atol=5e-3)
 
     def test_a_huge_one_gives_way_to_exact_data(self, easy):
         A, b, x = easy

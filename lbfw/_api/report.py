@@ -57,7 +57,7 @@ def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
         ways.append("subtract from b its offset, which takes most of the digits")
     if problem.is_exact:
         ways.append("if b is noisy, pass noise_norm or lam='auto'")
-    elif problem.fits_to_rounding:
+    elif problem.is_strict:
         ways.append("pass a small lam, since at lam=0 the answer must be exact")
     elif not ways:  # long flat pieces are as hard for a term as a close fit is without one
         change = "lower" if problem.model.analysis_term else "raise"

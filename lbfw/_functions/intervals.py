@@ -187,6 +187,5 @@ class Intervals(Loss):
         return np.zeros(self.b.size).clip(self.least, self.most)
 
     def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
-        if self.lam or not (self.radius and y.any()):
-            return self.lam
-        return min(self.radius, residual_norm) * dual_norm / self.dual_length(y)
+        length = self.dual_length(y) if self.radius else 0.0
+        return min(self.radius, residual_norm) * dual_norm / length if length else self.lam

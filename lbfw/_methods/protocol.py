@@ -82,7 +82,7 @@ class Tolerances(NamedTuple):
             size *= _weakest_column(problem.model)
         elif problem.loss.radius or isinstance(problem.loss, Euclidean):  # relative to the noise
             size = problem.loss.radius
-        if problem.fits_to_rounding and problem.loss.is_constraint:
+        if problem.is_strict and problem.loss.is_constraint:
             size = 0.0
         elif problem.loss.is_constraint:
             size = min(size, problem.shortfall or size)

@@ -60,8 +60,8 @@ class Problem:
         The norm of `rest`, to which residuals are relative.
     explained : bool
         Whether that is only the rounding of b. Then `scale` is the norm of b, or 1 for b = 0.
-    fits_to_rounding : bool
-        Whether no tolerance applies to the loss's constraint.
+    is_strict : bool
+        Whether b must be fitted as closely as rounding allows, as at λ = 0.
     as_returned : callable
         Gives a point whatever rounding it will suffer on its way to the caller.
     """
@@ -80,7 +80,7 @@ class Problem:
         self.b = loss.b
         self.b_norm = norm(self.b)
         self.as_returned = as_returned
-        self.fits_to_rounding = False
+        self.is_strict = False
         self.offset = free_fit
         self._rest: Array | None = self.b
         self.scale = self.b_norm
@@ -124,13 +124,13 @@ class Problem:
         """Return a problem that is as strict. If it `rounds`, its answers go to the same caller."""
         as_returned = self.as_returned if rounds else _as_it_is
         other = Problem(model, loss, fit_free(model, loss.b), as_returned)
-        other.fits_to_rounding = self.fits_to_rounding
+        other.is_strict = self.is_strict
         return other
 
     def to_rounding(self) -> "Problem":
         """Return the problem whose constraint must be met whatever the tolerance."""
         other = self._copy()
-        other.fits_to_rounding = True
+        other.is_strict = True
         return other
 
     def unrounded(self) -> "Problem":

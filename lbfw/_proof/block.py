@@ -167,6 +167,9 @@ def certify_all(block: Block, A: Stacked, x: Array, divisors: Array, tol: float)
         residuals = _residuals(block, A, x)
     judge = _Judge(block, tol)
     judge.judge_all(block.b, block.radii, x, residuals, y, A.rmatvecs(y))
+    surplus = judge.g.surplus
+    if surplus is not None:  # the weights of those entries are not the caller's
+        judge.error[x[:, judge.g.spread_out(surplus) > 0].any(axis=1)] = math.inf
     return Certificates(
         x=x,
         y=y,

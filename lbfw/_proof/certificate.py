@@ -21,7 +21,7 @@ from lbfw._kernels.vectors import SINGLE_EPSILON
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem, is_frozen
 from lbfw._proof.dual_feasibility import restore
-from lbfw._proof.feasibility import is_rounding, relative_violation
+from lbfw._proof.feasibility import fits_to_rounding, relative_violation
 from lbfw._proof.measures import Dual, Primal, ratio
 from lbfw._proof.optimality import judge_optimality
 from lbfw._types import Array
@@ -134,15 +134,10 @@ def _gap(problem: Problem, primal: Primal, dual: Dual) -> float:
 def _needs_no_bound(problem: Problem, primal: Primal, tol: float) -> bool:
     """Whether x has the least penalty and the least loss, so that none costs less."""
     loss = problem.loss
-    if not primal.is_free or primal.cost == math.inf:
+    if not primal.is_free or primal.cost == math.inf or problem.model.neglected(primal.x):
         return False
-    if loss.is_constraint:
-        fits = is_rounding(problem, primal, primal.violation, tol)
-    else:
-        distance = loss.length(loss.excess(primal.residual))
-        is_level = not (primal.cost or primal.violation or loss.offset)
-        fits = is_level or is_rounding(problem, primal, distance, tol)
-    return fits and not problem.model.neglected(primal.x)
+    is_exact = not (primal.cost or primal.violation or loss.offset)  # an offset can absorb a cost
+    return is_exact or fits_to_rounding(problem, primal, tol)
 
 
 def _confirm(problem: Problem, primal: Primal, dual: Dual) -> None:

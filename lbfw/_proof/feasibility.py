@@ -8,11 +8,12 @@ import math
 import numpy as np
 
 from lbfw._kernels.vectors import EPSILON, norm
-from lbfw._problem.free import free_column_norms, knows_all_free
+from lbfw._problem.free import knows_all_free
 from lbfw._problem.model import Model
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import row_norms
 from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio
+from lbfw._types import Array
 
 # The methods can fit b to this share of the size of the products that make A x.
 _FIT_ROUNDING = 64 * EPSILON
@@ -22,27 +23,43 @@ _ROW_MARGIN = 10.0
 
 
 def fit_share(model: Model) -> float:
-    """Return the share of `product_size` that counts as the rounding of a residual."""
+    """Return the share of `product_sizes` that counts as the rounding of a residual."""
     return SINGLE_ROUNDING if model.rounded else _FIT_ROUNDING
 
 
-def product_size(problem: Problem, primal: Primal) -> float:
-    """Return about the norm of |A| |x|, to which the rounding of A x is relative."""
-    return max(norm(primal.x * free_column_norms(problem.model)), norm(problem.b - primal.residual))
+def product_sizes(problem: Problem, primal: Primal) -> Array:
+    """Return about |A| |x|, to which the rounding of each entry of A x is relative."""
+    sizes = np.abs(problem.b - primal.residual)
+    if not primal.x.any():
+        return sizes
+    uneven = primal.x * np.random.default_rng(0).standard_normal(primal.x.size)  # so none cancel
+    return np.maximum(sizes, np.abs(problem.A.matvec(uneven)))
 
 
-def is_rounding(problem: Problem, primal: Primal, distance: float, tol: float) -> bool:
-    """Whether a residual of this norm is only rounding.
+def _in_even_rows(problem: Problem, excess: Array, sizes: Array, tol: float) -> float:
+    """Return the ratio of their norms with each row of A at one length, or 0 if it is under tol."""
+    is_surely_under = (np.abs(excess) <= _ROW_MARGIN * tol * np.abs(sizes)).all()
+    if is_surely_under or problem.A.properties.row_norm is not None:
+        return 0.0
+    norms = row_norms(problem.model)
+    return ratio(norm(excess / norms), _ROW_MARGIN * norm(sizes / norms))
+
+
+def fits_to_rounding(problem: Problem, primal: Primal, tol: float) -> bool:
+    """Whether only rounding keeps x from meeting the constraint, or the loss from its least.
 
     That of x itself counts only where it is known that nothing else is left to fit.
     """
-    b_length = problem.loss.length(problem.b)
-    if distance <= EXPLAINED * b_length:
-        return True
-    if not (problem.explained or problem.fits_to_rounding) or distance > tol * b_length:
+    loss = problem.loss
+    if loss.radius:
+        return primal.violation <= EXPLAINED * loss.length(problem.b)
+    excess = loss.excess(primal.residual)
+    if not norm(excess) <= max(tol, EXPLAINED) * problem.b_norm:
         return False
-    rounding = fit_share(problem.model) * product_size(problem, primal)
-    return distance * problem.b_norm <= rounding * b_length
+    roundings = EXPLAINED * problem.b
+    if problem.explained or problem.is_strict:
+        roundings = fit_share(problem.model) * product_sizes(problem, primal)
+    return norm(excess) <= norm(roundings) and _in_even_rows(problem, excess, roundings, 1.0) <= 1
 
 
 def _knows_shortfall(problem: Problem) -> bool:
@@ -69,30 +86,19 @@ def _certain_shortfall(problem: Problem, dual: Dual) -> float:
     return min(by_y, problem.shortfall or by_y)
 
 
-def _of_weak_rows(problem: Problem, primal: Primal, tol: float) -> float:
-    """Return the relative residual of an exact fit, with each row over its norm."""
-    if problem.A.properties.row_norm is not None:
-        return 0.0
-    excess = problem.loss.excess(primal.residual)
-    rest = problem.rest
-    if (np.abs(excess) <= _ROW_MARGIN * tol * np.abs(rest)).all():  # then in any norm
-        return 0.0
-    norms = row_norms(problem.model)
-    return ratio(norm(excess / norms), _ROW_MARGIN * norm(rest / norms))
-
-
 def relative_violation(problem: Problem, primal: Primal, dual: Dual, tol: float) -> float:
     """Return the least tolerance that allows the violation."""
     violation = primal.violation
     if not problem.loss.is_constraint:  # but it may have a domain
         own_size = problem.A.properties.column_norm * norm(primal.x) if violation else 0.0
         return ratio(violation, min(problem.scale, own_size))
-    shortfall = 0.0 if problem.fits_to_rounding else _certain_shortfall(problem, dual)
+    shortfall = 0.0 if problem.is_strict else _certain_shortfall(problem, dual)
     if not shortfall:
-        return 0.0 if is_rounding(problem, primal, violation, tol) else math.inf
+        return 0.0 if fits_to_rounding(problem, primal, tol) else math.inf
     offset_share = 1 - problem.scale / max(problem.b_norm, problem.scale)
     hidden = problem.model.rounding * offset_share * problem.loss.length(problem.b)
     relative = (violation + hidden) / shortfall
     if problem.loss.radius or not violation or relative > tol:
         return relative
-    return max(relative, _of_weak_rows(problem, primal, tol))
+    excess = problem.loss.excess(primal.residual)
+    return max(relative, _in_even_rows(problem, excess, problem.rest, tol))

@@ -15,11 +15,11 @@ import numpy as np
 
 from lbfw._kernels.vectors import EPSILON, TINY, norm
 from lbfw._problem import probing
-from lbfw._problem.free import free_column_norms
+from lbfw._problem.free import free_column_norms, free_span
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import row_factors
 from lbfw._proof.dual_feasibility import restore
-from lbfw._proof.feasibility import fit_share, product_size
+from lbfw._proof.feasibility import fit_share, product_sizes
 from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio, rounding_share
 from lbfw._types import Array
 
@@ -42,79 +42,91 @@ _SMALLEST = 1e-120
 _LONG_P = 1e3
 
 
+def _column_norms(problem: Problem, rows: Array | None) -> Array:
+    """Return those of A with its rows multiplied so; or one for all, if terms tie x together."""
+    A = problem.A
+    if rows is not None:
+        width = A.properties.x_width
+        norms = probing.column_norms(lambda y: A.rmatvec(rows * y), A.m, width).repeat(width)
+    elif problem.g.is_norm:  # which has no pull on the others
+        norms = free_column_norms(problem.model)
+    else:
+        norms = A.properties.column_norms
+    return TINY + (np.sqrt(np.mean(norms**2, keepdims=True)) if problem.model.terms else norms)
+
+
 class _Conditions:
-    """Those of one x. Residuals and y are in units that are even across the rows."""
+    """Those of one x. Inside, residuals and y are in units that are even across the rows.
+
+    Attributes
+    ----------
+    slope : ndarray
+        The slope of the loss at x that is nearest to the given y.
+    """
 
     def __init__(self, problem: Problem, primal: Primal, y: Array) -> None:
         self._problem = problem
         self._x = primal.x
-        self._loss = problem.loss
-        self._residual = primal.residual
-        norms = free_column_norms(problem.model)  # a norm has no pull on the others
-        self._norms = (norms if problem.g.is_norm else problem.A.properties.column_norms) + TINY
-        self._fit = norm(problem.b - primal.residual)
-        size = product_size(problem, primal)
-        factors = row_factors(problem)
-        self._rows: Array | float = 1.0
-        if factors is not None:
-            self._even_out(factors)
-            size = max(self._fit, norm(self._x * self._norms))
-        if problem.model.terms:  # which tie the entries together, even those that A does not see
-            self._norms = np.sqrt(np.mean(self._norms**2, keepdims=True)) + TINY
-        self._share = share = rounding_share(problem.model)
+        rows = row_factors(problem)
+        self._norms = _column_norms(problem, rows)
+        self._rows = 1.0 if rows is None else rows
+        self._loss = problem.loss if rows is None else problem.loss.restated(rows * problem.b, rows)
+        self._residual = self._rows * primal.residual
+
+        share = rounding_share(problem.model)
         root = math.sqrt(y.size)
-        typical = float(np.median(np.abs(self._residual)))
-        self._rounding = fit_share(problem.model) * size + share * root * typical + TINY
-        self._has_underflow = 0 < typical < _SMALLEST
-        width = max(_CORNER_WIDTH * self._rounding / root, _DIFFERENCE * typical)
+        self._typical = float(np.median(np.abs(self._residual)))
+        of_product = fit_share(problem.model) * norm(self._rows * product_sizes(problem, primal))
+        self._rounding = of_product + share * root * self._typical + TINY  # of the residual
+
+        width = max(_CORNER_WIDTH * self._rounding / root, _DIFFERENCE * self._typical)
         slope = self._loss.subgradient(self._residual, y / self._rows, width)
-        self._y_share = share if self._loss.is_smooth else max(share, _DIFFERENCE_ROUNDING)
         self._slope_norm = norm(slope)
         is_slope = norm(slope - y / self._rows) <= share * self._slope_norm / 2
         self.slope = y if is_slope else slope * self._rows  # a cluster remembers its product with y
 
-    def _even_out(self, rows: Array) -> None:
-        problem = self._problem
-        self._rows = rows
-        self._loss = problem.loss.restated(rows * problem.b, rows)
-        self._fit = norm(rows * (problem.b - self._residual))
-        self._residual = rows * self._residual
-        width = problem.A.properties.x_width
-        norms = probing.column_norms(lambda y: problem.A.rmatvec(rows * y), rows.size, width)
-        self._norms = norms.repeat(width) + TINY
+    def _pulls(self, dual: Dual) -> tuple[Array, Array]:
+        """Return what pulls at each entry, in the units of y; and which of them a bound holds."""
+        model = self._problem.model
+        pull = model.g.pull(self._x, dual.v)
+        nearness = fit_share(model) if model.terms else 0.0  # a flat x meets a bound to rounding
+        return np.abs(pull) / self._norms, model.g.at_bound(self._x, nearness, pull)
 
-    def _force(self, pushes: Array) -> float:
+    def force(self, dual: Dual) -> float:
         """Return that of the bounds, but no more than it takes to move x there from zero."""
-        loss = self._loss
-        if np.count_nonzero(pushes) < _MANY_HELD:
+        pulls, is_held = self._pulls(dual)
+        pushes = pulls[is_held & (pulls > 0)]
+        if pushes.size < _MANY_HELD:
             return 0.0
-        typical = float(np.median(np.abs(pushes[pushes != 0])))
-        force = typical * math.sqrt(np.count_nonzero(pushes))
-        return min(force, self._fit * loss.curvature / loss.lam)
+        loss = self._loss
+        force = float(np.median(pushes)) * math.sqrt(pushes.size)
+        return min(force, norm(loss.b - self._residual) * loss.curvature / loss.lam)
 
-    def error(self, dual: Dual, tol: float) -> float:
-        """Return at most `tol` if these duals meet the conditions, and else more."""
-        if not dual.is_feasible or self._has_underflow:
-            return math.inf
-        g = self._problem.g
-        pull = g.pull(self._x, dual.v)
-        is_held = g.at_bound(self._x, fit_share(self._problem.model), pull)
-        pull = np.abs(pull) / self._norms
-        y = dual.y / self._rows
-        allowed = self._y_share * max(self._slope_norm, norm(y)) + TINY
-        allowed += self._share * dual.size_of_terms / self._norms[0]
-        allowed += tol * self._force(pull * is_held)
-        missed = norm(pull * ~is_held) + self._distance_to_slope(y, allowed / self._rounding)
-        if not missed <= allowed:
-            return math.inf
-        dual_norm = max(dual.dual_norm, g.dual_norm_at(self._x, dual.v, 1.0))
-        return max(dual_norm - 1, tol * missed / allowed)
+    def _y_rounding(self, dual: Dual) -> float:
+        share = rounding_share(self._problem.model)
+        of_terms = share * dual.size_of_terms / self._norms[0]
+        if not self._loss.is_smooth:
+            share = max(share, _DIFFERENCE_ROUNDING)
+        return of_terms + share * max(self._slope_norm, norm(dual.y / self._rows)) + TINY
 
     def _distance_to_slope(self, y: Array, step: float) -> float:
         """Return ‖y′ − y‖, where y′ is a slope at the residual r − (y′ − y) / step."""
         nearest = y + step * self._residual
         self._loss.prox_conjugate(nearest, step)
         return norm(nearest - y)
+
+    def error(self, dual: Dual, tol: float) -> float:
+        """Return at most `tol` if these duals meet the conditions, and else more."""
+        if not dual.is_feasible or 0 < self._typical < _SMALLEST:
+            return math.inf
+        allowed = self._y_rounding(dual) + tol * self.force(dual)
+        pulls, is_held = self._pulls(dual)
+        missed = norm(pulls[~is_held])
+        missed += self._distance_to_slope(dual.y / self._rows, allowed / self._rounding)
+        if not missed <= allowed:
+            return math.inf
+        dual_norm = max(dual.dual_norm, self._problem.g.dual_norm_at(self._x, dual.v, 1.0))
+        return max(dual_norm - 1, tol * missed / allowed)
 
 
 def _gap_error(problem: Problem, primal: Primal, dual: Dual) -> float:
@@ -125,7 +137,7 @@ def _gap_error(problem: Problem, primal: Primal, dual: Dual) -> float:
     multiple = dual.bound.multiple
     gap = abs(primal.cost + primal.penalty - dual.bound.value) + multiple * dual.bound_error
     of_b = SINGLE_ROUNDING if problem.model.rounded else EXPLAINED
-    rounding = of_b * dual.y_norm * problem.b_norm * problem.fits_to_rounding
+    rounding = of_b * dual.y_norm * problem.b_norm * problem.is_strict
     rounding += EXPLAINED * (problem.loss.offset + problem.g.least_value)
     return ratio(max(gap - rounding, 0.0), primal.cost) if gap < math.inf else math.inf
 
@@ -150,8 +162,11 @@ def judge_optimality(
         if error <= tol or size > _LONG_P * needed:
             return shortest, error
     dual, error = judged(point)
-    if error <= tol or not problem.g.has_free:
+    # Nearly dependent columns can hide much in a small pull, which a projection on them shows.
+    needs_projection = free_span(problem.model) is not None and not conditions.force(dual)
+    if not problem.g.has_free or (error <= tol and not needs_projection):
         return dual, error
     restored, restored_error = judged(restore(problem, point, is_slope=True))
-    is_worse = restored_error > tol and dual.is_feasible and dual.bound.value > restored.bound.value
-    return (dual, error) if is_worse else (restored, restored_error)
+    if restored_error > tol and dual.is_feasible and dual.bound.value > restored.bound.value:
+        return dual, restored_error  # which has the better bound to report
+    return restored, restored_error

@@ -116,7 +116,7 @@ class DataTerm:
             factors = self._weights / (lam * self._b_unit) / self._b_unit
         if not 0 < factors.min() <= factors.max() < math.inf:
             raise ValueError(
-                f"b reaches about {self._b_unit:.0e}, where this loss is beyond float64; rescale b, "
-                "or if that is a fill value, make it NaN and pass nan_policy='omit'"
+                f"b reaches about {self._b_unit:.0e}, where this loss is beyond float64; rescale "
+                "b, or if that is a fill value, make it NaN and pass nan_policy='omit'"
             )
         return PluginLoss(self._b, self._functions, self._b_unit, factors)

@@ -22,9 +22,9 @@ ACCURACY = 1e-8
 # Under a constraint its x may also gain by missing that, times the length of the multiplier.
 CONSTRAINED_ACCURACY = 1e-7
 
-# Each entry of x may be off by this many of its own roundings. What that costs is the most
-# among this many patterns of signs.
-ROUNDINGS = 4
+# Each entry of x may be off by this many of its own roundings: in double precision, where they add
+# up over a solve, and in single. What that costs is the most among this many patterns of signs.
+ROUNDINGS = {float: 64, np.float32: 4}
 PATTERNS = 8
 
 
@@ -107,11 +107,23 @@ class Verdict:
 
     def _rounding(self, measure, precision):
         """Return how much a measure of the minimiser can move by rounding x as it is written."""
-        errors = ROUNDINGS * np.finfo(precision).eps * self.written_x
+        errors = ROUNDINGS[precision] * np.finfo(precision).eps * self.written_x
         signs = np.random.default_rng(0).choice([-1, 1], (PATTERNS, errors.size))
         moves = [self.rewriting.back(self.written_x + each * errors) - self.x for each in signs]
         rises = np.array([measure(self.best + move) for move in moves]) - measure(self.best)
         return np.abs(rises[np.isfinite(rises)]).max(initial=0)
+
+    def _sensitivity(self):
+        """Return what one rounding of A costs least squares: it moves A x by ε κ ‖r‖."""
+        written = self.rewriting.written
+        if written.loss != "squares" or written.lam != 0:
+            return 0.0
+        roots = np.sqrt(written.s)
+        columns = roots[:, None] * written.A
+        values = np.linalg.svd(columns / norm(columns, axis=0).clip(1e-300), compute_uv=False)
+        condition = values[0] / values[values > 1e-12 * values[0]][-1]
+        residual_norm = norm(roots * (written.b - written.A @ self.written_x))
+        return (np.finfo(float).eps * condition * residual_norm) ** 2
 
     def _scale(self):
         """Return λ J(x), or J(x) under a constraint."""
@@ -126,6 +138,7 @@ class Verdict:
         size = 1 + loss + (1 if self.is_constrained else twin.lam) * twin.penalty(self.best)
         rounding = self._rounding(self.objective, self._precision())
         allowed = GAP_FACTOR * self.tol * self._scale() + accuracy * size + rounding
+        allowed += self._sensitivity()
         if self.rewriting.is_single and self._scale() <= rounding:
             allowed += self.tol * loss
         return allowed
