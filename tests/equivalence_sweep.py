@@ -31,7 +31,7 @@ REWRITINGS = 8
 COUNTS = 0, *[1] * 10, *[2] * 8, *[3] * 5
 
 # Enough for the finishes to have their turn, and it bounds the time that a stall takes.
-MAX_ITER = 10_000
+MAX_ITER = 5000
 
 PROVEN = "proven"
 RIGHT = "unproven, right"

@@ -87,6 +87,13 @@ class TestNoPenalty:
         b = A @ [1e7, 2, 0, 0, 0]
         assert norm(A @ by_solve(A, b) - b) < 1e-5
 
+    @pytest.mark.parametrize("penalty", ["l1", "tv"])
+    def test_a_large_problem_with_many_exact_fits(self, penalty, rng):
+        A = lbfw.operator("dct", shape=(40, 40), rows=rng.random((40, 40)) < 0.5)
+        b = rng.standard_normal(A.shape[0])
+        result = lbfw.solve(A, b, lam=0, penalty=penalty, tol=1e-3)
+        assert norm(A @ result.x - b) < 1e-13 * norm(b)
+
     def test_faint_counts_beside_bright_ones(self):
         A = np.kron(np.eye(2), np.ones((4, 1)))
         x = by_solve(A, [3e8, 3e8, 3e8, 3e8, 1, 0, 4, 3], loss="poisson", nonneg=True)

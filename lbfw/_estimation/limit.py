@@ -4,13 +4,17 @@ Where the loss can be zero, that is the exact problem, with b fitted to rounding
 is minimised alone, which gives the proof, and then the penalty among the x that fit as well.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from lbfw._estimation.rough import briefly
 from lbfw._functions.ball import Equality
+from lbfw._kernels.least_squares import least_squares
+from lbfw._methods.protocol import Solver
 from lbfw._problem.ending import Ending
+from lbfw._problem.even import FEW_ENTRIES
 from lbfw._problem.free import free_span
 from lbfw._problem.model import unpenalised
 from lbfw._problem.monitor import Monitor
@@ -29,6 +33,9 @@ _MOST_STEPS = 3000
 
 # At a small λ, the penalty is this share of the loss, so that it hardly moves x.
 _PENALTY_SHARE = 3e-6
+
+# The exact problem is solved to these shares of tol in turn, until correcting x leaves it proven.
+_EXACT_SHARES = 1.0, 0.1, 0.01
 
 
 def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
@@ -85,14 +92,43 @@ def _least_penalty(
     return found
 
 
-def _exact_fit(exact: Problem, monitor: Monitor, tol: float, start: Point) -> Outcome:
-    """Solve the exact problem, and go on to a closer fit only if there is one to be had."""
-    outcome = search(exact, monitor, tol, start)
+def _corrected(exact: Problem, x: Array, movable: Array) -> Array:
+    """Return the nearest x that fits b and differs only in some entries, as far as one is found."""
+    excess = exact.loss.excess(exact.residual(x))
+    norms = exact.A.properties.column_norms
+    metric = movable / np.where(norms > 0, norms, np.inf) ** 2
+    zeros = np.zeros(x.size)
+    change = least_squares(exact.A.matvec, exact.A.rmatvec, excess, zeros, preconditioner=metric)[0]
+    return x + change
+
+
+def _closer_fits(exact: Problem, x: Array, keeps_zeros: bool) -> Iterator[Array]:
+    yield x
+    is_inside = ~exact.g.at_bound(x)
+    yield _corrected(exact, x, is_inside & (x != 0))
+    if not keeps_zeros and (x[is_inside] == 0).any():
+        yield _corrected(exact, x, is_inside)
+
+
+def _exact_fit(
+    exact: Problem, monitor: Monitor, tol: float, start: Point, solver: Solver = race
+) -> Outcome:
+    """Solve the exact problem, and then make its x fit to rounding.
+
+    Only a finish gets there by itself, with its zeros. So a large problem's x is corrected instead.
+    """
     strict = exact.to_rounding()
-    proof = certify(strict, outcome.proof.point, tol)
-    if proof.error <= tol or outcome.ending is not Ending.CONVERGED:
-        return outcome
-    return search(strict, monitor, tol, proof.point)
+    is_small = exact.A.m * exact.A.n <= FEW_ENTRIES
+    for share in _EXACT_SHARES:
+        proof, ending = search(exact, monitor, share * tol, start, solver)
+        if proof.error > tol:
+            return Outcome(proof, ending)
+        start = proof.point
+        for x in _closer_fits(exact, proof.x, keeps_zeros=is_small):
+            closer = certify(strict, start._replace(x=x), tol)
+            if closer.error <= tol:
+                return Outcome(closer, Ending.CONVERGED)
+    return search(strict, monitor, tol, start, solver)
 
 
 def least_loss(
@@ -114,7 +150,7 @@ def least_loss(
     elif ending is Ending.CONVERGED:  # b can be fitted after all
         is_unique = exact.is_exact and _has_independent_columns(fit)  # then only y is left to find
         solver = briefly if is_unique else race
-        outcome = search(exact.to_rounding(), monitor, tol, Point(proof.x), solver)
+        outcome = _exact_fit(exact, monitor, tol, Point(proof.x), solver)
         if outcome.ending is Ending.CONVERGED or not is_unique:
             return exact, outcome
     model = exact.model

@@ -20,8 +20,8 @@ from lbfw._problem.span import Span
 from lbfw._problem.stored import SparseMatrix
 from lbfw._types import Array
 
-# Any A with up to this many entries may be written out.
-_FEW_ENTRIES = 200_000
+#: Any A with up to this many entries may be written out.
+FEW_ENTRIES = 200_000
 
 
 def _spread(sizes: Array) -> float:
@@ -39,7 +39,7 @@ def _matrix(model: Model) -> Any:
         return np.multiply(properties.array, properties.gain, dtype=float)
     if isinstance(properties.matrix, SparseMatrix) and properties.is_plain:
         return properties.matrix.to_scipy().astype(float) * properties.gain
-    return A.columns(np.arange(A.n)).T if A.m * A.n <= _FEW_ENTRIES else None
+    return A.columns(np.arange(A.n)).T if A.m * A.n <= FEW_ENTRIES else None
 
 
 def _row_factors(problem: Problem) -> Array | None:
@@ -49,8 +49,9 @@ def _row_factors(problem: Problem) -> Array | None:
         return np.sqrt(loss.square_weights)  # which leaves plain least squares
     if not loss.is_constraint or loss.radius:
         return row_factors(problem)
-    may_be_uneven = _spread(np.abs(problem.b)) > ORDINARY_SPREAD * model.A.m
-    if model.A.properties.row_norm is not None or not may_be_uneven:
+    if model.A.properties.row_norm is not None:
+        return None
+    if _spread(np.abs(problem.b)) <= ORDINARY_SPREAD * model.A.m:  # as chance leaves it
         return None
     norms = row_norms(model)
     return powers_of_two(1 / norms) if _spread(norms) > ORDINARY_SPREAD else None
@@ -80,7 +81,8 @@ class Evened:
         self._origin = np.zeros(model.A.n) if x is None else x.copy()
         g = model.g
         if are_all_free(model) and not g.bounded and isinstance(matrix, np.ndarray):
-            self._span = Span.of(matrix.T)
+            own = free_span(model) if rows is None else None
+            self._span = own or Span.of(matrix.T)
             matrix = np.zeros(matrix.shape)
             matrix[:, : len(self._span.basis)] = self._span.basis.T
         elif (groupwise := model.groupwise) is not None:

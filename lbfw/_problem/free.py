@@ -182,6 +182,8 @@ def is_free(model: Model, x: Array) -> bool:
     """
     if model.g.value(x) > model.g.least_value:
         return False
+    if not model.terms:
+        return True
     rounding = _FLAT_ROUNDING * max(x.max(), -x.min())
     if not all(term.vanishes_at(x, rounding) for term in model.terms):
         return False

@@ -6,6 +6,7 @@ import numpy as np
 
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Problem
+from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
 
 #: Sizes that are within this factor of one another count as being in one unit.
@@ -15,6 +16,9 @@ _PROBES = 4
 
 # A row under this share of the longest is the rounding of one that is empty.
 _EMPTY = 1e-12
+
+# A row is short under this share of the root mean square of all.
+_SHORT = 0.2
 
 
 def powers_of_two(values: Array) -> Array:
@@ -37,6 +41,19 @@ def row_norms(model: Model) -> Array:
     norms = np.sqrt(np.reshape(squares, (-1, width)).sum(axis=1)).repeat(width)
     longest = norms.max() or 1.0
     return np.where(norms > _EMPTY * longest, norms / longest, 1.0)
+
+
+def are_ordinary_rows(model: Model, entries: Array) -> bool:
+    """Whether a look at a dense matrix shows that these entries of b have no short row."""
+    properties = model.A.properties
+    matrix = properties.matrix
+    g = model.groupwise
+    if not isinstance(matrix, DenseMatrix) or (g is not None and g.least_weight < g.weights.max()):
+        return False
+    rows = matrix.rows(entries // (properties.y_width * properties.channels))
+    norms = properties.gain * np.linalg.norm(rows, axis=1)
+    usual = properties.column_norm * math.sqrt(matrix.shape[1] / matrix.shape[0])
+    return bool(norms.min() > _SHORT * usual)
 
 
 def row_factors(problem: Problem) -> Array | None:

@@ -40,6 +40,9 @@ class DenseMatrix(NamedTuple):
     def to_numpy(self) -> Array:
         return self.values.conj().T if self.by_columns else self.values
 
+    def rows(self, chosen: Array) -> Array:
+        return self.values.T[chosen].conj() if self.by_columns else self.values[chosen]
+
     def columns(self, chosen: Array) -> Array:
         """Return these columns of A as rows."""
         return self.values[chosen].conj() if self.by_columns else self.values.T[chosen]

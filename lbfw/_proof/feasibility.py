@@ -11,7 +11,7 @@ from lbfw._kernels.vectors import EPSILON, norm
 from lbfw._problem.free import knows_all_free
 from lbfw._problem.model import Model
 from lbfw._problem.problem import EXPLAINED, Point, Problem
-from lbfw._problem.rows import row_norms
+from lbfw._problem.rows import are_ordinary_rows, row_norms
 from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio
 from lbfw._types import Array
 
@@ -37,9 +37,14 @@ def product_sizes(problem: Problem, primal: Primal) -> Array:
 
 
 def _in_even_rows(problem: Problem, excess: Array, sizes: Array, tol: float) -> float:
-    """Return the ratio of their norms with each row of A at one length, or 0 if it is under tol."""
-    is_surely_under = (np.abs(excess) <= _ROW_MARGIN * tol * np.abs(sizes)).all()
-    if is_surely_under or problem.A.properties.row_norm is not None:
+    """Return the ratio of their norms with each row of A at one length, over the margin.
+
+    It is within `tol` for the rows as they are. Where no short one can change that, return zero.
+    """
+    if problem.A.properties.row_norm is not None:
+        return 0.0
+    doubtful = np.flatnonzero(np.abs(excess) > _ROW_MARGIN * tol * np.abs(sizes))
+    if not doubtful.size or are_ordinary_rows(problem.model, doubtful):
         return 0.0
     norms = row_norms(problem.model)
     return ratio(norm(excess / norms), _ROW_MARGIN * norm(sizes / norms))

@@ -45,6 +45,8 @@ _LONG_P = 1e3
 def _column_norms(problem: Problem, rows: Array | None) -> Array:
     """Return those of A with its rows multiplied so; or one for all, if terms tie x together."""
     A = problem.A
+    if rows is None and problem.model.terms:
+        return np.array([A.properties.column_norm + TINY])
     if rows is not None:
         width = A.properties.x_width
         norms = probing.column_norms(lambda y: A.rmatvec(rows * y), A.m, width).repeat(width)
@@ -89,8 +91,11 @@ class _Conditions:
         """Return what pulls at each entry, in the units of y; and which of them a bound holds."""
         model = self._problem.model
         pull = model.g.pull(self._x, dual.v)
+        sizes = np.abs(pull) / self._norms
+        if not model.g.bounded:
+            return sizes, np.zeros(sizes.size, bool)
         nearness = fit_share(model) if model.terms else 0.0  # a flat x meets a bound to rounding
-        return np.abs(pull) / self._norms, model.g.at_bound(self._x, nearness, pull)
+        return sizes, model.g.at_bound(self._x, nearness, pull)
 
     def force(self, dual: Dual) -> float:
         """Return that of the bounds, but no more than it takes to move x there from zero."""
@@ -154,14 +159,13 @@ def judge_optimality(
         return dual, max(conditions.error(dual, tol), _gap_error(problem, primal, dual))
 
     point = point._replace(y=conditions.slope)
-    if point.p is not None and problem.g.has_free:
-        without_p = point._replace(p=np.zeros(point.p.size))
-        shortest, error = judged(restore(problem, without_p, is_slope=True))
-        needed = shortest.size_of_terms + norm(conditions.slope) * problem.A.properties.column_norm
-        size = sum(term.adjoint_scale(point.p[term.part]) for term in problem.model.terms)
-        if error <= tol or size > _LONG_P * needed:
-            return shortest, error
     dual, error = judged(point)
+    of_y = dual.y_norm * problem.A.properties.column_norm
+    if point.p is not None and dual.size_of_terms > _LONG_P * of_y:
+        without_p = point._replace(p=np.zeros(point.p.size))
+        shortest, shortest_error = judged(restore(problem, without_p, is_slope=True))
+        if shortest_error <= tol or dual.size_of_terms > _LONG_P * (shortest.size_of_terms + of_y):
+            return shortest, shortest_error
     # Nearly dependent columns can hide much in a small pull, which a projection on them shows.
     needs_projection = free_span(problem.model) is not None and not conditions.force(dual)
     if not problem.g.has_free or (error <= tol and not needs_projection):
