@@ -157,6 +157,11 @@ class TestZeroPenalty:
         result = lbfw.solve(None, b, lam=1e15, loss=loss, **options)
         assert not result.success or abs(result.x[0]) < 1
 
+    def test_groups_beside_a_ridge_are_proven_to_be_zero(self, rng):
+        A = lbfw.operator("dct", shape=20_000, rows=rng.random(20_000) < 0.5)
+        penalty = RIDGE + lbfw.penalty("group", groups=np.arange(20_000) // 4)
+        assert not lbfw.solve(A, rng.standard_normal(A.shape[0]), lam=9.0, penalty=penalty).x.any()
+
     def test_a_weight_on_an_entry_that_its_bound_holds_loosens_nothing(self, line):
         A, b = line
         bounds = [-9, -9, -9, 1, -9], 9
@@ -253,7 +258,7 @@ class TestWeights:
             lbfw.solve(None, [1.0, 2.0], lam=1, weights=[1, np.inf], bounds=(1, 3))
         for penalty in (TV, L1 + TV):
             with pytest.raises(ValueError, match="weights must be finite with <Penalty tv"):
-                lbfw.solve(None, [1.0, 2.0], lam=1, weights=[np.inf, 1], penalty=penalty)
+                lbfw.solve(None, [1.0, 2.0], lam=1, weights=np.array([np.inf, 1]), penalty=penalty)
 
 
 def objective(model, X, y):

@@ -121,13 +121,18 @@ def _by_gram(model: Model, point: Point, error: Array, room: Array | None) -> Po
     return Point(x, y, model.terms[0].balanced(p, error))
 
 
-def _matched(model: Model, point: Point, room: Array | None) -> Point:
-    """Return y and p with no dual residual, and no slack where x is off its bounds."""
+def _matched(model: Model, point: Point, room: Array | None, is_slope: bool = False) -> Point:
+    """Return y and p with no dual residual, and no slack where x is off its bounds.
+
+    Beside a y that `is_slope`, p must also take what a ridge at zero cannot.
+    """
     g = model.g
     x, y, p = point
     assert x is not None
     assert y is not None
-    error = g.on_free(model.correlation(y, p))
+    v = model.correlation(y, p)
+    error = g.pull(x, v) if is_slope else g.on_free(v)
+    del v  # a volume has no memory to spare
     of_term = flats(model)
     if g.bounded and (of_term is None or of_term.independent):  # else y could not remove the error
         error[g.at_bound(x, NEAR_BOUND, error)] = 0
@@ -174,10 +179,10 @@ def restore(problem: Problem, point: Point, is_slope: bool = False) -> Point:
     if point.p is not None and any(term.has_free for term in problem.model.terms):
         parts = [term.weighted(point.p[term.part]) for term in problem.model.terms]
         point = point._replace(p=np.concatenate(parts))
+    if is_slope and point.p is not None and not _has_one_gram(problem.model):
+        point = _matched(problem.model, point, np.zeros(problem.A.m), is_slope)
     if not problem.g.has_free:
         return point
-    if is_slope and point.p is not None and not _has_one_gram(problem.model):
-        point = _matched(problem.model, point, room=np.zeros(problem.A.m))
     point, is_final = _one_pass(problem, point, is_slope)
     if is_final:
         return point

@@ -92,6 +92,11 @@ class _Conditions:
         model = self._problem.model
         pull = model.g.pull(self._x, dual.v)
         sizes = np.abs(pull) / self._norms
+        if model.groupwise is not None and not model.g.is_norm:
+            # No projection shows what a pull on a ridge is worth, so it may be only one rounding.
+            is_charged = model.g.on_free(np.ones(pull.size)) == 0
+            is_charged &= ~model.g.at_bound(self._x, v=pull)
+            sizes[is_charged] *= rounding_share(model) / EPSILON
         if not model.g.bounded:
             return sizes, np.zeros(sizes.size, bool)
         nearness = fit_share(model) if model.terms else 0.0  # a flat x meets a bound to rounding
@@ -168,7 +173,8 @@ def judge_optimality(
             return shortest, shortest_error
     # Nearly dependent columns can hide much in a small pull, which a projection on them shows.
     needs_projection = free_span(problem.model) is not None and not conditions.force(dual)
-    if not problem.g.has_free or (error <= tol and not needs_projection):
+    may_gain = problem.g.has_free or point.p is not None
+    if not may_gain or (error <= tol and not needs_projection):
         return dual, error
     restored, restored_error = judged(restore(problem, point, is_slope=True))
     if restored_error > tol and dual.is_feasible and dual.bound.value > restored.bound.value:
