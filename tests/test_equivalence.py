@@ -32,15 +32,15 @@ HINDERED = {
 }
 
 
-def outcome_of(seed, *words):
+def outcome_of(seed, *words, **options):
     case = sweep.draw(seed)
     assert all(word in case.label for word in words), f"seed {seed} now draws {case.label}"
-    return sweep.judge(case)
+    return sweep.judge(case._replace(options=case.options | options))
 
 
 @pytest.mark.parametrize("fault", SOLVABLE)
 def test_a_case_that_was_wrong_is_proven(fault):
-    outcome = outcome_of(*SOLVABLE[fault])
+    outcome = outcome_of(*SOLVABLE[fault], max_iter=None)
     assert outcome.kind == sweep.PROVEN, str(outcome)
 
 

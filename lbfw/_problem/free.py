@@ -153,25 +153,32 @@ def fit_free(model: Model, b: Array) -> Array | None:
     return x if g.contains(x) else _within_bounds(model, x, b)
 
 
-def flattened(model: Model, x: Array) -> Array:
-    """Return the nearest x at which every term vanishes, with the same entries at a bound."""
+def flattened(model: Model, x: Array, b: Array | None = None) -> Array:
+    """Return the nearest x at which every term vanishes, with the same entries at a bound.
+
+    Given a b that such an x fits exactly, it is the nearest that does.
+    """
     movable = ~model.g.at_bound(x, NEAR_BOUND)
-    if knows_all_flats(model) and movable.all() and (term := flat_term(model)):
+    if b is None and knows_all_flats(model) and movable.all() and (term := flat_term(model)):
         return term.flat_with(term.null_coordinates(x))
 
     def images(x: Array) -> Array:
-        return np.concatenate([term.weighted(term.D.matvec(x)) for term in model.terms])
+        of_terms = [term.weighted(term.D.matvec(x)) for term in model.terms]
+        return np.concatenate(of_terms if b is None else [*of_terms, model.A.matvec(x)])
 
     def forward(change: Array) -> Array:
         return images(movable * change)
 
     def adjoint(z: Array) -> Array:
-        return movable * sum(term.D.rmatvec(term.weighted(z[term.part])) for term in model.terms)
+        total = sum(term.D.rmatvec(term.weighted(z[term.part])) for term in model.terms)
+        return movable * (total if b is None else total + model.A.rmatvec(z[model.p_size :]))
+
+    target = 0.0 if b is None else np.append(np.zeros(model.p_size), b)
 
     lower, upper = model.g.bounds
     x = np.where(movable, x, np.where(x - lower <= upper - x, lower, upper))
     for _ in range(2):  # the second pass clears the first one's rounding
-        x = x - least_squares(forward, adjoint, images(x), np.zeros(x.size))[0]
+        x = x - least_squares(forward, adjoint, images(x) - target, np.zeros(x.size))[0]
     return x
 
 

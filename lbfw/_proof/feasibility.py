@@ -91,12 +91,23 @@ def _certain_shortfall(problem: Problem, dual: Dual) -> float:
     return min(by_y, problem.shortfall or by_y)
 
 
+def _beyond_domain(problem: Problem, primal: Primal) -> float:
+    """Return how far the residual is outside a cost's domain, as a share of b or of A x."""
+    size = problem.A.properties.column_norm * norm(primal.x)
+    relative = ratio(primal.violation, min(problem.scale, size))
+    if problem.loss.unevenness == 1:  # else sample weights may be undoing the units of the rows
+        return relative
+    rows = 1 / row_norms(problem.model)
+    even = problem.loss.restated(rows * problem.b, rows)
+    size = norm(rows * (problem.b - primal.residual))
+    return max(relative, ratio(even.violation(rows * primal.residual), _ROW_MARGIN * size))
+
+
 def relative_violation(problem: Problem, primal: Primal, dual: Dual, tol: float) -> float:
     """Return the least tolerance that allows the violation."""
     violation = primal.violation
-    if not problem.loss.is_constraint:  # but it may have a domain
-        own_size = problem.A.properties.column_norm * norm(primal.x) if violation else 0.0
-        return ratio(violation, min(problem.scale, own_size))
+    if not problem.loss.is_constraint:
+        return _beyond_domain(problem, primal) if violation else 0.0
     shortfall = 0.0 if problem.is_strict else _certain_shortfall(problem, dual)
     if not shortfall:
         return 0.0 if fits_to_rounding(problem, primal, tol) else math.inf

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, merit, turn
 from lbfw._problem.ending import Ending
-from lbfw._problem.free import are_all_free
+from lbfw._problem.free import are_all_free, flattened
 from lbfw._problem.free_part import free_part
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
@@ -24,6 +24,9 @@ _CLOSEST_FIT_STEPS = 1600
 
 # An answer within this many times the finest tolerance is as good as rounding allows.
 _NEAR_FINEST = 4
+
+# A free x that leaves under this share of b is likely to be near one that fits exactly.
+_NEAR_FIT = 1e-6
 
 
 class Outcome(NamedTuple):
@@ -58,6 +61,14 @@ def _best_free_x(problem: Problem, monitor: Monitor, tol: float) -> Array | None
     return x if problem.g.contains(x) else None
 
 
+def _made_exact(problem: Problem, proof: Certificate, best_free_x: Array | None) -> Array | None:
+    """Return the free x that this one is heading for, if that is known."""
+    is_near_fit = proof.residual_norm <= _NEAR_FIT * problem.b_norm
+    if best_free_x is None and problem.model.terms and is_near_fit:
+        return flattened(problem.model, proof.x, problem.b)
+    return best_free_x
+
+
 def _no_worse_than(point: Point, problem: Problem, outcome: Outcome, tol: float) -> Outcome:
     """Return a free point in place of an unproven one that it beats."""
     proof, ending = outcome
@@ -85,8 +96,9 @@ def _judge(job: Job, run: Run, tol: float, best_free_x: Callable[[], Array | Non
         if not (candidate.ready or monitor.halt):
             continue
         proof = certify(problem, candidate.point, reachable)
-        if proof.is_free and proof.error > tol and not monitor.halt and best_free_x() is not None:
-            proof = certify(problem, candidate.point._replace(x=best_free_x()), reachable)
+        is_inexact = proof.is_free and proof.error > tol and not monitor.halt
+        if is_inexact and (x := _made_exact(problem, proof, best_free_x())) is not None:
+            proof = certify(problem, candidate.point._replace(x=x), reachable)
         if proof.error <= tol:
             if not candidate.stuck:
                 return Outcome(proof, Ending.CONVERGED)
