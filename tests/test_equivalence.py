@@ -10,7 +10,7 @@ from tests.equivalence.routes import ROUTES
 
 SLICE = range(160)
 
-# What went wrong with each seed in 0.3.0, and words of its label, which show that the seed still
+# What has gone wrong with each seed, and words of its label, which show that the seed still
 # draws that case. The first table's answers must be proven. The second's need only claim no more
 # than is true.
 SOLVABLE = {
@@ -24,6 +24,8 @@ SOLVABLE = {
     "huge weights free the others, proven": (20378, "squares lam", "raise_weights"),
 }
 HINDERED = {
+    "a long row excuses a negative mean": (14752, "poisson lam", "scale_rows"),
+    "a long column excuses the pull on a ridge": (2114, "ridge", "add_unseen", "shift_features"),
     "a large residual proves zero": (10051, "ridge", "add_unseen"),
     "x is out of bounds": (8905, "noise_norm", "bounds away", "few steps"),
     "the rounded fit is not the proven one": (30247, "shift_features", "dense_lasso", "single"),

@@ -34,6 +34,10 @@ def row_norms(model: Model) -> Array:
     g = model.groupwise
     if g is not None and g.weights.any():
         inverses = 1 / np.where(g.weights > 0, g.weights, math.inf)
+        if g.least_weight == 0:  # such a column counts as much as a typical one
+            norms = model.group_norms
+            typical = np.median((norms * inverses)[g.weights > 0])
+            inverses = np.where(g.weights > 0, inverses, typical / np.where(norms, norms, math.inf))
         factors = g.spread_out(inverses / inverses.max())
     probes = np.random.default_rng(0).standard_normal((_PROBES, A.n))
     squares = sum(A.matvec(factors * probe) ** 2 for probe in probes)

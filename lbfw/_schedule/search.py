@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, merit, turn
 from lbfw._problem.ending import Ending
-from lbfw._problem.free import are_all_free, flattened
+from lbfw._problem.free import are_all_free, flattened, knows_all_flats
 from lbfw._problem.free_part import free_part
 from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
@@ -64,7 +64,7 @@ def _best_free_x(problem: Problem, monitor: Monitor, tol: float) -> Array | None
 def _made_exact(problem: Problem, proof: Certificate, best_free_x: Array | None) -> Array | None:
     """Return the free x that this one is heading for, if that is known."""
     is_near_fit = proof.residual_norm <= _NEAR_FIT * problem.b_norm
-    if best_free_x is None and problem.model.terms and is_near_fit:
+    if is_near_fit and problem.model.terms and not knows_all_flats(problem.model):
         return flattened(problem.model, proof.x, problem.b)
     return best_free_x
 
@@ -98,7 +98,8 @@ def _judge(job: Job, run: Run, tol: float, best_free_x: Callable[[], Array | Non
         proof = certify(problem, candidate.point, reachable)
         is_inexact = proof.is_free and proof.error > tol and not monitor.halt
         if is_inexact and (x := _made_exact(problem, proof, best_free_x())) is not None:
-            proof = certify(problem, candidate.point._replace(x=x), reachable)
+            exact = certify(problem, candidate.point._replace(x=x), reachable)
+            proof = exact if exact.error <= tol else _better(proof, exact, reachable)
         if proof.error <= tol:
             if not candidate.stuck:
                 return Outcome(proof, Ending.CONVERGED)
