@@ -100,7 +100,7 @@ def _beyond_domain(problem: Problem, primal: Primal) -> float:
     rows = 1 / row_norms(problem.model)
     even = problem.loss.restated(rows * problem.b, rows)
     size = norm(rows * (problem.b - primal.residual))
-    return max(relative, ratio(even.violation(rows * primal.residual), _ROW_MARGIN * size))
+    return max(relative, ratio(even.violation(rows * primal.residual), size))
 
 
 def relative_violation(problem: Problem, primal: Primal, dual: Dual, tol: float) -> float:
