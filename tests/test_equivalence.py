@@ -24,6 +24,7 @@ SOLVABLE = {
     "huge weights free the others, proven": (20378, "squares lam", "raise_weights"),
 }
 HINDERED = {
+    "a large entry excuses a slope in the others": (18715, "analysis", "scale_columns"),
     "a long row excuses a negative mean": (14752, "poisson lam", "scale_rows"),
     "a long column excuses the pull on a ridge": (2114, "ridge", "add_unseen", "shift_features"),
     "a large residual proves zero": (10051, "ridge", "add_unseen"),

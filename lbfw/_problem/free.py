@@ -17,6 +17,9 @@ NEAR_BOUND = 1e-6
 # Computing an x with D x = 0 leaves up to this share of its largest entry in each difference,
 _FLAT_ROUNDING = 16 * EPSILON
 
+# in all no more than this share of each entry would, since they may be in different units,
+_OWN_ROUNDING = 200 * EPSILON
+
 # and, since D may be ill-conditioned, up to this share of its range in the entries themselves.
 _FLAT_DRIFT = 1e-9
 
@@ -194,6 +197,10 @@ def is_free(model: Model, x: Array) -> bool:
     rounding = _FLAT_ROUNDING * max(x.max(), -x.min())
     if not all(term.vanishes_at(x, rounding) for term in model.terms):
         return False
-    if not any(term.value(x) for term in model.terms):
+    value = sum(term.value(x) for term in model.terms)
+    if not value:
         return True
+    errors = _OWN_ROUNDING * x * np.random.default_rng(0).standard_normal(x.size)
+    if value > sum(term.value(errors) for term in model.terms):
+        return False
     return bool(np.abs(x - flattened(model, x)).max() <= rounding + _FLAT_DRIFT * np.ptp(x))

@@ -23,8 +23,9 @@ ACCURACY = 1e-8
 CONSTRAINED_ACCURACY = 1e-7
 
 # Each entry of x may be off by this many of its own roundings: in double precision, where they add
-# up over a solve, and in single. What that costs is the most among this many patterns of signs.
-ROUNDINGS = {float: 64, np.float32: 4}
+# up over a solve, and in single, where an operator's products are rounded too. What that costs is
+# the most among this many patterns of signs.
+ROUNDINGS = {float: 64, np.float32: 8}
 PATTERNS = 8
 
 
