@@ -159,7 +159,10 @@ class _Verdict(NamedTuple):
 def _by_optimality(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verdict:
     dual, error = judge_optimality(problem, primal, point, tol)
     dual = _at_best_multiple(problem, dual)
-    return _Verdict(dual, _gap(problem, primal, dual), error)
+    gap = _gap(problem, primal, dual)
+    if problem.model.single and not problem.is_strict:  # y may have been rounded again
+        error = max(error, abs(gap))
+    return _Verdict(dual, gap, error)
 
 
 def _by_gap(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verdict:

@@ -57,7 +57,8 @@ def fits_to_rounding(problem: Problem, primal: Primal, tol: float) -> bool:
     """
     loss = problem.loss
     if loss.radius:
-        return primal.violation <= EXPLAINED * loss.length(problem.b)
+        size = loss.length(problem.b) if problem.explained else loss.radius
+        return primal.violation <= EXPLAINED * size
     excess = loss.excess(primal.residual)
     if not norm(excess) <= max(tol, EXPLAINED) * problem.b_norm:
         return False

@@ -57,8 +57,9 @@ def _limit(g: Separable, model: Model, least: float) -> None:
         weights = np.where(g.ridges > _AMPLE**4, g.ridges, weights)
     norms = np.sqrt(g.sums(model.A.properties.column_norms**2) / g.sizes)
     sizes = norms / (np.median(norms[norms > 0]) if norms.any() else 1.0)
-    is_visible = sizes * math.sqrt(model.A.m) >= 1  # as a constant is, beside standard columns
-    is_tiny = weights < np.minimum(_NEGLIGIBLE * np.maximum(sizes, is_visible), least)
+    if_ordinary = np.minimum(sizes * math.sqrt(model.A.m), 1.0)
+    negligible = _NEGLIGIBLE * np.where(sizes > _ALIKE**2, sizes, if_ordinary)
+    is_tiny = weights < np.minimum(negligible, least)
     ample = _AMPLE * np.maximum(sizes, 1.0)
     limited = np.where(is_tiny, 0.0, np.minimum(weights, ample))
     if isinstance(g, Elastic):
