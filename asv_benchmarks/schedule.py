@@ -16,7 +16,7 @@ from asv_benchmarks.benchmarks.families import FAMILIES
 from asv_benchmarks.benchmarks.measured import OPERATORS, Case
 from asv_benchmarks.timing import markdown, timed
 from lbfw._api.solve import run
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._schedule.contenders import METHODS
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL

@@ -7,10 +7,10 @@ from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
 from lbfw._checks import as_array, as_shape
 from lbfw._compiled.jit import kernel
-from lbfw._losses.loss import Loss
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator, hstack, kron, vstack
-from lbfw._penalties.penalty import Penalty
 from lbfw._plugins.hooks import hookimpl
 from lbfw._plugins.registry import loss, operator, penalty, register, stopping
 from lbfw._results.batch import BatchResult

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.regression import Regression
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._labels import warn_of_order
-from lbfw._losses.loss import Loss
-from lbfw._penalties.penalty import Penalty
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import Result
 from lbfw._setup.setup import TOL

@@ -10,8 +10,9 @@ import dask
 import dask.array as da
 import numpy as np
 
-from lbfw._operators import chunks, remote
-from lbfw._problem.surrogate import compression
+from lbfw._remote import chunks
+from lbfw._remote import operator as remote
+from lbfw._remote.surrogate import compression
 from tests import sweep
 
 # Beyond the surrogates each step takes two passes, so this many have to do.

@@ -12,7 +12,7 @@ import lbfw
 from asv_benchmarks.benchmarks import paper_problems as paper
 from asv_benchmarks.benchmarks.families import some_rows, spikes
 from lbfw._kernels.least_squares import least_squares
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from tests import denoise_sweep
 from tests.sweep import in_single
 

@@ -8,15 +8,15 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 import lbfw
-from lbfw._functions.ball import Ball, Equality
-from lbfw._functions.bound import Bound
-from lbfw._functions.elastic import Elastic
-from lbfw._functions.groups import labelled, runs
-from lbfw._functions.intervals import Intervals
-from lbfw._functions.plugin_loss import PluginLoss
-from lbfw._functions.squares import Squares
-from lbfw._losses.binding import checked_data, functions_of
-from lbfw._penalties.binding import plugin_norm
+from lbfw._functions.losses.ball import Ball, Equality
+from lbfw._functions.losses.binding import checked_data, functions_of
+from lbfw._functions.losses.intervals import Intervals
+from lbfw._functions.losses.plugin import PluginLoss
+from lbfw._functions.losses.squares import Squares
+from lbfw._functions.penalties.binding import plugin_norm
+from lbfw._functions.regularisers.bound import Bound
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.groups import labelled, runs
 from lbfw_builtin import losses
 from tests import norms
 

@@ -17,7 +17,7 @@ from asv_benchmarks.benchmarks.cliffs import blurred_moon, dense_answers
 from asv_benchmarks.benchmarks.families import as_matrix, some_rows, spikes
 from asv_benchmarks.schedule import alone
 from lbfw._methods.protocol import Candidate
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point
 from lbfw._schedule import contenders, race
 from lbfw._schedule.contenders import Contender

@@ -20,9 +20,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
 from asv_benchmarks.benchmarks.families import spikes
-from lbfw._operators.chunks import Chunks
-from lbfw._problem.ending import Ending
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
+from lbfw._remote.chunks import Chunks
 from tests.judges import assert_proven
 from tests.test_solve_many import cluster
 

@@ -9,7 +9,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
-from lbfw._operators import remote
+from lbfw._remote import operator as remote
 from lbfw.estimators import Lasso
 
 L1, RIDGE, TV = map(lbfw.penalty, ("l1", "ridge", "tv"))

@@ -8,7 +8,7 @@ from numpy.linalg import norm
 
 import lbfw
 from asv_benchmarks.schedule import alone
-from lbfw._problem import grid_term
+from lbfw._functions.terms import grid as grid_term
 from tests.convex import Convex, Part
 from tests.variation_sweep import gradient, on_a_grid
 

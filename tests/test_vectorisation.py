@@ -8,8 +8,8 @@ import pytest
 
 from lbfw._compiled.jit import inner
 from lbfw._compiled.structs import specialised
-from lbfw._functions.groups import GroupNorm
-from lbfw._functions.l1 import L1
+from lbfw._functions.regularisers.groups import GroupNorm
+from lbfw._functions.regularisers.l1 import L1
 from lbfw._kernels import matrix
 from lbfw._kernels.vectors import dot
 from lbfw._methods.normal.active_set import NormalActiveSet

@@ -13,7 +13,7 @@ from lbfw import _checks
 from lbfw._api.report import status_of
 from lbfw._estimation.estimate import Estimate, estimate
 from lbfw._labels import warn_of_order
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
 from lbfw._results.result import ConvergenceWarning, Result, Status

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._labels import warn_of_order
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.paper import Paper
-from lbfw._penalties.penalty import Penalty
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
 from lbfw._results.result import ConvergenceWarning, Result, Status
@@ -154,7 +154,7 @@ def _parameters(scaled: ScaledProblem, mu: Any, delta: Any) -> tuple[float | Non
 def _try_to_prove(problem: Problem, point: Point, residual: Array, tol: float) -> Certificate:
     """Seek a y for x, ignoring the smallest groups, whose directions may be noise."""
     monitor = Monitor(_MAX_ITER)
-    g = problem.model.separable
+    g = problem.structure.separable
     if g is None:  # a plugin's norm has no support to search on
         y = search(problem, monitor, tol / 2, point).proof.y
     else:

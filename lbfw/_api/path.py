@@ -15,10 +15,10 @@ from lbfw._api.report import describe, status_of
 from lbfw._containers import count_entries
 from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.walk import RemoteWalk, Walk
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._labels import warn_of_order
-from lbfw._losses.loss import Loss
-from lbfw._penalties.penalty import Penalty
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._progress import progress_bar
 from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result

@@ -14,9 +14,9 @@ from lbfw import _checks
 from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
 from lbfw._estimation.limit import fit_alone
+from lbfw._functions.penalties.intercept import with_intercept
 from lbfw._kernels.vectors import EPSILON
 from lbfw._operators.convert import convert
-from lbfw._penalties.intercept import with_intercept
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
 from lbfw._results.batch import BatchResult

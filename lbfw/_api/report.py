@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from lbfw._functions.ball import Ball
 from lbfw._kernels.vectors import TINY
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Problem
 from lbfw._proof.certificate import Certificate
 from lbfw._results.result import ALL_NOISE, Status
@@ -55,12 +54,12 @@ def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
         ways.append("pass b as float64")
     if problem.scale < _LARGE_OFFSET * problem.b_norm:
         ways.append("subtract from b its offset, which takes most of the digits")
-    if problem.is_exact:
+    if problem.structure.is_exact:
         ways.append("if b is noisy, pass noise_norm or lam='auto'")
     elif problem.is_strict:
         ways.append("pass a small lam, since at lam=0 the answer must be exact")
     elif not ways:  # long flat pieces are as hard for a term as a close fit is without one
-        change = "lower" if problem.model.analysis_term else "raise"
+        change = "lower" if problem.structure.analysis_term else "raise"
         ways.append(f"{change} {'noise_norm' if problem.loss.is_constraint else 'lam'}")
     return ", or ".join(ways)
 
@@ -103,8 +102,8 @@ def describe(
         claim = "the closest fit"
     if status is not Status.PROVEN:
         return f"not proven {claim} ({measures}): {_reason(scaled, problem, status, proof, tol)}"
-    loss = problem.loss
-    if isinstance(loss, Ball) and loss.radius >= problem.b_norm > 0 and not np.any(proof.x):
+    is_all_noise = problem.structure.is_euclidean and problem.loss.radius >= problem.b_norm > 0
+    if is_all_noise and not np.any(proof.x):
         return f"proven {claim}: {ALL_NOISE}"
     if abs(proof.gap) > tol:  # of a loss that is no more than the rounding of b
         return f"proven {claim} to rounding"

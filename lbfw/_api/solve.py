@@ -12,12 +12,12 @@ from lbfw import _checks
 from lbfw._api.report import describe, status_of
 from lbfw._estimation.holdout import choose
 from lbfw._estimation.limit import least_loss
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._labels import warn_of_order
-from lbfw._losses.loss import Loss
 from lbfw._methods.protocol import Solver
-from lbfw._penalties.penalty import Penalty
-from lbfw._problem.ending import Ending
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import certify
 from lbfw._results.result import BUT, ConvergenceWarning, Result, Status

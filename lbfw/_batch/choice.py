@@ -15,7 +15,7 @@ def backend_for(executor: Any, job: Job, source: Source) -> Backend:
         return ThisMachine(job, source)
     distributed = sys.modules.get("distributed")  # if it was never imported, this is no Client
     if distributed is not None and isinstance(executor, distributed.Client):
-        from lbfw._batch.cluster import Cluster
+        from lbfw._remote.cluster import Cluster
 
         return Cluster(executor, job, source)
     if isinstance(executor, ThreadPoolExecutor):

@@ -11,8 +11,8 @@ import numpy as np
 from lbfw import _checks
 from lbfw._batch.together import block_size, has_noise, solve_together
 from lbfw._compiled.limits import cores
-from lbfw._problem.ending import Ending
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import Result
 from lbfw._setup.block import suits_blocks

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._operators.remote import gathered
+from lbfw._remote.operator import gathered
 from lbfw._types import Array
 
 # A run has at most this many bytes, even if a chunk is wider.

@@ -7,7 +7,7 @@ import numpy as np
 
 from lbfw._estimation.columns import chooser
 from lbfw._estimation.holdout import NO_SIGNAL
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._results.result import BUT
 from lbfw._setup.block import Answers, solve_block
 from lbfw._setup.setup import TOL, Setup

@@ -13,8 +13,8 @@ from lbfw._estimation.curve import Curve, Trial, trials_of
 from lbfw._estimation.folds import can_spare, kept_rows
 from lbfw._estimation.holdout import holds_out_plainly, is_ordinary
 from lbfw._estimation.rough import ROUGH_TOL
+from lbfw._linear.stacked import Stacked
 from lbfw._methods.normal import normal_solver
-from lbfw._problem.stacked import Stacked
 from lbfw._setup.block import in_units
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import Setup

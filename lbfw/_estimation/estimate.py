@@ -27,8 +27,8 @@ from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows
 from lbfw._estimation.rough import ROUGH_TOL, briefly
 from lbfw._estimation.shrinkage import is_clustered, wiener
 from lbfw._estimation.validation import Validation
-from lbfw._problem.ending import Ending
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._schedule.search import search
 from lbfw._setup.scaled import ScaledProblem

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from lbfw._estimation.rough import ROUGH_TOL
-from lbfw._functions.separable import Separable
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import TINY, norm
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.reduction import ROUNDINGS_IN_SPAN
-from lbfw._problem.term import Term
+from lbfw._problem.structure import as_separable
 from lbfw._schedule.search import search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
@@ -108,10 +108,11 @@ def smoothing_lam(scaled: ScaledProblem, y: Array) -> float:
     On a long signal those last up to a λ that is thousands of times larger, and slower to solve.
     """
     problem = scaled.problem
-    term = problem.model.analysis_term
+    term = problem.structure.analysis_term
     if term is None:
         return math.inf
-    assert isinstance(term.h, Separable)
+    h = as_separable(term.h)
+    assert h is not None
     v = problem.A.rmatvec(y)
     entry = norm(v) / math.sqrt(v.size * term.gram.norm)
-    return float(_SMOOTHING * entry / term.h.weights.mean() * scaled.data_term.lam_unit)
+    return float(_SMOOTHING * entry / h.weights.mean() * scaled.data_term.lam_unit)

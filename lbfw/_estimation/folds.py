@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.variogram import Noise
-from lbfw._functions.elastic import Elastic
 from lbfw._problem.problem import Problem
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
@@ -56,13 +55,14 @@ class Fold(NamedTuple):
 
 def can_count_freedom(problem: Problem) -> bool:
     """Whether a minimiser's degrees of freedom follow from which of its entries are active."""
-    g = problem.model.groupwise
-    return g is not None and not (isinstance(g, Elastic) and g.ridges.any())
+    elastic = problem.structure.elastic
+    has_ridge = elastic is not None and elastic.ridges.any()
+    return problem.structure.groupwise is not None and not has_ridge
 
 
 def degrees_of_freedom(problem: Problem, x: Array) -> float:
     """Return about how many real numbers' worth of noise the minimiser x has fitted."""
-    g = problem.model.groupwise
+    g = problem.structure.groupwise
     if g is None or not can_count_freedom(problem):
         return problem.A.m
     if not g.is_norm:

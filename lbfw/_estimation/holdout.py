@@ -18,7 +18,7 @@ from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows, fits_anything
 from lbfw._estimation.validation import Validation
 from lbfw._estimation.variogram import Noise, noise_in
 from lbfw._kernels.vectors import SINGLE_EPSILON, norm
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
@@ -91,7 +91,7 @@ def _noise_on_smooth_x(scaled: ScaledProblem) -> Noise | None:
     problem = scaled.problem
     properties = problem.A.properties
     shape = scaled.setup.layout.penalty.shape
-    term = problem.model.analysis_term
+    term = problem.structure.analysis_term
     if shape is None or term is None or not (scaled.data_term.is_plain and _is_orthogonal(problem)):
         return None
     ramp = sum(np.indices(shape, sparse=True), np.zeros(shape))
@@ -176,7 +176,7 @@ def _remark(scaled: ScaledProblem, curve: Validation, lam: float, noise: Noise |
         return NO_SIGNAL
     if scaled.data_term.has_loss:  # the rest is about Gaussian noise
         return ""
-    if _seems_exact(curve) and problem.model.separable and fits_anything(problem, curve.best_x):
+    if _seems_exact(curve) and problem.structure.separable and fits_anything(problem, curve.best_x):
         return (
             "the rows held out are mixtures of the others, noise included, so lam='auto' has "
             f"fitted any noise; {_ADVICE}"

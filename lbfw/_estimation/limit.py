@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 
 from lbfw._estimation.rough import briefly
-from lbfw._functions.ball import Equality
+from lbfw._functions.losses.ball import Equality
 from lbfw._kernels.least_squares import least_squares
 from lbfw._methods.protocol import Solver
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.even import FEW_ENTRIES
 from lbfw._problem.free import free_span
 from lbfw._problem.model import unpenalised
-from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
 from lbfw._schedule.race import race
@@ -148,7 +148,9 @@ def least_loss(
     if ending is Ending.CONVERGED and proof.y.any():
         proof = _least_penalty(scaled, fit, proof, monitor, tol)
     elif ending is Ending.CONVERGED:  # b can be fitted after all
-        is_unique = exact.is_exact and _has_independent_columns(fit)  # then only y is left to find
+        is_unique = exact.structure.is_exact and _has_independent_columns(
+            fit
+        )  # then only y is left to find
         solver = briefly if is_unique else race
         outcome = _exact_fit(exact, monitor, tol, Point(proof.x), solver)
         if outcome.ending is Ending.CONVERGED or not is_unique:

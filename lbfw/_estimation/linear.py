@@ -8,7 +8,7 @@ import numpy as np
 
 from lbfw._kernels.least_squares import Product, least_squares
 from lbfw._kernels.vectors import SINGLE_EPSILON
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
 
@@ -65,8 +65,8 @@ class LinearModel:
         self.ill_conditioned = properties.spectrum.uneven
         self.stored = properties.matrix is not None
         self.squared_norms: Array = np.broadcast_to(problem.model.group_units**-2.0, self.n)
-        assert problem.model.separable is not None
-        self.weights: Array = problem.model.separable.weights
+        assert problem.structure.separable is not None
+        self.weights: Array = problem.structure.separable.weights
         self.unpenalised: Array = self.weights == 0
         self.signal_variance = problem.scale**2 / self.m
         rounding = SINGLE_EPSILON if problem.model.rounded else _RELATIVE_ROUNDING

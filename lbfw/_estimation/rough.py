@@ -4,8 +4,8 @@ import contextlib
 import math
 
 from lbfw._methods.protocol import Candidate, Job, Run, Tolerances, turn
-from lbfw._problem.ending import Ending
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._schedule.race import race
 from lbfw._schedule.search import candidates
@@ -35,7 +35,7 @@ def briefly(job: Job, start: Point, steps: int = _BRIEF_STEPS) -> Run:
 def rough_minimiser(problem: Problem, monitor: Monitor, start: Point) -> Point:
     """Return the first answer that a brief race offers, unchecked."""
     job = Job(problem, Tolerances.of(problem, ROUGH_TOL), monitor)
-    has_rounds = problem.A.properties.is_remote and problem.model.groupwise is not None
+    has_rounds = problem.A.properties.is_remote and problem.structure.groupwise is not None
     last_round = monitor.nit + _BRIEF_ROUNDS if has_rounds else math.inf
     with contextlib.closing(candidates(job, start, briefly, ROUGH_TOL)) as run:
         while not monitor.halt and isinstance(candidate := turn(run), Candidate):

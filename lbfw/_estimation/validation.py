@@ -9,7 +9,7 @@ from lbfw._estimation.curve import Curve, Trial, trials_of
 from lbfw._estimation.folds import Fold
 from lbfw._estimation.rough import rough_minimiser
 from lbfw._kernels.vectors import norm
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array

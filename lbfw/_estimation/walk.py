@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._estimation.limit import least_loss
+from lbfw._linear.properties import Properties
 from lbfw._methods.protocol import Job, Tolerances
-from lbfw._problem.ending import Ending
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point
-from lbfw._problem.properties import Properties
 from lbfw._proof.certificate import certify
-from lbfw._schedule.rounds import foresee
+from lbfw._remote.rounds import foresee
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
@@ -46,7 +46,7 @@ class Walk:
 
     def _predicted(self, lam: float) -> Point:
         """Extrapolate: between changes of its support, x is linear in λ."""
-        if len(self._last_two) < 2 or self.scaled.problem.model.groupwise is None:
+        if len(self._last_two) < 2 or self.scaled.problem.structure.groupwise is None:
             return self._start
         earlier, last = self._last_two
         step = last.lam - lam

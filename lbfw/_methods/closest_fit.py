@@ -11,7 +11,7 @@ import numpy as np
 from lbfw._kernels.vectors import norm
 from lbfw._methods.owlqn import OwlQn
 from lbfw._methods.protocol import Job
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.model import unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.dual_feasibility import shifted

@@ -16,7 +16,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import TINY, combine, dot, update
 from lbfw._methods.lbfgs import Lbfgs
 from lbfw._types import Vector

@@ -17,13 +17,13 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller
-from lbfw._functions.loss import Loss
-from lbfw._functions.separable import span
+from lbfw._functions.losses.base import Misfit
+from lbfw._functions.regularisers.separable import span
 from lbfw._kernels.vectors import assign, dot, gather, norm, update
 from lbfw._methods.dual_ascent import KICK, DualAscent
 from lbfw._methods.protocol import Job
 from lbfw._methods.working_set import WorkingSet, unstored_set
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array, Vector
 
@@ -50,7 +50,7 @@ _HALVING_STEPS = 50
 
 @struct
 class DualSearch(Struct):
-    loss: Loss
+    loss: Misfit
     monitor: Monitor
     columns: WorkingSet
     ascent: DualAscent  # on the working set

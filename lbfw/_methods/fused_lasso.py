@@ -9,12 +9,11 @@ import math
 import numpy as np
 
 from lbfw._compiled.routines import compiled
-from lbfw._functions.loss import Euclidean
+from lbfw._linear.stencil import difference_factor
 from lbfw._methods.protocol import Candidate, Job, Method, Run
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.stencil import difference_factor
 from lbfw._types import Array, Matrix, Vector
 
 # Under a noise norm, λ is sought until the residual's norm is this close to it.
@@ -76,8 +75,8 @@ class _Chain:
     def __init__(self, problem: Problem) -> None:
         A = problem.A
         self._problem = problem
-        assert problem.model.only_term is not None
-        self._h = problem.model.only_term
+        assert problem.structure.only_term is not None
+        self._h = problem.structure.only_term
         self._square = A.properties.isometry_square
         self._factor = _difference_factor(problem.model)
         data = A.rmatvec(problem.b) / self._square
@@ -124,11 +123,13 @@ class _Chain:
 
 def _supports(problem: Problem) -> bool:
     model = problem.model
-    if problem.is_exact or not isinstance(problem.loss, Euclidean):
+    if problem.structure.is_exact or not problem.structure.is_euclidean:
         return False
-    if not model.A.properties.isometry or (model.grid_term and not model.grid_term.is_line):
+    if not model.A.properties.isometry or (
+        model.structure.grid_term and not model.structure.grid_term.is_line
+    ):
         return False
-    is_l1 = model.only_term is not None and model.only_term.length == 1
+    is_l1 = model.structure.only_term is not None and model.structure.only_term.length == 1
     return is_l1 and bool(_difference_factor(model))
 
 

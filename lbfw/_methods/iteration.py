@@ -6,25 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller
-from lbfw._functions.loss import Loss, LowerBound
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.losses.base import LowerBound, Misfit
+from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import EPSILON, assign, norm
 from lbfw._methods.protocol import SETTLED_GAP, TURN_GROWTH, Candidate, Job, Run, merit
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.free import is_free
-from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.infeasibility import proves_infeasible
 from lbfw._types import Array, Vector
-
-#: Nanoseconds that a step takes however small the problem is.
-STEP_OVERHEAD = 500.0
-
-#: The nanoseconds that a run takes to start.
-SETUP_COST = 3e5
 
 #: A run that is this many times as long should have made clear progress,
 PROGRESS_SPAN = 4
@@ -67,7 +62,7 @@ _IMPROVEMENT = 0.9
 class Iteration(Struct):
     """The state of a first-order method, which can be paused and resumed."""
 
-    loss: Loss
+    loss: Misfit
     monitor: Monitor
     scale: float  # of residuals
     rounding: float  # of products
@@ -139,7 +134,7 @@ class Scales(NamedTuple):
         v = problem.A.rmatvec(problem.rest)
         if not v.any():
             return cls(y=problem.rest, move=1.0, penalty=problem.scale / singular_value)
-        g = problem.model.separable
+        g = problem.structure.separable
         if g is None:
             value = problem.g.value(v / singular_value**2) * singular_value**2
             value = value if value else np.abs(v).sum()
@@ -174,7 +169,7 @@ class DualIteration(Iteration):
         self.best_y = np.array(start.y if has_y else scales.y)
         self.plausible_penalty = scales.penalty
         self.g = self.problem.g
-        self.has_cheap_dual_norm = self.problem.model.groupwise is not None
+        self.has_cheap_dual_norm = self.problem.structure.groupwise is not None
 
     def best(self) -> Point:
         return Point(self.best_x, self.best_y)
@@ -277,7 +272,9 @@ def iterate(job: Job, method: Iteration, polish: Polish | None = None) -> Run:
         if ending is Ending.PAUSED and now.steps >= _MOST_STEPS and not monitor.limited:
             ending = Ending.MAX_ITER
         is_over = ending not in (Ending.CONVERGED, Ending.PAUSED)
-        work = max(monitor.nit - before, 1) * method.step_cost + (0.0 if spent else SETUP_COST)
+        work = max(monitor.nit - before, 1) * method.step_cost + (
+            0.0 if spent else _costs.FIRST_ORDER_START
+        )
         spent += work
         yield Candidate(
             point,

@@ -19,10 +19,10 @@ from lbfw._compiled.calls import Call
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, wide_vectors
-from lbfw._functions.loss import Loss
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.losses.base import Misfit
+from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import norm, update
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._types import Vector
 
@@ -44,7 +44,7 @@ class Paper(Struct):
 
     forward: Call
     adjoint: Call
-    loss: Loss
+    loss: Misfit
     g: Regulariser
     monitor: Monitor
     mu: float

@@ -9,11 +9,10 @@ from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeAlias
 
 from lbfw._compiled.jit import formula
-from lbfw._functions.loss import Euclidean
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.model import Model, per_model
-from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 
 #: Under this gap, an x that fits has about the right support.
@@ -48,7 +47,7 @@ _SINGLE = _Precision(margin=0.8, finest=2 * SINGLE_EPSILON, rounding=SINGLE_EPSI
 @per_model
 def _weakest_column(model: Model) -> float:
     """Return the smallest ‖aⱼ‖ / wⱼ as a share of the ordinary range, and at most 1."""
-    g = model.separable
+    g = model.structure.separable
     if g is None:
         return 1.0
     is_unweighted = g.least_weight == g.weights.max()
@@ -78,9 +77,11 @@ class Tolerances(NamedTuple):
         explained_part = problem.b_norm - problem.scale
         rounding = max(precision.finest * problem.scale, precision.rounding * explained_part)
         size = problem.scale
-        if problem.is_exact:  # a weak column can hide much of the penalty in a small residual
+        if (
+            problem.structure.is_exact
+        ):  # a weak column can hide much of the penalty in a small residual
             size *= _weakest_column(problem.model)
-        elif problem.loss.radius or isinstance(problem.loss, Euclidean):  # relative to the noise
+        elif problem.loss.radius or problem.structure.is_euclidean:  # relative to the noise
             size = problem.loss.radius
         if problem.is_strict and problem.loss.is_constraint:
             size = 0.0

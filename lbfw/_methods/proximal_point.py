@@ -10,15 +10,15 @@ import math
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.calls import Call
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
-from lbfw._functions.loss import Euclidean
 from lbfw._kernels.vectors import assign, combine, norm, update
 from lbfw._methods.dual_ascent import KICK, DualAscent
-from lbfw._methods.iteration import STEP_OVERHEAD, DualIteration, Scales, iterate
+from lbfw._methods.iteration import DualIteration, Scales, iterate
 from lbfw._methods.protocol import Job, Method, Run
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Vector
 
@@ -66,7 +66,7 @@ class ProximalPoint(DualIteration):
         if A.properties.matrix is not None:
             products = 1.4  # the zeros of x are skipped
             self.turn_steps = _STORED_TURN_STEPS
-        self.step_cost = products * A.properties.product_cost + 6 * A.n + 5 * A.m + STEP_OVERHEAD
+        self.step_cost = products * A.properties.product_cost + 6 * A.n + 5 * A.m + _costs.STEP
 
     @compiled
     def _evaluate(self) -> float:
@@ -111,7 +111,7 @@ class ProximalPoint(DualIteration):
 
 
 def _supports(problem: Problem) -> bool:
-    return isinstance(problem.loss, Euclidean) and not problem.model.terms
+    return problem.structure.is_euclidean and not problem.model.terms
 
 
 def _run(job: Job, start: Point) -> Run:

@@ -17,13 +17,13 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.separable import span
+from lbfw._functions.regularisers.separable import span
 from lbfw._kernels.vectors import assign, dot, gather, scatter, update
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run
 from lbfw._methods.working_set import WorkingSet, working_set
-from lbfw._problem.ending import Ending
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Vector
 
@@ -198,7 +198,7 @@ class Pursuit(Struct):
 
 
 def _supports(problem: Problem) -> bool:
-    return problem.is_exact and problem.model.separable is not None
+    return problem.structure.is_exact and problem.structure.separable is not None
 
 
 def _run(job: Job, start: Point) -> Run:

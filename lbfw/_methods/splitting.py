@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.regularisers.base import Regulariser
 from lbfw._problem.model import Model
 from lbfw._types import Array
 

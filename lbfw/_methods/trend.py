@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._functions.l1 import L1
+from lbfw._functions.terms.banded import BandedTerm
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
+from lbfw._linear.gram import FORM_TOLERANCE
+from lbfw._linear.saddle import Solve
+from lbfw._linear.stencil import exact_spline
 from lbfw._methods.protocol import Candidate, Job, Method, Run
-from lbfw._problem.banded_term import BandedTerm
-from lbfw._problem.ending import Ending
-from lbfw._problem.gram import FORM_TOLERANCE
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.saddle import Solve
-from lbfw._problem.stencil import exact_spline
+from lbfw._problem.structure import as_separable
 from lbfw._proof.certificate import FLAT_TOL
 from lbfw._types import Array
 
@@ -80,7 +80,8 @@ class _Program:
     """Its x is relative to `origin`, and its p is that of the saddle's rows."""
 
     def __init__(self, problem: Problem, term: BandedTerm, d: Array) -> None:
-        assert isinstance(term.h, L1)
+        h = as_separable(term.h)
+        assert h is not None
         self._problem = problem
         self._saddle = saddle = term.saddle
         self._D = saddle.matrix
@@ -88,7 +89,7 @@ class _Program:
         self._n = saddle.n
         self._d = d
         self._inverse_d = 1 / np.where(d > 0, d, np.inf)
-        self._weights = term.h.weights[saddle.rows] * saddle.divisors
+        self._weights = h.weights[saddle.rows] * saddle.divisors
         self._origin = problem.start_x(problem.baseline)
         self._data = problem.A.rmatvec(problem.loss.square_weights * problem.rest) * self._inverse_d
         self._size = math.sqrt(dot(d, self._data**2) / d.sum())
@@ -190,10 +191,7 @@ class _Program:
 
 
 def _supports(problem: Problem) -> bool:
-    term, *others = problem.model.terms or [None]
-    if not (isinstance(term, BandedTerm) and isinstance(term.h, L1)) or others:
-        return False
-    return problem.g.is_indicator and _curvatures(problem) is not None
+    return problem.structure.banded_term is not None and _curvatures(problem) is not None
 
 
 def _last_offers(problem: Problem, term: BandedTerm, point: Point) -> Run:
@@ -208,9 +206,9 @@ def _last_offers(problem: Problem, term: BandedTerm, point: Point) -> Run:
 
 def _run(job: Job, start: Point) -> Run:
     problem, tolerances, monitor = job
-    term = problem.model.terms[0]
+    term = problem.structure.banded_term
     d = _curvatures(problem)
-    assert isinstance(term, BandedTerm)
+    assert term is not None
     assert d is not None
     program = _Program(problem, term, d)
     if (flat := program.flat_answer(tolerances.gap)) is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import is_jitted
 from numpy.typing import ArrayLike, DTypeLike
 
-from lbfw import _checks
+from lbfw import _checks, _costs
 from lbfw._compiled.plugin_code import consistent, frozen_args
 from lbfw._operators import algebra, wiring
 from lbfw._operators.node import Node
@@ -21,10 +21,6 @@ from lbfw._types import Array
 
 __all__ = ["COMPLEX", "REAL", "Operator"]
 
-# An operator that gives no cost is taken for a fast transform that also reads all its data.
-_BUTTERFLY_NANOSECONDS = 0.3
-_BYTE_NANOSECONDS = 0.1
-_PYTHON_NANOSECONDS = 2e4
 
 # A claim of orthonormality survives this much rounding in the factors that scale it.
 _UNIT_ROUNDING = 1e-14
@@ -149,9 +145,9 @@ class Operator(Node):
     def _guess(self) -> float:
         size = max(self._shape) * self._dtype.itemsize // REAL.itemsize
         data = sum(arg.nbytes for arg in self._fixed if isinstance(arg, np.ndarray))
-        passes = _BUTTERFLY_NANOSECONDS * size * math.log2(size + 1)
-        overhead = 0 if self._compiled else _PYTHON_NANOSECONDS
-        return passes + _BYTE_NANOSECONDS * data + overhead
+        passes = _costs.BUTTERFLY * size * math.log2(size + 1)
+        overhead = 0 if self._compiled else _costs.PYTHON_OPERATOR
+        return passes + _costs.OPERATOR_BYTE * data + overhead
 
     def _add_claims(self, rows: bool, columns: bool, bound: float | None) -> None:
         """Record a user's claims beside those already known."""

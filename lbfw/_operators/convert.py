@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from lbfw import _checks
 from lbfw._operators import algebra, stored
 from lbfw._operators.base import Operator
-from lbfw._operators.remote import gathered, is_sparse
+from lbfw._remote.operator import gathered, is_sparse
 from lbfw._types import Array
 
 

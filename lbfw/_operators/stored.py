@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lbfw import _checks
+from lbfw import _checks, _costs
 from lbfw._compiled.calls import Call
 from lbfw._kernels import matrix as kernels
 from lbfw._kernels.widened import widened_lines
@@ -18,8 +18,6 @@ __all__ = ["NO_WORK", "Dense", "Sparse", "from_dense", "from_sparse", "over_core
 
 _Functions = tuple[Callable[..., None], Callable[..., None]]
 
-# A dense product runs at the speed of memory.
-_BYTES_A_NANOSECOND = 30
 
 # A widened block of rows stays in the second-level cache. For many lines at once it may be larger,
 # up to the rows at which BLAS reaches its speed.
@@ -33,7 +31,7 @@ _SPARSE_COLUMN = 6.0
 
 def over_cores(make: Callable[[int, int], Call], size: int) -> Call:
     """Return the pieces ``make(i, count)`` side by side, as many as reading `size` bytes repays."""
-    count = wiring.threads(size / _BYTES_A_NANOSECOND)
+    count = wiring.threads(size * _costs.DENSE_BYTE)
     return wiring.side_by_side([make(piece, count) for piece in range(count)])
 
 
@@ -58,7 +56,7 @@ class Dense(_Stored):
         functions = kernels.dense_forward, kernels.dense_adjoint
         super().__init__(functions, matrix.shape, matrix, "matrix")
         self._stored = matrix
-        self._nanoseconds = matrix.nbytes / _BYTES_A_NANOSECOND
+        self._nanoseconds = matrix.nbytes * _costs.DENSE_BYTE
 
     @property
     def _by_columns(self) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 
 import pluggy
 
-from lbfw._losses.loss import Loss
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._operators.base import Operator
-from lbfw._penalties.penalty import Penalty
 from lbfw._rules import StoppingRule
 
 #: A plugin names the interface that it was written for in its module's `LBFW_INTERFACE`.

@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from lbfw._losses.loss import Loss
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._operators.base import Operator
-from lbfw._penalties.penalty import Penalty
 from lbfw._plugins.discovery import LOSS, OPERATOR, PENALTY, RULE, Plugin, installed
 from lbfw._rules import StoppingRule
 

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties, power_of_two
+from lbfw._linear.span import Span
+from lbfw._linear.stored import SparseMatrix
 from lbfw._operators.convert import convert
 from lbfw._problem.free import are_all_free, free_span
-from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.properties import Properties, power_of_two
 from lbfw._problem.rows import ORDINARY_SPREAD, powers_of_two, row_factors, row_norms
-from lbfw._problem.span import Span
-from lbfw._problem.stored import SparseMatrix
 from lbfw._types import Array
 
 #: Any A with up to this many entries may be written out.
@@ -60,7 +59,7 @@ def _row_factors(problem: Problem) -> Array | None:
 def _needs_even_columns(problem: Problem) -> bool:
     """The methods for least squares and a norm scale the columns by themselves."""
     model = problem.model
-    if model.groupwise is None or (isinstance(problem.loss, Euclidean) and model.g.is_norm):
+    if model.structure.groupwise is None or (problem.structure.is_euclidean and model.g.is_norm):
         return False
     if are_all_free(model) and free_span(model) is not None:
         return True
@@ -85,7 +84,7 @@ class Evened:
             self._span = own or Span.of(matrix.T)
             matrix = np.zeros(matrix.shape)
             matrix[:, : len(self._span.basis)] = self._span.basis.T
-        elif (groupwise := model.groupwise) is not None:
+        elif (groupwise := model.structure.groupwise) is not None:
             norms = np.sqrt(groupwise.sums((matrix * matrix).sum(axis=0)) / groupwise.sizes)
             units = powers_of_two(model.A.properties.column_norm / np.where(norms > 0, norms, 1.0))
             self._columns = groupwise.spread_out(units)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lbfw._problem.linear_map import LinearMap
-from lbfw._problem.span import RANK_TOLERANCE, Span
-from lbfw._problem.term import Term
+from lbfw._functions.terms.base import Term
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.span import RANK_TOLERANCE, Span
 from lbfw._types import Array
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import EPSILON
+from lbfw._linear.gram import FEW_COLUMNS, FORM_TOLERANCE, is_storable
+from lbfw._linear.span import Span, safe_norms
 from lbfw._problem.flats import Flats
-from lbfw._problem.gram import FEW_COLUMNS, FORM_TOLERANCE, is_storable
 from lbfw._problem.model import Model, per_model
-from lbfw._problem.span import Span, safe_norms
-from lbfw._problem.term import Term
 from lbfw._types import Array
 
 #: Entries under this share of the largest may be on their way to the bound.
@@ -33,7 +33,11 @@ _NUMBERS_PER_NANOSECOND = 6.0
 
 def free_entries(model: Model) -> Array:
     """Return the entries of x that a penalty without terms does not charge for."""
-    return np.empty(0, int) if model.groupwise is None else model.groupwise.free_entries
+    return (
+        np.empty(0, int)
+        if model.structure.groupwise is None
+        else model.structure.groupwise.free_entries
+    )
 
 
 @per_model

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._functions.elastic import Elastic
-from lbfw._functions.groups import runs
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.groups import runs
+from lbfw._linear.gram import is_storable
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties
 from lbfw._operators.stored import Dense
 from lbfw._problem.free import flat_term, flats, free_entries, free_span
-from lbfw._problem.gram import is_storable
-from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Problem
-from lbfw._problem.properties import Properties
 from lbfw._types import Array
 
 

@@ -7,16 +7,14 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from lbfw._functions.bound import Bound
-from lbfw._functions.elastic import Elastic
-from lbfw._functions.groups import runs
-from lbfw._functions.interval import Interval
-from lbfw._functions.regulariser import Regulariser
-from lbfw._functions.separable import Separable
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.groups import runs
+from lbfw._functions.regularisers.interval import Interval
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import EPSILON
-from lbfw._problem.grid_term import GridTerm
-from lbfw._problem.linear_map import LinearMap
-from lbfw._problem.term import Term
+from lbfw._linear.linear_map import LinearMap
+from lbfw._problem.structure import Structure
 from lbfw._types import Array
 
 P = ParamSpec("P")
@@ -33,10 +31,6 @@ class Model:
 
     Attributes
     ----------
-    groupwise : Separable or None
-        g, if it is the whole penalty and a sum over groups. A working set needs that.
-    separable : Separable or None
-        The same, if it is also a norm, which most of the fast methods need.
     single : bool
         Whether answers are rounded to single precision.
     rounding : float
@@ -56,32 +50,12 @@ class Model:
         self.A = A
         self.g = g
         self.terms = terms
-        self.groupwise = g if isinstance(g, Separable) and not terms else None
-        self.separable = self.groupwise if g.is_norm else None
+        self.structure = Structure.of(g, terms)
         self.p_size = sum(term.size for term in terms)
         self.single = single
         self.rounding = max(rounding, A.properties.rounding)
         self.rounded = single or self.rounding > EPSILON
         self.memo: dict[Hashable, Any] = {}
-
-    @property
-    def only_term(self) -> Separable | None:
-        """The h of the one term, if that is a sum over groups and g is at most x ≥ 0."""
-        if len(self.terms) != 1 or not isinstance(self.g, Bound):
-            return None
-        h = self.terms[0].h
-        return h if isinstance(h, Separable) else None
-
-    @property
-    def grid_term(self) -> GridTerm | None:
-        """The one term, if it is total variation and g only bounds x."""
-        term = self.terms[0] if self.terms and self.g.is_indicator else None
-        return term if isinstance(term, GridTerm) else None
-
-    @property
-    def analysis_term(self) -> Term | None:
-        """The first term whose D is not the identity."""
-        return next((term for term in self.terms if not term.is_identity), None)
 
     def penalty(self, x: Array) -> float:
         """Return J(x)."""
@@ -111,7 +85,7 @@ class Model:
     @cached_property
     def group_norms(self) -> Array:
         """The root mean square of the norms of each group's columns."""
-        g = self.groupwise
+        g = self.structure.groupwise
         assert g is not None
         norms = self.A.properties.column_norms
         return norms if g.length == 1 else np.sqrt(g.sums(norms**2) / g.sizes)

@@ -4,12 +4,11 @@ minimise f(A x) + g(x) + Σ h(D x)
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from lbfw._functions.ball import Equality
-from lbfw._functions.loss import Euclidean, Loss
+from lbfw._functions.losses.base import Euclidean, Misfit
 from lbfw._kernels.vectors import EPSILON, TINY, norm
 from lbfw._problem.free import fit_free
 from lbfw._problem.model import Model
@@ -69,7 +68,7 @@ class Problem:
     def __init__(
         self,
         model: Model,
-        loss: Loss,
+        loss: Misfit,
         free_fit: Array | None = None,
         as_returned: Callable[[Point], Point] = _as_it_is,
     ) -> None:
@@ -77,6 +76,7 @@ class Problem:
         self.A = model.A
         self.g = model.g
         self.loss = loss
+        self.structure = model.structure.with_loss(loss)
         self.b = loss.b
         self.b_norm = norm(self.b)
         self.as_returned = as_returned
@@ -87,7 +87,9 @@ class Problem:
         if free_fit is not None:
             self._rest = self.residual(free_fit)
             self.scale = norm(self._rest)
-        if free_fit is not None and model.grid_term is not None:  # a volume has no memory to spare
+        if (
+            free_fit is not None and model.structure.grid_term is not None
+        ):  # a volume has no memory to spare
             self.offset = free_fit[:1].copy() if free_fit.min() == free_fit.max() else free_fit
             self._rest = None
         self.explained = self.scale <= EXPLAINED * self.b_norm
@@ -113,14 +115,15 @@ class Problem:
         vars(other).update(vars(self))
         return other
 
-    def with_loss(self, loss: Loss) -> "Problem":
+    def with_loss(self, loss: Misfit) -> "Problem":
         """Return the problem of another loss, whose data leave the same `rest`."""
         other = self._copy()
         other.loss = loss
+        other.structure = self.structure.with_loss(loss)
         other.b = loss.b
         return other
 
-    def on(self, model: Model, loss: Loss, rounds: bool = False) -> "Problem":
+    def on(self, model: Model, loss: Misfit, rounds: bool = False) -> "Problem":
         """Return a problem that is as strict. If it `rounds`, its answers go to the same caller."""
         as_returned = self.as_returned if rounds else _as_it_is
         other = Problem(model, loss, fit_free(model, loss.b), as_returned)
@@ -140,20 +143,15 @@ class Problem:
         return other
 
     @property
-    def is_exact(self) -> bool:
-        """Whether the loss is the constraint A x = b."""
-        return isinstance(self.loss, Equality)
-
-    @property
     def euclidean(self) -> Euclidean:
         """The loss, for a method that supports no other kind."""
-        assert isinstance(self.loss, Euclidean)
-        return self.loss
+        assert self.structure.is_euclidean
+        return cast(Euclidean, self.loss)
 
     @property
     def baseline(self) -> Point:
         """The x that costs nothing and fits b best, with the direction that its y would have."""
-        is_residual = self.loss.is_constraint or isinstance(self.loss, Euclidean)
+        is_residual = self.loss.is_constraint or self.structure.is_euclidean
         return Point(self.free_fit, self.rest if is_residual else self.loss.gradient(self.rest))
 
     def residual(self, x: Array) -> Array:
@@ -170,7 +168,7 @@ class Problem:
         if self.explained:
             return 0.0
         loss = self.loss
-        is_ball = loss.is_constraint and isinstance(loss, Euclidean)  # which spares finding `rest`
+        is_ball = loss.is_constraint and self.structure.is_euclidean  # which spares finding `rest`
         violation = self.scale - loss.radius if is_ball else loss.violation(self.rest)
         return violation if violation > EXPLAINED * loss.length(self.b) else 0.0
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from lbfw._compiled.calls import call
 from lbfw._compiled.jit import entry
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties
+from lbfw._linear.span import Span
 from lbfw._operators.base import Operator
 from lbfw._operators.stored import Dense
 from lbfw._problem.free import fit_free, free_entries, free_span
-from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.properties import Properties
-from lbfw._problem.span import Span
 from lbfw._types import Address, Array
 
 #: A column with no more than this many roundings of its norm outside a span lies in it.
@@ -109,7 +109,7 @@ def _recent(model: Model) -> dict[bytes, _Reduced]:
 
 
 def _reduce(model: Model, span: Span, removed: Array) -> _Reduced:
-    g = model.separable
+    g = model.structure.separable
     assert g is not None
     if removed.size < free_entries(model).size:
         span = Span.of(span.columns[np.isin(free_entries(model), removed)])

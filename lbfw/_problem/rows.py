@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from lbfw._linear.stored import DenseMatrix
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Problem
-from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
 
 #: Sizes that are within this factor of one another count as being in one unit.
@@ -31,7 +31,7 @@ def row_norms(model: Model) -> Array:
     """Return about the norm of each row, with each column over its weight, but for one factor."""
     A = model.A
     factors = np.ones(A.n)
-    g = model.groupwise
+    g = model.structure.groupwise
     if g is not None and g.weights.any():
         inverses = 1 / np.where(g.weights > 0, g.weights, math.inf)
         if g.least_weight == 0:  # such a column counts as much as a typical one
@@ -51,7 +51,7 @@ def are_ordinary_rows(model: Model, entries: Array) -> bool:
     """Whether a look at a dense matrix shows that these entries of b have no short row."""
     properties = model.A.properties
     matrix = properties.matrix
-    g = model.groupwise
+    g = model.structure.groupwise
     if not isinstance(matrix, DenseMatrix) or (g is not None and g.least_weight < g.weights.max()):
         return False
     rows = matrix.rows(entries // (properties.y_width * properties.channels))

@@ -12,13 +12,13 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger
-from lbfw._functions.ball import Ball
-from lbfw._functions.loss import Loss
-from lbfw._functions.separable import Separable
-from lbfw._functions.squares import Squares
+from lbfw._functions.losses.ball import Ball
+from lbfw._functions.losses.base import Misfit
+from lbfw._functions.losses.squares import Squares
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import TINY, assign, norm, rescale
+from lbfw._linear.stacked import Stacked
 from lbfw._problem.model import Model
-from lbfw._problem.stacked import Stacked
 from lbfw._proof.certificate import largest_column_ratio
 from lbfw._proof.measures import rounding_share
 from lbfw._types import Array, Matrix, Vector
@@ -49,8 +49,8 @@ class Certificates(NamedTuple):
 class _Judge(Struct):
     g: Separable
     b: Vector  # of the problem at hand, which both losses hold
-    squares: Loss
-    ball: Loss
+    squares: Misfit
+    ball: Misfit
     column_norms: Vector
     column_ratio: float
     rounding: float
@@ -67,8 +67,8 @@ class _Judge(Struct):
 
     def __init__(self, block: Block, tol: float) -> None:
         model = block.model
-        assert model.separable is not None
-        self.g = model.separable
+        assert model.structure.separable is not None
+        self.g = model.structure.separable
         self.b = np.empty(model.A.m)
         self.squares = Squares(self.b, 0.0)
         self.ball = Ball(self.b, 0.0)
@@ -82,7 +82,9 @@ class _Judge(Struct):
         self.lam = block.lams.copy()
 
     @compiled
-    def _judge_minimiser(self, j: int, loss: Loss, residual: Vector, y: Vector, v: Vector) -> None:
+    def _judge_minimiser(
+        self, j: int, loss: Misfit, residual: Vector, y: Vector, v: Vector
+    ) -> None:
         dual_norm = self.g.relaxed_dual_norm(v, 0.0)
         bound = loss.lower_bound(y, dual_norm)
         if not self.may_scale and loss.lam > 0:

@@ -69,7 +69,7 @@ def largest_column_ratio(model: Model) -> float:
     """Return a bound, found without a product, on ‖aⱼ‖ / wⱼ where that is finite."""
     properties = model.A.properties
     longest = min(properties.norm_bound, properties.column_norm * math.sqrt(properties.n))
-    g = model.separable
+    g = model.structure.separable
     if g is None:
         return longest
     return longest / (g.least_weight or float(g.weights[g.weights > 0].min(initial=1.0)))
@@ -90,7 +90,7 @@ def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: flo
         return hidden / unit
     relative = hidden / unit
     in_dual_norm = y_error * largest_column_ratio(model)
-    g = model.separable
+    g = model.structure.separable
     if g is not None and relative + multiple * in_dual_norm > allowance:
         at_worst = g.largest_ratio(g.norms(dual.v) + y_error * model.group_norms, 0.0)
         in_dual_norm = at_worst - dual.dual_norm

@@ -10,11 +10,11 @@ import numpy as np
 
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import TINY, norm
+from lbfw._linear.span import Span
 from lbfw._problem.free import NEAR_BOUND, flats, free_entries, free_span, knows_all_flats
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.rows import row_factors
-from lbfw._problem.span import Span
 from lbfw._types import Array
 
 # With bounds, projecting y can put more columns on the wrong side; this many rounds catch them.

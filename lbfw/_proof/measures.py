@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from lbfw._functions.loss import LowerBound
+from lbfw._functions.losses.base import LowerBound
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
 from lbfw._problem.free import free_column_norms, is_free
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem, is_frozen
-from lbfw._problem.term import Term
 from lbfw._types import Array
 
 # An equation holds to rounding up to this share of the products that it is the difference of

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from lbfw._kernels.vectors import EPSILON, TINY, norm
-from lbfw._problem import probing
+from lbfw._linear import probing
 from lbfw._problem.free import free_column_norms, free_span
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import row_factors
@@ -92,7 +92,7 @@ class _Conditions:
         model = self._problem.model
         pull = model.g.pull(self._x, dual.v)
         sizes = np.abs(pull) / self._norms
-        if model.groupwise is not None and not model.g.is_norm:
+        if model.structure.groupwise is not None and not model.g.is_norm:
             # No projection shows what a pull on a ridge is worth, so it may be only one rounding.
             is_charged = model.g.on_free(np.ones(pull.size)) == 0
             is_charged &= ~model.g.at_bound(self._x, v=pull)

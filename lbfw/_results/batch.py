@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._problem.monitor import HISTORY
+from lbfw._monitor.monitor import HISTORY
 from lbfw._results.result import Result, Status
 from lbfw._types import Array
 

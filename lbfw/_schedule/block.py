@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from lbfw._linear.stacked import Stacked
 from lbfw._methods.normal import normal_solver
 from lbfw._problem.model import Model, per_model
-from lbfw._problem.stacked import Stacked
 from lbfw._proof.block import Block, Certificates, certify_all
 from lbfw._types import Array
 

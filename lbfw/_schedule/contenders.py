@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
+from lbfw import _costs
 from lbfw._kernels.vectors import norm
 from lbfw._methods.active_set import ACTIVE_SET
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.fused_lasso import FUSED_LASSO
 from lbfw._methods.interior import INTERIOR
-from lbfw._methods.iteration import PROGRESS_SPAN, SETUP_COST
+from lbfw._methods.iteration import PROGRESS_SPAN
 from lbfw._methods.multipliers import MULTIPLIERS
 from lbfw._methods.normal import NORMAL
 from lbfw._methods.owlqn import OWLQN
@@ -23,7 +23,7 @@ from lbfw._methods.proximal_point import PROXIMAL_POINT
 from lbfw._methods.pursuit import PURSUIT
 from lbfw._methods.trend import TREND
 from lbfw._methods.variation import VARIATION
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
 
@@ -85,7 +85,7 @@ def _suits_dual_methods(problem: Problem, candidate: Candidate, steps: int) -> b
     """Whether OWL-QN, after so many steps, should hand on because the residual is faint."""
     loss = problem.loss
     properties = problem.A.properties
-    if steps < _FAINT_STEPS or not isinstance(loss, Euclidean):
+    if steps < _FAINT_STEPS or not problem.structure.is_euclidean:
         return False
     assert candidate.point.y is not None
     share = (loss.radius + loss.lam * norm(candidate.point.y)) / problem.scale
@@ -99,7 +99,7 @@ def _suits_dual_methods(problem: Problem, candidate: Candidate, steps: int) -> b
 
 
 def _is_sparse(problem: Problem, x: Array | None) -> bool:
-    if problem.model.groupwise is None or x is None:
+    if problem.structure.groupwise is None or x is None:
         return False
     return int(np.count_nonzero(x)) < _SPARSE * problem.A.m
 
@@ -147,24 +147,28 @@ def _first_order(job: Job, start: Point) -> Run:
 
 
 def _is_hard(problem: Problem) -> bool:
-    return problem.is_exact and problem.A.properties.spectrum.uneven
+    return problem.structure.is_exact and problem.A.properties.spectrum.uneven
 
 
 def _first_order_forecast(problem: Problem, known: Candidate) -> float:
     properties = problem.A.properties
-    if not problem.is_exact:
+    if not problem.structure.is_exact:
         has_working_set = properties.matrix is not None and not properties.fits_in_cache
-        return 0.0 if has_working_set else SETUP_COST + _NOISY_PRODUCTS * properties.product_cost
+        return (
+            0.0
+            if has_working_set
+            else _costs.FIRST_ORDER_START + _NOISY_PRODUCTS * properties.product_cost
+        )
     step = 2 * properties.product_cost
     return _LEAST_WORK + (_UNEVEN_STEPS * step if _is_hard(problem) else 0.0)
 
 
 def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> float:
     """Without an x, hope for a sparse answer unless a cheaper method would have found it."""
-    g = problem.model.groupwise
+    g = problem.structure.groupwise
     if g is None:
         return finish.forecast(problem, problem.A.n)
-    if known.point.x is None and not problem.is_exact:
+    if known.point.x is None and not problem.structure.is_exact:
         return finish.forecast(problem, int(LIKELY_SPARSITY * problem.A.m))
     if known.point.x is None:
         return finish.forecast(problem, 1 if _is_hard(problem) else g.count)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean, Loss
+from lbfw._functions.losses.base import Misfit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, turn
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.free import free_entries, free_span
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.reduction import Reduction
 from lbfw._types import Array
 
 
-def _measures(loss: Loss, residual: Array) -> tuple[float, float]:
+def _measures(loss: Misfit, residual: Array) -> tuple[float, float]:
     return loss.violation(residual), loss.value(residual)
 
 
@@ -33,7 +33,7 @@ def _unless_trivial(job: Job, start: Point, solver: Solver) -> Run:
 def _removable(problem: Problem) -> Array:
     """Return the free entries that are likely to stay off their bound."""
     entries = free_entries(problem.model)
-    is_least_squares = isinstance(problem.loss, Euclidean) and problem.g.is_norm
+    is_least_squares = problem.structure.is_euclidean and problem.g.is_norm
     if not (entries.size and is_least_squares) or problem.explained:
         return entries[:0]
     if not problem.g.bounded:

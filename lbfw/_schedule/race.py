@@ -11,7 +11,7 @@ Time is estimated from counts of operations, never measured, so a run repeats ex
 import math
 
 from lbfw._methods.protocol import Candidate, Job, Run, turn
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point
 from lbfw._schedule.contenders import OPENINGS, Contender, contenders
 

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
 from lbfw._kernels.vectors import norm
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, turn
 from lbfw._problem.even import evened
@@ -103,7 +102,7 @@ def _without_offset(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     The methods for least squares see to that themselves.
     """
     problem = job.problem
-    if problem.scale > _SMALL_REST * problem.b_norm or isinstance(problem.loss, Euclidean):
+    if problem.scale > _SMALL_REST * problem.b_norm or problem.structure.is_euclidean:
         return solver(job, start)
     offset = problem.start_x(problem.baseline)
     lower, upper = problem.g.bounds

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, merit, turn
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.free import are_all_free, flattened, knows_all_flats
 from lbfw._problem.free_part import free_part
-from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL, Certificate, certify
+from lbfw._remote.rounds import in_rounds
 from lbfw._schedule.presolve import presolved
 from lbfw._schedule.race import race
 from lbfw._schedule.restatement import restated
-from lbfw._schedule.rounds import in_rounds
 from lbfw._types import Array
 
 # Steps that the closest fit may take, once it is known that nothing fits.

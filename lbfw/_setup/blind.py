@@ -3,7 +3,7 @@
 import numpy as np
 
 from lbfw import _checks
-from lbfw._losses import binding
+from lbfw._functions.losses import binding
 from lbfw._setup.setup import Setup
 from lbfw._types import Array
 

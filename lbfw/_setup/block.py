@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._methods.normal import repays
+from lbfw._monitor.monitor import Monitor
 from lbfw._operators.wiring import COMPLEX, REAL, single_dtype
-from lbfw._problem.monitor import Monitor
 from lbfw._problem.units import safe_unit
 from lbfw._proof.block import Block, Certificates
 from lbfw._results.result import ALL_NOISE, Status

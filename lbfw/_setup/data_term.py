@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._functions.ball import Ball, Equality
-from lbfw._functions.intervals import Intervals
-from lbfw._functions.loss import Loss as Function
-from lbfw._functions.plugin_loss import PluginLoss
-from lbfw._functions.squares import Squares
-from lbfw._losses import binding
-from lbfw._losses.loss import Loss
+from lbfw._functions.losses import binding
+from lbfw._functions.losses.ball import Ball, Equality
+from lbfw._functions.losses.base import Misfit
+from lbfw._functions.losses.intervals import Intervals
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.losses.plugin import PluginLoss
+from lbfw._functions.losses.squares import Squares
+from lbfw._linear.properties import power_of_two
 from lbfw._plugins import registry
-from lbfw._problem.properties import power_of_two
 from lbfw._problem.units import Units
 from lbfw._types import Array
 
@@ -87,7 +87,7 @@ class DataTerm:
         weights = self._weights.repeat(self._b.size // self._weights.size)
         return Intervals(self._b, *self._ends, weights, radius, lam)
 
-    def constraint(self, noise_norm: float) -> Function:
+    def constraint(self, noise_norm: float) -> Misfit:
         """Return the constraint on the residual; at zero, that the loss be the least it can."""
         radius = noise_norm / self.residual_unit
         if not (self.has_loss or radius):
@@ -99,11 +99,11 @@ class DataTerm:
         return Equality(self._b - self.unweighed.least_residual())
 
     @cached_property
-    def unweighed(self) -> Function:
+    def unweighed(self) -> Misfit:
         """The loss at an internal λ of 1."""
         return self.cost(self.lam_unit)
 
-    def cost(self, lam: float) -> Function:
+    def cost(self, lam: float) -> Misfit:
         """Return the loss over λ."""
         if lam / self.lam_unit < 1 / _EXTREME_LAM:
             raise ValueError(f"lam={lam:g} is as good as zero for this A and b; pass lam=0")

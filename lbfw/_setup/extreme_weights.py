@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
-from lbfw._functions.elastic import Elastic
-from lbfw._functions.separable import Separable
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import EPSILON
+from lbfw._linear.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import convert
-from lbfw._operators.remote import Remote
 from lbfw._plugins import registry
 from lbfw._problem.model import Model
-from lbfw._problem.stored import DenseMatrix, SparseMatrix, stored_matrix
+from lbfw._remote.operator import Remote
 from lbfw._types import Array
 
 # A weight under this share of the typical one is rounding, as a constant's deviation is.

@@ -4,10 +4,10 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
+from lbfw._functions.penalties.penalty import Penalty
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import convert
-from lbfw._penalties.penalty import Penalty
 from lbfw._plugins import registry
 
 Shape = tuple[int, ...]

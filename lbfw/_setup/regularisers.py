@@ -12,23 +12,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._functions.bound import Bound
-from lbfw._functions.elastic import Elastic
-from lbfw._functions.interval import Interval
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.penalties import binding
+from lbfw._functions.penalties.penalty import Penalty
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.bound import Bound
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.interval import Interval
+from lbfw._functions.terms.banded import BandedTerm
+from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.grid import GridTerm
+from lbfw._linear.gram import Decomposition, Gram, decompose
+from lbfw._linear.grid import Grid
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties, power_of_two
+from lbfw._linear.saddle import Saddle
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
-from lbfw._penalties import binding
-from lbfw._penalties.grid import Grid
-from lbfw._penalties.penalty import Penalty
 from lbfw._plugins import registry
-from lbfw._problem.banded_term import BandedTerm
-from lbfw._problem.gram import Decomposition, Gram, decompose
-from lbfw._problem.grid_term import GridTerm
-from lbfw._problem.linear_map import LinearMap
-from lbfw._problem.properties import Properties, power_of_two
-from lbfw._problem.saddle import Saddle
-from lbfw._problem.term import Term
 from lbfw._setup.entries import Box
 from lbfw._setup.extreme_weights import typical_weight
 from lbfw._setup.layout import Layout

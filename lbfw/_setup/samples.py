@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
+from lbfw._linear.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import convert
-from lbfw._operators.remote import Remote
 from lbfw._operators.stored import Dense
-from lbfw._problem.stored import DenseMatrix, SparseMatrix, stored_matrix
+from lbfw._remote.operator import Remote
 from lbfw._setup.entries import unchecked_sample_weights
 from lbfw._setup.layout import Layout
 from lbfw._types import Array

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.ball import Equality
+from lbfw._functions.losses.ball import Equality
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import norm
-from lbfw._operators.chunks import Chunks
-from lbfw._operators.remote import Remote, stays_remote
+from lbfw._linear.properties import power_of_two
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.free import fit_free
-from lbfw._problem.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.properties import power_of_two
-from lbfw._problem.term import Term
 from lbfw._problem.units import Units, interleaved
 from lbfw._proof.certificate import Certificate
+from lbfw._remote.chunks import Chunks
+from lbfw._remote.operator import Remote, stays_remote
 from lbfw._results.result import Result, Status
 from lbfw._setup.blind import require_finite_loss
 from lbfw._setup.data_term import DataTerm

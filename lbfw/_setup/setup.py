@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.elastic import Elastic
-from lbfw._functions.interval import Interval
-from lbfw._functions.separable import Separable
-from lbfw._losses.loss import Loss
+from lbfw._functions.losses.loss import Loss
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.interval import Interval
+from lbfw._functions.regularisers.separable import Separable
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties
 from lbfw._operators.base import Operator
-from lbfw._problem.linear_map import LinearMap
 from lbfw._problem.model import Model
-from lbfw._problem.properties import Properties
 from lbfw._problem.units import Widths
 from lbfw._setup import entries
 from lbfw._setup.data_term import as_loss

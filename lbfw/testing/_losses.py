@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._compiled.bounds import bounds_checked
-from lbfw._functions import loss_agreement
-from lbfw._functions.loss_agreement import LossFunctions
-from lbfw._losses import binding
-from lbfw._losses.loss import Loss
+from lbfw._functions.losses import agreement as loss_agreement
+from lbfw._functions.losses import binding
+from lbfw._functions.losses.agreement import LossFunctions
+from lbfw._functions.losses.loss import Loss
 from lbfw._types import Array
 from lbfw.testing import _guarded, _memory, _pickling
 from lbfw.testing._report import Failure, Report, blame

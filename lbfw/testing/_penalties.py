@@ -10,10 +10,10 @@ import numpy as np
 from numba.extending import is_jitted
 
 from lbfw._compiled.bounds import bounds_checked
-from lbfw._functions import agreement
-from lbfw._functions.agreement import TOLERANCE, Functions
-from lbfw._penalties import binding
-from lbfw._penalties.penalty import Penalty
+from lbfw._functions.penalties import binding
+from lbfw._functions.penalties.penalty import Penalty
+from lbfw._functions.regularisers import agreement
+from lbfw._functions.regularisers.agreement import TOLERANCE, Functions
 from lbfw._setup.regularisers import analysis_map
 from lbfw._types import Array
 from lbfw.testing import _guarded, _memory, _operators, _pickling

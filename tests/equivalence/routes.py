@@ -10,8 +10,9 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import lbfw
-from lbfw._operators import chunks, remote
-from lbfw._problem.surrogate import compression
+from lbfw._remote import chunks
+from lbfw._remote import operator as remote
+from lbfw._remote.surrogate import compression
 from lbfw.estimators import Lasso
 from tests.remote_sweep import STEPS
 

@@ -7,12 +7,12 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller
-from lbfw._functions.separable import Separable
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import SINGLE_EPSILON, assign, norm
 from lbfw._methods.active_set.basis import Basis
 from lbfw._methods.active_set.pricing import Pricing
 from lbfw._methods.protocol import Job, merit
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._proof.infeasibility import proves_infeasible
 from lbfw._types import Vector
 

@@ -18,19 +18,18 @@ import math
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.calls import Call
 from lbfw._compiled.limits import one_core
-from lbfw._functions.ball import Equality
-from lbfw._functions.l1 import L1
-from lbfw._functions.loss import Euclidean
-from lbfw._functions.separable import Separable
+from lbfw._functions.losses.ball import Equality
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import EPSILON, norm
 from lbfw._methods.active_set.basis import Basis
 from lbfw._methods.active_set.continuation import CONTINUATION, Continuation
 from lbfw._methods.active_set.pricing import CHEAP_MISSES, entry_cost
 from lbfw._methods.protocol import TURN_GROWTH, Candidate, Job, Method, Run
 from lbfw._methods.working_set import room_beside
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
@@ -39,9 +38,8 @@ from lbfw._types import Array
 _FIRST_BYTES = 8 << 20
 _MOST_BYTES = 512 << 20
 
-# Even from a good start, it takes this many products, and this many nanoseconds in Python.
+# Even from a good start, it takes this many products.
 _LEAST_PRODUCTS = 10
-_SETUP_COST = 2e5
 
 # The nanoseconds of the first turn.
 _FIRST_WORK = 3e5
@@ -64,7 +62,7 @@ def _most_atoms(problem: Problem) -> int:
 
 def _seed_cost(problem: Problem, k: int) -> float:
     A = problem.A
-    fetch = 4 * A.m + A.n if A.properties.has_cheap_columns else A.properties.product_cost
+    fetch = A.column_cost if A.properties.has_cheap_columns else A.properties.product_cost
     return k * (entry_cost(A.m, k // 2) + fetch)
 
 
@@ -74,7 +72,7 @@ def _forecast(problem: Problem, nonzeros: int) -> float:
     if k > _most_atoms(problem):
         return math.inf
     products = _LEAST_PRODUCTS + k / CHEAP_MISSES if properties.has_cheap_columns else 2 * k
-    return _seed_cost(problem, k) + products * properties.product_cost + _SETUP_COST
+    return _seed_cost(problem, k) + products * properties.product_cost + _costs.START
 
 
 @per_model
@@ -109,7 +107,7 @@ class ActiveSet(Continuation):
 
     def run(self) -> Run:
         """Yield the best iterate after each turn."""
-        before = -_SETUP_COST
+        before = -_costs.START
         while True:
             ending = self.descend(self.work + max(TURN_GROWTH * before, _FIRST_WORK))
             if ending is Ending.NO_ROOM and self._capacities:
@@ -130,12 +128,12 @@ class ActiveSet(Continuation):
 
 
 def _supports(problem: Problem) -> bool:
-    return isinstance(problem.loss, Euclidean) and isinstance(problem.model.separable, L1)
+    return problem.structure.is_euclidean and problem.structure.l1 is not None
 
 
 def _run(job: Job, start: Point) -> Run:
     problem = job.problem
-    g = problem.model.separable
+    g = problem.structure.separable
     assert g is not None
     method = ActiveSet(job, g, start.x)
     ending = yield from method.run()

@@ -9,11 +9,11 @@ from lbfw._compiled.jit import formula
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.loss import Euclidean
-from lbfw._functions.separable import Separable
+from lbfw._functions.losses.base import Euclidean
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import assign, combine, dot, norm
 from lbfw._methods.active_set.basis import Basis
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._types import Indices, Vector
 

@@ -11,25 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
-from lbfw._functions.separable import Separable
+from lbfw import _costs
+from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import norm
 from lbfw._methods.interior.cones import Cones
 from lbfw._methods.interior.path import Program, State, follow
 from lbfw._methods.interior.rows import in_span, independent
 from lbfw._methods.protocol import Candidate, Job, Method, Run
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.term import Term
 from lbfw._proof.infeasibility import proves_infeasible
 from lbfw._types import Array
 
 _USUAL_STEPS = 15
 
-# Nanoseconds for a multiplication inside BLAS, for a pass over a number, and for Python in a step.
-_MULTIPLY_COST = 0.08
-_PASS_COST = 6.0
-_PYTHON_COST = 1.5e6
 
 # The dense matrices may take this many bytes each.
 _MOST_BYTES = 256 << 20
@@ -51,7 +47,7 @@ def _term(problem: Problem) -> Term | None:
 
 def _norm_of(problem: Problem) -> Separable:
     """Return the function whose groups become cones."""
-    g = problem.model.separable or problem.model.only_term
+    g = problem.structure.separable or problem.structure.only_term
     assert g is not None
     return g
 
@@ -59,16 +55,24 @@ def _norm_of(problem: Problem) -> Separable:
 def _step_cost(problem: Problem, n: int) -> float:
     m = min(problem.A.m, n + 1)
     if problem.model.terms:
-        return _MULTIPLY_COST * (m + n) ** 3 / 3 + 4 * _PASS_COST * (m + n) ** 2 + 2 * _PYTHON_COST
-    return _MULTIPLY_COST * m * m * (n + m / 3) / 2 + _PASS_COST * m * n + _PYTHON_COST
+        return (
+            _costs.INTERIOR_MULTIPLY * (m + n) ** 3 / 3
+            + 4 * _costs.INTERIOR_ENTRY * (m + n) ** 2
+            + 2 * _costs.INTERIOR_STEP
+        )
+    return (
+        _costs.INTERIOR_MULTIPLY * m * m * (n + m / 3) / 2
+        + _costs.INTERIOR_ENTRY * m * n
+        + _costs.INTERIOR_STEP
+    )
 
 
 def _setup_cost(problem: Problem, n: int) -> float:
     column = problem.A.column_cost
     for term in problem.model.terms:
-        column += term.D.column_cost + _PASS_COST * term.D.m
+        column += term.D.column_cost + _costs.INTERIOR_ENTRY * term.D.m
     if n < problem.A.m:  # the rows are reduced by QR, at a fraction of the speed of a product
-        column += 12 * _MULTIPLY_COST * problem.A.m * n
+        column += 12 * _costs.INTERIOR_MULTIPLY * problem.A.m * n
     return n * column
 
 
@@ -121,7 +125,7 @@ class _Subproblem:
         self.is_whole = self._entries.size == problem.A.n
         self.rows = in_span(problem.A.columns(self._entries), problem.b)
         allowed = job.tolerances.gap * problem.scale
-        if problem.is_exact and loss.violation(self.rows.outside) <= allowed:
+        if problem.structure.is_exact and loss.violation(self.rows.outside) <= allowed:
             self.rows = independent(self.rows)
         self.fits = loss.violation(self.rows.outside) <= allowed
         self.program = Program(
@@ -212,8 +216,8 @@ def _solve(
 
 def _supports(problem: Problem) -> bool:
     model = problem.model
-    is_cones = model.separable is not None or model.only_term is not None
-    return isinstance(problem.loss, Euclidean) and is_cones
+    is_cones = model.structure.separable is not None or model.structure.only_term is not None
+    return problem.structure.is_euclidean and is_cones
 
 
 def _run(job: Job, start: Point) -> Run:

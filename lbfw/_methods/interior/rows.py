@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._kernels.vectors import EPSILON
-from lbfw._problem.span import thin_svd
+from lbfw._linear.span import thin_svd
 from lbfw._types import Array
 
 # Rows are clearly independent if their Gram matrix has no pivot under this share of its largest.

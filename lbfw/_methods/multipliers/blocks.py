@@ -6,8 +6,8 @@ J the derivative of that prox. Differences give J, so a function needs to say no
 
 import numpy as np
 
-from lbfw._functions.loss import Loss
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.losses.base import Misfit
+from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import TINY
 from lbfw._methods.splitting import Multiplier
 from lbfw._types import Array
@@ -22,7 +22,7 @@ _FLAT = 1e-9
 class Block:
     """`dual` is the p of `argument`, which is v."""
 
-    def __init__(self, function: Loss | Regulariser, dual: Array, step: float) -> None:
+    def __init__(self, function: Misfit | Regulariser, dual: Array, step: float) -> None:
         self.function = function
         self.dual = dual
         self.step = step

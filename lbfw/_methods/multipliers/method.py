@@ -15,12 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._kernels.vectors import EPSILON, dot, norm
 from lbfw._methods.multipliers.blocks import Block, OwnBlock
 from lbfw._methods.multipliers.newton import gradient_of, newton_step
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._methods.splitting import copy_for, snapped
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.free import flattened
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
@@ -56,12 +57,6 @@ _EXIT_SHARE = 0.7
 
 _USUAL_STEPS = 30
 
-# Nanoseconds for a multiplication inside BLAS, for a pass over a number, and for Python in a call
-# and in a step.
-_MULTIPLY_COST = 0.05
-_PASS_COST = 1.0
-_CALL_COST = 2e3
-_PYTHON_COST = 3e5
 
 # The dense matrices may take this many bytes each.
 _MOST_BYTES = 256 << 20
@@ -75,19 +70,15 @@ def _step_cost(problem: Problem, n: int) -> float:
     regularisers = problem.g, *(term.h for term in problem.model.terms)
     rows = _rows(problem)
     if problem.loss.is_entrywise and all(each.is_entrywise for each in regularisers):
-        products = _MULTIPLY_COST * n * n * (min(rows, 2 * n) + n / 3) / 2
-        return products + _PASS_COST * n * (rows + n) + _PYTHON_COST
-    products = _MULTIPLY_COST * n * n * (rows + n / 6)
-    response = 10 * _PASS_COST * (rows + problem.A.n) + 5 * _CALL_COST  # for each column
-    return products + n * response + _PYTHON_COST
+        products = _costs.FACTOR_MULTIPLY * n * n * (min(rows, 2 * n) + n / 3) / 2
+        return products + _costs.PASS * n * (rows + n) + _costs.MULTIPLIERS_STEP
+    products = _costs.FACTOR_MULTIPLY * n * n * (rows + n / 6)
+    response = 10 * _costs.PASS * (rows + problem.A.n) + 5 * _costs.CALL  # for each column
+    return products + n * response + _costs.MULTIPLIERS_STEP
 
 
 def _column_cost(problem: Problem) -> float:
-    properties = problem.A.properties
-    cost = (
-        4 * properties.m if properties.array is not None else properties.product_cost + _CALL_COST
-    )
-    return cost + sum(term.D.properties.product_cost + _CALL_COST for term in problem.model.terms)
+    return problem.A.column_cost + sum(term.D.column_cost for term in problem.model.terms)
 
 
 def _fits_in_memory(problem: Problem, n: int) -> bool:
@@ -95,7 +86,7 @@ def _fits_in_memory(problem: Problem, n: int) -> bool:
 
 
 def _forecast(problem: Problem, in_use: int) -> float:
-    g = problem.model.groupwise
+    g = problem.structure.groupwise
     n = problem.A.n
     if g is not None:
         n = min(n, 2 * in_use * g.size // g.count + _FEWEST_NEW)
@@ -140,7 +131,7 @@ class _Lagrangian:
     def choose(self) -> _Choice:
         """Return the next working set."""
         problem = self._problem
-        g = problem.model.groupwise
+        g = problem.structure.groupwise
         if g is None:
             return _Choice(np.arange(problem.A.n), is_settled=True)
         x = self.x
@@ -238,7 +229,9 @@ def _run(job: Job, start: Point) -> Run:
             work = 0.0
         violation = problem.loss.violation(lagrangian.residual())
         fits = violation <= _VIOLATION_SHARE * tolerances.violation
-        yield Candidate(lagrangian.answer(), _PYTHON_COST, fits or settled_rounds >= _MOST_GROWTHS)
+        yield Candidate(
+            lagrangian.answer(), _costs.MULTIPLIERS_STEP, fits or settled_rounds >= _MOST_GROWTHS
+        )
     return Ending.STALLED
 
 

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
@@ -25,9 +26,6 @@ _STILL_VIOLATED = 0.5
 
 # A correlation is rounding under this share of ‖b‖.
 _ROUNDING = 16 * EPSILON
-
-# Numbers that a nanosecond reads from the cache.
-_NUMBERS_PER_NANOSECOND = 8.0
 
 
 @struct
@@ -198,9 +196,7 @@ class NormalActiveSet(NormalSolver):
             if not entered:
                 return self.lam > 0 or (radius == 0 and self._is_unique_fit(rounding))
             self.steps += entered
-            work += (
-                atoms.k * (self.violations.size + (2 + entered) * atoms.k) / _NUMBERS_PER_NANOSECOND
-            )
+            work += atoms.k * (self.violations.size + (2 + entered) * atoms.k) * _costs.READ
             if self.steps > self.most_steps or work > self.most_work:
                 return False
 

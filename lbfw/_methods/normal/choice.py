@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw import _costs
+from lbfw._linear.stacked import normal_cost, normal_matrix
+from lbfw._linear.stored import DenseMatrix
 from lbfw._methods.normal.active_set import NormalActiveSet
 from lbfw._methods.normal.descent import Descent, single_parts
 from lbfw._methods.normal.solver import NormalSolver
 from lbfw._methods.working_set import MATRIX_SHARE
 from lbfw._problem.model import Model, per_model
-from lbfw._problem.stacked import normal_cost, normal_matrix
-from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
 
 # G may take this many bytes, or a share of a dense A's.
 _MOST_BYTES = 32 << 20
 
-# A problem takes the general methods at least these nanoseconds in Python, and so many products.
-_PYTHON_COST = 2e5
+# A problem takes the general methods at least so many products.
 _LEAST_PRODUCTS = 10
 
 # A problem is left to them once it has had this multiple of that.
@@ -30,12 +30,12 @@ class _Normal(NamedTuple):
 
 
 def _general_cost(model: Model) -> float:
-    return _PYTHON_COST + _LEAST_PRODUCTS * model.A.properties.product_cost
+    return _costs.START + _LEAST_PRODUCTS * model.A.properties.product_cost
 
 
 def supports(model: Model) -> bool:
     """Whether the penalty is an ℓ1 norm that charges for each entry, and G is a matrix of those."""
-    g = model.separable
+    g = model.structure.separable
     properties = model.A.properties
     if g is None or g.has_free or g.length != properties.x_width:
         return False
@@ -75,7 +75,7 @@ def _scaled_normal(model: Model) -> _Normal:
 @per_model
 def normal_solver(model: Model) -> NormalSolver:
     """Return the model's solver, as it was left."""
-    g = model.separable
+    g = model.structure.separable
     assert g is not None
     matrix, units = _scaled_normal(model)
     solver: NormalSolver

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
@@ -41,10 +42,6 @@ _GAP_SHARE = 0.9
 
 # Updates leave an error in v of about this share of c.
 _ROUNDING = 4 * SINGLE_EPSILON
-
-# Nanoseconds for each entry of x: of a move, and of the rest of a sweep.
-_MOVE_COST = 0.1
-_SWEEP_COST = 1.0
 
 
 class Sums(NamedTuple):
@@ -240,7 +237,7 @@ class Descent(NormalSolver):
             if self.steps:
                 self._extrapolate()
             for _ in range(_SWEEPS):
-                work += (_MOVE_COST * self._sweep() + _SWEEP_COST) * self.units.size
+                work += (_costs.DESCENT_MOVE * self._sweep() + _costs.PASS) * self.units.size
             self.steps += _SWEEPS
 
     @compiled

@@ -12,17 +12,16 @@ import math
 
 import numpy as np
 
-from lbfw._functions.l1 import L1
-from lbfw._functions.loss import Euclidean
+from lbfw import _costs
 from lbfw._kernels.matrix import inner_products
 from lbfw._kernels.vectors import norm, update
+from lbfw._linear.stacked import normal_matrix
 from lbfw._methods.normal.active_set import NormalActiveSet
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run
 from lbfw._methods.working_set import WorkingSet, room_beside, unstored_set, working_set
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.stacked import normal_matrix
 
 # A matrix is tall from this many rows for each column.
 _TALL = 4
@@ -44,12 +43,6 @@ _LEAST_PIVOT = 1e-3
 
 # More entries than this for each column can only be a cycle that rounding has made.
 _MOST_ENTRIES = 10
-
-# Nanoseconds: for a multiplication in an inner product, for the cube of the count of atoms, and of
-# OWL-QN's step for each entry of a column.
-_INNER_PRODUCT_COST = 0.015
-_ATOMS_COST = 0.05
-_STEP_COST = 0.2
 
 
 class _Equations:
@@ -151,8 +144,8 @@ class _Rounds:
         pivot = self._least_pivot
         if not size or pivot < _LEAST_PIVOT or 16 * size**2 > room_beside(self._problem.model):
             return False
-        cost = _INNER_PRODUCT_COST * m * size**2 / 2 + _ATOMS_COST * size**3
-        return cost <= _OWLQN_STEPS / pivot**2 * _STEP_COST * m * size
+        cost = _costs.SINGLE_MULTIPLY * m * size**2 / 2 + _costs.FACTOR_MULTIPLY * size**3
+        return cost <= _OWLQN_STEPS / pivot**2 * _costs.STREAM * m * size
 
     def scan(self) -> bool:
         """Look at the columns outside the set; return whether any may want to enter."""
@@ -200,12 +193,12 @@ class _Rounds:
 
 
 def _supports(problem: Problem) -> bool:
-    g = problem.model.separable
-    is_smooth = isinstance(problem.loss, Euclidean) and problem.loss.is_smooth
+    g = problem.structure.l1
+    is_smooth = problem.structure.is_euclidean and problem.loss.is_smooth
     properties = problem.A.properties
     is_dense = properties.array is not None and not properties.fits_in_cache
     is_tall = properties.m >= _TALL * properties.n
-    return is_smooth and is_dense and is_tall and isinstance(g, L1) and not g.has_free
+    return is_smooth and is_dense and is_tall and g is not None and not g.has_free
 
 
 def _run(job: Job, start: Point) -> Run:

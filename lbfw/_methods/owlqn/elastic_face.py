@@ -10,7 +10,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import wide_vectors
-from lbfw._functions.elastic import Elastic, clip, elastic_prox
+from lbfw._functions.regularisers.elastic import Elastic, clip, elastic_prox
 from lbfw._methods.owlqn.face import Face, Pair
 from lbfw._methods.working_set import WorkingSet
 from lbfw._types import Indices, SingleVector

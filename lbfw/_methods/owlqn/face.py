@@ -12,8 +12,8 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, wide_vectors
-from lbfw._functions.l1 import soft_threshold
-from lbfw._functions.separable import Separable
+from lbfw._functions.regularisers.l1 import soft_threshold
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._methods.lbfgs import Lbfgs, single_dot, single_rows
 from lbfw._types import SingleMatrix, SingleVector, Vector
 

@@ -7,7 +7,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger
-from lbfw._functions.loss import Euclidean, Loss
+from lbfw._functions.losses.base import Euclidean, Misfit
 from lbfw._kernels.vectors import assign, combine, dot, update
 from lbfw._types import Vector
 
@@ -24,13 +24,13 @@ _RELIABLE = 1e-11
 class Fit(Struct):
     """For F = ‖r‖² / 2, where y is the residual itself."""
 
-    loss: Loss
+    loss: Misfit
     residual: Vector
     y: Vector
     cost: float
     image: Vector  # A times the start, and then times each move
 
-    def __init__(self, loss: Loss) -> None:
+    def __init__(self, loss: Misfit) -> None:
         self.loss = loss
         self.residual = self.y = np.empty(loss.b.size)
         self.image = np.empty(loss.b.size)
@@ -56,7 +56,7 @@ class SmoothFit(Fit):
     trial_residual: Vector
     trial_y: Vector
 
-    def __init__(self, loss: Loss) -> None:
+    def __init__(self, loss: Misfit) -> None:
         super().__init__(loss)
         self.offset = loss.offset
         self.y = np.empty(loss.b.size)
@@ -88,5 +88,5 @@ class SmoothFit(Fit):
         return 0.0
 
 
-def fit_for(loss: Loss) -> Fit:
+def fit_for(loss: Misfit) -> Fit:
     return Fit(loss) if isinstance(loss, Euclidean) else SmoothFit(loss)

@@ -12,7 +12,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import specialised, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.separable import Separable, span
+from lbfw._functions.regularisers.separable import Separable, span
 from lbfw._kernels.vectors import TINY
 from lbfw._methods.owlqn.elastic_face import ElasticFace
 from lbfw._methods.owlqn.face import Face, Pair

@@ -17,21 +17,21 @@ import sys
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.loss import Euclidean
-from lbfw._functions.separable import span
+from lbfw._functions.regularisers.separable import span
 from lbfw._kernels.vectors import TINY, dot, norm
 from lbfw._methods.dual_search import polish
-from lbfw._methods.iteration import STEP_OVERHEAD, Iteration, iterate
+from lbfw._methods.iteration import Iteration, iterate
 from lbfw._methods.owlqn.face import Face
 from lbfw._methods.owlqn.fit import Fit, fit_for
 from lbfw._methods.owlqn.group_face import face_for
 from lbfw._methods.owlqn.scaling import column_curvatures
 from lbfw._methods.protocol import LIKELY_SPARSITY, Job, Method, Run, merit
 from lbfw._methods.working_set import WorkingSet, unstored_set, working_set
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Vector
 
@@ -72,13 +72,9 @@ _FIRST_WAIT = 12
 # Columns are scaled to the loss's curvature after this many steps, and again as those double.
 _FIRST_RESCALE = 20
 
-# Nanoseconds of a step for each entry in the working set, and of a scan for each of x.
-_ENTRY_COST = 8.0
-_SCAN_COST = 5.0
 
-# The share of a product that a scan of a dense matrix takes, and the nanoseconds to copy an entry.
+# The share of a product that a scan of a dense matrix takes.
 _ROUGH_SCAN_SHARE = 0.25
-_COPY_COST = 2.0
 
 # Each product with an operator gives the full gradient. To search it takes longer than the rest of
 # a step if the working set has under this share of x, and is then done once in so many steps.
@@ -123,7 +119,7 @@ class OwlQn(Iteration):
         self.product_cost = problem.A.properties.product_cost
         self._first_step = self.monitor.nit
         self._next_rescale = self._first_step + _FIRST_RESCALE
-        if isinstance(problem.loss, Euclidean):
+        if problem.structure.is_euclidean:
             self._next_rescale = sys.maxsize
         self._use(working_set(problem.model, accuracy))
 
@@ -389,11 +385,11 @@ class OwlQn(Iteration):
         products = 2.0
         if columns.has_copies:  # which are in single precision or in cache, as a scan's matrix is
             products = columns.size / self.x.size + _ROUGH_SCAN_SHARE * has_scanned
-            self.work += _COPY_COST * m * new_entries
+            self.work += _costs.COPY * m * new_entries
         elif columns.is_stored:
             products = 2 * columns.size / self.x.size + has_scanned
-        self.work += products * self.product_cost + has_scanned * _SCAN_COST * self.x.size
-        self.work += _ENTRY_COST * columns.size + m + STEP_OVERHEAD
+        self.work += products * self.product_cost + has_scanned * _costs.SCAN * self.x.size
+        self.work += _costs.OWLQN_ENTRY * columns.size + m + _costs.STEP
 
     @compiled
     def _iterate(self) -> Ending:
@@ -433,7 +429,7 @@ class OwlQn(Iteration):
 
 
 def _supports(problem: Problem) -> bool:
-    g = problem.model.groupwise
+    g = problem.structure.groupwise
     if g is None or not problem.loss.is_smooth:
         return False
     return g.is_norm or problem.loss.lam > 0 or bool(g.weights.any())  # which give a first λ
@@ -441,10 +437,10 @@ def _supports(problem: Problem) -> bool:
 
 def _finite_start(problem: Problem, start: Point) -> Point | None:
     """Return a start within the bounds at which the loss is finite, if one is at hand."""
-    if problem.g.is_norm and isinstance(problem.loss, Euclidean):
+    if problem.g.is_norm and problem.structure.is_euclidean:
         return start
     x = problem.g.project(problem.start_x(start))
-    if isinstance(problem.loss, Euclidean):
+    if problem.structure.is_euclidean:
         return Point(x)
     if problem.loss.value(problem.residual(x) if x.any() else problem.b) < math.inf:
         return Point(x)

@@ -7,8 +7,8 @@ the same without F″ is exact wherever F″ is even, so that a few probes are e
 import numpy as np
 
 from lbfw._kernels.vectors import TINY
+from lbfw._linear.stored import DenseMatrix
 from lbfw._problem.problem import Problem
-from lbfw._problem.stored import DenseMatrix
 from lbfw._types import Array
 
 _PROBES = 8
@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.05
 def column_curvatures(problem: Problem, x: Array, residual: Array) -> Array | None:
     """Return about the mean F″ that each group's columns meet; None if all meet the same."""
     A = problem.A
-    g = problem.model.groupwise
+    g = problem.structure.groupwise
     assert g is not None
     if isinstance(A.properties.matrix, DenseMatrix) or not x.any():
         return None

@@ -10,11 +10,11 @@ from lbfw._compiled.calls import Call
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import wide_vectors
-from lbfw._functions.loss import Loss
-from lbfw._functions.regulariser import Regulariser
+from lbfw._functions.losses.base import Misfit
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import assign, rescale, update
 from lbfw._operators.wiring import Calls
-from lbfw._problem.term import Term
 from lbfw._types import Array, Vector
 
 # The momentum of the rounds of projection before a proof.
@@ -181,7 +181,7 @@ class Duals(Struct):
         self.from_basis(self.spare, self.descent)
 
     @compiled
-    def project(self, loss: Loss, rounds: int, last_y: Vector, image: Vector) -> None:
+    def project(self, loss: Misfit, rounds: int, last_y: Vector, image: Vector) -> None:
         """Bring the duals near to Aᴴy = Σ Kᴴp and to their domains at once.
 
         It projects on the two in turn, with momentum. `image` is work space as long as y.

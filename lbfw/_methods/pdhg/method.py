@@ -15,13 +15,13 @@ It asks of each function only what every loss and regulariser gives.
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
+from lbfw._functions.losses.base import Euclidean
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Scales, iterate
 from lbfw._methods.pdhg.steps import Cycles, Pdhg
 from lbfw._methods.pdhg.with_terms import PdhgWithTerms
 from lbfw._methods.protocol import Job, Method, Run
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point
 
 # Near the answer of a polyhedral problem the iterates circle it, which anchoring damps.
@@ -52,7 +52,9 @@ class PdhgWithProx(Pdhg):
 def _run(job: Job, start: Point) -> Run:
     if job.problem.model.terms:
         return iterate(job, PdhgWithTerms(job, start))
-    can_polish = job.problem.model.separable is not None and isinstance(job.problem.loss, Euclidean)
+    can_polish = job.problem.structure.separable is not None and isinstance(
+        job.problem.loss, Euclidean
+    )
     return iterate(job, PdhgWithProx(job, start), polish if can_polish else None)
 
 

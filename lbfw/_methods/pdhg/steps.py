@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import wide_vectors
-from lbfw._functions.loss import Euclidean, LowerBound
+from lbfw._functions.losses.base import LowerBound
 from lbfw._kernels.vectors import assign, combine, norm, update
-from lbfw._methods.iteration import STEP_OVERHEAD, DualIteration
+from lbfw._linear.gram import NORM_MARGIN
+from lbfw._methods.iteration import DualIteration
 from lbfw._methods.pdhg.duals import Block, Duals, average
 from lbfw._methods.protocol import Job
-from lbfw._problem.ending import Ending
-from lbfw._problem.gram import NORM_MARGIN
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Problem
 from lbfw._types import Array, Vector
 
@@ -114,7 +115,7 @@ class Pdhg(DualIteration):
         self.x = x.copy()
         self.residual = self.state_residual.copy()
         self.y = y.copy()
-        self.judges_state = isinstance(problem.loss, Euclidean)
+        self.judges_state = problem.structure.is_euclidean
         self.judged_y = y if self.judges_state else y.copy()
         self.square_norm = square_norm(problem)
         self.anchor_x = np.empty(A.n)
@@ -126,7 +127,7 @@ class Pdhg(DualIteration):
         terms = problem.model.terms
         of_terms = sum(term.D.properties.product_cost + term.gram.basis_cost for term in terms)
         passes = problem.model.p_size + A.m + A.n
-        self.step_cost = 2 * (A.properties.product_cost + of_terms + passes) + STEP_OVERHEAD
+        self.step_cost = 2 * (A.properties.product_cost + of_terms + passes) + _costs.STEP
 
     def _begin_cycle(self, end: int) -> None:
         self.cycle_start = self.steps

@@ -8,18 +8,17 @@ import math
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
-from lbfw._functions.separable import Separable
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import SINGLE_EPSILON, TINY, dot
 from lbfw._methods.pdhg.duals import Block, Duals, TermBlock
 from lbfw._methods.pdhg.steps import Cycles, Pdhg, square_norm
 from lbfw._methods.protocol import Job, merit
 from lbfw._methods.splitting import Multiplier, snapped
+from lbfw._monitor.ending import Ending
 from lbfw._operators.wiring import Calls
-from lbfw._problem.ending import Ending
 from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, nullity
 from lbfw._problem.problem import Point
-from lbfw._problem.term import Term
+from lbfw._problem.structure import as_separable
 from lbfw._proof.certificate import FLAT_TOL, certify
 from lbfw._proof.dual_feasibility import restore
 from lbfw._types import Array
@@ -63,9 +62,9 @@ _VANISHING_SHARE = 0.3
 
 
 def _first_rho(term: Term, x: Array, usual_entry: float) -> float:
-    h = term.h
+    h = as_separable(term.h)
     value = term.value(x)
-    if not isinstance(h, Separable):
+    if h is None:
         return _FIRST_RHO * value / dot(x, x) if value else 1 / usual_entry
     weights = h.weights
     if weights.max() > _HEAVY:  # which only hold their groups at zero
@@ -160,7 +159,7 @@ class PdhgWithTerms(Pdhg):
         if is_better(problem.rest) and model.g.contains(self._flat):
             return self._flat
         has_others = not knows_all_flats(model) or (model.g.bounded and nullity(model) > 1)
-        is_unfitted = not (isinstance(loss, Euclidean) and model.g.is_norm)  # by the free fit
+        is_unfitted = not (problem.structure.is_euclidean and model.g.is_norm)  # by the free fit
         if is_unfitted and not has_others:  # at a bound, flattening takes hundreds of products
             is_vanishing = is_vanishing and not model.g.at_bound(self.x, NEAR_BOUND).any()
         is_near = is_vanishing or penalty < NEAR_BOUND * problem.b_norm

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from lbfw._functions.loss import Euclidean
 from lbfw._kernels.vectors import TINY, update
 from lbfw._methods.protocol import Job
 from lbfw._methods.variation.iterate import Iterate, Pace, relax
@@ -28,7 +27,7 @@ _MEAN_POWER = 3
 def is_denoising(problem: Problem) -> bool:
     A = problem.A
     is_unitary = bool(A.properties.isometry) and A.m == A.n
-    return is_unitary and isinstance(problem.loss, Euclidean) and not problem.is_exact
+    return is_unitary and problem.structure.is_euclidean and not problem.structure.is_exact
 
 
 def _data(problem: Problem) -> Array:

@@ -9,7 +9,7 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.system import wide_vectors
 from lbfw._kernels.vectors import SINGLE_EPSILON
 from lbfw._methods.variation.prox import VariationProx
-from lbfw._problem.monitor import Monitor
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Problem
 from lbfw._types import Array, SingleMatrix
 
@@ -79,8 +79,8 @@ class Iterate:
 
     def __init__(self, problem: Problem, x: Array, p: Array | None) -> None:
         self.problem = problem
-        assert problem.model.grid_term is not None
-        self.term = problem.model.grid_term
+        assert problem.structure.grid_term is not None
+        self.term = problem.structure.grid_term
         self.prox = VariationProx(self.term)
         self.offset = float(x.mean())
         if problem.g.bounded:

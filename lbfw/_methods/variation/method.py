@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
+from lbfw._functions.terms.grid import GridTerm
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._methods.variation.denoising import denoised, is_denoising
 from lbfw._methods.variation.iterate import Pace, p_dtype
 from lbfw._methods.variation.prox import MOST_AXES
 from lbfw._methods.variation.reconstruction import Reconstruction
-from lbfw._problem.ending import Ending
-from lbfw._problem.grid_term import GridTerm
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem, frozen
 from lbfw._proof.dual_feasibility import restore
 
@@ -43,7 +43,7 @@ _BROAD_SMOOTHING = 24.0
 
 
 def _supports(problem: Problem) -> bool:
-    term = problem.model.grid_term
+    term = problem.structure.grid_term
     if term is None or term.is_line or problem.A.n < _LEAST_SIZE:
         return False
     sizes = [term.weights.min(), term.weights.max()]
@@ -85,7 +85,7 @@ def _pace(job: Job, is_alone: bool) -> Pace:
 
 def _run(job: Job, point: Point) -> Run:
     problem = job.problem
-    term = problem.model.grid_term
+    term = problem.structure.grid_term
     assert term is not None
     smoothing = _smoothing(problem, term)
     if smoothing > _STRONG_SMOOTHING and problem.offset is not None:

@@ -21,13 +21,14 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from lbfw import _costs
 from lbfw._compiled.calls import Call
 from lbfw._compiled.jit import entry, inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._functions.terms.grid import GridTerm
 from lbfw._operators.wiring import NO_WORK, REAL, side_by_side, threads
-from lbfw._problem.grid_term import GridTerm
 from lbfw._types import Array, Indices, SingleMatrix, SingleVector
 
 #: The sweeps in one pass over memory, which is one iteration.
@@ -44,9 +45,6 @@ _LINE = 16
 
 #: Without momentum, the step times the Lipschitz constant. Over 1, `SWEEPS` must be even.
 PLAIN_STEP = 1.9
-
-# What a sweep takes for each number of p.
-_NANOSECONDS = 0.8
 
 
 class Variation(NamedTuple):
@@ -113,7 +111,7 @@ class VariationProx(Struct):
 
     def _divide(self) -> None:
         """Give each core that pays a stretch, with room for its two seams."""
-        count = threads(_NANOSECONDS * SWEEPS * self.p.size)
+        count = threads(_costs.VARIATION_SWEEP * SWEEPS * self.p.size)
         count = max(min(count, self.points // ((2 * SWEEPS + 1) * max(self.margin, _BLOCK))), 1)
         self._seams = [_BLOCK * (k * self.points // count // _BLOCK) for k in range(1, count)]
         beyond = SWEEPS * self.margin

@@ -19,7 +19,7 @@ from lbfw._methods.protocol import Job
 from lbfw._methods.variation.iterate import Iterate, Pace, relax
 from lbfw._methods.variation.projection import project
 from lbfw._methods.variation.prox import PLAIN_STEP, SWEEPS
-from lbfw._problem.ending import Ending
+from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
 
@@ -141,9 +141,9 @@ class Reconstruction:
 
     def __init__(self, job: Job) -> None:
         problem = job.problem
-        assert problem.model.grid_term is not None
+        assert problem.structure.grid_term is not None
         usual_entry = problem.scale / math.sqrt(square_norm(problem) * problem.A.n)
-        self._t = _FIRST_T * usual_entry / float(problem.model.grid_term.weights.mean())
+        self._t = _FIRST_T * usual_entry / float(problem.structure.grid_term.weights.mean())
 
     def __call__(self, job: Job, start: Point, pace: Pace) -> Point:
         """Iterate until the pace or the monitor calls for a pause."""

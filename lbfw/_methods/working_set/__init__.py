@@ -2,11 +2,11 @@
 
 import math
 
+from lbfw._linear.stored import DenseMatrix, SparseMatrix
 from lbfw._methods.working_set.base import WorkingSet
 from lbfw._methods.working_set.dense import MATRIX_SHARE, dense_set, room_beside
 from lbfw._methods.working_set.sparse import sparse_set
 from lbfw._problem.model import Model, per_model
-from lbfw._problem.stored import DenseMatrix, SparseMatrix
 
 __all__ = ["MATRIX_SHARE", "WorkingSet", "room_beside", "unstored_set", "working_set"]
 

@@ -7,7 +7,7 @@ from lbfw._compiled.jit import entry
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller, wide_vectors
-from lbfw._functions.separable import Separable, member, span
+from lbfw._functions.regularisers.separable import Separable, member, span
 from lbfw._operators.wiring import NO_WORK, REAL
 from lbfw._problem.model import Model
 from lbfw._types import Address, Array, Indices, Vector
@@ -59,7 +59,7 @@ class WorkingSet(Selection):
     copies = np.empty((0, 0))
 
     def __init__(self, model: Model, capacity: int) -> None:
-        whole = model.groupwise
+        whole = model.structure.groupwise
         assert whole is not None
         self.whole = whole
         self.g = whole.with_room(capacity)

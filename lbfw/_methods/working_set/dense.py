@@ -14,11 +14,11 @@ from lbfw._compiled.jit import entry, inner, kernel
 from lbfw._compiled.limits import cores
 from lbfw._compiled.system import prefetch, smaller
 from lbfw._kernels.matrix import combine_rows, dot_rows
+from lbfw._linear.stored import DenseMatrix, Quantised
 from lbfw._methods.working_set.base import Selection, StoredSet, by_size
 from lbfw._operators.stored import over_cores
 from lbfw._operators.wiring import REAL, side_by_side, single_dtype
 from lbfw._problem.model import Model
-from lbfw._problem.stored import DenseMatrix, Quantised
 from lbfw._types import Array
 
 #: A method's own matrices may take this share of the size of a large matrix,

@@ -7,10 +7,10 @@ import numpy as np
 from lbfw._compiled.calls import Call
 from lbfw._compiled.jit import entry, inner
 from lbfw._compiled.system import prefetch, smaller
+from lbfw._linear.stored import SparseMatrix
 from lbfw._methods.working_set.base import Selection, StoredSet, by_size
 from lbfw._operators.wiring import NO_WORK, REAL, Scratch, add_up, side_by_side, threads
 from lbfw._problem.model import Model
-from lbfw._problem.stored import SparseMatrix
 from lbfw._types import Array
 
 _Arrays = tuple[Array, Array, Array]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
+from lbfw import _costs
 from lbfw._operators.node import Node
 from lbfw._operators.wiring import COMPLEX, REAL, Calls, DType, Scratch
 
@@ -12,9 +13,6 @@ Shape = tuple[int, ...]
 # Binding and pickling recurse through the levels, and Python allows about a thousand frames.
 _MOST_LEVELS = 64
 
-# Nanoseconds to reach a part, and to stream or to pick one real number.
-_CALL_COST = 10.0
-_STREAM_COST = 0.2
 PICK = 0.7
 
 
@@ -25,7 +23,7 @@ def known(combine: Callable[..., float], values: Iterable[float | None]) -> floa
 
 def passes(node: Node, length: int) -> float:
     """Return the nanoseconds of one pass over `length` numbers of the node's dtype."""
-    return _STREAM_COST * length * node._dtype.itemsize / REAL.itemsize
+    return _costs.STREAM * length * node._dtype.itemsize / REAL.itemsize
 
 
 def composite(
@@ -52,7 +50,7 @@ def composite(
         node._single |= part._single
         node._compiled &= part._compiled
         node._concurrent &= part._concurrent
-        node._nanoseconds += _CALL_COST + part._nanoseconds * (2 if helped else 1)
+        node._nanoseconds += _costs.PART + part._nanoseconds * (2 if helped else 1)
     node._takes = "".join(sorted(common))
     node._stores = len(parts) == 1 and parts[0]._stores
     if node._depth > _MOST_LEVELS:

@@ -1,0 +1,1 @@
+"""The terms h(D x). `base` says what each must give."""

@@ -1,0 +1,234 @@
+"""Total variation as a term that holds no vector, so that a volume can be proven in little memory.
+
+It works through x slab by slab. Its p may have single precision; the arithmetic never has.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.terms.base import Term
+from lbfw._linear.gram import Gram, is_storable
+from lbfw._linear.grid import Grid
+from lbfw._linear.linear_map import LinearMap
+from lbfw._memory import usable_memory
+from lbfw._types import Array
+
+# A slab has about this many numbers of x, so that what is made of it stays in cache.
+_SLAB_SIZE = 1 << 15
+
+# Slabs are cut along the first axis that is this long, or else along the longest.
+_LONG_AXIS = 16
+
+# The general methods hold about this many vectors like x, and like p.
+_GENERAL_VECTORS = 40
+_GENERAL_DUALS = 10
+
+Index = tuple[Any, ...]
+
+
+def _at(axis: int, part: slice) -> Index:
+    return (slice(None),) * axis + (part,)
+
+
+def _along(array: Array, axis: int, start: int | None, stop: int | None) -> Array:
+    return array[_at(axis, slice(start, stop))]
+
+
+class GridTerm(Term):
+    """Σ w_g ‖(D x)_g‖ with weights above zero, for entries of `width` real numbers.
+
+    `weights` has one for each group, or one for all. `general` makes the same term from an operator
+    and a norm, which only the general methods ask for.
+    """
+
+    is_identity = False
+    has_free = False
+    charges_for_all = False
+
+    def __init__(
+        self, grid: Grid, gain: float, width: int, weights: Array, general: Callable[[], Term]
+    ) -> None:
+        self.grid = grid.scaled(gain)
+        self.gain = gain
+        self.width = width
+        self._entries = math.prod(grid.shape) * width
+        self.size = self._entries * len(grid.axes)
+        self.weights = weights
+        self.groups_at_point = 1 if grid.isotropic else len(grid.axes)
+        self.is_line = math.prod(grid.points) == max(grid.points)
+        self._general = general
+        self._slab_axis = int(np.minimum(grid.points, _LONG_AXIS).argmax())
+
+    @property
+    def _general_bytes(self) -> int:
+        return 8 * (_GENERAL_VECTORS * self._entries + _GENERAL_DUALS * self.size)
+
+    @property
+    def has_room_in_general(self) -> bool:
+        """Whether the general methods would fit in memory."""
+        return self._general_bytes <= usable_memory()
+
+    @cached_property
+    def _in_general(self) -> Term:
+        _checks.require_memory(self._general_bytes, f"this problem of shape {self.grid.shape}")
+        return self._general()
+
+    @property
+    def h(self) -> Regulariser:  # type: ignore[override]
+        return self._in_general.h
+
+    @property
+    def D(self) -> LinearMap:  # type: ignore[override]
+        return self._in_general.D
+
+    @property
+    def gram(self) -> Gram:  # type: ignore[override]
+        return self._in_general.gram
+
+    def shaped(self, x: Array) -> Array:
+        """Return a view of shape (*points, channels, width)."""
+        grid = self.grid
+        if grid.channel_axis is None:
+            return x.reshape(*grid.shape, 1, self.width)
+        return np.moveaxis(x.reshape(*grid.shape, self.width), grid.channel_axis, -2)
+
+    def shaped_dual(self, p: Array) -> Array:
+        """Return a view of shape (*points, len(axes), channels, width)."""
+        grid = self.grid
+        return p.reshape(*grid.points, len(grid.axes), grid.channels, self.width)
+
+    def shaped_weights(self, weights: Array) -> Array:
+        """Return a view of shape (*points, groups_at_point)."""
+        shape = (*self.grid.points, self.groups_at_point)
+        return np.broadcast_to(weights, shape) if weights.size == 1 else weights.reshape(shape)
+
+    def _slabs(self) -> Iterator[slice]:
+        length = self.grid.points[self._slab_axis]
+        thickness = max(_SLAB_SIZE * length // self._entries, 1)
+        return (slice(first, first + thickness) for first in range(0, length, thickness))
+
+    def _differences(self, x: Array, slab: slice) -> Iterator[Array]:
+        """Yield D x on a slab, axis by axis."""
+        here = self.shaped(x)[_at(self._slab_axis, slab)]
+        for axis, factor in zip(self.grid.axes, self.grid.factors, strict=True):
+            if axis == self._slab_axis:
+                ahead = _along(self.shaped(x), axis, slab.start + 1, slab.stop + 1)
+            else:
+                ahead = _along(here, axis, 1, None)
+            inside = _at(axis, slice(ahead.shape[axis]))
+            difference = np.zeros(here.shape)
+            np.subtract(ahead, here[inside], out=difference[inside])
+            difference *= factor
+            yield difference
+
+    def _parts(self, p: Array, slab: slice) -> Array:
+        """Return a view of p on a slab, axis by axis."""
+        return np.moveaxis(self.shaped_dual(p)[_at(self._slab_axis, slab)], -3, 0)
+
+    def _norms(self, parts: Iterator[Array] | Array, slab: slice) -> Iterator[tuple[Array, Array]]:
+        """Yield the norms of a slab's groups, given their parts by axis, with their weights."""
+        squares = [np.einsum("...cw,...cw->...", part, part, dtype=float) for part in parts]
+        if self.grid.isotropic:
+            squares = [sum(squares[1:], squares[0])]
+        weights = self.shaped_weights(self.weights)[_at(self._slab_axis, slab)]
+        return ((np.sqrt(square), weights[..., k]) for k, square in enumerate(squares))
+
+    def value(self, x: Array) -> float:
+        slabs = (self._norms(self._differences(x, slab), slab) for slab in self._slabs())
+        return float(sum((norms * weights).sum() for slab in slabs for norms, weights in slab))
+
+    def dual_norm(self, p: Array) -> float:
+        slabs = (self._norms(self._parts(p, slab), slab) for slab in self._slabs())
+        return float(np.max([(norms / weights).max() for slab in slabs for norms, weights in slab]))
+
+    def subtract_adjoint(self, v: Array, p: Array) -> None:
+        grid = self.grid
+        for slab in self._slabs():
+            here = self.shaped(v)[_at(self._slab_axis, slab)]
+            parts = self._parts(p, slab)
+            for axis, factor, part in zip(grid.axes, grid.factors, parts, strict=True):
+                if axis == self._slab_axis:
+                    ahead = _along(self.shaped(v), axis, slab.start + 1, slab.stop + 1)
+                else:
+                    ahead = _along(here, axis, 1, None)
+                inside = _at(axis, slice(ahead.shape[axis]))
+                flow = np.multiply(part[inside], factor, dtype=float)
+                here[inside] += flow
+                ahead -= flow
+
+    def adjoint_scale(self, p: Array) -> float:
+        square = 0.0
+        for slab in self._slabs():
+            for factor, part in zip(self.grid.factors, self._parts(p, slab), strict=True):
+                square += 2 * factor**2 * np.square(part, dtype=float).sum()
+        return math.sqrt(square)
+
+    def vanishes_at(self, x: Array, rounding: float) -> bool:
+        return not any(
+            np.abs(difference).max() > rounding * math.sqrt(2) * factor
+            for slab in self._slabs()
+            for factor, difference in zip(
+                self.grid.factors, self._differences(x, slab), strict=True
+            )
+        )
+
+    @property
+    def _flat_size(self) -> int:
+        """The number of points that a flat x makes equal."""
+        return math.prod(self.grid.points[axis] for axis in self.grid.axes)
+
+    @property
+    def nullity(self) -> int:
+        return self._entries // self._flat_size
+
+    @property
+    def knows_null_space(self) -> bool:
+        return is_storable(self.nullity, self._entries)
+
+    def null_space(self) -> Array:
+        return np.array([self.flat_with(unit) for unit in np.eye(self.nullity)])
+
+    def null_coordinates(self, x: Array) -> Array:
+        return self.shaped(x).sum(axis=self.grid.axes).ravel() / math.sqrt(self._flat_size)
+
+    def flat_with(self, coordinates: Array) -> Array:
+        flat = np.empty(self._entries)
+        shaped = self.shaped(flat)
+        lengths = [1 if axis in self.grid.axes else n for axis, n in enumerate(shaped.shape)]
+        shaped[...] = coordinates.reshape(lengths) / math.sqrt(self._flat_size)
+        return flat
+
+    def _potential(self, error: Array) -> Array:
+        """Return the pseudoinverse of DᴴD times the error, in the memory of that."""
+        from scipy import fft
+
+        grid = self.grid
+        options = {"axes": grid.own_axes, "norm": "ortho", "overwrite_x": True}
+        spectrum = fft.dctn(error.reshape(*grid.shape, -1), **options)
+        eigenvalues = grid.eigenvalues()
+        eigenvalues.flat[0] = math.inf
+        spectrum /= eigenvalues[..., None]
+        return fft.idctn(spectrum, **options).ravel()
+
+    def balanced(self, p: Array, error: Array) -> Array:
+        potential = self._potential(error)
+        p = p.copy()
+        for slab in self._slabs():
+            changes = self._differences(potential, slab)
+            for part, change in zip(self._parts(p, slab), changes, strict=True):
+                part += change
+        return p
+
+    @property
+    def condition(self) -> float:
+        grid = self.grid
+        pairs = zip(grid.axes, grid.factors, strict=True)
+        axes = [(grid.points[axis], factor) for axis, factor in pairs if grid.points[axis] > 1]
+        least = min(((math.pi * factor / n) ** 2 for n, factor in axes), default=1.0)
+        return sum(4 * factor**2 for _, factor in axes) / least

@@ -1,0 +1,87 @@
+"""Products with many vectors at once, which are the rows of a matrix; and AᴴA."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lbfw import _costs
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties
+from lbfw._operators import algebra
+from lbfw._operators.wiring import COMPLEX, REAL, Calls
+from lbfw._types import Array
+
+# Copies of a part of A, and its products with a part of the identity, have about this many numbers.
+_PART_NUMBERS = 1 << 18
+
+
+def _slabs(properties: Properties) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of the rows of a real array, in double precision and after the gain."""
+    array = properties.array
+    assert array is not None
+    if array.dtype == REAL and properties.gain == 1:
+        yield slice(None), array
+        return
+    height = _PART_NUMBERS // properties.n + 1
+    for top in range(0, properties.m, height):
+        rows = slice(top, top + height)
+        yield rows, np.multiply(array[rows], properties.gain, dtype=REAL)
+
+
+class Stacked:
+    """A's products with `count` vectors, for one thread."""
+
+    def __init__(self, A: LinearMap, count: int) -> None:
+        self._properties = properties = A.properties
+        self._calls: Calls | None = None
+        if properties.array is None:
+            repeated = algebra.along(properties.one_channel, (count,), (properties.channels,))
+            self._calls = properties.bind(repeated)
+
+    def matvecs(self, x: Array) -> Array:
+        out = np.empty((len(x), self._properties.m))
+        if self._calls is not None:
+            self._calls[0](x.reshape(-1), out.reshape(-1))
+            return out
+        for rows, slab in _slabs(self._properties):
+            np.matmul(x, slab.T, out=out[:, rows])
+        return out
+
+    def rmatvecs(self, y: Array) -> Array:
+        if self._calls is not None:
+            out = np.empty((len(y), self._properties.n))
+            self._calls[1](y.reshape(-1), out.reshape(-1))
+            return out
+        return _total(y[:, rows] @ slab for rows, slab in _slabs(self._properties))
+
+
+def _total(terms: Iterator[Array]) -> Array:
+    total = next(terms)
+    for term in terms:
+        total += term
+    return total
+
+
+def normal_cost(properties: Properties) -> float:
+    """Return roughly the nanoseconds that `normal_matrix` takes."""
+    n = properties.operator.shape[1]
+    row_cost = 2 * properties.product_cost
+    if properties.array is not None:
+        row_cost = properties.m * n / 2 * _costs.BLAS_MULTIPLY
+    return n * (row_cost + _costs.NEW_ENTRY * properties.n)
+
+
+def normal_matrix(A: LinearMap) -> Array:
+    """Return the columns of AᴴA as rows, which are complex if x is."""
+    properties = A.properties
+    if properties.array is not None:
+        return _total(slab.T @ slab for _, slab in _slabs(properties))
+    n = properties.operator.shape[1]
+    dtype = REAL if properties.x_width == 1 else COMPLEX
+    matrix = np.empty((n, n), dtype)
+    count = min(_PART_NUMBERS // (A.m + A.n) + 1, n)
+    stacked = Stacked(A, count)
+    for first in range(0, n, count):
+        images = stacked.matvecs(np.eye(count, n, first, dtype).view(REAL))
+        matrix[first : first + count] = stacked.rmatvecs(images).view(dtype)[: n - first]
+    return matrix

@@ -1,1 +1,0 @@
-"""Losses: the public class, and how it becomes one of `_functions`."""

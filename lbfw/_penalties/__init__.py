@@ -1,1 +1,0 @@
-"""Penalties: the public class, and how it becomes one of `_functions`."""

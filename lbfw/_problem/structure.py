@@ -1,0 +1,73 @@
+"""What structure a problem has. Methods read this record; only it asks a function for its class."""
+
+from typing import NamedTuple
+
+from lbfw._functions.losses.ball import Equality
+from lbfw._functions.losses.base import Euclidean, Misfit
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.bound import Bound
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.l1 import L1
+from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.terms.banded import BandedTerm
+from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.grid import GridTerm
+
+
+class Structure(NamedTuple):
+    """A function stands here, with its type, if it is as the comment says; otherwise None does."""
+
+    #: g, if it is the whole penalty and a sum over groups.
+    groupwise: Separable | None
+    #: The same, if it is a weighted sum of their lengths, which most of the fast methods need.
+    separable: Separable | None
+    #: The same, if each group is one real number.
+    l1: L1 | None
+    #: g, if it is the elastic net in a box, whatever terms there are.
+    elastic: Elastic | None
+    #: The one term, if it is total variation and g only bounds x.
+    grid_term: GridTerm | None
+    #: The one term, if it is the ℓ1 norm of a narrow band and g only bounds x.
+    banded_term: BandedTerm | None
+    #: The first term whose D is not the identity.
+    analysis_term: Term | None
+    #: The one term, if g is at most x ≥ 0.
+    lone_term: Term | None
+
+    # A model has no loss, so these are false in its record.
+
+    #: Whether the loss is plain squares, or a bound on their sum.
+    is_euclidean: bool = False
+    #: Whether it is the constraint A x = b.
+    is_exact: bool = False
+
+    @classmethod
+    def of(cls, g: Regulariser, terms: tuple[Term, ...]) -> "Structure":
+        groupwise = g if isinstance(g, Separable) and not terms else None
+        term = terms[0] if len(terms) == 1 else None
+        is_banded = isinstance(term, BandedTerm) and isinstance(term.h, L1)
+        return cls(
+            groupwise=groupwise,
+            separable=groupwise if g.is_norm else None,
+            l1=groupwise if isinstance(groupwise, L1) else None,
+            elastic=g if isinstance(g, Elastic) else None,
+            grid_term=term if isinstance(term, GridTerm) and g.is_indicator else None,
+            banded_term=term
+            if isinstance(term, BandedTerm) and is_banded and g.is_indicator
+            else None,
+            analysis_term=next((each for each in terms if not each.is_identity), None),
+            lone_term=term if isinstance(g, Bound) else None,
+        )
+
+    def with_loss(self, loss: Misfit) -> "Structure":
+        return Structure(*self[:-2], isinstance(loss, Euclidean), isinstance(loss, Equality))  # type: ignore[call-arg]
+
+    @property
+    def only_term(self) -> Separable | None:
+        """The h of the `lone_term`, if it is a sum over groups."""
+        return None if self.lone_term is None else as_separable(self.lone_term.h)
+
+
+def as_separable(function: Regulariser) -> Separable | None:
+    """Return the function, if it is a sum over groups."""
+    return function if isinstance(function, Separable) else None
