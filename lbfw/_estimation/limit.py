@@ -148,9 +148,8 @@ def least_loss(
     if ending is Ending.CONVERGED and proof.y.any():
         proof = _least_penalty(scaled, fit, proof, monitor, tol)
     elif ending is Ending.CONVERGED:  # b can be fitted after all
-        is_unique = exact.structure.is_exact and _has_independent_columns(
-            fit
-        )  # then only y is left to find
+        # If x is unique, only y is left to find.
+        is_unique = exact.structure.is_exact and _has_independent_columns(fit)
         solver = briefly if is_unique else race
         outcome = _exact_fit(exact, monitor, tol, Point(proof.x), solver)
         if outcome.ending is Ending.CONVERGED or not is_unique:
