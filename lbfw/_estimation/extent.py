@@ -36,9 +36,9 @@ _MOST_TRIES = 4
 
 def _shortest_p(term: Term, v: Array) -> Array:
     """Return the p with Dᴴp = v, as nearly as any has that, of least Euclidean norm."""
-    if term.knows_null_space and not term.has_free:
+    if term.knows_null_space:
         return term.balanced(np.zeros(term.size), v.copy())
-    D = term.D
+    D = term.as_operators().D
     metric = term.weighted(np.ones(D.m))
     return least_squares(D.rmatvec, D.matvec, v, np.zeros(D.m), preconditioner=metric)[0]
 
@@ -111,6 +111,7 @@ def smoothing_lam(scaled: ScaledProblem, y: Array) -> float:
     term = problem.structure.analysis_term
     if term is None:
         return math.inf
+    term = term.as_operators()
     h = as_separable(term.h)
     assert h is not None
     v = problem.A.rmatvec(y)

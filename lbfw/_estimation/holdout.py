@@ -96,6 +96,7 @@ def _noise_on_smooth_x(scaled: ScaledProblem) -> Noise | None:
         return None
     ramp = sum(np.indices(shape, sparse=True), np.zeros(shape))
     ramp = (ramp - ramp.mean()).repeat(properties.x_width)
+    term = term.as_operators()
     if norm(term.D.matvec(ramp)) ** 2 >= _RAMP_SHARE * term.gram.norm * norm(ramp) ** 2:
         return None
     noise = noise_in(_seen_x(problem), shape)

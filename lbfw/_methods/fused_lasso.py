@@ -66,7 +66,7 @@ def _denoise(data: Vector, weights: Vector, x: Vector, uppers: Vector, knots: Ma
 
 @per_model
 def _difference_factor(model: Model) -> float:
-    return difference_factor(model.terms[0].D, 1)
+    return difference_factor(model.terms[0].as_operators().D, 1)
 
 
 class _Chain:

@@ -77,7 +77,7 @@ def flats(model: Model) -> Flats | None:
 def knows_all_flats(model: Model) -> bool:
     """Whether `flats` has every x at which the penalty vanishes."""
     term = flat_term(model)
-    return term is not None and term.knows_null_space and not term.has_free
+    return term is not None and term.knows_null_space
 
 
 def knows_all_free(model: Model) -> bool:
@@ -169,15 +169,17 @@ def flattened(model: Model, x: Array, b: Array | None = None) -> Array:
     if b is None and knows_all_flats(model) and movable.all() and (term := flat_term(model)):
         return term.flat_with(term.null_coordinates(x))
 
+    terms = model.terms_as_operators()
+
     def images(x: Array) -> Array:
-        of_terms = [term.weighted(term.D.matvec(x)) for term in model.terms]
+        of_terms = [term.weighted(term.D.matvec(x)) for term in terms]
         return np.concatenate(of_terms if b is None else [*of_terms, model.A.matvec(x)])
 
     def forward(change: Array) -> Array:
         return images(movable * change)
 
     def adjoint(z: Array) -> Array:
-        total = sum(term.D.rmatvec(term.weighted(z[term.part])) for term in model.terms)
+        total = sum(term.D.rmatvec(term.weighted(z[term.part])) for term in terms)
         return movable * (total if b is None else total + model.A.rmatvec(z[model.p_size :]))
 
     target = 0.0 if b is None else np.append(np.zeros(model.p_size), b)

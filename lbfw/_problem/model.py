@@ -12,6 +12,7 @@ from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.groups import runs
 from lbfw._functions.regularisers.interval import Interval
 from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.linear_map import LinearMap
 from lbfw._problem.structure import Structure
@@ -63,8 +64,11 @@ class Model:
 
     def neglected(self, x: Array) -> float:
         """Return what the caller's penalty has beyond that, since its weights are extreme."""
-        direct = [term for term in self.terms if term.is_identity]
-        return self.g.neglected(x) + sum(term.h.neglected(term.D.matvec(x)) for term in direct)
+        return self.g.neglected(x) + sum(term.neglected(x) for term in self.terms)
+
+    def terms_as_operators(self) -> list[OperatorTerm]:
+        """Return each term with its h, D and DᴴD, which may take much time and memory."""
+        return [term.as_operators() for term in self.terms]
 
     def correlation(self, y: Array, p: Array | None) -> Array:
         """Return Aᴴy − Σ Dᴴp, at which the conjugate of g is taken."""

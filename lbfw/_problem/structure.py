@@ -65,7 +65,7 @@ class Structure(NamedTuple):
     @property
     def only_term(self) -> Separable | None:
         """The h of the `lone_term`, if it is a sum over groups."""
-        return None if self.lone_term is None else as_separable(self.lone_term.h)
+        return None if self.lone_term is None else as_separable(self.lone_term.as_operators().h)
 
 
 def as_separable(function: Regulariser) -> Separable | None:

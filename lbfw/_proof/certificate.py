@@ -145,9 +145,8 @@ def _confirm(problem: Problem, primal: Primal, dual: Dual) -> None:
     problem.g.confirm(primal.x, dual.v)
     problem.loss.confirm(primal.residual, dual.y, dual.bound.multiple)
     for term in problem.model.terms:
-        if term.is_identity:
-            assert dual.p is not None
-            term.h.confirm(term.D.matvec(primal.x), dual.p[term.part])
+        assert dual.p is not None
+        term.confirm(primal.x, dual.p[term.part])
 
 
 class _Verdict(NamedTuple):

@@ -54,14 +54,15 @@ def _by_least_squares(
     x, y, p = point
     assert y is not None
     y_metric = np.full(y.size, A.properties.spectrum.typical**-2) * (1 if room is None else room**2)
-    p_metrics = [term.weighted(np.full(term.size, 1 / term.gram.norm)) for term in model.terms]
+    terms = model.terms_as_operators()
+    p_metrics = [term.weighted(np.full(term.size, 1 / term.gram.norm)) for term in terms]
 
     def forward(both: Array) -> Array:
         return rows * model.correlation(both[: y.size], both[y.size :])
 
     def adjoint(z: Array) -> Array:
         z = rows * z
-        return np.concatenate([A.matvec(z), *(-term.D.matvec(z) for term in model.terms)])
+        return np.concatenate([A.matvec(z), *(-term.D.matvec(z) for term in terms)])
 
     metric = np.concatenate([y_metric, *p_metrics])
     change = least_squares(forward, adjoint, rows * error, 0 * metric, preconditioner=metric)[0]

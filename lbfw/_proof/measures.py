@@ -76,7 +76,9 @@ class Dual:
         return [] if self.p is None else [(term, self.p[term.part]) for term in model.terms]
 
     def _has_p_on_free(self, model: Model) -> bool:
-        return any(term.has_free and term.h.on_free(p).any() for term, p in self._parts(model))
+        return any(
+            term.has_free and (term.weighted(p) != p).any() for term, p in self._parts(model)
+        )
 
     def _judge_residual(self, problem: Problem) -> None:
         """Find whether the dual residual is only rounding, and what it does to the bound."""

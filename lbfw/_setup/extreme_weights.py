@@ -76,7 +76,7 @@ def _are_ordinary(g: Separable) -> bool:
 
 def direct_parts(model: Model) -> list[Separable]:
     """Return the functions that are a sum over groups of x itself."""
-    functions = model.g, *(term.h for term in model.terms if term.is_identity)
+    functions = model.g, *(term.as_operators().h for term in model.terms if term.is_identity)
     return [g for g in functions if isinstance(g, Separable) and g.size == model.A.n]
 
 

@@ -21,7 +21,9 @@ from lbfw._functions.regularisers.interval import Interval
 from lbfw._functions.terms.banded import BandedTerm
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.grid import GridTerm
-from lbfw._linear.gram import Decomposition, Gram, decompose
+from lbfw._functions.terms.identity import IdentityTerm
+from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._linear.gram import Gram, decompose
 from lbfw._linear.grid import Grid
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties, power_of_two
@@ -99,11 +101,11 @@ class _Part:
             has_basis = self.penalty._gram is not None or self.penalty._grid is not None
             if not has_basis and (saddle := Saddle.of(self.D, h)):
                 return BandedTerm(h, self.D, saddle, find_gram)
-            return Term(h, self.D, find_gram())
+            gram = find_gram()  # now, to refuse a wrong claim
+            return OperatorTerm(h, self.D, lambda: gram)
         identity = algebra.scaling(Operator._blank(), (self.size,), 1.0)
         D = LinearMap(Properties.of(identity, x_width, p_width))
-        gram = Gram(Decomposition(np.ones(1), exact=True), D.n)
-        return Term(self.norm(p_width), D, gram, is_identity=True)
+        return IdentityTerm(self.norm(p_width), D)
 
 
 def _weighted_parts(
@@ -210,11 +212,12 @@ def _of_grid(layout: Layout, given: Any, box: Box, width: int) -> Regularisers |
     unit = power_of_two(typical_weight(weights, factor / gain)) / 2
     weights /= unit
 
-    def general() -> Term:
+    def general() -> OperatorTerm:
         scaled = penalty if gain == 1 else Penalty._of_grid(grid.scaled(gain), penalty._name)
         for_each = np.broadcast_to(weights, math.prod(grid.groups_shape)).copy()
         h = binding.group_norm(scaled, width, for_each, -math.inf)
-        return Term(h, *analysis_map(scaled, width))
+        D, gram = analysis_map(scaled, width)
+        return OperatorTerm(h, D, lambda: gram)
 
     g, _ = _split([], box, n * width, width)
     return Regularisers(g, (GridTerm(grid, gain, width, weights, general),), unit, width)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lbfw._functions.regularisers.base import Regulariser
-from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._kernels.vectors import norm
 from lbfw._linear.gram import FEW_COLUMNS, Decomposition, Gram, can_decompose
 from lbfw._linear.linear_map import LinearMap
@@ -20,22 +20,17 @@ from lbfw._types import Array
 _WORST_CONDITION = 1e13
 
 
-class BandedTerm(Term):
-    """`find_gram` waits for a method that needs it, since it takes longer than a whole solve."""
+class BandedTerm(OperatorTerm):
+    """It needs no DᴴD for a proof, since `saddle` has the band."""
 
     def __init__(
         self, h: Regulariser, D: LinearMap, saddle: Saddle, find_gram: Callable[[], Gram]
     ) -> None:
-        self.h = h
-        self.D = D
+        super().__init__(h, D, find_gram)
         self.saddle = saddle
-        self.is_identity = False
-        self.size = D.m
-        self.gain = D.properties.gain
-        self._find_gram = find_gram
 
     @cached_property
-    def gram(self) -> Gram:  # type: ignore[override]
+    def gram(self) -> Gram:
         if not self.factor or can_decompose(self.D):
             return self._find_gram()
         basis = registry.operator("lbfw:dct", shape=self.D.n)
@@ -84,14 +79,10 @@ class BandedTerm(Term):
 
     @property
     def knows_null_space(self) -> bool:
-        return self._solve is not None or super().knows_null_space
+        return not self.has_free and (self._solve is not None or super().knows_null_space)
 
     def null_space(self) -> Array:
         return super().null_space() if self._solve is None else self._null_space
-
-    @property
-    def charges_for_all(self) -> bool:  # type: ignore[override]
-        return self.knows_null_space and not (self.nullity or self.has_free)
 
     def balanced(self, p: Array, error: Array) -> Array:
         return super().balanced(p, error) if self._solve is None else p + self._split(error)[1]

@@ -1,22 +1,28 @@
-"""A term h(D x) of the objective, such as total variation. Its dual vector is p."""
+"""What a proof asks of a term h(D x) of the objective, where h is a norm. Its dual vector is p.
 
-from functools import cached_property
+A subclass gives the abstract methods. The defaults of the others claim nothing, so they are sound
+for any term, and a subclass that knows more makes a proof quicker or possible.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lbfw._functions.regularisers.base import Regulariser
-from lbfw._kernels.vectors import norm
-from lbfw._linear.gram import Gram
-from lbfw._linear.linear_map import LinearMap
-from lbfw._linear.properties import Properties
 from lbfw._types import Array
 
+if TYPE_CHECKING:
+    from lbfw._functions.terms.operators import OperatorTerm
 
-class Term:
-    """A proof asks only for the methods, which a subclass may have better ways to serve.
+
+class Term(ABC):
+    """An x is *flat* if the term is zero there.
 
     Attributes
     ----------
+    x_size : int
+        The length of x.
     size : int
         The length of D x and of p.
     gain : float
@@ -25,73 +31,80 @@ class Term:
         The place of its first entry in the p of all terms.
     """
 
-    first = 0
+    #: Whether D is the identity, so that it is a norm of x itself.
+    is_identity = False
 
-    def __init__(self, h: Regulariser, D: LinearMap, gram: Gram, is_identity: bool = False) -> None:
-        self.h = h
-        self.D = D
-        self.gram = gram
-        self.is_identity = is_identity
-        self.size = D.m
-        self.gain = D.properties.gain
+    def __init__(self, x_size: int, size: int, gain: float) -> None:
+        self.x_size = x_size
+        self.size = size
+        self.gain = gain
+        self.first = 0
 
     @property
     def part(self) -> slice:
         return slice(self.first, self.first + self.size)
 
-    @property
-    def has_free(self) -> bool:
-        """Whether h leaves some entries of D x free."""
-        return self.h.has_free
-
-    def weighted(self, z: Array) -> Array:
-        """Return a vector of D's range without its free entries."""
-        return z - self.h.on_free(z) if self.has_free else z
-
+    @abstractmethod
     def value(self, x: Array) -> float:
-        return self.h.value(self.D.matvec(x))
+        """Return h(D x)."""
 
+    @abstractmethod
     def dual_norm(self, p: Array) -> float:
-        return self.h.dual_norm(p)
+        """Return that of h, apart from its free entries."""
 
+    @abstractmethod
     def subtract_adjoint(self, v: Array, p: Array) -> None:
         """v −= Dᴴp"""
-        v -= self.D.rmatvec(p)
+
+    @abstractmethod
+    def as_operators(self) -> "OperatorTerm":
+        """Return the same term with its h, D and DᴴD, which may take much time and memory."""
+
+    @property
+    def has_free(self) -> bool:
+        """Whether h leaves some entries of D x free. Then p must be zero there."""
+        return self.as_operators().h.has_free
+
+    def weighted(self, z: Array) -> Array:
+        """Return a vector of D's range with zeros for its free entries."""
+        return z - self.as_operators().h.on_free(z) if self.has_free else z
+
+    def neglected(self, x: Array) -> float:
+        """Return a bound on what `value` leaves out."""
+        return 0.0
+
+    def confirm(self, x: Array, p: Array) -> None:
+        """Raise ValueError if h contradicts itself where a proof relies on it."""
+        return
 
     def adjoint_scale(self, p: Array) -> float:
-        """Return about the norm of |Dᴴ| |p|, to which the rounding of Dᴴp is relative."""
-        return norm(p * self._row_norms)
+        """Return at most about the norm of |Dᴴ| |p|, to which the rounding of Dᴴp is relative."""
+        image = np.zeros(self.x_size)
+        self.subtract_adjoint(image, p)
+        return float(np.linalg.norm(image))
 
     def vanishes_at(self, x: Array, rounding: float) -> bool:
-        """Whether errors of this size in x could account for all of the value."""
-        sizes = np.abs(self.weighted(self.D.matvec(x)))
-        return not (sizes > rounding * self._row_norms).any()
+        """Whether errors of this size in x are known to account for all of the value."""
+        return self.value(x) == 0
 
-    @cached_property
-    def _row_norms(self) -> Array:
-        """About the norm of each row of D."""
-        own = self.D.properties
-        adjoint = Properties.of(own.operator.H, own.y_width, own.x_width)
-        return adjoint.column_norms * (own.gain / adjoint.gain)
-
-    @cached_property
-    def charges_for_all(self) -> bool:
-        """Whether it is known to be zero only at x = 0."""
-        return self.gram.exact and self.gram.eigenvalues.min() > 0 and not self.has_free
+    def null_space(self) -> Array:
+        """Return orthonormal rows that span the flat x, as far as they are known."""
+        return np.empty((0, self.x_size))
 
     @property
     def knows_null_space(self) -> bool:
-        """Whether `null_space` is all of it, which `balanced` needs."""
-        return self.gram.knows_null_space
+        """Whether those rows span every flat x."""
+        return False
 
     @property
     def nullity(self) -> int:
-        """The count of its rows."""
+        """The count of those rows."""
         return len(self.null_space())
 
-    def null_space(self) -> Array:
-        """Return orthonormal rows that span the x with D x = 0, as far as they are known."""
-        return self.gram.null_space
+    @property
+    def charges_for_all(self) -> bool:
+        """Whether it is known to be zero only at x = 0."""
+        return self.knows_null_space and not self.nullity
 
     def null_coordinates(self, x: Array) -> Array:
         """Return the products of x with those rows."""
@@ -104,11 +117,11 @@ class Term:
     def balanced(self, p: Array, error: Array) -> Array:
         """Return p plus the shortest change for which Dᴴ change = error, less its flat part.
 
-        It may overwrite the error.
+        Only a term that `knows_null_space` is asked. It may overwrite the error.
         """
-        return p + self.D.matvec(self.gram.filtered(error, self.gram.inverses))
+        raise NotImplementedError
 
     @property
     def condition(self) -> float:
         """By about this factor, `balanced` magnifies rounding."""
-        return self.gram.norm * float(self.gram.inverses.max())
+        return math.inf

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.terms.base import Term
-from lbfw._linear.gram import Gram, is_storable
+from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._linear.gram import is_storable
 from lbfw._linear.grid import Grid
-from lbfw._linear.linear_map import LinearMap
 from lbfw._memory import usable_memory
 from lbfw._types import Array
 
@@ -47,18 +46,18 @@ class GridTerm(Term):
     and a norm, which only the general methods ask for.
     """
 
-    is_identity = False
-    has_free = False
-    charges_for_all = False
-
     def __init__(
-        self, grid: Grid, gain: float, width: int, weights: Array, general: Callable[[], Term]
+        self,
+        grid: Grid,
+        gain: float,
+        width: int,
+        weights: Array,
+        general: Callable[[], OperatorTerm],
     ) -> None:
+        x_size = math.prod(grid.shape) * width
+        super().__init__(x_size, x_size * len(grid.axes), gain)
         self.grid = grid.scaled(gain)
-        self.gain = gain
         self.width = width
-        self._entries = math.prod(grid.shape) * width
-        self.size = self._entries * len(grid.axes)
         self.weights = weights
         self.groups_at_point = 1 if grid.isotropic else len(grid.axes)
         self.is_line = math.prod(grid.points) == max(grid.points)
@@ -67,7 +66,7 @@ class GridTerm(Term):
 
     @property
     def _general_bytes(self) -> int:
-        return 8 * (_GENERAL_VECTORS * self._entries + _GENERAL_DUALS * self.size)
+        return 8 * (_GENERAL_VECTORS * self.x_size + _GENERAL_DUALS * self.size)
 
     @property
     def has_room_in_general(self) -> bool:
@@ -75,21 +74,18 @@ class GridTerm(Term):
         return self._general_bytes <= usable_memory()
 
     @cached_property
-    def _in_general(self) -> Term:
+    def _in_general(self) -> OperatorTerm:
         _checks.require_memory(self._general_bytes, f"this problem of shape {self.grid.shape}")
-        return self._general()
+        general = self._general()
+        general.first = self.first
+        return general
+
+    def as_operators(self) -> OperatorTerm:
+        return self._in_general
 
     @property
-    def h(self) -> Regulariser:  # type: ignore[override]
-        return self._in_general.h
-
-    @property
-    def D(self) -> LinearMap:  # type: ignore[override]
-        return self._in_general.D
-
-    @property
-    def gram(self) -> Gram:  # type: ignore[override]
-        return self._in_general.gram
+    def has_free(self) -> bool:
+        return False
 
     def shaped(self, x: Array) -> Array:
         """Return a view of shape (*points, channels, width)."""
@@ -110,7 +106,7 @@ class GridTerm(Term):
 
     def _slabs(self) -> Iterator[slice]:
         length = self.grid.points[self._slab_axis]
-        thickness = max(_SLAB_SIZE * length // self._entries, 1)
+        thickness = max(_SLAB_SIZE * length // self.x_size, 1)
         return (slice(first, first + thickness) for first in range(0, length, thickness))
 
     def _differences(self, x: Array, slab: slice) -> Iterator[Array]:
@@ -185,11 +181,11 @@ class GridTerm(Term):
 
     @property
     def nullity(self) -> int:
-        return self._entries // self._flat_size
+        return self.x_size // self._flat_size
 
     @property
     def knows_null_space(self) -> bool:
-        return is_storable(self.nullity, self._entries)
+        return is_storable(self.nullity, self.x_size)
 
     def null_space(self) -> Array:
         return np.array([self.flat_with(unit) for unit in np.eye(self.nullity)])
@@ -198,7 +194,7 @@ class GridTerm(Term):
         return self.shaped(x).sum(axis=self.grid.axes).ravel() / math.sqrt(self._flat_size)
 
     def flat_with(self, coordinates: Array) -> Array:
-        flat = np.empty(self._entries)
+        flat = np.empty(self.x_size)
         shaped = self.shaped(flat)
         lengths = [1 if axis in self.grid.axes else n for axis, n in enumerate(shaped.shape)]
         shaped[...] = coordinates.reshape(lengths) / math.sqrt(self._flat_size)

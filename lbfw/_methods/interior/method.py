@@ -13,7 +13,7 @@ import numpy as np
 
 from lbfw import _costs
 from lbfw._functions.regularisers.separable import Separable
-from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._kernels.vectors import norm
 from lbfw._methods.interior.cones import Cones
 from lbfw._methods.interior.path import Program, State, follow
@@ -41,8 +41,8 @@ _IDENTIFIED_GAP = 0.05
 _INACTIVE_COST = 1e-2
 
 
-def _term(problem: Problem) -> Term | None:
-    return problem.model.terms[0] if problem.model.terms else None
+def _term(problem: Problem) -> OperatorTerm | None:
+    return problem.model.terms[0].as_operators() if problem.model.terms else None
 
 
 def _norm_of(problem: Problem) -> Separable:
@@ -69,7 +69,7 @@ def _step_cost(problem: Problem, n: int) -> float:
 
 def _setup_cost(problem: Problem, n: int) -> float:
     column = problem.A.column_cost
-    for term in problem.model.terms:
+    for term in problem.model.terms_as_operators():
         column += term.D.column_cost + _costs.INTERIOR_ENTRY * term.D.m
     if n < problem.A.m:  # the rows are reduced by QR, at a fraction of the speed of a product
         column += 12 * _costs.INTERIOR_MULTIPLY * problem.A.m * n
@@ -100,7 +100,7 @@ def _forecast(problem: Problem, in_use: int) -> float:
     return _setup_cost(problem, n) + _USUAL_STEPS * _step_cost(problem, n)
 
 
-def _rows_of(term: Term, entries: Array) -> Any:
+def _rows_of(term: OperatorTerm, entries: Array) -> Any:
     """Return these rows of D, as a sparse matrix if most entries are zero."""
     from scipy.sparse import csr_array
 

@@ -67,7 +67,7 @@ def _rows(problem: Problem) -> int:
 
 
 def _step_cost(problem: Problem, n: int) -> float:
-    regularisers = problem.g, *(term.h for term in problem.model.terms)
+    regularisers = problem.g, *(term.h for term in problem.model.terms_as_operators())
     rows = _rows(problem)
     if problem.loss.is_entrywise and all(each.is_entrywise for each in regularisers):
         products = _costs.FACTOR_MULTIPLY * n * n * (min(rows, 2 * n) + n / 3) / 2
@@ -78,7 +78,9 @@ def _step_cost(problem: Problem, n: int) -> float:
 
 
 def _column_cost(problem: Problem) -> float:
-    return problem.A.column_cost + sum(term.D.column_cost for term in problem.model.terms)
+    return problem.A.column_cost + sum(
+        term.D.column_cost for term in problem.model.terms_as_operators()
+    )
 
 
 def _fits_in_memory(problem: Problem, n: int) -> bool:
@@ -119,7 +121,8 @@ class _Lagrangian:
         of_loss = curvature * (1 + cost / penalty if cost < math.inf else 1)
         self.loss = Block(problem.loss, y, of_loss / A.properties.column_norm**2)
         self.terms = [
-            Block(term.h, p[term.part].copy(), curvature / term.gram.norm) for term in model.terms
+            Block(term.h, p[term.part].copy(), curvature / term.gram.norm)
+            for term in model.terms_as_operators()
         ]
         self.own = OwnBlock(problem.g, np.zeros(A.n), curvature)
         self.own.entries = np.empty(0, int)
@@ -153,7 +156,7 @@ class _Lagrangian:
         problem = self._problem
         own = self.own
         self.loss.matrix = np.negative(problem.A.columns(entries).T, order="C")
-        for block, term in zip(self.terms, problem.model.terms, strict=True):
+        for block, term in zip(self.terms, problem.model.terms_as_operators(), strict=True):
             block.matrix = np.ascontiguousarray(term.D.columns(entries).T)
         others = self.blocks[:-1]
         own.entries = entries
@@ -197,7 +200,7 @@ class _Lagrangian:
         model = self._problem.model
         multipliers = [block.multiplier for block in self.terms]
         x = snapped(model, self.x, multipliers, self.own.multiplier)
-        pairs = zip(model.terms, multipliers, strict=True)
+        pairs = zip(model.terms_as_operators(), multipliers, strict=True)
         copies = [term.weighted(copy_for(term.h, term.D.matvec(self.x), m)) for term, m in pairs]
         if copies and not any(map(np.any, copies)):
             x = flattened(model, x)

@@ -124,7 +124,7 @@ class Pdhg(DualIteration):
         for block in blocks:
             block.anchor = np.empty(block.p.size)
         self._begin_cycle(_FIRST_CYCLE)
-        terms = problem.model.terms
+        terms = problem.model.terms_as_operators()
         of_terms = sum(term.D.properties.product_cost + term.gram.basis_cost for term in terms)
         passes = problem.model.p_size + A.m + A.n
         self.step_cost = 2 * (A.properties.product_cost + of_terms + passes) + _costs.STEP

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._kernels.vectors import SINGLE_EPSILON, TINY, dot
 from lbfw._methods.pdhg.duals import Block, Duals, TermBlock
 from lbfw._methods.pdhg.steps import Cycles, Pdhg, square_norm
@@ -61,7 +61,7 @@ _LONG_RUN = 640
 _VANISHING_SHARE = 0.3
 
 
-def _first_rho(term: Term, x: Array, usual_entry: float) -> float:
+def _first_rho(term: OperatorTerm, x: Array, usual_entry: float) -> float:
     h = as_separable(term.h)
     value = term.value(x)
     if h is None:
@@ -99,7 +99,8 @@ class PdhgWithTerms(Pdhg):
         y = np.array(start.y) if is_warm else np.zeros(A.m)
         self._p = np.array(start.p) if is_warm else np.zeros(model.p_size)
         self._of_terms = [
-            TermBlock(term, self._p[term.part], np.empty(term.D.m)) for term in model.terms
+            TermBlock(term, self._p[term.part], np.empty(term.D.m))
+            for term in model.terms_as_operators()
         ]
         leading, *others = sorted(self._of_terms, key=lambda block: not block.term.gram.has_basis)
         blocks: list[Block] = [leading, *others]
