@@ -17,7 +17,7 @@ from lbfw._estimation.exchange import exchange
 from lbfw._estimation.extent import first_lam
 from lbfw._estimation.flaws import check_freedom, check_prediction, check_residual
 from lbfw._estimation.folds import FEWEST_ROWS, degrees_of_freedom, row_count
-from lbfw._estimation.gram import Gram
+from lbfw._estimation.gram import GramColumns
 from lbfw._estimation.holdout import validate
 from lbfw._estimation.linear import LinearModel, squared_norm
 from lbfw._estimation.noise import exceeds
@@ -114,7 +114,7 @@ class _Estimator:
         least_variance = 0.0 if self._given_variance is None else self._given_variance
         prior = Prior(model, minimiser, least_variance, self._sparsity)
         fit = prune(model, prior, minimiser, is_clustered(model, minimiser))
-        gram = Gram(model)
+        gram = GramColumns(model)
         coherent = gram.is_coherent(minimiser)
         if coherent and gram.is_affordable(fit.support.size):
             return exchange(gram, prior, fit), True

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.gram import NEIGHBOURS, Gram
+from lbfw._estimation.gram import NEIGHBOURS, GramColumns
 from lbfw._estimation.linear import squared_norm
 from lbfw._estimation.prior import Prior, SparseFit, count_marginal
 from lbfw._types import Array
@@ -43,7 +43,7 @@ class _Move(NamedTuple):
 class _Regression:
     """Least squares on a support, with a mild ridge against huge entries on close columns."""
 
-    def __init__(self, gram: Gram, prior: Prior, support: Array) -> None:
+    def __init__(self, gram: GramColumns, prior: Prior, support: Array) -> None:
         model = gram.model
         self.support = support
         norms = np.sqrt(model.squared_norms[support])
@@ -78,7 +78,7 @@ class _Regression:
         self.penalties = prior.penalties(support.size, self.values, support)
 
 
-def _regress(gram: Gram, prior: Prior, support: Array) -> _Regression:
+def _regress(gram: GramColumns, prior: Prior, support: Array) -> _Regression:
     """Fit the support, less any entries that break x ≥ 0."""
     fit = _Regression(gram, prior, support)
     while gram.model.nonneg and (fit.values < 0).any():
@@ -92,7 +92,7 @@ def _improves(prior: Prior, new: _Regression, old: _Regression) -> bool:
     return bool((old.objective - new.objective) / old.variance > penalty - old.penalties.sum())
 
 
-def _candidates(gram: Gram, fit: _Regression) -> Array:
+def _candidates(gram: GramColumns, fit: _Regression) -> Array:
     """Return the support's neighbours, and the columns most correlated with the residual."""
     model = gram.model
     sizes = np.maximum(fit.correlations, 0) if model.nonneg else np.abs(fit.correlations)
@@ -107,7 +107,7 @@ def _candidates(gram: Gram, fit: _Regression) -> Array:
 class _Neighbourhood:
     """The gain of each single move from a fit. Swaps have a row for each entry that may leave."""
 
-    def __init__(self, gram: Gram, prior: Prior, fit: _Regression) -> None:
+    def __init__(self, gram: GramColumns, prior: Prior, fit: _Regression) -> None:
         self._model = gram.model
         self._prior = prior
         self._fit = fit
@@ -203,7 +203,7 @@ def _best_first(moves: list[_Move], above: float) -> list[_Move]:
     return sorted((move for move in moves if move.gain > above), key=lambda move: -move.gain)
 
 
-def exchange(gram: Gram, prior: Prior, start: SparseFit) -> SparseFit:
+def exchange(gram: GramColumns, prior: Prior, start: SparseFit) -> SparseFit:
     """Improve a fit until no move gains."""
     monitor = gram.model.monitor
     for j in start.support.tolist():  # most of the products are made here

@@ -25,7 +25,7 @@ class _SparseVector(NamedTuple):
     values: Array
 
 
-class Gram:
+class GramColumns:
     def __init__(self, model: LinearModel) -> None:
         self.model = model
         self._diagonal = np.full(model.n, np.nan)

@@ -24,7 +24,7 @@ from lbfw._proof.measures import rounding_share
 from lbfw._types import Array, Matrix, Vector
 
 
-class Block(NamedTuple):
+class Problems(NamedTuple):
     """Problems on one model, each with a λ, or a radius, or neither for the closest fit."""
 
     model: Model
@@ -65,7 +65,7 @@ class _Judge(Struct):
     lam: Vector
     penalty: Vector
 
-    def __init__(self, block: Block, tol: float) -> None:
+    def __init__(self, block: Problems, tol: float) -> None:
         model = block.model
         assert model.structure.separable is not None
         self.g = model.structure.separable
@@ -152,12 +152,12 @@ class _Judge(Struct):
                 self._judge_fit(j, x[j], residuals[j], y[j], v[j])
 
 
-def _residuals(block: Block, A: Stacked, x: Array) -> Array:
+def _residuals(block: Problems, A: Stacked, x: Array) -> Array:
     images = A.matvecs(x)
     return np.subtract(block.b, images, out=images)
 
 
-def certify_all(block: Block, A: Stacked, x: Array, divisors: Array, tol: float) -> Certificates:
+def certify_all(block: Problems, A: Stacked, x: Array, divisors: Array, tol: float) -> Certificates:
     """Measure each x within the bound as the caller will receive it.
 
     Its y is the best multiple of its residual; in single precision, that over its divisor.

@@ -5,7 +5,7 @@ import numpy as np
 from lbfw._linear.stacked import Stacked
 from lbfw._methods.normal import normal_solver
 from lbfw._problem.model import Model, per_model
-from lbfw._proof.block import Block, Certificates, certify_all
+from lbfw._proof.block import Certificates, Problems, certify_all
 from lbfw._types import Array
 
 
@@ -14,7 +14,7 @@ def _stacked(model: Model, count: int) -> Stacked:
     return Stacked(model.A, count)
 
 
-def search_all(block: Block, tol: float, max_iter: int) -> tuple[Certificates, Array]:
+def search_all(block: Problems, tol: float, max_iter: int) -> tuple[Certificates, Array]:
     """Return the answers, and the steps that each took. A problem whose λ is NaN is left out."""
     model = block.model
     count = block.lams.size

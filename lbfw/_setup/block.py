@@ -9,7 +9,7 @@ from lbfw._methods.normal import repays
 from lbfw._monitor.monitor import Monitor
 from lbfw._operators.wiring import COMPLEX, REAL, single_dtype
 from lbfw._problem.units import safe_unit
-from lbfw._proof.block import Block, Certificates
+from lbfw._proof.block import Certificates, Problems
 from lbfw._results.result import ALL_NOISE, Status
 from lbfw._schedule.block import search_all
 from lbfw._setup.setup import Setup
@@ -62,7 +62,7 @@ def _exported(rows: Array, units: Array, width: int, single: bool) -> Array:
     return (values.astype(single_dtype(values.dtype)) if single else values).T
 
 
-def _messages(setup: Setup, block: Block, proofs: Certificates, tol: float) -> Array:
+def _messages(setup: Setup, block: Problems, proofs: Certificates, tol: float) -> Array:
     claim = f"proven the {setup.layout.penalty._name} minimiser"
     messages = np.empty(block.lams.size, object)
     messages[:] = f"{claim} within tol={tol:g}"
@@ -88,7 +88,7 @@ def solve_block(
     gain = model.A.properties.gain
     y_unit = setup.weight_unit * gain
     with np.errstate(all="ignore"):
-        block = Block(model, b, lams=lams * (y_unit / b_units), radii=noise_norms / b_units)
+        block = Problems(model, b, lams=lams * (y_unit / b_units), radii=noise_norms / b_units)
         is_fit = (lams == 0) & (noise_norms == 0)
         y_units = np.where(is_fit, b_units, y_unit)
         fitting = np.where(is_fit, 1.0, block.lams + block.radii)
