@@ -101,8 +101,8 @@ def _residual_on(scaled: ScaledProblem, held: Array) -> Callable[[Array], Array]
     properties = scaled.problem.A.properties
     if not scaled.data_term.is_plain:
         return lambda x: scaled.data_term.unweighed.deviances(_residual(scaled, b, x))[held]
-    if properties.array is not None:
-        rows = properties.array[held]
+    if properties.dense is not None:
+        rows = properties.dense.rows(held)
         return lambda x: b[held] - rows @ (properties.gain * x)
     return lambda x: _residual(scaled, b, x)[held]
 

@@ -52,7 +52,7 @@ class LinearModel:
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         properties = problem.A.properties
         self._A = problem.A
-        self._dense = properties.array is not None
+        self._dense = properties.dense is not None
         self.monitor = monitor
         self.b: Array = problem.b
         self.width = properties.x_width

@@ -16,6 +16,7 @@ from lbfw._linear.stored import (
     DenseMatrix,
     Quantised,
     SparseMatrix,
+    largest_entry,
     measure_columns,
     stored_matrix,
 )
@@ -55,7 +56,7 @@ def not_finite(operator: Operator) -> ValueError:
 def _require_finite_parts(operator: Operator) -> None:
     matrix = stored_matrix(operator)
     if isinstance(matrix, DenseMatrix):
-        _checks.require_finite(matrix.values.T if matrix.by_columns else matrix.values, "A")
+        _checks.require_finite(matrix.to_numpy(), "A")
     for part in operator._parts:
         _require_finite_parts(part)
 
@@ -161,11 +162,9 @@ class Properties:
         return self.matrix.values.nbytes * self.channels <= CACHED_BYTES
 
     @property
-    def array(self) -> Array | None:
-        """The real m x n array, before the gain, if A is stored as one."""
-        if not (isinstance(self.matrix, DenseMatrix) and self.is_plain):
-            return None
-        return self.matrix.values.T if self.matrix.by_columns else self.matrix.values
+    def dense(self) -> DenseMatrix | None:
+        """The real m x n matrix, before the gain, if A is stored as a dense one."""
+        return self.matrix if isinstance(self.matrix, DenseMatrix) and self.is_plain else None
 
     @property
     def product_cost(self) -> float:
@@ -209,7 +208,7 @@ class Properties:
         squares, quantised = measure_columns(matrix, trial_gain, quantise)
         total = squares.sum()
         if not 1 / SAFE_SQUARES < total < SAFE_SQUARES:
-            trial_gain = 1 / power_of_two(np.abs(matrix.values).max(initial=0.0))
+            trial_gain = 1 / power_of_two(largest_entry(matrix))
             squares, quantised = measure_columns(matrix, trial_gain, quantise)
             total = squares.sum()
         if self.row_norm is not None and math.isfinite(total):

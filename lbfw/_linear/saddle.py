@@ -63,10 +63,8 @@ def _as_sparse(D: LinearMap) -> Any:
     if np.count_nonzero(matrix.values) > _WIDEST_BAND * min(matrix.shape):
         return None
     if isinstance(matrix, DenseMatrix):
-        return sparse.csr_array(properties.array, dtype=float) * properties.gain
-    indices = matrix.rows.astype(np.intp), matrix.starts.astype(np.intp)
-    columns = sparse.csc_array((matrix.values, *indices), matrix.shape, float)
-    return columns.tocsr() * properties.gain
+        return sparse.csr_array(matrix.to_numpy(), dtype=float) * properties.gain
+    return sparse.csr_array(matrix.to_scipy(), dtype=float) * properties.gain
 
 
 class Saddle:

@@ -17,15 +17,15 @@ _PART_NUMBERS = 1 << 18
 
 def _slabs(properties: Properties) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the rows of a real array, in double precision and after the gain."""
-    array = properties.array
-    assert array is not None
-    if array.dtype == REAL and properties.gain == 1:
-        yield slice(None), array
+    matrix = properties.dense
+    assert matrix is not None
+    if matrix.values.dtype == REAL and properties.gain == 1 and matrix.cut is None:
+        yield slice(None), matrix.to_numpy()
         return
     height = _PART_NUMBERS // properties.n + 1
     for top in range(0, properties.m, height):
         rows = slice(top, top + height)
-        yield rows, np.multiply(array[rows], properties.gain, dtype=REAL)
+        yield rows, np.multiply(matrix.rows(rows), properties.gain, dtype=REAL)
 
 
 class Stacked:
@@ -34,7 +34,7 @@ class Stacked:
     def __init__(self, A: LinearMap, count: int) -> None:
         self._properties = properties = A.properties
         self._calls: Calls | None = None
-        if properties.array is None:
+        if properties.dense is None:
             repeated = algebra.along(properties.one_channel, (count,), (properties.channels,))
             self._calls = properties.bind(repeated)
 
@@ -66,7 +66,7 @@ def normal_cost(properties: Properties) -> float:
     """Return roughly the nanoseconds that `normal_matrix` takes."""
     n = properties.operator.shape[1]
     row_cost = 2 * properties.product_cost
-    if properties.array is not None:
+    if properties.dense is not None:
         row_cost = properties.m * n / 2 * _costs.BLAS_MULTIPLY
     return n * (row_cost + _costs.NEW_ENTRY * properties.n)
 
@@ -74,7 +74,7 @@ def normal_cost(properties: Properties) -> float:
 def normal_matrix(A: LinearMap) -> Array:
     """Return the columns of AᴴA as rows, which are complex if x is."""
     properties = A.properties
-    if properties.array is not None:
+    if properties.dense is not None:
         return _total(slab.T @ slab for _, slab in _slabs(properties))
     n = properties.operator.shape[1]
     dtype = REAL if properties.x_width == 1 else COMPLEX

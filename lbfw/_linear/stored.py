@@ -4,6 +4,7 @@ For a large real dense matrix, that pass can also make an 8-bit copy. Its produc
 memory traffic, and choosing columns needs only two digits of Aᵀy.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from lbfw._compiled.jit import entry, loop
 from lbfw._compiled.system import larger, wide_vectors
 from lbfw._kernels.vectors import TINY
 from lbfw._operators.base import Operator
+from lbfw._operators.excerpt import Cut, Excerpt
 from lbfw._operators.stored import Dense, Sparse, over_cores
 from lbfw._operators.wiring import NO_WORK, REAL, real_dtype, threads
 from lbfw._types import Array
@@ -20,7 +22,12 @@ from lbfw._types import Array
 #: A dense matrix of up to this many bytes stays in a core's cache, where no copy of it is quicker.
 CACHED_BYTES = 1 << 18
 
+# A matrix with a cut is read in copies of about this many bytes, which stay in the cache.
+_SLAB_BYTES = 1 << 20
+
 _LARGEST_INT8 = 127
+
+_ALL = slice(None)
 
 
 class Quantised(NamedTuple):
@@ -31,46 +38,106 @@ class Quantised(NamedTuple):
 
 
 class DenseMatrix(NamedTuple):
-    """A C-contiguous array that holds A, or Aᴴ if `by_columns`."""
+    """A C-contiguous array that holds A, or Aᴴ if `by_columns`. With a `cut`, it holds more."""
 
     values: Array
     by_columns: bool
     shape: tuple[int, int]
+    cut: Cut | None = None
 
     def to_numpy(self) -> Array:
-        return self.values.conj().T if self.by_columns else self.values
+        """Return A, which is no copy if it is real and has no cut."""
+        return self.rows(_ALL)
 
-    def rows(self, chosen: Array) -> Array:
-        return self.values.T[chosen].conj() if self.by_columns else self.values[chosen]
+    def rows(self, chosen: Array | slice) -> Array:
+        if self.by_columns:
+            return self._block(chosen, _ALL).conj().T
+        return self._block(chosen, _ALL)
 
     def columns(self, chosen: Array) -> Array:
         """Return these columns of A as rows."""
-        return self.values[chosen].conj() if self.by_columns else self.values.T[chosen]
+        if self.by_columns:
+            return self._block(_ALL, chosen).conj()
+        return self._block(_ALL, chosen).T
+
+    def copy_of_rows(self, chosen: Array) -> Operator:
+        """Return these rows as an operator whose array is laid out as this one is."""
+        if self.cut is None:
+            copy = Dense(self.values.take(chosen, axis=int(self.by_columns)))
+        else:
+            copy = Dense(self._block(chosen, _ALL))
+        return copy.H if self.by_columns else copy
+
+    def slabs(self) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of the rows that `values` would have, were it cut. Each is contiguous."""
+        if self.cut is None:
+            yield _ALL, self.values
+            return
+        height = _SLAB_BYTES // self.values[0].nbytes + 1
+        for top in range(0, self.shape[self.by_columns], height):
+            run = slice(top, top + height)
+            yield run, self._block(_ALL, run) if self.by_columns else self._block(run, _ALL)
+
+    def _block(self, rows: Array | slice, columns: Array | slice) -> Array:
+        """Return some rows or some columns of A, laid out as `values` is."""
+        if self.cut is None:
+            return self.values[columns, rows] if self.by_columns else self.values[rows, columns]
+        kept = self.cut.rows[rows].view(np.int64)
+        is_zero = ~self.cut.is_live[columns]
+        if self.by_columns:
+            block = self.values[columns].take(kept, axis=1)
+            block[is_zero] = 0
+        else:
+            block = self.values[:, columns].take(kept, axis=0)
+            block[:, is_zero] = 0
+        return block
 
 
 class SparseMatrix(NamedTuple):
-    """Compressed columns: column j has ``values[starts[j]:starts[j + 1]]`` in those `rows`."""
+    """Compressed columns: column j has ``values[starts[j]:starts[j + 1]]`` in those `rows`.
+
+    With a `cut`, these arrays hold more than A, and have `height` rows.
+    """
 
     values: Array
     rows: Array
     starts: Array
+    height: int
     shape: tuple[int, int]
+    cut: Cut | None = None
 
     def to_scipy(self) -> Any:
-        """Return a sparse array that shares the memory."""
+        """Return A as a sparse array, which shares the memory if there is no cut."""
         from scipy.sparse import csc_array
 
         signed = (indices.view(f"i{indices.itemsize}") for indices in (self.rows, self.starts))
-        return csc_array((self.values, *signed), self.shape)
+        whole = csc_array((self.values, *signed), (self.height, self.shape[1]))
+        if self.cut is None:
+            return whole
+        part = whole[self.cut.rows.view(np.int64)]
+        part.data *= self.cut.is_live.repeat(np.diff(part.indptr))
+        return part
 
 
 def stored_matrix(operator: Operator) -> DenseMatrix | SparseMatrix | None:
     """Return the operator's entries, if its columns are stored."""
-    if isinstance(operator, Dense):
-        return DenseMatrix(operator._stored, operator._by_columns, operator.shape)
-    if isinstance(operator, Sparse) and operator._by_columns:
-        return SparseMatrix(operator._values, operator._rows, operator._starts, operator.shape)
+    whole = operator
+    cut = None
+    if isinstance(operator, Excerpt) and not operator._flipped:
+        whole = operator._whole
+        cut = operator._cut
+    if isinstance(whole, Dense):
+        return DenseMatrix(whole._stored, whole._by_columns, operator.shape, cut)
+    if isinstance(whole, Sparse) and whole._by_columns:
+        arrays = whole._values, whole._rows, whole._starts
+        return SparseMatrix(*arrays, whole.shape[0], operator.shape, cut)
     return None
+
+
+def largest_entry(matrix: DenseMatrix | SparseMatrix) -> float:
+    """Return the largest modulus in A."""
+    entries = matrix.to_numpy() if isinstance(matrix, DenseMatrix) else matrix.to_scipy().data
+    return float(np.abs(entries).max(initial=0.0))
 
 
 @entry
@@ -113,29 +180,60 @@ def _add_squares_and_quantise(
 
 
 @loop
-def _add_sparse_squares(values: Array, starts: Array, gain: float, squares: Array) -> None:
+def _add_sparse_squares(
+    values: Array, rows: Array, starts: Array, gains: Array, squares: Array
+) -> None:
+    """Square the columns, where each row has a gain of its own."""
     for j in range(squares.size):
         total = 0.0
         for k in range(starts[j], starts[j + 1]):
-            total += abs(gain * values[k]) ** 2
+            total += abs(gains[rows[k]] * values[k]) ** 2
         squares[j] = total
 
 
-def _sum_by_kernel(
-    values: Array, gain: float, quantise: bool
-) -> tuple[Array, Array, Quantised | None]:
-    """Return the sums of squares of the rows and of the columns, and the copy if asked for."""
+def _sum_by_kernel(values: Array, gain: float, copy: Array | None) -> tuple[Array, Array, Array]:
+    """Return the sums of squares of the rows and of the columns, and the steps of any copy."""
     rows, columns = values.shape
     sums = np.zeros(2 * rows + threads(values.nbytes) * columns)  # at least one for each share
-    kernel = _add_squares_and_quantise if quantise else _add_squares
-    copy = np.empty(values.shape, np.int8) if quantise else NO_WORK
+    kernel, work = (_add_squares, NO_WORK) if copy is None else (_add_squares_and_quantise, copy)
 
     def share(part: int, parts: int) -> Call:
-        return Call(kernel, (REAL, 0), (REAL, sums.size), copy, (values, gain, part, parts))
+        return Call(kernel, (REAL, 0), (REAL, sums.size), work, (values, gain, part, parts))
 
     over_cores(share, values.nbytes)(NO_WORK, sums)
-    of_columns = sums[rows:-rows].reshape(-1, columns).sum(axis=0)
-    return sums[:rows], of_columns, Quantised(copy, sums[-rows:]) if quantise else None
+    return sums[:rows], sums[rows:-rows].reshape(-1, columns).sum(axis=0), sums[-rows:]
+
+
+def _measure_sparse(matrix: SparseMatrix, gain: float) -> Array:
+    cut = matrix.cut or Cut.of_all(matrix.shape)
+    gains = np.zeros(matrix.height)
+    gains[cut.rows] = gain
+    squares = np.empty(matrix.shape[1])
+    _add_sparse_squares(matrix.values, matrix.rows, matrix.starts, gains, squares)
+    return np.where(cut.is_live, squares, 0.0)
+
+
+def _measure_small(matrix: DenseMatrix, gain: float) -> Array:
+    values = matrix.values.view(real_dtype(matrix.values.dtype))
+    scaled = values if gain == 1 else np.multiply(values, gain, dtype=float)
+    return np.einsum("ij,ij->i" if matrix.by_columns else "ij,ij->j", scaled, scaled, dtype=float)
+
+
+def _measure_large(
+    matrix: DenseMatrix, gain: float, quantise: bool
+) -> tuple[Array, Quantised | None]:
+    shape = matrix.shape[::-1] if matrix.by_columns else matrix.shape
+    copy = np.empty(shape, np.int8) if quantise else None
+    steps = np.empty(shape[0])
+    of_rows = np.empty(shape[0])
+    of_columns: Any = 0.0
+    for run, slab in matrix.slabs():
+        values = slab.view(real_dtype(slab.dtype))
+        part = None if copy is None else copy[run]
+        of_rows[run], down, steps[run] = _sum_by_kernel(values, gain, part)
+        of_columns += down
+    squares = of_rows if matrix.by_columns else of_columns
+    return squares, None if copy is None else Quantised(copy, steps)
 
 
 def measure_columns(
@@ -143,19 +241,11 @@ def measure_columns(
 ) -> tuple[Array, Quantised | None]:
     """Return the squared norms of the columns of gain A, and its 8-bit copy if asked for."""
     if isinstance(matrix, SparseMatrix):
-        squares = np.empty(matrix.shape[1])
-        _add_sparse_squares(matrix.values, matrix.starts, gain, squares)
-        return squares, None
-    values = matrix.values.view(real_dtype(matrix.values.dtype))
-    quantised = None
-    if values.nbytes <= CACHED_BYTES:
-        scaled = values if gain == 1 else np.multiply(values, gain, dtype=float)
-        squares = np.einsum(
-            "ij,ij->i" if matrix.by_columns else "ij,ij->j", scaled, scaled, dtype=float
-        )
+        return _measure_sparse(matrix, gain), None
+    if matrix.values.nbytes <= CACHED_BYTES and matrix.cut is None:
+        squares, quantised = _measure_small(matrix, gain), None
     else:
-        of_rows, of_columns, quantised = _sum_by_kernel(values, gain, quantise)
-        squares = of_rows if matrix.by_columns else of_columns
+        squares, quantised = _measure_large(matrix, gain, quantise)
     if squares.size > matrix.shape[1]:  # real and imaginary parts
         squares = squares[::2] + squares[1::2]
     return squares, quantised

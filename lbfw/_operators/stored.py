@@ -14,7 +14,7 @@ from lbfw._operators.base import Operator
 from lbfw._operators.wiring import COMPLEX, NO_WORK, REAL, BlockGrid, Calls, DType, Scratch, Stage
 from lbfw._types import Array
 
-__all__ = ["NO_WORK", "Dense", "Sparse", "from_dense", "from_sparse", "over_cores"]
+__all__ = ["NO_WORK", "Dense", "Sparse", "Stored", "from_dense", "from_sparse", "over_cores"]
 
 _Functions = tuple[Callable[..., None], Callable[..., None]]
 
@@ -35,21 +35,24 @@ def over_cores(make: Callable[[int, int], Call], size: int) -> Call:
     return wiring.side_by_side([make(piece, count) for piece in range(count)])
 
 
-class _Stored(Operator):
+class Stored(Operator):
+    """A matrix or its adjoint, whose columns are cheap to read."""
+
+    _stores = True
+
     def __init__(
         self, functions: _Functions, shape: tuple[int, ...], entries: Array, name: str
     ) -> None:
         self._define(shape[:1], shape[1:], COMPLEX if entries.dtype.kind == "c" else REAL, name)
         self._forward, self._adjoint = functions
         self._single = entries.dtype.char in "fF"
-        self._stores = True
 
     def _oriented(self, forward: Call, adjoint: Call) -> Calls:
         """Return the calls of the stored matrix as those of this operator."""
         return (adjoint, forward) if self._flipped else (forward, adjoint)
 
 
-class Dense(_Stored):
+class Dense(Stored):
     """A C-contiguous matrix or its adjoint, used where it lies."""
 
     def __init__(self, matrix: Array) -> None:
@@ -97,7 +100,7 @@ class Dense(_Stored):
         return self._oriented(forward, adjoint)
 
 
-class Sparse(_Stored):
+class Sparse(Stored):
     """A matrix in compressed columns, or its adjoint.
 
     Column j of the matrix has ``_values[_starts[j]:_starts[j + 1]]`` in those `_rows`, which

@@ -198,6 +198,15 @@ def transposition(dtype: DType, count: int, rows: int, columns: int) -> Stage:
     return Stage((forward, adjoint), dtype, (vector[1], vector[1]))
 
 
+def selection(dtype: DType, length: int, rows: Array) -> Stage:
+    """Return the stage that keeps these entries of a vector."""
+    whole = dtype, length
+    part = dtype, rows.size
+    forward = Call(compose.select, whole, part, NO_WORK, (rows,))
+    adjoint = Call(compose.select_adjoint, part, whole, NO_WORK, (rows,))
+    return Stage((forward, adjoint), dtype, (rows.size, length))
+
+
 class BlockGrid(NamedTuple):
     """Where each block of a matrix lies.
 

@@ -34,8 +34,8 @@ def _matrix(model: Model) -> Any:
     properties = A.properties
     if are_all_free(model) and (span := free_span(model)) is not None:
         return span.columns.T
-    if properties.array is not None:
-        return np.multiply(properties.array, properties.gain, dtype=float)
+    if properties.dense is not None:
+        return np.multiply(properties.dense.to_numpy(), properties.gain, dtype=float)
     if isinstance(properties.matrix, SparseMatrix) and properties.is_plain:
         return properties.matrix.to_scipy().astype(float) * properties.gain
     return A.columns(np.arange(A.n)).T if A.m * A.n <= FEW_ENTRIES else None

@@ -113,15 +113,15 @@ def _reduce(model: Model, span: Span, removed: Array) -> _Reduced:
     assert g is not None
     if removed.size < free_entries(model).size:
         span = Span.of(span.columns[np.isin(free_entries(model), removed)])
-    array = model.A.properties.array
-    if array is None:
+    matrix = model.A.properties.dense
+    if matrix is None:
         operator = _projected_operator(model, span, removed)
     else:
-        operator = _projected_array(model, array, span, removed)
+        operator = _projected_array(model, matrix.to_numpy(), span, removed)
     properties = Properties.of(operator, 1, 1, quantise=True)
     properties.onto_range = span.outside
     A = LinearMap(properties)
-    if array is not None:  # the other kind calls the model's own products
+    if matrix is not None:  # the other kind calls the model's own products
         A.count_with(model.A)
     remains = np.ones(g.size)
     remains[removed] = 0

@@ -15,6 +15,7 @@ from lbfw._linear.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import convert
+from lbfw._operators.excerpt import excerpt
 from lbfw._plugins import registry
 from lbfw._problem.model import Model
 from lbfw._remote.operator import Remote
@@ -97,6 +98,8 @@ def without_columns(operator: Operator, is_held: Array) -> Operator:
             return algebra.columnwise(without_columns(one_channel, rows[:, 0]), channels)
     if isinstance(operator, Remote):
         return Remote(operator.chunks.times(~is_held), operator.rows)
+    if part := excerpt(operator, columns=~is_held):
+        return part
     matrix = stored_matrix(operator)
     if isinstance(matrix, DenseMatrix):
         return convert(np.where(is_held, 0, matrix.to_numpy()))

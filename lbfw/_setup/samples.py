@@ -9,7 +9,7 @@ from lbfw._linear.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import convert
-from lbfw._operators.stored import Dense
+from lbfw._operators.excerpt import excerpt
 from lbfw._remote.operator import Remote
 from lbfw._setup.entries import unchecked_sample_weights
 from lbfw._setup.layout import Layout
@@ -69,11 +69,11 @@ def rows_of(operator: Operator, keep: Array) -> Operator:
             return algebra.columnwise(rows_of(one_channel, rows[:, 0]), channels)
     if isinstance(operator, Remote):
         return Remote(operator.chunks, operator.rows[keep])
+    if part := excerpt(operator, rows=keep):
+        return part
     matrix = stored_matrix(operator)
     if isinstance(matrix, DenseMatrix):
-        if matrix.by_columns:
-            return Dense(matrix.values.compress(keep, 1)).H
-        return Dense(matrix.values[keep])
+        return matrix.copy_of_rows(np.flatnonzero(keep))
     if isinstance(matrix, SparseMatrix):
         return convert(matrix.to_scipy()[keep])
     return operator[np.flatnonzero(keep)]

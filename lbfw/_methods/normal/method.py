@@ -196,7 +196,7 @@ def _supports(problem: Problem) -> bool:
     g = problem.structure.l1
     is_smooth = problem.structure.is_euclidean and problem.loss.is_smooth
     properties = problem.A.properties
-    is_dense = properties.array is not None and not properties.fits_in_cache
+    is_dense = properties.dense is not None and not properties.fits_in_cache
     is_tall = properties.m >= _TALL * properties.n
     return is_smooth and is_dense and is_tall and g is not None and not g.has_free
 

@@ -16,6 +16,7 @@ from lbfw._compiled.system import prefetch, smaller
 from lbfw._kernels.matrix import combine_rows, dot_rows
 from lbfw._linear.stored import DenseMatrix, Quantised
 from lbfw._methods.working_set.base import Selection, StoredSet, by_size
+from lbfw._operators.excerpt import Cut
 from lbfw._operators.stored import over_cores
 from lbfw._operators.wiring import REAL, side_by_side, single_dtype
 from lbfw._problem.model import Model
@@ -52,13 +53,19 @@ def _copy_rows(
     chosen: Selection,
     width: int,
     values: Array,
-    gain: float,
+    rows: Array,
+    gains: Array,
 ) -> None:
-    """Copy the new columns of gain A, where `values` has them as rows."""
+    """Copy these `rows` of the new columns, each times its gain. `values` has them as rows."""
     for k in range(chosen.first_new // width, chosen.size // width):
         j = chosen.entries[k * width] // np.uint64(width)
-        for i in range(copies.shape[1]):
-            copies[k, i] = gain * values[j, i]
+        gain = gains[j]
+        if rows.size == values.shape[1]:  # all, which vector instructions can read
+            for i in range(rows.size):
+                copies[k, i] = gain * values[j, i]
+        else:
+            for i in range(rows.size):
+                copies[k, i] = gain * values[j, rows[i]]
 
 
 @entry
@@ -69,18 +76,20 @@ def _copy_columns(
     chosen: Selection,
     width: int,
     values: Array,
-    gain: float,
+    rows: Array,
+    gains: Array,
     part: int,
     parts: int,
 ) -> None:
     """The same where `values` is A itself, for one of `parts` shares of its rows."""
-    stop = len(values) * (part + 1) // parts
-    for top in range(len(values) * part // parts, stop, _TILE):
+    stop = rows.size * (part + 1) // parts
+    for top in range(rows.size * part // parts, stop, _TILE):
         for k in range(chosen.first_new // width, chosen.size // width):
             j = chosen.entries[k * width] // np.uint64(width)
+            gain = gains[j]
             for i in range(np.uint64(top), np.uint64(smaller(top + _TILE, stop))):
-                prefetch(values, (i + np.uint64(_TILE)) * np.uint64(values.shape[1]) + j)
-                copies[k, i] = gain * values[i, j].conjugate()
+                prefetch(values, (rows[i] + np.uint64(_TILE)) * np.uint64(values.shape[1]) + j)
+                copies[k, i] = gain * values[rows[i], j].conjugate()
 
 
 @inner
@@ -231,7 +240,8 @@ def dense_set(model: Model, matrix: DenseMatrix, single: bool, most: float) -> S
     else:
         columns.bind(model, threaded(_forward, z, y), threaded(_adjoint, y, z))
 
-    source = chosen, width, matrix.values, A.properties.gain
+    cut = matrix.cut or Cut.of_all(matrix.shape)
+    source = chosen, width, matrix.values, cut.rows, A.properties.gain * cut.is_live
 
     def copy_share(*share: int) -> Call:
         return Call(_copy_columns, _NO_VECTOR, _NO_VECTOR, copies, (*source, *share))

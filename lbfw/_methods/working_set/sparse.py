@@ -9,7 +9,18 @@ from lbfw._compiled.jit import entry, inner
 from lbfw._compiled.system import prefetch, smaller
 from lbfw._linear.stored import SparseMatrix
 from lbfw._methods.working_set.base import Selection, StoredSet, by_size
-from lbfw._operators.wiring import NO_WORK, REAL, Scratch, add_up, side_by_side, threads
+from lbfw._operators.excerpt import Cut
+from lbfw._operators.wiring import (
+    NO_WORK,
+    REAL,
+    Scratch,
+    Stage,
+    add_up,
+    chain,
+    selection,
+    side_by_side,
+    threads,
+)
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
@@ -40,7 +51,7 @@ def _forward(
     work: Array,
     chosen: Selection,
     matrix: _Arrays,
-    gain: float,
+    gains: Array,
     part: int,
     parts: int,
 ) -> None:
@@ -52,7 +63,7 @@ def _forward(
         _look_ahead(chosen, k, matrix)
         if z[k] != 0:
             j = np.int64(chosen.entries[k])
-            factor = gain * z[k]
+            factor = gains[j] * z[k]
             for at in range(starts[j], starts[j + 1]):
                 out[rows[at]] += values[at] * factor
 
@@ -64,7 +75,7 @@ def _adjoint(
     work: Array,
     chosen: Selection,
     matrix: _Arrays,
-    gain: float,
+    gains: Array,
     part: int,
     parts: int,
 ) -> None:
@@ -75,25 +86,30 @@ def _adjoint(
         total = 0.0
         for at in range(starts[j], starts[j + 1]):
             total += values[at] * y[rows[at]]
-        out[k] = gain * total
+        out[k] = gains[j] * total
 
 
 def sparse_set(model: Model, matrix: SparseMatrix) -> StoredSet:
     A = model.A
     columns = StoredSet(model, A.n)
     chosen = columns.reference(Selection)
-    args = chosen, (matrix.values, matrix.rows, matrix.starts), A.properties.gain
+    cut = matrix.cut or Cut.of_all(matrix.shape)
+    args = chosen, (matrix.values, matrix.rows, matrix.starts), A.properties.gain * cut.is_live
+    m = matrix.height
 
     def shares(function: Callable[..., None], x: int, out: int, parts: int) -> list[Call]:
         vectors = (REAL, x), (REAL, out)
         return [Call(function, *vectors, NO_WORK, (*args, part, parts)) for part in range(parts)]
 
-    (forward,) = shares(_forward, A.n, A.m, 1)
-    (adjoint,) = shares(_adjoint, A.m, A.n, 1)
+    (forward,) = shares(_forward, A.n, m, 1)
+    (adjoint,) = shares(_adjoint, m, A.n, 1)
     if threads(A.properties.product_cost) > 1:
         most_alone = int(A.n * _THREADED_COST / A.properties.product_cost)
-        halves = add_up(shares(_forward, A.n, A.m, 2), REAL, A.m, Scratch())
+        halves = add_up(shares(_forward, A.n, m, 2), REAL, m, Scratch())
         forward = by_size(chosen, most_alone, forward, halves)
-        adjoint = by_size(chosen, most_alone, adjoint, side_by_side(shares(_adjoint, A.m, A.n, 2)))
+        adjoint = by_size(chosen, most_alone, adjoint, side_by_side(shares(_adjoint, m, A.n, 2)))
+    if m > A.m:
+        stages = [Stage((forward, adjoint), REAL, (m, A.n)), selection(REAL, m, cut.rows)]
+        forward, adjoint = chain(stages, REAL, REAL, Scratch())
     columns.bind(model, forward, adjoint)
     return columns
