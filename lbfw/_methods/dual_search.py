@@ -18,7 +18,7 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller
 from lbfw._functions.losses.base import Misfit
-from lbfw._functions.regularisers.separable import span
+from lbfw._functions.regularisers.restrictable import span
 from lbfw._kernels.vectors import assign, dot, gather, norm, update
 from lbfw._methods.dual_ascent import KICK, DualAscent
 from lbfw._methods.protocol import Job

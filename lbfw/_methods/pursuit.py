@@ -17,7 +17,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.regularisers.separable import span
+from lbfw._functions.regularisers.restrictable import span
 from lbfw._kernels.vectors import assign, dot, gather, scatter, update
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run

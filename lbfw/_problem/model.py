@@ -10,7 +10,6 @@ import numpy as np
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.groups import runs
-from lbfw._functions.regularisers.interval import Interval
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._kernels.vectors import EPSILON
@@ -126,7 +125,7 @@ def unpenalised(model: Model, single: bool) -> Model:
     A = LinearMap(properties)
     A.count_with(model.A)
     g: Regulariser
-    if isinstance(model.g, Elastic | Interval):
+    if not model.g.is_norm:
         lowers, uppers = (np.full(A.n, bound) for bound in model.g.bounds)
         g = Elastic(np.zeros(A.n), np.zeros(A.n), lowers, uppers, model.g.far)
     else:

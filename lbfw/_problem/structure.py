@@ -9,6 +9,7 @@ from lbfw._functions.regularisers.bound import Bound
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.l1 import L1
 from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.regularisers.sparse_groups import SparseGroups
 from lbfw._functions.terms.banded import BandedTerm
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.grid import GridTerm
@@ -23,6 +24,8 @@ class Structure(NamedTuple):
     separable: Separable | None
     #: The same, if each group is one real number.
     l1: L1 | None
+    #: g and the one term as one regulariser, if they are ℓ1 and a group norm of x itself.
+    sparse_groups: SparseGroups | None
     #: g, if it is the elastic net in a box, whatever terms there are.
     elastic: Elastic | None
     #: The one term, if it is total variation and g only bounds x.
@@ -50,6 +53,7 @@ class Structure(NamedTuple):
             groupwise=groupwise,
             separable=groupwise if g.is_norm else None,
             l1=groupwise if isinstance(groupwise, L1) else None,
+            sparse_groups=None if term is None else _sparse_groups(g, term),
             elastic=g if isinstance(g, Elastic) else None,
             grid_term=term if isinstance(term, GridTerm) and g.is_indicator else None,
             banded_term=term
@@ -66,6 +70,13 @@ class Structure(NamedTuple):
     def only_term(self) -> Separable | None:
         """The h of the `lone_term`, if it is a sum over groups."""
         return None if self.lone_term is None else as_separable(self.lone_term.as_operators().h)
+
+
+def _sparse_groups(g: Regulariser, term: Term) -> SparseGroups | None:
+    if not (isinstance(g, L1) and term.is_identity and term.size == g.size):
+        return None
+    groups = as_separable(term.h)
+    return None if groups is None else SparseGroups.of(g, groups)
 
 
 def as_separable(function: Regulariser) -> Separable | None:

@@ -1,8 +1,10 @@
 """What a regulariser must give, whether as g(x) or as h(D x).
 
-Its conjugate is finite on a convex set. Scaling brings a v into that set, but for a part that must
-vanish: the *dual residual*. Most are a norm or zero, on the x whose entries are at least `lower`,
-and then the conjugate is zero on that set.
+It is convex and nowhere negative. Its conjugate is finite on a convex set. Scaling brings a v into
+that set, but for a part that must vanish: the *dual residual*.
+
+A subclass gives `value` and `prox`. It also gives `conjugate`, or else says that it `is_norm` and
+gives `relaxed_dual_norm`. The other defaults are sound for any such function, if not the fastest.
 """
 
 import math
@@ -12,9 +14,13 @@ import numpy as np
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import larger
 from lbfw._functions.losses.base import LowerBound, Misfit
-from lbfw._kernels.vectors import combine, dot, update
+from lbfw._kernels.vectors import TINY, assign, combine, dot, norm, update
 from lbfw._types import Array, Vector
+
+# A step of zero in the prox of a conjugate is taken as this, whose reciprocal can be squared.
+_LEAST_STEP = 1e-100
 
 
 class Response(NamedTuple):
@@ -30,11 +36,13 @@ class Regulariser(Struct):
 
     size: int
     lower: float  # 0 or −∞
+    is_norm: bool  # whether it is a norm or zero on x ≥ lower, so that its conjugate is 0 or ∞
+    far: float  # the dual ignores a bound beyond this, since rounding times it would drown the gap
     work: Vector
     spare: Vector
 
-    #: Whether some direction costs nothing, so that there can be a dual residual.
-    has_free = False
+    #: Whether an x other than zero may cost nothing, so that there can be a dual residual.
+    has_free = True
 
     #: Whether every x that is allowed costs nothing.
     is_indicator = False
@@ -42,11 +50,15 @@ class Regulariser(Struct):
     #: Whether every x is allowed and costs nothing.
     is_zero = False
 
-    #: Whether it is a norm or zero on a cone, as the default methods assume.
-    is_norm = True
-
     #: Whether each entry of the prox depends on that entry alone.
     is_entrywise = False
+
+    def __init__(self, size: int, lower: float = -math.inf) -> None:
+        self.size = size
+        self.lower = lower
+        self.far = math.inf
+        self.work = np.empty(size)  # which takes no memory until it is used
+        self.spare = np.empty(size)
 
     @compiled
     def value(self, x: Vector) -> float:
@@ -62,9 +74,12 @@ class Regulariser(Struct):
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
         """Return the dual norm. A `level` above zero adds the dual residual, measured from it.
 
-        An iteration that expects a dual norm of `level` then sees both in its gap.
+        An iteration that expects a dual norm of `level` then sees both in its gap. Zero says that
+        no scaling is needed, or that `conjugate` is infinite where one would be.
         """
-        raise NotImplementedError
+        if self.is_norm:
+            raise NotImplementedError
+        return 0.0
 
     @compiled
     def dual_norm_at(self, x: Vector, v: Vector, lam: float) -> float:
@@ -74,6 +89,8 @@ class Regulariser(Struct):
     @compiled
     def conjugate(self, v: Vector, multiple: float) -> float:
         """Return g*(multiple v), given that this is finite but for the dual residual."""
+        if not self.is_norm:
+            raise NotImplementedError
         return 0.0
 
     @compiled
@@ -84,21 +101,38 @@ class Regulariser(Struct):
 
         x and y / lam should be near the optimum.
         """
-        return loss.lower_bound(y, dual_norm)
+        if self.is_norm:
+            return loss.lower_bound(y, dual_norm)
+        # Try y as it is, and y scaled as for a norm, which a wide box or a slight ridge needs.
+        best = LowerBound(0.0, 0.0)
+        divisor = larger(dual_norm, lam)
+        as_norm = self.dual_norm_at(x, v, lam)
+        for _ in range(2):
+            bound = loss.bound_at(y, 1 / divisor)
+            value = bound.value - self.conjugate(v, bound.multiple)
+            if value > best.value:
+                best = LowerBound(value, bound.multiple)
+            if not as_norm > divisor:
+                break
+            divisor = as_norm
+        return best
 
     @compiled
     def prox_conjugate(self, p: Vector, step: float) -> None:
         """Replace p by the prox of step g* at p, here by Moreau's identity."""
-        self.prox(self.work, p, 1.0)
-        update(p, 1.0, -1.0, self.work)
+        step = 1.0 if self.is_norm else larger(step, _LEAST_STEP)
+        assign(self.spare, 1 / step, p)
+        self.prox(self.work, self.spare, 1 / step)
+        update(p, 1.0, -step, self.work)
 
     @compiled
     def prox_response(self, z: Vector, x: Vector, step: float, u: Vector, t: float) -> Response:
         """Follow the prox from x = prox(z) to prox(z + t u). The derivative here is a secant."""
-        combine(self.spare, 1.0, z, t, u)
-        self.prox(self.work, self.spare, step)
-        update(self.work, 1.0, -1.0, x)
-        change = dot(self.work, u)
+        moved = self.work[: self.size]
+        combine(self.spare[: self.size], 1.0, z, t, u)
+        self.prox(moved, self.spare[: self.size], step)
+        update(moved, 1.0, -1.0, x)
+        change = dot(moved, u)
         return Response(change, change / t)
 
     @compiled
@@ -107,6 +141,12 @@ class Regulariser(Struct):
         if dot(x, x) > 0:
             return 1.0
         return (threshold - self.relaxed_dual_norm(v, 0.0)) / self.relaxed_dual_norm(u, 0.0)
+
+    def in_units(self, x_unit: float, single: bool) -> "Regulariser":
+        """Return g(x_unit x) / x_unit, for a y that may be rounded to `single` precision."""
+        if not self.is_norm:
+            raise NotImplementedError
+        return self
 
     def dual_norm(self, v: Vector) -> float:
         """Return the least t for which v / t, less its dual residual, has a finite conjugate."""
@@ -130,7 +170,12 @@ class Regulariser(Struct):
 
         That leaves out the entries at a corner, which `dual_norm_at` judges.
         """
-        return self.on_free(v)
+        if self.is_norm:
+            return self.on_free(v)
+        moved = np.empty(self.size)  # x is a minimiser only if a prox step leaves it there
+        step = (norm(x) or 1.0) / (norm(v) + TINY)
+        self.prox(moved, x + step * v, step)
+        return (moved - x) / step
 
     def confirm(self, x: Vector, v: Vector) -> None:
         """Raise ValueError if the function contradicts itself where a proof relies on it."""

@@ -11,13 +11,12 @@ from lbfw._types import Array, Vector
 class Bound(Regulariser):
     """The indicator of x ≥ lower. With a lower bound of −∞, it is zero."""
 
-    has_free = True
     is_indicator = True
     is_entrywise = True
 
     def __init__(self, size: int, lower: float) -> None:
-        self.size = size
-        self.lower = lower
+        super().__init__(size, lower)
+        self.is_norm = True
         self.is_zero = not self.bounded
 
     @compiled

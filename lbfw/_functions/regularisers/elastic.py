@@ -7,7 +7,6 @@ Any of the three may be absent. It is no norm, so its conjugate has values other
 
 import math
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -15,12 +14,11 @@ from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.losses.base import LowerBound, Misfit
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import TINY
-from lbfw._types import Array, Vector
+from lbfw._types import Array, Indices, Vector
 
-# The dual ignores a bound beyond this, which is safe, since rounding times it would drown the gap.
+# What is `far` in each precision.
 _FAR = 1e8
 _FAR_IN_SINGLE = 1e2
 
@@ -68,20 +66,15 @@ class Elastic(Separable):
     ridges: Vector
     lowers: Vector
     uppers: Vector
-    far: float
-
-    is_norm = False
 
     def __init__(
         self, weights: Vector, ridges: Vector, lowers: Vector, uppers: Vector, far: float = _FAR
     ) -> None:
         super().__init__(weights, -math.inf, length=1)
-        self.ridges = ridges
-        self.lowers = lowers
-        self.uppers = uppers
+        self.is_norm = False
+        self.parameters = np.array([ridges, lowers, uppers])
+        self.ridges, self.lowers, self.uppers = self.parameters
         self.far = far
-        self.work = np.empty(weights.size)
-        self.spare = np.empty(weights.size)
 
     @compiled
     def measure(self, norms: Vector, v: Vector) -> None:
@@ -151,32 +144,13 @@ class Elastic(Separable):
             total += correlation * x - elastic_value(self, j, x)
         return total
 
-    @compiled
-    def lower_bound(
-        self, loss: Misfit, x: Vector, y: Vector, v: Vector, dual_norm: float, lam: float
-    ) -> LowerBound:
-        """Try y as it is, and y scaled as for a norm, which a wide box or a slight ridge needs."""
-        best = LowerBound(0.0, 0.0)
-        divisor = larger(dual_norm, lam)
-        as_norm = self.dual_norm_at(x, v, lam)
-        for _ in range(2):
-            bound = loss.bound_at(y, 1 / divisor)
-            value = bound.value - self.conjugate(v, bound.multiple)
-            if value > best.value:
-                best = LowerBound(value, bound.multiple)
-            if not as_norm > divisor:
-                break
-            divisor = as_norm
-        return best
-
-    def with_room(self, capacity: int) -> Self:
-        weights, ridges, lowers, uppers = np.empty((4, capacity))
-        empty = type(self)(weights, ridges, lowers, uppers, self.far)
+    def restriction(self, entries: Indices) -> "Elastic":
+        weights, ridges, lowers, uppers = np.empty((4, entries.size))
+        empty = Elastic(weights, ridges, lowers, uppers, self.far)
         empty.count = empty.size = 0
         return empty
 
     def in_units(self, x_unit: float, single: bool) -> "Elastic":
-        """Return g(x_unit x) / x_unit, for a y that may be rounded to `single` precision."""
         bounds = self.lowers / x_unit, self.uppers / x_unit
         scaled = Elastic(self.weights, self.ridges * x_unit, *bounds, far_in(single))
         scaled.surplus = self.surplus

@@ -9,7 +9,8 @@ from lbfw._compiled.structs import specialised, struct
 from lbfw._compiled.system import larger, wide_vectors
 from lbfw._functions.regularisers.base import Response
 from lbfw._functions.regularisers.l1 import L1
-from lbfw._functions.regularisers.separable import NO_INDICES, Separable, member, span
+from lbfw._functions.regularisers.restrictable import NO_INDICES, group_length, member, span
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import TINY
 from lbfw._types import Array, Vector
 
@@ -24,14 +25,8 @@ class GroupNorm(Separable):
     @compiled
     def measure(self, norms: Vector, v: Vector) -> None:
         wide_vectors()
-        lower = self.lower
         for g in range(self.count):
-            first, last = span(self, g)
-            square = 0.0
-            for place in range(first, last):
-                part = larger(v[member(self, place)], lower)
-                square += part * part
-            norms[g] = math.sqrt(square)
+            norms[g] = group_length(self, g, v)
 
     @compiled
     def prox(self, out: Vector, z: Vector, step: float) -> float:

@@ -6,8 +6,7 @@ import numpy as np
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
-from lbfw._compiled.system import larger, wide_vectors
-from lbfw._functions.losses.base import LowerBound, Misfit
+from lbfw._compiled.system import wide_vectors
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import clip, far_in
 from lbfw._kernels.vectors import TINY
@@ -20,17 +19,13 @@ class Interval(Regulariser):
 
     least: float
     most: float
-    far: float
 
-    has_free = True
     is_indicator = True
     is_entrywise = True
-    is_norm = False
     bounded = True
 
     def __init__(self, size: int, least: float, most: float, far: float = math.inf) -> None:
-        self.size = size
-        self.lower = -math.inf
+        super().__init__(size)
         self.least = least
         self.most = most
         self.far = far
@@ -53,10 +48,6 @@ class Interval(Regulariser):
             p[j] -= clip(p[j], least, most)
 
     @compiled
-    def relaxed_dual_norm(self, v: Vector, level: float) -> float:
-        return 0.0
-
-    @compiled
     def conjugate(self, v: Vector, multiple: float) -> float:
         wide_vectors()
         nearest = clip(0.0, self.least, self.most)
@@ -67,14 +58,6 @@ class Interval(Regulariser):
             total += v[j] * (most if v[j] > 0 else least)
         return multiple * total
 
-    @compiled
-    def lower_bound(
-        self, loss: Misfit, x: Vector, y: Vector, v: Vector, dual_norm: float, lam: float
-    ) -> LowerBound:
-        bound = loss.bound_at(y, 1 / larger(dual_norm, lam))
-        value = bound.value - self.conjugate(v, bound.multiple)
-        return LowerBound(value, bound.multiple) if value > 0 else LowerBound(0.0, 0.0)
-
     def in_units(self, x_unit: float, single: bool) -> "Interval":
         return Interval(self.size, self.least / x_unit, self.most / x_unit, far_in(single))
 
@@ -83,6 +66,9 @@ class Interval(Regulariser):
         return self.least, self.most
 
     def on_free(self, v: Array) -> Array:
+        return v.copy()
+
+    def pull(self, x: Vector, v: Vector) -> Array:
         return v.copy()
 
     def dual_residual(self, v: Vector) -> Array:

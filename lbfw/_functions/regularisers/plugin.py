@@ -1,9 +1,5 @@
 """A norm that a plugin gives as three functions: its value, its prox and its dual norm."""
 
-import math
-
-import numpy as np
-
 from lbfw._compiled.calls import Call, evaluate
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
@@ -21,14 +17,14 @@ class PluginNorm(Regulariser):
     dual_norm_frame: Address
     factor: float
 
+    has_free = False
+
     def __init__(
         self, name: str, size: int, factor: float, value: Call, prox: Call, dual_norm: Call
     ) -> None:
+        super().__init__(size)
+        self.is_norm = True
         self.factor = factor
-        self.size = size
-        self.lower = -math.inf
-        self.work = np.empty(size)
-        self.spare = np.empty(size)
         self.value_frame = value.address
         self.prox_frame = prox.address
         self.dual_norm_frame = dual_norm.address

@@ -11,33 +11,24 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import wide_vectors
 from lbfw._functions.regularisers.elastic import Elastic, clip, elastic_prox
+from lbfw._functions.regularisers.restrictable import Restrictable
 from lbfw._methods.owlqn.face import Face, Pair
-from lbfw._methods.working_set import WorkingSet
-from lbfw._types import Indices, SingleVector
+from lbfw._types import SingleVector
 
 
 @struct
 class ElasticFace(Face):
     g: Elastic
-    whole: Elastic
-    entries: Indices  # of the whole, for each of g's
     ridge_curvatures: SingleVector  # zero on inactive entries
 
-    def __init__(self, columns: WorkingSet) -> None:
-        super().__init__(columns.g, columns.entries.size)
-        assert isinstance(columns.whole, Elastic)
-        self.whole = columns.whole
-        self.entries = columns.entries
-        self.ridge_curvatures = np.empty(columns.entries.size, np.float32)
+    def __init__(self, g: Restrictable, capacity: int) -> None:
+        super().__init__(g, capacity)
+        self.ridge_curvatures = np.empty(capacity, np.float32)
 
     @compiled
     def enrol(self, first: int, lam: float) -> None:
         g = self.g
         for k in range(first, g.count):
-            j = self.entries[k]
-            g.ridges[k] = self.whole.ridges[j]
-            g.lowers[k] = self.whole.lowers[j]
-            g.uppers[k] = self.whole.uppers[j]
             self.units[k] /= math.sqrt(1 + lam * g.ridges[k] * self.units[k] ** 2)
 
     @compiled

@@ -13,7 +13,7 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, wide_vectors
 from lbfw._functions.regularisers.l1 import soft_threshold
-from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.regularisers.restrictable import Restrictable
 from lbfw._methods.lbfgs import Lbfgs, single_dot, single_rows
 from lbfw._types import SingleMatrix, SingleVector, Vector
 
@@ -32,7 +32,7 @@ class Pair(NamedTuple):
 class Face(Lbfgs):
     """Vectors on the working set. A group is *active* if the prox step leaves it nonzero."""
 
-    g: Separable
+    g: Restrictable
     z: Vector  # x
     correlation: Vector  # Aᴴ(b − A x)
     new_correlation: Vector
@@ -45,7 +45,7 @@ class Face(Lbfgs):
     active: float  # the count of active groups
     weight_square: float  # Σ (w unit)² over them
 
-    def __init__(self, g: Separable, capacity: int) -> None:
+    def __init__(self, g: Restrictable, capacity: int) -> None:
         super().__init__(_MEMORY, capacity, gamma=1.0)
         self.g = g
         self.z = np.empty(capacity)

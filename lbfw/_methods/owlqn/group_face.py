@@ -12,7 +12,8 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import specialised, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.regularisers.separable import Separable, span
+from lbfw._functions.regularisers.restrictable import span
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import TINY
 from lbfw._methods.owlqn.elastic_face import ElasticFace
 from lbfw._methods.owlqn.face import Face, Pair
@@ -150,7 +151,7 @@ def face_for(model: Model, columns: WorkingSet) -> Face:
     g = columns.g
     capacity = columns.entries.size
     if not g.is_norm:
-        return ElasticFace(columns)
+        return ElasticFace(g, capacity)
     if g.length == 1:
         return Face(g, capacity)
     return specialised(GroupFace, length=g.length)(g, capacity)

@@ -21,7 +21,7 @@ from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.regularisers.separable import span
+from lbfw._functions.regularisers.restrictable import span
 from lbfw._kernels.vectors import TINY, dot, norm
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Iteration, iterate

@@ -7,7 +7,8 @@ from lbfw._compiled.jit import entry
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller, wide_vectors
-from lbfw._functions.regularisers.separable import Separable, member, span
+from lbfw._functions.regularisers.restrictable import member, span
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._operators.wiring import NO_WORK, REAL
 from lbfw._problem.model import Model
 from lbfw._types import Address, Array, Indices, Vector
@@ -62,8 +63,8 @@ class WorkingSet(Selection):
         whole = model.structure.groupwise
         assert whole is not None
         self.whole = whole
-        self.g = whole.with_room(capacity)
         self.entries = np.empty(capacity, np.uint64)
+        self.g = whole.restriction(self.entries)
         self.groups = np.empty(capacity, np.uint64)
         self.full_forward, self.full_adjoint = model.A.fast
         self.full_gradient = np.empty(model.A.n)
@@ -130,7 +131,9 @@ class WorkingSet(Selection):
                     if size + np.int64(last - first) > room:
                         return False
                     for place in range(first, last):
-                        self.entries[size] = member(whole, place)
+                        self.entries[size] = j = member(whole, place)
+                        for row in range(len(g.parameters)):
+                            g.parameters[row, size] = whole.parameters[row, j]
                         size += 1
                     self.groups[count] = k
                     g.weights[count] = whole.weights[k]
