@@ -13,7 +13,6 @@ from lbfw._functions.losses.binding import checked_data, functions_of
 from lbfw._functions.losses.intervals import Intervals
 from lbfw._functions.losses.plugin import PluginLoss
 from lbfw._functions.losses.squares import Squares
-from lbfw._functions.penalties.binding import plugin_norm
 from lbfw._functions.regularisers.bound import Bound
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.groups import labelled, runs
@@ -28,7 +27,7 @@ REGULARISERS = {
     "pairs": lambda rng, lower: runs(rng.uniform(0.5, 2, SIZE // 2), 2, lower),
     "long runs": lambda rng, lower: runs(rng.uniform(0.5, 2, SIZE // 8), 8, lower),
     "scattered": lambda rng, lower: labelled(np.ones(5), rng.permutation(SIZE) % 5, lower),
-    "plugin": lambda rng, lower: plugin_norm(norms.peak(SIZE), SIZE, 1),
+    "plugin": lambda rng, lower: norms.peak(SIZE)._only_part.regulariser(np.ones(1), SIZE, 1),
     "bound": lambda rng, lower: Bound(SIZE, 0.0),
 }
 

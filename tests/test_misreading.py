@@ -192,8 +192,8 @@ def test_differences_along_some_axes(shape, axes):
     penalty = lbfw.penalty("tv", shape=shape, axes=axes)
     size = np.prod(shape)
     expected = differences(shape).reshape(size, 3, size)[:, axes].reshape(-1, size)
-    assert_array_equal(penalty._operator @ np.eye(size), expected)
-    assert_array_equal(penalty._operator.H @ np.eye(len(expected)), expected.T)
+    assert_array_equal(penalty._only_gradient.operator @ np.eye(size), expected)
+    assert_array_equal(penalty._only_gradient.operator.H @ np.eye(len(expected)), expected.T)
 
 
 @pytest.mark.parametrize("lam", [0.3, 100.0])

@@ -114,20 +114,21 @@ def test_a_table_in_the_shape_of_x_is_labels():
 def test_an_array_of_overlapping_rows_is_labels():
     with one_warning("read as a label for each entry"):
         penalty = group(np.array([[0, 1], [1, 2]]))
-    assert_array_equal(penalty._groups, [0, 1, 1, 2])
+    assert_array_equal(penalty._only_part.grouping.groups, [0, 1, 1, 2])
 
 
 @pytest.mark.parametrize(
     "labels", [[[0, 1], [0, 1]], [[0], [0], [1]], np.add.outer(range(4), range(4)).tolist()]
 )
 def test_columns_and_diagonals_are_plainly_labels(labels):
-    assert_array_equal(group(labels)._groups, np.ravel(labels))
+    assert_array_equal(group(labels)._only_part.grouping.groups, np.ravel(labels))
 
 
 def test_spacing_follows_axes_that_are_out_of_order():
     with one_warning("order of axes"):
         given = lbfw.penalty("tv", shape=(4, 5), axes=(1, 0), spacing=(2, 3))
-    assert given._grid == lbfw.penalty("tv", shape=(4, 5), spacing=(3, 2))._grid
+    meant = lbfw.penalty("tv", shape=(4, 5), spacing=(3, 2))
+    assert given._only_gradient.grid == meant._only_gradient.grid
     lbfw.penalty("tv", shape=(4, 5), axes=(1, 0), spacing=2)
 
 

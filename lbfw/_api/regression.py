@@ -14,7 +14,6 @@ from lbfw import _checks
 from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
 from lbfw._estimation.limit import fit_alone
-from lbfw._functions.penalties.intercept import with_intercept
 from lbfw._kernels.vectors import EPSILON
 from lbfw._operators.convert import convert
 from lbfw._problem.problem import Point
@@ -118,7 +117,7 @@ class Regression:
         own = self._x_shape[:1] if self._is_batch else self._x_shape
         self._A = _with_ones(self._A)
         self._x_shape = self._n + 1, *self._x_shape[1:]
-        self._penalty, weights = with_intercept(self._penalty._for_shape(own), own)
+        self._penalty, weights = self._penalty._for_shape(own)._with_intercept(own)
         self._options["weights"] = weights
         if self._options.pop("nonneg"):
             self._options["bounds"] = np.append(np.zeros(self._n), -math.inf), None

@@ -95,7 +95,7 @@ def _penalty(entry: registry.Entry) -> None:
         b = rng.standard_normal((len(A), *channels))
         _fits(functools.partial(lbfw.solve, A, penalty=penalty, max_iter=_STEPS), b)
         _fits(functools.partial(lbfw.solve, A.cumsum(1), penalty=penalty, max_iter=_STEPS), b)
-        if penalty._operator is None and not penalty._squared:
+        if all(part.can_be_g(is_bounded=False) for _, part in penalty._summands):
             lbfw.linearized_bregman(A, b, penalty=penalty, max_iter=_STEPS)
 
 

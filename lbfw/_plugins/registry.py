@@ -176,7 +176,7 @@ def penalty(name: str, /, **parameters: Any) -> Penalty:
         return entry.build(parameters)
     entry._require_match(parameters | {"shape": 1})
     lasting = Entry(entry.kind, entry.name, entry.plugin.alone(entry.kind, entry.name))
-    return Penalty._deferred(functools.partial(_with_shape, lasting, parameters), entry.name)
+    return Penalty._pending(entry.name, functools.partial(_with_shape, lasting, parameters))
 
 
 def register(

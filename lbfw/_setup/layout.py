@@ -4,6 +4,7 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
+from lbfw._functions.penalties.part import Part
 from lbfw._functions.penalties.penalty import Penalty
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
@@ -36,7 +37,7 @@ def _for_channels(penalty: Penalty, operator: Operator, shape: Shape) -> Penalty
         return None
     built = penalty._for_channels((*operator.input_shape, shape[-1]))
     size = operator.shape[1] * shape[-1]
-    labels_all = shape[-1] > 1 and any(part._listed == size for _, part in built._summands)
+    labels_all = shape[-1] > 1 and any(part.listed == size for _, part in built._summands)
     return built if built._channels or labels_all else None
 
 
@@ -71,18 +72,18 @@ def _merges_axes(a: Shape, b: Shape) -> bool:
     return cuts_a <= cuts_b or cuts_b <= cuts_a
 
 
-def _require_same_x(penalty: Penalty, operator: Operator) -> None:
-    own = penalty.shape
+def _require_same_x(part: Part, operator: Operator) -> None:
+    own = part.shape
     shape = operator.input_shape
     if own is None or own == shape:
         return
     n = operator.shape[1]
     if math.prod(own) != n:
-        raise ValueError(f"{penalty!r} is for {math.prod(own)} entries, but x has {n}")
+        raise ValueError(f"{part!r} is for {math.prod(own)} entries, but x has {n}")
     is_reordered = sorted(own) == sorted(shape) or _merges_axes(own[::-1], shape)
     if is_reordered and not _merges_axes(own, shape):
         raise ValueError(
-            f"{penalty!r} has its axes in another order than x, whose shape is {shape}; if that is "
+            f"{part!r} has its axes in another order than x, whose shape is {shape}; if that is "
             f"meant, say so with lbfw.as_operator(A, input_shape={own})"
         )
 

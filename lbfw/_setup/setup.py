@@ -104,7 +104,7 @@ class Setup:
         x_width, y_width = _widths(operator, dtype, _checks.flag(real, "real") or self.box.bounded)
         if self.loss is not None:
             self.loss._require_meaning(dtype.kind == "c", y_width == 2)
-        vectors = _VECTORS if layout.penalty._grid is None else _GRID_VECTORS
+        vectors = _VECTORS if layout.penalty._only_gradient is None else _GRID_VECTORS
         size = 8.0 * vectors * y_width * sum(operator.shape)
         _checks.require_memory(size, f"A of shape {operator.shape}")
 

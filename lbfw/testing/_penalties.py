@@ -1,5 +1,6 @@
 """Checks of a penalty: memory first, and then that its three functions describe one norm."""
 
+import functools
 import itertools
 import math
 import numbers
@@ -10,11 +11,12 @@ import numpy as np
 from numba.extending import is_jitted
 
 from lbfw._compiled.bounds import bounds_checked
-from lbfw._functions.penalties import binding
+from lbfw._functions.penalties.analysis import AnalysisPart
+from lbfw._functions.penalties.part import Part, Unknowns
 from lbfw._functions.penalties.penalty import Penalty
+from lbfw._functions.penalties.plugin import PluginPart
 from lbfw._functions.regularisers import agreement
 from lbfw._functions.regularisers.agreement import TOLERANCE, Functions
-from lbfw._setup.regularisers import analysis_map
 from lbfw._types import Array
 from lbfw.testing import _guarded, _memory, _operators, _pickling
 from lbfw.testing._report import Failure, Report, blame
@@ -27,14 +29,14 @@ _SHARES = 0.01, 0.5, 0.99, 30.0
 
 
 def _guarded_functions(
-    penalty: Penalty, dtype: type, out: float = 0, work: float = 0, guard: float = _guarded.GUARD
+    part: PluginPart, dtype: type, out: float = 0, work: float = 0, guard: float = _guarded.GUARD
 ) -> Functions:
     """Return bounds-checked functions; the keywords say what memory holds beforehand."""
-    value, shrink, dual_norm = map(bounds_checked, penalty._functions)
+    value, shrink, dual_norm = map(bounds_checked, part.functions)
 
     def run(function: Any, z: Array, outputs: dict[str, Array], *first: float) -> Any:
-        outputs["work"] = np.full(penalty._work_size, work, dtype)
-        args = *first, *penalty._args
+        outputs["work"] = np.full(part.work_size, work, dtype)
+        args = *first, *part.args
         return _guarded.run(function, {"x": z.view(dtype)}, outputs, args, guard)
 
     def measure(function: Any) -> Callable[[Array], float]:
@@ -63,9 +65,9 @@ def _neutral(z: Array) -> float:
     return float(np.abs(z).max()) / 2 or 1.0
 
 
-def _check_memory(penalty: Penalty, dtype: type, role: str, z: Array) -> None:
+def _check_memory(part: PluginPart, dtype: type, role: str, z: Array) -> None:
     def result(**memory: float) -> Any:
-        function = getattr(_guarded_functions(penalty, dtype, **memory), role)
+        function = getattr(_guarded_functions(part, dtype, **memory), role)
         return function(z, _neutral(z)) if role == "shrink" else function(z)
 
     if not np.isfinite(clean := result()).all():
@@ -117,42 +119,52 @@ def _dual_norm(norm: Functions, vectors: list[Array]) -> None:
         _require("dual_norm", agreement.dual_faults(norm, z, norm.dual_norm(z)), advice)
 
 
-def _check_functions(penalty: Penalty, size: int, dtype: type, report: Report) -> None:
+def _check_functions(part: PluginPart, size: int, dtype: type, report: Report) -> None:
     size *= 1 + (dtype is complex)
     vectors = list(agreement.probes(size, _FEW))
     on = ", on complex data" * (dtype is complex)
     for role in Functions._fields:
-        with report.checking(f"{role} of {penalty._name}{on}", *_memory.CHECKS):
+        with report.checking(f"{role} of {part.name}{on}", *_memory.CHECKS):
             for z in (vectors[0], vectors[-1], np.zeros(size)):
-                _check_memory(penalty, dtype, role, z)
+                _check_memory(part, dtype, role, z)
     for check in (_norm, _shrink, _dual_norm):  # each is judged by those before it
         if not report.failures:
-            with report.checking(penalty._name + on, check.__name__[1:]):
-                check(_guarded_functions(penalty, dtype), vectors)
+            with report.checking(part.name + on, check.__name__[1:]):
+                check(_guarded_functions(part, dtype), vectors)
 
 
-def _check_groups(penalty: Penalty, report: Report) -> None:
-    """A sum over groups is a norm by construction, so only its operators can be at fault."""
-    if penalty._operator is not None:
-        _operators.check_all(penalty._operator, report)
-    if penalty._gram is not None and not report.failures:
-        _operators.check_all(penalty._gram[0], report)
-    if penalty._gram is not None and not report.failures:
-        with report.checking(penalty._name, "gram"):
+@functools.singledispatch
+def _check_part(part: Part, size: int, report: Report) -> None:
+    """A part that runs none of the caller's code is right by construction."""
+
+
+@_check_part.register
+def _check_plugin(part: PluginPart, size: int, report: Report) -> None:
+    for dtype in (float, complex):
+        if not report.failures:
+            _check_functions(part, size, dtype, report)
+
+
+@_check_part.register
+def _check_analysis(part: AnalysisPart, size: int, report: Report) -> None:
+    _operators.check_all(part.operator, report)
+    if part.claim is not None and not report.failures:
+        _operators.check_all(part.claim[0], report)
+    if part.claim is not None and not report.failures:
+        with report.checking(part.name, "gram"):
             try:
-                analysis_map(penalty, 1)
+                part.gram(part.linear_map(1, 2 if part.operator.dtype.kind == "c" else 1))
             except ValueError as error:
                 raise Failure("gram", f"{error}. Correct it, or leave it out.") from None
 
 
 def _fingerprint(penalty: Penalty, size: int) -> Any:
-    """Return what the solver would find at one vector."""
+    """Return what the solver would find at one vector, for a penalty of one part."""
+    ((_, part),) = penalty._summands
     x = next(agreement.probes(size))
-    z = x if penalty._operator is None else np.abs(penalty._operator @ x)
-    if penalty._functions:
-        return binding.plugin_norm(penalty, z.size, 1).value(z)
-    weights = binding.group_weights(penalty, z.size, None, ())
-    return binding.group_norm(penalty, 1, weights, -np.inf).value(z)
+    z = x if part.operator is None else np.abs(part.operator @ x)
+    weights = part.checked_weights(None, Unknowns(size, (), channels=1, width=1, p_width=1))
+    return part.regulariser(weights, z.size, width=1).value(z)
 
 
 def check_penalty(penalty: Penalty) -> list[str]:
@@ -197,15 +209,13 @@ def check_penalty(penalty: Penalty) -> list[str]:
         raise TypeError(f"penalty must be an lbfw.Penalty, got {type(penalty).__name__}")
     if penalty.shape is None:
         raise ValueError(f"{penalty!r} has no shape yet; build it with shape=... to check it")
-    if penalty._parts:
-        checks = (check for _, part in penalty._parts for check in check_penalty(part))
-        return list(dict.fromkeys(checks))
+    (factor, part), *others = penalty._summands
+    if others or factor != 1:
+        parts = (Penalty._of(each) for _, each in penalty._summands)
+        return list(dict.fromkeys(check for each in parts for check in check_penalty(each)))
     report = Report(penalty)
     size = math.prod(penalty.shape)
-    for dtype in (float, complex) if penalty._functions else ():
-        if not report.failures:
-            _check_functions(penalty, size, dtype, report)
-    _check_groups(penalty, report)
+    _check_part(part, size, report)
     if report.failures:
         return report.conclude(skipped="the checks that rely on it, and pickling")
 

@@ -1,1 +1,1 @@
-"""What a caller declares, `Penalty`, and how it becomes a regulariser and terms."""
+"""What a caller declares, `Penalty`, and each kind of `Part` that it can be a sum of."""

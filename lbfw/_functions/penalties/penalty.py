@@ -1,24 +1,35 @@
-"""The penalty class."""
+"""The public class, which is a sum of multiples of parts."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
 
 import numpy as np
 from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._compiled.plugin_code import frozen_args, portable
-from lbfw._functions.penalties.groups import group_labels, index_lists, numbered, shape_of_labels
+from lbfw._compiled.plugin_code import frozen_args
+from lbfw._functions.penalties.analysis import AnalysisPart, checked_claim
+from lbfw._functions.penalties.gradient import GradientPart
+from lbfw._functions.penalties.grouping import Grouping, Shape
+from lbfw._functions.penalties.groups import GroupsPart
+from lbfw._functions.penalties.labels import group_labels, index_lists, shape_of_labels
+from lbfw._functions.penalties.part import Part, Summands, described, one_row_longer
+from lbfw._functions.penalties.pending import PendingPart
+from lbfw._functions.penalties.plugin import PluginPart
+from lbfw._functions.penalties.ridge import RidgePart
 from lbfw._labels import Labels
 from lbfw._linear.grid import Grid
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
 from lbfw._types import Array
+
+# What messages call a penalty that has no name.
+_NAMELESS = "penalty"
 
 
 class Penalty:
@@ -61,28 +72,6 @@ class Penalty:
 
     __array_ufunc__ = None  # NumPy leaves `c * J` to this class
 
-    # A sum over groups.
-    _groups: int | Array = 1  # a common length, or for each entry its group's number
-    _operator: Operator | None = None
-    _gram: tuple[Operator, Array] | None = None
-    _grid: Grid | None = None  # if the operator is its gradient
-    _weights_shape: tuple[int, ...] | None = None
-    _channels = False
-    _listed = 0  # how many entries of x itself the labels or lists name
-    _squared = False  # whether it is Σ |xⱼ|² / 2 instead
-
-    # A sum of others, each with its factor.
-    _parts: tuple[tuple[float, Penalty], ...] = ()
-
-    # Any other norm.
-    _functions: tuple[Callable[..., Any], ...] = ()
-    _args: tuple[Any, ...] = ()
-    _work_size = 0
-
-    # A penalty that waits to learn the shape of x.
-    _build: Callable[[tuple[int, ...]], Penalty] | None = None
-    _shape: tuple[int, ...] | None = None
-
     def __init__(
         self,
         value: Callable[..., float],
@@ -94,19 +83,25 @@ class Penalty:
         work_size: int = 0,
         name: str | None = None,
     ) -> None:
-        self._functions = value, shrink, dual_norm
-        for role, function in zip(("value", "shrink", "dual_norm"), self._functions, strict=True):
+        functions = value, shrink, dual_norm
+        for role, function in zip(("value", "shrink", "dual_norm"), functions, strict=True):
             if not callable(function):
                 raise TypeError(f"{role} must be a function, got {type(function).__name__}")
-        self._args = frozen_args(args, compiled=any(map(is_jitted, self._functions)))
-        self._work_size = _checks.length(work_size, "work_size")
-        self._define(_checks.as_shape(shape), name or "penalty")
+        args = frozen_args(args, compiled=any(map(is_jitted, functions)))
+        work_size = _checks.length(work_size, "work_size")
+        part = PluginPart(name or _NAMELESS, _checks.as_shape(shape), functions, args, work_size)
+        self._summands: Summands = ((1.0, part),)
 
-    def _define(self, shape: tuple[int, ...] | None, name: str) -> None:
-        self._shape = shape
-        self._name = name
-        self._labels: Labels = {}
-        self._memo: dict[Any, Any] = {}  # what solves have learned, for later solves
+    @classmethod
+    def _of(cls, part: Part) -> Self:
+        return cls._of_sum([(1.0, part)])
+
+    @classmethod
+    def _of_sum(cls, summands: list[tuple[float, Part]]) -> Self:
+        """Parts with a factor of zero are left out, unless all have one."""
+        self = object.__new__(cls)
+        self._summands = tuple([each for each in summands if each[0]] or summands)
+        return self
 
     @classmethod
     def of_groups(
@@ -146,38 +141,21 @@ class Penalty:
         >>> lbfw.solve(None, [3.0, 4.0, 0.3, 0.4], penalty=pairs, lam=1.0).x.round(2)
         array([2.4, 3.2, 0. , 0. ])
         """
+        name = name or _NAMELESS
         if shape is None and (lists := index_lists(groups)):
             options = {"operator": operator, "gram": gram, "channels": channels, "name": name}
             copied = dict(zip(groups, lists, strict=True)) if isinstance(groups, Mapping) else lists
             build = functools.partial(cls.of_groups, groups=copied, **options)
-            self = cls._deferred(build, name or "penalty")
-            self._labels = group_labels(copied)
-            self._listed = sum(each.size for each in lists) if operator is None else 0
-            return self
+            listed = sum(each.size for each in lists) if operator is None else 0
+            pending = PendingPart(name, build, listed)
+            pending.labels = group_labels(copied)
+            return cls._of(pending)
         shape = _checks.as_shape(shape_of_labels(groups) if shape is None else shape)
-        size = math.prod(shape)
-        self = object.__new__(cls)
-        self._define(shape, name or "penalty")
-        self._channels = _checks.flag(channels, "channels")
-        if operator is not None:
-            self._operator = operator = as_operator(operator)
-            if operator.shape[1] != size:
-                raise ValueError(f"operator has shape {operator.shape}, but x has shape {shape}")
-            shape = operator.output_shape
-            size = operator.shape[0]
-        if gram is not None:
-            self._gram = _checked_gram(gram, self._operator)
-        if not np.iterable(groups):
-            self._groups = _checks.integer(groups, "groups", least=1)
-            if size % self._groups:
-                raise ValueError(f"groups={self._groups} does not divide the {size} entries")
-            self._weights_shape = shape[:-1] if shape[-1] == self._groups > 1 else shape
-        else:
-            self._groups = numbered(groups, shape)
-            self._labels = group_labels(groups)
-            self._weights_shape = shape
-            self._listed = size if operator is None else 0
-        return self
+        channels = _checks.flag(channels, "channels")
+        part = _part_of_groups(name, shape, groups, operator, gram, channels)
+        if np.iterable(groups):
+            part.labels = group_labels(groups)
+        return cls._of(part)
 
     @classmethod
     def of_gradient(
@@ -213,15 +191,8 @@ class Penalty:
         >>> lbfw.solve(None, [0.0, 5.0], penalty=steps, lam=0.5).x.round(2)
         array([1., 4.])
         """
-        return cls._of_grid(Grid.of(shape, spacing, channel_axis, isotropic), name)
-
-    @classmethod
-    def _of_grid(cls, grid: Grid, name: str | None) -> Penalty:
-        self = cls.of_groups(grid.shape, grid.group_length, operator=grid.operator(), name=name)
-        self._grid = grid
-        if grid.channel_axis is not None:
-            self._weights_shape = grid.groups_shape
-        return self
+        grid = Grid.of(shape, spacing, channel_axis, isotropic)
+        return cls._of(GradientPart(name or _NAMELESS, grid))
 
     @classmethod
     def of_squares(cls, shape: int | tuple[int, ...], *, name: str | None = None) -> Penalty:
@@ -233,54 +204,29 @@ class Penalty:
         >>> lbfw.solve(None, [2.0, 4.0], penalty=lbfw.Penalty.of_squares(2), lam=1.0).x.round(1)
         array([1., 2.])
         """
-        self = cls.of_groups(_checks.as_shape(shape), name=name)
-        self._squared = True
-        return self
+        return cls._of(RidgePart(name or _NAMELESS, _checks.as_shape(shape)))
 
     @classmethod
     def _plain(cls) -> Penalty:
         """Return the ℓ1 norm, for any shape."""
-        return cls._deferred(None, "l1")
+        return cls._of(GroupsPart("l1", None, Grouping()))
 
     @classmethod
-    def _deferred(cls, build: Callable[[tuple[int, ...]], Penalty] | None, name: str) -> Penalty:
-        self = object.__new__(cls)
-        self._define(None, name)
-        self._build = build
-        return self
-
-    def _for_shape(self, shape: tuple[int, ...]) -> Penalty:
-        """Return this penalty, built for `shape` if it has none of its own."""
-        if self._build is None:
-            return self
-        if shape not in self._memo:
-            self._memo[shape] = self._build(shape)
-        return self._memo[shape]
-
-    def _for_channels(self, shape: tuple[int, ...]) -> Penalty:
-        """The same where the last axis counts channels, which groups of rows then span."""
-        if self._parts:
-            return _sum([(factor, part._for_channels(shape)) for factor, part in self._parts])
-        if shape[-1] == 1 or self._listed != math.prod(shape[:-1]):
-            return self._for_shape(shape)
-        labels = np.repeat(self._for_shape(shape[:-1])._groups, shape[-1]).reshape(shape)
-        return Penalty.of_groups(shape, labels, channels=True, name=self._name)
-
-    @property
-    def _summands(self) -> tuple[tuple[float, Penalty], ...]:
-        return self._parts or ((1.0, self),)
+    def _pending(cls, name: str, build: Callable[[Shape], Penalty]) -> Penalty:
+        """Return a penalty that will be built once the shape of x is known."""
+        return cls._of(PendingPart(name, build))
 
     def __add__(self, other: Penalty) -> Penalty:
         if not isinstance(other, Penalty):
             raise TypeError(f"a penalty adds only to another, from lbfw.penalty, got {other!r}")
-        return _sum([*self._summands, *other._summands])
+        return Penalty._of_sum([*self._summands, *other._summands])
 
     def __radd__(self, other: Any) -> Penalty:
         return self if type(other) is int and other == 0 else self + other  # `sum` starts from 0
 
     def __mul__(self, factor: float) -> Penalty:
         factor = _checks.number(factor, "the factor of a penalty")
-        return _sum([(factor * own, part) for own, part in self._summands])
+        return Penalty._of_sum([(factor * own, part) for own, part in self._summands])
 
     __rmul__ = __mul__
 
@@ -290,49 +236,91 @@ class Penalty:
     @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of x, or None if the penalty takes it from A."""
-        return self._shape
+        shapes = [part.shape for _, part in self._summands if part.shape is not None]
+        return max(shapes, key=len) if shapes else None
 
     @property
     def compiled(self) -> bool:
         """Whether the penalty runs without calling Python."""
-        own = all(map(is_jitted, self._functions)) and all(part.compiled for _, part in self._parts)
-        return own and (self._operator is None or self._operator.compiled)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_functions": tuple(map(portable, self._functions)), "_memo": {}}
+        return all(part.compiled for _, part in self._summands)
 
     def __repr__(self) -> str:
-        return f"<Penalty {self._name}" + (f", {self._shape}>" if self._shape else ">")
+        return described(self._name, self.shape)
+
+    @functools.cached_property
+    def _name(self) -> str:
+        return " + ".join(
+            [part.name if c == 1 else f"{c:g} * {part.name}" for c, part in self._summands]
+        )
+
+    @functools.cached_property
+    def _labels(self) -> Labels:
+        return {key: each for _, part in self._summands for key, each in part.labels.items()}
+
+    @functools.cached_property
+    def _channels(self) -> bool:
+        """Whether the last axis of x counts the columns of b."""
+        return any(part.has_channels for _, part in self._summands)
+
+    @property
+    def _only_part(self) -> Part | None:
+        return self._summands[0][1] if len(self._summands) == 1 else None
+
+    @property
+    def _weights_shape(self) -> Shape | None:
+        part = self._only_part
+        return None if part is None else part.weights_shape
+
+    @property
+    def _only_gradient(self) -> GradientPart | None:
+        """The only part, if that is total variation."""
+        part = self._only_part
+        return part if isinstance(part, GradientPart) else None
+
+    def _for_shape(self, shape: Shape) -> Penalty:
+        """Return this penalty, with any part that has no shape of its own built for this one."""
+        for _, part in self._summands:
+            if part.is_pending:
+                return _expanded((c, each.for_shape(shape)) for c, each in self._summands)
+        return self
+
+    def _for_channels(self, shape: Shape) -> Penalty:
+        """The same where the last axis counts channels, which groups of rows then span."""
+        return _expanded((c, part.for_channels(shape)) for c, part in self._summands)
+
+    def _with_intercept(self, own: Shape) -> tuple[Penalty, Array | None]:
+        """Return a penalty and weights for an x with one more row than `own`, which is free."""
+        if math.prod(self.shape or own) != math.prod(own):
+            raise ValueError(f"{self!r} does not fit coefficients of shape {own}")
+        has_operator = any(part.operator is not None for _, part in self._summands)
+        summands = []
+        for factor, part in self._summands:
+            longer = part.without_last_row(own) if has_operator else part.with_free_row(own)
+            if longer is None:
+                raise ValueError(
+                    f"with a sparse X or another loss, {self!r} cannot leave an intercept free; "
+                    "pass fit_intercept=False"
+                )
+            summands.append((factor, longer))
+        weights = np.ones(one_row_longer(own))
+        weights[-1] = 0
+        return Penalty._of_sum(summands), None if has_operator else weights.ravel()
 
 
-def _sum(parts: list[tuple[float, Penalty]]) -> Penalty:
-    """Return the sum of these multiples, which waits for the shape of x if any of them does."""
-    if any(factor for factor, _ in parts):
-        parts = [(factor, part) for factor, part in parts if factor]
-    shapes = [part.shape for _, part in parts if part.shape is not None]
-    name = " + ".join(f"{factor:g} * " * (factor != 1) + part._name for factor, part in parts)
-    total = Penalty._deferred(None, name)
-    total._parts = tuple(parts)
-    total._shape = max(shapes, key=len, default=None)
-    for _, part in parts:
-        total._labels |= part._labels
-    total._channels = any(part._channels for _, part in parts)
-    if len(shapes) < len(parts):
-        total._build = functools.partial(_sum_for_shape, parts)
-    return total
+def _expanded(sums: Iterable[tuple[float, Summands]]) -> Penalty:
+    """Return the sum of these multiples of sums."""
+    return Penalty._of_sum([(outer * inner, part) for outer, each in sums for inner, part in each])
 
 
-def _sum_for_shape(parts: list[tuple[float, Penalty]], shape: tuple[int, ...]) -> Penalty:
-    return _sum([(factor, part._for_shape(shape)) for factor, part in parts])
-
-
-def _checked_gram(gram: Any, operator: Operator | None) -> tuple[Operator, Array]:
+def _part_of_groups(
+    name: str, shape: Shape, groups: Any, operator: Any, gram: Any, has_channels: bool
+) -> Part:
     if operator is None:
-        raise ValueError("gram describes an operator, and none was given")
-    if not (isinstance(gram, tuple) and len(gram) == 2 and isinstance(gram[0], Operator)):
-        raise TypeError(f"gram must be a pair of an Operator and its eigenvalues, got {gram!r}")
-    n = operator.shape[1]
-    eigenvalues = _checks.as_array(gram[1], "gram").astype(float).ravel()
-    if gram[0].shape != (n, n) or eigenvalues.size != n or not (eigenvalues >= 0).all():
-        raise ValueError(f"gram must be an operator of shape {n, n}, and {n} numbers of at least 0")
-    return gram[0], eigenvalues
+        if gram is not None:
+            raise ValueError("gram describes an operator, and none was given")
+        return GroupsPart(name, shape, Grouping.of(groups, shape), has_channels)
+    D = as_operator(operator)
+    if D.shape[1] != math.prod(shape):
+        raise ValueError(f"operator has shape {D.shape}, but x has shape {shape}")
+    claim = None if gram is None else checked_claim(gram, D)
+    return AnalysisPart(name, shape, Grouping.of(groups, D.output_shape), D, has_channels, claim)

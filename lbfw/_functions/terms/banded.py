@@ -13,7 +13,6 @@ from lbfw._linear.gram import FEW_COLUMNS, Decomposition, Gram, can_decompose
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.saddle import Saddle, Solve
 from lbfw._linear.stencil import cosine_bound, difference_factor
-from lbfw._plugins import registry
 from lbfw._types import Array
 
 # Beyond this condition of D, rounding hides which vectors it annuls.
@@ -33,6 +32,8 @@ class BandedTerm(OperatorTerm):
     def gram(self) -> Gram:
         if not self.factor or can_decompose(self.D):
             return self._find_gram()
+        from lbfw._plugins import registry  # which imports this module
+
         basis = registry.operator("lbfw:dct", shape=self.D.n)
         eigenvalues = cosine_bound(self.D.n, self.order, self.factor)
         return Gram(Decomposition(eigenvalues, False, basis, annuls_constants=True), self.D.n)
