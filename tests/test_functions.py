@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import lbfw
 from lbfw._functions.losses.ball import Ball, Equality
-from lbfw._functions.losses.binding import checked_data, functions_of
 from lbfw._functions.losses.intervals import Intervals
 from lbfw._functions.losses.plugin import PluginLoss
 from lbfw._functions.losses.squares import Squares
@@ -83,7 +82,7 @@ def intervals(b, radius, lam):
 
 def bundled(name, b, width=1, **parameters):
     loss = lbfw.loss(name, **parameters)._with_parameters(lambda c, _: np.full(SIZE // width, c))
-    functions = functions_of(loss, checked_data(loss, 4 * b[::width]))
+    functions = loss._functions_on(4 * b[::width])
     return PluginLoss(b, functions, 4.0, np.linspace(0.1, 1, SIZE // width))
 
 

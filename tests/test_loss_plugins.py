@@ -99,7 +99,7 @@ def test_a_broken_loss_fails_its_check(check, changes):
 
 def test_false_claims_fail():
     lopsided = logistic()
-    lopsided._even = True
+    lopsided._loss_kind.is_even = True
     with pytest.raises(AssertionError, match="failed even"):
         check_loss(lopsided, b=[1, -1])
     with pytest.raises(AssertionError, match="lower end first"):

@@ -102,7 +102,8 @@ def _penalty(entry: registry.Entry) -> None:
 def _loss(entry: registry.Entry) -> None:
     A = np.abs(_matrix())
     for _, loss in examples.build(entry, _COLUMNS):
-        _, (b, *_) = accepted_data(loss, size=_ROWS)
+        _, given = accepted_data(loss, size=_ROWS)
+        b = given.arrays[0]
         lbfw.solve(A, b, loss=loss, lam=1.0, nonneg=True, max_iter=_STEPS)
 
 

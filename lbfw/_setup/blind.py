@@ -3,7 +3,6 @@
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.losses import binding
 from lbfw._setup.setup import Setup
 from lbfw._types import Array
 
@@ -18,12 +17,13 @@ def _is_blind(setup: Setup) -> Array:
 def require_finite_loss(setup: Setup, samples: Array) -> None:
     """Test the samples that are used, if the loss has a domain: a count needs a positive mean."""
     loss = setup.loss
-    if loss is None or loss._domain is None:
+    if loss is None or not loss._loss_kind.has_domain:
         return
     is_blind = _is_blind(setup)
     if not is_blind.any():
         return
-    functions = binding.functions_of(loss, binding.checked_data(loss, samples))
+    functions = loss._functions_on(samples)
+    assert functions is not None
     residual = np.where(is_blind, functions.data, 0.0)
     is_outside = residual != residual.clip(*functions.domain)
     is_hopeless = is_blind & (is_outside | np.isinf(functions.value(residual)))

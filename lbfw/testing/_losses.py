@@ -1,6 +1,7 @@
 """Checks of a loss: memory first, and then that its functions describe one convex function."""
 
-import copy
+import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,8 +12,10 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._compiled.bounds import bounds_checked
 from lbfw._functions.losses import agreement as loss_agreement
-from lbfw._functions.losses import binding
 from lbfw._functions.losses.agreement import LossFunctions
+from lbfw._functions.losses.kinds.base import Data, Given, LossKind
+from lbfw._functions.losses.kinds.intervals import IntervalsKind
+from lbfw._functions.losses.kinds.plugin import PluginKind
 from lbfw._functions.losses.loss import Loss
 from lbfw._types import Array
 from lbfw.testing import _guarded, _memory, _pickling
@@ -36,9 +39,7 @@ def _trial_data(size: int) -> Iterator[Array]:
     yield rng.choice([0.0, 1.0], size)
 
 
-def accepted_data(
-    loss: Loss, b: Any = None, size: int = _SAMPLES
-) -> tuple[Loss, tuple[Array, ...]]:
+def accepted_data(loss: Loss, b: Any = None, size: int = _SAMPLES) -> tuple[Loss, Given]:
     """Return the loss with flat parameters, and the first data that it accepts."""
     shape = np.broadcast_shapes(*(each.shape for each in loss._parameters.values()))
     if b is None:
@@ -50,7 +51,7 @@ def accepted_data(
     flat = loss._with_parameters(lambda value, name: np.broadcast_to(value, shape).flatten())
     for data in candidates:
         try:
-            return flat, binding.checked_data(flat, data)
+            return flat, flat._given(data)
         except ValueError as error:
             refusal = error
     raise ValueError(f"{loss!r} refuses the data to check it on; pass others as b. {refusal}")
@@ -152,13 +153,29 @@ def _even(loss: LossFunctions, r: Array, steps: Array) -> None:
     _require("even", _first(differs, "its prox differs at +/-{}", np.abs(r)), "Drop even=True.")
 
 
-def _check_functions(loss: Loss, data: tuple[Array, ...], report: Report) -> None:
+@functools.singledispatch
+def _check_kind(kind: LossKind, name: str, given: Given, report: Report) -> None:
+    """A kind that runs none of the caller's code is right by construction."""
+
+
+@_check_kind.register
+def _check_intervals(kind: IntervalsKind, name: str, given: Given, report: Report) -> None:
+    with report.checking(name, "intervals"):
+        try:
+            kind.ends(given)
+        except (TypeError, ValueError) as error:
+            raise Failure("intervals", f"{error}.") from None
+
+
+@_check_kind.register
+def _check_functions(kind: PluginKind, name: str, given: Given, report: Report) -> None:
+    data = given.arrays
     size = data[0].size
-    with report.checking(loss._name, "runs"):
-        domain = binding.limits(loss._domain, data, "domain")
-        slopes = binding.limits(loss._slopes, data, "slopes")
-    for role, function in zip(_ROLES, () if report.failures else loss._functions, strict=False):
-        with report.checking(f"{role} of {loss._name}", *_MEMORY_CHECKS):
+    with report.checking(name, "runs"):
+        domain = given.limits(kind.domain, "domain")
+        slopes = given.limits(kind.slopes, "slopes")
+    for role, function in zip(_ROLES, () if report.failures else kind.code, strict=False):
+        with report.checking(f"{role} of {name}", *_MEMORY_CHECKS):
             for r, steps in _probes(size):
                 if role == "prox":
                     _check_memory(function, r, (steps, *data))
@@ -166,22 +183,25 @@ def _check_functions(loss: Loss, data: tuple[Array, ...], report: Report) -> Non
                     _check_memory(
                         function, r.clip(*slopes if role == "conjugate" else domain), data
                     )
-    guarded = copy.copy(loss)
-    guarded._functions = tuple(map(_guard, loss._functions))
+    guarded = dataclasses.replace(kind, code=tuple(map(_guard, kind.code)))
     checks = [_prox, _slopes, _conjugate]
-    checks += [_slope] * (len(loss._functions) == len(_ROLES)) + [_even] * loss._even
+    checks += [_slope] * (len(kind.code) == len(_ROLES)) + [_even] * kind.is_even
     for check in checks:  # each is judged by those before it
         if not report.failures:
-            with report.checking(loss._name, check.__name__[1:]):
-                functions = binding.functions_of(guarded, data)
+            with report.checking(name, check.__name__[1:]):
+                functions = guarded.functions(given)
                 for r, steps in _probes(size):
                     check(functions, r, steps)
 
 
-def _fingerprint(loss: Loss, data: tuple[Array, ...]) -> Any:
-    if loss._intervals is not None:
-        return binding.limits(loss._intervals, data, "intervals")
-    return binding.functions_of(loss, data).prox(data[0].copy(), 1.0)
+def _fingerprint(loss: Loss, given: Given) -> Array:
+    """Return what the solver would find of the loss at a few vectors."""
+    b = given.arrays[0].copy()
+    misfit = loss._loss_kind.bind(Data(b, unit=1.0, width=1, weights=None), given).cost(1.0)
+    slopes = np.array([r for r, _ in _probes(b.size)])
+    for each in slopes:
+        misfit.prox_conjugate(each, 1.0)
+    return slopes
 
 
 def check_loss(loss: Loss, b: ArrayLike | None = None) -> list[str]:
@@ -218,20 +238,13 @@ def check_loss(loss: Loss, b: ArrayLike | None = None) -> list[str]:
     if not isinstance(loss, Loss):
         raise TypeError(f"loss must be an lbfw.Loss, got {type(loss).__name__}")
     report = Report(loss)
-    flat, data = accepted_data(loss, b)
-    if loss._intervals is None:
-        _check_functions(flat, data, report)
-    else:
-        with report.checking(loss._name, "intervals"):
-            try:
-                _fingerprint(flat, data)
-            except (TypeError, ValueError) as error:
-                raise Failure("intervals", f"{error}.") from None
+    flat, given = accepted_data(loss, b)
+    _check_kind(flat._loss_kind, loss._name, given, report)
     if report.failures:
         return report.conclude(skipped="the checks that rely on it, and pickling")
 
     def agrees(revived: Loss) -> bool:
-        return np.array_equal(_fingerprint(flat, data), _fingerprint(revived, data))
+        return np.array_equal(_fingerprint(flat, given), _fingerprint(revived, given))
 
     _pickling.check(flat, loss._name, report, agrees)
     return report.conclude()

@@ -1,4 +1,4 @@
-"""The loss class."""
+"""The public class: a kind of loss, with its parameters."""
 
 from __future__ import annotations
 
@@ -7,16 +7,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
-from lbfw._compiled.plugin_code import portable
+from lbfw._functions.losses.agreement import LossFunctions
+from lbfw._functions.losses.kinds.base import Given, Limits, LossKind
+from lbfw._functions.losses.kinds.intervals import IntervalsKind
+from lbfw._functions.losses.kinds.plugin import PluginKind
 from lbfw._labels import OF_B, Labels, labels_of
 from lbfw._types import Array
-
-#: ``limits(b, *parameters)`` returns the least and the greatest value for each sample.
-Limits = Callable[..., tuple[ArrayLike, ArrayLike]]
 
 
 class Loss:
@@ -68,12 +67,6 @@ class Loss:
     array([2.])
     """
 
-    _functions: tuple[Callable[..., None], ...] = ()  # value, prox, conjugate and perhaps slope
-    _slopes: Limits | None = None
-    _domain: Limits | None = None
-    _intervals: Limits | None = None
-    _even = False
-
     def __init__(
         self,
         value: Callable[..., None],
@@ -90,16 +83,15 @@ class Loss:
     ) -> None:
         _require_functions(value=value, prox=prox, conjugate=conjugate)
         _require_functions(optional=True, slope=slope, slopes=slopes, domain=domain)
-        self._functions = (value, prox, conjugate) + (() if slope is None else (slope,))
-        self._slopes = slopes
-        self._domain = domain
-        self._even = _checks.flag(even, "even")
-        self._define(check, parameters, name)
+        code = (value, prox, conjugate) + (() if slope is None else (slope,))
+        kind = PluginKind(code, slopes, domain, _checks.flag(even, "even"))
+        self._define(kind, check, parameters, name)
 
-    def _define(self, check: Any, parameters: Any, name: str | None) -> None:
+    def _define(self, kind: LossKind, check: Any, parameters: Any, name: str | None) -> None:
         _require_functions(optional=True, check=check)
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must be a dict of names to numbers, got {parameters!r}")
+        self._loss_kind = kind
         self._check = check
         self._parameters: dict[str, Array] = {}
         self._labels: Labels = {}
@@ -139,14 +131,12 @@ class Loss:
         """
         _require_functions(intervals=intervals)
         self = object.__new__(cls)
-        self._intervals = intervals
-        self._define(check, parameters, name)
+        self._define(IntervalsKind(intervals), check, parameters, name)
         return self
 
     def _with_parameters(self, change: Callable[[Array, str], Array]) -> Loss:
         """Return a copy with the entries that `change` picks of each parameter, given its name."""
         other = copy.copy(self)
-        other._functions = self._functions  # which a copy would make portable
         other._parameters = {key: change(value, key) for key, value in self._parameters.items()}
         for key, value in self._parameters.items():
             if (is_gap := np.isnan(other._parameters[key])).any():
@@ -157,20 +147,30 @@ class Loss:
                 )
         return other
 
+    def _given(self, b: Array) -> Given:
+        """Return what the plugin gets of these samples, if it accepts them. All must be flat."""
+        data = np.abs(b).astype(float) if b.dtype.kind == "c" else b.astype(float)
+        arrays = data, *self._parameters.values()
+        for array in arrays:
+            array.flags.writeable = False
+        if self._check is not None:
+            self._check(*arrays)
+        return Given(arrays, repr(self))
+
+    def _functions_on(self, b: Array) -> LossFunctions | None:
+        """Return the value, prox and conjugate on flat samples, if a plugin gave it as those."""
+        return self._loss_kind.functions(self._given(b))
+
     def _require_meaning(self, complex_b: bool, complex_residual: bool) -> None:
-        """Refuse complex numbers, except that intervals leave an imaginary part to squares."""
-        if complex_b and not self._even:
+        if complex_b and not self._loss_kind.takes_complex_b:
             raise ValueError(f"{self!r} has no meaning for a complex b")
-        if complex_residual and not (self._even or self._intervals):
+        if complex_residual and not self._loss_kind.takes_complex_residual:
             raise ValueError(f"{self!r} has no meaning where A x is complex")
 
     @property
     def compiled(self) -> bool:
         """Whether the loss runs without calling Python."""
-        return all(map(is_jitted, self._functions))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_functions": tuple(map(portable, self._functions))}
+        return self._loss_kind.compiled
 
     def __repr__(self) -> str:
         return f"<Loss {self._name}>"
