@@ -1,6 +1,6 @@
 """The dual variables of PDHG, and the metric in which they move x.
 
-Each function h(K x) that has no prox step on x is a *block* with a dual vector p and a step ρ.
+Each function h(K x) that has no prox step on x is a *split*, with a dual vector p and a step ρ.
 With the loss's y and τ, the metric is M = Σ ρ KᴴK + τ‖A‖², or a bound on it that can be inverted.
 """
 
@@ -34,7 +34,7 @@ def average(state: Vector, step: Vector, anchor: Vector, relaxation: float, shar
 
 
 @struct
-class Block(Struct):
+class Split(Struct):
     """h(K x), where K is the identity."""
 
     h: Regulariser
@@ -74,13 +74,13 @@ class Block(Struct):
         """Return K x, which lasts until the next call."""
         return x
 
-    def with_dual(self, p: Array) -> "Block":
-        """Return a block of the same function, which shares this one's work space."""
-        return Block(self.h, p, self.image)
+    def with_dual(self, p: Array) -> "Split":
+        """Return a split of the same function, which shares this one's work space."""
+        return Split(self.h, p, self.image)
 
 
 @struct
-class TermBlock(Block):
+class TermSplit(Split):
     """h(D x)"""
 
     forward: Call
@@ -106,8 +106,8 @@ class TermBlock(Block):
         self.forward(x, self._out)
         return self._out
 
-    def with_dual(self, p: Array) -> Block:
-        return TermBlock(self.term, p, self.image)
+    def with_dual(self, p: Array) -> Split:
+        return TermSplit(self.term, p, self.image)
 
 
 @compiled
@@ -121,14 +121,14 @@ def _coast(now: Vector, last: Vector, momentum: float) -> None:
 
 @struct
 class Duals(Struct):
-    """M = Qᴴ diag(weight eigenvalues + shift) Q, where Q diagonalises the first block's KᴴK."""
+    """M = Qᴴ diag(weight eigenvalues + shift) Q, where Q diagonalises the first split's KᴴK."""
 
     forward: Call
     adjoint: Call
     y: Vector
-    movable: Vector  # for `project`, as in a block
+    movable: Vector  # for `project`, as in a split
     tau: float
-    blocks: tuple[Block, ...]
+    splits: tuple[Split, ...]
     has_basis: bool
     to_basis: Call
     from_basis: Call
@@ -139,31 +139,31 @@ class Duals(Struct):
     spare: Vector
 
     def __init__(
-        self, products: Calls, y: Array, blocks: tuple[Block, ...], descent: Array, spare: Array
+        self, products: Calls, y: Array, splits: tuple[Split, ...], descent: Array, spare: Array
     ) -> None:
         self.forward, self.adjoint = products
         self.y = y
-        self.blocks = blocks
+        self.splits = splits
         self.descent = descent
         self.spare = spare
-        if blocks and isinstance(blocks[0], TermBlock) and blocks[0].term.gram.has_basis:
-            gram = blocks[0].term.gram
+        if splits and isinstance(splits[0], TermSplit) and splits[0].term.gram.has_basis:
+            gram = splits[0].term.gram
             self.has_basis = True
             self.to_basis, self.from_basis = gram.narrow_basis
             self.eigenvalues = gram.eigenvalues
 
     def update_metric(self, square_norm: float) -> None:
         """Follow a change of the steps, given a bound on ‖A‖²."""
-        others = self.blocks[1:] if self.has_basis else self.blocks
+        others = self.splits[1:] if self.has_basis else self.splits
         self.shift = self.tau * square_norm + sum(each.rho * each.square_norm for each in others)
-        self.weight = self.blocks[0].rho if self.has_basis else 0.0
+        self.weight = self.splits[0].rho if self.has_basis else 0.0
 
     @compiled
     def find_descent(self) -> None:
         """descent = Aᴴy − Σ Kᴴp"""
         self.adjoint(self.y, self.descent)
-        for block in self.blocks:
-            block.apply_adjoint(self.spare)
+        for split in self.splits:
+            split.apply_adjoint(self.spare)
             update(self.descent, 1.0, -1.0, self.spare)
 
     @compiled
@@ -188,18 +188,18 @@ class Duals(Struct):
         """
         for turn in range(rounds):
             momentum = _MOMENTUM if 0 < turn < rounds - 1 else 0.0
-            for block in self.blocks:
-                block.h.prox_conjugate(block.p, 0.0)
-                _coast(block.p, block.last_p, momentum)
+            for split in self.splits:
+                split.h.prox_conjugate(split.p, 0.0)
+                _coast(split.p, split.last_p, momentum)
             loss.prox_conjugate(self.y, 0.0)
             _coast(self.y, last_y, momentum)
             self.find_descent()
             self.precondition()
-            for block in self.blocks:
-                block.apply(self.descent)
-                for i in range(block.movable.size):
-                    block.image[i] *= block.movable[i]
-                update(block.p, 1.0, block.rho, block.image)
+            for split in self.splits:
+                split.apply(self.descent)
+                for i in range(split.movable.size):
+                    split.image[i] *= split.movable[i]
+                update(split.p, 1.0, split.rho, split.image)
             self.forward(self.descent, image)
             for i in range(self.movable.size):
                 image[i] *= self.movable[i]

@@ -18,23 +18,20 @@ import numpy as np
 from lbfw._functions.losses.base import Euclidean
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Scales, iterate
-from lbfw._methods.pdhg.steps import Cycles, Pdhg
+from lbfw._methods.pdhg.cycles import ANCHORED
+from lbfw._methods.pdhg.steps import Pdhg
 from lbfw._methods.pdhg.with_terms import PdhgWithTerms
 from lbfw._methods.protocol import Job, Method, Run
 from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point
-
-# Near the answer of a polyhedral problem the iterates circle it, which anchoring damps.
-_CYCLES = Cycles(relaxation=2.0, anchoring=0.5)
 
 
 class PdhgWithProx(Pdhg):
     def __init__(self, job: Job, start: Point) -> None:
         problem = job.problem
         y = np.zeros(problem.A.m) if start.y is None else start.y.copy()
-        super().__init__(
-            job, problem.g.project(problem.start_x(start)), y, blocks=(), cycles=_CYCLES
-        )
+        x = problem.g.project(problem.start_x(start))
+        super().__init__(job, x, y, splits=(), averaging=ANCHORED)
         scales = Scales.of(problem)
         self.begin(start, scales)
         self.duals.tau = 1 / (scales.move * self.square_norm)

@@ -7,7 +7,6 @@ Within a cycle the plain step T is overrelaxed, and anchored to the cycle's star
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,24 +15,16 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import wide_vectors
 from lbfw._functions.losses.base import LowerBound
-from lbfw._kernels.vectors import assign, combine, norm, update
+from lbfw._kernels.vectors import SINGLE_EPSILON, assign, combine, norm, update
 from lbfw._linear.gram import NORM_MARGIN
 from lbfw._methods.iteration import DualIteration
-from lbfw._methods.pdhg.duals import Block, Duals, average
+from lbfw._methods.pdhg.cycles import Averaging, balanced, end_of_cycle, take_move
+from lbfw._methods.pdhg.duals import Duals, Split, average
 from lbfw._methods.protocol import Job
 from lbfw._monitor.ending import Ending
+from lbfw._operators.wiring import Calls
 from lbfw._problem.problem import Problem
 from lbfw._types import Array, Vector
-
-# The steps of the first cycle, and the growth of their count from the end of one to the next.
-_FIRST_CYCLE = 5
-_CYCLE_GROWTH = 1.5
-
-# After a cycle, a step size moves this far, on a log scale, toward the ratio of the moves,
-_ADAPTATION = 0.7
-
-# by at most this factor.
-_MOST_CHANGE = 5.0
 
 # The move of y counts for this share, since shorter steps steady y, which sets the gap.
 _Y_SHARE = 0.75
@@ -45,9 +36,8 @@ _JUDGED_STEPS = 8
 _TIGHT_BOUND = 2.5
 
 
-class Cycles(NamedTuple):
-    relaxation: float  # ω, which may be 2 only with anchoring
-    anchoring: float
+# Steps use single precision transforms if the tolerance is over this share of all of b.
+_NARROW_TOL = 2e-5
 
 
 def square_norm(problem: Problem) -> float:
@@ -60,22 +50,18 @@ def square_norm(problem: Problem) -> float:
     return (NORM_MARGIN * properties.norm) ** 2
 
 
-def _take_move(anchor: Array, state: Array) -> float:
-    """Replace an anchor by the move from it, and return the length of that."""
-    return math.sqrt(update(anchor, -1.0, 1.0, state))
-
-
-def balanced(size: float, own_move: float, other_move: float) -> float:
-    """Return the next size of a variable's step, given its move and that of its counterpart."""
-    if not (own_move > 0 and other_move > 0):
-        return size
-    change = (own_move / other_move / size) ** _ADAPTATION
-    return size * min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
+def products_for(job: Job) -> Calls:
+    """Return those to step with: in single precision, if that cannot matter."""
+    problem, tolerances, _ = job
+    is_coarse = tolerances.gap * problem.scale >= _NARROW_TOL * problem.b_norm
+    if problem.loss.is_constraint:
+        is_coarse &= tolerances.violation >= SINGLE_EPSILON * problem.b_norm
+    return problem.A.narrow if is_coarse else problem.A.fast
 
 
 @struct
 class Pdhg(DualIteration):
-    """A run whose caller sets the first step sizes. Without blocks, x has g's prox step."""
+    """A run whose caller sets the first step sizes. Without splits, x has g's prox step."""
 
     duals: Duals
     relaxation: float
@@ -91,7 +77,7 @@ class Pdhg(DualIteration):
     anchor_residual: Vector
     anchor_y: Vector
 
-    # T s, with each block's `image`.
+    # T s, with each split's `image`.
     x: Vector
     residual: Vector
     y: Vector
@@ -101,15 +87,15 @@ class Pdhg(DualIteration):
     judged_y: Vector
 
     def __init__(
-        self, job: Job, x: Array, y: Array, blocks: tuple[Block, ...], cycles: Cycles
+        self, job: Job, x: Array, y: Array, splits: tuple[Split, ...], averaging: Averaging
     ) -> None:
         super().__init__(job)
         problem = job.problem
         A = problem.A
         self.g = problem.g
-        self.duals = Duals(A.fast, y, blocks, descent=np.empty(A.n), spare=np.empty(A.n))
-        self.relaxation = cycles.relaxation
-        self.anchoring = cycles.anchoring
+        self.duals = Duals(A.fast, y, splits, descent=np.empty(A.n), spare=np.empty(A.n))
+        self.relaxation = averaging.relaxation
+        self.anchoring = averaging.anchoring
         self.state_x = x
         self.state_residual = problem.residual(x) if x.any() else problem.b.copy()
         self.x = x.copy()
@@ -121,34 +107,34 @@ class Pdhg(DualIteration):
         self.anchor_x = np.empty(A.n)
         self.anchor_y = np.empty(A.m)
         self.anchor_residual = np.empty(A.m)
-        for block in blocks:
-            block.anchor = np.empty(block.p.size)
-        self._begin_cycle(_FIRST_CYCLE)
+        for split in splits:
+            split.anchor = np.empty(split.p.size)
+        self._begin_cycle()
         terms = problem.model.terms_as_operators()
         of_terms = sum(term.D.properties.product_cost + term.gram.basis_cost for term in terms)
         passes = problem.model.p_size + A.m + A.n
         self.step_cost = 2 * (A.properties.product_cost + of_terms + passes) + _costs.STEP
 
-    def _begin_cycle(self, end: int) -> None:
+    def _begin_cycle(self) -> None:
         self.cycle_start = self.steps
-        self.cycle_end = end
+        self.cycle_end = end_of_cycle(self.steps)
         self.anchor_x[:] = self.state_x
         self.anchor_y[:] = self.duals.y
         self.anchor_residual[:] = self.state_residual
-        for block in self.duals.blocks:
-            block.anchor[:] = block.p
+        for split in self.duals.splits:
+            split.anchor[:] = split.p
 
     def next_cycle(self) -> None:
         """Adapt the step sizes to the moves of the cycle that has ended, and begin another."""
         duals = self.duals
-        x_move = _take_move(self.anchor_x, self.state_x) * math.sqrt(self.square_norm)
-        y_move = _take_move(self.anchor_y, duals.y)
+        x_move = take_move(self.anchor_x, self.state_x) * math.sqrt(self.square_norm)
+        y_move = take_move(self.anchor_y, duals.y)
         duals.tau = balanced(duals.tau, _Y_SHARE * y_move, x_move)
-        for block in duals.blocks:
-            p_move = _take_move(block.anchor, block.p)
-            block.rho = balanced(block.rho, p_move, norm(block.matvec(self.anchor_x)))
+        for split in duals.splits:
+            p_move = take_move(split.anchor, split.p)
+            split.rho = balanced(split.rho, p_move, norm(split.matvec(self.anchor_x)))
         duals.update_metric(self.square_norm)
-        self._begin_cycle(math.ceil(_CYCLE_GROWTH * self.steps))
+        self._begin_cycle()
 
     @compiled
     def _complete_step(self) -> None:
@@ -161,11 +147,11 @@ class Pdhg(DualIteration):
         if self.anchoring > 0 and self.steps == self.cycle_end:  # the next anchor is T s itself
             relaxation = 1.0
             share = 0.0
-        if len(duals.blocks):
+        if len(duals.splits):
             combine(duals.spare, 2.0, self.x, -1.0, self.state_x)
-        for block in duals.blocks:
-            block.ascend(duals.spare)
-            average(block.p, block.image, block.anchor, relaxation, share)
+        for split in duals.splits:
+            split.ascend(duals.spare)
+            average(split.p, split.image, split.anchor, relaxation, share)
         tau = duals.tau
         for i in range(self.y.size):
             self.y[i] = duals.y[i] + tau * (2 * self.residual[i] - self.state_residual[i])
@@ -187,7 +173,7 @@ class Pdhg(DualIteration):
 
     @compiled
     def step_with_prox(self, last: int) -> Ending:
-        """Step up to number `last`. With no blocks, every y is a lower bound, so each is judged."""
+        """Step up to number `last`. With no splits, every y is a lower bound, so each is judged."""
         duals = self.duals
         ending = Ending.RUNNING
         first = self.steps
@@ -206,7 +192,7 @@ class Pdhg(DualIteration):
         return ending
 
     @compiled
-    def step_with_blocks(self, last: int) -> Ending:
+    def step_with_splits(self, last: int) -> Ending:
         """Step up to number `last`. The iterates give no lower bound."""
         monitor = self.monitor
         while self.steps < last:

@@ -9,24 +9,20 @@ import math
 import numpy as np
 
 from lbfw._functions.terms.operators import OperatorTerm
-from lbfw._kernels.vectors import SINGLE_EPSILON, TINY, dot
-from lbfw._methods.pdhg.duals import Block, Duals, TermBlock
-from lbfw._methods.pdhg.steps import Cycles, Pdhg, square_norm
+from lbfw._kernels.vectors import TINY, dot
+from lbfw._methods.pdhg.cycles import RELAXED
+from lbfw._methods.pdhg.duals import Duals, Split, TermSplit
+from lbfw._methods.pdhg.steps import Pdhg, products_for, square_norm
+from lbfw._methods.pdhg.timing import ProofTimer, gap_of_loss
 from lbfw._methods.protocol import Job, merit
 from lbfw._methods.splitting import Multiplier, snapped
 from lbfw._monitor.ending import Ending
-from lbfw._operators.wiring import Calls
 from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, nullity
 from lbfw._problem.problem import Point
 from lbfw._problem.structure import as_separable
 from lbfw._proof.certificate import FLAT_TOL, certify
 from lbfw._proof.dual_feasibility import restore
 from lbfw._types import Array
-
-RELAXATION = 1.7
-
-# Anchoring only slows total variation down.
-_CYCLES = Cycles(RELAXATION, anchoring=0.0)
 
 # ρ starts at this multiple of a weight over the mean norm of a group.
 _FIRST_RHO = 2.0
@@ -43,18 +39,8 @@ _ROUNDS = 8
 # A loss with a domain magnifies what they leave, so then they are this share of the steps so far.
 _ROUNDS_SHARE = 1 / 4
 
-# The gap is estimated after this share of the steps so far, and at least after two.
-_CHECK_SHARE = 1 / 16
-
-# After a failed proof, the steps grow by a factor within this range before the next.
-_LEAST_WAIT = 1.2
-_MOST_WAIT = 2.0
-
-# Steps use single precision transforms if the tolerance is over this share of all of b.
-_NARROW_TOL = 2e-5
-
-# From this step on they do not, in case their rounding is what holds the run up; and each cycle
-# tries a proof, since only its gap is a true measure of progress.
+# From this step on, products have double precision, in case rounding is what holds the run up; and
+# each cycle tries a proof, since only its gap is a true measure of progress.
 _LONG_RUN = 640
 
 # An iterate may be heading for no penalty if that has fallen to this share in one cycle.
@@ -74,17 +60,8 @@ def _first_rho(term: OperatorTerm, x: Array, usual_entry: float) -> float:
     return _FIRST_RHO * dot(weights, weights) / value if value else 1.0
 
 
-def products_for(job: Job) -> Calls:
-    """Return those to step with: in single precision, if that cannot matter."""
-    problem, tolerances, _ = job
-    is_coarse = tolerances.gap * problem.scale >= _NARROW_TOL * problem.b_norm
-    if problem.loss.is_constraint:
-        is_coarse &= tolerances.violation >= SINGLE_EPSILON * problem.b_norm
-    return problem.A.narrow if is_coarse else problem.A.fast
-
-
 class PdhgWithTerms(Pdhg):
-    """g is a block too, unless it is zero, since the metric is no multiple of I."""
+    """g is a split too, unless it is zero, since the metric is no multiple of I."""
 
     def __init__(self, job: Job, start: Point) -> None:
         problem = job.problem
@@ -99,30 +76,30 @@ class PdhgWithTerms(Pdhg):
         y = np.array(start.y) if is_warm else np.zeros(A.m)
         self._p = np.array(start.p) if is_warm else np.zeros(model.p_size)
         self._of_terms = [
-            TermBlock(term, self._p[term.part], np.empty(term.D.m))
+            TermSplit(term, self._p[term.part], np.empty(term.D.m))
             for term in model.terms_as_operators()
         ]
-        leading, *others = sorted(self._of_terms, key=lambda block: not block.term.gram.has_basis)
-        blocks: list[Block] = [leading, *others]
+        leading, *others = sorted(self._of_terms, key=lambda split: not split.term.gram.has_basis)
+        splits: list[Split] = [leading, *others]
         if not model.g.is_zero:
             p = model.correlation(y, self._p) if is_warm else np.zeros(A.n)
-            blocks.append(Block(model.g, p, np.empty(A.n)))
-        super().__init__(job, x, y, tuple(blocks), _CYCLES)
+            splits.append(Split(model.g, p, np.empty(A.n)))
+        super().__init__(job, x, y, tuple(splits), RELAXED)
         self._last_penalty = model.penalty(x)
         usual_entry = problem.scale / math.sqrt(self.square_norm * A.n)
         self._share_out(self.duals, _first_rho(leading.term, x, usual_entry))
         self._best = Point(self.x, y, self._p)
-        self._next_proof = 0.0
+        self._timer = ProofTimer()
         self.duals.forward, self.duals.adjoint = products_for(job)
 
     def _share_out(self, duals: Duals, rho: float) -> None:
-        """Set the first block's step, and give the others and the loss their shares of M."""
-        first, *others = duals.blocks
+        """Set the first split's step, and give the others and the loss their shares of M."""
+        first, *others = duals.splits
         first.rho = rho
         share = _LOSS_SHARE * rho * first.square_norm
         duals.tau = share / self.square_norm
-        for block in others:
-            block.rho = share / 2 / block.square_norm
+        for split in others:
+            split.rho = share / 2 / split.square_norm
         duals.update_metric(self.square_norm)
 
     def best(self) -> Point:
@@ -133,17 +110,14 @@ class PdhgWithTerms(Pdhg):
 
     def _estimated_gap(self) -> tuple[float, float]:
         """Return the gap that there would be if the duals were in balance, and the penalty."""
-        loss = self.loss
-        y = self.y
-        gap = loss.value(self.residual) - loss.bound_at(y, 1.0).value
-        gap += dot(y, loss.b) - dot(y, self.residual)
+        gap = gap_of_loss(self.loss, self.residual, self.y)
         penalty = 0.0
-        for block in self.duals.blocks:
-            image = block.matvec(self.x)
-            penalty += block.h.value(image)
-            gap -= dot(block.image, image)
-            if not block.h.is_norm:
-                gap += block.h.conjugate(block.image, 1.0)
+        for split in self.duals.splits:
+            image = split.matvec(self.x)
+            penalty += split.h.value(image)
+            gap -= dot(split.image, image)
+            if not split.h.is_norm:
+                gap += split.h.conjugate(split.image, 1.0)
         return (gap + penalty) / (penalty + TINY), penalty
 
     def _better_flat(self, penalty: float, is_vanishing: bool) -> Array | None:
@@ -173,8 +147,8 @@ class PdhgWithTerms(Pdhg):
 
     def _snapped_x(self) -> Array:
         model = self.problem.model
-        of_terms = [Multiplier(block.p, block.rho) for block in self._of_terms]
-        last = self.duals.blocks[-1]
+        of_terms = [Multiplier(split.p, split.rho) for split in self._of_terms]
+        last = self.duals.splits[-1]
         of_g = None if model.g.is_zero else Multiplier(last.p, last.rho)
         return snapped(model, self.x, of_terms, of_g)
 
@@ -187,15 +161,15 @@ class PdhgWithTerms(Pdhg):
         if flat is not None and self.loss.is_smooth:
             y = self.loss.gradient(problem.residual(x))
         p = self._p.copy()
-        blocks = [
-            block.with_dual(p[block.term.part] if isinstance(block, TermBlock) else block.p.copy())
-            for block in own.blocks
+        splits = [
+            split.with_dual(p[split.term.part] if isinstance(split, TermSplit) else split.p.copy())
+            for split in own.splits
         ]
         if problem.g.is_indicator and problem.g.bounded:  # only active bounds have multipliers
-            blocks[-1].movable = problem.g.at_bound(x).astype(float)
-        for block in blocks:
-            block.last_p = np.zeros(block.p.size)
-        duals = Duals(problem.A.fast, y, tuple(blocks), own.descent, own.spare)
+            splits[-1].movable = problem.g.at_bound(x).astype(float)
+        for split in splits:
+            split.last_p = np.zeros(split.p.size)
+        duals = Duals(problem.A.fast, y, tuple(splits), own.descent, own.spare)
         self._share_out(duals, 1.0)
         rounds = _ROUNDS
         room = self.loss.room(y)
@@ -212,8 +186,8 @@ class PdhgWithTerms(Pdhg):
         violation = self.violation_of(self.residual)
         gap, penalty = self._estimated_gap()
         self.merit = min(self.merit, merit(violation / self.scale, self.gap))
-        looks_done = violation <= self.violation_tol and abs(gap) <= self.gap_tol
-        is_due = (looks_done and self.steps >= self._next_proof) or self.monitor.halt
+        shortfall = max(abs(gap) / self.gap_tol, violation / self.violation_tol)
+        is_due = self._timer.calls_for_proof(self.steps, shortfall) or self.monitor.halt
         is_cycle_over = self.steps >= self.cycle_end
         flat = None
         if is_due or is_cycle_over:
@@ -229,17 +203,15 @@ class PdhgWithTerms(Pdhg):
         self._best = proof.point
         self.gap = abs(proof.gap)
         shortfall = max(self.gap / tol, proof.violation / self.gap_tol)
-        if is_due:  # the gap falls about as the cube of the steps
-            self._next_proof = self.steps * min(max(shortfall ** (1 / 3), _LEAST_WAIT), _MOST_WAIT)
+        if is_due:
+            self._timer.learn_of_failure(self.steps, shortfall)
         return shortfall <= 1
 
     def advance(self) -> Ending:
         while True:
             if self.steps >= _LONG_RUN:
                 self.distrust()
-            next_check = self.steps + max(int(_CHECK_SHARE * self.steps), 2)
-            next_check = max(next_check, int(self._next_proof))
-            ending = self.step_with_blocks(min(next_check, self.cycle_end))
+            ending = self.step_with_splits(min(self._timer.next_estimate, self.cycle_end))
             if self._check():
                 return Ending.CONVERGED
             if self.steps >= self.cycle_end:

@@ -11,7 +11,8 @@ import numpy as np
 
 from lbfw._kernels.vectors import TINY, update
 from lbfw._methods.protocol import Job
-from lbfw._methods.variation.iterate import Iterate, Pace, relax
+from lbfw._methods.variation.iterate import Iterate, relax
+from lbfw._methods.variation.patience import Patience
 from lbfw._methods.variation.prox import SWEEPS
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL
@@ -104,12 +105,12 @@ def _y_for(problem: Problem, p: Array, t: float) -> Array:
     return problem.A.matvec(v)
 
 
-def denoised(job: Job, start: Point, pace: Pace) -> Point:
-    """Iterate until the pace or the monitor calls for a pause."""
+def denoised(job: Job, start: Point, patience: Patience) -> Point:
+    """Iterate until the patience or the monitor calls for a pause."""
     problem = job.problem
     method = _Denoiser(job, start)
     while not method.step():
-        if pace.tick() and pace.calls_for_pause(method.measure()):
+        if patience.tick() and patience.calls_for_pause(method.measure()):
             break
     method.prox.release()
     x = problem.start_x(Point(problem.free_fit)) if method.is_flat else method.full_x(method.x)

@@ -1,6 +1,5 @@
-"""What the two iterations share: their state in single precision, and how long they go on."""
+"""What the two iterations share: their state in single precision."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +14,6 @@ from lbfw._types import Array, SingleMatrix
 
 # Sums in single precision run over this many numbers.
 _RUN = 4096
-
-# Between looks at the gap, the steps grow by this power of what seems needed, within a range.
-_CAUTION = 0.7
-_LEAST_WAIT = 1.05
-_MOST_WAIT = 1.4
-
-# Before this iteration the gap says little of how many are needed.
-_TELLING_STEPS = 16
-
-# The gap is stuck if it does not halve while the steps grow by this factor, as where A leaves broad
-# features unseen.
-_STUCK_SPAN = 2.5
 
 # A bound beyond this is none.
 _FAR = 1e30
@@ -117,38 +104,3 @@ class Iterate:
             x = self.full_x(vector)
             residual = self.problem.residual(x)
         return monitor.tick(x, residual, residual_norm, gap, False)
-
-
-class Pace:
-    """When to look at the gap, and when to give up. It counts iterations."""
-
-    def __init__(self, tol: float, budget: float, is_patient: bool) -> None:
-        self.steps = 0
-        self.has_given_up = False
-        self._tol = tol
-        self._budget = budget
-        self._is_patient = is_patient
-        self._next_check = 2.0
-        self._last_halved = math.inf
-        self._stuck_from = math.inf
-
-    def tick(self) -> bool:
-        """Count an iteration; return whether to look at the gap."""
-        self.steps += 1
-        return self.steps >= self._next_check
-
-    def calls_for_pause(self, gap: float) -> bool:
-        """Learn the gap, which falls about as the cube of the steps. Return whether to pause."""
-        growth = (gap / self._tol) ** (1 / 3) if gap >= 0 else math.inf
-        if growth <= 1:
-            self._next_check = _MOST_WAIT * self.steps  # in case the proof fails
-            return True
-        self._next_check = self.steps * min(max(growth**_CAUTION, _LEAST_WAIT), _MOST_WAIT)
-        if gap <= self._last_halved / 2:
-            self._last_halved = gap
-            self._stuck_from = _STUCK_SPAN * max(self.steps, _TELLING_STEPS)
-        if self.steps < _TELLING_STEPS or self._is_patient:
-            self.has_given_up = self.steps > self._budget
-        else:
-            self.has_given_up = self.steps * growth > self._budget or self.steps >= self._stuck_from
-        return self.has_given_up

@@ -12,7 +12,8 @@ import numpy as np
 from lbfw._functions.terms.grid import GridTerm
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._methods.variation.denoising import denoised, is_denoising
-from lbfw._methods.variation.iterate import Pace, p_dtype
+from lbfw._methods.variation.iterate import p_dtype
+from lbfw._methods.variation.patience import Patience
 from lbfw._methods.variation.prox import MOST_AXES
 from lbfw._methods.variation.reconstruction import Reconstruction
 from lbfw._monitor.ending import Ending
@@ -76,11 +77,11 @@ def _scale_duals(problem: Problem, point: Point) -> None:
     np.divide(p, divisor, out=p, dtype=float)
 
 
-def _pace(job: Job, is_alone: bool) -> Pace:
+def _patience(job: Job, is_alone: bool) -> Patience:
     budget = _BUDGET
     if is_alone:
         budget = job.monitor.max_iter if job.monitor.limited else _LONE_BUDGET
-    return Pace(max(job.tolerances.gap, _FINEST_TOL), budget, is_patient=is_alone)
+    return Patience(max(job.tolerances.gap, _FINEST_TOL), budget, is_alone)
 
 
 def _run(job: Job, point: Point) -> Run:
@@ -100,21 +101,21 @@ def _run(job: Job, point: Point) -> Run:
     is_alone = not term.has_room_in_general
     if not is_alone and (smoothing > _BROAD_SMOOTHING or job.tolerances.gap < _FINEST_TOL):
         return Ending.STALLED
-    pace = _pace(job, is_alone)
+    patience = _patience(job, is_alone)
     advance = denoised if is_denoising(problem) else Reconstruction(job)
     for _ in range(_MOST_ATTEMPTS):
-        point = advance(job, point, pace)
-        is_ready = is_alone or not pace.has_given_up
+        point = advance(job, point, patience)
+        is_ready = is_alone or not patience.has_given_up
         if is_ready and advance is not denoised:
             point = restore(problem, point)
             _scale_duals(problem, point)
         point = frozen(problem.as_returned(point))
         yield Candidate(point, ready=is_ready)
-        if pace.has_given_up:
+        if patience.has_given_up:
             break
     if not is_alone:
         return Ending.STALLED
-    return Ending.MAX_ITER if pace.has_given_up else Ending.PRECISION
+    return Ending.MAX_ITER if patience.has_given_up else Ending.PRECISION
 
 
 VARIATION = Method("variation", _supports, _run)

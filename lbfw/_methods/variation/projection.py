@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from lbfw._kernels.vectors import combine, update
-from lbfw._methods.pdhg.steps import square_norm
-from lbfw._methods.pdhg.with_terms import products_for
+from lbfw._methods.pdhg.steps import products_for, square_norm
 from lbfw._methods.protocol import Job
 from lbfw._methods.variation.iterate import Iterate
 from lbfw._problem.free import NEAR_BOUND

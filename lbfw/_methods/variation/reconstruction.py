@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._kernels.vectors import TINY, dot, norm, update
-from lbfw._methods.pdhg.steps import balanced, square_norm
-from lbfw._methods.pdhg.with_terms import RELAXATION, products_for
+from lbfw._kernels.vectors import TINY, update
+from lbfw._methods.pdhg.cycles import RELAXED, balanced, end_of_cycle, take_move
+from lbfw._methods.pdhg.steps import products_for, square_norm
+from lbfw._methods.pdhg.timing import gap_of_loss
 from lbfw._methods.protocol import Job
-from lbfw._methods.variation.iterate import Iterate, Pace, relax
+from lbfw._methods.variation.iterate import Iterate, relax
+from lbfw._methods.variation.patience import Patience
 from lbfw._methods.variation.projection import project
 from lbfw._methods.variation.prox import PLAIN_STEP, SWEEPS
 from lbfw._monitor.ending import Ending
@@ -25,10 +27,6 @@ from lbfw._types import Array
 
 # t starts at this multiple of a usual entry of x over a weight.
 _FIRST_T = 0.1
-
-# It is balanced after this many steps, and then whenever they have grown by this factor.
-_FIRST_CYCLE = 5
-_CYCLE_GROWTH = 1.5
 
 # Moves are measured on this many random entries, which takes no memory.
 _SAMPLES = 4096
@@ -80,14 +78,14 @@ class _Pdhg(Iterate):
         prox = self.prox
         factor = np.sqrt(prox.points / _SAMPLES)
         return _Sample(
-            x=factor * self.x[:, self._points].ravel(),
+            x=factor * self.x[:, self._points].astype(float).ravel(),
             y=np.sqrt(self.y.size / _SAMPLES) * self.y[self._rows],
-            p=factor * prox.p[:, prox.margin + self._points].ravel(),
+            p=factor * prox.p[:, prox.margin + self._points].astype(float).ravel(),
         )
 
     def balance(self) -> None:
         now = self._sample()
-        x_move, y_move, p_move = (norm(a - b) for a, b in zip(now, self._anchor, strict=True))
+        x_move, y_move, p_move = map(take_move, self._anchor, now)
         self._anchor = now
         of_p = self.prox.square_norm / (PLAIN_STEP * SWEEPS) * p_move**2
         self.t = balanced(self.t, x_move, math.sqrt(self._square_norm * y_move**2 + of_p))
@@ -102,13 +100,13 @@ class _Pdhg(Iterate):
         prox.descend(self.t, passes=1)
         self._square_move = relax(self.x, 2.0, prox.u, prox.u).of_x  # x is now 2 x′ − x
         self._forward(self.write(self.x, self._work), self.next_y)
-        relax(self.x, 2 - RELAXATION, prox.u, prox.u)
+        relax(self.x, 2 - RELAXED.relaxation, prox.u, prox.u)
 
         tau = 1 / (self.t * self._square_norm)
         residual_norm = math.sqrt(update(self.next_y, -1.0, 1.0, loss.b))
         update(self.next_y, tau, 1.0, self.y)
         loss.prox_conjugate(self.next_y, tau)
-        update(self.y, 1 - RELAXATION, RELAXATION, self.next_y)
+        update(self.y, 1 - RELAXED.relaxation, RELAXED.relaxation, self.next_y)
         return self.tick(self._job.monitor, prox.u, residual_norm, math.inf)
 
     def estimate(self, steps: int) -> float:
@@ -119,8 +117,7 @@ class _Pdhg(Iterate):
         self._forward(self.write(self.prox.u, self._work), residual)
         update(residual, -1.0, 1.0, loss.b)
         variation = self.prox.measure(self.prox.u)
-        of_loss = loss.value(residual) - loss.bound_at(y, 1.0).value
-        of_loss += dot(y, loss.b) - dot(y, residual)
+        of_loss = gap_of_loss(loss, residual, y)
         gap = _BALANCED_GAP_FACTOR * abs(of_loss + variation.value - variation.pairing)
         gap += _MOVE_FACTOR * steps * self._square_move / self.t
         violation = self._job.tolerances.as_gap(loss.violation(residual))
@@ -145,16 +142,16 @@ class Reconstruction:
         usual_entry = problem.scale / math.sqrt(square_norm(problem) * problem.A.n)
         self._t = _FIRST_T * usual_entry / float(problem.structure.grid_term.weights.mean())
 
-    def __call__(self, job: Job, start: Point, pace: Pace) -> Point:
-        """Iterate until the pace or the monitor calls for a pause."""
+    def __call__(self, job: Job, start: Point, patience: Patience) -> Point:
+        """Iterate until the patience or the monitor calls for a pause."""
         method = _Pdhg(job, start, self._t)
-        cycle_end = _CYCLE_GROWTH * pace.steps + _FIRST_CYCLE
+        cycle_end = end_of_cycle(patience.steps)
         while not method.step():
-            if pace.tick() and pace.calls_for_pause(method.estimate(pace.steps)):
+            if patience.tick() and patience.calls_for_pause(method.estimate(patience.steps)):
                 break
-            if pace.steps >= cycle_end:
+            if patience.steps >= cycle_end:
                 method.balance()
-                cycle_end = _CYCLE_GROWTH * pace.steps
+                cycle_end = end_of_cycle(patience.steps)
         self._t = method.t
-        is_worth_proving = not (pace.has_given_up or job.monitor.halt is Ending.MAX_TIME)
-        return method.finish(max(_ROUNDS, int(_ROUNDS_SHARE * pace.steps)) * is_worth_proving)
+        is_worth_proving = not (patience.has_given_up or job.monitor.halt is Ending.MAX_TIME)
+        return method.finish(max(_ROUNDS, int(_ROUNDS_SHARE * patience.steps)) * is_worth_proving)
