@@ -75,7 +75,7 @@ class Structure(NamedTuple):
 def _sparse_groups(g: Regulariser, term: Term) -> SparseGroups | None:
     if not (isinstance(g, L1) and term.is_identity and term.size == g.size):
         return None
-    groups = as_separable(term.h)
+    groups = as_separable(term.as_operators().h)
     return None if groups is None else SparseGroups.of(g, groups)
 
 
