@@ -32,7 +32,7 @@ def _box(lower: Array, upper: Array) -> Regulariser:
 
 def _on_columns(problem: Problem, columns: Array, g: Regulariser, base: Array) -> Problem:
     A = LinearMap(Properties(Dense(columns).H, 1, 1, quantise=False, gain=1.0))
-    loss = problem.loss if problem.loss.lam else problem.loss.penalised()
+    loss = problem.loss.penalised() if problem.loss.is_constraint else problem.loss
     model = Model(A, g, rounding=problem.model.rounding)
     return problem.on(model, loss.restated(problem.residual(base)))
 

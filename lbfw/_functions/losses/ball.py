@@ -12,11 +12,12 @@ from lbfw._types import Vector
 class Ball(Euclidean):
     """The indicator of ‖r‖ ≤ radius."""
 
-    is_constraint = True
-
     def __init__(self, b: Vector, radius: float) -> None:
-        self.b = b
-        self.radius = radius
+        super().__init__(b, radius, lam=0.0)
+
+    @compiled
+    def value(self, residual: Vector) -> float:
+        return 0.0
 
     @compiled
     def violation(self, residual: Vector) -> float:

@@ -1,6 +1,7 @@
 """What a loss f must give. It is written in terms of the residual r = b − A x, and its least is 0.
 
-Its term in the dual objective is −f*(−y).
+Its term in the dual objective is −f*(−y). Each default holds for any convex loss: it is derived
+from the prox, or claims nothing, or raises.
 """
 
 import math
@@ -16,6 +17,9 @@ from lbfw._types import Array, Vector
 
 # A difference is taken over this share of the residual.
 _DIFFERENCE = 1e-6
+
+# A prox with this step, in units where b and the slopes are near 1, shows a subgradient.
+_SHORT_STEP = 1e-8
 
 
 class LowerBound(NamedTuple):
@@ -42,13 +46,13 @@ def best_on_parabola(slope: float, curvature: float, dual_norm: float) -> LowerB
 class Misfit(Struct):
     """A cost of the residual, a constraint on it, or both.
 
-    A *smooth* one has a differentiable F(r), and is the cost F / lam or else the constraint
-    F ≤ radius² / 2.
+    A cost is F(r) / lam, and a constraint is F(r) ≤ radius² / 2, for some convex F.
     """
 
     b: Vector
-    radius: float
-    lam: float
+    radius: float  # zero for a cost
+    lam: float  # zero for a constraint
+    is_constraint: bool  # whether it is only that
 
     #: About the second derivative of F.
     curvature = 1.0
@@ -56,22 +60,26 @@ class Misfit(Struct):
     #: The size of the numbers that cancel in the cost, which adds to its rounding.
     offset = 0.0
 
-    #: Whether it is only a constraint.
-    is_constraint = False
+    def __init__(self, b: Vector, radius: float = 0.0, lam: float = 1.0) -> None:
+        """By default, F is the cost itself."""
+        self.b = b
+        self.radius = radius
+        self.lam = lam
+        self.is_constraint = not lam
 
     @compiled
     def value(self, residual: Vector) -> float:
         """Return the cost, whether or not the residual meets the constraint."""
-        return 0.0
+        raise NotImplementedError
 
     @compiled
     def violation(self, residual: Vector) -> float:
-        """Return the distance from the residual to those that the constraint allows."""
-        return 0.0
+        """Return the `length` from the residual to those that the loss allows."""
+        raise NotImplementedError
 
     @compiled
     def gradient_norm(self, residual: Vector) -> float:
-        """Return the norm of the cost's gradient, or zero if it has none."""
+        """Return the norm of the cost's gradient, or zero if none is known. It only guides."""
         return 0.0
 
     @compiled
@@ -115,12 +123,13 @@ class Misfit(Struct):
 
     @property
     def is_smooth(self) -> bool:
-        return self.radius > 0 or self.lam > 0
+        """Whether F is differentiable, so that `linearise` serves, and is not held at zero."""
+        return False
 
     @property
     def is_entrywise(self) -> bool:
         """Whether each entry of the prox depends on that entry alone."""
-        return self.radius == 0
+        return False
 
     @property
     def square_weights(self) -> Array | float | None:
@@ -132,13 +141,31 @@ class Misfit(Struct):
         """The largest weight of a sample over the least."""
         return 1.0
 
+    def _slope_by_prox(self, residual: Vector, y: Array | float, step: float) -> Vector:
+        """Return the u that is a slope at the residual less (u − y) / step."""
+        slope = y + step * residual
+        self.prox_conjugate(slope, step)
+        return slope
+
     def gradient(self, residual: Vector) -> Vector:
-        """Return the cost's gradient, which is the y of an x that meets the constraint strictly."""
-        return 0 * residual
+        """Return the cost's gradient, which is the y of an x that meets the constraint strictly.
+
+        If it has none, return a slope at a residual nearby.
+        """
+        if self.is_constraint:
+            return 0 * residual
+        y = np.empty(residual.size)
+        if self.is_smooth and self.linearise(y, residual) < math.inf:
+            return y / self.lam
+        return self._slope_by_prox(residual, 0.0, self.curvature / self.lam / _SHORT_STEP)
 
     def subgradient(self, residual: Vector, y: Vector, width: float) -> Vector:
         """Return a slope of the cost. Within about `width` of a corner, it is the nearest to y."""
-        return self.gradient(residual)
+        slope = self.gradient(residual)
+        if self.is_smooth:
+            return slope
+        size = np.abs(y if y.any() else slope).max()
+        return self._slope_by_prox(residual, y, size / width) if size else slope
 
     def curvatures(self, residual: Vector) -> Array | None:
         """For a smooth loss, return F″ at each entry, by a difference; None if it is always 1."""
@@ -149,7 +176,7 @@ class Misfit(Struct):
         return ((here - there) / change).clip(0) if cost < math.inf and residual.any() else None
 
     def room(self, y: Vector) -> Array | None:
-        """Return how far each entry of y may move with f*(−y) finite; None if without limit."""
+        """Return how far each entry of y may move with f*(−y) finite; None if no limit is known."""
         return None
 
     def residual_norm(self, residual: Vector) -> float:
@@ -166,7 +193,7 @@ class Misfit(Struct):
 
     def excess(self, residual: Vector) -> Array:
         """Return how far each residual is from one at which the loss is least."""
-        return residual
+        return residual - self.least_residual()
 
     def restated(self, b: Vector, rows: Array | None = None, factor: float = 1.0) -> "Misfit":
         """Return `factor` times the loss, for the data b and residuals multiplied by `rows`."""
@@ -174,7 +201,7 @@ class Misfit(Struct):
 
     def deviances(self, residual: Vector) -> Array:
         """Return numbers whose squares are in proportion to each entry's part in the loss."""
-        return residual
+        raise NotImplementedError
 
     def penalised(self) -> "Misfit":
         """For a constraint, return half the squared distance to it at a radius of zero."""
@@ -182,11 +209,11 @@ class Misfit(Struct):
 
     def least_residual(self) -> Array:
         """Return a residual at which the loss is least."""
-        return np.zeros(self.b.size)
+        raise NotImplementedError
 
     def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
-        """Return the λ of the penalised form that has this minimiser."""
-        return self.lam
+        """Return the λ of the penalised form that has this minimiser, or NaN if none is known."""
+        return math.nan
 
     def confirm(self, residual: Vector, y: Vector, multiple: float) -> None:
         """Raise ValueError if the loss contradicts itself where a proof relies on it."""
@@ -201,8 +228,25 @@ class Euclidean(Misfit):
 
     square_weights = 1.0
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.radius > 0 or self.lam > 0
+
+    @property
+    def is_entrywise(self) -> bool:
+        return self.radius == 0
+
     def curvatures(self, residual: Vector) -> None:
         return None
+
+    def excess(self, residual: Vector) -> Array:
+        return residual
+
+    def deviances(self, residual: Vector) -> Array:
+        return residual
+
+    def least_residual(self) -> Array:
+        return np.zeros(self.b.size)
 
     def with_data(self, b: Vector, radius: float, lam: float) -> "Euclidean":
         """Return a loss of the same kind with other numbers."""
@@ -210,6 +254,7 @@ class Euclidean(Misfit):
         other.b = b
         other.radius = radius
         other.lam = lam
+        other.is_constraint = self.is_constraint
         return other
 
     def restated(self, b: Vector, rows: Array | None = None, factor: float = 1.0) -> "Euclidean":

@@ -37,14 +37,11 @@ class Intervals(Misfit):
     def __init__(
         self, b: Vector, least: Vector, most: Vector, weights: Vector, radius: float, lam: float
     ) -> None:
-        self.b = b
+        super().__init__(b, radius, lam)
         self.least = least
         self.most = most
         self.weights = weights
-        self.radius = radius
-        self.lam = lam
         self.work = np.empty(b.size)
-        self.is_constraint = not lam
 
     @compiled
     def linearise(self, gradient: Vector, residual: Vector) -> float:
@@ -137,16 +134,20 @@ class Intervals(Misfit):
                 y[i] *= self.weights[i] / (self.weights[i] + damping)
 
     @property
+    def is_smooth(self) -> bool:
+        return self.radius > 0 or self.lam > 0
+
+    @property
+    def is_entrywise(self) -> bool:
+        return self.radius == 0
+
+    @property
     def square_weights(self) -> Array | None:
         return None if self.least.any() or self.most.any() else self.weights
 
     @property
     def unevenness(self) -> float:
         return float(self.weights.max() / self.weights.min())
-
-    def gradient(self, residual: Vector) -> Vector:
-        self.linearise(self.work, residual)
-        return self.work / self.lam if self.lam else 0 * residual
 
     def room(self, y: Vector) -> Array | None:
         above_zero = np.where(np.isinf(self.least), y, np.inf)

@@ -16,10 +16,7 @@ from lbfw._functions.losses.base import LowerBound, Misfit
 from lbfw._kernels.vectors import EPSILON, TINY, dot, norm
 from lbfw._types import Array, Vector
 
-# A prox with this step, in units where b and the slopes are near 1, shows a subgradient;
-_SHORT_STEP = 1e-8
-
-# and with this one, a minimiser.
+# A prox with this step, in units where b and the slopes are near 1, shows a minimiser.
 _LONG_STEP = 1e30
 
 # Deviances take an infinite loss this share of the way toward its least.
@@ -59,8 +56,7 @@ class PluginLoss(Misfit):
     def __init__(
         self, b: Vector, functions: LossFunctions, units: Array | float, factors: Vector
     ) -> None:
-        self.b = b
-        self.lam = 1.0
+        super().__init__(b)
         self.functions = functions
         self.value_of = functions.value_call
         self.prox_of = functions.prox_call
@@ -227,17 +223,6 @@ class PluginLoss(Misfit):
     def unevenness(self) -> float:
         return float(self.factors.max() / self.factors.min())
 
-    def _by_prox(self, residual: Vector, y: Array | float, step: float) -> Vector:
-        slope = y + step * residual
-        self.prox_conjugate(slope, step)
-        return slope
-
-    def gradient(self, residual: Vector) -> Vector:
-        y = np.empty(residual.size)
-        if self.has_slope and self.linearise(y, residual) < math.inf:
-            return y
-        return self._by_prox(residual, 0.0, self.curvature / _SHORT_STEP)
-
     def subgradient(self, residual: Vector, y: Vector, width: float) -> Vector:
         slope = self.gradient(residual)
         self._read(residual, self.units)
@@ -246,7 +231,7 @@ class PluginLoss(Misfit):
         size = np.abs(y if y.any() else slope).max()
         if is_smooth.all() or not size:
             return slope
-        nearest = self._by_prox(residual, y, size / width)
+        nearest = self._slope_by_prox(residual, y, size / width)
         return np.where(is_smooth.repeat(1 + self.is_complex), slope, nearest)
 
     def room(self, y: Vector) -> Array | None:
@@ -254,9 +239,6 @@ class PluginLoss(Misfit):
         below = self.given - self.factors * self.least_slopes
         above = self.factors * self.most_slopes - self.given
         return (self.units * np.minimum(below, above)).clip(0).repeat(1 + self.is_complex)
-
-    def excess(self, residual: Vector) -> Array:
-        return residual - self.least_residual()
 
     def restated(self, b: Vector, rows: Array | None = None, factor: float = 1.0) -> "PluginLoss":
         units = self.units if rows is None else self.units / rows[:: 1 + self.is_complex]
@@ -272,9 +254,6 @@ class PluginLoss(Misfit):
         if self.is_complex:
             return np.zeros(self.b.size)
         return self.functions.prox(np.zeros(self.b.size), _LONG_STEP * self.units) / self.units
-
-    def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
-        return math.nan
 
     def confirm(self, residual: Vector, y: Vector, multiple: float) -> None:
         self._read(y, multiple * self.inverse_units)

@@ -20,6 +20,10 @@ class Squares(Euclidean):
         return dot(residual, residual) / (2 * self.lam)
 
     @compiled
+    def violation(self, residual: Vector) -> float:
+        return 0.0
+
+    @compiled
     def gradient_norm(self, residual: Vector) -> float:
         return norm(residual) / self.lam
 
@@ -38,3 +42,6 @@ class Squares(Euclidean):
 
     def gradient(self, residual: Vector) -> Vector:
         return residual / self.lam
+
+    def equivalent_lam(self, residual_norm: float, y: Vector, dual_norm: float) -> float:
+        return self.lam

@@ -422,7 +422,7 @@ class OwlQn(Iteration):
                 halted = monitor.tick(self.x, residual, norm(residual), gap, False)
             if converged:
                 return Ending.CONVERGED
-            if self.loss.lam > 0 and self.violation > self.violation_tol:
+            if not self.loss.is_constraint and self.violation > self.violation_tol:
                 return Ending.STALLED  # at the edge of the loss's domain, where it is not smooth
             if halted or monitor.nit >= self.until or self.work >= self.until_work:
                 return Ending.PAUSED
@@ -432,7 +432,9 @@ def _supports(problem: Problem) -> bool:
     g = problem.structure.groupwise
     if g is None or not problem.loss.is_smooth:
         return False
-    return g.is_norm or problem.loss.lam > 0 or bool(g.weights.any())  # which give a first λ
+    return (
+        g.is_norm or not problem.loss.is_constraint or bool(g.weights.any())
+    )  # which give a first λ
 
 
 def _finite_start(problem: Problem, start: Point) -> Point | None:

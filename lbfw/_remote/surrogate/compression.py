@@ -106,7 +106,7 @@ class Compression(Surrogate):
 
     def of(self, problem: Problem) -> Problem:
         loss: Misfit = Equality(self._data)
-        if problem.loss.lam:
+        if not problem.loss.is_constraint:
             loss = Squares(self._data, problem.loss.lam)
         elif problem.loss.radius:
             loss = Ball(self._data, problem.loss.radius)
