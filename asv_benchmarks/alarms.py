@@ -1,11 +1,10 @@
 """Count how often asv flags a slowdown of 1.5 in `solve`, and how often one that is not there.
 
-Run ``python -m asv_benchmarks.alarms`` with the extra ``lbfw[bench]``, after ``asv machine --yes``.
+It needs the extra ``lbfw[bench]``, and ``asv machine --yes`` before it.
 Each trial measures the work tree twice and a slowed copy once, under the names of the last three
 commits. They do not take turns as in `asv continuous`, so drift has more room here.
 """
 
-import argparse
 import json
 import os
 import shutil
@@ -59,17 +58,13 @@ def trial(folder, pattern):
     return [[line for line in table.splitlines() if "±" in line] for table in tables]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--bench", default=r"Methods.time_run\('dct', 'solve'")
-    parser.add_argument("--trials", type=int, default=10)
-    options = parser.parse_args()
+def alarms(bench=r"Methods.time_run\('dct', 'solve'", trials=10):
     same = []
     slow = []
     with tempfile.TemporaryDirectory() as name:
         prepare(Path(name))
-        for _ in range(options.trials):
-            lines = trial(Path(name), options.bench)
+        for _ in range(trials):
+            lines = trial(Path(name), bench)
             print(*lines[0], *lines[1], sep="\n", flush=True)
             same += lines[0]
             slow += lines[1]
@@ -77,5 +72,4 @@ def main():
         print(f"{label}: {sum(line.startswith('| +') for line in lines)} of {len(lines)}")
 
 
-if __name__ == "__main__":
-    main()
+TABLES = (alarms,)

@@ -1,12 +1,11 @@
 """A matrix that is larger than the workers' memory, read from Zarr, beside FISTA in `dask.array`.
 
-Run ``python -m asv_benchmarks.cluster`` with the extra ``lbfw[bench]``. It writes each matrix to a
-temporary folder. FISTA restarts, is given ‖A‖ for free, and ends at the gap that lbfw proves.
+It needs the extra ``lbfw[bench]``, and writes each matrix to a temporary folder. FISTA restarts, is
+given ‖A‖ for free, and ends at the gap that lbfw proves, or after `--patience` passes. `--memory`
+is the limit of each worker.
 """
 
-import argparse
 import tempfile
-import tracemalloc
 from functools import partial
 
 import dask.array as da
@@ -16,7 +15,9 @@ import zarr
 
 import lbfw
 from asv_benchmarks.benchmarks.families import spikes
-from asv_benchmarks.timing import markdown, timed
+from asv_benchmarks.benchmarks.problem import products
+from asv_benchmarks.benchmarks.sampling import peak_memory
+from asv_benchmarks.timing import show, timed
 
 TOL = 1e-4
 WORKERS = 2
@@ -66,14 +67,10 @@ def fista(A, b, lam, patience):
 
 def measured(call, A):
     """Return the cells of one of lbfw's calls."""
-    tracemalloc.start()
-    result = call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak, result = peak_memory(call)
     assert np.all(result.success)
     x = result.x.reshape(A.shape[1], -1)[:, -1]
-    passes = np.sum(result.n_matvec + result.n_rmatvec)
-    return [np.count_nonzero(x), passes, f"{peak / A.nbytes:.3f}"]
+    return [np.count_nonzero(x), products(result), f"{peak / A.nbytes:.3f}"]
 
 
 def heats(A, patience):
@@ -94,26 +91,19 @@ def heats(A, patience):
         yield [name, *measured(call, A), "", "", ""]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shapes", nargs="*", default=list(SHAPES))
-    parser.add_argument("--gigabytes", type=float, default=3.2)
-    parser.add_argument("--memory", default="400MB", help="the limit of each worker")
-    parser.add_argument("--patience", type=int, default=40, help="FISTA's most passes")
-    options = parser.parse_args()
+def cluster(shapes=tuple(SHAPES), gigabytes=3.2, memory="400MB", patience=40):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     lines = []
-    with distributed.Client(n_workers=WORKERS, memory_limit=options.memory, **settings):
-        for name in options.shapes:
-            n = round((options.gigabytes * 1e9 / 8 / SHAPES[name]) ** 0.5)
+    with distributed.Client(n_workers=WORKERS, memory_limit=memory, **settings):
+        for name in shapes:
+            n = round((gigabytes * 1e9 / 8 / SHAPES[name]) ** 0.5)
             with tempfile.TemporaryDirectory() as folder:
                 A = stored(folder, (round(n * SHAPES[name]), n))
-                for label, *cells in heats(A, options.patience):
+                for label, *cells in heats(A, patience):
                     lines.append([f"{A.shape[0]} x {A.shape[1]}, {label}", *cells])
                     print(*lines[-1], flush=True)
     header = "nonzeros", "passes", "caller's peak over A", "seconds", "FISTA's passes", "seconds"
-    print(markdown(["", *header], lines))
+    show(["", *header], lines)
 
 
-if __name__ == "__main__":
-    main()
+TABLES = (cluster,)

@@ -1,256 +1,162 @@
-"""Time this checkout's side of every race beside another checkout's.
+"""Time the registry's cases on this checkout's lbfw and on another's.
 
-Run ``python -m asv_benchmarks.compare OTHER [race ...]`` with lbfw-wavelets, lbfw-hadamard and
+Run ``python -m asv_benchmarks.compare OTHER [family ...]`` with lbfw-wavelets, lbfw-hadamard and
 lbfw-lowrank. OTHER is a folder such as ``git worktree add`` makes. Each checkout has a process of
-its own, and the two take turns on every problem, so that the machine's drift hits both alike.
+its own, and the two take turns on every case, so that the machine's drift hits both alike.
 """
 
 import argparse
-import itertools
 import json
 import os
 import subprocess
 import sys
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pywt
 
-import lbfw
-from asv_benchmarks.benchmarks import instruments, measured, paper_problems, penalties
-from asv_benchmarks.benchmarks.families import FAMILIES, some_rows
-from asv_benchmarks.benchmarks.variation import balls
-from asv_benchmarks.benchmarks.variation import denoising as noisy
-from asv_benchmarks.timing import geometric_mean, markdown, milliseconds, timed
+from asv_benchmarks.benchmarks.cases import CASES
+from asv_benchmarks.benchmarks.problem import products
+from asv_benchmarks.racing import Selection
+from asv_benchmarks.timing import geometric_mean, milliseconds, show, timed
 
 HERE = Path(__file__).parents[1]
+
+#: The families of a whole run. Any other can be asked for by name.
+USUAL = (
+    "gaussian",
+    "dct",
+    "hard",
+    "images",
+    "operators",
+    "matrices",
+    "joint",
+    "groups",
+    "variation",
+    "full_size",
+    "smoothing",
+    "trends",
+    "penalties",
+    "losses",
+    "instruments",
+    "validation",
+    "paths",
+    "denoise",
+    "pixels",
+)
 
 # A turn repeats a quick call for about this many seconds, and takes the least time.
 TURN_SECONDS = 0.06
 
-# Each race is a generator of labels and calls.
+# A case gets no more rounds once they have taken this many seconds. A long call varies little.
+CASE_SECONDS = 3.0
 
 
-def table_1(kind, rng):
-    for row in paper_problems.ROWS:
-        if row.kind == kind:
-            A, x, _ = paper_problems.planted(row, rng)
-            yield str(row), partial(lbfw.solve, A, A @ x, tol=3e-5)
-
-
-def hard(rng):
-    for name, family in FAMILIES.items():
-        A, x = family(rng, 1000)
-        yield name, partial(lbfw.solve, A, A @ x, tol=1e-6)
-    rows = some_rows(rng, 1024, 400)
-    A = lbfw.operator("dct", shape=1024, rows=rows, inverse=True)
-    yield "ECG", partial(lbfw.solve, A, pywt.data.ecg()[rows].astype(float), tol=1e-6)
-
-
-def images(rng):
-    image = measured.photograph(rng, 65536)
-    mask = rng.random(image.shape) < 0.4
-    A = lbfw.operator("dct", shape=image.shape, rows=mask, inverse=True)
-    yield "photograph", partial(lbfw.solve, A, image[mask])
-    basis = lbfw.operator("wavelet", shape=image.shape, inverse=True)
-    for name, rows in (("dft", measured.radial_lines(256, 80)), ("hadamard", mask)):
-        sensor = lbfw.operator(name, shape=image.shape, rows=rows)
-        yield name, partial(lbfw.solve, sensor @ basis, sensor @ image.ravel(), real=True)
-
-
-def operators(rng):
-    for name, family in measured.OPERATORS.items():
-        case = family(rng, 65536)
-        b, noise = case.measure(rng)
-        solve = partial(lbfw.solve, case.A, b, nonneg=case.nonneg)
-        yield f"{name}, noise_norm", partial(solve, noise_norm=noise)
-        lam = solve(noise_norm=noise, tol=1e-2).lam
-        yield f"{name}, lam", partial(solve, lam=float(f"{lam:.1e}"))
-
-
-def regressions(rng, size):
-    for name, family in measured.MATRICES.items():
-        case = family(rng, size)
-        b = case.measure(rng)[0]
-        yield name, case.A, b, np.abs(case.A.T @ b).max()
-
-
-def matrices(rng):
-    for name, A, b, largest in regressions(rng, 5000):
-        for share in (0.1, 0.01):
-            penalised = partial(lbfw.solve, A, b, lam=share * largest)
-            yield f"{name}, lam {share}", penalised
-            noise = penalised().residual_norm
-            yield f"{name}, noise_norm {share}", partial(lbfw.solve, A, b, noise_norm=noise)
-
-
-def joint(rng):
-    for shape, channels in (((100, 400), 4), ((300, 2000), 10)):
-        for noise in (0, 0.05):
-            A, _, B, size = penalties.row_sparse(rng, shape, channels, noise)
-            yield f"{shape}, {noise}", partial(lbfw.solve, A, B, penalty="joint", noise_norm=size)
-
-
-def groups(rng):
-    tens = lbfw.penalty("group", groups=np.arange(5000) // 10)
-    for penalty, shape, channels in ((tens, (500, 5000), 1), ("joint", (300, 2000), 10)):
-        for correlation in (0, 0.9):
-            run = 10 // channels
-            A, _, b, _ = penalties.row_sparse(rng, shape, channels, 0.2, correlation, run)
-            largest = np.linalg.norm((A.T @ b).reshape(-1, 10), axis=1).max()
-            for share in (0.1, 0.02):
-                call = partial(lbfw.solve, A, b.squeeze(), penalty=penalty, lam=share * largest)
-                yield f"{shape}, {correlation}, {share}", call
-
-
-def variation(rng):
-    for name, family in measured.PICTURES.items():
-        case = family(rng, 65536)
-        b, noise = case.measure(rng)
-        for isotropic in (True,) if name == "denoising" else (True, False):
-            penalty = lbfw.penalty("tv", isotropic=isotropic)
-            solve = partial(lbfw.solve, case.A, b, penalty=penalty, real=True)
-            lam = float(f"{solve(noise_norm=noise, tol=1e-2).lam:.1e}")
-            label = name if isotropic else f"{name}, anisotropic"
-            yield label, partial(solve, lam=lam, tol=1e-3)
-
-
-def smoothing(rng):
-    """Total variation denoising at full size, and then at all λ on a clear and a faint picture."""
-    for x in (measured.photograph(rng, 512**2), balls(rng, 128)):
-        case = noisy(rng, x)
-        yield f"{x.shape}", partial(lbfw.solve, None, case.b, **case.options)
-    for contrast in (1.0, 0.03):
-        b = noisy(rng, contrast * measured.photograph(rng, 256**2)).b
-        for lam, tol in itertools.product((0.01, 0.1, 0.3, 1, 3, 10, 100), (1e-2, 1e-4, 1e-5)):
-            call = partial(lbfw.solve, None, b.astype(float), penalty="tv", lam=lam, tol=tol)
-            yield f"contrast {contrast}, λ = {lam}, tol {tol}", call
-
-
-def other_penalties(rng):
-    for name, case in penalties.CASES.items():
-        A, x, penalty = case(rng)
-        clean = A @ x
-        for noise in (0, 0.03):
-            error = rng.standard_normal(clean.shape)
-            size = noise * np.linalg.norm(clean)
-            b = clean + error * (size / np.linalg.norm(error))
-            call = partial(lbfw.solve, A, b, penalty=penalty, noise_norm=size, real=True)
-            yield f"{name}, {noise}", call
-
-
-def instrument_models(rng):
-    for name, build in instruments.builders(rng).items():
-        yield name, build()
-
-
-def validation(rng):
-    for name, A, b, _ in regressions(rng, 1000):
-        yield name, partial(lbfw.solve, A, b, lam="auto")
-
-
-def paths(rng):
-    for name, A, b, largest in regressions(rng, 2500):
-        yield name, partial(lbfw.path, A, b, largest * np.geomspace(0.99, 0.01, 100))
-
-
-def denoising(rng):
-    for name, family in measured.OPERATORS.items():
-        case = family(rng, 4096 if name != "dense_matrix" else 1500)
-        yield name, partial(lbfw.denoise, case.A, case.measure(rng)[0], nonneg=case.nonneg)
-
-
-RACES = {
-    "gaussian": partial(table_1, "gaussian"),
-    "dct": partial(table_1, "dct"),
-    "hard": hard,
-    "images": images,
-    "operators": operators,
-    "matrices": matrices,
-    "joint": joint,
-    "groups": groups,
-    "variation": variation,
-    "smoothing": smoothing,
-    "penalties": other_penalties,
-    "instruments": instrument_models,
-    "validation": validation,
-    "paths": paths,
-    "denoise": denoising,
-}
-
-
-def turn(call):
+def turn(problem):
     """Return the least time of a few calls, their products, and whether they succeed."""
-    seconds, result = timed(call)
+    seconds, result = timed(problem.solve)
     repeats = min(int(TURN_SECONDS / seconds), 30)
-    seconds = min([seconds, *(timed(call)[0] for _ in range(repeats))])
-    products = int(np.sum(result.n_matvec + result.n_rmatvec))
-    return {"seconds": seconds, "products": products, "success": bool(np.all(result.success))}
+    seconds = min([seconds, *(timed(problem.solve)[0] for _ in range(repeats))])
+    is_proven = bool(np.all(result.success))
+    return {"seconds": seconds, "products": products(result), "success": is_proven}
 
 
-def serve(race, seed):
-    """Take a turn for each line of input, on the next problem if the line says so."""
+def serve():
+    """Take a turn for each line of input, on a new case if the line names one."""
     warnings.simplefilter("ignore")
-    problems = RACES[race](np.random.default_rng(seed))
-    for line in sys.stdin:
-        if line.strip() == "next":
-            label, call = next(problems, (None, None))
-        print(json.dumps(label and {"label": label, **turn(call)}), flush=True)
+    for request in map(json.loads, sys.stdin):
+        try:
+            if request:
+                problem = CASES[request["family"]].case(request["case"], request["seed"])
+                problem = problem.but(**request["numbers"])
+            numbers = {
+                key: each for key, each in problem.options.items() if isinstance(each, float)
+            }
+            reply = turn(problem) | {"numbers": numbers}
+        except Exception as error:
+            reply = {"error": repr(error)}
+        print(json.dumps(reply), flush=True)
 
 
-class Checkout:
-    """A process that runs this checkout's races on the lbfw of a folder."""
+class CannotRun(Exception):
+    pass
 
-    def __init__(self, folder, race, seed):
+
+class Checkout(subprocess.Popen):
+    """A process that runs this checkout's cases on the lbfw of a folder."""
+
+    def __init__(self, folder):
         program = (
             f"import sys; sys.path[:0] = {[str(folder), str(folder / 'plugins')]}; import lbfw; "
-            f"sys.path.insert(0, {str(HERE)!r}); "
-            f"from asv_benchmarks.compare import serve; serve({race!r}, {seed})"
+            f"sys.path.insert(0, {str(HERE)!r}); from asv_benchmarks.compare import serve; serve()"
         )
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         environment = os.environ | {"OPENBLAS_THREAD_TIMEOUT": "12"}  # or idle threads would spin
-        self.process = subprocess.Popen(
-            [sys.executable, "-c", program], text=True, env=environment, **pipes
-        )
+        super().__init__([sys.executable, "-c", program], text=True, env=environment, **pipes)
+        self.folder = folder
 
-    def ask(self, command):
-        print(command, file=self.process.stdin, flush=True)
-        return json.loads(self.process.stdout.readline())
+    def ask(self, **request):
+        print(json.dumps(request), file=self.stdin, flush=True)
+        if not (line := self.stdout.readline()):
+            sys.exit(f"The process for {self.folder} has ended.")
+        reply = json.loads(line)
+        if "error" in reply:
+            raise CannotRun(self, reply["error"])
+        return reply
 
 
-def heats(race, other, seed, rounds):
-    """Yield, for each problem, the best turn of the other checkout and of this one."""
-    both = [Checkout(folder, race, seed) for folder in (other, HERE)]
-    with both[0].process, both[1].process:
-        while all(first := [each.ask("next") for each in both]):
-            turns = [first, *([each.ask("again") for each in both] for _ in range(rounds))]
-            yield [min(own, key=lambda turn: turn["seconds"]) for own in zip(*turns, strict=True)]
+def heat(other, this, rounds, **case):
+    """Return the best turn of each. A λ or a noise norm that a solve found is the same for both."""
+    first = this.ask(**case, numbers={})
+    turns = [(other.ask(**case, numbers=first["numbers"]), first)]
+    for _ in range(rounds):
+        turns.append((other.ask(), this.ask()))
+        if sum(each["seconds"] for pair in turns[1:] for each in pair) > CASE_SECONDS:
+            break
+    return [min(own, key=lambda turn: turn["seconds"]) for own in zip(*turns, strict=True)]
 
 
 def products_of(turn):
     return turn["products"] if turn["success"] else f"{turn['products']}, failed"
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def compare(other, this, family, cases, rounds):
+    """Print a family's table. Only the other checkout may be unable to run a case."""
+    lines = []
+    ratios = []
+    for name in cases.among(CASES[family].names):
+        try:
+            theirs, ours = heat(other, this, rounds, family=family, case=name, seed=cases.seed)
+        except CannotRun as refusal:
+            checkout, error = refusal.args
+            if checkout is this:
+                sys.exit(f"This checkout cannot run {family}: {name}: {error}")
+            print(f"Skipped {family}: {name}, which the other checkout cannot run: {error}")
+            continue
+        ratios.append(ours["seconds"] / theirs["seconds"])
+        times = [milliseconds(each["seconds"]) for each in (theirs, ours)]
+        lines.append([name, *times, f"{ratios[-1]:.2f}", products_of(theirs), products_of(ours)])
+    if ratios:
+        show([family, "other, ms", "this, ms", "ratio", "other's products", "this one's"], lines)
+        print(f"Geometric mean of {family}: {geometric_mean(ratios):.2f}\n", flush=True)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(prog="python -m asv_benchmarks.compare", description=__doc__)
     parser.add_argument("other", type=Path)
-    parser.add_argument("races", nargs="*", default=list(RACES))
+    parser.add_argument("families", nargs="*", default=USUAL, help=f"among: {', '.join(CASES)}")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="run the cases whose names have this text")
     parser.add_argument("--rounds", type=int, default=3)
-    options = parser.parse_args()
-    header = ["other, ms", "this, ms", "ratio", "other's products", "this one's"]
-    for race in options.races:
-        lines = []
-        ratios = []
-        for other, this in heats(race, options.other.resolve(), options.seed, options.rounds):
-            ratios.append(this["seconds"] / other["seconds"])
-            times = [milliseconds(each["seconds"]) for each in (other, this)]
-            counts = products_of(other), products_of(this)
-            lines.append([this["label"], *times, f"{ratios[-1]:.2f}", *counts])
-        print(markdown([race, *header], lines))
-        print(f"Geometric mean of {race}: {geometric_mean(ratios):.2f}\n", flush=True)
+    options = parser.parse_args(arguments)
+    if not (options.other / "lbfw").is_dir():  # or the installed lbfw would stand in for it
+        parser.error(f"{options.other} has no folder lbfw")
+    if unknown := set(options.families) - set(CASES):
+        parser.error(f"there is no family {', '.join(sorted(unknown))}")
+    cases = Selection(options.seed, options.only)
+    with Checkout(options.other.resolve()) as other, Checkout(HERE) as this:
+        for family in options.families:
+            compare(other, this, family, cases, options.rounds)
 
 
 if __name__ == "__main__":

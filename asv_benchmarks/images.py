@@ -1,7 +1,7 @@
 """Recover a photograph from partial Fourier and Hadamard data, by lbfw and by PyLops with spgl1.
 
-Run ``python -m asv_benchmarks.images``. It needs the extra ``lbfw[bench]`` and the packages in
-``plugins/lbfw-wavelets`` and ``plugins/lbfw-hadamard``.
+It needs the extra ``lbfw[bench]``, lbfw-wavelets and lbfw-hadamard. `--size` is the pixels on a
+side, a power of two from 32 to 512, and `--output` the picture's folder.
 
 Both solvers minimise the l1 norm of the wavelet coefficients of a real image that fits the same
 exact data. Both answers are judged with the PyLops operators, which share no code with lbfw.
@@ -11,205 +11,118 @@ The excess is how far its l1 norm lies above the better of the two lower bounds.
 negative, as x fits the data only to within the residual.
 """
 
-import argparse
-import time
-import timeit
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pylops
 import pywt
 import scipy.fft
 import scipy.linalg
-import skimage.data
-import skimage.transform
 import spgl1
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from numpy.linalg import norm
 
 import lbfw
-
-Array = NDArray[Any]
-
-WAVELET = "db4"
-SAMPLED = 0.3  # measurements per pixel
-
-
-@dataclass(frozen=True)
-class Sensor:
-    """One set of measurements of an image, as an operator for each solver."""
-
-    name: str
-    ours: lbfw.Operator
-    peer: pylops.LinearOperator  # real: it gives a complex measurement as two real ones
-    mask: Array
+from asv_benchmarks.benchmarks.cases import sensors, variable_density
+from asv_benchmarks.benchmarks.paper_problems import relative_error
+from asv_benchmarks.benchmarks.problem import products
+from asv_benchmarks.timing import milliseconds, show, timed
 
 
-@dataclass(frozen=True)
-class Answer:
-    solver: str
-    x: Array
-    y: Array  # a dual vector, of any scale
-    seconds: float
-    iterations: int
-    products: int
-    product_seconds: float
-
-
-def variable_density(frequencies: Array) -> Array:
-    """Draw a 2-D mask with weights that fall as the inverse square of the frequency."""
-    weights = 1 / (1 + np.add.outer(frequencies**2, frequencies**2))
-    count = round(SAMPLED * weights.size)
-    rng = np.random.default_rng(0)
-    mask = np.zeros(weights.shape, dtype=bool)
-    mask.flat[rng.choice(mask.size, count, replace=False, p=weights.ravel() / weights.sum())] = True
-    return mask
-
-
-def as_reals(v: Array) -> Array:
+def as_reals(v):
     """View complex entries as pairs of real ones, which keeps norms and Re⟨u, v⟩."""
     return np.ascontiguousarray(v).view(np.float64)
 
 
-def fourier_sensor(size: int) -> Sensor:
-    mask = variable_density(scipy.fft.fftfreq(size, 1 / size))
-    rows = np.flatnonzero(mask)
+def fourier_sensor(size, rows):
+    """spgl1 has no option for a real x with complex data, so this operator is real."""
 
-    def forward(x: Array) -> Array:
-        return as_reals(scipy.fft.fft2(x.reshape(mask.shape), norm="ortho").ravel()[rows])
+    def forward(x):
+        return as_reals(scipy.fft.fft2(x.reshape(size, size), norm="ortho").ravel()[rows])
 
-    def adjoint(y: Array) -> Array:
-        spectrum = np.zeros(mask.size, dtype=complex)
+    def adjoint(y):
+        spectrum = np.zeros(size**2, dtype=complex)
         spectrum[rows] = np.ascontiguousarray(y).view(complex)
-        image = scipy.fft.ifft2(spectrum.reshape(mask.shape), norm="ortho", overwrite_x=True)
+        image = scipy.fft.ifft2(spectrum.reshape(size, size), norm="ortho", overwrite_x=True)
         return image.real.ravel()
 
-    # spgl1 has no option for a real x with complex data, so its operator is real.
-    peer = pylops.FunctionOperator(forward, adjoint, 2 * rows.size, mask.size)
-    ours = lbfw.operator("dft", shape=mask.shape, rows=rows)
-    return Sensor("Fourier", ours, peer, scipy.fft.fftshift(mask))
+    return pylops.FunctionOperator(forward, adjoint, 2 * rows.size, size**2)
 
 
-def hadamard_sensor(size: int) -> Sensor:
-    mask = variable_density(np.arange(size))
-    rows = np.flatnonzero(mask)
-
+def hadamard_sensor(size, rows):
     # H = H_p ⊗ H_q along each axis: small matrix products, faster in NumPy than butterflies.
     p = 2 ** (size.bit_length() // 2)
     q = size // p
     Hp, Hq = (scipy.linalg.hadamard(n) / np.sqrt(n) for n in (p, q))
 
-    def transform(x: Array) -> Array:
+    def transform(x):
         x = Hp @ (x.reshape(-1, q) @ Hq).reshape(-1, p, q)
         return (Hp @ (Hq @ x.reshape(p, q, size)).reshape(p, -1)).ravel()
 
     by_sequency = np.argsort(np.count_nonzero(np.diff(scipy.linalg.hadamard(size)), axis=1))
-    natural_rows = np.add.outer(size * by_sequency, by_sequency)[mask]
-    whole = pylops.FunctionOperator(transform, transform, mask.size, mask.size)
-    peer = pylops.Restriction(mask.size, natural_rows) @ whole
-    ours = lbfw.operator("hadamard", shape=mask.shape, rows=rows, order="sequency")
-    return Sensor("Hadamard", ours, peer, mask)
+    natural_rows = np.add.outer(size * by_sequency, by_sequency).ravel()[rows]
+    whole = pylops.FunctionOperator(transform, transform, size**2, size**2)
+    return pylops.Restriction(size**2, natural_rows) @ whole
 
 
-def time_product(A: Any, b: Array) -> float:
-    """Return the mean of the best times of a product with A and with its adjoint."""
-    x = A.rmatvec(b)
-    products: list[Callable[[], Array]] = [lambda: A.matvec(x), lambda: A.rmatvec(b)]
-    return sum(min(timeit.repeat(product, number=1, repeat=20)) for product in products) / 2
+SENSORS = {"Fourier": fourier_sensor, "Hadamard": hadamard_sensor}
 
 
-def run_lbfw(A: lbfw.Operator, b: Array) -> Answer:
-    real = np.iscomplexobj(b)
-    with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
-        lbfw.solve(A, b, real=real, max_iter=200)  # compiles, so that the timed run does not
-    start = time.perf_counter()
-    result = lbfw.solve(A, b, real=real)
-    seconds = time.perf_counter() - start
-    if not result.success:
-        raise RuntimeError(f"lbfw did not prove its answer: {result.message}")
-    products = result.n_matvec + result.n_rmatvec
-    y = as_reals(result.y)
-    return Answer("lbfw", result.x, y, seconds, result.nit, products, time_product(A, b))
+def run_lbfw(problem):
+    """Return the seconds, x, a dual vector of any scale, the iterations and the products."""
+    problem.solve(max_iter=200)  # compiles, so that the timed run does not
+    seconds, result = timed(problem.proven)
+    return seconds, result.x, as_reals(result.y), result.nit, products(result)
 
 
-def run_spgl1(A: pylops.LinearOperator, b: Array) -> Answer:
-    scale = np.linalg.norm(b)  # some of its tolerances are absolute
-    start = time.perf_counter()
-    x, residual, _, info = spgl1.spg_bp(A, b / scale)
-    seconds = time.perf_counter() - start
-    products = info["nprodA"] + info["nprodAt"]
-    iterations = info["niters"]
-    return Answer("spgl1", scale * x, residual, seconds, iterations, products, time_product(A, b))
+def run_spgl1(A, b):
+    scale = norm(b)  # some of its tolerances are absolute
+    seconds, (x, residual, _, info) = timed(partial(spgl1.spg_bp, A, b / scale))
+    return seconds, scale * x, residual, info["niters"], info["nprodA"] + info["nprodAt"]
 
 
-def compare(image: Array, sensor: Sensor) -> dict[str, Array]:
+def race(name, problem, size, rows):
     """Solve one problem both ways, print the figures, and return the pictures by title."""
-    level = pywt.dwtn_max_level(image.shape, WAVELET)
-    basis = lbfw.operator("wavelet", shape=image.shape, wavelet=WAVELET, level=level, inverse=True)
-    peer_basis = pylops.signalprocessing.DWT2D(image.shape, wavelet=WAVELET, level=level).H
-    peer = sensor.peer @ peer_basis
-    measured = sensor.ours @ image.ravel()
-    b = as_reals(measured)
-    np.testing.assert_allclose(sensor.peer @ image.ravel(), b, atol=1e-9)
+    wavelets = {"wavelet": "db4", "level": pywt.dwtn_max_level((size, size), "db4")}
+    basis = lbfw.operator("wavelet", shape=(size, size), inverse=True, **wavelets)
+    sensor = SENSORS[name](size, rows)
+    peer = sensor @ pylops.signalprocessing.DWT2D((size, size), **wavelets).H
+    b = as_reals(problem.b)
+    image = basis(problem.x)
+    np.testing.assert_allclose(sensor @ image.ravel(), b, atol=1e-9)
 
-    ours = run_lbfw(sensor.ours @ basis, measured)
-    theirs = run_spgl1(peer, b)
+    runs = {"lbfw": run_lbfw(problem), "spgl1": run_spgl1(peer, b)}
     # Weak duality: ‖x‖₁ ≥ ⟨b, y⟩ / ‖Aᵀ y‖∞ for every y, if A x = b.
-    bounds = [b @ y / np.abs(peer.rmatvec(y)).max() for y in (ours.y, theirs.y)]
-
-    print(f"\n{sensor.name}: {measured.size} measurements of {image.size} pixels")
-    print(
-        "solver  seconds  image error     l1 norm  residual       gap    excess"
-        "  iterations  products  ms/product"
-    )
-    pictures = {"original": image, f"{sensor.name} samples": sensor.mask}
-    for answer, bound in zip((ours, theirs), bounds, strict=True):
-        recovered = basis(answer.x)
-        error = np.linalg.norm(recovered - image) / np.linalg.norm(image)
-        l1 = np.abs(answer.x).sum()
-        residual = np.linalg.norm(peer.matvec(answer.x) - b) / np.linalg.norm(b)
-        gap = 1 - bound / l1
-        excess = 1 - max(bounds) / l1
-        print(
-            f"{answer.solver:6} {answer.seconds:8.3f} {error:12.3%} {l1:11.3f} {residual:9.2e} "
-            f"{gap:9.2e} {excess:9.2e} {answer.iterations:11} {answer.products:9} "
-            f"{1e3 * answer.product_seconds:11.3f}"
-        )
-        pictures[f"{answer.solver}, error {error:.1%}"] = recovered
-    print(f"speed ratio, spgl1's time over lbfw's: {theirs.seconds / ours.seconds:.2f}")
+    bounds = [b @ y / np.abs(peer.rmatvec(y)).max() for _, _, y, *_ in runs.values()]
+    mask = np.isin(np.arange(size**2), rows).reshape(size, size)
+    centred = scipy.fft.fftshift(mask) if name == "Fourier" else mask
+    pictures = {"original": image, f"{name} samples": centred}
+    lines = []
+    for (solver, (seconds, x, _, *counts)), bound in zip(runs.items(), bounds, strict=True):
+        error = f"{relative_error(basis(x), image):.2%}"
+        pictures[f"{solver}, error {error}"] = basis(x)
+        misses = relative_error(peer.matvec(x), b), *(1 - [bound, max(bounds)] / norm(x, 1))
+        lines.append([solver, milliseconds(seconds), error, *map("{:.2e}".format, misses), *counts])
+    show([name, "ms", "image error", "residual", "gap", "excess", "iterations", "products"], lines)
+    print(f"Speed-up: {runs['spgl1'][0] / runs['lbfw'][0]:.1f}\n")
     return pictures
 
 
-def draw(rows: list[dict[str, Array]], path: Path) -> None:
-    figure = Figure(figsize=(14, 3.9 * len(rows)), layout="constrained")
-    for panels, pictures in zip(figure.subplots(len(rows), 4), rows, strict=True):
+def images(cases, size=256, output="output"):
+    figure = Figure(figsize=(14, 7.8), layout="constrained")
+    for panels, (name, problem) in zip(
+        figure.subplots(2, 4), cases.of(sensors(size)), strict=False
+    ):
+        rows = variable_density(np.random.default_rng(cases.seed), name, size)
+        pictures = race(name, problem, size, rows)
         for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
             panel.imshow(picture, cmap="gray", vmin=0, vmax=1)
             panel.set_title(title)
             panel.set_axis_off()
-    figure.savefig(path)
+    Path(output).mkdir(parents=True, exist_ok=True)
+    figure.savefig(Path(output, "images.png"))
+    print(f"Wrote images.png in {output}")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m asv_benchmarks.images", description=__doc__)
-    parser.add_argument(
-        "--size", type=int, default=256, choices=(32, 64, 128, 256, 512), help="pixels on a side"
-    )
-    parser.add_argument("--output", type=Path, default=Path("output"), help="the picture's folder")
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
-
-    photo = skimage.data.camera() / 255
-    image = skimage.transform.downscale_local_mean(photo, len(photo) // options.size)
-    rows = [compare(image, sensor(options.size)) for sensor in (fourier_sensor, hadamard_sensor)]
-    path = options.output / "images.png"
-    draw(rows, path)
-    print(f"\nWrote {path}")
-
-
-if __name__ == "__main__":
-    main()
+TABLES = (images,)

@@ -1,20 +1,19 @@
 """Race lbfw on the data of real instruments, against what their users run today.
 
-Run ``python -m asv_benchmarks.instruments [--data FOLDER]`` with the extra ``lbfw[bench]`` and
-lbfw-wavelets; BART joins if `bart` is on the path. Each file that the folder lacks is replaced by
-a generated stand-in:
+It needs the extra ``lbfw[bench]`` and lbfw-wavelets; BART joins if `bart` is on the path. Each file
+that the folder `--data` lacks is replaced by a generated stand-in:
 
     mri_brain_8coil.npz        `kspace`, (coils, height, width), centred, zero where not sampled
     storm_test.dax             big-endian 16-bit frames of 256 x 256
     audio_trumpet.wav          mono
     seismic_mobil_gather.npy   (traces, samples)
+
+For `--only`, these are brain, blinking, trumpet and seismic.
 """
 
-import argparse
 import shutil
 import subprocess
 import tempfile
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -27,16 +26,15 @@ import scipy.sparse
 from numpy.linalg import norm
 
 from asv_benchmarks.benchmarks import instruments as models
-from asv_benchmarks.timing import best_times, markdown, milliseconds
+from asv_benchmarks.benchmarks.instruments import MRI_LAM, STORM_LAM
+from asv_benchmarks.timing import best_times, milliseconds, show
 
-MRI_LAM = 0.005
-STORM_LAM = 30.0
 PYLOPS = "PyLops' FISTA, 200 steps"
 
 
-def line(job, ours, peer, theirs, remark=""):
-    assert np.all(ours().success), job
-    own, other = best_times([ours, theirs], rounds=2)
+def line(job, pose, peer, theirs, remark=""):
+    """lbfw's time includes `pose`, which builds the problem and its operators."""
+    own, other = best_times([lambda: pose().proven(), theirs], rounds=2)
     return [job, milliseconds(own), peer, milliseconds(other), f"{other / own:.1f}", remark]
 
 
@@ -59,9 +57,7 @@ def brain(file, rng):
     peers = {None: (apps.L1WaveletRecon, "W"), "tv": (apps.TotalVariationRecon, "T")}
     for penalty, (app, regulariser) in peers.items():
         job = f"eight-coil MRI, {'total variation' if penalty else 'wavelets'}"
-
-        def ours(penalty=penalty):
-            return models.parallel_imaging(kspace, maps, MRI_LAM, penalty)[0]
+        ours = partial(models.parallel_imaging, kspace, maps, penalty)
 
         def theirs(app=app):
             return app(kspace, maps, MRI_LAM, max_iter=100, show_pbar=False).run()
@@ -93,7 +89,7 @@ def blinking(file, rng):
             z = new + np.float32((k - 1) / (k + 2)) * (new - x)
             x = new
 
-    ours = partial(models.localise, frame, STORM_LAM)
+    ours = partial(models.localise, frame)
     yield line("STORM frame on a 4 x grid", ours, "FISTA in SciPy, 300 steps", fista)
 
 
@@ -120,8 +116,8 @@ def trumpet(file, rng):
     sound = scipy.io.wavfile.read(file)[1] / 32768 if file else models.notes(rng)
     known = rng.random(sound.size) < 0.5
     t = np.arange(sound.size)
-    result, frame = models.fill_sound(sound, known)
-    ours = decibels((frame @ result.x)[~known], sound[~known])
+    problem, frame = models.fill_sound(sound, known)
+    ours = decibels((frame @ problem.solve().x)[~known], sound[~known])
     cubic = scipy.interpolate.CubicSpline(t[known], sound[known])
     spline = decibels(cubic(t[~known]), sound[~known])
     synthesis = pylops.FunctionOperator(
@@ -139,11 +135,10 @@ def seismic(file, rng):
     traces = np.arange(len(gather))
     for _ in range(10):
         known = rng.permutation(len(gather)) < 0.6 * len(gather)
-        result, basis = models.fill_traces(gather, known)
+        problem, basis = models.fill_traces(gather, known)
+        filled = basis(problem.solve().x)
         linear = np.transpose([np.interp(traces, traces[known], each[known]) for each in gather.T])
-        scores.append(
-            [decibels(each[~known], gather[~known]) for each in (basis(result.x), linear)]
-        )
+        scores.append([decibels(each[~known], gather[~known]) for each in (filled, linear)])
     synthesis = pylops.signalprocessing.FFT2D(gather.shape, norm="ortho").H
     theirs, fista = by_pylops(synthesis, np.flatnonzero(known.repeat(gather.shape[1])), gather)
     ours, linear = np.mean(scores, axis=0)
@@ -164,22 +159,13 @@ FILES = {
 }
 
 
-def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("jobs", nargs="*", default=[job.__name__ for job in FILES])
-    parser.add_argument("--data", type=Path)
-    options = parser.parse_args()
+def instruments(cases, data=None):
     lines = []
-    warnings.simplefilter("ignore")
     for job, name in FILES.items():
-        if job.__name__ in options.jobs:
-            found = options.data and (options.data / name).exists()
-            lines += job(options.data / name if found else None, np.random.default_rng(0))
-    header = "times in ms", "lbfw", "peer", "its time", "speed-up", "on the samples held out"
-    print(markdown(header, lines))
+        if cases.among([job.__name__]):
+            file = Path(data, name) if data and Path(data, name).exists() else None
+            lines += job(file, np.random.default_rng(cases.seed))
+    show(["times in ms", "lbfw", "peer", "its time", "speed-up", "on the samples held out"], lines)
 
 
-if __name__ == "__main__":
-    main()
+TABLES = (instruments,)

@@ -1,11 +1,10 @@
 """Race lbfw on counts, impulses and clipped sound, against the usual iterations in NumPy.
 
-Run ``python -m asv_benchmarks.losses [stars] [pictures] [sound] [--wav FILE]``. lbfw's time
-includes its proof. The others' times leave out every test. On stars and pictures they are told when
-they are as near to the optimum; on sound they get the same time.
+lbfw's time includes its proof. The others' times leave out every test. On stars and pictures they
+are told when they are as near to the optimum; on sound they get the same time. `--wav` is a
+recording to clip, in place of synthetic notes.
 """
 
-import argparse
 import itertools
 import time
 from functools import partial
@@ -16,19 +15,16 @@ from numpy.linalg import norm
 from scipy import fft
 from scipy.special import xlogy
 
-import lbfw
-from asv_benchmarks.benchmarks import losses as cases
-from asv_benchmarks.timing import best_time, markdown, milliseconds
+from asv_benchmarks.benchmarks.cases import CLIPPINGS, LIGHTS, to_clip
+from asv_benchmarks.benchmarks.problem import Family
+from asv_benchmarks.racing import near_optimum
+from asv_benchmarks.timing import best_time, milliseconds, show
+
+HEADER = "lbfw, ms", "steps", "NumPy, ms", "steps", "speed-up"
 
 # A peer is tested this often, and given up after this many times lbfw's time.
 _CHECK_STEPS = 5
 _PATIENCE = 8.0
-
-
-def proven(case, **options):
-    result = lbfw.solve(case.A, case.b, **case.options | options)
-    assert result.success, result.message
-    return result
 
 
 def steps_to(iterates, is_good, seconds):
@@ -66,34 +62,31 @@ def richardson_lucy(blur, b, background, lam):
         yield x
 
 
-def near_optimum(case, tol, cost, penalty):
-    """Return the test that an x is within `tol` of the optimum, over its penalty."""
-    best = proven(case, tol=tol / 10).x.reshape(case.b.shape)
-    target = cost(best) + (1 + tol) * penalty(best)
-    return lambda x: cost(x) + penalty(x) <= target
+def judge(case, cost, penalty):
+    tol = case.options["tol"]
+    return near_optimum(case.proven(tol=tol / 10).x.reshape(case.b.shape), tol, cost, penalty)
 
 
-def row(label, case, tol, race):
+def row(label, case, race):
     """`race(seconds)` returns what `steps_to` does."""
-    ours = partial(proven, case, tol=tol)
-    nit = ours().nit
-    seconds = best_time(ours)
+    nit = case.proven().nit
+    seconds = best_time(case.solve)
     theirs, steps = race(_PATIENCE * seconds)
     speed_up = f"{theirs / seconds:.1f}" if theirs < np.inf else f"over {_PATIENCE:.0f}"
-    return [label, f"{tol:g}", milliseconds(seconds), nit, milliseconds(theirs), steps, speed_up]
+    return [label, milliseconds(seconds), nit, milliseconds(theirs), steps, speed_up]
 
 
-def race_stars(flux, background, tol, rng):
-    case = cases.stars(rng, flux=flux, background=background)
+def race_stars(label, case):
+    background = next(light[1] for name, light in LIGHTS.items() if label.startswith(f"{name},"))
     blur = as_function(case.A)
     lam = case.options["lam"]
 
     def cost(x):
         return poisson(blur(x) + background, case.b)
 
-    is_good = near_optimum(case, tol, cost, penalty=lambda x: lam * x.sum())
+    is_good = judge(case, cost, penalty=lambda x: lam * x.sum())
     race = partial(steps_to, richardson_lucy(blur, case.b, background, lam), is_good)
-    return row(f"stars of {flux:g} photons on {background:g}", case, tol, race)
+    return row(label, case, race)
 
 
 def gradient(x):
@@ -137,8 +130,9 @@ def pdhg(name, blur, b, lam, tau):
         yield x
 
 
-def race_picture(name, blurred, tol, rng):
-    case = cases.picture(rng, name, blurred)
+def race_picture(label, case):
+    name = case.options["loss"]
+    blurred = not case.A.orthonormal_rows
     b = case.b
     blur = as_function(case.A)
     lam = case.options["lam"]
@@ -146,7 +140,7 @@ def race_picture(name, blurred, tol, rng):
     def cost(x):
         return np.abs(blur(x) - b).sum() if name == "l1" else poisson(blur(x), b)
 
-    is_good = near_optimum(case, tol, cost, penalty=lambda x: lam * norm(gradient(x), axis=0).sum())
+    is_good = judge(case, cost, penalty=lambda x: lam * norm(gradient(x), axis=0).sum())
 
     def race(seconds):
         best = (np.inf, 0)
@@ -156,7 +150,7 @@ def race_picture(name, blurred, tol, rng):
             best = found if found[0] <= best[0] else best
         return best
 
-    return row(f"{name} loss, {'blurred' if blurred else 'sharp'}", case, tol, race)
+    return row(label, case, race)
 
 
 def douglas_rachford(b, limit, threshold, length=1024):
@@ -188,17 +182,16 @@ def douglas_rachford(b, limit, threshold, length=1024):
         yield consistent
 
 
-def race_sound(sound, share, tol):
+def race_sound(label, case):
     """Douglas–Rachford gets lbfw's time, and keeps its best iterate under any threshold."""
-    case = cases.clipped(sound, share)
+    sound = case.x
     limit = np.abs(case.b).max()
 
     def decibels(estimate):
         return 20 * np.log10(norm(sound) / norm(estimate - sound))
 
-    ours = partial(proven, case, tol=tol)
-    result = ours()
-    seconds = best_time(ours)
+    result = case.proven()
+    seconds = best_time(case.solve)
     theirs = []
 
     def record(estimate):
@@ -207,32 +200,21 @@ def race_sound(sound, share, tol):
     for each in (0.1, 0.3, 1.0):
         _, steps = steps_to(douglas_rachford(case.b, limit, each * limit), record, seconds)
     levels = decibels(case.b), decibels((case.A @ result.x).real), max(theirs)
-    return [share, tol, milliseconds(seconds), result.nit, steps, *(f"{dB:.2f}" for dB in levels)]
+    return [label, milliseconds(seconds), result.nit, steps, *(f"{dB:.2f}" for dB in levels)]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=["stars", "pictures", "sound"])
-    parser.add_argument("--wav", help="a recording to clip, in place of synthetic notes")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    rng = np.random.default_rng(options.seed)
-    header = "tol", "lbfw, ms", "steps", "NumPy, ms", "steps", "speed-up"
-    if "stars" in options.kinds:
-        settings = itertools.product([(300, 1.0), (3000, 10.0), (300, 0.01)], (1e-2, 1e-3, 1e-4))
-        rows = [race_stars(*setting, tol, rng) for setting, tol in settings]
-        print(markdown(["Richardson–Lucy", *header], rows), end="\n\n")
-    if "pictures" in options.kinds:
-        settings = itertools.product(("l1", "poisson"), (False, True), (1e-2, 1e-3))
-        rows = [race_picture(*setting, rng) for setting in settings]
-        print(markdown(["PDHG", *header], rows), end="\n\n")
-    if "sound" in options.kinds:
-        sound = cases.notes(rng) if options.wav is None else scipy.io.wavfile.read(options.wav)[1]
-        settings = itertools.product((0.1, 0.3, 0.6), (0.1, 0.01))
-        rows = [race_sound(sound / np.abs(sound).max(), *setting) for setting in settings]
-        header = "limit over peak", "tol", "ms", "steps", "theirs", "dB, input", "lbfw", "theirs"
-        print(markdown(header, rows))
+def stars(cases):
+    show(["Richardson–Lucy", *HEADER], [race_stars(*each) for each in cases.of("stars")])
 
 
-if __name__ == "__main__":
-    main()
+def pictures(cases):
+    show(["PDHG", *HEADER], [race_picture(*each) for each in cases.of("spoilt")])
+
+
+def sound(cases, wav=None):
+    recorded = Family({"recording": lambda rng: to_clip(scipy.io.wavfile.read(wav)[1])}, CLIPPINGS)
+    rows = [race_sound(*each) for each in cases.of(recorded if wav else "sound")]
+    show(["", "ms", "steps", "theirs", "dB, input", "lbfw", "theirs"], rows)
+
+
+TABLES = stars, pictures, sound

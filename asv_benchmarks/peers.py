@@ -11,9 +11,17 @@ import numpy as np
 import pylops
 import scipy.sparse.linalg
 import spgl1
-from sklearn.linear_model import lars_path, orthogonal_mp
+from sklearn import linear_model
+from sklearn.linear_model import lars_path, lasso_path, orthogonal_mp
+
+LASSO_PEERS = "celer", "skglm", "scikit-learn"
 
 _TOLERANCES = [3e-4, 1e-4, 5e-5, 3e-5, 2e-5, 1e-5, 5e-6, 2e-6, 1e-6, 1e-7]
+
+
+def by_columns(A):
+    """Return A in the layout that coordinate descent likes."""
+    return A.tocsc() if scipy.sparse.issparse(A) else np.asfortranarray(A)
 
 
 def spgl1_ladders(A, b):
@@ -92,6 +100,10 @@ def lasso_gap(A, b, x, lam, lengths=np.abs, residual=None, v=None):
     return (primal - dual) / max(penalty, 1e-300)  # at x = 0 only a gap of zero will do
 
 
+def path_gap(A, b, X, lams):
+    return max(lasso_gap(A, b, *pair) for pair in zip(X.T, lams, strict=True))
+
+
 def fista(A, b, lam, norm, nonneg=False, tol=None, steps=200_000):
     """Beck and Teboulle's method with gradient restarts; return x and the steps taken."""
     step = norm**-2
@@ -126,22 +138,19 @@ def estimator_ladder(make, A, b, **options):
     return [partial(run, tol) for tol in np.geomspace(1e-2, 1e-11, 19)]
 
 
-def lasso_ladders(A, b, lam):
+def lasso_ladders(A, b, lam, l1_ratio=1.0, **options):
+    """The ladder of each of LASSO_PEERS, for the lasso or the elastic net."""
     import skglm
-    from sklearn.linear_model import Lasso
 
-    alpha = lam / len(b)
-    plain = {"alpha": alpha, "max_iter": 100_000, "copy_X": False}
-    return {
-        "celer": estimator_ladder(celer.Lasso, A, b, alpha=alpha),
-        "skglm": estimator_ladder(skglm.Lasso, A, b, alpha=alpha),
-        "scikit-learn": estimator_ladder(Lasso, A, b, **plain),
-    }
+    name = "Lasso" if l1_ratio == 1 else "ElasticNet"
+    options |= {} if l1_ratio == 1 else {"l1_ratio": l1_ratio}
+    ladder = partial(estimator_ladder, A=A, b=b, alpha=lam / len(b) / l1_ratio, **options)
+    plain = ladder(getattr(linear_model, name), max_iter=100_000, copy_X=False)
+    return [ladder(getattr(celer, name)), ladder(getattr(skglm, name)), plain]
 
 
 def path_ladders(A, b, lams):
     """The ladders of celer's path and of scikit-learn's."""
-    from sklearn.linear_model import lasso_path
 
     def run(solver, tol):
         return solver(A, b, alphas=lams / len(b), tol=tol)[1]

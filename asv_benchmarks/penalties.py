@@ -1,15 +1,13 @@
 """Race lbfw under groups, joint sparsity and total variation, at equal accuracy.
 
-Run ``python -m asv_benchmarks.penalties [joint] [groups] [tv]`` with the extra ``lbfw[bench]``.
+It needs the extra ``lbfw[bench]``. `--size` is the pictures' number of pixels.
 lbfw's time includes its checks and its proof, and the peers' times leave out every test of their
 answers. Groups and joint go to a gap of 1e-4. Under total variation the peers need only come within
 1e-3 of the optimum, which they are told, with the best of several step sizes.
 """
 
-import argparse
 import contextlib
 import time
-import warnings
 from functools import partial
 
 import celer
@@ -25,33 +23,26 @@ from scipy import fft
 from skimage.restoration import denoise_tv_chambolle
 from sklearn.linear_model import MultiTaskLasso
 
-import lbfw
 from asv_benchmarks import peers
-from asv_benchmarks.benchmarks.measured import PICTURES
-from asv_benchmarks.benchmarks.penalties import row_sparse
-from asv_benchmarks.timing import best_time, first_good, geometric_mean, markdown, milliseconds
+from asv_benchmarks.benchmarks.cases import pictures
+from asv_benchmarks.racing import first_good, near_optimum, report, sized
+from asv_benchmarks.timing import best_time
 
 TOL = 1e-4
-TV_TOL = 1e-3
 
 # The seconds after which a peer's setting is given up.
 _PATIENCE = 8.0
-
-
-def proven(A, b, **options):
-    result = lbfw.solve(A, b, **options)
-    assert result.success, result.message
-    return result
 
 
 def row_lengths(x, width):
     return norm(x.reshape(-1, width), axis=1)
 
 
-def race_spgl1(shape, channels, noise, rng):
-    A, _, B, size = row_sparse(rng, shape, channels, noise)
-    ours = partial(proven, A, B, penalty="joint", noise_norm=size)
-    optimum = row_lengths(ours(tol=1e-7).x, channels).sum()
+def race_spgl1(name, problem):
+    A, B, _, options = problem
+    size = options["noise_norm"]
+    channels = B.shape[1]
+    optimum = row_lengths(problem.proven(tol=1e-7).x, channels).sum()
     scale = norm(B)
 
     def theirs(tol):  # its tests are partly absolute
@@ -63,25 +54,16 @@ def race_spgl1(shape, channels, noise, rng):
         return close and norm(A @ x - B) <= size + TOL * scale
 
     ladder = [partial(theirs, tol) for tol in np.geomspace(1e-3, 1e-8, 11)]
-    label = f"{shape[0]} x {shape[1]}, {channels} channels, {noise:.0%} noise"
-    return label, best_time(ours), [first_good(ladder, is_good, _PATIENCE)]
+    return name, best_time(problem.proven), [first_good(ladder, is_good, _PATIENCE)]
 
 
-def race_lasso(joint, correlation, share, rng):
-    """Ten channels, or groups of ten."""
-    width = 10
-    if joint:
-        A, _, b, _ = row_sparse(rng, (300, 2000), width, 0.2, correlation)
-        penalty = "joint"
-    else:
-        A, _, b, _ = row_sparse(rng, (500, 5000), 1, 0.2, correlation, run=width)
-        b = b.ravel()
-        penalty = lbfw.penalty("group", groups=np.arange(A.shape[1]) // width)
-    m, n = A.shape
+def race_lasso(name, problem, width=10):
+    """`width` is the number of channels, or the size of a group."""
+    A, b, _, options = problem
+    lam = options["lam"]
     lengths = partial(row_lengths, width=width)
-    lam = share * lengths(A.T @ b).max()
-    ladder = partial(peers.estimator_ladder, A=np.asfortranarray(A), b=b, alpha=lam / m)
-    if joint:  # celer's MultiTaskLasso fails with today's scikit-learn
+    ladder = partial(peers.estimator_ladder, A=np.asfortranarray(A), b=b, alpha=lam / len(b))
+    if b.ndim > 1:  # celer's MultiTaskLasso fails with today's scikit-learn
         ladders = (
             [],
             ladder(skglm.MultiTaskLasso),
@@ -94,38 +76,29 @@ def race_lasso(joint, correlation, share, rng):
         return peers.lasso_gap(A, b, x, lam, lengths) <= TOL
 
     others = [first_good(each[::2], is_good, _PATIENCE) for each in ladders]
-    label = f"{'joint' if joint else 'groups'}, {m} x {n}, correlation {correlation}, λ = {share}"
-    return label, best_time(partial(proven, A, b, penalty=penalty, lam=lam)), others
+    return sized(name, problem), best_time(problem.proven), others
 
 
 class Picture:
     """A total variation problem in the penalised form, with what the peers need for it."""
 
-    def __init__(self, name, isotropic, size, rng):
-        case = PICTURES[name](rng, size)
-        self.A = case.A
-        self.b, noise = case.measure(rng)
+    def __init__(self, problem, isotropic):
+        self.A, self.b, x, options = problem
+        self.lam = options["lam"]
         self.isotropic = isotropic
         self.shape = self.A.input_shape
-        self.n = case.x.size
+        self.n = x.size
         self.D = pylops.Gradient(self.shape, kind="forward")
-        penalty = lbfw.penalty("tv", isotropic=isotropic)
-        solve = partial(proven, self.A, self.b, penalty=penalty, real=True)
-        self.lam = solve(noise_norm=noise).lam
-        self.ours = partial(solve, lam=self.lam, tol=TV_TOL)
-        best = solve(lam=self.lam, tol=TV_TOL / 50).x
-        self.target = self.objective(best) + TV_TOL * self.lam * self.variation(best)
+        best = problem.proven(tol=options["tol"] / 50).x
+        self.is_good = near_optimum(best, options["tol"], self.cost, self.penalty)
         self.start = self.A.rmatvec(self.b).real
 
-    def variation(self, x):
+    def cost(self, x):
+        return norm(self.A @ x.ravel() - self.b) ** 2 / 2
+
+    def penalty(self, x):
         gradient = (self.D @ x.ravel()).reshape(2, -1)
-        return (norm(gradient, axis=0) if self.isotropic else np.abs(gradient)).sum()
-
-    def objective(self, x):
-        return norm(self.A @ x.ravel() - self.b) ** 2 / 2 + self.lam * self.variation(x)
-
-    def is_good(self, x):
-        return self.objective(x) <= self.target
+        return self.lam * (norm(gradient, axis=0) if self.isotropic else np.abs(gradient)).sum()
 
 
 class Fit(pyproximal.ProxOperator):
@@ -201,53 +174,32 @@ def tuned(run, picture, first):
     return best
 
 
-def race_picture(name, isotropic, size, rng):
-    picture = Picture(name, isotropic, size, rng)
+def race_picture(name, problem):
+    picture = Picture(problem, isotropic="anisotropic" not in name)
     others = [np.inf] * 3
     if name == "denoising":
         denoise = partial(denoise_tv_chambolle, picture.b.reshape(picture.shape), picture.lam, 0)
         counts = np.geomspace(50, 6400, 29).astype(int)
         others[0] = first_good([partial(denoise, count) for count in counts], picture.is_good)
     else:
-        run = partial(primal_dual, picture, Fit(picture, name == "inpainting"))
+        run = partial(primal_dual, picture, Fit(picture, "inpainting" in name))
         others[1] = tuned(run, picture, 50 * picture.lam)
-    if not isotropic:
+    if not picture.isotropic:
         others[2] = tuned(partial(split_bregman, picture), picture, 30 * picture.lam)
-    label = name.replace("_", " ") + ("" if isotropic else ", anisotropic")
-    return label, best_time(picture.ours), others
+    return name.replace("_", " "), best_time(problem.proven), others
 
 
-def report(names, heats):
-    lines = []
-    ratios = []
-    for label, ours, others in heats:
-        ratios.append(min(others) / ours)
-        lines.append([label, *map(milliseconds, [ours, *others]), f"{ratios[-1]:.1f}"])
-    print(markdown(["times in ms", "lbfw", *names, "speed-up"], lines))
-    print(f"Geometric mean: {geometric_mean(ratios):.1f}\n", flush=True)
+def joint(cases):
+    report(["`spg_mmv`"], (race_spgl1(*each) for each in cases.of("joint")))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=["joint", "groups", "tv"])
-    parser.add_argument("--size", type=int, default=65536, help="pixels of the pictures")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")  # the peers' loose settings warn
-    rng = partial(np.random.default_rng, options.seed)
-    if "joint" in options.kinds:
-        sizes = ((100, 400), 4), ((300, 2000), 10)
-        heats = (race_spgl1(*each, noise, rng()) for each in sizes for noise in (0, 0.05))
-        report(["`spg_mmv`"], heats)
-    if "groups" in options.kinds:
-        cases = [(j, c, share) for j in (False, True) for c in (0, 0.9) for share in (0.1, 0.02)]
-        report(["celer", "skglm", "scikit-learn"], (race_lasso(*each, rng()) for each in cases))
-    if "tv" in options.kinds:
-        cases = [(name, True) for name in PICTURES]
-        cases += [(name, False) for name in PICTURES if name != "denoising"]
-        heats = (race_picture(*each, options.size, rng()) for each in cases)
-        report(["scikit-image", "PyProximal", "PyLops"], heats)
+def groups(cases):
+    report(peers.LASSO_PEERS, (race_lasso(*each) for each in cases.of("groups")))
 
 
-if __name__ == "__main__":
-    main()
+def tv(cases, size=65536):
+    heats = (race_picture(*each) for each in cases.of(pictures(size)))
+    report(["scikit-image", "PyProximal", "PyLops"], heats)
+
+
+TABLES = joint, groups, tv

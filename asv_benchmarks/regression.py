@@ -1,15 +1,12 @@
 """Race lbfw on the elastic net, bounds, sample weights, and Huber and ℓ1 regression.
 
-Run ``python -m asv_benchmarks.regression [squares] [huber] [l1]`` with the extra ``lbfw[bench]``.
+It needs the extra ``lbfw[bench]``.
 lbfw proves a gap of 1e-4, and its time includes that. The others need only come that near to the
 optimum, which they are told, with the loosest tolerance that does.
 """
 
-import argparse
-import warnings
 from functools import partial
 
-import celer
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -19,31 +16,21 @@ import sklearn.linear_model
 from skglm.experimental.pdcd_ws import PDCD_WS
 from skglm.experimental.quantile_regression import Pinball
 
-import lbfw
-from asv_benchmarks.benchmarks.losses import robust
-from asv_benchmarks.benchmarks.measured import MATRICES
-from asv_benchmarks.noisy import TOL, proven
-from asv_benchmarks.peers import estimator_ladder
-from asv_benchmarks.timing import (
-    best_times,
-    first_good,
-    geometric_mean,
-    markdown,
-    milliseconds,
-    timed,
-)
+from asv_benchmarks import peers
+from asv_benchmarks.benchmarks.cases import ridge_weight
+from asv_benchmarks.benchmarks.losses import huber_delta
+from asv_benchmarks.racing import first_good, near_optimum, report, sized
+from asv_benchmarks.timing import best_times, timed
 
-SHAPES = (200, 1000), (1000, 200), (5000, 50)
+TOL = 1e-4
+ROBUST_PEERS = "scikit-learn", "skglm", "HiGHS"
 
 # The seconds after which a peer's setting is given up.
 _PATIENCE = 5.0
 
 
-def judge(ours, cost, penalty):
-    """Return the test that an x is within TOL of the optimum, over its penalty."""
-    best = ours(tol=TOL / 1000).x
-    target = cost(best) + (1 + TOL) * penalty(best)
-    return lambda x: cost(x) + penalty(x) <= target
+def judge(problem, cost, penalty):
+    return near_optimum(problem.solve(tol=TOL / 1000).x, TOL, cost, penalty)
 
 
 def skglm_ladder(A, b, datafit, penalty, solver, **options):
@@ -66,58 +53,34 @@ def best_of(ladders, is_good):
     return times
 
 
-def lasso_ladders(A, b, alpha, l1_ratio=1.0, **options):
-    """scikit-learn, skglm and celer."""
-    ladder = partial(estimator_ladder, A=A, b=b, alpha=alpha / l1_ratio, **options)
-    name = "Lasso" if l1_ratio == 1 else "ElasticNet"
-    if l1_ratio < 1:
-        ladder = partial(ladder, l1_ratio=l1_ratio)
-    theirs = ladder(getattr(sklearn.linear_model, name), max_iter=100_000, copy_X=False)
-    others = [ladder(getattr(module, name)) for module in (skglm, celer)]
-    return [each[::2] for each in (theirs, *others)]
-
-
-def race_squares(name, share, rng):
+def race_squares(name, forms):
     """Yield a row for each option. The peers get weighted rows for nothing, and have no box."""
-    case = MATRICES[name](rng, 5000)
-    A = case.A
-    b = case.measure(rng)[0]
-    m = len(b)
-    lam = share * np.abs(A.T @ b).max()
-    solve = partial(lbfw.solve, A, b, lam=lam, tol=TOL)
-    size = np.abs(solve().x).max()
-    weights = rng.uniform(0.2, 1.8, m)
-    ridge = 0.5 / size
+    lasso = forms.pop("lasso")
+    A, b, _, options = lasso
+    lam = options["lam"]
+    ridge = ridge_weight(lasso)
 
-    def theirs(rows=1.0):
-        scaled = scipy.sparse.diags_array(rows * np.ones(m)) @ A
-        return scaled.tocsc() if scipy.sparse.issparse(A) else np.asfortranarray(scaled), rows * b
+    def theirs(rows, **settings):
+        scaled = peers.by_columns(scipy.sparse.diags_array(rows) @ A)
+        return [each[::2] for each in peers.lasso_ladders(scaled, rows * b, lam, **settings)]
 
-    options = {
-        "elastic net": {"penalty": lbfw.penalty("l1") + ridge * lbfw.penalty("ridge")},
-        "box": {"bounds": (-0.8 * size, 0.8 * size)},
-        "tight box": {"bounds": (-0.5 * size, 0.5 * size)},
-        "x ≥ 0": {"bounds": (0, None)},
-        "sample weights": {"sample_weight": weights},
-    }
+    ones = np.ones(len(b))
     ladders = {
-        "elastic net": lasso_ladders(*theirs(), lam / m, 1 / (1 + ridge)),
-        "x ≥ 0": lasso_ladders(*theirs(), lam / m, positive=True),
-        "sample weights": lasso_ladders(*theirs(np.sqrt(weights)), lam / m),
+        "elastic net": theirs(ones, l1_ratio=1 / (1 + ridge)),
+        "x ≥ 0": theirs(ones, positive=True),
+        "sample weights": theirs(np.sqrt(forms["sample weights"].options["sample_weight"])),
     }
-    calls = [partial(proven, A, b, lam=lam, **each) for each in ({}, *options.values())]
-    plain, *times = best_times(calls)
-    for (option, keywords), seconds in zip(options.items(), times, strict=True):
-        s = keywords.get("sample_weight", 1.0)
-        rho = ridge if "penalty" in keywords else 0.0
+    plain, *times = best_times([problem.proven for problem in (lasso, *forms.values())])
+    for (option, problem), seconds in zip(forms.items(), times, strict=True):
+        s = problem.options.get("sample_weight", ones)
+        rho = ridge if "penalty" in problem.options else 0.0
         is_good = judge(
-            partial(solve, **keywords),
+            problem,
             lambda x, s=s: np.sum(s * (A @ x - b) ** 2) / 2,
             lambda x, rho=rho: lam * (np.abs(x).sum() + rho * x @ x / 2),
         )
-        label = f"{option}, {name}, {m} x {A.shape[1]}, λ = {share}"
         others = best_of(ladders.get(option, [[]] * 3), is_good)
-        yield label, seconds, others, f"{seconds / plain:.2f}"
+        yield f"{option}, {sized(name, lasso)}", seconds, others, f"{seconds / plain:.2f}"
 
 
 def highs(A, b, lam, method):
@@ -128,12 +91,12 @@ def highs(A, b, lam, method):
     return np.subtract(*np.split(-answer.ineqlin.marginals, 2))
 
 
-def race_robust(name, shape, share, rng):
-    A, b, _, options = robust(rng, name, shape, share)
+def race_robust(name, problem):
+    A, b, _, options = problem
     lam = options["lam"]
     columns = np.asfortranarray(A)
-    if name == "huber":
-        delta = 0.1 * np.median(np.abs(b))
+    if name.startswith("huber"):
+        delta = huber_delta(b)
         loss = partial(scipy.special.huber, delta)
         parts = skglm.datafits.Huber(delta), skglm.penalties.L1(lam / len(b))
         solver = partial(skglm.solvers.AndersonCD, fit_intercept=False)
@@ -148,43 +111,23 @@ def race_robust(name, shape, share, rng):
             skglm_ladder(columns, b, *parts, PDCD_WS, dual_init=np.sign(b) / 2),
             *([partial(highs, A, b, lam, method)] for method in ("highs-ds", "highs-ipm")),
         ]
-    is_good = judge(
-        partial(lbfw.solve, A, b, **options),
-        lambda x: loss(b - A @ x).sum(),
-        lambda x: lam * np.abs(x).sum(),
-    )
+    is_good = judge(problem, lambda x: loss(b - A @ x).sum(), lambda x: lam * np.abs(x).sum())
     first, second, *of_highs = best_of(ladders, is_good)
-    (seconds,) = best_times([partial(proven, A, b, **options)])
-    return f"{name}, {shape[0]} x {shape[1]}, λ = {share}", seconds, [first, second, min(of_highs)]
+    (seconds,) = best_times([problem.proven])
+    return name, seconds, [first, second, min(of_highs)]
 
 
-def report(header, rows):
-    lines = []
-    ratios = []
-    for label, seconds, others, *more in rows:
-        ratios.append(min(others) / seconds)
-        speed_up = f"{ratios[-1]:.1f}" if ratios[-1] < np.inf else "–"
-        lines.append([label, *map(milliseconds, [seconds, *others]), speed_up, *more])
-    print(markdown(["times in ms", "lbfw", *header], lines))
-    finite = [ratio for ratio in ratios if ratio < np.inf]
-    print(f"Speed-up: geometric mean {geometric_mean(finite):.1f}, least {min(finite):.1f}\n")
+def squares(cases):
+    heats = (row for each in cases.forms_of("squares") for row in race_squares(*each))
+    report(peers.LASSO_PEERS, heats, ["over our lasso"])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=["squares", "huber", "l1"])
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")  # the peers' loose settings warn
-    rng = np.random.default_rng(options.seed)
-    if "squares" in options.kinds:
-        races = (race_squares(name, share, rng) for name in MATRICES for share in (0.1, 0.01))
-        header = ["scikit-learn", "skglm", "celer", "speed-up", "over our lasso"]
-        report(header, (row for race in races for row in race))
-    for name in sorted({"huber", "l1"} & set(options.kinds)):
-        rows = (race_robust(name, shape, share, rng) for shape in SHAPES for share in (0.3, 0.05))
-        report(["scikit-learn", "skglm", "HiGHS", "speed-up"], rows)
+def huber(cases):
+    report(ROBUST_PEERS, (race_robust(*each) for each in cases.of("huber")))
 
 
-if __name__ == "__main__":
-    main()
+def l1(cases):
+    report(ROBUST_PEERS, (race_robust(*each) for each in cases.of("l1")))
+
+
+TABLES = squares, huber, l1

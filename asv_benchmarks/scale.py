@@ -1,6 +1,7 @@
 """Measure lbfw against itself: growth with n, memory, many columns, complex data, and start-up.
 
-Run ``python -m asv_benchmarks.scale`` on Linux, which lets a process reset its peak memory.
+It needs Linux, which lets a process reset its peak memory. The tables draw from one generator, so
+their data are those of the docs when all run.
 """
 
 import os
@@ -14,8 +15,9 @@ from pathlib import Path
 import numpy as np
 
 import lbfw
-from asv_benchmarks.benchmarks.cliffs import blurred_moon, dense_answers
+from asv_benchmarks.benchmarks.cases import in_ball, moon, with_noise_norm
 from asv_benchmarks.benchmarks.families import FAMILIES, some_rows, spikes
+from asv_benchmarks.benchmarks.measured import dense_answers
 from asv_benchmarks.benchmarks.startup import EIGHT_KINDS, FIRST_LASSO, FIRST_SOLVE
 from asv_benchmarks.timing import best_time, best_times, markdown, milliseconds, timed
 
@@ -37,7 +39,8 @@ def partial_dct(rng, n, m=None):
     return lbfw.operator("dct", shape=n, rows=some_rows(rng, n, m or n // 2))
 
 
-def growth(rng):
+def growth(cases):
+    rng = cases.rng
     lines = []
     for n in (10**4, 10**5, 10**6, 10**7):
         A = partial_dct(rng, n)
@@ -49,7 +52,8 @@ def growth(rng):
     print(markdown(["n", "seconds", "ns / n log₂ n", "peak, in vectors of length n"], lines))
 
 
-def dense_memory(rng):
+def dense_memory(cases):
+    rng = cases.rng
     for count, kind in ((200, "sparse"), (1000, "too dense to recover")):
         small = rng.standard_normal((300, 1000))
         A = rng.standard_normal((2000, 8000))
@@ -63,29 +67,28 @@ def one_by_one(A, B):
     return [lbfw.solve(A, b) for b in B.T]
 
 
-def many_columns(rng):
-    cases = {
+def many_columns(cases):
+    rng = cases.rng
+    batches = {
         "Gaussian 156 x 1000": (rng.standard_normal((156, 1000)), 20, 3000),
         "DCT 2000 x 4000": (partial_dct(rng, 4000), 200, 2000),
         "DCT 1400 x 4096": (partial_dct(rng, 4096, 1400), 80, 200),
         "blur 200 x 500": (FAMILIES["blur"](rng, 500)[0], 10, 1000),
     }
-    for name, (A, count, columns) in cases.items():
+    for name, (A, count, columns) in batches.items():
         B = A @ np.column_stack([spikes(rng, A.shape[1], count) for _ in range(columns)])
         loop, batch = best_times([partial(one_by_one, A, B), partial(lbfw.solve_many, A, B)])
         print(f"solve_many, {columns} columns, {name}: {loop / batch:.2f} times a loop")
 
 
 def time_to_prove(rng, case, noise):
-    b, size = case.measure(rng, noise)
-    call = partial(lbfw.solve, case.A, b, noise_norm=size)
-    seconds, result = timed(call)
-    assert result.success
-    return min(seconds, timed(call)[0])
+    problem = in_ball(rng, case, noise)
+    return min(timed(problem.proven)[0] for _ in range(2))
 
 
-def complex_answers(rng, draws=3):
+def complex_answers(cases, draws=3):
     """Give the median time of the complex problems, and the range of that over the real ones'."""
+    rng = cases.rng
     lines = []
     for name in ("too_dense", "correlated", "blur_matrix", "ricker"):
         pairs = [dense_answers(rng, name, 1000) for _ in range(draws)]
@@ -97,12 +100,11 @@ def complex_answers(rng, draws=3):
     print(markdown(["times in ms", "exact", "over real", "0.1% noise", "over real"], lines))
 
 
-def two_forms(rng):
-    A, b, lam = blurred_moon(rng)
-    fits = {"lam": lam}, {"noise_norm": lbfw.solve(A, b, lam=lam).residual_norm}
-    calls = [partial(lbfw.solve, A, b, **fit) for fit in fits]
-    for fit, call, seconds in zip(fits, calls, best_times(calls), strict=True):
-        print("The blurred moon with", *fit, f"takes {call().nit} steps, {1e3 * seconds:.0f} ms")
+def two_forms(cases):
+    penalised = moon(cases.rng)
+    forms = {"lam": penalised.solve, "noise_norm": with_noise_norm(penalised).solve}
+    for (form, call), seconds in zip(forms.items(), best_times(forms.values()), strict=True):
+        print(f"The blurred moon with {form} takes {call().nit} steps, {1e3 * seconds:.0f} ms")
 
 
 def run_python(code, cache):
@@ -126,12 +128,4 @@ def start_up():
     print(markdown(["a new process, in seconds", "empty cache", "full cache"], lines))
 
 
-def main():
-    rng = np.random.default_rng(0)
-    for part in (dense_memory, growth, many_columns, complex_answers, two_forms):
-        part(rng)
-    start_up()
-
-
-if __name__ == "__main__":
-    main()
+TABLES = dense_memory, growth, many_columns, complex_answers, two_forms, start_up

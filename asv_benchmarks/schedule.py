@@ -1,12 +1,10 @@
 """Time `solve` against each of its own methods alone, the best of which it should at most double.
 
-Run ``python -m asv_benchmarks.schedule`` with lbfw-wavelets. A method alone gets the time that
-`solve` took and no more, since only a faster one matters.
+It needs lbfw-wavelets. A method alone gets the time that `solve` took and no more, since only a
+faster one matters. `--limit` is in seconds, and ten times that holds from 10⁵ unknowns on.
 """
 
-import argparse
 import collections
-import warnings
 from functools import partial
 
 import numpy as np
@@ -14,7 +12,7 @@ import numpy as np
 import lbfw
 from asv_benchmarks.benchmarks.families import FAMILIES
 from asv_benchmarks.benchmarks.measured import OPERATORS, Case
-from asv_benchmarks.timing import markdown, timed
+from asv_benchmarks.timing import show, timed
 from lbfw._api.solve import run
 from lbfw._monitor.monitor import Monitor
 from lbfw._schedule.contenders import METHODS
@@ -110,22 +108,10 @@ def line(size, noises, limit):
     return [size, len(ratios), unsolved, median, len(over), worst, "; ".join(over), wins]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[300, 2000, 16384, 1_000_000])
-    parser.add_argument(
-        "--limit", type=float, default=1.5, help="seconds, or ten times that for 10⁵ unknowns"
-    )
-    parser.add_argument("--noises", type=float, nargs="+", default=NOISES)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    lines = []
-    for size in options.sizes:
-        limit = options.limit * (10 if size >= HUGE else 1)
-        lines.append(line(size, options.noises, limit))
+def schedule(sizes=(300, 2000, 16384, 1_000_000), limit=1.5, noises=NOISES):
+    lines = [line(size, noises, limit * (10 if size >= HUGE else 1)) for size in sizes]
     header = "n", "problems", "and out of time", "median", "over 2", "worst", "which", "best alone"
-    print(markdown(header, lines))
+    show(header, lines)
 
 
-if __name__ == "__main__":
-    main()
+TABLES = (schedule,)

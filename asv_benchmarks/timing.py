@@ -39,6 +39,10 @@ def markdown(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def show(header, rows):
+    print(markdown(header, rows), end="\n\n", flush=True)
+
+
 def three_digits(value):
     """Round without an exponent. A solver that did not get there has a dash."""
     return f"{float(f'{value:.3g}'):g}" if np.isfinite(value) else "–"
@@ -46,14 +50,3 @@ def three_digits(value):
 
 def milliseconds(seconds):
     return three_digits(1e3 * seconds)
-
-
-def first_good(ladder, is_good, patience=20.0):
-    """Return the best time of the first call whose answer is good, or infinity if none is."""
-    for call in ladder:
-        seconds, answer = timed(call)
-        if is_good(answer):
-            return min(seconds, best_time(call))
-        if seconds > patience:
-            break
-    return np.inf

@@ -1,22 +1,19 @@
 """Judge ``lam="auto"`` against the best λ in hindsight, and race it and `path` on matrices.
 
-Run ``python -m asv_benchmarks.unknown_noise [hindsight] [smoothing] [validation] [paths]`` with the
-extra ``lbfw[bench]`` and lbfw-wavelets.
+It needs the extra ``lbfw[bench]`` and lbfw-wavelets.
 """
 
-import argparse
-import warnings
 from functools import partial
 
 import numpy as np
-import scipy.sparse
 
 import lbfw
 from asv_benchmarks import peers
 from asv_benchmarks.benchmarks import measured, noises
-from asv_benchmarks.benchmarks.measured import MATRICES, OPERATORS, PICTURES
+from asv_benchmarks.benchmarks.measured import OPERATORS, PICTURES
 from asv_benchmarks.benchmarks.paper_problems import relative_error
-from asv_benchmarks.timing import best_time, first_good, markdown, milliseconds, timed
+from asv_benchmarks.racing import first_good, report, sized
+from asv_benchmarks.timing import best_time, show, timed
 
 SIZE = 4096
 SEEDS = 3
@@ -47,11 +44,13 @@ def hindsight():
     families += [
         (f"TV {name}", family, {"penalty": "tv", "real": True}) for name, family in PICTURES.items()
     ]
+    lines = []
     for name, family, options in families:
         draws = [against_hindsight(family, seed, **options) for seed in range(SEEDS)]
         errors, times = np.transpose(draws)
         label = name.replace("_", " ")
-        yield [label, f"{errors.mean():.2f}", f"{errors.max():.2f}", f"{times.max():.1f}"]
+        lines.append([label, f"{errors.mean():.2f}", f"{errors.max():.2f}", f"{times.max():.1f}"])
+    show(["family", "error over the best", "at worst", "most solves' time"], lines)
 
 
 def smoothed(x, b):
@@ -69,23 +68,14 @@ def smoothing():
     kinds += [(noises.impulses, 0.03), (noises.impulses, 0.25), (noises.photons, 30)]
     rng = np.random.default_rng(1)
     signals = [*noises.lines(rng), *noises.pictures(rng), *noises.volumes(rng)]
+    lines = []
     for spoil, level in kinds:
         outcomes = [smoothed(x, spoil(rng, x, level)) for x in signals]
         silent = [error for error, warned in outcomes if not warned]
-        yield [
-            f"{spoil.__name__}, {level}",
-            f"{np.median(silent):.2f}",
-            f"{max(silent):.2f}",
-            f"{len(signals) - len(silent)} of {len(signals)}",
-        ]
-
-
-def regressions(size):
-    for name, family in MATRICES.items():
-        rng = np.random.default_rng(0)
-        case = family(rng, size)
-        A = case.A if scipy.sparse.issparse(case.A) else np.asfortranarray(case.A)
-        yield f"{name}, {A.shape[0]} x {A.shape[1]}", A, case.measure(rng)[0]
+        errors = f"{np.median(silent):.2f}", f"{max(silent):.2f}"
+        warned = f"{len(signals) - len(silent)} of {len(signals)}"
+        lines.append([f"{spoil.__name__}, {level}", *errors, warned])
+    show(["noise", "median error over the best", "at worst", "warned"], lines)
 
 
 def celer_cv(A, b):
@@ -107,57 +97,38 @@ def sklearn_cv(A, b):
     return LassoCV(fit_intercept=False).fit(A, b).coef_
 
 
-def validation():
+def race_validation(name, problem):
     """Each chooses and fits on four fifths of the rows, and is judged on the rest."""
-    for label, A, b in regressions(1000):
-        cut = 4 * len(b) // 5
-        seen = A[:cut] if scipy.sparse.issparse(A) else np.asfortranarray(A[:cut])
-        ours = partial(lbfw.solve, seen, b[:cut], lam="auto")
-        runs = [(best_time(ours), ours().x)]
-        runs += [timed(partial(peer, seen, b[:cut])) for peer in (celer_cv, sklearn_cv)]
-        times = [seconds for seconds, _ in runs]
-        errors = [np.linalg.norm(A[cut:] @ x - b[cut:]) for _, x in runs]
-        yield [
-            label,
-            *map(milliseconds, times),
-            f"{min(times[1:]) / times[0]:.1f}",
-            f"{errors[0] / min(errors[1:]):.3f}",
-        ]
+    A, b, _, _ = problem
+    cut = 4 * len(b) // 5
+    seen = problem._replace(A=peers.by_columns(A[:cut]), b=b[:cut])
+    runs = [(best_time(seen.solve), seen.solve().x)]
+    runs += [timed(partial(peer, seen.A, seen.b)) for peer in (celer_cv, sklearn_cv)]
+    times = [seconds for seconds, _ in runs]
+    errors = [np.linalg.norm(A[cut:] @ x - b[cut:]) for _, x in runs]
+    return sized(name, problem), times[0], times[1:], f"{errors[0] / min(errors[1:]):.3f}"
 
 
-def paths():
+def validation(cases):
+    heats = (race_validation(*each) for each in cases.of("validation"))
+    report(["celer", "scikit-learn"], heats, ["test error over theirs"])
+
+
+def race_path(name, problem):
     """A hundred values down to 0.01 of the first, each to a gap of 1e-4."""
-    for label, A, b in regressions(2500):
-        lams = np.abs(A.T @ b).max() * np.geomspace(0.99, 0.01, 100)
-        assert lbfw.path(A, b, lams).success.all()
+    problem = problem._replace(A=peers.by_columns(problem.A))
+    A, b, _, options = problem
 
-        def is_good(x, A=A, b=b, lams=lams):
-            return max(peers.lasso_gap(A, b, *pair) for pair in zip(x.T, lams, strict=True)) <= 1e-4
+    def is_good(x):
+        return peers.path_gap(A, b, x, options["lams"]) <= 1e-4
 
-        times = [best_time(partial(lbfw.path, A, b, lams))]
-        times += [first_good(ladder, is_good) for ladder in peers.path_ladders(A, b, lams)]
-        yield [label, *map(milliseconds, times), f"{min(times[1:]) / times[0]:.1f}"]
-
-
-TABLES = {
-    "hindsight": (hindsight, ["family", "error over the best", "at worst", "most solves' time"]),
-    "smoothing": (smoothing, ["noise", "median error over the best", "at worst", "warned"]),
-    "validation": (
-        validation,
-        ["times in ms", "lbfw", "celer", "scikit-learn", "speed-up", "test error over theirs"],
-    ),
-    "paths": (paths, ["times in ms", "lbfw", "celer", "scikit-learn", "speed-up"]),
-}
+    ours = best_time(problem.proven)
+    others = [first_good(ladder, is_good) for ladder in peers.path_ladders(A, b, options["lams"])]
+    return sized(name, problem), ours, others
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(TABLES))
-    warnings.simplefilter("ignore")
-    for name in parser.parse_args().tables:
-        rows, header = TABLES[name]
-        print(markdown(header, rows()), end="\n\n", flush=True)
+def paths(cases):
+    report(["celer", "scikit-learn"], (race_path(*each) for each in cases.of("paths")))
 
 
-if __name__ == "__main__":
-    main()
+TABLES = hindsight, smoothing, validation, paths

@@ -1,11 +1,10 @@
 """Race total variation where it has peers of its own, and show how it scales.
 
-Run ``python -m asv_benchmarks.variation [anisotropic] [trend] [tomography] [volumes]`` with the
-extra ``lbfw[bench]``; `anisotropic` also needs prox_tv. lbfw's time includes its checks and proof.
+It needs the extra ``lbfw[bench]``, and `anisotropic` also needs prox_tv. lbfw's time includes its
+checks and proof. `--sinogram` is an .npz file with a sinogram and its angles. `--side` is that of
+the largest volume; 512 needs 9 GB.
 """
 
-import argparse
-import tracemalloc
 from functools import partial
 
 import clarabel
@@ -15,49 +14,42 @@ from numpy.linalg import norm
 from skimage.transform import iradon_sart
 
 import lbfw
-from asv_benchmarks.benchmarks import variation as cases
-from asv_benchmarks.benchmarks.measured import photograph
-from asv_benchmarks.timing import best_time, first_good, markdown, milliseconds, timed
+from asv_benchmarks.benchmarks.cases import CASES
+from asv_benchmarks.benchmarks.problem import Problem
+from asv_benchmarks.benchmarks.sampling import peak_memory
+from asv_benchmarks.benchmarks.variation import balls, deblurring, denoising
+from asv_benchmarks.racing import first_good, near_optimum, report
+from asv_benchmarks.timing import best_time, milliseconds, show, timed
 
-TOL = 1e-3
 PDHG_STEPS = 200
 SART_PASSES = 10
 
 
-def proven(case, **more):
-    result = lbfw.solve(case.A, case.b, **case.options | more)
-    assert result.success, result.message
-    return result
-
-
-def race_anisotropic(x, lam, rng):
+def race_anisotropic(name, problem):
     """prox_tv gets the fewest iterations that come as near to the optimum."""
     import prox_tv
 
-    case = cases.denoising(rng, x)
-    b = case.b.astype(float)
-    ours = partial(proven, case, penalty=lbfw.penalty("tv", isotropic=False), lam=lam)
+    b = problem.b.astype(float)
+    lam = problem.options["lam"]
+    tol = problem.options["tol"]
+
+    def cost(x):
+        return norm(x.reshape(b.shape) - b) ** 2 / (2 * lam)
 
     def variation(x):
         return sum(np.abs(np.diff(x.reshape(b.shape), axis=k)).sum() for k in range(b.ndim))
 
-    def objective(x):
-        return norm(x.reshape(b.shape) - b) ** 2 / (2 * lam) + variation(x)
-
-    best = ours(tol=TOL / 10).x.astype(float)
-    target = objective(best) + TOL * variation(best)
+    is_good = near_optimum(problem.proven(tol=tol / 10).x.astype(float), tol, cost, variation)
     theirs = partial(prox_tv.tv1_2d, b, lam, 2)
     if b.ndim > 2:
         theirs = partial(prox_tv.tvgen, b, [lam] * 3, [1, 2, 3], [1] * 3, 2)
     ladder = [partial(theirs, int(count)) for count in np.geomspace(4, 512, 15)]
-    seconds = first_good(ladder, lambda x: objective(x) <= target, patience=60)
-    return f"{' x '.join(map(str, b.shape))}, λ = {lam}", best_time(ours), seconds
+    seconds = first_good(ladder, is_good, patience=60)
+    return name, best_time(problem.proven), [seconds]
 
 
-def anisotropic(options, rng):
-    picture = photograph(rng, 512**2)
-    heats = (picture, 0.1), (picture, 0.5), (cases.balls(rng, 128), 0.1)
-    report("prox_tv", (race_anisotropic(*each, rng) for each in heats))
+def anisotropic(cases):
+    report(["prox_tv"], (race_anisotropic(*each) for each in cases.of("anisotropic")))
 
 
 def clarabel_trend(b, lam):
@@ -89,28 +81,25 @@ def clarabel_primal(b, lam):
     return np.array(solver.solve().x)[: b.size]
 
 
-def race_trend(size, lam, rng):
+def race_trend(name, problem):
     """Clarabel gets the quicker of its forms that is as accurate, or else its least time."""
-    case = cases.trend(rng, size)
-    ours = partial(proven, case, lam=lam)
-    seconds, result = timed(ours)
-
-    def objective(x):
-        return norm(x - case.b) ** 2 / (2 * lam) + norm(np.diff(x, 2), 1)
-
-    target = objective(result.x) + 1e-4 * norm(np.diff(result.x, 2), 1)
-    runs = [timed(partial(form, case.b, lam)) for form in (clarabel_trend, clarabel_primal)]
-    good = [seconds for seconds, x in runs if objective(x) <= target]
-    label = f"{size:,} points, λ = {lam:g}" + ("" if good else ", where Clarabel falls short")
+    b = problem.b
+    lam = problem.options["lam"]
+    seconds, result = timed(problem.proven)
+    is_good = near_optimum(
+        result.x, 1e-4, lambda x: norm(x - b) ** 2 / (2 * lam), lambda x: norm(np.diff(x, 2), 1)
+    )
+    runs = [timed(partial(form, b, lam)) for form in (clarabel_trend, clarabel_primal)]
+    good = [seconds for seconds, x in runs if is_good(x)]
+    label = name + ("" if good else ", where Clarabel falls short")
     theirs = min(good or [seconds for seconds, _ in runs])
-    return label, seconds if seconds > 1 else best_time(ours), theirs
+    return label, seconds if seconds > 1 else best_time(problem.solve), [theirs]
 
 
-def trend(options, rng):
-    proven(cases.trend(rng, 100))
-    sizes = [size for size in (2000, 50_000, 1_000_000) if size <= options.longest]
-    heats = ((size, lam) for size in sizes for lam in (1.0, (size / 100) ** 2))
-    report("Clarabel", (race_trend(*each, rng) for each in heats))
+def trends(cases):
+    CASES["trends"].case("100 points").proven()  # which compiles
+    shorter = [each for each in cases.of("trends") if each[0] != "100 points"]
+    report(["Clarabel"], (race_trend(*each) for each in (*shorter, *cases.of("long_trends"))))
 
 
 def pdhg(matrix, b, lam, side):
@@ -149,15 +138,16 @@ def projector(side, angles):
     return sp.vstack(views, format="csr")
 
 
-def tomography(options, rng):
+def tomography(cases, sinogram=None):
     """Fit every eighth view, and predict the others."""
-    if options.sinogram:
-        data = np.load(options.sinogram)
+    if sinogram:
+        data = np.load(sinogram)
         sinogram = data["sinogram"]
         angles = data["angles"]
     else:
+        rng = np.random.default_rng(cases.seed)
         angles = np.linspace(0, np.pi, 181)
-        x = np.pad(cases.balls(rng, 180)[90], 38) / 100
+        x = np.pad(balls(rng, 180)[90], 38) / 100
         sinogram = lbfw.operator("radon", shape=x.shape, angles=angles)(x)
         sinogram += 0.01 * rng.standard_normal(sinogram.shape)
     side = sinogram.shape[1]
@@ -166,7 +156,7 @@ def tomography(options, rng):
     others = lbfw.operator("radon", shape=(side, side), angles=angles[~is_used])
     b = sinogram[is_used]
     held_out = sinogram[~is_used].ravel()
-    case = cases.Case(A, b, None, {"penalty": "tv", "lam": 0.05, "nonneg": True, "tol": 1e-2})
+    case = Problem(A, b, None, {"penalty": "tv", "lam": 0.05, "nonneg": True, "tol": 1e-2})
 
     def sart():
         x = None
@@ -176,7 +166,7 @@ def tomography(options, rng):
 
     matrix = projector(side, angles[is_used])
     methods = {
-        "lbfw": lambda: proven(case).x,
+        "lbfw": lambda: case.proven().x,
         f"PDHG, {PDHG_STEPS} steps": partial(pdhg, matrix, b.ravel(), 0.05, side),
         f"SART, {SART_PASSES} passes": sart,
     }
@@ -184,50 +174,23 @@ def tomography(options, rng):
     for name, method in methods.items():
         error = norm(others @ method().ravel() - held_out) / norm(held_out)
         lines.append([name, milliseconds(best_time(method)), f"{error:.3f}"])
-    print(markdown(["", "ms", "error on the other views"], lines), "\n", flush=True)
+    show(["", "ms", "error on the other views"], lines)
 
 
-def volumes(options, rng):
+def volumes(cases, side=256):
     """Volumes that repeat one of 64³, so that each is as hard."""
-    tile = cases.balls(rng, 64)
+    rng = np.random.default_rng(cases.seed)
+    tile = balls(rng, 64)
     lines = []
-    for build, most in ((cases.denoising, options.side), (cases.deblurring, options.side // 2)):
-        proven(build(rng, tile))
-        for side in (side for side in (64, 128, 256, 512) if side <= most):
-            case = build(rng, np.tile(tile, (side // 64,) * 3))
-            tracemalloc.start()
-            seconds, result = timed(partial(proven, case))
-            copies = tracemalloc.get_traced_memory()[1] / case.b.nbytes
-            tracemalloc.stop()
+    for build, most in ((denoising, side), (deblurring, side // 2)):
+        build(rng, tile).proven()
+        for length in (length for length in (64, 128, 256, 512) if length <= most):
+            case = build(rng, np.tile(tile, (length // 64,) * 3))
+            seconds, (peak, result) = timed(partial(peak_memory, case.proven))
             each = f"{1e9 * seconds / case.b.size:.0f}"
-            label = f"{build.__name__}, {side}³"
-            lines.append([label, result.nit, f"{seconds:.3g}", each, f"{copies:.1f}"])
-    header = ["", "iterations", "seconds", "ns for each voxel", "peak, in copies of b"]
-    print(markdown(header, lines), "\n", flush=True)
+            label = f"{build.__name__}, {length}³"
+            lines.append([label, result.nit, f"{seconds:.3g}", each, f"{peak / case.b.nbytes:.1f}"])
+    show(["", "iterations", "seconds", "ns for each voxel", "peak, in copies of b"], lines)
 
 
-def report(peer, heats):
-    lines = [
-        [label, milliseconds(ours), milliseconds(theirs), f"{theirs / ours:.1f}"]
-        for label, ours, theirs in heats
-    ]
-    print(markdown(["times in ms", "lbfw", peer, "speed-up"], lines), "\n", flush=True)
-
-
-def main():
-    races = {race.__name__: race for race in (anisotropic, trend, tomography, volumes)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("races", nargs="*", default=list(races))
-    parser.add_argument("--longest", type=int, default=1_000_000, help="points of a trend")
-    parser.add_argument(
-        "--side", type=int, default=256, help="of the largest volume; 512 needs 9 GB"
-    )
-    parser.add_argument("--sinogram", help="an .npz file with a sinogram and its angles")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    for name in options.races:
-        races[name](options, np.random.default_rng(options.seed))
-
-
-if __name__ == "__main__":
-    main()
+TABLES = anisotropic, trends, tomography, volumes

@@ -13,8 +13,8 @@ from numpy.linalg import norm
 
 import lbfw
 from asv_benchmarks.benchmarks import measured
-from asv_benchmarks.benchmarks.cliffs import blurred_moon, dense_answers
 from asv_benchmarks.benchmarks.families import as_matrix, some_rows, spikes
+from asv_benchmarks.benchmarks.measured import blurred_moon, dense_answers
 from asv_benchmarks.schedule import alone
 from lbfw._methods.protocol import Candidate
 from lbfw._monitor.ending import Ending

@@ -1,6 +1,4 @@
-"""Generated stand-ins for real instruments, each solved in the few lines a user would write."""
-
-from functools import partial
+"""Generated stand-ins for real instruments, each posed in the few lines a user would write."""
 
 import numpy as np
 
@@ -8,9 +6,13 @@ import lbfw
 
 from .families import some_rows
 from .measured import photograph
-from .measures import Measures, public
+from .problem import Batch, Problem
 
 op = lbfw.operator
+
+MRI_LAM = 0.005
+STORM_LAM = 30.0
+TOL = 1e-2
 
 
 def coil_scan(rng, side=128, coils=8):
@@ -26,14 +28,14 @@ def coil_scan(rng, side=128, coils=8):
     return (mask * kspace).astype(np.complex64), maps.astype(np.complex64), image
 
 
-def parallel_imaging(kspace, maps, lam, penalty):
-    """Return the result, and the operator that turns its x into the image."""
+def parallel_imaging(kspace, maps, penalty):
     mask = kspace[0] != 0
     shape = maps.shape[1:]
     coils = op("dft", shape=maps.shape, axes=(1, 2), rows=mask, centred=True)
     coils = coils @ op("multiply", shape=shape, values=maps)
     basis = op("identity", shape=shape) if penalty else op("wavelet", shape=shape, level=4).H
-    return lbfw.solve(coils @ basis, kspace[:, mask], lam=lam, penalty=penalty, tol=1e-2), basis
+    options = {"lam": MRI_LAM, "penalty": penalty, "tol": TOL}
+    return Problem(coils @ basis, kspace[:, mask], None, options)
 
 
 def blinking_frame(rng, side=128):
@@ -43,11 +45,12 @@ def blinking_frame(rng, side=128):
     return rng.poisson(camera(emitters) + 100).astype(np.float32), emitters
 
 
-def localise(frame, lam):
+def localise(frame):
     camera = 16 * op("blur", shape=np.multiply(4, frame.shape), width=4.0, step=4)
     both = lbfw.hstack([camera, np.ones((frame.size, 1))])
     weights = np.arange(both.shape[1]) < camera.shape[1]  # the background is free
-    return lbfw.solve(both, frame, lam=lam, weights=weights, nonneg=True, tol=1e-2)
+    options = {"lam": STORM_LAM, "weights": weights, "nonneg": True, "tol": TOL}
+    return Problem(both, frame, None, options)
 
 
 def decays(rng, count=1000, samples=54, length=256, noise=0.05):
@@ -58,8 +61,9 @@ def decays(rng, count=1000, samples=54, length=256, noise=0.05):
     return rows, columns + noise * rng.standard_normal((samples, 2 * count)).view(complex)
 
 
-def spectra(rows, columns, lam, tol=1e-2):
-    return lbfw.solve_many(op("dft", shape=512, inverse=True, rows=rows), columns, lam=lam, tol=tol)
+def spectra(rows, columns, lam=0.004):
+    A = op("dft", shape=512, inverse=True, rows=rows)
+    return Batch(A, columns, None, {"lam": lam, "tol": TOL})
 
 
 def notes(rng, size=65536):
@@ -76,10 +80,10 @@ def sound_frame(size):
 
 
 def fill_sound(sound, known):
-    """Return the result, and the frame that turns its x into the sound."""
+    """Return the problem, and the frame that turns its x into the sound."""
     frame = sound_frame(sound.size)
     noise = 0.01 * np.linalg.norm(sound[known])
-    return lbfw.solve(frame[known], sound[known], noise_norm=noise, tol=1e-2), frame
+    return Problem(frame[known], sound[known], None, {"noise_norm": noise, "tol": TOL}), frame
 
 
 def reflections(rng, traces=60, samples=1000):
@@ -99,45 +103,24 @@ def fill_traces(gather, known):
     """Each wavenumber across the traces is a group, and costs more the higher it is."""
     basis = op("dct", shape=gather.shape, inverse=True)
     wavenumber = np.indices(gather.shape)[0]
-    result = lbfw.solve(
-        basis[known[:, None]],
-        gather[known],
-        noise_norm=0.1 * np.linalg.norm(gather[known]),
-        penalty=lbfw.penalty("group", groups=wavenumber),
-        weights=np.sqrt(1 + wavenumber),
-        tol=1e-2,
-    )
-    return result, basis
-
-
-def builders(rng):
-    """Return, by name, a function that builds each instrument's call."""
-
-    def scan(penalty):
-        arguments = *coil_scan(rng)[:2], 0.005, penalty
-        return lambda: parallel_imaging(*arguments)[0]
-
-    def gaps(fill, data):
-        known = rng.random(len(data)) < 0.5
-        return lambda: fill(data, known)[0]
-
-    return {
-        "coils, wavelets": lambda: scan(None),
-        "coils, tv": lambda: scan("tv"),
-        "blinking frame": lambda: partial(localise, blinking_frame(rng)[0], 30.0),
-        "decays": lambda: partial(spectra, *decays(rng, 100), 0.004),
-        "sound": lambda: gaps(fill_sound, notes(rng, 16384)),
-        "gather": lambda: gaps(fill_traces, reflections(rng)),
+    options = {
+        "noise_norm": 0.1 * np.linalg.norm(gather[known]),
+        "penalty": lbfw.penalty("group", groups=wavenumber),
+        "weights": np.sqrt(1 + wavenumber),
+        "tol": TOL,
     }
+    return Problem(basis[known[:, None]], gather[known], None, options), basis
 
 
-class Instruments(Measures):
-    params = (list(builders(None)),)
-    param_names = ("instrument",)
+def _half_known(rng, fill, data):
+    return fill(data, rng.random(len(data)) < 0.5)[0]
 
-    def setup(self, name):
-        public("penalty")
-        self.prepare(builders(np.random.default_rng(0))[name]())
 
-    def error(self):
-        return np.max(np.abs(self.result.gap))
+DRAWS = {
+    "coils, wavelets": lambda rng: parallel_imaging(*coil_scan(rng)[:2], None),
+    "coils, tv": lambda rng: parallel_imaging(*coil_scan(rng)[:2], "tv"),
+    "blinking frame": lambda rng: localise(blinking_frame(rng)[0]),
+    "decays": lambda rng: spectra(*decays(rng, 100)),
+    "sound": lambda rng: _half_known(rng, fill_sound, notes(rng, 16384)),
+    "gather": lambda rng: _half_known(rng, fill_traces, reflections(rng)),
+}

@@ -1,7 +1,4 @@
-"""`solve` under each loss, with bounds, with sample weights and with sums of penalties."""
-
-from functools import partial
-from typing import Any, NamedTuple
+"""Problems under each loss, with bounds, with sample weights and with sums of penalties."""
 
 import numpy as np
 
@@ -9,14 +6,7 @@ import lbfw
 
 from .families import spikes
 from .measured import photograph
-from .measures import Measures, public
-
-
-class Case(NamedTuple):
-    A: Any
-    b: Any
-    x: Any  # the truth
-    options: dict
+from .problem import Problem
 
 
 def regression(rng, shape=(300, 1500), outliers=0.0):
@@ -29,13 +19,17 @@ def regression(rng, shape=(300, 1500), outliers=0.0):
     return A, A @ x + size * errors, x
 
 
+def huber_delta(b):
+    return 0.1 * np.median(np.abs(b))
+
+
 def robust(rng, name, shape=(300, 1500), share=0.3):
     """λ is this share of the least that leaves x zero."""
     A, b, x = regression(rng, shape, outliers=0.1)
-    delta = 0.1 * np.median(np.abs(b))
+    delta = huber_delta(b)
     loss = lbfw.loss("huber", delta=delta) if name == "huber" else lbfw.loss("l1")
     slopes = b.clip(-delta, delta) if name == "huber" else np.sign(b)
-    return Case(A, b, x, {"loss": loss, "lam": share * np.abs(A.T @ slopes).max()})
+    return Problem(A, b, x, {"loss": loss, "lam": share * np.abs(A.T @ slopes).max()})
 
 
 def stars(rng, side=256, flux=300.0, background=1.0):
@@ -43,7 +37,7 @@ def stars(rng, side=256, flux=300.0, background=1.0):
     A = lbfw.operator("blur", shape=x.shape, width=2.0, boundary="periodic")
     b = rng.poisson(A(x).clip(0) + background).astype(float)
     loss = lbfw.loss("poisson", background=background)
-    return Case(A, b, x.ravel(), {"loss": loss, "lam": 0.2, "nonneg": True, "tol": 1e-3})
+    return Problem(A, b, x.ravel(), {"loss": loss, "lam": 0.2, "nonneg": True, "tol": 1e-3})
 
 
 def picture(rng, name, blurred, side=256):
@@ -60,7 +54,7 @@ def picture(rng, name, blurred, side=256):
     else:
         b = rng.poisson(A(x).clip(0)).astype(float)
         options |= {"lam": 0.06 if blurred else 0.25, "nonneg": True}
-    return Case(A, b, x.ravel(), options)
+    return Problem(A, b, x.ravel(), options)
 
 
 def notes(rng, size=32768):
@@ -80,19 +74,19 @@ def clipped(sound, share=0.3):
     limit = share * np.abs(sound).max()
     A = lbfw.operator("stft", shape=sound.size, window=1024, inverse=True)
     loss = lbfw.loss("clipped", lower=-limit, upper=limit)
-    return Case(A, sound.clip(-limit, limit), sound, {"loss": loss, "tol": 1e-2})
+    return Problem(A, sound.clip(-limit, limit), sound, {"loss": loss, "tol": 1e-2})
 
 
 def _squares(rng, **options):
     A, b, x = regression(rng)
-    return Case(A, b, x, {"lam": 0.02 * np.abs(A.T @ b).max(), **options})
+    return Problem(A, b, x, {"lam": 0.02 * np.abs(A.T @ b).max(), **options})
 
 
 def _sum(rng, name, **parameters):
     return _squares(rng, penalty=lbfw.penalty("l1") + 0.3 * lbfw.penalty(name, **parameters))
 
 
-CASES = {
+DRAWS = {
     "l1": lambda rng: robust(rng, "l1"),
     "huber": lambda rng: robust(rng, "huber"),
     "poisson": lambda rng: stars(rng, 128),
@@ -105,18 +99,3 @@ CASES = {
     "sparse_group": lambda rng: _sum(rng, "group", groups=np.arange(1500) // 5),
     "fused": lambda rng: _sum(rng, "tv"),
 }
-
-
-class Losses(Measures):
-    params = (list(CASES),)
-    param_names = ("case",)
-
-    def setup(self, name):
-        public("loss")
-        self.case = case = CASES[name](np.random.default_rng(0))
-        self.prepare(partial(lbfw.solve, case.A, case.b, **case.options), case.x)
-
-    def error(self):
-        if self.result.x.size == self.x.size:
-            return super().error()
-        return np.linalg.norm(self.case.A @ self.result.x - self.x) / np.linalg.norm(self.x)

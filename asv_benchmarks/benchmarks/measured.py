@@ -11,7 +11,7 @@ import scipy.sparse
 
 import lbfw
 
-from .families import some_rows, spikes
+from .families import FAMILIES, as_matrix, some_rows, spikes
 
 op = lbfw.operator
 
@@ -129,6 +129,12 @@ OPERATORS = {
 }
 
 
+def correlated_columns(rng, shape, correlation):
+    """Return a Gaussian matrix whose neighbouring columns have this correlation."""
+    white = rng.standard_normal(shape)
+    return scipy.signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], white)
+
+
 def _regression(rng, A, count):
     return Case(A, spikes(rng, A.shape[1], count), 0.2)
 
@@ -185,3 +191,21 @@ PICTURES = {
         lambda rng, shape: op("dft", shape=shape, rows=radial_lines(shape[0], shape[0] // 6)), 0.01
     ),
 }
+
+
+def blurred_moon(rng):
+    """Return A, b and λ. The columns' norms span three decades, in bands of a few columns."""
+    from skimage import data, transform
+
+    image = transform.resize(data.moon(), (256, 256))
+    blur = lbfw.operator("blur", shape=image.shape, width=2.0)
+    basis = lbfw.operator("wavelet", shape=image.shape, wavelet="sym4", inverse=True)
+    return blur @ basis, blur @ image.ravel() + 0.01 * rng.standard_normal(image.size), 0.004
+
+
+def dense_answers(rng, name, size):
+    """Return a dense answer on a hard matrix, and the same with a random phase on each column."""
+    A = as_matrix(FAMILIES[name](rng, size)[0])
+    x = spikes(rng, A.shape[1], round(0.4 * len(A)))
+    turns = np.exp(2j * np.pi * rng.random((2, x.size)))
+    return Case(A, x, 1e-3), Case(A * turns[0], x * turns[1], 1e-3)

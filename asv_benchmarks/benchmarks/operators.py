@@ -7,8 +7,9 @@ import numpy as np
 from lbfw.testing import example_operators, operator_names
 
 from .families import spikes
-from .measures import Measures, public
+from .measures import Measures
 from .paper_problems import add_noise
+from .problem import Denoising, Problem
 from .sampling import Sampled
 
 # Small enough for an operator that stores a dense matrix.
@@ -37,8 +38,15 @@ class Products(Sampled):
         self.sample(partial(self.A.rmatvec, self.y))
 
 
+class Bregman(Problem):
+    function = "linearized_bregman"
+
+
+KINDS = {kind.function: kind for kind in (Problem, Bregman, Denoising)}
+
+
 class Methods(Measures):
-    params = operator_names(), ["solve", "linearized_bregman", "denoise"]
+    params = operator_names(), list(KINDS)
     param_names = "operator", "method"
 
     def setup(self, name, method):
@@ -46,4 +54,4 @@ class Methods(Measures):
         b = A @ x
         if method == "denoise":
             b, _ = add_noise(b, 30, np.random.default_rng(1))
-        self.prepare(partial(public(method), A, b), x)
+        self.prepare(KINDS[method](A, b, x, {}))

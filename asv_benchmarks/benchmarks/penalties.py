@@ -1,21 +1,17 @@
-"""`solve` under each penalty."""
-
-from functools import partial
+"""Problems under each penalty."""
 
 import numpy as np
-import scipy.signal
 
 import lbfw
 
-from .measured import radial_lines
-from .measures import Measures, public
+from .measured import correlated_columns, radial_lines
+from .problem import Problem
 
 
 def row_sparse(rng, shape, channels, noise, correlation=0.0, run=1):
     """Return A, an x whose nonzero rows come in runs, b with this share of noise, and its norm."""
     m, n = shape
-    white = rng.standard_normal(shape)
-    A = scipy.signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], white, axis=1)
+    A = correlated_columns(rng, shape, correlation)
     active = rng.permutation(n // run) < m // (5 * run)
     x = rng.standard_normal((n, channels)) * active.repeat(run)[:, None]
     error = rng.standard_normal((m, channels))
@@ -61,18 +57,13 @@ def _nuclear(rng):
     return A, x.ravel(), penalty
 
 
-CASES = {each.__name__[1:]: each for each in (_group, _joint, _tv, _analysis, _nuclear)}
+KINDS = {each.__name__[1:]: each for each in (_group, _joint, _tv, _analysis, _nuclear)}
 
 
-class Penalties(Measures):
-    params = (list(CASES), [0.0, 0.03])
-    param_names = ("penalty", "noise")
-
-    def setup(self, name, noise):
-        public("penalty")
-        rng = np.random.default_rng(0)
-        A, x, penalty = CASES[name](rng)
-        error = rng.standard_normal((A @ x).shape)
-        size = noise * np.linalg.norm(A @ x)
-        b = A @ x + error * (size / np.linalg.norm(error))
-        self.prepare(partial(lbfw.solve, A, b, penalty=penalty, noise_norm=size, real=True), x)
+def penalised(rng, name, noise):
+    A, x, penalty = KINDS[name](rng)
+    clean = A @ x
+    error = rng.standard_normal(clean.shape)
+    size = noise * np.linalg.norm(clean)
+    b = clean + error * (size / np.linalg.norm(error))
+    return Problem(A, b, x, {"penalty": penalty, "noise_norm": size, "real": True})

@@ -1,6 +1,5 @@
 """A small problem for each pixel or patch. A family takes a generator and a count of columns."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .measured import photograph
-from .measures import Measures, public
 
 
 class Pixels(NamedTuple):
@@ -59,26 +57,3 @@ def unmixing(rng, count, bands=200, materials=40):
     chosen = rng.integers(materials, size=(3, count))
     X[chosen, np.arange(count)] = rng.dirichlet(np.ones(3), count).T
     return _noisy(rng, A, A @ X, 0.01)
-
-
-#: Each family with its options, which may depend on the noise.
-JOBS = {
-    "patches, lam": (patches, lambda case: {"lam": 0.05}),
-    "patches, noise_norm": (patches, lambda case: {"noise_norm": case.noise_norm}),
-    "relaxometry": (relaxometry, lambda case: {"lam": 0, "nonneg": True}),
-    "unmixing": (unmixing, lambda case: {"lam": 0, "nonneg": True}),
-}
-
-
-class ForEachPixel(Measures):
-    params = (list(JOBS),)
-    param_names = ("family",)
-
-    def setup(self, name):
-        public("loss")  # which came with lam=0
-        family, options = JOBS[name]
-        case = family(np.random.default_rng(0), 1000)
-        self.prepare(partial(public("solve_many"), case.A, case.B, **options(case)))
-
-    def error(self):
-        return np.max(np.abs(self.result.gap))

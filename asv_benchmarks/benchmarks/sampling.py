@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+import tracemalloc
 
 import numpy as np
 
@@ -34,6 +35,16 @@ def _turn(call):
         call()
         best = min(best, time.perf_counter() - start)
     return best
+
+
+def peak_memory(call):
+    """Return the most bytes that a call holds at once, and its result."""
+    tracemalloc.start()
+    try:
+        result = call()
+        return tracemalloc.get_traced_memory()[1], result
+    finally:
+        tracemalloc.stop()
 
 
 class Sampled:
