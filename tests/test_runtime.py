@@ -47,7 +47,7 @@ def test_python_is_not_called_for_each_iteration(rng):
         with pytest.warns(lbfw.ConvergenceWarning):
             assert lbfw.linearized_bregman(A, b, stop=stop, tol=0, max_iter=steps).nit == steps
 
-    run(10)
+    run(2000)  # which loads all the code that a long run needs
     assert python_calls(lambda: run(2000)) < python_calls(lambda: run(10)) + 100
 
 

@@ -2,6 +2,7 @@
 
 import enum
 
+import numba
 import numpy as np
 import pytest
 
@@ -130,3 +131,26 @@ def unneeded() -> int:
 @compiled
 def guarded(needed: bool) -> int:
     return unneeded() if needed else 0
+
+
+holds_gil = numba.types.ExternalFunction("PyGILState_Check", numba.int32())
+
+
+@struct
+class Probe(Form):
+    @compiled
+    def value(self, x: Vector) -> float:
+        return holds_gil()
+
+
+@struct
+class WideProbe(Probe):
+    other: Form
+
+
+def test_only_a_brief_call_keeps_the_gil():
+    assert Probe().value(X)
+    assert not Probe().value(np.ones(100_000))
+    assert not WideProbe().value(X)
+    with pytest.raises(NotImplementedError):  # which must take the GIL back
+        Form().record(np.ones(100_000))

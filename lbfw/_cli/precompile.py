@@ -117,7 +117,6 @@ def _routines() -> None:
     """Compile the branches that no example happened to take."""
     for routine in ROUTINES:
         if routine.__module__.startswith("lbfw."):
-            routine.compile()
             routine.link_python()
 
 

@@ -31,6 +31,7 @@ from lbfw._types import Address, Array
 
 _ENTRY, _TARGET, _CALLS, _NUMBER, _FIRST, _FIRST_LENGTH, _SECOND, _SECOND_LENGTH = range(8)
 WORD = ir.IntType(64)
+_REAL = np.dtype(np.float64)
 
 # In NumPy's C interface an array's data pointer follows the object header. Reading it there is
 # ten times quicker than asking, and set-up is a large part of a small solve.
@@ -144,27 +145,37 @@ def unpack(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     return next(words)
 
 
-def _pack(value: Any, words: list[int]) -> Any:
-    """Append the words of `value`, and return a cheap description of its type."""
-    if isinstance(value, np.ndarray):
-        words.append(data_address(value))
-        words += value.shape
-        return value.dtype, value.ndim
-    if type(value) is Reference:
-        words.append(value.address)
-        return (value.kind,)
-    if type(value) is int or type(value) is Call:
-        words.append(value.address if isinstance(value, Call) else value)
-        return (int,)
-    if isinstance(value, tuple):
-        return (tuple, *[_pack(item, words) for item in value])
-    if isinstance(value, float):
-        words.extend(struct.unpack("q", struct.pack("d", value)))
-    elif isinstance(value, complex):
-        words.extend(struct.unpack("2q", struct.pack("2d", value.real, value.imag)))
-    else:
-        words.append(value)
-    return (type(value),)
+def _pack(values: tuple[Any, ...], words: list[int]) -> list[Any]:
+    """Append the words of the values, and return a cheap description of the type of each."""
+    descriptions: list[Any] = []
+    for value in values:
+        if type(value) is int:
+            words.append(value)
+            descriptions.append((int,))
+        elif isinstance(value, np.ndarray):
+            words.append(data_address(value))
+            words += value.shape
+            descriptions.append((value.dtype, value.ndim))
+        elif type(value) is Reference:
+            words.append(value.address)
+            descriptions.append((value.kind,))
+        elif type(value) is Call:
+            words.append(value.address)
+            descriptions.append((int,))
+        elif isinstance(value, tuple):
+            descriptions.append((tuple, *_pack(value, words)))
+        else:
+            words += _words_of(value)
+            descriptions.append((type(value),))
+    return descriptions
+
+
+def _words_of(number: Any) -> tuple[int, ...]:
+    if isinstance(number, float):
+        return struct.unpack("q", struct.pack("d", number))
+    if isinstance(number, complex):
+        return struct.unpack("2q", struct.pack("2d", number.real, number.imag))
+    return (number,)
 
 
 def _numba_type(description: Any, readonly: bool = True) -> Any:
@@ -395,7 +406,7 @@ class Call:
         words = [0, 0, 0, 0, 0, first[1], 0, second[1]]
         target: Any = function
         if hasattr(function, "_lbfw_links") or is_jitted(function):
-            fixed = [_pack(value, words) for value in (work, *args)]
+            fixed = _pack((work, *args), words)
             words[:2] = _link(function, ((first[0], 1), (second[0], 1), *fixed), form)
             self._frame = array.array("q", words)
         else:
@@ -414,7 +425,9 @@ class Call:
 
     def __call__(self, first: Array, second: Array) -> bool:
         """Run on two contiguous, writable double-precision vectors of the declared lengths."""
-        return _call_from_python(self.address, first.view(np.float64), second.view(np.float64))
+        if first.dtype is not _REAL or second.dtype is not _REAL:
+            first, second = first.view(_REAL), second.view(_REAL)
+        return _call_from_python(self.address, first, second)
 
     def evaluate(self, first: Array, second: Array, number: float = 0.0) -> float:
         """The same, for a function that takes or returns a float."""

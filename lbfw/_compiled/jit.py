@@ -74,9 +74,8 @@ def _compile(function: F, pipeline: type, fastmath: Any = _FAST_MATH, **options:
         return function if pipeline is _GENERAL else cast(F, refusal)
     if pipeline is not _GENERAL:
         options |= internals.WITHOUT_RUNTIME
-    dispatcher = numba.njit(
-        nogil=True, error_model="numpy", fastmath=fastmath, pipeline_class=pipeline, **options
-    )(function)
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath} | options
+    dispatcher = numba.njit(pipeline_class=pipeline, **options)(function)
     if pipeline is _DEFERRED:
         internals.ignore_literals(dispatcher)
     else:
@@ -118,6 +117,11 @@ def kernel(function: Any = None, *, fastmath: bool = True) -> Any:
 def loop(function: F) -> F:
     """Compile a function that Python calls and that cannot allocate."""
     return _compile(function, _BARE)
+
+
+def with_gil(function: F) -> F:
+    """Compile a `loop` that does not release the GIL by itself."""
+    return _compile(function, _BARE, nogil=False)
 
 
 def entry(function: F) -> F:

@@ -6,6 +6,9 @@ alike, and a caller holds none of its code, so it is compiled and cached once fo
 Its *cell* is two words: the address of its code, and the Python function that compiles it. A
 caller that finds no address calls that function first. So a branch that is never taken compiles
 nothing.
+
+A call from Python releases the GIL unless it is *brief*: it is given short vectors, and can reach
+nothing but numbers and arrays. So it runs no `Call`, and waits for no other thread.
 """
 
 import array
@@ -21,11 +24,19 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.imputils import lower_constant
-from numba.extending import NativeValue, is_jitted, lower_builtin, models, register_model, unbox
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    is_jitted,
+    lower_builtin,
+    models,
+    register_model,
+    unbox,
+)
 
 from lbfw._compiled import fingerprint, internals
 from lbfw._compiled.calls import WORD, call_python, propagate, word_at
-from lbfw._compiled.jit import entry, loop, refuse_without_jit
+from lbfw._compiled.jit import entry, refuse_without_jit, with_gil
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,7 +45,8 @@ _CODE, _COMPILER = range(2)
 #: All that have been defined. They last as long as the code that holds their cells' addresses.
 ROUTINES: list["Routine"] = []
 
-_STRIDED = "a routine takes only contiguous arrays"
+# A pass over this many numbers takes less time than handing the GIL to another thread and back.
+_SHORT = 1 << 14
 
 _SCALARS = {float: types.float64, int: types.int64, bool: types.boolean, type(None): types.none}
 
@@ -129,10 +141,49 @@ def _lower_function(context: Any, builder: Any, kind: Any, routine: "Routine") -
     return builder.ptrtoint(cell, WORD)
 
 
-@loop
-def _from_python(routine: Any, arguments: Any) -> Any:
+@intrinsic
+def _run(typing: Any, routine: Any, arguments: Any, keeps_gil: Any) -> Any:
+    """Call a routine whose cell is filled."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cell, packed, keeps = values
+        python = context.get_python_api(builder)
+        thread = cgutils.alloca_once(builder, cgutils.voidptr_t)
+        with builder.if_then(builder.not_(keeps)):
+            builder.store(python.save_thread(), thread)
+        code = builder.load(word_at(builder, cell, _CODE))
+        unpacked = cgutils.unpack_tuple(builder, packed)
+        kinds = routine.returns, routine.takes
+        status, answer = internals.jump(context, builder, code, kinds, unpacked)
+        with builder.if_then(builder.not_(keeps)):
+            python.restore_thread(builder.load(thread))
+        propagate(context, builder, status)
+        return answer
+
+    return routine.returns(routine, arguments, keeps_gil), emit
+
+
+@with_gil
+def _from_python(routine: Any, arguments: Any, keeps_gil: bool) -> Any:
     """Call a routine for Python. Unboxing takes much code, so those of one signature share it."""
-    return routine(*arguments)
+    return _run(routine, arguments, keeps_gil)
+
+
+def _are_short(arguments: tuple[Any, ...]) -> bool:
+    """Whether the arrays among them are all short. Refuse any that is strided."""
+    are_short = True
+    for each in arguments:
+        if type(each) is np.ndarray:
+            if not each.flags.c_contiguous:
+                raise TypeError("a routine takes only contiguous arrays")
+            are_short = are_short and each.size <= _SHORT
+    return are_short
+
+
+def is_flat(kind: Any) -> bool:
+    """Whether this is the type of a number or of an array of numbers."""
+    item = kind.dtype if isinstance(kind, types.Array) else kind
+    return isinstance(item, types.Number | types.Boolean | types.EnumMember)
 
 
 class Routine:
@@ -147,6 +198,7 @@ class Routine:
         self._cell = array.array("q", (0, id(self._compiler)))
         self.cell_address = self._cell.buffer_info()[0]
         self._entry: Callable[..., Any] | None = None
+        self._may_be_brief = False
         ROUTINES.append(self)
 
     @functools.cached_property
@@ -171,30 +223,30 @@ class Routine:
         self._cell[_CODE] = internals.address_of(self.dispatcher, takes)[0]
 
     def link_python(self) -> Callable[..., Any]:
-        """Return the function that Python calls, with the cell and a tuple of the arguments."""
+        """Return the function that Python calls, after compiling or loading the code."""
         if not is_jitted(self.dispatcher):
             refuse_without_jit()
+        self.compile()
+        own = self.signature[1]
+        dimensions = {each.ndim for each in own if isinstance(each, types.Array)}
+        self._may_be_brief = dimensions == {1} and all(map(is_flat, own))
         takes = tuple(types.int64 if isinstance(each, Word) else each for each in self._takes())
-        kinds = _Function("any", self.signature[0], takes), types.Tuple(takes)
+        kinds = _Function("any", self.signature[0], takes), types.Tuple(takes), types.boolean
         self._entry = internals.python_entry(_from_python, kinds)
         return self._entry
 
     def __call__(self, *arguments: Any) -> Any:
-        for each in arguments:
-            if type(each) is np.ndarray and not each.flags.c_contiguous:
-                raise TypeError(_STRIDED)
-        return (self._entry or self.link_python())(self.cell_address, arguments)
+        run = self._entry or self.link_python()
+        return run(self.cell_address, arguments, _are_short(arguments) and self._may_be_brief)
 
     def as_method(self) -> Callable[..., Any]:
         """Return `__call__` as a plain function, which Python binds at a third of the cost."""
 
         @functools.wraps(self.dispatcher.__wrapped__)
         def method(instance: Any, *arguments: Any) -> Any:
-            for each in arguments:
-                if type(each) is np.ndarray and not each.flags.c_contiguous:
-                    raise TypeError(_STRIDED)
-            words = ctypes.addressof(instance), *arguments
-            return (self._entry or self.link_python())(self.cell_address, words)
+            run = self._entry or self.link_python()
+            is_brief = _are_short(arguments) and self._may_be_brief and instance.is_flat
+            return run(self.cell_address, (ctypes.addressof(instance), *arguments), is_brief)
 
         return method
 

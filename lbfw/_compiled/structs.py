@@ -39,7 +39,7 @@ from numba.extending import (
 
 from lbfw._compiled import fingerprint
 from lbfw._compiled.calls import WORD, Call, Reference, emit_call, unpack, word_at
-from lbfw._compiled.routines import Callee, Routine, Word, WordModel, call_cell, numba_type
+from lbfw._compiled.routines import Callee, Routine, Word, WordModel, call_cell, is_flat, numba_type
 
 _WORD_BYTES = 8
 
@@ -80,6 +80,7 @@ class Struct(_Memory):
     table: ClassVar[array.array]  # type: ignore[type-arg]
     _numba_type_: ClassVar[Any]
     blank: ClassVar[bytes]  # the memory of a new instance
+    is_flat: ClassVar[bool]  # whether it holds no call and no other struct
 
     __hash__ = object.__hash__  # which ctypes takes away
 
@@ -198,40 +199,59 @@ def _set(context: Any, builder: Any, signature: Any, values: Any, name: str) -> 
 class _Held:
     """A field that refers to a Python object. Python reads it from the instance's dictionary."""
 
-    def __init__(self, name: str, annotation: Any, word: int) -> None:
+    def __init__(self, name: str, kind: Any, word: int) -> None:
+        self.kind = kind
         self._name = name
-        self._annotation = annotation
-        self._dtype = getattr(annotation, "__metadata__", [None])[0]
         self._offset = word * _WORD_BYTES
-        if annotation is Call:
-            self.kind = _FRAME
-        elif typing.get_origin(annotation) is tuple:
-            self.kind = types.Array(numba_type(annotation.__args__[0]), 1, "C")
-        else:
-            self.kind = numba_type(annotation)
+
+
+class _HeldArray(_Held):
+    def __init__(self, name: str, annotation: Any, word: int) -> None:
+        super().__init__(name, numba_type(annotation), word)
+        self._dtype = np.dtype(annotation.__metadata__[0])
+        self._ndim = self.kind.ndim
 
     def __set__(self, instance: Any, value: Any) -> None:
-        held = instance.__dict__
-        held[self._name] = value
-        if self._dtype is not None:
-            if not (
-                isinstance(value, np.ndarray)
-                and value.dtype.type is self._dtype
-                and value.ndim == self.kind.ndim
-                and value.flags.carray
-            ):
-                raise TypeError(f"{self._name} must be a writable, contiguous {self.kind}")
-            word = id(value)
-        elif self.kind is _FRAME:
-            word = value.address
-        elif type(value) is tuple:
-            held[f"{self._name} addresses"] = addresses = np.array([*map(int, value)], np.int64)
-            word = id(addresses)
-        elif isinstance(value, self._annotation):
-            word = ctypes.addressof(value)
-        else:
-            raise TypeError(f"{self._name} must be a {self._annotation.__name__}, got {value!r}")
-        _store_word(instance, self._offset, word)
+        if not (
+            isinstance(value, np.ndarray)
+            and value.dtype == self._dtype
+            and value.ndim == self._ndim
+            and value.flags.carray
+        ):
+            raise TypeError(f"{self._name} must be a writable, contiguous {self.kind}")
+        instance.__dict__[self._name] = value
+        _store_word(instance, self._offset, id(value))
+
+
+class _HeldCall(_Held):
+    def __set__(self, instance: Any, value: Call) -> None:
+        instance.__dict__[self._name] = value
+        _store_word(instance, self._offset, value.address)
+
+
+class _HeldStruct(_Held):
+    def __set__(self, instance: Any, value: Any) -> None:
+        if not isinstance(value, self.kind.cls):
+            raise TypeError(f"{self._name} must be a {self.kind.cls.__name__}, got {value!r}")
+        instance.__dict__[self._name] = value
+        _store_word(instance, self._offset, ctypes.addressof(value))
+
+
+class _HeldTuple(_Held):
+    def __set__(self, instance: Any, value: tuple[Struct, ...]) -> None:
+        addresses = np.array([*map(int, value)], np.int64)
+        instance.__dict__.update({self._name: value, f"{self._name} addresses": addresses})
+        _store_word(instance, self._offset, id(addresses))
+
+
+def _held(name: str, annotation: Any, word: int) -> _Held:
+    if annotation is Call:
+        return _HeldCall(name, _FRAME, word)
+    if typing.get_origin(annotation) is tuple:
+        return _HeldTuple(name, types.Array(numba_type(annotation.__args__[0]), 1, "C"), word)
+    if typing.get_origin(annotation) is typing.Annotated:
+        return _HeldArray(name, annotation, word)
+    return _HeldStruct(name, numba_type(annotation), word)
 
 
 def _as_enum(members: type[enum.IntEnum], stored: Any) -> property:
@@ -255,7 +275,7 @@ def _lay_out(cls: type[Struct]) -> None:
             continue
         is_new = name not in cls.fields
         start = word if is_new else cls.fields[name].word
-        accessors[name] = held = _Held(name, annotation, start)
+        accessors[name] = held = _held(name, annotation, start)
         cls.fields[name] = _Field(held.kind, start, settable=False)
         if is_new:
             layout.append((name, ctypes.c_int64))
@@ -279,6 +299,7 @@ def struct(cls: S) -> S:
     cls.table = array.array("q", [method.cell_address for method in cls.methods.values()])
     arrays = [isinstance(field.kind, types.Array) for field in cls.fields.values()]
     words = [cls.table.buffer_info()[0], *(id(_EMPTY) if each else 0 for each in arrays)]
+    cls.is_flat = all(is_flat(field.kind) for field in cls.fields.values())
     cls.blank = array.array("q", words).tobytes()
     cls._numba_type_ = pointer = _Pointer(cls)
     pointer.cls = cls  # Numba gives equal types one object, and the class may be a redefinition

@@ -7,13 +7,18 @@ import math
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.system import wide_vectors
-from lbfw._types import Indices, Vector
+from lbfw._types import Array, Indices, Vector
 
 EPSILON = 2.0**-52
 SINGLE_EPSILON = 2.0**-23
 
 #: Added to a divisor that may be zero, where the quotient is then unused.
 TINY = 1e-300
+
+
+def extremes(a: Array) -> tuple[float, float]:
+    """Return the least and the largest entry, in a quarter of the time of `min` and `max`."""
+    return a.item(a.argmin()), a.item(a.argmax())
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
@@ -14,17 +15,11 @@ from lbfw._operators.wiring import Calls, Scratch
 from lbfw._remote.operator import Remote
 from lbfw._types import Array
 
+_count = itemgetter(0)
+
 
 class LinearMap:
-    """The real m x n matrix that `properties` describes.
-
-    Attributes
-    ----------
-    forward, adjoint : Call
-        The products in full precision, which alone may serve a proof.
-    fast : (Call, Call)
-        Those that iterations may use: `narrow` if that was asked for.
-    """
+    """The real m x n matrix that `properties` describes."""
 
     def __init__(self, properties: Properties, narrow: bool = False) -> None:
         self.properties = properties
@@ -32,20 +27,40 @@ class LinearMap:
         self.n = properties.n
         self._counters: tuple[list[memoryview], list[memoryview]] = [], []
         self._scratch = Scratch()
-        self.forward, self.adjoint = self.counted(properties.bind(None, self._scratch))
-        self.fast = self.narrow if narrow else (self.forward, self.adjoint)
+        self._is_narrow = narrow
+        self._exact: Calls | None = None
+
+    @property
+    def exact(self) -> Calls:
+        """The products in full precision, which alone may serve a proof."""
+        if self._exact is None:  # some routes need none
+            self._exact = self.counted(self.properties.bind(None, self._scratch))
+        return self._exact
+
+    @property
+    def forward(self) -> Call:
+        return self.exact[0]
+
+    @property
+    def adjoint(self) -> Call:
+        return self.exact[1]
+
+    @property
+    def fast(self) -> Calls:
+        """The products that iterations may use: `narrow` if that was asked for."""
+        return self.narrow if self._is_narrow else self.exact
 
     @cached_property
     def narrow(self) -> Calls:
         """The products with their large transforms in single precision."""
         if self.properties.narrowed is None:
-            return self.forward, self.adjoint
+            return self.exact
         return self.counted(self.properties.bind(self.properties.narrowed, self._scratch))
 
     def counted(self, calls: Calls) -> Calls:
         """Include a product and its adjoint in `products`, and return them."""
         self._counters[0].append(calls[0].counter)
-        self.count_adjoint(calls[1])
+        self._counters[1].append(calls[1].counter)
         return calls
 
     def count_adjoint(self, call: Call) -> None:
@@ -60,7 +75,7 @@ class LinearMap:
     def products(self) -> tuple[int, int]:
         """Count the products with A and with Aᴴ so far, on all columns or on some."""
         forwards, adjoints = self._counters
-        return sum([each[0] for each in forwards]), sum([each[0] for each in adjoints])
+        return sum(map(_count, forwards)), sum(map(_count, adjoints))
 
     def matvec(self, x: Array) -> Array:
         """Return A x."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, extremes
 from lbfw._linear import probing
 from lbfw._linear.probing import Product, Spectrum
 from lbfw._linear.stored import (
@@ -22,6 +22,8 @@ from lbfw._linear.stored import (
 )
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
+from lbfw._operators.excerpt import Excerpt
+from lbfw._operators.stored import Dense
 from lbfw._operators.wiring import Calls, Scratch
 from lbfw._remote.chunks import SAFE_SQUARES
 from lbfw._remote.operator import Remote
@@ -74,6 +76,8 @@ class Properties:
         The power of two that brings an extreme scale near 1, unless one was given.
     column_norm : float
         The root mean square of the columns' norms, after the gain.
+    column_range : (float, float) or None
+        The least and the largest of those norms, if the columns are stored.
     row_norm, isometry : float or None
         The c with A Aᴴ = c² I, and the one with Aᴴ A = c² I, if known; before the gain.
     matrix : DenseMatrix or SparseMatrix or None
@@ -117,7 +121,7 @@ class Properties:
         self.remote = one_channel if isinstance(one_channel, Remote) else None
         is_widened = operator.compiled or self.is_remote
         self.rounding = SINGLE_EPSILON if self.is_single and not is_widened else EPSILON
-        self._stored_norms: Array | None = None
+        self.column_range: tuple[float, float] | None = None
         if self.remote is not None:
             self._read_remote(self.remote)
         elif self.matrix is None:
@@ -132,7 +136,7 @@ class Properties:
         cls, operator: Operator, x_width: int, y_width: int, quantise: bool = False
     ) -> "Properties":
         """Return the operator's properties, which it remembers."""
-        key = x_width, y_width, quantise and isinstance(stored_matrix(operator), DenseMatrix)
+        key = x_width, y_width, quantise and isinstance(operator, (Dense, Excerpt))
         if key not in operator._memo:
             # They hold a twin, so that dropping the operator frees both at once.
             operator._memo[key] = cls(operator._variant(), *key)
@@ -206,27 +210,34 @@ class Properties:
         """Measure the columns of a stored matrix."""
         trial_gain = 1.0
         squares, quantised = measure_columns(matrix, trial_gain, quantise)
-        total = squares.sum()
+        total = float(np.add.reduce(squares))
         if not 1 / SAFE_SQUARES < total < SAFE_SQUARES:
             trial_gain = 1 / power_of_two(largest_entry(matrix))
             squares, quantised = measure_columns(matrix, trial_gain, quantise)
-            total = squares.sum()
+            total = float(np.add.reduce(squares))
         if self.row_norm is not None and math.isfinite(total):
             self._test_adjoint()
         scale = math.sqrt(total / squares.size) / trial_gain
         self._choose_gain(scale)
         self.column_norm = scale * self.gain
         factor = self.gain / trial_gain
-        self._stored_norms = np.sqrt(squares) * factor
-        if quantised is not None:
-            self.quantised = quantised._replace(steps=quantised.steps * factor)
+        norms = np.sqrt(squares, out=squares)
+        if factor != 1:
+            norms *= factor
+            quantised = quantised and quantised._replace(steps=quantised.steps * factor)
+        self.quantised = quantised
+        self.column_norms = self._for_each_entry(norms)
+        self.column_range = extremes(norms)
 
     def _read_remote(self, remote: Remote) -> None:
         norms = remote.column_norms()
         scale = _safe_norm(norms) / math.sqrt(norms.size)
         self._choose_gain(scale)
         self.column_norm = scale * self.gain
-        self._stored_norms = norms * self.gain
+        self.column_norms = self._for_each_entry(norms * self.gain)
+
+    def _for_each_entry(self, norms: Array) -> Array:
+        return norms if norms.size == self.n else norms.repeat(self.n // norms.size)
 
     def _test_adjoint(self) -> float:
         """Refuse a wrong adjoint or a false claim; return the typical norm of a column."""
@@ -265,10 +276,8 @@ class Properties:
     @cached_property
     def column_norms(self) -> Array:
         """The norm of each real entry's column: exact if A is a matrix, and otherwise estimated."""
-        norms = self._stored_norms
-        if norms is None:
-            norms = probing.column_norms(self._counted_products()[1], self.m, self.x_width)
-        return norms if norms.size == self.n else norms.repeat(self.n // norms.size)
+        adjoint = self._counted_products()[1]
+        return self._for_each_entry(probing.column_norms(adjoint, self.m, self.x_width))
 
     @cached_property
     def spectrum(self) -> Spectrum:

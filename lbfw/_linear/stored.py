@@ -69,10 +69,7 @@ class DenseMatrix(NamedTuple):
         return copy.H if self.by_columns else copy
 
     def slabs(self) -> Iterator[tuple[slice, Array]]:
-        """Yield runs of the rows that `values` would have, were it cut. Each is contiguous."""
-        if self.cut is None:
-            yield _ALL, self.values
-            return
+        """Yield copies of runs of the rows that `values` would have, were the `cut` made."""
         height = _SLAB_BYTES // self.values[0].nbytes + 1
         for top in range(0, self.shape[self.by_columns], height):
             run = slice(top, top + height)
@@ -193,6 +190,7 @@ def _add_sparse_squares(
 
 def _sum_by_kernel(values: Array, gain: float, copy: Array | None) -> tuple[Array, Array, Array]:
     """Return the sums of squares of the rows and of the columns, and the steps of any copy."""
+    values = values.view(real_dtype(values.dtype))
     rows, columns = values.shape
     sums = np.zeros(2 * rows + threads(values.nbytes) * columns)  # at least one for each share
     kernel, work = (_add_squares, NO_WORK) if copy is None else (_add_squares_and_quantise, copy)
@@ -201,7 +199,8 @@ def _sum_by_kernel(values: Array, gain: float, copy: Array | None) -> tuple[Arra
         return Call(kernel, (REAL, 0), (REAL, sums.size), work, (values, gain, part, parts))
 
     over_cores(share, values.nbytes)(NO_WORK, sums)
-    return sums[:rows], sums[rows:-rows].reshape(-1, columns).sum(axis=0), sums[-rows:]
+    down, *others = sums[rows:-rows].reshape(-1, columns)
+    return sums[:rows], sum(others, down), sums[-rows:]
 
 
 def _measure_sparse(matrix: SparseMatrix, gain: float) -> Array:
@@ -224,14 +223,15 @@ def _measure_large(
 ) -> tuple[Array, Quantised | None]:
     shape = matrix.shape[::-1] if matrix.by_columns else matrix.shape
     copy = np.empty(shape, np.int8) if quantise else None
-    steps = np.empty(shape[0])
-    of_rows = np.empty(shape[0])
-    of_columns: Any = 0.0
-    for run, slab in matrix.slabs():
-        values = slab.view(real_dtype(slab.dtype))
-        part = None if copy is None else copy[run]
-        of_rows[run], down, steps[run] = _sum_by_kernel(values, gain, part)
-        of_columns += down
+    if matrix.cut is None:
+        of_rows, of_columns, steps = _sum_by_kernel(matrix.values, gain, copy)
+    else:
+        of_rows, steps = np.empty((2, shape[0]))
+        of_columns = np.zeros(1)
+        for run, slab in matrix.slabs():
+            part = None if copy is None else copy[run]
+            of_rows[run], down, steps[run] = _sum_by_kernel(slab, gain, part)
+            of_columns = of_columns + down
     squares = of_rows if matrix.by_columns else of_columns
     return squares, None if copy is None else Quantised(copy, steps)
 

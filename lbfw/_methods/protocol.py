@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeAlias
 
 from lbfw._compiled.jit import formula
-from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, extremes
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.model import Model, per_model
@@ -50,14 +50,14 @@ def _weakest_column(model: Model) -> float:
     g = model.structure.separable
     if g is None:
         return 1.0
-    is_unweighted = g.least_weight == g.weights.max()
+    is_unweighted = g.has_equal_weights
     if is_unweighted and model.A.properties.row_norm is not None:
         return 1.0
     ratios = model.group_norms
     if not is_unweighted:
         ratios = ratios[g.weights > 0] / g.weights[g.weights > 0]
-    largest = float(ratios.max())
-    if ratios.min() * _ORDINARY_SPREAD >= largest:
+    least, largest = extremes(ratios)
+    if least * _ORDINARY_SPREAD >= largest:
         return 1.0
     ratios = ratios[ratios > EPSILON * largest]
     return min(float(_ORDINARY_SPREAD * ratios.min() / ratios.mean()), 1.0)

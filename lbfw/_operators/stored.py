@@ -32,6 +32,8 @@ _SPARSE_COLUMN = 6.0
 def over_cores(make: Callable[[int, int], Call], size: int) -> Call:
     """Return the pieces ``make(i, count)`` side by side, as many as reading `size` bytes repays."""
     count = wiring.threads(size * _costs.DENSE_BYTE)
+    if count == 1:
+        return make(0, 1)
     return wiring.side_by_side([make(piece, count) for piece in range(count)])
 
 
@@ -67,14 +69,15 @@ class Dense(Stored):
         return self._flipped
 
     def _calls(self, dtype: DType | None = None, scratch: Scratch | None = None) -> Calls:
-        def bind(function: Callable[..., None], m: int, n: int) -> Call:
-            def piece(part: int, parts: int) -> Call:
-                vectors = (self._dtype, n), (self._dtype, m)
-                return Call(function, *vectors, np.empty(n), (self._stored, part, parts))
+        m, n = self._shape
+        return self._product(self._forward, m, n), self._product(self._adjoint, n, m)
 
-            return over_cores(piece, self._stored.nbytes)
+    def _product(self, function: Callable[..., None], m: int, n: int) -> Call:
+        def piece(part: int, parts: int) -> Call:
+            vectors = (self._dtype, n), (self._dtype, m)
+            return Call(function, *vectors, np.empty(n), (self._stored, part, parts))
 
-        return bind(self._forward, *self._shape), bind(self._adjoint, *self._shape[::-1])
+        return over_cores(piece, self._stored.nbytes)
 
     def _lines(self, dtype: DType, before: int, after: int, scratch: Scratch) -> Calls | None:
         after *= dtype.itemsize // self._dtype.itemsize

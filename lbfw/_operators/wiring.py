@@ -39,7 +39,7 @@ _ALIGNED_BYTES = 1 << 13
 
 def real_dtype(dtype: DType) -> DType:
     """Return the dtype of a real part."""
-    return np.dtype(dtype.char.lower())
+    return np.dtype(dtype.char.lower()) if dtype.kind == "c" else dtype
 
 
 def single_dtype(dtype: DType) -> DType:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lbfw._kernels.vectors import extremes
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties, power_of_two
 from lbfw._linear.span import Span
@@ -24,8 +25,10 @@ FEW_ENTRIES = 200_000
 
 
 def _spread(sizes: Array) -> float:
-    positive = sizes[sizes > 0]
-    return float(positive.max() / positive.min()) if positive.size else 1.0
+    least, largest = extremes(sizes)
+    if not least > 0 and largest > 0:
+        least = float(sizes[sizes > 0].min())
+    return largest / least if largest > 0 else 1.0
 
 
 def _matrix(model: Model) -> Any:

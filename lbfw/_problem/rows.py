@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lbfw._kernels.vectors import extremes
 from lbfw._linear.stored import DenseMatrix
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Problem
@@ -52,12 +53,12 @@ def are_ordinary_rows(model: Model, entries: Array) -> bool:
     properties = model.A.properties
     matrix = properties.matrix
     g = model.structure.groupwise
-    if not isinstance(matrix, DenseMatrix) or (g is not None and g.least_weight < g.weights.max()):
+    if not isinstance(matrix, DenseMatrix) or (g is not None and not g.has_equal_weights):
         return False
     rows = matrix.rows(entries // (properties.y_width * properties.channels))
-    norms = properties.gain * np.linalg.norm(rows, axis=1)
+    shortest = properties.gain * math.sqrt(extremes(np.vecdot(rows, rows).real)[0])
     usual = properties.column_norm * math.sqrt(matrix.shape[1] / matrix.shape[0])
-    return bool(norms.min() > _SHORT * usual)
+    return shortest > _SHORT * usual
 
 
 def row_factors(problem: Problem) -> Array | None:

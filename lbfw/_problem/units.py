@@ -54,6 +54,7 @@ class Units(NamedTuple):
         units = self.x, self.y, *((self.p,) if isinstance(self.p, float) else np.unique(self.p))
         return bool(min(units) > 1 / factor and max(units) < factor)
 
+    @np.errstate(over="ignore")
     def export(self, point: Point) -> Point:
         """Convert to the caller's units and dtypes."""
         return Point(
@@ -66,8 +67,7 @@ class Units(NamedTuple):
         if vector is None:
             return None
         scaled = np.empty(vector.size, np.float32 if self.single else REAL)
-        with np.errstate(over="ignore"):
-            np.multiply(vector, unit, out=scaled, dtype=REAL)
+        np.multiply(vector, unit, out=scaled, dtype=REAL)
         if width == 1:
             return scaled
         return scaled.view(np.complex64 if self.single else COMPLEX)
@@ -86,6 +86,7 @@ class Units(NamedTuple):
             return point
         return Point(*map(self._rounded, point, (self.x, self.y, self.p)))
 
+    @np.errstate(over="ignore")
     def _rounded(self, vector: Array | None, unit: Array | float) -> Array | None:
         """Return a new vector, or a frozen one itself if it loses nothing."""
         if vector is None or (vector.dtype == np.float32 and self._are_within(_SAFE_SINGLE_UNIT)):

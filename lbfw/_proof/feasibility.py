@@ -43,7 +43,7 @@ def _in_even_rows(problem: Problem, excess: Array, sizes: Array, tol: float) -> 
     """
     if problem.A.properties.row_norm is not None:
         return 0.0
-    doubtful = np.flatnonzero(np.abs(excess) > _ROW_MARGIN * tol * np.abs(sizes))
+    (doubtful,) = (np.abs(excess) > _ROW_MARGIN * tol * np.abs(sizes)).nonzero()
     if not doubtful.size or are_ordinary_rows(problem.model, doubtful):
         return 0.0
     norms = row_norms(problem.model)

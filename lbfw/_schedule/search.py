@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 from lbfw._methods.closest_fit import closest_fit
@@ -27,6 +27,9 @@ _NEAR_FINEST = 4
 
 # A free x that leaves under this share of b is likely to be near one that fits exactly.
 _NEAR_FIT = 1e-6
+
+_Found = Array | None
+_Finder = Callable[[], _Found]
 
 
 class Outcome(NamedTuple):
@@ -61,6 +64,18 @@ def _best_free_x(problem: Problem, monitor: Monitor, tol: float) -> Array | None
     return x if problem.g.contains(x) else None
 
 
+def _once(find: _Finder) -> _Finder:
+    """Remember the answer. `functools.cache` would take a hundredth of a small solve to set up."""
+    answers: list[_Found] = []
+
+    def remembered() -> _Found:
+        if not answers:
+            answers.append(find())
+        return answers[0]
+
+    return remembered
+
+
 def _made_exact(problem: Problem, proof: Certificate, best_free_x: Array | None) -> Array | None:
     """Return the free x that this one is heading for, if that is known."""
     is_near_fit = proof.residual_norm <= _NEAR_FIT * problem.b_norm
@@ -83,7 +98,7 @@ def _no_worse_than(point: Point, problem: Problem, outcome: Outcome, tol: float)
     return Outcome(free, Ending.CONVERGED if free.error <= min(tol, FLAT_TOL) else ending)
 
 
-def _judge(job: Job, run: Run, tol: float, best_free_x: Callable[[], Array | None]) -> Outcome:
+def _judge(job: Job, run: Run, tol: float, best_free_x: _Finder) -> Outcome:
     """Certify each candidate that is ready, until one is proven or the run ends.
 
     One that is stuck short of its method's own, stricter fit may pass and yet have dropped weak
@@ -130,7 +145,7 @@ def search(
         proof = certify(problem, problem.baseline if start.x is None else start, tol)
         return Outcome(proof, Ending.CONVERGED if proof.error <= tol else monitor.halt)
     job = Job(problem, Tolerances.of(problem, tol), monitor)
-    best_free_x = cache(partial(_best_free_x, problem, monitor, tol))
+    best_free_x = _once(partial(_best_free_x, problem, monitor, tol))
     with contextlib.closing(candidates(job, start, solver, tol)) as run:
         proof, ending = _judge(job, run, tol, best_free_x)
     properties = problem.A.properties

@@ -45,10 +45,8 @@ def typical_weight(weights: Array, near: float) -> float:
 
 def has_extreme_columns(model: Model) -> bool:
     """Whether a stored A has some that make ordinary weights extreme."""
-    properties = model.A.properties
-    if properties.matrix is None:
-        return False
-    return bool(properties.column_norms.max() > _ALIKE * properties.column_norms.min())
+    shortest, longest = model.A.properties.column_range or (1.0, 1.0)
+    return longest > _ALIKE * shortest
 
 
 def _limit(g: Separable, model: Model, least: float) -> None:

@@ -42,7 +42,7 @@ def samples(
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}")
     b = as_data(value)
     is_finite = np.isfinite(b)
-    if is_finite.all():
+    if np.count_nonzero(is_finite) == b.size:
         return b, None
     used = b
     if layout is not None and sample_weight is not None:

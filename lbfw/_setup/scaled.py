@@ -8,7 +8,7 @@ import numpy as np
 from lbfw import _checks
 from lbfw._functions.losses.ball import Equality
 from lbfw._functions.terms.base import Term
-from lbfw._kernels.vectors import norm
+from lbfw._kernels.vectors import extremes, norm
 from lbfw._linear.properties import power_of_two
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.free import fit_free
@@ -35,10 +35,12 @@ _FOREIGN_DUAL_NORM = 10.0
 
 def _gains(terms: tuple[Term, ...]) -> Array | float:
     """Return the gain of each entry of p, or one for all."""
+    if not terms:
+        return 1.0
     gains = [term.gain for term in terms]
     if len(set(gains)) > 1:
         return np.repeat(gains, [term.size for term in terms])
-    return gains[0] if gains else 1.0
+    return gains[0]
 
 
 class ScaledProblem:
@@ -53,7 +55,8 @@ class ScaledProblem:
         require_finite_loss(setup, self.samples)
         data = interleaved(self.samples, setup.widths.y)
         gain = A.properties.gain
-        size = max(data.max(), -data.min())
+        least, largest = extremes(data)
+        size = max(largest, -least)
         if not setup.box.is_cone:  # the bounds may hold x far from zero
             size = max(size, max(np.max(setup.box.lower), -np.min(setup.box.upper)) / gain)
         b_unit = power_of_two(size)
@@ -143,9 +146,9 @@ class ScaledProblem:
         now = A.products()
         # What is measured of an `Operator` belongs to it, not to the run that came first.
         measuring = (0, 0) if self.setup.layout.ours else A.properties.products
-        counts = [now[side] - self._products_before[side] + measuring[side] for side in range(2)]
+        before = self._products_before
         self._products_before = now
-        return counts
+        return [now[0] - before[0] + measuring[0], now[1] - before[1] + measuring[1]]
 
     def result(
         self, monitor: Monitor, proof: Certificate, status: Status, message: str, **more: Any

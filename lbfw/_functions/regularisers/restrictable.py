@@ -135,7 +135,11 @@ class Restrictable(Regulariser):
 
     @cached_property
     def least_weight(self) -> float:
-        return float(self.weights.min(initial=math.inf))
+        return self.weights.item(self.weights.argmin()) if self.weights.size else math.inf
+
+    @cached_property
+    def has_equal_weights(self) -> bool:
+        return not np.count_nonzero(self.weights != self.least_weight)
 
     @cached_property
     def has_free(self) -> bool:  # type: ignore[override]

@@ -18,7 +18,7 @@ from lbfw._linear.stored import DenseMatrix, Quantised
 from lbfw._methods.working_set.base import Selection, StoredSet, by_size
 from lbfw._operators.excerpt import Cut
 from lbfw._operators.stored import over_cores
-from lbfw._operators.wiring import REAL, side_by_side, single_dtype
+from lbfw._operators.wiring import REAL, DType, side_by_side, single_dtype
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
@@ -34,6 +34,8 @@ _THREADED_BYTES = 10 << 20
 # Rows taken together when columns are copied out, so that each write fills a cache line.
 _TILE = 16
 
+_Kernel = Callable[..., None]
+_Vector = tuple[DType, int]
 _NO_VECTOR = REAL, 0
 
 
@@ -219,13 +221,12 @@ def dense_set(model: Model, matrix: DenseMatrix, single: bool, most: float) -> S
     copies = np.empty((capacity, m), dtype)
     columns = StoredSet(model, capacity * width)
     chosen = columns.reference(Selection)
-    Vectors = tuple[np.dtype[np.generic], int]
 
-    def product(function: Callable[..., None], x: Vectors, out: Vectors, *share: int) -> Call:
+    def product(function: _Kernel, x: _Vector, out: _Vector, *share: int) -> Call:
         work = np.empty((m + capacity) * channels, dtype)
         return Call(function, x, out, work, (copies, chosen, width, *share))
 
-    def threaded(function: Callable[..., None], x: Vectors, out: Vectors) -> Call:
+    def threaded(function: _Kernel, x: _Vector, out: _Vector) -> Call:
         alone = product(function, x, out, 0, 1)
         if copies.nbytes < 2 * _THREADED_BYTES or cores() == 1:
             return alone
