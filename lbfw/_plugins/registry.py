@@ -19,7 +19,12 @@ _local = Plugin("local", "-")
 _CLASSES = {OPERATOR: Operator, RULE: StoppingRule, PENALTY: Penalty, LOSS: Loss}
 
 # lbfw took these names after plugins could, so another package's keeps its bare name.
-_LATECOMERS = {(PENALTY, "lbfw:l1"), (PENALTY, "lbfw:ridge"), (OPERATOR, "lbfw:radon")}
+_LATECOMERS = {
+    (PENALTY, "lbfw:l1"),
+    (PENALTY, "lbfw:ridge"),
+    (PENALTY, "lbfw:slope"),
+    (OPERATOR, "lbfw:radon"),
+}
 
 _remembered_signature = functools.lru_cache(inspect.signature)
 

@@ -16,6 +16,7 @@ from lbfw_builtin import (
     radon,
     resample,
     rules,
+    slope,
     stft,
 )
 
@@ -47,6 +48,7 @@ def lbfw_penalties() -> dict[str, Callable[..., lbfw.Penalty]]:
         "joint": penalties.joint,
         "l1": penalties.l1,
         "ridge": penalties.ridge,
+        "slope": slope.slope,
         "tv": penalties.tv,
     }
 
@@ -115,6 +117,7 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         ],
         "group": [{"groups": np.arange(size) // 8}, {"groups": rng.integers(size // 4, size=size)}],
         "joint": [{"shape": (size // 8, 8)}],
+        "slope": [{"shape": size}, {"shape": (3, 4), "factors": np.linspace(2, 0, 12)}],
         "tv": [
             {"shape": square},
             {"shape": (4, 3, 5), "isotropic": False, "spacing": (3, 1, 1)},
