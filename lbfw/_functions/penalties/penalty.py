@@ -90,7 +90,22 @@ class Penalty:
         args = frozen_args(args, compiled=any(map(is_jitted, functions)))
         work_size = _checks.length(work_size, "work_size")
         part = PluginPart(name or _NAMELESS, _checks.as_shape(shape), functions, args, work_size)
-        self._summands: Summands = ((1.0, part),)
+        self._set_summands(((1.0, part),))
+
+    def _set_summands(self, summands: Summands) -> None:
+        """Every solve reads these attributes, so they are found once."""
+        parts = [part for _, part in summands]
+        shapes = [part.shape for part in parts if part.shape is not None]
+        names = [part.name if c == 1 else f"{c:g} * {part.name}" for c, part in summands]
+        only_part = parts[0] if len(parts) == 1 else None
+        self._summands = summands
+        self._shape = max(shapes, key=len, default=None)
+        self._name = " + ".join(names)
+        self._channels = any(part.has_channels for part in parts)
+        self._is_pending = any(part.is_pending for part in parts)
+        self._only_part = only_part
+        self._only_gradient = only_part if isinstance(only_part, GradientPart) else None
+        self._built: dict[Shape, Penalty] = {}
 
     @classmethod
     def _of(cls, part: Part) -> Self:
@@ -100,7 +115,7 @@ class Penalty:
     def _of_sum(cls, summands: list[tuple[float, Part]]) -> Self:
         """Parts with a factor of zero are left out, unless all have one."""
         self = object.__new__(cls)
-        self._summands = tuple([each for each in summands if each[0]] or summands)
+        self._set_summands(tuple([each for each in summands if each[0]] or summands))
         return self
 
     @classmethod
@@ -236,53 +251,35 @@ class Penalty:
     @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of x, or None if the penalty takes it from A."""
-        shapes = [part.shape for _, part in self._summands if part.shape is not None]
-        return max(shapes, key=len) if shapes else None
+        return self._shape
 
     @property
     def compiled(self) -> bool:
         """Whether the penalty runs without calling Python."""
         return all(part.compiled for _, part in self._summands)
 
-    def __repr__(self) -> str:
-        return described(self._name, self.shape)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": {}}
 
-    @functools.cached_property
-    def _name(self) -> str:
-        return " + ".join(
-            [part.name if c == 1 else f"{c:g} * {part.name}" for c, part in self._summands]
-        )
+    def __repr__(self) -> str:
+        return described(self._name, self._shape)
 
     @functools.cached_property
     def _labels(self) -> Labels:
         return {key: each for _, part in self._summands for key, each in part.labels.items()}
-
-    @functools.cached_property
-    def _channels(self) -> bool:
-        """Whether the last axis of x counts the columns of b."""
-        return any(part.has_channels for _, part in self._summands)
-
-    @property
-    def _only_part(self) -> Part | None:
-        return self._summands[0][1] if len(self._summands) == 1 else None
 
     @property
     def _weights_shape(self) -> Shape | None:
         part = self._only_part
         return None if part is None else part.weights_shape
 
-    @property
-    def _only_gradient(self) -> GradientPart | None:
-        """The only part, if that is total variation."""
-        part = self._only_part
-        return part if isinstance(part, GradientPart) else None
-
     def _for_shape(self, shape: Shape) -> Penalty:
         """Return this penalty, with any part that has no shape of its own built for this one."""
-        for _, part in self._summands:
-            if part.is_pending:
-                return _expanded((c, each.for_shape(shape)) for c, each in self._summands)
-        return self
+        if not self._is_pending:
+            return self
+        if shape not in self._built:
+            self._built[shape] = _expanded((c, part.for_shape(shape)) for c, part in self._summands)
+        return self._built[shape]
 
     def _for_channels(self, shape: Shape) -> Penalty:
         """The same where the last axis counts channels, which groups of rows then span."""
