@@ -121,8 +121,8 @@ def small_nonneg(rng):
 
 
 def memory(rng, option):
-    """A is so large that vectors and the working set are a small share of it."""
-    problem = OPTIONS[option](options.regression(rng, (1500, 6000)))
+    """A is so large that the room for a working set is well under one copy of it."""
+    problem = OPTIONS[option](options.regression(rng, (2000, 9600)))
     problem.solve()  # the compiler's memory would count
     peak, result = peak_memory(problem.solve)
     return Cost(peak / problem.A.nbytes, bool(result.success))

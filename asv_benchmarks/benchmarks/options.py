@@ -35,7 +35,7 @@ def regression(rng, shape=(400, 3600)):
 def deconvolution(rng):
     """Echoes of either sign along a trace."""
     A = lbfw.operator("blur", shape=24_000, width=2.0)
-    return _measured(rng, A, spikes(rng, 24_000, 300), 0.05, penalty="l1", lam=0.004, tol=1e-3)
+    return _measured(rng, A, spikes(rng, 24_000, 300), 0.1, penalty="l1", lam=0.002, tol=1e-3)
 
 
 def reconstruction(rng):
