@@ -153,7 +153,7 @@ class Convex:
         first = 0
         for part in self.parts:
             if not any(part is each for each in own):
-                D = np.eye(x.size) if part.D is None else part.D
+                D = scipy.sparse.eye_array(x.size) if part.D is None else part.D
                 dual = p[first : first + D.shape[0]]
                 first += D.shape[0]
                 assert part.excess(dual) <= self.rounding * np.max(part.weights)

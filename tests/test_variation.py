@@ -10,7 +10,7 @@ import lbfw
 from asv_benchmarks.schedule import alone
 from lbfw._functions.terms import grid as grid_term
 from tests.convex import Convex, Part
-from tests.variation_sweep import gradient, on_a_grid
+from tests.variation_sweep import gradient, on_a_grid, with_other_parts
 
 SHAPE = 64, 72
 
@@ -32,8 +32,9 @@ def judge(b, fit, A=None, **more):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_any_options_are_proven(seed):
-    case = on_a_grid(seed)
+@pytest.mark.parametrize("draw", [on_a_grid, with_other_parts])
+def test_any_options_are_proven(draw, seed):
+    case = draw(seed)
     before = case.b.copy()
     result = case.solve()
     case.assert_proven(result)
@@ -53,6 +54,62 @@ def test_the_method_alone_is_quick(rng, noisy, gaps, ceiling, fit):
     result = alone("variation", A, b, penalty="tv", tol=1e-3, **fit)
     judge(b, fit, scipy.sparse.eye_array(kept.size, format="csr")[kept]).assert_proven(result, 1e-3)
     assert result.nit <= ceiling
+
+
+OTHER_PARTS = {
+    "l1": lbfw.penalty("l1"),
+    "ridge": lbfw.penalty("ridge"),
+    "groups": lbfw.penalty("group", groups=np.arange(np.prod(SHAPE)).reshape(SHAPE) // 4),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("factor", [1e-6, 0.1, 1.0])
+@pytest.mark.parametrize("name", OTHER_PARTS)
+def test_a_second_part_costs_little(rng, image, name, factor, dtype):
+    A = lbfw.operator("blur", shape=SHAPE, width=1.5)
+    b = (A(image) + 0.01 * rng.standard_normal(SHAPE)).astype(dtype)
+    tv = lbfw.penalty("tv")
+    plain = lbfw.solve(A, b, penalty=tv, lam=0.005, tol=1e-3)
+    both = lbfw.solve(A, b, penalty=tv + factor * OTHER_PARTS[name], lam=0.005, tol=1e-3)
+    assert both.success
+    assert both.n_matvec <= 2.5 * plain.n_matvec
+
+
+def test_a_few_weights_of_zero_cost_little(rng, image):
+    A = lbfw.operator("blur", shape=SHAPE, width=1.5)
+    b = A(image) + 0.01 * rng.standard_normal(SHAPE)
+    weights = np.ones(SHAPE)
+    weights[0, 0] = weights[20, 10:30] = 0  # the first cuts off a corner
+    plain = lbfw.solve(A, b, penalty="tv", lam=0.005, tol=1e-3)
+    cut = lbfw.solve(A, b, penalty="tv", lam=0.005, tol=1e-3, weights=weights)
+    assert cut.success
+    assert cut.n_matvec <= 2 * plain.n_matvec
+
+
+@pytest.mark.parametrize("name", ["l1", "groups"])
+def test_the_method_alone_proves_a_light_total_variation_with_exact_zeros(rng, name):
+    A = lbfw.operator("blur", shape=SHAPE, width=1.5)
+    b = A(2.0 * (rng.random(SHAPE) < 0.01)) + 0.01 * rng.standard_normal(SHAPE)
+    penalty = OTHER_PARTS[name] + 1e-6 * lbfw.penalty("tv")
+    result = alone("variation", A, b, penalty=penalty, lam=0.005, tol=1e-3)
+    assert result.success
+    assert (result.x == 0).mean() > 0.7
+
+
+@pytest.mark.parametrize("fit", [{"lam": 0.3}, {"noise_norm": 4.0}], ids=str)
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-0.2, 1.0)], ids=str)
+@pytest.mark.parametrize(("of_l1", "of_ridge"), [(0.3, 1e-6), (1e-6, 1.0)])
+def test_a_line_with_an_elastic_net_is_solved_exactly(rng, of_l1, of_ridge, bounds, fit):
+    b = np.repeat([0, 1.2, 0, -0.3, 0.6], 40) + 0.2 * rng.standard_normal(200)
+    penalty = lbfw.penalty("tv") + of_l1 * OTHER_PARTS["l1"] + of_ridge * OTHER_PARTS["ridge"]
+    result = alone("fused_lasso", None, b, penalty=penalty, bounds=bounds, tol=1e-7, **fit)
+    D, _ = gradient(b.shape, [0], [1.0])
+    parts = [Part("norms", 1.0, None, D), Part("l1", of_l1), Part("ridge", of_ridge)]
+    convex = Convex(np.eye(b.size), b, parts, fit, lower=bounds[0], upper=bounds[1])
+    convex.assert_proven(result, 1e-7)
+    best = convex.objective(convex.clarabel(is_real=True))
+    assert convex.objective(result.x) == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("lam", [1e-4, 2.0, 8.0, 1e3, 1e15])

@@ -74,12 +74,12 @@ def _sensor(rng, shape, kinds):
     if kind == "gaps":
         kept = rng.random(n) < 0.6
         return lbfw.operator("identity", shape=shape)[np.flatnonzero(kept)], matrix[kept]
-    offsets = 0, 1, shape[-1] + 1
+    offsets = 0, 1, shape[-1] + 1 if len(shape) > 1 else 2
     matrix = sp.diags_array([0.5, 0.3, 0.2], offsets=offsets, shape=(n, n), format="csr")
     return lbfw.as_operator(matrix, input_shape=shape), matrix
 
 
-def _case(rng, x, sensor, penalty, part, lam, losses):
+def _case(rng, x, sensor, penalty, parts, lam, losses):
     """Add a loss, bounds, a scale and a precision."""
     A, matrix = sensor
     is_real = np.isrealobj(x)
@@ -115,7 +115,7 @@ def _case(rng, x, sensor, penalty, part, lam, losses):
     if not offset and options["tol"] > 1e-4 and rng.random() < 0.4:
         b = in_single(b)
         judged["rounding"] = 2e-6
-    judge = Convex(matrix, in_double(b), [part], fit, **judged)
+    judge = Convex(matrix, in_double(b), parts, fit, **judged)
     return Case(A, b.reshape(x.shape) if A is None else b, options, judge)
 
 
@@ -136,11 +136,49 @@ def on_a_grid(seed):
         x,
         _sensor(rng, shape, ("identity", "identity", "scaled", "gaps", "blur")),
         lbfw.penalty("tv", axes=tuple(axes), spacing=spacing, **layout),
-        Part("norms", 1.0 if weights is None else weights, labels, D),
+        [Part("norms", 1.0 if weights is None else weights, labels, D)],
         lam=spacing.min() * 10 ** rng.uniform(-2, -0.3),
         losses=("squares",) * 4 + ("weighted", "l1", "huber", "poisson"),
     )
     case.options["weights"] = weights
+    return case
+
+
+def with_other_parts(seed):
+    """A grid or a line, with norms of x or a ridge beside its total variation, and cuts in it."""
+    rng = np.random.default_rng([seed, 2])
+    shape = pick(rng, (64, 70), (64, 70), (17, 16, 18), (45, 44, 3), (300,))
+    channel_axis = 2 if shape[-1] == 3 else None
+    axes = [axis for axis in range(len(shape)) if axis != channel_axis]
+    layout = {"channel_axis": channel_axis, "isotropic": bool(rng.random() < 0.6)}
+    D, labels = gradient(shape, axes, np.ones(len(axes)), **layout)
+    x = (_blocks(rng, shape) - 0.3).clip(0) * pick(rng, 1, 1, 1, np.exp(3j * _blocks(rng, shape)))
+    fours = np.arange(x.size) // 4
+    others = {
+        "l1": (lbfw.penalty("l1"), None),
+        "ridge": (lbfw.penalty("ridge"), None),
+        "norms": (lbfw.penalty("group", groups=fours.reshape(shape)), fours),
+    }
+    kinds = pick(rng, "", "l1", "l1", "ridge", "norms", "l1 ridge", "norms l1").split()
+    weights = np.ones(labels.max() + 1)
+    is_cut = not kinds or (weights.size != x.size and rng.random() < 0.3)
+    weights[rng.integers(weights.size, size=pick(rng, 3, 100) * is_cut)] = 0
+    summands = [(lbfw.penalty("tv", shape=shape, **layout), Part("norms", weights, labels, D))]
+    for kind in kinds:
+        factor = pick(rng, 1e-6, 1e-3, 0.1, 1.0, 10.0)
+        penalty, groups = others[kind]
+        summands.insert(rng.integers(2), (factor * penalty, Part(kind, factor, groups)))
+    penalties, parts = zip(*summands, strict=True)
+    case = _case(
+        rng,
+        x,
+        _sensor(rng, shape, ("identity", "identity", "scaled", "gaps", "blur")),
+        sum(penalties[1:], penalties[0]),
+        list(parts),
+        lam=10 ** rng.uniform(-2, -0.7),
+        losses=("squares",) * 6 + ("weighted", "l1", "huber", "poisson"),
+    )
+    case.options["weights"] = weights if is_cut else None
     return case
 
 
@@ -165,7 +203,7 @@ def on_a_line(seed):
         0.4 * np.sin(rng.uniform(3, 20) * time) + np.abs(time - rng.random()),
         _sensor(rng, (n,), ("identity", "scaled", "gaps")),
         penalty,
-        Part("norms", weights, None, D),
+        [Part("norms", weights, None, D)],
         lam=(n**order) ** rng.uniform(-0.2, 0.9) / 10,
         losses=("squares", "squares", "weighted"),
     )
@@ -185,7 +223,7 @@ def outcome(draw, seed):
 
 def main():
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 300
-    for draw in (on_a_grid, on_a_line):
+    for draw in (on_a_grid, with_other_parts, on_a_line):
         statuses = map(functools.partial(outcome, draw), range(count))
         print(draw.__name__, dict(collections.Counter(statuses)))
 

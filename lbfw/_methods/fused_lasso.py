@@ -2,6 +2,9 @@
 
 An iteration needs about as many steps as the longest flat piece has samples. This is Johnson's
 "A dynamic programming algorithm for the fused lasso and L0-segmentation" (2013) instead.
+
+A g that treats all entries alike has a prox that keeps their order, so it can follow, with the same
+p. See Yu, "On decomposing the proximal map" (2013).
 """
 
 import math
@@ -14,6 +17,8 @@ from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._monitor.ending import Ending
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.structure import as_separable
+from lbfw._proof.dual_feasibility import restore
 from lbfw._types import Array, Matrix, Vector
 
 # Under a noise norm, λ is sought until the residual's norm is this close to it.
@@ -75,8 +80,9 @@ class _Chain:
     def __init__(self, problem: Problem) -> None:
         A = problem.A
         self._problem = problem
-        assert problem.structure.only_term is not None
-        self._h = problem.structure.only_term
+        h = as_separable(problem.model.terms[0].as_operators().h)
+        assert h is not None
+        self._h = h
         self._square = A.properties.isometry_square
         self._factor = _difference_factor(problem.model)
         data = A.rmatvec(problem.b) / self._square
@@ -90,10 +96,19 @@ class _Chain:
         flat_from = np.abs(self._data).sum() / lightest
         #: At this λ, every edge that has a weight is flat.
         self.flat_lam = 2 * flat_from if flat_from else 1.0
+        #: From this one on, x no longer changes.
+        self.last_lam = self.flat_lam
+        if at_ones := problem.g.value(np.ones(A.n)):
+            self.last_lam += A.n * self._square / at_ones / _ROOT_TOLERANCE
 
     def minimiser(self, lam: float) -> Array:
-        _denoise(self._data, lam * self._weights, self._unbounded, self._uppers, self._knots)
-        return self._problem.g.project(self._unbounded + self._offset)
+        weights = min(lam, self.flat_lam) * self._weights
+        _denoise(self._data, weights, self._unbounded, self._uppers, self._knots)
+        x = np.empty(self._data.size)
+        self._problem.g.prox(
+            x, self._unbounded + self._offset, min(lam, self.last_lam) / self._square
+        )
+        return x
 
     def lam_for(self, radius: float) -> float | None:
         """Return the λ whose residual has this norm, if there is one."""
@@ -102,10 +117,11 @@ class _Chain:
         def surplus(log_lam: float) -> float:
             return self._problem.residual_norm(self.minimiser(math.exp(log_lam))) / radius - 1
 
-        high = math.log(self.flat_lam)
+        high = math.log(self.last_lam)
         if surplus(high) <= 0:
-            return self.flat_lam
-        least = high + math.log(_ROOT_TOLERANCE * radius / self._problem.scale / self._data.size)
+            return self.last_lam
+        least = math.log(self.flat_lam)
+        least += math.log(_ROOT_TOLERANCE * radius / self._problem.scale / self._data.size)
         while high > least:
             low = high - math.log(_BRACKET_FACTOR)
             if surplus(low) <= 0:
@@ -114,23 +130,30 @@ class _Chain:
         return None
 
     def point(self, lam: float) -> Point:
-        x = self.minimiser(min(lam, self.flat_lam))
+        x = self.minimiser(lam)
         sums = np.cumsum(self._unbounded - self._data)[: self._h.size]
         p = sums * (self._square / (lam * self._factor))
         self._h.prox_conjugate(p, 1.0)
         return Point(x, self._problem.residual(x) / lam, p)
 
 
+def _treats_entries_alike(problem: Problem) -> bool:
+    net = problem.structure.net
+    return net is not None and all(
+        np.min(each) == np.max(each) for each in (*net, *problem.g.bounds)
+    )
+
+
 def _supports(problem: Problem) -> bool:
     model = problem.model
-    if problem.structure.is_exact or not problem.structure.is_euclidean:
+    structure = problem.structure
+    if structure.is_exact or not (structure.is_euclidean and model.A.properties.isometry):
         return False
-    if not model.A.properties.isometry or (
-        model.structure.grid_term and not model.structure.grid_term.is_line
-    ):
+    if len(model.terms) != 1 or (structure.grid_term and not structure.grid_term.is_line):
         return False
-    is_l1 = model.structure.only_term is not None and model.structure.only_term.length == 1
-    return is_l1 and bool(_difference_factor(model))
+    h = as_separable(model.terms[0].as_operators().h)
+    is_l1 = h is not None and h.length == 1
+    return is_l1 and _treats_entries_alike(problem) and bool(_difference_factor(model))
 
 
 def _run(job: Job, start: Point) -> Run:
@@ -139,8 +162,13 @@ def _run(job: Job, start: Point) -> Run:
     lam = chain.lam_for(loss.radius) if loss.radius else loss.lam
     if lam is None:
         return Ending.STALLED
-    yield Candidate(chain.point(lam), ready=True, settled=True)
-    return Ending.PRECISION
+    point = chain.point(lam)
+    yield Candidate(point, ready=True, settled=True)
+    if job.problem.g.is_indicator:
+        return Ending.PRECISION
+    # Rounding alone can take the slope of a slight g beyond its weights.
+    yield Candidate(restore(job.problem, point), ready=True, settled=True)
+    return Ending.STALLED
 
 
 FUSED_LASSO = Method("fused_lasso", _supports, _run)

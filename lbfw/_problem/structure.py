@@ -13,6 +13,14 @@ from lbfw._functions.regularisers.sparse_groups import SparseGroups
 from lbfw._functions.terms.banded import BandedTerm
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.grid import GridTerm
+from lbfw._types import Array
+
+
+class Net(NamedTuple):
+    """Σ w |x| + ρ x² / 2, with a number for each entry or one for all."""
+
+    weights: Array | float = 0.0
+    ridges: Array | float = 0.0
 
 
 class Structure(NamedTuple):
@@ -28,7 +36,9 @@ class Structure(NamedTuple):
     sparse_groups: SparseGroups | None
     #: g, if it is the elastic net in a box, whatever terms there are.
     elastic: Elastic | None
-    #: The one term, if it is total variation and g only bounds x.
+    #: g's numbers, if it is that, or the ℓ1 norm of real entries, or only bounds x.
+    net: Net | None
+    #: Total variation on a grid, if any other terms are norms of x itself.
     grid_term: GridTerm | None
     #: The one term, if it is the ℓ1 norm of a narrow band and g only bounds x.
     banded_term: BandedTerm | None
@@ -55,7 +65,8 @@ class Structure(NamedTuple):
             l1=groupwise if isinstance(groupwise, L1) else None,
             sparse_groups=None if term is None else _sparse_groups(g, term),
             elastic=g if isinstance(g, Elastic) else None,
-            grid_term=term if isinstance(term, GridTerm) and g.is_indicator else None,
+            net=_net(g),
+            grid_term=_grid_term(terms),
             banded_term=term
             if isinstance(term, BandedTerm) and is_banded and g.is_indicator
             else None,
@@ -77,6 +88,19 @@ def _sparse_groups(g: Regulariser, term: Term) -> SparseGroups | None:
         return None
     groups = as_separable(term.as_operators().h)
     return None if groups is None else SparseGroups.of(g, groups)
+
+
+def _net(g: Regulariser) -> Net | None:
+    if isinstance(g, Elastic):
+        return Net(g.weights, g.ridges)
+    if isinstance(g, L1):
+        return Net(g.weights)
+    return Net() if g.is_indicator and g.is_entrywise else None
+
+
+def _grid_term(terms: tuple[Term, ...]) -> GridTerm | None:
+    analyses = [term for term in terms if not term.is_identity]
+    return analyses[0] if len(analyses) == 1 and isinstance(analyses[0], GridTerm) else None
 
 
 def as_separable(function: Regulariser) -> Separable | None:

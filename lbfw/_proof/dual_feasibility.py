@@ -1,20 +1,33 @@
 """Restore dual feasibility: make the dual residual vanish, which no scaling can.
 
 Aᴴy must be zero on free entries, and with terms h(D x) it must equal Σ Dᴴp there. It may also point
-at a bound, which costs nothing where x is at that bound.
+at a bound, which costs nothing where x is at that bound. Beside total variation, a slight g is
+nearly as strict, so there Aᴴy − Σ Dᴴp is made a slope of g.
 
 Where the loss's conjugate has a domain, each entry of y moves in proportion to its *room* in that.
 """
 
+import math
+
 import numpy as np
 
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import TINY, norm
 from lbfw._linear.span import Span
-from lbfw._problem.free import NEAR_BOUND, flats, free_entries, free_span, knows_all_flats
-from lbfw._problem.model import Model
+from lbfw._problem.flats import Flats
+from lbfw._problem.free import (
+    NEAR_BOUND,
+    flat_term,
+    flats,
+    free_entries,
+    free_span,
+    knows_all_flats,
+)
+from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.rows import row_factors
+from lbfw._proof.measures import Dual, rounding_share
 from lbfw._types import Array
 
 # With bounds, projecting y can put more columns on the wrong side; this many rounds catch them.
@@ -26,6 +39,14 @@ _WELL_CONDITIONED = 1e6
 
 # A slope that is at its limit still has this share of the usual room, for its own rounding.
 _LEAST_ROOM = 1e-5
+
+# A slope of g is sought with this step, over the size of a usual entry of x. With a short one, g
+# keeps what costs it little, as a ridge of any weight does.
+_SLOPE_STEP = 0.01
+
+# It stays within g's weights by this many roundings, but by no more than this share of them.
+_SLOPE_ROUNDING = 4.0
+_MOST_MARGIN = 0.5
 
 
 def shifted(model: Model, y: Array) -> Array | None:
@@ -106,23 +127,64 @@ def _off_free_columns(model: Model, x: Array, y: Array, room: Array | None) -> A
     return y
 
 
-def _has_one_gram(model: Model) -> bool:
-    return len(model.terms) == 1 and knows_all_flats(model)
+def _sole_taker(model: Model) -> Term | None:
+    """Return the one term, if it is all of the penalty and can solve with its DᴴD."""
+    return model.terms[0] if len(model.terms) == 1 and knows_all_flats(model) else None
 
 
-def _by_gram(model: Model, point: Point, error: Array, room: Array | None) -> Point:
-    """Remove the error by one solve with DᴴD."""
+@per_model
+def _flats_of(model: Model, taker: Term | None) -> Flats | None:
+    if taker is None or taker is flat_term(model):
+        return flats(model)
+    return Flats(model.A, taker) if taker.nullity else None
+
+
+@per_model
+def _seen_entries(model: Model, taker: Term | None) -> Array | bool:
+    """Return which are in no flat x that A annuls. On the others, y cannot balance a bound."""
+    of_term = _flats_of(model, taker)
+    term = taker or flat_term(model)
+    if of_term is None or term is None or of_term.independent:
+        return True
+    flat = term.flat_with(np.random.default_rng(0).standard_normal(term.nullity))
+    unseen = flat - of_term.fit(model.A.matvec(flat))
+    return np.abs(unseen) <= NEAR_BOUND * np.abs(flat).max()
+
+
+def _by_gram(model: Model, taker: Term, point: Point, error: Array, room: Array | None) -> Point:
+    """Remove the error by one solve with the DᴴD of a term."""
     x, y, p = point
     assert y is not None
     assert p is not None
-    if (of_term := flats(model)) is not None:  # Dᴴp has no flat part, so y must remove that
+    if (
+        of_term := _flats_of(model, taker)
+    ) is not None:  # Dᴴp has no flat part, so y must remove that
         change = of_term.least_change(error, room)
         error -= model.A.rmatvec(change)
         y = np.subtract(y, change, out=change)
-    return Point(x, y, model.terms[0].balanced(p, error))
+    own = taker.balanced(p[taker.part], error)
+    if own.size == p.size:
+        return Point(x, y, own)
+    return Point(x, y, np.concatenate([p[: taker.first], own, p[taker.part.stop :]]))
 
 
-def _matched(model: Model, point: Point, room: Array | None, is_slope: bool = False) -> Point:
+def slope_near(model: Model, x: Array, v: Array | float, step: float) -> Array:
+    """Return the slope of g at its prox of x + v / step, which is near both to v and to one at x.
+
+    A slight g is taken to be slighter still, so that rounding leaves the slope within its weights.
+    """
+    value = model.g.value(x)
+    margin = _SLOPE_ROUNDING * rounding_share(model) * np.abs(x).sum() / value if value else 0.0
+    share = 1 - min(margin, _MOST_MARGIN)
+    slope = (v + step * x) / share
+    model.g.prox_conjugate(slope, step / share)
+    slope *= share
+    return slope
+
+
+def _matched(
+    model: Model, taker: Term | None, point: Point, room: Array | None, is_slope: bool = False
+) -> Point:
     """Return y and p with no dual residual, and no slack where x is off its bounds.
 
     Beside a y that `is_slope`, p must also take what a ridge at zero cannot.
@@ -132,12 +194,16 @@ def _matched(model: Model, point: Point, room: Array | None, is_slope: bool = Fa
     assert x is not None
     assert y is not None
     v = model.correlation(y, p)
+    if taker is not None and not g.is_indicator:
+        step = _SLOPE_STEP * math.sqrt(x.size) / (norm(x) or 1.0)
+        return _by_gram(model, taker, point, v - slope_near(model, x, v, step), room)
     error = g.pull(x, v) if is_slope else g.on_free(v)
     del v  # a volume has no memory to spare
-    of_term = flats(model)
-    if g.bounded and (of_term is None or of_term.independent):  # else y could not remove the error
-        error[g.at_bound(x, NEAR_BOUND, error)] = 0
-    return (_by_gram if _has_one_gram(model) else _by_least_squares)(model, point, error, room)
+    if g.bounded:
+        error[g.at_bound(x, NEAR_BOUND, error) & _seen_entries(model, taker)] = 0
+    if taker is None:
+        return _by_least_squares(model, point, error, room)
+    return _by_gram(model, taker, point, error, room)
 
 
 def _room(problem: Problem, y: Array, is_slope: bool) -> Array | None:
@@ -157,7 +223,9 @@ def _in_domain(problem: Problem, y: Array) -> Array:
     return y
 
 
-def _one_pass(problem: Problem, point: Point, is_slope: bool) -> tuple[Point, bool]:
+def _one_pass(
+    problem: Problem, taker: Term | None, point: Point, is_slope: bool
+) -> tuple[Point, bool]:
     """Return a point with no dual residual, and whether it is likely to be final."""
     model = problem.model
     x, y, p = point
@@ -168,8 +236,32 @@ def _one_pass(problem: Problem, point: Point, is_slope: bool) -> tuple[Point, bo
         y = _in_domain(problem, y)
     if p is None:
         return Point(x, _off_free_columns(model, x, y, room)), room is None
-    is_accurate = _has_one_gram(model) and model.terms[0].condition <= _WELL_CONDITIONED
-    return _matched(model, Point(x, y, p), room), is_accurate and room is None
+    is_accurate = taker is not None and taker.condition <= _WELL_CONDITIONED
+    return _matched(model, taker, Point(x, y, p), room), is_accurate and room is None
+
+
+def _in_passes(problem: Problem, taker: Term | None, point: Point, is_slope: bool) -> Point:
+    """Have one term take up the error, or else all of them and y."""
+    point, is_final = _one_pass(problem, taker, point, is_slope)
+    if is_final:
+        return point
+    x, y, p = _one_pass(problem, taker, point, is_slope)[0]  # which clears the first's errors
+    assert y is not None
+    return Point(x, _in_domain(problem, y) if is_slope else y, p)
+
+
+def _by_best_taker(problem: Problem, point: Point) -> Point | None:
+    """Have each term in turn take up the error, or none; return the best that is feasible.
+
+    Scaling could not stand in for that where g is slight, and a slight term cannot take much.
+    """
+    takers = [term for term in problem.model.terms if term.knows_null_space]
+    points = [_in_passes(problem, taker, point, is_slope=False) for taker in takers]
+    if not problem.g.has_free:
+        points.append(point)
+    duals = [(Dual(problem, each), each) for each in points]
+    feasible = [(dual.bound.value, each) for dual, each in duals if dual.is_feasible]
+    return max(feasible, key=lambda pair: pair[0])[1] if feasible else None
 
 
 def restore(problem: Problem, point: Point, is_slope: bool = False) -> Point:
@@ -177,16 +269,14 @@ def restore(problem: Problem, point: Point, is_slope: bool = False) -> Point:
 
     A y that `is_slope` of the loss should stay one, so p takes all that it can.
     """
-    if point.p is not None and any(term.has_free for term in problem.model.terms):
-        parts = [term.weighted(point.p[term.part]) for term in problem.model.terms]
+    model = problem.model
+    if point.p is not None and any(term.has_free for term in model.terms):
+        parts = [term.weighted(point.p[term.part]) for term in model.terms]
         point = point._replace(p=np.concatenate(parts))
-    if is_slope and point.p is not None and not _has_one_gram(problem.model):
-        point = _matched(problem.model, point, np.zeros(problem.A.m), is_slope)
-    if not problem.g.has_free:
-        return point
-    point, is_final = _one_pass(problem, point, is_slope)
-    if is_final:
-        return point
-    x, y, p = _one_pass(problem, point, is_slope)[0]  # which clears the first's errors
-    assert y is not None
-    return Point(x, _in_domain(problem, y) if is_slope else y, p)
+    taker = _sole_taker(model)
+    if taker is None and point.p is not None:
+        if is_slope:
+            point = _matched(model, None, point, np.zeros(problem.A.m), is_slope)
+        elif model.structure.grid_term is not None and (best := _by_best_taker(problem, point)):
+            return best
+    return _in_passes(problem, taker, point, is_slope) if problem.g.has_free else point

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lbfw._functions.penalties.gradient import GradientPart
 from lbfw._functions.penalties.part import Part, Summands, Unknowns
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.bound import Bound
@@ -127,23 +126,6 @@ def _split(weighted: list[_Weighted], box: Box, x: Unknowns) -> tuple[Regularise
     return g, [each for each in weighted if each is not chosen]
 
 
-def _of_grid(
-    factor: float, part: GradientPart, given: Any, box: Box, x: Unknowns
-) -> Regularisers | None:
-    """Return the functions of total variation alone, unless a weight is zero."""
-    weights = np.ones(1) if given is None else part.checked_weights(given, x)
-    factor /= part.grid_gain
-    weights *= factor
-    if weights.max() == math.inf:
-        raise _infinite_weight(part)
-    if not weights.all():
-        return None
-    unit = power_of_two(typical_weight(weights, factor)) / 2
-    weights /= unit
-    g, _ = _split([], box, x)
-    return Regularisers(g, (part.grid_term(weights, x),), unit, x.width)
-
-
 def regularisers(
     layout: Layout, weights: Any, box: Box, x_width: int, near: float = 1.0
 ) -> Regularisers:
@@ -153,9 +135,6 @@ def regularisers(
     """
     summands = layout.penalty._summands
     x = _unknowns(layout, x_width)
-    gradient = layout.penalty._only_gradient
-    if gradient and (of_grid := _of_grid(summands[0][0], gradient, weights, box, x)):
-        return of_grid
     weighted = _weighted(summands, weights, near, x)
     is_held = None if weights is None else _take_held(weighted, x)
     unit = _in_one_unit(weighted)

@@ -9,6 +9,7 @@ from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.penalties.part import Part, Unknowns, one_row_longer
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._functions.terms.banded import BandedTerm
+from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._linear.gram import Gram, decompose
 from lbfw._linear.linear_map import LinearMap
@@ -80,7 +81,7 @@ class AnalysisPart(Part):
             self._memo[key] = decompose(D, self.eigenbasis(), repr(self))
         return Gram(self._memo[key], D.n)
 
-    def term(self, weights: Array, x: Unknowns) -> OperatorTerm:
+    def term(self, weights: Array, x: Unknowns) -> Term:
         D = self.linear_map(x.width, x.p_width)
         h = self.grouping.norm(weights, x.p_width, -math.inf)
         if self.claim is None and (saddle := Saddle.of(D, h)):

@@ -1,12 +1,16 @@
 """Total variation: the sum of the lengths of the gradient on a grid."""
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from lbfw._functions.penalties.analysis import AnalysisPart, Eigenbasis
 from lbfw._functions.penalties.grouping import Grouping
 from lbfw._functions.penalties.part import Unknowns
+from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.cut_grid import CutGridTerm
 from lbfw._functions.terms.grid import GridTerm
 from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._linear.grid import Grid
@@ -15,7 +19,7 @@ from lbfw._types import Array
 
 
 class GradientPart(AnalysisPart):
-    """It has two terms: a general one, and a lean one for the methods that know the grid."""
+    """Its term knows the grid, and makes operators only for a method that asks for them."""
 
     def __init__(self, name: str, grid: Grid) -> None:
         super().__init__(name, grid.shape, Grouping(grid.group_length), grid.operator())
@@ -30,23 +34,26 @@ class GradientPart(AnalysisPart):
         basis = registry.operator("lbfw:dct", shape=grid.shape, axes=grid.own_axes)
         return basis, np.broadcast_to(grid.eigenvalues(), grid.shape).ravel()
 
-    def term(self, weights: Array, x: Unknowns) -> OperatorTerm:
-        D = self.linear_map(x.width, x.p_width)
-        h = self.grouping.norm(weights, x.p_width, -math.inf)
-        return OperatorTerm(h, D, lambda: self.gram(D))
+    def checked_weights(self, given: Any, x: Unknowns) -> Array:
+        """One weight stands for all, so that a volume takes no memory for them."""
+        return np.ones(1) if given is None else super().checked_weights(given, x)
 
-    @property
-    def grid_gain(self) -> float:
-        """What `grid_term` multiplies D by."""
+    def gain(self, x: Unknowns) -> float:
         return 2 / power_of_two(self.grid.largest_factor)
 
-    def grid_term(self, weights: Array, x: Unknowns) -> GridTerm:
-        """Return the lean term, given one weight or one for each group. None may be zero."""
-        grid = self.grid
-        gain = self.grid_gain
+    def term(self, weights: Array, x: Unknowns) -> Term:
+        as_operators = functools.partial(self._as_operators, weights, x)
+        if x.p_width != x.width:  # another part makes every p complex
+            return as_operators()
+        kind = GridTerm if weights.all() else CutGridTerm
+        return kind(self.grid, self.gain(x), x.width, weights, as_operators)
 
-        def general() -> OperatorTerm:
-            scaled = self if gain == 1 else GradientPart(self.name, grid.scaled(gain))
-            return scaled.term(np.broadcast_to(weights, math.prod(grid.groups_shape)).copy(), x)
-
-        return GridTerm(grid, gain, x.width, weights, general)
+    def _as_operators(self, weights: Array, x: Unknowns) -> OperatorTerm:
+        gain = self.gain(x)
+        scaled = self if gain == 1 else GradientPart(self.name, self.grid.scaled(gain))
+        D = scaled.linear_map(x.width, x.p_width)
+        for_each = np.broadcast_to(weights, math.prod(self.grid.groups_shape))
+        h = self.grouping.norm(for_each.copy(), x.p_width, -math.inf)
+        term = OperatorTerm(h, D, lambda: scaled.gram(D))
+        term.gain = gain  # the scaled D needs no more
+        return term

@@ -39,6 +39,13 @@ def _along(array: Array, axis: int, start: int | None, stop: int | None) -> Arra
     return array[_at(axis, slice(start, stop))]
 
 
+def _squares(part: Array) -> Array:
+    """Return the sum of squares at each point, in double precision."""
+    if part.shape[-2:] == (1, 1):  # for which this is the quicker
+        return np.square(part[..., 0, 0], dtype=float)
+    return np.einsum("...cw,...cw->...", part, part, dtype=float)
+
+
 class GridTerm(Term):
     """Σ w_g ‖(D x)_g‖ with weights above zero, for entries of `width` real numbers.
 
@@ -109,9 +116,13 @@ class GridTerm(Term):
         thickness = max(_SLAB_SIZE * length // self.x_size, 1)
         return (slice(first, first + thickness) for first in range(0, length, thickness))
 
+    def _on_slab(self, array: Array, slab: slice) -> Array:
+        """Return a view of an array whose first axes are those of the points."""
+        return array[_at(self._slab_axis, slab)]
+
     def _differences(self, x: Array, slab: slice) -> Iterator[Array]:
         """Yield D x on a slab, axis by axis."""
-        here = self.shaped(x)[_at(self._slab_axis, slab)]
+        here = self._on_slab(self.shaped(x), slab)
         for axis, factor in zip(self.grid.axes, self.grid.factors, strict=True):
             if axis == self._slab_axis:
                 ahead = _along(self.shaped(x), axis, slab.start + 1, slab.stop + 1)
@@ -125,28 +136,40 @@ class GridTerm(Term):
 
     def _parts(self, p: Array, slab: slice) -> Array:
         """Return a view of p on a slab, axis by axis."""
-        return np.moveaxis(self.shaped_dual(p)[_at(self._slab_axis, slab)], -3, 0)
+        return np.moveaxis(self._on_slab(self.shaped_dual(p), slab), -3, 0)
 
-    def _norms(self, parts: Iterator[Array] | Array, slab: slice) -> Iterator[tuple[Array, Array]]:
+    def _norms(
+        self, parts: Iterator[Array] | Array, weights: Array, slab: slice
+    ) -> Iterator[tuple[Array, Array]]:
         """Yield the norms of a slab's groups, given their parts by axis, with their weights."""
-        squares = [np.einsum("...cw,...cw->...", part, part, dtype=float) for part in parts]
-        if self.grid.isotropic:
-            squares = [sum(squares[1:], squares[0])]
-        weights = self.shaped_weights(self.weights)[_at(self._slab_axis, slab)]
-        return ((np.sqrt(square), weights[..., k]) for k, square in enumerate(squares))
+        squares = [_squares(part) for part in parts]
+        while self.grid.isotropic and len(squares) > 1:
+            squares[0] += squares.pop()
+        weights = self._on_slab(self.shaped_weights(weights), slab)
+        return ((np.sqrt(each, out=each), weights[..., k]) for k, each in enumerate(squares))
 
     def value(self, x: Array) -> float:
-        slabs = (self._norms(self._differences(x, slab), slab) for slab in self._slabs())
-        return float(sum((norms * weights).sum() for slab in slabs for norms, weights in slab))
+        total = 0.0
+        for slab in self._slabs():
+            for norms, weights in self._norms(self._differences(x, slab), self.weights, slab):
+                total += float(np.multiply(norms, weights, out=norms).sum())
+        return total
+
+    def _largest_ratio(self, p: Array, limits: Array) -> float:
+        ratios = [
+            np.divide(norms, limit, out=norms).max()
+            for slab in self._slabs()
+            for norms, limit in self._norms(self._parts(p, slab), limits, slab)
+        ]
+        return float(np.max(ratios))
 
     def dual_norm(self, p: Array) -> float:
-        slabs = (self._norms(self._parts(p, slab), slab) for slab in self._slabs())
-        return float(np.max([(norms / weights).max() for slab in slabs for norms, weights in slab]))
+        return self._largest_ratio(p, self.weights)
 
     def subtract_adjoint(self, v: Array, p: Array) -> None:
         grid = self.grid
         for slab in self._slabs():
-            here = self.shaped(v)[_at(self._slab_axis, slab)]
+            here = self._on_slab(self.shaped(v), slab)
             parts = self._parts(p, slab)
             for axis, factor, part in zip(grid.axes, grid.factors, parts, strict=True):
                 if axis == self._slab_axis:
@@ -212,14 +235,16 @@ class GridTerm(Term):
         spectrum /= eigenvalues[..., None]
         return fft.idctn(spectrum, **options).ravel()
 
-    def balanced(self, p: Array, error: Array) -> Array:
-        potential = self._potential(error)
-        p = p.copy()
+    def _plus_differences(self, p: Array, x: Array) -> Array:
+        """p += D x"""
         for slab in self._slabs():
-            changes = self._differences(potential, slab)
-            for part, change in zip(self._parts(p, slab), changes, strict=True):
+            for part, change in zip(self._parts(p, slab), self._differences(x, slab), strict=True):
                 part += change
         return p
+
+    def balanced(self, p: Array, error: Array) -> Array:
+        potential = self._potential(error)
+        return self._plus_differences(p.copy(), potential)
 
     @property
     def condition(self) -> float:

@@ -14,8 +14,10 @@ from lbfw._methods.protocol import Job
 from lbfw._methods.variation.iterate import Iterate, relax
 from lbfw._methods.variation.patience import Patience
 from lbfw._methods.variation.prox import SWEEPS
+from lbfw._methods.variation.riders import has_riders
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL
+from lbfw._proof.dual_feasibility import restore, slope_near
 from lbfw._types import Array
 
 # The step of a sweep, times the Lipschitz constant. With momentum it must be under 4/3.
@@ -24,11 +26,15 @@ _STEP = 1.3
 # The mean weighs the u of iteration k about as k to one less than this power.
 _MEAN_POWER = 3
 
+# The p of a flat x is kept inside its weights by this share, over the iterations so far.
+_FLAT_MARGIN = 0.2
+
 
 def is_denoising(problem: Problem) -> bool:
     A = problem.A
     is_unitary = bool(A.properties.isometry) and A.m == A.n
-    return is_unitary and problem.structure.is_euclidean and not problem.structure.is_exact
+    is_noisy = problem.structure.is_euclidean and not problem.structure.is_exact
+    return is_unitary and is_noisy and not has_riders(problem)
 
 
 def _data(problem: Problem) -> Array:
@@ -81,26 +87,40 @@ class _Denoiser(Iterate):
         """Return the gap, or if that is the larger, the violation in the same measure."""
         prox = self.prox
         prox.find_u(self.t)
+        if prox.has_net:  # a mean has the zeros of u only in the limit
+            np.copyto(self.x, prox.u, where=prox.u == np.float32(prox.centre))
         squares = relax(self.x, 0.0, prox.u, prox.z)
-        penalty = prox.measure(self.x).value
+        penalty = prox.measure(self.x).value + self.net_value(self.x)
         square = self._radius**2 if self._radius else squares.of_x
         pairing = prox.measure(prox.u).pairing
-        self.gap = 1 - (pairing + (squares.of_u - square) / (2 * self.t)) / (penalty + TINY)
-        if not self._radius:
-            return min(abs(self.gap), self._measure_flat(pairing, squares.of_u))
-        violation = self._scale * (math.sqrt(squares.of_x) - self._radius)
-        return max(abs(self.gap), self._job.tolerances.as_gap(violation))
+        bound = pairing + self.net_value(prox.u) + (squares.of_u - square) / (2 * self.t)
+        self.gap = (penalty - bound) / (abs(penalty - self.problem.g.least_value) + TINY)
+        if self._radius:
+            violation = self._scale * (math.sqrt(squares.of_x) - self._radius)
+            return max(abs(self.gap), self._job.tolerances.as_gap(violation))
+        if prox.has_net:
+            return abs(self.gap)
+        return min(abs(self.gap), self._measure_flat(pairing, squares.of_u))
+
+    def move_p_inward(self) -> None:
+        """Sweep with smaller weights. That ends the iteration.
+
+        The proof of a flat x needs a p that is in balance to rounding, yet within its weights.
+        """
+        prox = self.prox
+        prox.weights *= np.float32(1 - _FLAT_MARGIN / self._steps)
+        for k in range(self._steps):
+            prox.sweep(self.t, _STEP / (self.t * prox.square_norm), SWEEPS * k)
 
 
 def _y_for(problem: Problem, p: Array, t: float) -> Array:
-    """Return the y with Aᴴy = Dᴴp, but for the multipliers of the bounds."""
+    """Return the y for which Aᴴy − Dᴴp is the slope of g at the u of this p."""
     v = np.zeros(problem.A.n)
     problem.model.terms[0].subtract_adjoint(v, p)
-    if problem.g.bounded:
-        beyond = _data(problem)
-        update(beyond, 1.0, t, v)
-        beyond -= problem.g.project(beyond)
-        update(v, 1.0, -1 / t, beyond)
+    if not problem.g.is_zero:
+        unshrunk = _data(problem)
+        update(unshrunk, 1.0, t, v)
+        v -= slope_near(problem.model, unshrunk, 0.0, 1 / t)
     v /= -problem.A.properties.isometry_square
     return problem.A.matvec(v)
 
@@ -112,9 +132,14 @@ def denoised(job: Job, start: Point, patience: Patience) -> Point:
     while not method.step():
         if patience.tick() and patience.calls_for_pause(method.measure()):
             break
+    is_flat = method.is_flat
+    if is_flat:
+        method.move_p_inward()
     method.prox.release()
-    x = problem.start_x(Point(problem.free_fit)) if method.is_flat else method.full_x(method.x)
+    x = problem.start_x(Point(problem.free_fit)) if is_flat else method.full_x(method.x)
     p = method.full_p()
     t = method.t
     del method  # y needs its memory
+    if is_flat:
+        return restore(problem, Point(x, problem.loss.gradient(problem.rest), p), is_slope=True)
     return Point(x, _y_for(problem, p, t), p)

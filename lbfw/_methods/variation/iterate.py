@@ -57,8 +57,8 @@ def _shifted(bound: Array | float, offset: float, outward: float) -> Array | flo
 
 
 def p_dtype(problem: Problem) -> type:
-    """Return single precision if the caller gets no more."""
-    return np.float32 if problem.model.single else np.float64
+    """Return single precision if the caller gets no more, and no other term needs more."""
+    return np.float32 if problem.model.single and len(problem.model.terms) == 1 else np.float64
 
 
 class Iterate:
@@ -70,13 +70,17 @@ class Iterate:
         self.term = problem.structure.grid_term
         self.prox = VariationProx(self.term)
         self.offset = float(x.mean())
+        net = problem.structure.net
+        if net is not None and not problem.g.is_indicator:
+            self.offset = float(np.float32(self.offset))  # so that zeros are exact
+            self.prox.charge(*net, centre=-self.offset)
         if problem.g.bounded:
             lower, upper = problem.g.bounds
             self.prox.limit(_shifted(lower, self.offset, -1), _shifted(upper, self.offset, 1))
         self.x = self.prox.new_vector()
         self.read(x, self.x)
         if p is not None:
-            self.prox.start_from(p)
+            self.prox.start_from(p[self.term.part])
 
     def read(self, x: Array, vector: Array) -> None:
         """vector = x − offset"""
@@ -92,9 +96,14 @@ class Iterate:
         x = self.write(vector, np.empty(self.problem.A.n))
         return np.clip(x, *self.problem.g.bounds, out=x) if self.problem.g.bounded else x
 
+    def net_value(self, vector: Array) -> float:
+        """Return that of the g in the sweeps."""
+        return self.problem.g.value(self.full_x(vector)) if self.prox.has_net else 0.0
+
     def full_p(self) -> Array:
-        p: Array = np.empty(self.term.size, p_dtype(self.problem))
-        self.term.shaped_dual(p)[...] = self.prox.shaped_dual()
+        """Return the p of all terms, with zeros for the others."""
+        p: Array = np.zeros(self.problem.model.p_size, p_dtype(self.problem))
+        self.term.shaped_dual(p[self.term.part])[...] = self.prox.shaped_dual()
         return p
 
     def tick(self, monitor: Monitor, vector: Array, residual_norm: float, gap: float) -> bool:

@@ -1,4 +1,4 @@
-"""The method for total variation on pictures and volumes, with any loss and bounds.
+"""The method for total variation on pictures and volumes, with any loss, bounds and norms of x.
 
 Its sweeps carry information one point at a time. So where flat pieces are very large, or the
 tolerance is too fine for single precision, it hands its point on to the general methods. If those
@@ -47,7 +47,9 @@ def _supports(problem: Problem) -> bool:
     term = problem.structure.grid_term
     if term is None or term.is_line or problem.A.n < _LEAST_SIZE:
         return False
-    sizes = [term.weights.min(), term.weights.max()]
+    if problem.structure.net is not None and max(map(np.max, problem.structure.net)) >= _RANGE:
+        return False
+    sizes = [term.weights.min(where=term.weights > 0, initial=1.0), term.weights.max()]
     if problem.loss.lam:
         sizes.append(problem.loss.lam)
     return len(term.grid.axes) <= MOST_AXES and all(1 / _RANGE < size < _RANGE for size in sizes)
@@ -72,7 +74,7 @@ def _scale_duals(problem: Problem, point: Point) -> None:
     _, y, p = point
     assert y is not None
     assert p is not None
-    divisor = max(problem.model.terms[0].dual_norm(p), 1.0)
+    divisor = max(1.0, *(term.dual_norm(p[term.part]) for term in problem.model.terms))
     y /= divisor
     np.divide(p, divisor, out=p, dtype=float)
 

@@ -1,7 +1,8 @@
-"""Bring y and p near to Aᴴy = Dᴴp within their domains, so that restoring it exactly costs little.
+"""Bring the duals near to balance within their domains, so that restoring it costs little.
 
-The iterates meet it only in the limit, long after x is good. This lowers ‖Aᴴy − Dᴴp‖ over p by
-sweeps, and over y by a gradient step with momentum, in turn.
+They are in balance once Aᴴy − Dᴴp − Σ s is a slope of g at x, where each rider has an s. The
+iterates meet that only in the limit, long after x is good. This lowers the distance over p by
+sweeps, over each s exactly, and over y by a gradient step with momentum, in turn.
 """
 
 import math
@@ -9,18 +10,31 @@ import math
 import numpy as np
 
 from lbfw._kernels.vectors import combine, update
+from lbfw._methods.pdhg.duals import Split
 from lbfw._methods.pdhg.steps import products_for, square_norm
 from lbfw._methods.protocol import Job
 from lbfw._methods.variation.iterate import Iterate
 from lbfw._problem.free import NEAR_BOUND
+from lbfw._problem.structure import Net
 from lbfw._types import Array
 
 # The passes of sweeps in a round.
 _PASSES = 2
 
 
+def _allow_kinks(iterate: Iterate, net: Net) -> Array:
+    """Return the net's slope at x, but let that of ℓ1 be anything within its weight at zeros.
+
+    Where ℓ1 is the heavier, p has too little room to meet one slope, so there too any will do.
+    """
+    x = iterate.full_x(iterate.x)
+    is_loose = (x == 0) | (net.weights > iterate.term.weights.mean())
+    iterate.prox.charge(net.weights * is_loose, 0.0, centre=0.0)
+    return np.where(is_loose, 0.0, net.weights * np.sign(x)) + net.ridges * x
+
+
 def _allow_multipliers(iterate: Iterate) -> None:
-    """Where x is at a bound, count only the sign of Aᴴy − Dᴴp that points away from it."""
+    """Where x is at a bound, count only the sign that points away from it."""
     lower, upper = iterate.problem.g.bounds
     x = iterate.full_x(iterate.x)
     distance = NEAR_BOUND * max(x.max(), -x.min())
@@ -33,26 +47,38 @@ def _allow_multipliers(iterate: Iterate) -> None:
     )
 
 
-def project(job: Job, iterate: Iterate, y: Array, rounds: int) -> None:
-    """Change y, and the iterate's p, which is all of its prox that stays of use."""
+def project(job: Job, iterate: Iterate, y: Array, riders: list[Split], rounds: int) -> None:
+    """Change y, the riders, and the iterate's p, which is all of its prox that stays of use."""
     problem = job.problem
     prox = iterate.prox
     forward, adjoint = products_for(job)
     if problem.g.bounded:
         _allow_multipliers(iterate)
+    net = problem.structure.net
+    slopes = [rider.p for rider in riders]
+    if net is not None and prox.has_net:
+        slopes.append(_allow_kinks(iterate, net))
     step = 1 / square_norm(problem)
     v = np.empty(problem.A.n)
     last_y = y.copy()
     next_y = np.empty(y.size)
 
-    def fit_p() -> None:
+    def fit_others() -> None:
+        """Leave in v what is out of balance."""
         adjoint(y, v)
+        for slope in slopes:
+            update(v, 1.0, -1.0, slope)
         prox.shaped(prox.z)[...] = iterate.term.shaped(v)
         prox.descend(1.0, _PASSES)
-
-    fit_p()
-    for turn in range(rounds - 1):
         iterate.term.shaped(v)[...] = prox.shaped(prox.u)
+        for rider in riders:
+            update(v, 1.0, 1.0, rider.p)
+            rider.p[:] = v
+            rider.h.prox_conjugate(rider.p, 0.0)
+            update(v, 1.0, -1.0, rider.p)
+
+    fit_others()
+    for turn in range(rounds - 1):
         forward(v, next_y)
         update(next_y, -step, 1.0, y)
         problem.loss.prox_conjugate(next_y, 0.0)
@@ -60,4 +86,4 @@ def project(job: Job, iterate: Iterate, y: Array, rounds: int) -> None:
         combine(y, 1 + momentum, next_y, -momentum, last_y)
         problem.loss.prox_conjugate(y, 0.0)
         last_y, next_y = next_y, last_y
-        fit_p()
+        fit_others()

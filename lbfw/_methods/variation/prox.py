@@ -1,9 +1,10 @@
-"""The prox of total variation within bounds, by projected gradient steps on its dual.
+"""The prox of total variation and an elastic net in a box, by gradient steps on the dual.
 
 Beck and Teboulle, "Fast gradient-based algorithms for constrained total variation image denoising
-and deblurring problems" (2009). To minimise ‖u − z‖² / 2t + Σ w ‖(D u)_g‖, a *sweep* takes
+and deblurring problems" (2009). To minimise ‖u − z‖² / 2t + g(u) + Σ w ‖(D u)_g‖, a *sweep* takes
 
-    u = clip(z − t Dᴴq),    p′ = the nearest to q + σ D u with ‖p′_g‖ ≤ w,    q′ = p′ + β (p′ − p).
+    u = prox of t g at z − t Dᴴq,
+    p′ = the nearest to q + σ D u with ‖p′_g‖ ≤ w,    q′ = p′ + β (p′ − p).
 
 Several sweeps share one pass over memory, block by block, in single precision. Each core takes a
 *stretch* of the points, and leaves a widening *seam* at each end, which is filled in afterwards.
@@ -43,6 +44,9 @@ _BLOCK = 1024
 # The numbers in a cache line.
 _LINE = 16
 
+# It keeps a weight of zero from being divided by zero.
+_TINY = np.float32(1e-30)
+
 #: Without momentum, the step times the Lipschitz constant. Over 1, `SWEEPS` must be even.
 PLAIN_STEP = 1.9
 
@@ -68,7 +72,7 @@ def _aligned(rows: int, length: int) -> Array:
 
 @struct
 class VariationProx(Struct):
-    """It starts with no bounds and no momentum, and then q is p."""
+    """It starts with g = 0 and no momentum, and then q is p."""
 
     points: int
     margin: int  # whole blocks that hold the longest stride
@@ -76,6 +80,10 @@ class VariationProx(Struct):
     factors: SingleVector
     has_neighbour: Annotated[Array, np.uint8, 1]
     weights: SingleMatrix  # with a row for each group at a point
+    has_net: bool
+    centre: float  # where the net is least
+    net_weights: SingleMatrix
+    ridges: SingleMatrix
     is_bounded: bool
     lowers: SingleMatrix
     uppers: SingleMatrix
@@ -127,8 +135,8 @@ class VariationProx(Struct):
     def _stored(self, values: Array | float, rows: int, shaped: Callable[[Array], Array]) -> Array:
         """Return weights or bounds by rows, given the way to view them with the points first."""
         values = np.asarray(values)
-        if values.size == 1:
-            return np.full((rows, _BLOCK), values, np.float32)
+        if values.min() == values.max():
+            return np.full((rows, _BLOCK), values.min(), np.float32)
         stored = np.empty((rows, self.points), np.float32)
         stored.T.reshape(shaped(values).shape)[...] = shaped(values)
         return stored
@@ -138,6 +146,13 @@ class VariationProx(Struct):
         self.is_bounded = True
         self.lowers = self._stored(lower, len(self.z), self.term.shaped)
         self.uppers = self._stored(upper, len(self.z), self.term.shaped)
+
+    def charge(self, weights: Array | float, ridges: Array | float, centre: float) -> None:
+        """Set the net of u − centre. Its weights and ridges are numbers, or arrays like x."""
+        self.has_net = bool(np.any(weights) or np.any(ridges))
+        self.centre = centre
+        self.net_weights = self._stored(weights, len(self.z), self.term.shaped)
+        self.ridges = self._stored(ridges, len(self.z), self.term.shaped)
 
     def new_vector(self) -> Array:
         return _aligned(self.term.grid.channels * self.term.width, self.points + self.margin)
@@ -168,7 +183,8 @@ class VariationProx(Struct):
     def release(self) -> None:
         """Free all but p."""
         nothing = np.empty((0, 0), np.float32)
-        self.z = self.u = self.q = self.lowers = self.uppers = nothing
+        self.z = self.u = self.q = nothing
+        self.net_weights = self.ridges = self.lowers = self.uppers = nothing
 
     def sweep(self, t: float, step: float, earlier: int) -> None:
         """Make `SWEEPS` of them, with Nesterov's momentum after so many, if it has any."""
@@ -186,8 +202,23 @@ class VariationProx(Struct):
         self.find_u(t)
 
     @compiled
+    def _shrink(self, plane: int, t: float, first: int) -> None:
+        """u = the net's prox at u, on a block of one plane. It can be exactly the centre."""
+        wide_vectors()
+        u = self.u[plane, first:]
+        weights = self.net_weights[plane, _place(self.net_weights, first) :]
+        ridges = self.ridges[plane, _place(self.ridges, first) :]
+        centre = np.float32(self.centre)
+        step = np.float32(t)
+        for j in range(smaller(_BLOCK, self.points - first)):
+            threshold = step * weights[j]
+            stiffness = step * ridges[j]
+            shrunk = smaller(larger(centre, u[j] - threshold), u[j] + threshold)
+            u[j] = shrunk - (shrunk - centre) * (stiffness / (np.float32(1) + stiffness))
+
+    @compiled
     def _find_u(self, dual: SingleMatrix, t: float, first: int) -> None:
-        """u = clip(z − t Dᴴ dual), on a block."""
+        """u = prox(z − t Dᴴ dual), on a block."""
         wide_vectors()
         count = smaller(_BLOCK, self.points - first)
         planes = len(self.u)
@@ -205,6 +236,8 @@ class VariationProx(Struct):
                 else:
                     for j in range(count):
                         u[j] += factor * (here[j] - behind[j])
+            if self.has_net:
+                self._shrink(plane, t, first)
             if not self.is_bounded:
                 continue
             lowers = self.lowers[plane, _place(self.lowers, first) :]
@@ -248,7 +281,7 @@ class VariationProx(Struct):
                 q[j] = smaller(larger(q[j], -weights[j]), weights[j])
             return
         for j in range(count):
-            shares[j] = weights[j] / larger(np.sqrt(squares[j]), weights[j])
+            shares[j] = weights[j] / larger(np.sqrt(squares[j]), larger(weights[j], _TINY))
         for row in rows:
             q = self.q[row, self.margin + first :]
             for j in range(count):
@@ -304,7 +337,7 @@ class VariationProx(Struct):
 
     @compiled
     def find_u(self, t: float) -> None:
-        """u = clip(z − t Dᴴp)"""
+        """u = prox(z − t Dᴴp)"""
         for first in range(0, self.points, _BLOCK):
             self._find_u(self.p, t, first)
 
