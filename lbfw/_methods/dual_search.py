@@ -81,6 +81,7 @@ class DualSearch(Struct):
         centre = self.ascent.centre
         gather(centre, self.x, self.columns.entries[: g.size])
         self.penalty = g.value(centre)
+        g.measure(g.last_norms, centre)
         for k in range(g.count):
             if g.last_norms[k] > 0:
                 weight = g.weights[k] if g.weights[k] > 0 else 1.0
@@ -106,8 +107,9 @@ class DualSearch(Struct):
         size = columns.size
         if columns.is_stored:
             columns.scan(self.ascent.y)
-        columns.measure_outside(columns.full_gradient if columns.is_stored else self.v)
-        if not columns.grow(0.0, _ENTRY_SHARE, columns.entries.size):
+        v = columns.full_gradient if columns.is_stored else self.v
+        columns.find_violations(v, 1.0, _ENTRY_SHARE)
+        if not columns.admit(_ENTRY_SHARE, math.inf):
             return False
         if not columns.is_stored:
             gather(self.ascent.v[size:], self.v, columns.entries[size : columns.size])

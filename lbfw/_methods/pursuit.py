@@ -198,7 +198,8 @@ class Pursuit(Struct):
 
 
 def _supports(problem: Problem) -> bool:
-    return problem.structure.is_exact and problem.structure.separable is not None
+    structure = problem.structure
+    return structure.is_exact and structure.restrictable is not None and bool(problem.g.is_norm)
 
 
 def _run(job: Job, start: Point) -> Run:

@@ -33,11 +33,8 @@ _NUMBERS_PER_NANOSECOND = 6.0
 
 def free_entries(model: Model) -> Array:
     """Return the entries of x that a penalty without terms does not charge for."""
-    return (
-        np.empty(0, int)
-        if model.structure.groupwise is None
-        else model.structure.groupwise.free_entries
-    )
+    g = model.structure.restrictable
+    return np.empty(0, int) if g is None else g.free_entries
 
 
 @per_model

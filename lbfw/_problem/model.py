@@ -88,7 +88,7 @@ class Model:
     @cached_property
     def group_norms(self) -> Array:
         """The root mean square of the norms of each group's columns."""
-        g = self.structure.groupwise
+        g = self.structure.restrictable
         assert g is not None
         norms = self.A.properties.column_norms
         return norms if g.length == 1 else np.sqrt(g.sums(norms**2) / g.sizes)

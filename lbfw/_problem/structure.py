@@ -7,7 +7,9 @@ from lbfw._functions.losses.base import Euclidean, Misfit
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.bound import Bound
 from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.groups import GroupNorm
 from lbfw._functions.regularisers.l1 import L1
+from lbfw._functions.regularisers.restrictable import Restrictable
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._functions.regularisers.sparse_groups import SparseGroups
 from lbfw._functions.terms.banded import BandedTerm
@@ -26,13 +28,18 @@ class Net(NamedTuple):
 class Structure(NamedTuple):
     """A function stands here, with its type, if it is as the comment says; otherwise None does."""
 
-    #: g, if it is the whole penalty and a sum over groups.
+    #: The functions of x itself that hold entries at zero, among g and the terms.
+    leads: tuple[Restrictable, ...]
+    #: g, if it is the whole penalty and one of those. A working set needs that.
+    restrictable: Restrictable | None
+    #: The same, if it is a sum over groups.
     groupwise: Separable | None
     #: The same, if it is a weighted sum of their lengths, which most of the fast methods need.
     separable: Separable | None
     #: The same, if each group is one real number.
     l1: L1 | None
-    #: g and the one term as one regulariser, if they are ℓ1 and a group norm of x itself.
+    #: g and the one term as one regulariser, if they are ℓ1 and a group norm of x itself;
+    #: or g, if it is that already.
     sparse_groups: SparseGroups | None
     #: g, if it is the elastic net in a box, whatever terms there are.
     elastic: Elastic | None
@@ -60,10 +67,12 @@ class Structure(NamedTuple):
         term = terms[0] if len(terms) == 1 else None
         is_banded = isinstance(term, BandedTerm) and isinstance(term.h, L1)
         return cls(
+            leads=leads_of(g, terms),
+            restrictable=g if isinstance(g, Restrictable) and not terms else None,
             groupwise=groupwise,
-            separable=groupwise if g.is_norm else None,
+            separable=groupwise if isinstance(groupwise, L1 | GroupNorm) else None,
             l1=groupwise if isinstance(groupwise, L1) else None,
-            sparse_groups=None if term is None else _sparse_groups(g, term),
+            sparse_groups=_sparse_groups(g, terms),
             elastic=g if isinstance(g, Elastic) else None,
             net=_net(g),
             grid_term=_grid_term(terms),
@@ -83,10 +92,23 @@ class Structure(NamedTuple):
         return None if self.lone_term is None else as_separable(self.lone_term.as_operators().h)
 
 
-def _sparse_groups(g: Regulariser, term: Term) -> SparseGroups | None:
-    if not (isinstance(g, L1) and term.is_identity and term.size == g.size):
+def _is_direct(term: Term) -> bool:
+    """Whether h takes x as it is, with no imaginary parts added."""
+    return term.is_identity and term.size == term.x_size
+
+
+def leads_of(g: Regulariser, terms: tuple[Term, ...]) -> tuple[Restrictable, ...]:
+    """Return `Structure.leads`, for a set-up that has no model yet."""
+    direct = g, *(term.as_operators().h for term in terms if _is_direct(term))
+    return tuple(each for each in direct if isinstance(each, Restrictable))
+
+
+def _sparse_groups(g: Regulariser, terms: tuple[Term, ...]) -> SparseGroups | None:
+    if isinstance(g, SparseGroups):
+        return g
+    if not (isinstance(g, L1) and len(terms) == 1 and _is_direct(terms[0])):
         return None
-    groups = as_separable(term.as_operators().h)
+    groups = as_separable(terms[0].as_operators().h)
     return None if groups is None else SparseGroups.of(g, groups)
 
 

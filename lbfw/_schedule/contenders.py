@@ -1,7 +1,7 @@
 """Which methods race on a problem: first-order methods in a row, against an exact finish."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +24,9 @@ from lbfw._methods.pursuit import PURSUIT
 from lbfw._methods.trend import TREND
 from lbfw._methods.variation import VARIATION
 from lbfw._monitor.ending import Ending
+from lbfw._problem.joint import Joint, light_sum
 from lbfw._problem.problem import Point, Problem
+from lbfw._schedule.detour import run_on_joint
 from lbfw._types import Array
 
 #: Each of these runs before the race, since it is quick and its answer often final.
@@ -104,16 +106,33 @@ def _is_sparse(problem: Problem, x: Array | None) -> bool:
     return int(np.count_nonzero(x)) < _SPARSE * problem.A.m
 
 
+def _light_sum(problem: Problem) -> Joint | None:
+    return light_sum(problem.model) if problem.loss.is_smooth else None
+
+
+def openings(problem: Problem) -> Iterator[Method]:
+    """Yield those that suit the problem. A light total variation is left to the working set."""
+    for method in OPENINGS:
+        if method.supports(problem) and not (method is VARIATION and _light_sum(problem)):
+            yield method
+
+
+def _owlqn(job: Job, start: Point) -> Iterable[Candidate]:
+    """Run OWL-QN on g, or on the sum of all parts, if it can."""
+    if joint := _light_sum(job.problem):
+        return run_on_joint(joint, job, start, OWLQN.run)
+    return OWLQN.run(job, start) if OWLQN.supports(job.problem) else ()
+
+
 def _in_a_row(job: Job, start: Point) -> Run:
     """Lead with OWL-QN, and go on with a dual method where that does not serve."""
     problem, _, monitor = job
     first = monitor.nit
-    if OWLQN.supports(problem):
-        for candidate in OWLQN.run(job, start):
-            yield candidate
-            start = candidate.point
-            if _suits_dual_methods(problem, candidate, monitor.nit - first):
-                break
+    for candidate in _owlqn(job, start):
+        yield candidate
+        start = candidate.point
+        if _suits_dual_methods(problem, candidate, monitor.nit - first):
+            break
     if not PROXIMAL_POINT.supports(problem):
         return (yield from PDHG.run(job, start))
     if problem.A.properties.spectrum.orthogonal:  # L-BFGS then has nothing to learn from a dense x
@@ -165,7 +184,7 @@ def _first_order_forecast(problem: Problem, known: Candidate) -> float:
 
 def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> float:
     """Without an x, hope for a sparse answer unless a cheaper method would have found it."""
-    g = problem.structure.groupwise
+    g = problem.structure.restrictable
     if g is None:
         return finish.forecast(problem, problem.A.n)
     if known.point.x is None and not problem.structure.is_exact:

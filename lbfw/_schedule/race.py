@@ -13,7 +13,7 @@ import math
 from lbfw._methods.protocol import Candidate, Job, Run, turn
 from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point
-from lbfw._schedule.contenders import OPENINGS, Contender, contenders
+from lbfw._schedule.contenders import Contender, contenders, openings
 
 # Until they settle, the first-order methods' time counts this many times.
 _UNSETTLED_WEIGHT = 1.5
@@ -65,15 +65,13 @@ class _Runner:
 def race(job: Job, start: Point) -> Run:
     """Yield the candidates of all methods, in the order that they come."""
     known = Candidate(start, settled=True)
-    for opening in OPENINGS:
-        if opening.supports(job.problem):
-            run = opening.run(job, start)
-            while isinstance(answer := turn(run), Candidate):
-                yield answer
-                known = answer
-            if answer in (Ending.PRECISION, Ending.MAX_ITER):  # no method could do better
-                return answer
-
+    for opening in openings(job.problem):
+        run = opening.run(job, start)
+        while isinstance(answer := turn(run), Candidate):
+            yield answer
+            known = answer
+        if answer in (Ending.PRECISION, Ending.MAX_ITER):  # no method could do better
+            return answer
     known = known._replace(point=known.point.in_double())
     runners = [_Runner(each, job, known) for each in contenders(job.problem)]
     first_order = runners[0]

@@ -4,16 +4,17 @@ Their steps suit rows and columns of about one length, and data without wild val
 offset. The certificate still judges each candidate on the caller's own problem.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from lbfw._kernels.vectors import norm
-from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, turn
+from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
 from lbfw._problem.even import evened
 from lbfw._problem.free import are_all_free
+from lbfw._problem.joint import exact_joint
 from lbfw._problem.problem import Point, Problem
+from lbfw._schedule.detour import run_on, run_on_joint
 from lbfw._types import Array
 
 # A sample is wild beyond this many usual deviations from the median, and is brought to so many.
@@ -30,21 +31,10 @@ _SAME_SLOPE = 1e-6
 _SMALL_REST = 0.01
 
 
-def _run_on(
-    other: Problem,
-    lift: Callable[[Point], Point],
-    job: Job,
-    start: Point,
-    solver: Solver,
-    tol: float,
-) -> Run:
-    """Run the solver on the other problem, and yield its points as the job's."""
-    problem, _, monitor = job
-    run = solver(Job(other, Tolerances.of(other, tol), monitor), start)
-    with monitor.showing(lambda x: problem.start_x(lift(Point(x))), problem):
-        while isinstance(candidate := turn(run), Candidate):
-            yield candidate._replace(point=lift(candidate.point))
-    return candidate
+def _as_one_regulariser(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+    """Run the solver on the parts of the penalty as one, if they have an exact joint prox."""
+    joint = exact_joint(job.problem.model)
+    return solver(job, start) if joint is None else run_on_joint(joint, job, start, solver)
 
 
 def _in_even_units(job: Job, start: Point, solver: Solver, tol: float) -> Run:
@@ -52,7 +42,7 @@ def _in_even_units(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     even = evened(job.problem, start.x)
     if even is None:
         return solver(job, start)
-    return _run_on(even.problem, even.lift, job, even.lower(start), solver, tol)
+    return run_on(even.problem, even.lift, job, even.lower(start), solver, tol)
 
 
 def _has_same_slopes(problem: Problem, residual: Array, change: Array) -> bool:
@@ -85,7 +75,7 @@ def _without_wild_samples(job: Job, start: Point, solver: Solver, tol: float) ->
     if b is None:
         return (yield from solver(job, start))
     tame = problem.on(problem.model, problem.loss.restated(b))
-    run = _run_on(tame, lambda point: point, job, start, solver, tol)
+    run = run_on(tame, lambda point: point, job, start, solver, tol)
     while isinstance(candidate := turn(run), Candidate):
         if candidate.ready and not job.monitor.halt:
             x = tame.start_x(candidate.point)
@@ -114,7 +104,7 @@ def _without_offset(job: Job, start: Point, solver: Solver, tol: float) -> Run:
 
     rest = problem.on(problem.model, problem.loss.restated(problem.rest))
     lowered = start if start.x is None else start._replace(x=start.x - offset)
-    return _run_on(rest, lift, job, lowered, solver, tol)
+    return run_on(rest, lift, job, lowered, solver, tol)
 
 
 def _with_slopes_near_one(job: Job, start: Point, solver: Solver, tol: float) -> Run:
@@ -131,12 +121,18 @@ def _with_slopes_near_one(job: Job, start: Point, solver: Solver, tol: float) ->
         return point if point.y is None else point._replace(y=size * point.y)
 
     steeper = problem.with_loss(loss.restated(problem.b, factor=1 / size))
-    return _run_on(steeper, lift, job, Point(start.x), solver, tol)
+    return run_on(steeper, lift, job, Point(start.x), solver, tol)
 
 
 def restated(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     """Run the solver after each of these steps in turn."""
-    steps = _in_even_units, _without_wild_samples, _without_offset, _with_slopes_near_one
+    steps = (
+        _as_one_regulariser,
+        _in_even_units,
+        _without_wild_samples,
+        _without_offset,
+        _with_slopes_near_one,
+    )
     for step in reversed(steps):
         solver = partial(step, solver=solver, tol=tol)
     return solver(job, start)

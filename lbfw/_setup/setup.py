@@ -7,13 +7,11 @@ import numpy as np
 
 from lbfw import _checks
 from lbfw._functions.losses.loss import Loss
-from lbfw._functions.regularisers.elastic import Elastic
-from lbfw._functions.regularisers.interval import Interval
-from lbfw._functions.regularisers.separable import Separable
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
 from lbfw._operators.base import Operator
 from lbfw._problem.model import Model
+from lbfw._problem.structure import leads_of
 from lbfw._problem.units import Widths
 from lbfw._setup import entries
 from lbfw._setup.data_term import as_loss
@@ -113,7 +111,7 @@ class Setup:
         if self.is_held is not None:
             self.box.require_zero_at(self.is_held)
             operator = without_columns(operator, self.is_held)
-        quantise = isinstance(g, Separable) and not terms
+        quantise = bool(leads_of(g, terms))  # for the scans of a working set
         properties = Properties.of(operator, x_width, y_width, quantise)
         single = dtype.char in "fF" and (layout.ours or properties.is_single)
         A = LinearMap(properties, narrow=single and tol >= _NARROW_TOL)
@@ -153,7 +151,7 @@ class Setup:
     def model_in(self, x_unit: float) -> Model:
         """Return the model for x in this unit, which matters to bounds and to a ridge."""
         model = self.model
-        if not isinstance(model.g, Elastic | Interval):
+        if model.g.is_norm:
             return model
         if self._last_scaled[0] != x_unit:
             g = model.g.in_units(x_unit, model.single)

@@ -8,11 +8,8 @@ from typing import Any, NamedTuple
 from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.terms.base import Term
-from lbfw._functions.terms.identity import IdentityTerm
+from lbfw._functions.terms.identity import IdentityTerm, identity_map
 from lbfw._labels import Labels
-from lbfw._linear.linear_map import LinearMap
-from lbfw._linear.properties import Properties
-from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._types import Array
 
@@ -121,8 +118,7 @@ class Part:
 
     def term(self, weights: Array, x: Unknowns) -> Term:
         """Return it as a term, beside a g that does not hold it."""
-        identity = algebra.scaling(Operator._blank(), (x.size,), 1.0)
-        D = LinearMap(Properties.of(identity, x.width, x.p_width))
+        D = identity_map(x.size, x.width, x.p_width)
         return IdentityTerm(self.regulariser(weights, x.size, x.p_width), D)
 
     def with_free_row(self, own: Shape) -> Part | None:

@@ -11,7 +11,9 @@ from lbfw._compiled.calls import MEASURE, SHRINK, Call
 from lbfw._compiled.plugin_code import portable
 from lbfw._functions.penalties.grouping import Shape
 from lbfw._functions.penalties.part import Part, Unknowns
-from lbfw._functions.regularisers.agreement import require_agreement
+from lbfw._functions.regularisers.absolute import AbsoluteNorm
+from lbfw._functions.regularisers.agreement import is_absolute, require_agreement
+from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.plugin import PluginNorm
 from lbfw._operators.wiring import COMPLEX, REAL
 from lbfw._types import Array
@@ -20,7 +22,7 @@ _FORMS = MEASURE, SHRINK, MEASURE
 
 
 class PluginPart(Part):
-    """The arguments are those of `Penalty`, checked. Its one weight is a factor on the norm."""
+    """The arguments are those of `Penalty`, checked. With weights w it is N(w x)."""
 
     def __init__(
         self,
@@ -40,26 +42,37 @@ class PluginPart(Part):
         return all(map(is_jitted, self.functions))
 
     def checked_weights(self, given: Any, x: Unknowns) -> Array:
-        if given is not None:
-            raise ValueError(f"weights has no meaning with {self!r}; leave it out")
-        return np.ones(1)
+        if given is not None and not self._is_absolute(x.size, x.width):
+            raise ValueError(
+                f"weights has no meaning with {self!r}, which does not depend on the sizes of the "
+                "entries alone; leave it out"
+            )
+        return super().checked_weights(given, x)
 
     def regulariser(
         self, weights: Array, size: int, width: int, lower: float = -math.inf
-    ) -> PluginNorm:
-        """The first time for each dtype, see that the functions agree."""
+    ) -> Regulariser:
+        if self._is_absolute(size, width):
+            return AbsoluteNorm.of(self._norm(size, width, 1.0), weights, lower)
         assert lower == -math.inf
+        return self._norm(size, width, float(weights[0]))
+
+    def _norm(self, size: int, width: int, factor: float) -> PluginNorm:
         dtype = REAL if width == 1 else COMPLEX
         work = np.zeros(self.work_size, dtype)
         value, prox, dual_norm = (
             Call(function, (dtype, size), (dtype, size), work, self.args, form)
             for function, form in zip(self.functions, _FORMS, strict=True)
         )
-        norm = PluginNorm(repr(self), size * width, float(weights[0]), value, prox, dual_norm)
+        return PluginNorm(repr(self), size * width, factor, value, prox, dual_norm)
+
+    def _is_absolute(self, size: int, width: int) -> bool:
+        """The first time for each dtype, also see that the functions agree."""
         if width not in self._memo:
-            require_agreement(repr(self), norm.functions, norm.size)
-            self._memo[width] = True
-        return norm
+            functions = self._norm(size, width, 1.0).functions
+            require_agreement(repr(self), functions, size * width)
+            self._memo[width] = is_absolute(functions, size * width, width)
+        return self._memo[width]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"functions": tuple(map(portable, self.functions))}

@@ -86,6 +86,19 @@ def dual_faults(norm: Functions, z: Array, dual_norm: float) -> Iterator[str]:
             yield f"dual_norm((z - shrink(z, t)) / t) is {dual:.9g}, and must be 1"
 
 
+def is_absolute(norm: Functions, size: int, width: int) -> bool:
+    """Whether it seems to depend only on the sizes of the entries, each of `width` numbers.
+
+    A wrong guess can slow a solve, but no proof relies on it.
+    """
+    rng = np.random.default_rng(1)
+    z = rng.standard_normal(size)
+    signs = rng.choice([-1.0, 1.0], size // width).repeat(width)
+    signs[:width] = -signs[-1]  # so that they are not all alike
+    value = norm.value(z)
+    return abs(norm.value(signs * z) - value) <= TOLERANCE * value
+
+
 def _refuse(name: str, where: str, faults: Iterable[str]) -> None:
     for fault in faults:
         raise ValueError(

@@ -99,6 +99,15 @@ class Restrictable(Regulariser):
         """
         raise NotImplementedError
 
+    @property
+    def own_units(self) -> Array | None:
+        """A unit for each group in which its prox is much quicker, if there are such."""
+        return None
+
+    def in_column_units(self, units: Array) -> "Restrictable":
+        """Return the function of x / units, given a unit for each group."""
+        raise NotImplementedError
+
     @compiled
     def allow(self, error: float) -> None:
         """Let a prox that iterates miss its minimum, over its step, by this much from now on."""

@@ -47,7 +47,6 @@ class Separable(Restrictable):
         return type(self)(weights, self.lower, self.length, self.starts, self.members)
 
     def in_column_units(self, units: Array) -> "Separable":
-        """Return the function of x / units, given a unit for each group."""
         return self.reweighted(self.weights * units)
 
     def restriction(self, entries: Indices) -> "Separable":

@@ -17,13 +17,16 @@ from lbfw._functions.regularisers.l1 import L1, soft_threshold
 from lbfw._functions.regularisers.restrictable import group_length, member, span
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import EPSILON, TINY
-from lbfw._types import Array, Vector
+from lbfw._types import Array, Matrix, Vector
 
 #: The rows of `parameters`: each entry's a, and the w of its group.
 OF_ENTRY, OF_GROUP = range(2)
 
 # Newton's method for a dual norm needs far fewer.
 _MOST_STEPS = 100
+
+# The dual of the groups leaves room for this many roundings.
+_ROOM = 2.0
 
 
 @inner
@@ -141,14 +144,30 @@ class SparseGroups(Separable):
         self.violations(self.last_norms, v, level, least)
         return larger(self.largest_ratio(self.last_norms, level), least)
 
-    def group_dual(self, v: Array) -> Array:
-        """Return the part of v that the groups take, given that its dual norm is at most 1.
+    def group_dual(self, v: Array, rounding: float = EPSILON) -> Array:
+        """Return the part of v that the groups take; v may have a row for each of several.
 
-        v may also have a row for each of several vectors.
+        It leaves the lighter of the two parts room for so much rounding of v.
         """
-        of_entry, of_group = self.parameters
-        shrunk = np.maximum(v - v.clip(-of_entry, of_entry), self.lower)
-        return shrunk * (of_group > 0)
+        p = np.empty(v.shape)
+        self._share_out(p.reshape(-1, self.size), v.reshape(-1, self.size), _ROOM * rounding)
+        return p
+
+    @compiled
+    def _share_out(self, ps: Matrix, vs: Matrix, room: float) -> None:
+        for row in range(len(vs)):
+            p = ps[row]
+            v = vs[row]
+            t = self.relaxed_dual_norm(v, 0.0)
+            for i in range(self.size):
+                threshold = larger(t * self.parameters[OF_ENTRY, i] - room * abs(v[i]), 0.0)
+                p[i] = soft_threshold(v[i], threshold, self.lower)
+            for k in range(self.count):
+                most = t * _group_weight(self, k) * (1 + 2 * room)
+                share = most / larger(group_length(self, k, p), larger(most, TINY))
+                first, last = span(self, k)
+                for place in range(first, last):
+                    p[member(self, place)] *= share
 
     def in_column_units(self, units: Array) -> Separable:
         other = self.reweighted(self.weights * units)

@@ -6,6 +6,9 @@ from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._linear.gram import Decomposition, Gram
 from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties
+from lbfw._operators import algebra
+from lbfw._operators.base import Operator
 from lbfw._types import Array
 
 
@@ -22,3 +25,9 @@ class IdentityTerm(OperatorTerm):
 
     def confirm(self, x: Array, p: Array) -> None:
         self.h.confirm(self.D.matvec(x), p)
+
+
+def identity_map(size: int, x_width: int = 1, p_width: int = 1) -> LinearMap:
+    """Return the D that copies so many entries."""
+    identity = algebra.scaling(Operator._blank(), (size,), 1.0)
+    return LinearMap(Properties.of(identity, x_width, p_width))

@@ -19,6 +19,7 @@ from lbfw._methods.interior.cones import Cones
 from lbfw._methods.interior.path import Program, State, follow
 from lbfw._methods.interior.rows import in_span, independent
 from lbfw._methods.protocol import Candidate, Job, Method, Run
+from lbfw._methods.working_set import WorkingSet
 from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.infeasibility import proves_infeasible
@@ -226,14 +227,15 @@ def _run(job: Job, start: Point) -> Run:
     x = problem.start_x(start)
     point = start._replace(x=x)
     wanted = _groups_wanted(problem, int(np.count_nonzero(x)) * g.count // g.size)
-    chosen = np.zeros(g.count, bool)
-    while wanted < g.count:
+    columns = WorkingSet(problem.model, x.size) if wanted < g.count else None
+    while columns is not None and wanted < g.count:
         x = problem.start_x(point)
         y = problem.residual(x) if point.y is None else point.y
-        scores = g.norms(problem.A.rmatvec(y)) / np.maximum(g.weights, 1e-100)
-        scores[chosen | (g.weights == 0) | (g.norms(x) > 0)] = np.inf
-        chosen[np.argsort(-scores)[:wanted]] = True
-        part = _Subproblem(job, np.flatnonzero(chosen))
+        columns.add_support(np.abs(x) + g.on_free(np.ones(x.size)))
+        columns.find_violations(problem.A.rmatvec(y), 1.0, 0.0)
+        if wanted > columns.g.count:
+            columns.admit(0.0, wanted - columns.g.count)
+        part = _Subproblem(job, columns.chosen)
         point, _ = yield from _solve(job, part, point)
         wanted = _all_if_most(2 * wanted, g.count)
         if not _fits_in_memory(problem, problem.A.n * wanted // g.count):

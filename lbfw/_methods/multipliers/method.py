@@ -21,6 +21,7 @@ from lbfw._methods.multipliers.blocks import Block, OwnBlock
 from lbfw._methods.multipliers.newton import gradient_of, newton_step
 from lbfw._methods.protocol import Candidate, Job, Method, Run
 from lbfw._methods.splitting import copy_for, snapped
+from lbfw._methods.working_set import WorkingSet
 from lbfw._monitor.ending import Ending
 from lbfw._problem.free import flattened
 from lbfw._problem.problem import Point, Problem
@@ -88,7 +89,7 @@ def _fits_in_memory(problem: Problem, n: int) -> bool:
 
 
 def _forecast(problem: Problem, in_use: int) -> float:
-    g = problem.structure.groupwise
+    g = problem.structure.restrictable
     n = problem.A.n
     if g is not None:
         n = min(n, 2 * in_use * g.size // g.count + _FEWEST_NEW)
@@ -126,6 +127,7 @@ class _Lagrangian:
         ]
         self.own = OwnBlock(problem.g, np.zeros(A.n), curvature)
         self.own.entries = np.empty(0, int)
+        self._columns = None if model.structure.restrictable is None else WorkingSet(model, A.n)
         self.blocks = [self.loss, *self.terms, self.own]
 
     def _p(self) -> Array | None:
@@ -134,22 +136,25 @@ class _Lagrangian:
     def choose(self) -> _Choice:
         """Return the next working set."""
         problem = self._problem
-        g = problem.structure.groupwise
-        if g is None:
+        columns = self._columns
+        if columns is None:
             return _Choice(np.arange(problem.A.n), is_settled=True)
+        g = columns.whole
         x = self.x
         if self.own.entries.size:
             x = snapped(problem.model, x, [], self.own.multiplier)
         y = self.loss.dual if self.loss.dual.any() else problem.rest / EPSILON  # so all want in
-        ratios = g.norms(problem.A.rmatvec(y)) / np.maximum(g.weights, EPSILON**2)
-        is_used = g.norms(x) > 0
-        was_chosen = g.sums(self.own.apply(np.ones(self.own.entries.size))) > 0
-        stays = is_used | (was_chosen & (ratios > _EXIT_SHARE))
-        new = np.flatnonzero(~stays & (ratios > _ENTRY_SHARE))
-        in_use = np.count_nonzero(is_used)
-        is_settled = np.count_nonzero(ratios[new] > 1) <= _FEW_VIOLATIONS * in_use
-        new = new[np.argsort(-ratios[new])[: max(in_use, _FEWEST_NEW)]]
-        return _Choice(g.entries(np.sort(np.append(np.flatnonzero(stays), new))), bool(is_settled))
+        v = problem.A.rmatvec(y)
+        was_chosen = g.spread_out(np.isin(np.arange(g.count), columns.chosen))
+        columns.empty()
+        columns.add_support(x)
+        in_use = columns.g.count
+        columns.find_violations(v * was_chosen, 1.0, _EXIT_SHARE)
+        columns.admit(_EXIT_SHARE, math.inf)
+        columns.find_violations(v, 1.0, _ENTRY_SHARE)
+        is_settled = columns.count_above(1.0) <= _FEW_VIOLATIONS * in_use
+        columns.admit(_ENTRY_SHARE, max(in_use, _FEWEST_NEW))
+        return _Choice(g.entries(columns.chosen), is_settled)
 
     def restrict(self, entries: Array) -> None:
         """Work on these entries, and set x to zero on all others."""

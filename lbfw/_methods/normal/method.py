@@ -20,6 +20,7 @@ from lbfw._methods.normal.active_set import NormalActiveSet
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run
 from lbfw._methods.working_set import WorkingSet, room_beside, unstored_set, working_set
 from lbfw._monitor.ending import Ending
+from lbfw._problem.free import free_entries
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
 
@@ -105,11 +106,8 @@ class _Rounds:
         self._problem = problem = job.problem
         self._loss = problem.loss
         columns = working_set(problem.model, job.tolerances.gap)
-        if columns.chosen_for is not problem.b:
-            columns.empty()
-            columns.chosen_for = problem.b
+        columns.resume(problem.b)
         self._use(columns)
-        self._ratios = np.empty(0)  # of correlation to weight, with zeros on the set
         self._lam = self._loss.lam  # of the last round
         self._least_pivot = self._equations.least_pivot()
         self.x = np.zeros(problem.A.n)
@@ -152,17 +150,14 @@ class _Rounds:
         columns = self.columns
         if columns.size < columns.whole.size:
             columns.scan(self.residual)
-        columns.measure_outside(columns.full_gradient)
-        self._ratios = columns.outside / columns.whole.weights
-        return bool(self._ratios.max() > _CLEARLY_INACTIVE * (self._loss.lam or self._lam))
+        lam = self._loss.lam or self._lam
+        columns.find_violations(columns.full_gradient, lam, _ENTRY_SHARE * lam)
+        return columns.worst_violation() > _CLEARLY_INACTIVE * lam
 
     def grow(self) -> None:
         """Add the columns that correlate most."""
-        staying = self._ratios.size - max(_FIRST_COLUMNS, self._equations.solver.atoms.k)
-        level = _ENTRY_SHARE * (self._loss.lam or self._lam)
-        if np.count_nonzero(self._ratios <= level) < staying:
-            level = float(np.nextafter(np.partition(self._ratios, staying)[staying], 0))
-        if not self.columns.grow(0.0, level, self.columns.entries.size):
+        most = max(_FIRST_COLUMNS, self._equations.solver.atoms.k)
+        if not self.columns.admit(_ENTRY_SHARE * (self._loss.lam or self._lam), most):
             self.take_all()
 
     def minimise(self) -> bool:
@@ -187,26 +182,26 @@ class _Rounds:
         """Return the gap, as far as the last scan shows it."""
         g = self.columns.g
         self.columns.adjoint(self.residual, self._v)
-        dual_norm = max(g.dual_norm(self._v), self._ratios.max())
+        dual_norm = max(g.dual_norm(self._v), self.columns.worst_violation())
         bound = self._loss.lower_bound(self.residual, dual_norm)
         return self._loss.relative_gap(self.residual, g.value(self._z), self.residual, bound)
 
 
 def _supports(problem: Problem) -> bool:
-    g = problem.structure.l1
     is_smooth = problem.structure.is_euclidean and problem.loss.is_smooth
     properties = problem.A.properties
     is_dense = properties.dense is not None and not properties.fits_in_cache
     is_tall = properties.m >= _TALL * properties.n
-    return is_smooth and is_dense and is_tall and g is not None and not g.has_free
+    return is_smooth and is_dense and is_tall and problem.structure.l1 is not None
 
 
 def _run(job: Job, start: Point) -> Run:
     problem, tolerances, monitor = job
     rounds = _Rounds(job)
-    if start.x is not None and not rounds.columns.add_support(start.x):
+    free = problem.g.on_free(np.ones(problem.A.n))
+    if not rounds.columns.add_support(np.abs(problem.start_x(start)) + free):
         rounds.take_all()
-    if not rounds.columns.size:
+    if rounds.columns.size == free_entries(problem.model).size:
         rounds.scan()
         rounds.grow()
     last_gap = math.inf

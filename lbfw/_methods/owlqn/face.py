@@ -60,7 +60,7 @@ class Face(Lbfgs):
 
     @compiled
     def enrol(self, first: int, lam: float) -> None:
-        """For a g that is no norm, take in what else it has for the groups from this one on."""
+        """Prepare whatever else a subclass keeps, for the groups from this one on."""
 
     @compiled
     def activate(self, lam: float) -> float:

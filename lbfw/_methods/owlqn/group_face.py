@@ -2,36 +2,57 @@
 
     λ w (I − u uᵀ) / ‖x_g‖,
 
-which is added to each pair, and to the Hessian before any pair.
+which is added to each pair, and to the Hessian before any pair. An ℓ1 norm beside the groups
+adds only its signs to the slope, and an entry that would change its sign goes to zero.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
-from lbfw._compiled.structs import specialised, struct
+from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.regularisers.restrictable import span
-from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.regularisers.l1 import soft_threshold
+from lbfw._functions.regularisers.restrictable import Restrictable, span
+from lbfw._functions.regularisers.sparse_groups import OF_ENTRY, OF_GROUP
 from lbfw._kernels.vectors import TINY
-from lbfw._methods.owlqn.elastic_face import ElasticFace
 from lbfw._methods.owlqn.face import Face, Pair
-from lbfw._methods.working_set import WorkingSet
-from lbfw._problem.model import Model, per_model
 from lbfw._types import Indices, SingleVector
 
 # The curvature of a group that has only just entered is capped, to fit in single precision.
 _MOST_CURVATURE = 1e12
 
 
+@inner
+def _group_weight(face: Any, k: int, first: Any) -> float:
+    return face.g.parameters[OF_GROUP, first] if face.has_l1 else face.g.weights[k]
+
+
+@inner
+def _entry_weight(face: Any, i: Any) -> float:
+    return face.g.parameters[OF_ENTRY, i] if face.has_l1 else 0.0
+
+
+@inner
+def _stepped(face: Any, i: Any, step: float, lam: float) -> float:
+    """Return an entry after the gradient step, the bound and the prox of any ℓ1 norm."""
+    moved = face.z[i] + step * face.correlation[i]
+    if face.has_l1:
+        return soft_threshold(moved, step * lam * _entry_weight(face, i), face.g.lower)
+    return larger(moved, face.g.lower)
+
+
 @struct
 class GroupFace(Face):
     length: int  # these two are g's
     starts: Indices
+    has_l1: int  # whether g is `SparseGroups`
     group_curvatures: SingleVector
 
-    def __init__(self, g: Separable, capacity: int) -> None:
+    def __init__(self, g: Restrictable, capacity: int) -> None:
         super().__init__(g, capacity)
         self.starts = g.starts
         self.group_curvatures = np.empty(capacity, np.float32)
@@ -40,16 +61,15 @@ class GroupFace(Face):
     def activate(self, lam: float) -> float:
         wide_vectors()
         gamma = self.gamma
-        lower = self.g.lower
         active = weight_square = decrease = 0.0
         for k in range(self.g.count):
             first, last = span(self, k)
             unit = self.units[first]
-            weight = self.g.weights[k]
+            weight = _group_weight(self, k, first)
             step = gamma * unit * unit
             square = z_square = along = 0.0
             for i in range(first, last):
-                part = larger(self.z[i] + step * self.correlation[i], lower)
+                part = _stepped(self, i, step, lam)
                 square += part * part
                 z_square += self.z[i] * self.z[i]
                 along += part * self.z[i]
@@ -60,18 +80,20 @@ class GroupFace(Face):
             for i in range(first, last):
                 z = self.z[i]
                 correlation = self.correlation[i]
-                u = larger(z + step * correlation, lower) * inverse
+                u = _stepped(self, i, step, lam) * inverse
                 is_active = 1.0 if u != 0 else 0.0
-                slope = lam * weight * u
+                subgradient = weight * u + math.copysign(is_active * _entry_weight(self, i), u)
+                slope = lam * subgradient
                 turning = curvature * (z - u * along * inverse)
                 self.prox_point[i] = kept * u
                 self.signs[i] = u
                 self.direction[i] = is_active * unit * (correlation - slope - turning)
                 self.sensitivity[i] = is_active * unit * (correlation + slope)
                 decrease += (slope - (1 - is_active) * correlation) * z
+                decrease -= lam * _entry_weight(self, i) * abs(z)
+                weight_square += unit * unit * subgradient * subgradient
             self.group_curvatures[k] = smaller(curvature * unit * unit, _MOST_CURVATURE)
             active += 1.0 if kept > 0 else 0.0
-            weight_square += unit * unit * weight * weight if kept > 0 else 0.0
         self.active = active
         self.weight_square = weight_square
         return decrease
@@ -120,14 +142,16 @@ class GroupFace(Face):
         slope = 0.0
         for k in range(self.g.count):
             first, last = span(self, k)
-            weight = self.g.weights[k]
+            weight = _group_weight(self, k, first)
             unit = self.units[first]
             along = 0.0
             for i in range(first, last):
                 u = np.float64(self.signs[i])
                 near = self.prox_point[i]
-                far = self.z[i] + unit * (self.direction[i] - retreat * weight * unit * u)
+                subgradient = weight * u + math.copysign(_entry_weight(self, i), u)
+                far = self.z[i] + unit * (self.direction[i] - retreat * unit * subgradient)
                 end = larger(near + trust * (far - near), lower) * (1.0 if u != 0 else 0.0)
+                end = 0.0 if (end * u < 0) & (_entry_weight(self, i) > 0) else end
                 self.move[i] = end
                 along += end * u
             stays = 1.0 if (along > 0) | (weight == 0) else 0.0
@@ -140,18 +164,7 @@ class GroupFace(Face):
                 end_square += end * end
                 difference += (end - z) * (end + z)  # of the squares, without cancellation
                 slope += (end - z) * self.correlation[i]
+                slope -= lam * _entry_weight(self, i) * (abs(end) - abs(z))
             norms = math.sqrt(z_square) + math.sqrt(end_square)
             slope -= lam * weight * difference / larger(norms, TINY)
         return slope
-
-
-@per_model
-def face_for(model: Model, columns: WorkingSet) -> Face:
-    """Return the face of a working set, as it was left, which suits its g."""
-    g = columns.g
-    capacity = columns.entries.size
-    if not g.is_norm:
-        return ElasticFace(g, capacity)
-    if g.length == 1:
-        return Face(g, capacity)
-    return specialised(GroupFace, length=g.length)(g, capacity)

@@ -1,4 +1,4 @@
-"""Orthant-wise quasi-Newton steps with continuation, for F(b − A x) + λ g(x) and a separable g.
+"""Orthant-wise quasi-Newton steps with continuation, for F(b − A x) + λ g(x) and a sparse x.
 
 Andrew and Gao, "Scalable training of L1-regularized log-linear models" (2007), here for groups
 too. A prox step tells which groups are active, and in which directions u. There the objective is
@@ -20,14 +20,14 @@ import numpy as np
 from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
-from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._compiled.system import larger, smaller
 from lbfw._functions.regularisers.restrictable import span
 from lbfw._kernels.vectors import TINY, dot, norm
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Iteration, iterate
 from lbfw._methods.owlqn.face import Face
+from lbfw._methods.owlqn.faces import face_for
 from lbfw._methods.owlqn.fit import Fit, fit_for
-from lbfw._methods.owlqn.group_face import face_for
 from lbfw._methods.owlqn.scaling import column_curvatures
 from lbfw._methods.protocol import LIKELY_SPARSITY, Job, Method, Run, merit
 from lbfw._methods.working_set import WorkingSet, unstored_set, working_set
@@ -94,7 +94,6 @@ class OwlQn(Iteration):
     lam: float  # zero until the first scan
     first_lam: float
     ridge_lam: float  # the last λ, over the loss's curvature
-    outside: float  # no group outside the working set had a larger dual norm at the last scan
     least_lam: float  # until the next scan
     violation: float  # at the last scan
     dual_norm: float  # of Aᴴy
@@ -116,10 +115,12 @@ class OwlQn(Iteration):
         self.ridge_lam = problem.loss.lam / problem.loss.curvature
         self.x = problem.start_x(start)
         self.units = problem.model.group_units
+        if problem.structure.groupwise is None:  # its prox takes one step for all entries
+            self.units = np.array([1 / problem.A.properties.column_norm])
         self.product_cost = problem.A.properties.product_cost
         self._first_step = self.monitor.nit
         self._next_rescale = self._first_step + _FIRST_RESCALE
-        if problem.structure.is_euclidean:
+        if problem.structure.is_euclidean or problem.structure.groupwise is None:
             self._next_rescale = sys.maxsize
         self._use(working_set(problem.model, accuracy))
 
@@ -131,11 +132,9 @@ class OwlQn(Iteration):
         self.face.gamma = 1 / self.loss.curvature
         self.lam = self.least_lam = 0.0
         self.steps = 0
-        # Along a path the same data come again, and copying their columns would be most of a run.
-        is_reusable = columns.has_copies and columns.chosen_for is self.problem.b
-        if not is_reusable or columns.size > 2 * np.count_nonzero(self.x) + _FIRST_GROUPS:
+        columns.resume(self.problem.b, 2 * int(np.count_nonzero(self.x)) + _FIRST_GROUPS)
+        if not columns.has_copies:
             columns.empty()
-        columns.chosen_for = self.problem.b
 
     def _rescale(self) -> None:
         """Start again in units that suit the loss's curvature here, if that is uneven."""
@@ -204,8 +203,7 @@ class OwlQn(Iteration):
                 face.units[i] = unit
                 for row in range(face.memory):
                     face.steps[row, i] = face.raw_changes[row, i] = 0.0
-        if not self.is_norm:
-            face.enrol(first_group, self.ridge_lam)
+        face.enrol(first_group, self.ridge_lam)
 
     @compiled
     def _restart(self) -> bool:
@@ -243,25 +241,6 @@ class OwlQn(Iteration):
         return Ending.CONVERGED if self._has_converged() else Ending.RUNNING
 
     @compiled
-    def _entry_level(self, low: float, high: float, most: float) -> float:
-        """Return a correlation per weight, from `low` up, that about `most` groups exceed."""
-        wide_vectors()
-        columns = self.columns
-        level = low
-        for trial in range(20):
-            count = 0
-            for k in range(columns.whole.count):
-                count += columns.outside[k] > level * columns.whole.weights[k]
-            if count <= most and (trial == 0 or count >= 0.75 * most):
-                return level
-            if count > most:
-                low = level
-            else:
-                high = level
-            level = (low + high) / 2
-        return low
-
-    @compiled
     def _grow(self) -> bool:
         """From a new scan, grow the working set; return False if there is no room."""
         columns = self.columns
@@ -273,27 +252,26 @@ class OwlQn(Iteration):
             columns.empty()
             self._restart()
         count = columns.g.count
-        columns.measure_outside(columns.full_gradient)
         target = self.loss.lam
         if self.loss.radius > 0:
             target = self.lam * smaller(self.loss.radius / math.sqrt(2 * self.fit.cost), 1.0)
-        if columns.is_stored:
-            outside = columns.whole.largest_ratio(columns.outside, 0.0)
-            most = larger(_FIRST_GROUPS, face.active)
-            if not columns.has_copies:  # then a needless group costs far less than another scan
-                most = larger(most, LIKELY_SPARSITY * smaller(self.fit.y.size, columns.whole.count))
-            level = self._entry_level(_ENTRY_SHARE * target, outside, most)
-            self.least_lam = _CONTINUATION * level
-            self.scan_interval = 1.0 if outside > self.lam else 2 * self.scan_interval
-        else:
-            level = _ENTRY_SHARE * larger(target, _CONTINUATION * self.lam)
-        if not columns.grow(0.0, level, columns.entries.size):
+        most = larger(_FIRST_GROUPS, face.active)
+        if not columns.is_stored:
+            target = larger(target, _CONTINUATION * self.lam)
+            most = math.inf
+        elif not columns.has_copies:  # then a needless group costs far less than another scan
+            most = larger(most, LIKELY_SPARSITY * smaller(self.fit.y.size, columns.whole.count))
+        columns.find_violations(columns.full_gradient, self.lam, _ENTRY_SHARE * target)
+        if not columns.admit(_ENTRY_SHARE * target, most):
             return False
+        if columns.is_stored:
+            self.least_lam = _CONTINUATION * columns.level
+            is_violated = columns.worst_violation() > self.lam
+            self.scan_interval = 1.0 if is_violated else 2 * self.scan_interval
         self._enrol(count)
         if columns.has_copies and (columns.g.count > count or face.pairs == 0):
             columns.adjoint(self.fit.y, face.correlation)  # the scan may have been rough
         self.work_since_scan = 0.0
-        self.outside = level
         return True
 
     @compiled
@@ -319,7 +297,7 @@ class OwlQn(Iteration):
     def _has_converged(self) -> bool:
         """Measure the gap just after a scan."""
         self.violation = self.violation_of(self.fit.residual)
-        self.gap = self._gap(self._find_dual_norm(self.outside))
+        self.gap = self._gap(self._find_dual_norm(self.columns.level))
         self.merit = smaller(self.merit, merit(self.violation / self.scale, self.gap))
         return self.meets_goal(self.violation, self.gap)
 
@@ -429,7 +407,7 @@ class OwlQn(Iteration):
 
 
 def _supports(problem: Problem) -> bool:
-    g = problem.structure.groupwise
+    g = problem.structure.restrictable
     if g is None or not problem.loss.is_smooth:
         return False
     return (

@@ -27,10 +27,11 @@ def _suitable_set(model: Model, single: bool, most: float) -> WorkingSet:
     if isinstance(matrix, SparseMatrix) and properties.is_plain:
         return sparse_set(model, matrix)
     is_dense = isinstance(matrix, DenseMatrix) and properties.x_width == properties.y_width
-    has_whole_columns = model.g.is_norm or properties.is_plain
-    if is_dense and has_whole_columns and not properties.fits_in_cache:
+    if is_dense and not properties.fits_in_cache:
         assert isinstance(matrix, DenseMatrix)
-        return dense_set(model, matrix, single, most)
+        assert model.structure.restrictable is not None
+        if model.structure.restrictable.has_runs_of(model.A.n // matrix.shape[1]):  # whole columns
+            return dense_set(model, matrix, single, most)
     return unstored_set(model)
 
 

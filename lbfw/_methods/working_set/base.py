@@ -1,4 +1,11 @@
-"""The working set of any operator, and what those of stored matrices share."""
+"""The working set of any operator, and what those of stored matrices share.
+
+Every method grows its set in the same way: `add_support` of a start, and then in turn
+`find_violations` in Aᴴy and `admit` the worst. It asks the regulariser for those violations, and
+keeps its restriction to the set.
+"""
+
+import math
 
 import numpy as np
 
@@ -7,14 +14,19 @@ from lbfw._compiled.jit import entry
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller, wide_vectors
-from lbfw._functions.regularisers.restrictable import member, span
-from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.regularisers.restrictable import Restrictable, member, span
 from lbfw._operators.wiring import NO_WORK, REAL
 from lbfw._problem.model import Model
 from lbfw._types import Address, Array, Indices, Vector
 
 # Few groups pass, so a block of this many is tested with vector instructions before any one.
 _BLOCK = 32
+
+# The level at which groups enter is halved toward the right one at most this often,
+_BISECTIONS = 20
+
+# until they are this share of those that may.
+_ENOUGH = 0.75
 
 
 @struct
@@ -42,25 +54,23 @@ def by_size(chosen: Reference, most: int, few: Call, many: Call) -> Call:
 class WorkingSet(Selection):
     """Vectors on the set have its entries in the order of their groups' entering."""
 
-    whole: Separable
-    g: Separable  # the same on the set
+    whole: Restrictable
+    g: Restrictable  # the same on the set
     groups: Indices
     is_stored: bool  # whether products read only the set's columns
     has_copies: bool  # whether they read copies, and scans may be rough
     full_forward: Call
     full_adjoint: Call
     full_gradient: Vector  # from the last `scan`; unless `is_stored`, or from the last `adjoint`
-    outside: Vector  # from the last `measure_outside`
+    outside: Vector  # from the last `measure_outside` or `find_violations`
+    level: float  # that the groups of the last `admit` had to pass
     padded: Vector  # zero outside the set
-
-    #: The data for which the groups were chosen.
-    chosen_for = np.empty(0)
 
     #: If it `has_copies`, the columns are the first rows of this, conjugated.
     copies = np.empty((0, 0))
 
     def __init__(self, model: Model, capacity: int) -> None:
-        whole = model.structure.groupwise
+        whole = model.structure.restrictable
         assert whole is not None
         self.whole = whole
         self.entries = np.empty(capacity, np.uint64)
@@ -68,8 +78,23 @@ class WorkingSet(Selection):
         self.groups = np.empty(capacity, np.uint64)
         self.full_forward, self.full_adjoint = model.A.fast
         self.full_gradient = np.empty(model.A.n)
-        self.outside = whole.last_norms
+        self.outside = np.empty(whole.count)
         self.padded = np.zeros(model.A.n)
+        self._data: Array | None = None
+
+    def resume(self, b: Array, most: float = math.inf) -> None:
+        """Empty the set, unless it was chosen for these very data and is no larger than `most`.
+
+        Along a path the same data come again, and copying their columns would be most of a run.
+        """
+        if self._data is not b or self.size > most:
+            self.empty()
+        self._data = b
+
+    @property
+    def chosen(self) -> Array:
+        """The groups in the set, rising."""
+        return np.sort(self.groups[: self.g.count]).astype(np.intp)
 
     @compiled
     def forward(self, z: Vector, out: Vector) -> None:
@@ -104,8 +129,51 @@ class WorkingSet(Selection):
     def measure_outside(self, v: Vector) -> None:
         """Set `outside` to the norms of v's groups, with zeros for those in the set."""
         self.whole.measure(self.outside, v)
+        self._leave_out_set()
+
+    @compiled
+    def find_violations(self, v: Vector, lam: float, level: float) -> None:
+        """The same with the regulariser's `violations`."""
+        self.whole.violations(self.outside, v, lam, level)
+        self._leave_out_set()
+
+    @compiled
+    def _leave_out_set(self) -> None:
         for k in range(self.g.count):
             self.outside[self.groups[k]] = 0.0
+
+    @compiled
+    def worst_violation(self) -> float:
+        """Return the largest λ at which a group that is neither free nor in the set would enter."""
+        return self.whole.largest_ratio(self.outside, 0.0)
+
+    @compiled
+    def count_above(self, level: float) -> int:
+        """Count the groups outside the set that would enter at this λ."""
+        wide_vectors()
+        count = 0
+        for k in range(self.whole.count):
+            count += self.outside[k] > level * self.whole.weights[k]
+        return count
+
+    @compiled
+    def admit(self, level: float, most: float) -> bool:
+        """Add the groups that would enter at this λ, or if they are more than `most`, about so many
+        of the worst. Return False if there is no room.
+        """
+        if most < self.whole.count and self.count_above(level) > most:
+            high = self.worst_violation()
+            for _ in range(_BISECTIONS):
+                middle = (level + high) / 2
+                count = self.count_above(middle)
+                if count < _ENOUGH * most:
+                    high = middle
+                else:
+                    level = middle
+                if _ENOUGH * most <= count <= most:
+                    break
+        self.level = level
+        return self.grow(0.0, level, self.entries.size)
 
     @compiled
     def grow(self, offset: float, share: float, room: int) -> bool:

@@ -1,0 +1,164 @@
+"""A norm N that depends only on the sizes of the entries, as the sorted ℓ1 norm does.
+
+Its prox keeps zeros and signs. So the same three functions, given zeros for the other entries,
+also serve its restriction to a working set, free entries, and x ≥ 0.
+
+Weights make it N(w x), whose prox is N's only if they are even. Otherwise that takes accelerated
+proximal gradient steps on u = w x, which the methods avoid by working in its `own_units`.
+"""
+
+import math
+
+import numpy as np
+
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import struct
+from lbfw._compiled.system import larger
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.restrictable import Restrictable, group_length, span
+from lbfw._kernels.vectors import EPSILON, TINY
+from lbfw._types import Array, Indices, Vector
+
+# A prox takes at most this many steps, which reach rounding for weights within a factor of 100.
+_MOST_STEPS = 3600
+
+
+@struct
+class AbsoluteNorm(Restrictable):
+    """N(w x) for x ≥ lower. Each group is one entry, and its `weights` are w times `unit`."""
+
+    norm: Regulariser
+    unit: float  # N of one entry of size 1
+    lightest: float  # of the w above zero
+    spread: float  # the heaviest over that
+    is_plain: bool  # whether N can take the vectors as they are
+    indices: Indices  # N's, for each of these
+    padded: Vector  # what N takes, which is zero between calls
+    shrunk: Vector  # what its prox gives
+    last: Vector  # the same a step earlier
+
+    def __init__(
+        self, norm: Regulariser, weights: Vector, lower: float, width: int, entries: Indices
+    ) -> None:
+        super().__init__(weights, lower, width)
+        self.is_norm = True
+        self.norm = norm
+        self.indices = entries
+        self.padded = np.zeros(norm.size)
+        self.shrunk = np.empty(norm.size)
+        self.last = np.zeros(entries.size)
+
+    @classmethod
+    def of(cls, norm: Regulariser, w: Array, lower: float) -> "AbsoluteNorm":
+        """Return N(w x), given a w for each entry, which may be complex."""
+        unit = norm.value(np.eye(1, norm.size)[0])
+        entries = np.arange(norm.size, dtype=np.uint64)
+        self = cls(norm, unit * w, lower, norm.size // w.size, entries)
+        self.unit = unit
+        self.lightest = w.min(where=w > 0, initial=w.max()) or 1.0
+        self.spread = max(w.max() / self.lightest, 1.0)
+        self.is_plain = self.spread == 1 and not (self.has_free or self.bounded)
+        return self
+
+    def restriction(self, entries: Indices) -> "AbsoluteNorm":
+        empty = AbsoluteNorm(self.norm, np.empty(entries.size), self.lower, self.length, entries)
+        empty.count = empty.size = 0
+        empty.unit = self.unit
+        empty.lightest = self.lightest
+        empty.spread = self.spread
+        return empty
+
+    @property
+    def own_units(self) -> Array | None:
+        if self.spread == 1:
+            return None
+        return self.unit / np.where(self.weights > 0, self.weights, self.unit)
+
+    def in_column_units(self, units: Array) -> "AbsoluteNorm":
+        """The units must be its own."""
+        return AbsoluteNorm.of(self.norm, np.sign(self.weights), self.lower)
+
+    @compiled
+    def _pad(self, v: Vector, divides: bool) -> None:
+        """padded = w v, or else v / w; and zero where w is."""
+        for k in range(self.count):
+            w = self.weights[k] / self.unit
+            factor = 1 / w if divides and w > 0 else w
+            first, last = span(self, k)
+            for i in range(first, last):
+                self.padded[self.indices[i]] = factor * larger(v[i], self.lower)
+
+    @compiled
+    def _unpad(self) -> None:
+        for i in range(self.size):
+            self.padded[self.indices[i]] = 0.0
+
+    @compiled
+    def value(self, x: Vector) -> float:
+        if self.is_plain:
+            return self.lightest * self.norm.value(x)
+        self._pad(x, False)
+        value = self.norm.value(self.padded)
+        self._unpad()
+        return value
+
+    @compiled
+    def _descend(self, z: Vector, momentum: float) -> None:
+        """padded = a gradient step on ½‖u / w − z‖², from beyond the last u."""
+        for k in range(self.count):
+            w = self.weights[k] / self.unit
+            share = (self.lightest / w) ** 2 if w > 0 else 1.0
+            first, last = span(self, k)
+            for i in range(first, last):
+                u = self.shrunk[self.indices[i]]
+                ahead = u + momentum * (u - self.last[i])
+                self.last[i] = u
+                self.padded[self.indices[i]] = ahead + share * (
+                    w * larger(z[i], self.lower) - ahead
+                )
+
+    @compiled
+    def prox(self, out: Vector, z: Vector, step: float) -> float:
+        if self.is_plain:
+            return self.lightest * self.norm.prox(out, z, self.lightest * step)
+        threshold = self.lightest * self.lightest * step
+        self._pad(z, False)
+        value = self.norm.prox(self.shrunk, self.padded, threshold)
+        steps = int(min(-self.spread * math.log(EPSILON), _MOST_STEPS)) if self.spread > 1 else 0
+        for turn in range(steps):
+            self._descend(z, (self.spread - 1) / (self.spread + 1) if turn else 0.0)
+            value = self.norm.prox(self.shrunk, self.padded, threshold)
+        self._unpad()
+        for k in range(self.count):
+            w = self.weights[k] / self.unit
+            first, last = span(self, k)
+            for i in range(first, last):
+                out[i] = larger(self.shrunk[self.indices[i]] / w if w > 0 else z[i], self.lower)
+        return value
+
+    @compiled
+    def relaxed_dual_norm(self, v: Vector, level: float) -> float:
+        if self.is_plain:
+            return self.norm.relaxed_dual_norm(v, 0.0) / self.lightest
+        self._pad(v, True)
+        largest = self.norm.relaxed_dual_norm(self.padded, 0.0)
+        self._unpad()
+        for k in range(self.count if level > 0 else 0):
+            if self.weights[k] == 0:
+                largest = larger(largest, level + group_length(self, k, v))
+        return largest
+
+    @compiled
+    def violations(self, out: Vector, v: Vector, lam: float, level: float) -> None:
+        """An entry violates by as much as N's prox at this level leaves of v / w."""
+        self._pad(v, True)
+        self.norm.prox(self.shrunk, self.padded, larger(level, TINY))
+        self._unpad()
+        for k in range(self.count):
+            weight = self.weights[k]
+            excess = group_length(self, k, self.shrunk if weight > 0 else v)
+            out[k] = weight * (level + excess / self.unit) if excess > 0 and weight > 0 else excess
+
+    def confirm(self, x: Vector, v: Vector) -> None:
+        w = self.spread_out(self.weights / self.unit)
+        self.norm.confirm(w * x, self.project(v) / np.where(w > 0, w, math.inf))
