@@ -8,9 +8,9 @@ from lbfw._estimation.rough import ROUGH_TOL
 from lbfw._functions.terms.base import Term
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import TINY, norm
+from lbfw._linear.span import ROUNDINGS_IN_SPAN
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
-from lbfw._problem.reduction import ROUNDINGS_IN_SPAN
 from lbfw._problem.structure import as_separable
 from lbfw._schedule.search import search
 from lbfw._setup.scaled import ScaledProblem

@@ -15,8 +15,7 @@ from lbfw._kernels.least_squares import least_squares
 from lbfw._methods.protocol import Solver
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
-from lbfw._problem.even import FEW_ENTRIES
-from lbfw._problem.free import free_span
+from lbfw._problem.free import FEW_NUMBERS, free_span
 from lbfw._problem.model import unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
@@ -118,7 +117,7 @@ def _exact_fit(
     Only a finish gets there by itself, with its zeros. So a large problem's x is corrected instead.
     """
     strict = exact.to_rounding()
-    is_small = exact.A.m * exact.A.n <= FEW_ENTRIES
+    is_small = exact.A.m * exact.A.n <= FEW_NUMBERS
     for share in _EXACT_SHARES:
         proof, ending = search(exact, monitor, share * tol, start, solver)
         if proof.error > tol:

@@ -113,7 +113,6 @@ class Properties:
         self.memo: dict[Hashable, Any] = {}  # what methods keep of A, for all threads
         self._has_given_gain = gain is not None
         self.gain = 1.0 if gain is None else gain
-        self.onto_range: Product = np.asarray  # for an A whose rows are known to be dependent
         self.quantised: Quantised | None = None
         one_channel, self.channels = operator._repeats or (operator, 1)
         self.one_channel: Operator = one_channel
@@ -284,7 +283,7 @@ class Properties:
         """What one random probe shows of the singular values."""
         if self.row_norm is not None:
             return Spectrum(typical=self.row_norm * self.gain, unevenness=1.0, orthogonal=True)
-        probe = self.onto_range(np.random.default_rng(2).standard_normal(self.m))
+        probe = np.random.default_rng(2).standard_normal(self.m)
         # Rows beyond the unknowns, and half of complex rows under a real x, may well be idle.
         rank_share = min(self.n / self.m, 1) * self.x_width / self.y_width
         return probing.spectrum(*self._counted_products(), probe, rank_share)

@@ -10,6 +10,9 @@ from lbfw._types import Array
 #: Singular values of unit columns under this are rounding.
 RANK_TOLERANCE = 1e4 * EPSILON
 
+#: A column with no more than this many roundings of its norm outside a span lies in it.
+ROUNDINGS_IN_SPAN = 1e3
+
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return U, s and Vᴴ. LAPACK's quick way can fail on a numerically singular matrix."""

@@ -1,27 +1,33 @@
 """A problem in other units, in which the rows and the columns of A are of about one length.
 
-With x = C x′ and the rows multiplied by R, its matrix is R A C, and y = R y′. C is diagonal, unless
-every x is free and allowed: then it makes the columns orthonormal.
+With x = C x′ and the rows multiplied by R, its matrix is R A C, and y = R y′. That takes a copy of
+a stored A, so it is done only where the methods would suffer without.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import extremes
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties, power_of_two
 from lbfw._linear.span import Span
 from lbfw._linear.stored import SparseMatrix
 from lbfw._operators.convert import convert
-from lbfw._problem.free import are_all_free, free_span
-from lbfw._problem.model import Model
+from lbfw._problem.free import FEW_NUMBERS, are_all_free, free_entries, free_span
+from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.rows import ORDINARY_SPREAD, powers_of_two, row_factors, row_norms
+from lbfw._problem.substitution import Centring, Substitution
 from lbfw._types import Array
 
-#: Any A with up to this many entries may be written out.
-FEW_ENTRIES = 200_000
+# Columns are centred if the free ones hold this share of their squares, as for a mean of 3
+# deviations beside an intercept.
+_MOSTLY_FREE = 0.9
+
+# An operator's are if the free ones are this many times as long as the others, or as short.
+_ODD_LENGTH = 4.0
 
 
 def _spread(sizes: Array) -> float:
@@ -31,17 +37,22 @@ def _spread(sizes: Array) -> float:
     return largest / least if largest > 0 else 1.0
 
 
+def _typical(sizes: Array) -> float:
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+
 def _matrix(model: Model) -> Any:
-    """Return A as a real matrix, dense or sparse, if that takes little time."""
+    """Return a copy of A as a real matrix, dense or sparse, if that takes little time."""
     A = model.A
     properties = A.properties
     if are_all_free(model) and (span := free_span(model)) is not None:
-        return span.columns.T
+        return span.columns.T.copy()
     if properties.dense is not None:
         return np.multiply(properties.dense.to_numpy(), properties.gain, dtype=float)
     if isinstance(properties.matrix, SparseMatrix) and properties.is_plain:
-        return properties.matrix.to_scipy().astype(float) * properties.gain
-    return A.columns(np.arange(A.n)).T if A.m * A.n <= FEW_ENTRIES else None
+        matrix = properties.matrix.to_scipy().astype(float) * properties.gain
+        return matrix.toarray() if A.m * A.n <= max(FEW_NUMBERS, 2 * matrix.nnz) else matrix
+    return A.columns(np.arange(A.n)).T if A.m * A.n <= FEW_NUMBERS else None
 
 
 def _row_factors(problem: Problem) -> Array | None:
@@ -59,81 +70,150 @@ def _row_factors(problem: Problem) -> Array | None:
     return powers_of_two(1 / norms) if _spread(norms) > ORDINARY_SPREAD else None
 
 
-def _needs_even_columns(problem: Problem) -> bool:
-    """The methods for least squares and a norm scale the columns by themselves."""
-    model = problem.model
-    if model.structure.groupwise is None or (problem.structure.is_euclidean and model.g.is_norm):
+def _can_centre(model: Model) -> bool:
+    if free_span(model) is None:
         return False
+    ends = (np.broadcast_to(end, model.A.n)[free_entries(model)] for end in model.g.bounds)
+    return all(np.isinf(end).all() for end in ends)
+
+
+@per_model
+def _needs_centring(model: Model) -> bool:
+    """Whether the free columns would slow the first-order methods down on the others."""
+    if not _can_centre(model) or are_all_free(model):
+        return False
+    span = free_span(model)
+    assert span is not None
+    norms = model.A.properties.column_norms.copy()
+    norms[free_entries(model)] = 0
+    if model.A.properties.matrix is None:
+        lengths = np.append(np.linalg.norm(span.columns, axis=1), _typical(norms))
+        if _spread(lengths) > _ODD_LENGTH:
+            return True
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(span.basis))
+    shares = (model.A.rmatvec(signs @ span.basis)[norms > 0] / norms[norms > 0]) ** 2
+    return bool(shares.sum() > _MOSTLY_FREE * shares.size)
+
+
+def _needs_other_columns(problem: Problem) -> bool:
+    model = problem.model
+    g = model.structure.restrictable
+    if g is None:
+        return False
+    if g.own_units is not None or (g.has_free and _needs_centring(model)):
+        return True
+    if model.structure.groupwise is None or (problem.structure.is_euclidean and g.is_norm):
+        return False  # the first has no such units, and the methods for the second find their own
     if are_all_free(model) and free_span(model) is not None:
         return True
     return model.A.properties.matrix is not None and _spread(model.group_norms) > ORDINARY_SPREAD
 
 
+class _Even(NamedTuple):
+    model: Model
+    substitution: Substitution
+    rows: Array | None
+
+
+def _group_units(model: Model, norms: Array, is_centred: bool) -> Array:
+    """Return a unit for each group, given the norms of the columns after any centring."""
+    g = model.structure.restrictable
+    assert g is not None
+    norms = np.sqrt(g.sums(norms**2) / g.sizes)
+    charged = np.delete(norms, g.free) if is_centred else norms
+    length = model.A.properties.column_norm
+    units = np.ones(g.count) if g.own_units is None else g.own_units
+    if (
+        model.structure.groupwise is not None
+        and _spread(np.append(charged, length)) > ORDINARY_SPREAD
+    ):
+        units = powers_of_two(length / np.where(norms > 0, norms, 1.0))
+    if is_centred:
+        units[g.free] = power_of_two(_typical(charged * np.delete(units, g.free)))
+    return units
+
+
+def _with_units(
+    model: Model, norms: Array, centring: Centring | None
+) -> tuple[Regulariser, Substitution]:
+    g = model.structure.restrictable
+    if g is None:
+        return model.g, Substitution(np.ones(model.A.n))
+    units = _group_units(model, norms, centring is not None)
+    return g.in_column_units(units), Substitution(g.spread_out(units), centring)
+
+
+def _of_matrix(model: Model, matrix: Any, rows: Array | None) -> _Even:
+    """Build the model from a copy of A, which this overwrites."""
+    if rows is not None:
+        rows = rows * power_of_two(abs(matrix).max() / abs(rows[:, None] * matrix).max())
+        matrix = rows[:, None] * matrix
+    centring = None
+    if _can_centre(model) and isinstance(matrix, np.ndarray):
+        entries = free_entries(model)
+        span = (free_span(model) if rows is None else None) or Span.of(matrix.T[entries])
+        centring = Centring.of(entries, span, span.basis @ matrix)
+        centring.apply_to(matrix, model.rounding)
+    g, substitution = _with_units(model, np.sqrt((matrix * matrix).sum(axis=0)), centring)
+    A = LinearMap(Properties(convert(matrix * substitution.units), 1, 1, quantise=True, gain=1.0))
+    A.count_with(model.A)
+    return _Even(Model(A, g, model.terms, model.single, model.rounding), substitution, rows)
+
+
+def _of_operator(model: Model) -> _Even:
+    centring = None
+    if _needs_centring(model) and (span := free_span(model)) is not None:
+        parts = np.array([model.A.rmatvec(row) for row in span.basis]).reshape(-1, model.A.n)
+        centring = Centring.of(free_entries(model), span, parts)
+    norms = np.full(model.A.n, _typical(model.A.properties.column_norms))
+    g, substitution = _with_units(model, norms, centring)
+    A = LinearMap(Properties(substitution.after(model.A), 1, 1, quantise=False, gain=1.0))
+    return _Even(Model(A, g, (), model.single, model.rounding), substitution, None)
+
+
+@per_model
+def _with_other_columns(model: Model) -> _Even | None:
+    """A path or a batch asks for this again."""
+    if (matrix := _matrix(model)) is not None:
+        return _of_matrix(model, matrix, None)
+    g = model.structure.restrictable
+    assert g is not None
+    return _of_operator(model) if g.own_units is not None or _needs_centring(model) else None
+
+
 class Evened:
-    """`problem` is the original in the new units."""
+    """`problem` is the original in the new units. What A annuls of x stays as in the start."""
 
-    def __init__(self, original: Problem, matrix: Any, rows: Array | None, x: Array | None) -> None:
-        model = original.model
-        if rows is not None:
-            rows = rows * power_of_two(abs(matrix).max() / abs(rows[:, None] * matrix).max())
-            matrix = rows[:, None] * matrix
-        self._rows = np.ones(model.A.m) if rows is None else rows
-        self._columns = np.ones(model.A.n)
-        self._span: Span | None = None
-        self._origin = np.zeros(model.A.n) if x is None else x.copy()
-        g = model.g
-        if are_all_free(model) and not g.bounded and isinstance(matrix, np.ndarray):
-            own = free_span(model) if rows is None else None
-            self._span = own or Span.of(matrix.T)
-            matrix = np.zeros(matrix.shape)
-            matrix[:, : len(self._span.basis)] = self._span.basis.T
-        elif (groupwise := model.structure.groupwise) is not None:
-            norms = np.sqrt(groupwise.sums((matrix * matrix).sum(axis=0)) / groupwise.sizes)
-            units = powers_of_two(model.A.properties.column_norm / np.where(norms > 0, norms, 1.0))
-            self._columns = groupwise.spread_out(units)
-            g = groupwise.in_column_units(units)
-            matrix = matrix * self._columns
-        A = LinearMap(Properties(convert(matrix), 1, 1, quantise=False, gain=1.0))
-        A.count_with(model.A)
-        even = Model(A, g, model.terms, model.single, model.rounding)
-        self.problem = original.on(even, original.loss.restated(self._rows * original.b, rows))
-
-    def _lower_x(self, x: Array) -> Array:
-        if self._span is None:
-            return x / self._columns
-        z = np.zeros(x.size)
-        z[: len(self._span.basis)] = self._span.basis @ (x @ self._span.columns)
-        return z
-
-    def _lift_x(self, x: Array) -> Array:
-        """Return the original's x. What A annuls of it is as in the start."""
-        if self._span is None:
-            return x * self._columns
-        inverse = self._span.inverse
-        if self._span.independent:
-            return inverse @ x
-        return self._origin + inverse @ (x - self._lower_x(self._origin))[: inverse.shape[1]]
+    def __init__(self, original: Problem, even: _Even, start: Array | None) -> None:
+        self._substitution = even.substitution
+        self._unseen = even.substitution.unseen(start)
+        self._rows = 1.0 if even.rows is None else even.rows
+        loss = original.loss
+        if even.rows is not None:
+            loss = loss.restated(even.rows * original.b, even.rows)
+        self.problem = original.on(even.model, loss)
 
     def lift(self, point: Point) -> Point:
         x, y, p = point
-        return Point(
-            None if x is None else self._lift_x(x), None if y is None else y * self._rows, p
-        )
+        x = None if x is None else self._substitution.lift(x) + self._unseen
+        return Point(x, None if y is None else y * self._rows, p)
 
     def lower(self, point: Point) -> Point:
         x, y, p = point
-        return Point(
-            None if x is None else self._lower_x(x), None if y is None else y / self._rows, p
-        )
+        x = None if x is None else self._substitution.lower(x)
+        return Point(x, None if y is None else y / self._rows, p)
 
 
 def evened(problem: Problem, x: Array | None) -> Evened | None:
     """Return the problem in even units, unless it has them or they cost too much."""
-    properties = problem.A.properties
+    model = problem.model
+    properties = model.A.properties
     if properties.is_remote or not properties.column_norm:
         return None
     rows = _row_factors(problem)
-    if rows is None and not _needs_even_columns(problem):
-        return None
-    matrix = _matrix(problem.model)
-    return None if matrix is None else Evened(problem, matrix, rows, x)
+    even = None
+    if rows is not None and (matrix := _matrix(model)) is not None:
+        even = _of_matrix(model, matrix, rows)
+    elif _needs_other_columns(problem):
+        even = _with_other_columns(model)
+    return None if even is None else Evened(problem, even, x)

@@ -23,10 +23,10 @@ _OWN_ROUNDING = 200 * EPSILON
 # and, since D may be ill-conditioned, up to this share of its range in the entries themselves.
 _FLAT_DRIFT = 1e-9
 
-# Free columns with up to this many numbers in all are always worth storing.
-_FEW_NUMBERS = 200_000
+#: Columns with up to this many numbers in all are always worth writing out.
+FEW_NUMBERS = 200_000
 
-# Beyond that, they may have this many for each nanosecond of a product, which a projection on
+# Beyond that, free ones may have this many for each nanosecond of a product, which a projection on
 # them then makes about four times as slow.
 _NUMBERS_PER_NANOSECOND = 6.0
 
@@ -89,7 +89,7 @@ def free_span(model: Model) -> Span | None:
     """Return the span of the free entries' columns, unless there are none or too many."""
     A = model.A
     entries = free_entries(model)
-    affordable = max(_FEW_NUMBERS, _NUMBERS_PER_NANOSECOND * A.properties.product_cost)
+    affordable = max(FEW_NUMBERS, _NUMBERS_PER_NANOSECOND * A.properties.product_cost)
     most = max(FEW_COLUMNS, affordable / A.m)
     if A.properties.remote is not None:  # a span has two copies of its columns
         most = max(A.properties.remote.chunks.capacity // 2, A.n // A.properties.remote.shape[1])

@@ -187,11 +187,13 @@ def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> floa
     g = problem.structure.restrictable
     if g is None:
         return finish.forecast(problem, problem.A.n)
-    if known.point.x is None and not problem.structure.is_exact:
-        return finish.forecast(problem, int(LIKELY_SPARSITY * problem.A.m))
-    if known.point.x is None:
+    x = known.point.x
+    free = g.free.size if g.has_free else 0
+    if x is None or (0 < free < g.count and not g.value(x)):  # which shows no support
+        if not problem.structure.is_exact:
+            return finish.forecast(problem, int(LIKELY_SPARSITY * problem.A.m) + free)
         return finish.forecast(problem, 1 if _is_hard(problem) else g.count)
-    in_use = int(np.count_nonzero(known.point.x)) * g.count // g.size
+    in_use = int(np.count_nonzero(x)) * g.count // g.size
     if finish.needs_settled_start and not known.settled:
         excess = _ON_TARGET_EXCESS if known.on_target else _UNSETTLED_EXCESS
         in_use = int(min(in_use, problem.A.m) / excess)

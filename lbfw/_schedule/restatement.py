@@ -89,10 +89,11 @@ def _without_wild_samples(job: Job, start: Point, solver: Solver, tol: float) ->
 def _without_offset(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     """Run the solver on what the best free x leaves of b, if that is little and no bound minds.
 
-    The methods for least squares see to that themselves.
+    The methods for least squares with terms see to that themselves, in less memory.
     """
     problem = job.problem
-    if problem.scale > _SMALL_REST * problem.b_norm or problem.structure.is_euclidean:
+    is_seen_to = problem.structure.is_euclidean and problem.model.terms
+    if problem.scale > _SMALL_REST * problem.b_norm or is_seen_to:
         return solver(job, start)
     offset = problem.start_x(problem.baseline)
     lower, upper = problem.g.bounds

@@ -134,7 +134,7 @@ def candidates(job: Job, start: Point, solver: Solver, tol: float) -> Run:
         if isinstance(outcome, Ending):
             return outcome
         start = Point(outcome.x)
-    return (yield from restated(job, start, partial(presolved, solver=solver, tol=tol), tol))
+    return (yield from restated(job, start, partial(presolved, solver=solver), tol))
 
 
 def search(
