@@ -100,7 +100,7 @@ def test_the_race_starves_neither_contender(needs, foresight, monkeypatch):
         return Contender(method, lambda problem, known: foresight * need)
 
     job = SimpleNamespace(problem=None)
-    monkeypatch.setattr(race, "OPENINGS", ())
+    monkeypatch.setattr(race, "openings", lambda problem: ())
     monkeypatch.setattr(race, "contenders", lambda problem: [contender(need) for need in needs])
     total = 0.0
     for candidate in race.race(job, Point()):

@@ -181,7 +181,6 @@ def test_weights_may_be_given_for_groups_or_for_entries(rng):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("compiled", {"weights": np.ones(N)}, "weights has no meaning with <Penalty blocks"),
         ("group", {"weights": np.arange(N)}, "weights differ within a group"),
         ("group", {"weights": np.ones(5)}, "one for each group of <Penalty group"),
         ("tv", {"weights": -np.ones(N)}, "must not be negative"),

@@ -6,6 +6,8 @@ of g, and is added to each pair; so they are those of Themelis, Stella and Patri
 of the direction plus u, brings that back to the zeros and the ties that u stands for.
 """
 
+import math
+
 import numpy as np
 
 from lbfw._compiled.routines import compiled
@@ -13,6 +15,7 @@ from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, wide_vectors
 from lbfw._functions.regularisers.restrictable import Restrictable, span
 from lbfw._kernels.vectors import EPSILON
+from lbfw._methods.lbfgs import single_dot
 from lbfw._methods.owlqn.face import Face
 from lbfw._types import Vector
 
@@ -43,7 +46,7 @@ class ProxFace(Face):
             for i in range(start, end):
                 self.signs[i] = self.subgradient[i] = 0.0
         if first == 0:
-            self.g.allow(np.inf)
+            self.g.allow(math.inf)
 
     @compiled
     def _step(self) -> float:
@@ -82,6 +85,8 @@ class ProxFace(Face):
     def propose(self, trust: float, retreat: float, lam: float) -> float:
         wide_vectors()
         g = self.g
+        if not math.isfinite(single_dot(g.size, self.direction, self.direction)):
+            return 0.0  # a pair had next to no curvature, and no plugin should get what it gave
         threshold = self._step() * lam
         keeps_signs = g.length == 1
         for i in range(g.size):
