@@ -120,6 +120,13 @@ class Gram:
         return rows
 
 
+def cosine_basis(shape: int | tuple[int, ...], axes: tuple[int, ...] | None = None) -> Operator:
+    """Return the Q of differences. It is a bundled plugin's, which imports all of lbfw."""
+    from lbfw_builtin.fourier import dct
+
+    return dct(shape, axes=axes)
+
+
 def can_decompose(D: LinearMap) -> bool:
     return max(D.m, D.n) * D.n**2 <= _MOST_DECOMPOSED
 

@@ -57,6 +57,7 @@ class DualSearch(Struct):
     x: Vector
     residual: Vector
     penalty: float  # g(x)
+    is_groupwise: bool  # or else g's slopes change unless all groups are scaled alike
     v: Vector  # all of Aᴴy, as last seen
     violation: Vector  # of the equations and bounds on Aᴴy: c − x(y)
 
@@ -67,6 +68,7 @@ class DualSearch(Struct):
         self.loss = problem.loss
         self.monitor = monitor
         self.columns = columns
+        self.is_groupwise = problem.structure.groupwise is not None
         self.x = x
         self.residual = residual
         # With an exact line search, one pair makes conjugate gradients; more gain nothing here.
@@ -82,10 +84,14 @@ class DualSearch(Struct):
         gather(centre, self.x, self.columns.entries[: g.size])
         self.penalty = g.value(centre)
         g.measure(g.last_norms, centre)
+        least = math.inf
+        for k in range(g.count):
+            least = smaller(least, g.last_norms[k] if g.last_norms[k] > 0 else math.inf)
         for k in range(g.count):
             if g.last_norms[k] > 0:
                 weight = g.weights[k] if g.weights[k] > 0 else 1.0
-                factor = weight * smaller(_FULL_FORCE / g.last_norms[k], force)
+                size = g.last_norms[k] if self.is_groupwise else least
+                factor = weight * smaller(_FULL_FORCE / size, force)
                 first, last = span(g, k)
                 for i in range(first, last):
                     centre[i] *= factor

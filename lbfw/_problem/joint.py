@@ -16,8 +16,11 @@ from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point
 from lbfw._types import Array
 
-# The terms of D x are light while they cost a random x at most this many times what the lead does.
+# The terms of D x are light while they cost a random x at most this many times what the lead does;
 _LIGHT = 1.0
+
+# or this many, if A is stored, since a working set then saves more than their steps take.
+_LIGHT_IF_STORED = 4.0
 
 
 class Joint(ABC):
@@ -105,5 +108,8 @@ def light_sum(model: Model) -> Joint | None:
         return dot(g.weights, g.norms(np.abs(x)))
 
     lead = max(model.structure.leads, key=weight)
+    if not (model.g is lead or model.g.is_norm):  # a ridge or a box slows it down too much
+        return None
+    light = _LIGHT if model.A.properties.matrix is None else _LIGHT_IF_STORED
     of_terms = sum(term.value(x) for term in model.terms if not term.is_identity)
-    return _OfSum(model, lead) if of_terms < _LIGHT * weight(lead) else None
+    return _OfSum(model, lead) if of_terms < light * weight(lead) else None

@@ -13,6 +13,7 @@ from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.cut_grid import CutGridTerm
 from lbfw._functions.terms.grid import GridTerm
 from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._linear.gram import cosine_basis
 from lbfw._linear.grid import Grid
 from lbfw._linear.properties import power_of_two
 from lbfw._types import Array
@@ -28,10 +29,8 @@ class GradientPart(AnalysisPart):
             self.weights_shape = grid.groups_shape
 
     def eigenbasis(self) -> Eigenbasis:
-        from lbfw._plugins import registry  # which imports this module
-
         grid = self.grid
-        basis = registry.operator("lbfw:dct", shape=grid.shape, axes=grid.own_axes)
+        basis = cosine_basis(grid.shape, grid.own_axes)
         return basis, np.broadcast_to(grid.eigenvalues(), grid.shape).ravel()
 
     def checked_weights(self, given: Any, x: Unknowns) -> Array:

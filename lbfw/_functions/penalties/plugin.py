@@ -12,7 +12,7 @@ from lbfw._compiled.plugin_code import portable
 from lbfw._functions.penalties.grouping import Shape
 from lbfw._functions.penalties.part import Part, Unknowns
 from lbfw._functions.regularisers.absolute import AbsoluteNorm
-from lbfw._functions.regularisers.agreement import is_absolute, require_agreement
+from lbfw._functions.regularisers.agreement import Traits, require_agreement, traits_of
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.plugin import PluginNorm
 from lbfw._operators.wiring import COMPLEX, REAL
@@ -42,7 +42,7 @@ class PluginPart(Part):
         return all(map(is_jitted, self.functions))
 
     def checked_weights(self, given: Any, x: Unknowns) -> Array:
-        if given is not None and not self._is_absolute(x.size, x.width):
+        if given is not None and not self._traits(x.size, x.width).is_absolute:
             raise ValueError(
                 f"weights has no meaning with {self!r}, which does not depend on the sizes of the "
                 "entries alone; leave it out"
@@ -52,7 +52,7 @@ class PluginPart(Part):
     def regulariser(
         self, weights: Array, size: int, width: int, lower: float = -math.inf
     ) -> Regulariser:
-        if self._is_absolute(size, width):
+        if self._traits(size, width).is_sparse or not 0 < weights.min() == weights.max():
             return AbsoluteNorm.of(self._norm(size, width, 1.0), weights, lower)
         assert lower == -math.inf
         return self._norm(size, width, float(weights[0]))
@@ -66,12 +66,12 @@ class PluginPart(Part):
         )
         return PluginNorm(repr(self), size * width, factor, value, prox, dual_norm)
 
-    def _is_absolute(self, size: int, width: int) -> bool:
+    def _traits(self, size: int, width: int) -> Traits:
         """The first time for each dtype, also see that the functions agree."""
         if width not in self._memo:
             functions = self._norm(size, width, 1.0).functions
             require_agreement(repr(self), functions, size * width)
-            self._memo[width] = is_absolute(functions, size * width, width)
+            self._memo[width] = traits_of(functions, size * width, width)
         return self._memo[width]
 
     def __getstate__(self) -> dict[str, Any]:

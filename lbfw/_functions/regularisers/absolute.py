@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from lbfw._compiled.routines import compiled
-from lbfw._compiled.structs import struct
-from lbfw._compiled.system import larger
+from lbfw._compiled.structs import specialised, struct
+from lbfw._compiled.system import larger, wide_vectors
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.restrictable import Restrictable, group_length, span
 from lbfw._kernels.vectors import EPSILON, TINY
@@ -48,12 +48,13 @@ class AbsoluteNorm(Restrictable):
         self.shrunk = np.empty(norm.size)
         self.last = np.zeros(entries.size)
 
-    @classmethod
-    def of(cls, norm: Regulariser, w: Array, lower: float) -> "AbsoluteNorm":
+    @staticmethod
+    def of(norm: Regulariser, w: Array, lower: float) -> "AbsoluteNorm":
         """Return N(w x), given a w for each entry, which may be complex."""
         unit = norm.value(np.eye(1, norm.size)[0])
         entries = np.arange(norm.size, dtype=np.uint64)
-        self = cls(norm, unit * w, lower, norm.size // w.size, entries)
+        width = norm.size // w.size
+        self = specialised(AbsoluteNorm, length=width)(norm, unit * w, lower, width, entries)
         self.unit = unit
         self.lightest = w.min(where=w > 0, initial=w.max()) or 1.0
         self.spread = max(w.max() / self.lightest, 1.0)
@@ -61,7 +62,7 @@ class AbsoluteNorm(Restrictable):
         return self
 
     def restriction(self, entries: Indices) -> "AbsoluteNorm":
-        empty = AbsoluteNorm(self.norm, np.empty(entries.size), self.lower, self.length, entries)
+        empty = type(self)(self.norm, np.empty(entries.size), self.lower, self.length, entries)
         empty.count = empty.size = 0
         empty.unit = self.unit
         empty.lightest = self.lightest
@@ -151,13 +152,27 @@ class AbsoluteNorm(Restrictable):
     @compiled
     def violations(self, out: Vector, v: Vector, lam: float, level: float) -> None:
         """An entry violates by as much as N's prox at this level leaves of v / w."""
-        self._pad(v, True)
-        self.norm.prox(self.shrunk, self.padded, larger(level, TINY))
-        self._unpad()
+        wide_vectors()
+        if self.is_plain:
+            self.norm.prox(self.shrunk, v, larger(level * self.lightest, TINY))
+            unit = self.unit * self.lightest
+        else:
+            self._pad(v, True)
+            self.norm.prox(self.shrunk, self.padded, larger(level, TINY))
+            self._unpad()
+            unit = self.unit
+        self.measure(out, self.shrunk)
         for k in range(self.count):
-            weight = self.weights[k]
-            excess = group_length(self, k, self.shrunk if weight > 0 else v)
-            out[k] = weight * (level + excess / self.unit) if excess > 0 and weight > 0 else excess
+            out[k] = self.weights[k] * (level + out[k] / unit) if out[k] > 0 else 0.0
+        for k in range(0 if self.is_plain else self.count):
+            if self.weights[k] == 0:
+                out[k] = group_length(self, k, v)
+
+    @compiled
+    def measure(self, norms: Vector, v: Vector) -> None:
+        wide_vectors()
+        for k in range(self.count):
+            norms[k] = group_length(self, k, v)
 
     def confirm(self, x: Vector, v: Vector) -> None:
         w = self.spread_out(self.weights / self.unit)

@@ -86,17 +86,23 @@ def dual_faults(norm: Functions, z: Array, dual_norm: float) -> Iterator[str]:
             yield f"dual_norm((z - shrink(z, t)) / t) is {dual:.9g}, and must be 1"
 
 
-def is_absolute(norm: Functions, size: int, width: int) -> bool:
-    """Whether it seems to depend only on the sizes of the entries, each of `width` numbers.
+class Traits(NamedTuple):
+    """What a norm seems to be. A wrong guess can slow a solve, but no proof relies on it."""
 
-    A wrong guess can slow a solve, but no proof relies on it.
-    """
+    is_absolute: bool  # whether it depends only on the sizes of the entries
+    is_sparse: bool  # whether its prox also makes some of them zero before all
+
+
+def traits_of(norm: Functions, size: int, width: int) -> Traits:
+    """Probe a norm of entries that each take `width` numbers."""
     rng = np.random.default_rng(1)
     z = rng.standard_normal(size)
     signs = rng.choice([-1.0, 1.0], size // width).repeat(width)
     signs[:width] = -signs[-1]  # so that they are not all alike
+    threshold = _HIGH_THRESHOLD * norm.dual_norm(z)
     value = norm.value(z)
-    return abs(norm.value(signs * z) - value) <= TOLERANCE * value
+    is_absolute = abs(norm.value(signs * z) - value) <= TOLERANCE * value
+    return Traits(is_absolute, is_sparse=is_absolute and not norm.shrink(z, threshold).all())
 
 
 def _refuse(name: str, where: str, faults: Iterable[str]) -> None:

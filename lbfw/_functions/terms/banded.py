@@ -9,7 +9,7 @@ import numpy as np
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._kernels.vectors import norm
-from lbfw._linear.gram import FEW_COLUMNS, Decomposition, Gram, can_decompose
+from lbfw._linear.gram import FEW_COLUMNS, Decomposition, Gram, can_decompose, cosine_basis
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.saddle import Saddle, Solve
 from lbfw._linear.stencil import cosine_bound, difference_factor
@@ -32,9 +32,7 @@ class BandedTerm(OperatorTerm):
     def gram(self) -> Gram:
         if not self.factor or can_decompose(self.D):
             return self._find_gram()
-        from lbfw._plugins import registry  # which imports this module
-
-        basis = registry.operator("lbfw:dct", shape=self.D.n)
+        basis = cosine_basis(self.D.n)
         eigenvalues = cosine_bound(self.D.n, self.order, self.factor)
         return Gram(Decomposition(eigenvalues, False, basis, annuls_constants=True), self.D.n)
 

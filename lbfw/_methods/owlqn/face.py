@@ -42,6 +42,7 @@ class Face(Lbfgs):
     signs: SingleVector  # the unit vector u along each group of the prox point, or zero
     sensitivity: SingleVector  # correlation + λ w u: how a move lowers ‖r‖², by the model
     raw_changes: SingleMatrix  # of the correlation, on inactive groups too
+    is_at_end: bool  # whether z is at the end of the last move
     active: float  # the count of active groups
     weight_square: float  # Σ (w unit)² over them
 
@@ -154,3 +155,9 @@ class Face(Lbfgs):
             self.z[k] += move
             self.correlation[k] = new
         self.pairs += 1
+        self.is_at_end = share == 1
+
+    @compiled
+    def penalty(self) -> float:
+        """Return g(z)."""
+        return self.g.value(self.z)

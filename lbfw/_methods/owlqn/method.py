@@ -291,7 +291,7 @@ class OwlQn(Iteration):
         face = self.face
         y = self.fit.y
         bound = g.lower_bound(self.loss, face.z, y, face.correlation, divisor, self.lam)
-        return self.loss.relative_gap(self.fit.residual, g.value(face.z), y, bound)
+        return self.loss.relative_gap(self.fit.residual, face.penalty(), y, bound)
 
     @compiled
     def _has_converged(self) -> bool:

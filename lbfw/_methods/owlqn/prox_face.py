@@ -32,7 +32,8 @@ class ProxFace(Face):
 
     subgradient: Vector
     argument: Vector  # of the prox
-    penalty: float  # g(z)
+    last_penalty: float  # g(z)
+    end_penalty: float  # g at the end of the move
 
     def __init__(self, g: Restrictable, capacity: int) -> None:
         super().__init__(g, capacity)
@@ -46,6 +47,7 @@ class ProxFace(Face):
             for i in range(start, end):
                 self.signs[i] = self.subgradient[i] = 0.0
         if first == 0:
+            self.is_at_end = False
             self.g.allow(math.inf)
 
     @compiled
@@ -59,11 +61,12 @@ class ProxFace(Face):
         step = self._step()
         for i in range(g.size):
             self.argument[i] = self.z[i] + step * self.correlation[i]
-        self.penalty = g.value(self.z)
+        self.last_penalty = self.penalty()
+        self.is_at_end = False
         g.prox(self.prox_point, self.argument, step * lam)
         last_pair = self.raw_changes[(self.pairs + self.memory - 1) % self.memory]
         active = weight_square = 0.0
-        decrease = -lam * self.penalty
+        decrease = -lam * self.last_penalty
         for i in range(g.size):
             unit = self.units[i]
             correlation = self.correlation[i]
@@ -97,14 +100,20 @@ class ProxFace(Face):
             end = self.signs[i] * (near + trust * (far - near))
             has_turned = keeps_signs and end * near < 0 and g.weights[i] > 0
             self.argument[i] = (0.0 if has_turned else end) + threshold * u
-        penalty = g.prox(self.move, self.argument, threshold)
+        self.end_penalty = g.prox(self.move, self.argument, threshold)
         fall = by_tangent = 0.0
         for i in range(g.size):
             u = (self.argument[i] - self.move[i]) / threshold
             self.move[i] -= self.z[i]
             fall += self.move[i] * self.correlation[i]
             by_tangent += self.move[i] * (self.correlation[i] - lam * u)
-        by_values = fall - lam * (penalty * (1 + _CANCELLATION) - self.penalty)
+        by_values = fall - lam * (self.end_penalty * (1 + _CANCELLATION) - self.last_penalty)
         slope = larger(by_values, by_tangent)
-        g.allow(_PROX_ERROR * larger(slope, 0.0) / lam)
+        if slope > 0:
+            g.allow(_PROX_ERROR * slope / lam + _CANCELLATION * self.end_penalty)
         return slope
+
+    @compiled
+    def penalty(self) -> float:
+        """After a whole move, the prox has already given it."""
+        return self.end_penalty if self.is_at_end else self.g.value(self.z)
