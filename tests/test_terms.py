@@ -1,6 +1,7 @@
 """Each kind of term keeps what `Term` promises, as judged by its D in a dense matrix."""
 
 import importlib
+import inspect
 import pkgutil
 
 import numpy as np
@@ -100,7 +101,8 @@ def kinds_under(base):
 def test_every_kind_has_an_example(rng):
     for module in pkgutil.iter_modules(terms.__path__):
         importlib.import_module(f"{terms.__name__}.{module.name}")
-    assert kinds_under(Term) == {type(example(rng)) for example in EXAMPLES.values()}
+    kinds = {kind for kind in kinds_under(Term) if not inspect.isabstract(kind)}
+    assert kinds == {type(example(rng)) for example in EXAMPLES.values()}
 
 
 def test_its_operators_are_the_same_term(term, rng):

@@ -10,8 +10,7 @@ import numpy as np
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.groups import runs
-from lbfw._functions.terms.base import Term
-from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._functions.terms.base import OperatorForm, Term
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.linear_map import LinearMap
 from lbfw._problem.structure import Structure
@@ -65,7 +64,7 @@ class Model:
         """Return what the caller's penalty has beyond that, since its weights are extreme."""
         return self.g.neglected(x) + sum(term.neglected(x) for term in self.terms)
 
-    def terms_as_operators(self) -> list[OperatorTerm]:
+    def terms_as_operators(self) -> list[OperatorForm]:
         """Return each term with its h, D and DᴴD, which may take much time and memory."""
         return [term.as_operators() for term in self.terms]
 

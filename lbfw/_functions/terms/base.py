@@ -6,14 +6,13 @@ for any term, and a subclass that knows more makes a proof quicker or possible.
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._linear.gram import Gram
+from lbfw._linear.linear_map import LinearMap
 from lbfw._types import Array
-
-if TYPE_CHECKING:
-    from lbfw._functions.terms.operators import OperatorTerm
 
 
 class Term(ABC):
@@ -57,7 +56,7 @@ class Term(ABC):
         """v −= Dᴴp"""
 
     @abstractmethod
-    def as_operators(self) -> "OperatorTerm":
+    def as_operators(self) -> "OperatorForm":
         """Return the same term with its h, D and DᴴD, which may take much time and memory."""
 
     @property
@@ -125,3 +124,20 @@ class Term(ABC):
     def condition(self) -> float:
         """By about this factor, `balanced` magnifies rounding."""
         return math.inf
+
+
+class OperatorForm(Term):
+    """A term that holds its h and its D, which is what the general methods work with."""
+
+    def __init__(self, h: Regulariser, D: LinearMap) -> None:
+        super().__init__(D.n, D.m, D.properties.gain)
+        self.h = h
+        self.D = D
+
+    @property
+    @abstractmethod
+    def gram(self) -> Gram:
+        """What is known of DᴴD. Its `norm` is at least ‖D‖²."""
+
+    def as_operators(self) -> "OperatorForm":
+        return self

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.terms.base import Term
-from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._functions.terms.base import OperatorForm, Term
 from lbfw._linear.gram import is_storable
 from lbfw._linear.grid import Grid
 from lbfw._memory import usable_memory
@@ -59,7 +58,7 @@ class GridTerm(Term):
         gain: float,
         width: int,
         weights: Array,
-        general: Callable[[], OperatorTerm],
+        general: Callable[[], OperatorForm],
     ) -> None:
         x_size = math.prod(grid.shape) * width
         super().__init__(x_size, x_size * len(grid.axes), gain)
@@ -81,13 +80,13 @@ class GridTerm(Term):
         return self._general_bytes <= usable_memory()
 
     @cached_property
-    def _in_general(self) -> OperatorTerm:
+    def _in_general(self) -> OperatorForm:
         _checks.require_memory(self._general_bytes, f"this problem of shape {self.grid.shape}")
         general = self._general()
         general.first = self.first
         return general
 
-    def as_operators(self) -> OperatorTerm:
+    def as_operators(self) -> OperatorForm:
         return self._in_general
 
     @property

@@ -1,4 +1,4 @@
-"""A term of any norm h and any operator D. The general methods work with this form of each term."""
+"""A term of any norm h and any operator D."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lbfw._functions.regularisers.base import Regulariser
-from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.base import OperatorForm
 from lbfw._kernels.vectors import norm
 from lbfw._linear.gram import Gram
 from lbfw._linear.linear_map import LinearMap
@@ -14,22 +14,16 @@ from lbfw._linear.properties import Properties
 from lbfw._types import Array
 
 
-class OperatorTerm(Term):
+class OperatorTerm(OperatorForm):
     """`find_gram` is called when DᴴD is first needed, since it may take longer than a solve."""
 
     def __init__(self, h: Regulariser, D: LinearMap, find_gram: Callable[[], Gram]) -> None:
-        super().__init__(D.n, D.m, D.properties.gain)
-        self.h = h
-        self.D = D
+        super().__init__(h, D)
         self._find_gram = find_gram
 
     @cached_property
     def gram(self) -> Gram:
-        """What is known of DᴴD. Its `norm` is at least ‖D‖²."""
         return self._find_gram()
-
-    def as_operators(self) -> "OperatorTerm":
-        return self
 
     def value(self, x: Array) -> float:
         return self.h.value(self.D.matvec(x))

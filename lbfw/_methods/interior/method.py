@@ -13,7 +13,7 @@ import numpy as np
 
 from lbfw import _costs
 from lbfw._functions.regularisers.separable import Separable
-from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._functions.terms.base import OperatorForm
 from lbfw._kernels.vectors import norm
 from lbfw._methods.interior.cones import Cones
 from lbfw._methods.interior.path import Program, State, follow
@@ -42,7 +42,7 @@ _IDENTIFIED_GAP = 0.05
 _INACTIVE_COST = 1e-2
 
 
-def _term(problem: Problem) -> OperatorTerm | None:
+def _term(problem: Problem) -> OperatorForm | None:
     return problem.model.terms[0].as_operators() if problem.model.terms else None
 
 
@@ -101,7 +101,7 @@ def _forecast(problem: Problem, in_use: int) -> float:
     return _setup_cost(problem, n) + _USUAL_STEPS * _step_cost(problem, n)
 
 
-def _rows_of(term: OperatorTerm, entries: Array) -> Any:
+def _rows_of(term: OperatorForm, entries: Array) -> Any:
     """Return these rows of D, as a sparse matrix if most entries are zero."""
     from scipy.sparse import csr_array
 

@@ -12,7 +12,7 @@ from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import wide_vectors
 from lbfw._functions.losses.base import Misfit
 from lbfw._functions.regularisers.base import Regulariser
-from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._functions.terms.base import OperatorForm
 from lbfw._kernels.vectors import assign, rescale, update
 from lbfw._operators.wiring import Calls
 from lbfw._types import Array, Vector
@@ -86,7 +86,7 @@ class TermSplit(Split):
     forward: Call
     adjoint: Call
 
-    def __init__(self, term: OperatorTerm, p: Array, image: Array) -> None:
+    def __init__(self, term: OperatorForm, p: Array, image: Array) -> None:
         super().__init__(term.h, p, image)
         self.term = term
         self._out = np.empty(p.size)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from lbfw._functions.terms.operators import OperatorTerm
+from lbfw._functions.terms.base import OperatorForm
 from lbfw._kernels.vectors import TINY, dot
 from lbfw._methods.pdhg.cycles import RELAXED
 from lbfw._methods.pdhg.duals import Duals, Split, TermSplit
@@ -47,7 +47,7 @@ _LONG_RUN = 640
 _VANISHING_SHARE = 0.3
 
 
-def _first_rho(term: OperatorTerm, x: Array, usual_entry: float) -> float:
+def _first_rho(term: OperatorForm, x: Array, usual_entry: float) -> float:
     h = as_separable(term.h)
     value = term.value(x)
     if h is None:
