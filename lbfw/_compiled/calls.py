@@ -25,7 +25,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, is_jitted, models, register_model
 
 from lbfw._compiled.diagnosis import compile_error, diagnose, wrong_count
-from lbfw._compiled.internals import address_of, fail, jump
+from lbfw._compiled.internals import address_of, fail, jump, python_entry
 from lbfw._compiled.jit import entry, loop, refuse_without_jit
 from lbfw._types import Address, Array
 
@@ -289,6 +289,14 @@ def _call_from_python(frame: Address, first: Array, second: Array) -> bool:
     return call(frame, first, second)
 
 
+@functools.cache
+def _python_caller() -> Callable[[Address, Array, Array], bool]:
+    """Return that without Numba's dispatch, whose first use imports every extension."""
+    if not is_jitted(_call_from_python):
+        refuse_without_jit()
+    return python_entry(_call_from_python, (types.int64, types.float64[::1], types.float64[::1]))
+
+
 def _locate(function: Any, takes: tuple[Any, ...]) -> tuple[int, Any]:
     """Compile or load `function`; return its address and its return type."""
     if not is_jitted(function):
@@ -427,7 +435,9 @@ class Call:
         """Run on two contiguous, writable double-precision vectors of the declared lengths."""
         if first.dtype is not _REAL or second.dtype is not _REAL:
             first, second = first.view(_REAL), second.view(_REAL)
-        return _call_from_python(self.address, first, second)
+        if not first.ndim == second.ndim == 1:
+            raise TypeError("a call takes only vectors")
+        return _python_caller()(self.address, first, second)
 
     def evaluate(self, first: Array, second: Array, number: float = 0.0) -> float:
         """The same, for a function that takes or returns a float."""

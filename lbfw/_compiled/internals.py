@@ -349,6 +349,10 @@ def pipelines(around: Callable[[], AbstractContextManager[Any]]) -> list[type]:
     class Compiler(compiler.Compiler):
         kind: type
 
+        def __init__(self, *arguments: Any, **keywords: Any) -> None:
+            with around():  # the first one imports most of Numba
+                super().__init__(*arguments, **keywords)
+
         def compile_extra(self, function: Any) -> Any:
             with around(), contextlib.ExitStack() as stack:
                 if issubclass(self.kind, _Bare):  # a plugin may yet overload a function of numbers

@@ -1,7 +1,7 @@
 """Short LLVM code for an array's entries and size, and for loops over a range.
 
 Numba copies a whole array to the stack for each entry that it reads, in about thirty instructions
-that the optimiser then removes. Making, printing and parsing those is a tenth of a first solve.
+that the optimiser then removes. Making, printing and parsing those is 4% of a first solve.
 These overrides reach into Numba as `internals` does, and lbfw works without them.
 """
 

@@ -189,11 +189,12 @@ def is_flat(kind: Any) -> bool:
 class Routine:
     """A function with its cell. A method's `owner` is the type of its first argument."""
 
-    def __init__(self, dispatcher: Any) -> None:
-        functools.update_wrapper(self, dispatcher, updated=())
-        self.dispatcher = dispatcher
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self.function = function
+        self._dispatchers: list[Any] = []
         self.owner: Any = None
-        self.symbol = f"{dispatcher.__module__}.{dispatcher.__qualname__}"
+        self.symbol = f"{function.__module__}.{function.__qualname__}"
         self._compiler = self.compile
         self._cell = array.array("q", (0, id(self._compiler)))
         self.cell_address = self._cell.buffer_info()[0]
@@ -201,10 +202,17 @@ class Routine:
         self._may_be_brief = False
         ROUTINES.append(self)
 
+    @property
+    def dispatcher(self) -> Any:
+        """Numba's object for the function. Making all of them would be a tenth of the import."""
+        if not self._dispatchers:
+            self._dispatchers.append(entry(self.function))
+        return self._dispatchers[0]  # the same one, should two threads each have made one
+
     @functools.cached_property
     def signature(self) -> tuple[Any, tuple[Any, ...]]:
         """The types of the result and of the arguments, without a method's `self`."""
-        annotations = dict(self.dispatcher.__wrapped__.__annotations__)
+        annotations = dict(self.function.__annotations__)
         returns = annotations.pop("return") or type(None)
         return numba_type(returns), tuple(map(numba_type, annotations.values()))
 
@@ -242,7 +250,7 @@ class Routine:
     def as_method(self) -> Callable[..., Any]:
         """Return `__call__` as a plain function, which Python binds at a third of the cost."""
 
-        @functools.wraps(self.dispatcher.__wrapped__)
+        @functools.wraps(self.function)
         def method(instance: Any, *arguments: Any) -> Any:
             run = self._entry or self.link_python()
             is_brief = _are_short(arguments) and self._may_be_brief and instance.is_flat
@@ -253,6 +261,6 @@ class Routine:
 
 def compiled(function: F) -> F:
     """Make a routine of a function, or of a struct's method. It cannot allocate."""
-    routine = Routine(entry(function))
+    routine = Routine(function)
     binding.add_symbol(routine.symbol, routine.cell_address)
     return cast(F, routine)

@@ -105,7 +105,7 @@ class _Pointer(Word):
     def __init__(self, cls: type[Struct]) -> None:
         self.cls = cls
         signatures = [(name, method.signature) for name, method in cls.methods.items()]
-        layout = fingerprint.of_values(*cls.fields.items(), *signatures, *cls.constants.items())
+        layout = fingerprint.digest(cls.fields, signatures, cls.constants)
         super().__init__(f"{cls.__module__}.{cls.__qualname__}:{layout.hex()[:16]}")
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
@@ -316,6 +316,6 @@ def specialised(cls: S, **constants: int) -> S:
     members: dict[str, Any] = {"constants": constants, "__module__": cls.__module__}
     for name, method in cls.methods.items():
         if name in vars(cls):
-            members[name] = Routine(method.dispatcher)
+            members[name] = Routine(method.function)
     metaclass: Any = type(cls)
     return struct(metaclass(cls.__name__, (cls,), members))

@@ -56,7 +56,8 @@ def bind(a: Node, x_complex: bool, y_complex: bool, scratch: Scratch | None = No
     A real x is taken as a complex one, and a real y is the real part of A x. Real factors next
     to a real vector stay in real arithmetic. Calls that never run at once may share `scratch`.
     """
-    if a._parts and a._compiled and a._nanoseconds < _POOLED_COST:
+    whole = a._repeats[0] if a._repeats and a._stores else a  # a matrix binds to columns at once
+    if whole._parts and a._compiled and a._nanoseconds < _POOLED_COST:
         pool = a._cache.setdefault((x_complex, y_complex), [])
         return wiring.borrowed(pool, lambda: _bind_anew(a, x_complex, y_complex, Scratch()))
     return _bind_anew(a, x_complex, y_complex, scratch or Scratch())
