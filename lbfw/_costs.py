@@ -55,6 +55,8 @@ NEW_ENTRY = 5.0
 SCAN = 5.0
 #: Of a working set, in a step of OWL-QN.
 OWLQN_ENTRY = 8.0
+#: Of x, in a proximal step on AᴴA.
+PROXIMAL_ENTRY = 3.0
 #: Of a matrix, in a step of the interior-point method.
 INTERIOR_ENTRY = 6.0
 #: Of p, in a sweep of total variation.

@@ -1,9 +1,12 @@
 """Recompute the proofs of batches and paths that are solved on the normal equations.
 
-Run ``python -m tests.block_sweep [COUNT]``. A false success raises; the rest is counted.
+Run ``python -m tests.block_sweep [COUNT]``. A false success raises; the rest is counted. Plain ℓ1
+is drawn on the benchmarks' families. The options are drawn on small matrices, where each answer
+of a block also goes before the general certificate, and one before Clarabel.
 """
 
 import collections
+import dataclasses
 import sys
 import warnings
 from typing import Any, NamedTuple
@@ -15,7 +18,12 @@ from numpy.linalg import norm
 import lbfw
 from asv_benchmarks.benchmarks import pixels
 from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix, spikes
-from tests.judges import assert_closest_fit, assert_proven
+from lbfw._estimation.limit import fit_alone
+from lbfw._problem.problem import Point
+from lbfw._proof.certificate import certify
+from lbfw._setup.scaled import ScaledProblem
+from tests.convex import ROUNDING, Convex, Part, logistic
+from tests.judges import SINGLE_ROUNDING, assert_closest_fit, assert_proven
 from tests.sweep import in_single, pick
 
 COLUMNS = 12
@@ -73,13 +81,13 @@ def draw(seed):
     return Case(A, B, fit, values * (fit != "closest"), options)
 
 
-def solve(case):
+def solve(case, max_iter=2000):
     A, B, fit, values, options = case
     with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
         if fit == "path":
-            return lbfw.path(A, B[:, 0], values, max_iter=2000, **options)
+            return lbfw.path(A, B[:, 0], values, max_iter=max_iter, **options)
         fitting = {"noise_norm" if fit == "noise_norm" else "lam": values}
-        return lbfw.solve_many(A, B, max_iter=2000, **fitting, **options)
+        return lbfw.solve_many(A, B, max_iter=max_iter, **fitting, **options)
 
 
 def outcomes(seed):
@@ -96,11 +104,228 @@ def outcomes(seed):
     return np.where(together(batch), "TOGETHER", [status.name for status in batch.status]).tolist()
 
 
+def _small_matrix(rng):
+    m, n = pick(rng, (20, 4), (30, 12), (24, 24), (16, 32))
+    A = rng.standard_normal((m, n)) + pick(rng, 0, 0, 1)
+    flaw = pick(rng, None, None, None, "rank", "twins", "near twins", "scales", "zero")
+    if flaw == "rank":
+        A = A[:, : n // 2] @ rng.standard_normal((n // 2, n))
+    elif flaw in ("twins", "near twins"):
+        A[:, 1] = A[:, 0] + (flaw != "twins") * 10 ** rng.uniform(-9, -3) * A[:, 1]
+    elif flaw == "scales":
+        A *= 10 ** rng.uniform(-2, 2, n)
+    elif flaw == "zero":
+        A[:, 2] = 0
+    return A
+
+
+def _penalty(rng, n, size):
+    """Return `solve`'s options and the judge's parts, for an x of about this size."""
+    kind = pick(rng, "l1", "l1", "elastic", "ridge", "group", "sparse group")
+    labels = pick(rng, np.arange(n) // 4, np.arange(n) % 2)
+    group = lbfw.penalty("group", groups=labels)
+    second = pick(rng, 1e-6, 0.3, 3.0)
+    if kind == "sparse group":
+        parts = [Part("l1", 1.0), Part("norms", second, labels)]
+        return {"penalty": lbfw.penalty("l1") + second * group}, parts
+    weights = np.ones(labels.max() + 1 if kind == "group" else n)
+    if rng.random() < 0.3:
+        weights = 10 ** rng.uniform(-1, 1, weights.size)
+    if rng.random() < 0.4 and weights.size > 2:
+        weights[: pick(rng, 1, 2)] = 0
+    ridge = second / size * lbfw.penalty("ridge")
+    of_ridge = Part("ridge", second / size * weights)
+    penalty, parts = {
+        "l1": (None, [Part("l1", weights)]),
+        "elastic": (lbfw.penalty("l1") + ridge, [Part("l1", weights), of_ridge]),
+        "ridge": (ridge, [of_ridge]),
+        "group": (group, [Part("norms", weights, labels)]),
+    }[kind]
+    return {"penalty": penalty, "weights": weights}, parts
+
+
+def _bounds(rng, n, size, is_cone):
+    cones = [(-np.inf, np.inf), (0, np.inf)]
+    uneven = np.sort(rng.uniform(-1, 1.5, (2, n)), axis=0)
+    uneven[0, -1] = uneven[1, -1]
+    boxes = [(-100, 100), (0, 0.75), (-0.3, 0.6), (0.125, 2), (-np.inf, 0.5), (-1e12, 1e12), uneven]
+    return [size * np.asarray(end, float) for end in pick(rng, *cones, *([] if is_cone else boxes))]
+
+
+def _with_loss(rng, A, X, size):
+    """Return A, B, the loss's name and its parameters."""
+    name = pick(rng, *["squares"] * 5, "huber", "huber", "poisson", "logistic")
+    if name == "poisson":
+        A = np.abs(A) / size
+        return A, 1.0 * rng.poisson(A @ X), name, {"background": pick(rng, 0.0, 0.5)}
+    clean = A @ X
+    level = np.sqrt(np.mean(clean**2))
+    B = clean + level * 10 ** rng.uniform(-3, 0, COLUMNS) * rng.standard_normal(clean.shape)
+    if name == "logistic":
+        return A / level, np.sign(B), name, {}
+    B *= pick(rng, 1, 1, 10 ** rng.uniform(-6, 6, COLUMNS))
+    B += pick(rng, 0, 0, 0, 1e3, 1e9) * level * A[:, :1] / norm(A[:, 0])
+    B[:, 5] = 0
+    if name == "squares":
+        return A, B, name, {}
+    B += 30 * level * (rng.random(B.shape) < 0.1)
+    return A, B, name, {"delta": level * pick(rng, 0.03, 1, 1e6)}
+
+
+def draw_options(seed):
+    """Return a case with any of the options that a block takes, and a judge for each column."""
+    rng = np.random.default_rng(seed)
+    A = _small_matrix(rng) * pick(rng, 1, 1, 1e-9, 1e7)
+    m, n = A.shape
+    size = pick(rng, 1, 1, 2.0**-30, 2.0**20)
+    X = size * rng.random((n, COLUMNS)) * (rng.random((n, COLUMNS)) < max(0.2, 2 / n))
+    A, B, loss, parameters = _with_loss(rng, A, X, size)
+    options, parts = _penalty(rng, n, size)
+    lower, upper = _bounds(rng, n, size, is_cone=parts[-1].kind == "norms")
+    options |= {"bounds": (lower, upper), "tol": pick(rng, 1e-2, 1e-4, 1e-4, 1e-6)}
+    if loss != "squares":
+        options["loss"] = logistic() if loss == "logistic" else lbfw.loss(loss, **parameters)
+    s = np.ones(m)
+    if rng.random() < 0.4:
+        s = 10 ** (pick(rng, 0.3, 3) * rng.uniform(-1, 1, m)) * pick(rng, 1, 1e5)
+        s[: pick(rng, 0, 3)] = 0
+        options["sample_weight"] = s
+    rounding = ROUNDING
+    if rng.random() < 0.25:
+        A, B = A.astype(np.float32), B.astype(np.float32)
+        options["tol"] = max(options["tol"], 1e-4)
+        rounding = SINGLE_ROUNDING
+    fit = pick(rng, "lam", "lam", "noise_norm", "closest", "path") if loss == "squares" else "lam"
+    if fit == "path":
+        B = B[:, [0] * COLUMNS]
+    slopes = B.clip(-(limit := parameters.get("delta", np.inf)), limit)
+    firsts = np.abs(A.T.astype(float) @ (s[:, None] * slopes)).max(axis=0)
+    values = np.sort(10 ** rng.uniform(-3, 0.3, COLUMNS))[::-1] * (firsts + (firsts == 0))
+    if fit == "noise_norm":
+        values = np.sqrt(s @ B.astype(float) ** 2) * rng.uniform(0.3, 1.1, COLUMNS) + (firsts == 0)
+    values *= fit != "closest"
+    kept = s > 0
+    judges = [
+        Convex(
+            A[kept].astype(float),
+            b[kept].astype(float),
+            parts,
+            {"noise_norm" if fit == "noise_norm" else "lam": value},
+            loss,
+            parameters,
+            s[kept],
+            lower,
+            upper,
+            rounding,
+        )
+        for b, value in zip(B.T, values, strict=True)
+    ]
+    A = pick(rng, np.asarray, np.asfortranarray, scipy.sparse.csc_array)(A)
+    return Case(A, B, fit, values, options), judges
+
+
+def general_proof(case, j, result):
+    """Return what the general certificate makes of an answer."""
+    options = dict(case.options)
+    scaled = ScaledProblem.of(case.A, case.B[:, j], options.pop("penalty"), "raise", **options)
+    point = scaled.units.take(Point(result.x, scaled.setup.kept(result.y), result.p))
+    if case.fit == "closest":
+        point = Point(point.x, point.y / scaled.data_term.lam_unit)
+        return certify(fit_alone(scaled), point, options["tol"])
+    fitting = {"noise_norm" if case.fit == "noise_norm" else "lam": case.values[j]}
+    return certify(scaled.fitted(**fitting), point, options["tol"])
+
+
+def _assert_no_better(judge, result, tol):
+    """Ask Clarabel, in units near 1. Whatever it returns within the bounds may not cost less."""
+    x = result.x.astype(float)
+    x_unit = np.abs(x).max()
+    b_unit = np.abs(judge.b).max() if judge.loss in ("squares", "huber") else 1.0
+    if not (x_unit and b_unit and judge.lam is not None):
+        return
+    powers = {"ridge": x_unit}
+    parts = [each._replace(weights=each.weights * powers.get(each.kind, 1)) for each in judge.parts]
+    other = dataclasses.replace(
+        judge,
+        A=judge.A * (x_unit / b_unit),
+        b=judge.b / b_unit,
+        parts=parts if judge.lam else [Part("l1", 0.0)],
+        fit={"lam": judge.lam * x_unit / b_unit**2 or 1.0},
+        parameters={name: value / b_unit for name, value in judge.parameters.items()},
+        lower=judge.lower / x_unit,
+        upper=judge.upper / x_unit,
+    )
+    with warnings.catch_warnings(action="ignore"):
+        best = other.clarabel(is_real=True)
+    if best is not None:
+        ours = other.objective(x / x_unit)
+        allowed = tol * (other.penalty(x / x_unit) or ours) + 1e-12 * ours
+        assert ours <= other.objective(best) + allowed, "Clarabel's x costs less"
+
+
+def _recheck(judge, result, tol, kept):
+    """Follow the manual: drop bounds that are far off, and allow y the rounding of its dtype."""
+    x = result.x.astype(float)
+    far = 30 * np.abs(x).max()
+    relaxed = dataclasses.replace(
+        judge,
+        lower=np.where(judge.lower < -far, -np.inf, judge.lower),
+        upper=np.where(judge.upper > far, np.inf, judge.upper),
+    )
+    sizes = np.abs(judge.b) + np.abs(judge.A) @ np.abs(x)
+    rounding = 4 * np.finfo(result.y.dtype).eps * (sizes @ np.abs(result.y[kept]))
+    rounding += 4 * np.finfo(result.y.dtype).eps * judge.objective(x)
+    tol += rounding / (judge.penalty(x) or judge.objective(x) or 1.0)
+    try:
+        judge.assert_proven(result, tol, kept)
+    except AssertionError:
+        relaxed.assert_proven(result, tol, kept)
+
+
+def _assert_no_pull(judge, result, kept):
+    """At the closest fit, y is the weighted residual, and only bounds resist Aᵀy."""
+    x, y = result.x.astype(float), result.y[kept].astype(float)
+    slope = judge.s * (judge.b - judge.A @ x)
+    if not y.any():
+        assert not slope.any()
+        return
+    sizes = judge.s * (np.abs(judge.b) + np.abs(judge.A) @ np.abs(x))
+    assert norm(y - slope) <= judge.rounding * norm(sizes)
+    v = judge.A.T @ y
+    is_held = np.where(v > 0, x == judge.upper, x == judge.lower)
+    assert (np.abs(v) <= judge.rounding * norm(judge.A, axis=0) * norm(y))[~is_held].all()
+
+
+def outcomes_with_options(seed):
+    """The same for a case with options. Only the answers of a block are rechecked."""
+    case, judges = draw_options(seed)
+    tol = case.options["tol"]
+    batch = solve(case, max_iter=300)
+    kept = case.options.get("sample_weight", np.ones(len(case.B))) > 0
+    columns = np.flatnonzero(together(batch))
+    found = [status.name for status in batch.status]
+    for j in columns:
+        found[j] = "TOGETHER"
+        assert not batch.y[~kept, j].any()
+        proof = general_proof(case, j, batch[j])
+        if proof.error > 1.5 * tol:  # its products round in another way
+            assert proof.is_free, f"column {j} is not proven"
+            found[j] = "TOGETHER, BY THE MANUAL ONLY"  # it also projects y, or takes a prox
+        if case.fit == "closest":
+            _assert_no_pull(judges[j], batch[j], kept)
+        else:
+            _recheck(judges[j], batch[j], tol, kept)
+    for j in columns[-1:]:
+        _assert_no_better(judges[j], batch[j], tol)
+    return found
+
+
 def main():
-    counts = collections.Counter()
-    for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 1000):
-        counts.update(outcomes(seed))
-    print(dict(counts))
+    for each in (outcomes, outcomes_with_options):
+        counts = collections.Counter()
+        for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 1000):
+            counts.update(each(seed))
+        print(dict(counts))
 
 
 if __name__ == "__main__":

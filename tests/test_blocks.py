@@ -1,6 +1,7 @@
 """Batches, paths and tall matrices on the normal equations."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -42,6 +43,147 @@ def correlated(rng, m, n):
 def test_random_blocks_have_no_false_success(seed):
     outcomes = block_sweep.outcomes(seed)
     assert "ERROR" not in outcomes
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_blocks_with_options_have_no_false_success(seed):
+    assert "ERROR" not in block_sweep.outcomes_with_options(seed)
+
+
+L1 = lbfw.penalty("l1")
+GROUPS = lbfw.penalty("group", groups=np.arange(50) // 5)
+OPTIONS = {
+    "idle bounds": {"bounds": (-100, 100)},
+    "active bounds": {"bounds": (-0.25, 0.5)},
+    "bounds without zero": {"bounds": (0.0625, 0.5)},
+    "sample weights": {"sample_weight": 1e3 * (np.arange(30) % 4)},
+    "free columns": {"weights": np.arange(50) % 25},
+    "held columns": {"weights": np.where(np.arange(50) % 25, 1, np.inf)},
+    "elastic net": {"penalty": L1 + 3 * lbfw.penalty("ridge"), "nonneg": True},
+    "groups": {"penalty": 10 * GROUPS},
+    "a free group": {"penalty": 10 * GROUPS, "weights": np.arange(10).clip(0, 1)},
+    "sparse groups": {"penalty": 3 * L1 + GROUPS},
+    "slight groups": {"penalty": 3 * L1 + 1e-6 * GROUPS},
+    "huber": {"loss": lbfw.loss("huber", delta=0.05), "sample_weight": 1 + np.arange(30) % 2},
+}
+
+
+def watched(A, b, **options):
+    """Solve by the general methods, since a block has no steps to show."""
+    return lbfw.solve(A, b, callback=lambda state: False, **options)
+
+
+def assert_alike(result, other):
+    assert (result.x.dtype, result.y.dtype) == (other.x.dtype, other.y.dtype)
+    assert norm(result.x - other.x) <= 0.02 * norm(other.x)
+    assert norm(result.y - other.y) <= 0.05 * norm(other.y)
+    assert result.lam == pytest.approx(other.lam, rel=0.01)
+    assert (result.p is None) == (other.p is None)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", OPTIONS)
+def test_each_option_stays_in_the_block(name, dtype, noisy):
+    A, B = (each.astype(dtype) for each in noisy)
+    B[:, 7] = 0
+    B[:, 8] *= 1e-3
+    B[3, ::2] += 5 * (name == "huber")
+    options = OPTIONS[name] | {"lam": 0.3, "tol": 1e-3}
+    batch = lbfw.solve_many(A, B, **options)
+    assert together(batch).mean() > 0.9
+    for j in (0, 1, 8):
+        assert_alike(batch[j], watched(A, B[:, j], **options | {"tol": 1e-4}))
+        assert lbfw.solve(A, B[:, j], warm_start=batch[j], **options).nit == 0
+
+
+@pytest.mark.parametrize("name", ["active bounds", "sample weights", "free columns"])
+def test_a_noise_norm_with_options(name, noisy):
+    A, B = noisy
+    options = OPTIONS[name] | {"noise_norm": 30.0 if name == "sample weights" else 2.0}
+    batch = lbfw.solve_many(A, B / 2, **options)
+    assert together(batch).mean() > 0.9
+    other = watched(A, B[:, 0] / 2, **options)
+    assert_alike(batch[0], other)
+    assert batch.residual_norm[0] == pytest.approx(other.residual_norm, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_a_lam_is_still_chosen_with_each_option(name, noisy):
+    with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
+        batch = lbfw.solve_many(noisy[0], noisy[1][:, :2], lam="auto", tol=1e-2, **OPTIONS[name])
+    assert batch.success.all()
+
+
+@pytest.mark.parametrize("kind", ["joint", "complex groups", "complex and free", "operator"])
+def test_other_shapes_of_groups(kind, noisy):
+    A, B = noisy
+    options = {"lam": 3.0, "penalty": GROUPS, "sample_weight": 1 + np.arange(30) % 2}
+    if kind == "joint":
+        B = B.reshape(30, 2, 20)
+        options = {"lam": 3.0, "penalty": "joint"}
+    elif kind == "operator":
+        A = lbfw.operator("dct", shape=50, rows=np.arange(30))
+    else:
+        A, B = A * np.exp(1j * np.arange(50)), B + 1j * B[::-1]
+    if kind == "complex and free":
+        options = {"lam": 10.0, "weights": np.arange(50).clip(0, 1)}
+    batch = lbfw.solve_many(A, B, **options)
+    assert together(batch).all()
+    assert_alike(batch[0], watched(A, B[..., 0], **options))
+
+
+@pytest.mark.parametrize("lam", [0, 1e-3])
+def test_four_unknowns_in_a_box(lam, rng):
+    A = rng.random((32, 4))
+    B = A @ rng.uniform(-0.5, 1.5, (4, 100)) + 0.01 * rng.standard_normal((32, 100))
+    batch = lbfw.solve_many(A, B, lam=lam, bounds=(0, 1))
+    assert together(batch).all()
+    fits = [scipy.optimize.lsq_linear(A, b, (0, 1), "bvls").x for b in B.T]
+    assert_allclose(batch.x.T, fits, atol=1e-10 + 2 * lam)
+
+
+def test_a_block_tests_a_plugins_conjugate(noisy):
+    def value(r, out, b):
+        out[:] = r * r / 2
+
+    def prox(r, out, steps, b):
+        out[:] = r / (1 + steps)
+
+    def too_low(q, out, b):
+        out[:] = (1 - 1e-5) * q * q / 2
+
+    def slope(r, out, b):
+        out[:] = r
+
+    with pytest.warns(lbfw.ConvergenceWarning, match="disagree"):
+        batch = lbfw.solve_many(*noisy, lam=3.0, loss=lbfw.Loss(value, prox, too_low, slope=slope))
+    assert not batch.success.any()
+
+
+@pytest.mark.parametrize("fit", [{"lam": 0}, {"lam": 0.01}, {"noise_norm": 1.0}])
+@pytest.mark.parametrize(
+    "options", [{"nonneg": True}, {"bounds": (-1, 1), "sample_weight": 5 * (np.arange(40) % 3)}]
+)
+def test_one_small_problem_is_a_block_with_a_whole_result(fit, options, rng):
+    A = rng.random((40, 6))
+    b = A @ [0, 0.5, 0, 0.9, 0, 0.2] + 0.01 * rng.standard_normal(40)
+    result = lbfw.solve(A, b, **fit, **options)
+    other = watched(A, b, **fit, **options)
+    assert_alike(result, other)
+    assert result.message.split("(")[0] == other.message.split("(")[0]
+    assert (result.n_matvec, result.n_rmatvec) == (1, 2)
+    assert result.history["nit"].tolist() == [*range(1, result.nit + 1)]
+    assert result.history["gap"][-1] == result.gap
+    assert result.residual_norm == pytest.approx(other.residual_norm, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["active bounds", "elastic net", "groups"])
+def test_the_history_of_a_block_of_one_leads_to_its_residual(name, noisy):
+    options = OPTIONS[name] | {"lam": 0.3, "bounds": (-0.25, 0.5) if name != "groups" else None}
+    result = lbfw.solve(noisy[0], noisy[1][:, 0], **options)
+    norms = result.history["residual_norm"]
+    assert norms[0] > norms[-1] == result.residual_norm
+    assert norms[-2] == pytest.approx(norms[-1], rel=0.05)
 
 
 @pytest.mark.parametrize("fit", [{"lam": 0.3}, {"noise_norm": 0.15}])

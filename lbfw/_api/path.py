@@ -91,10 +91,10 @@ def path(
         values = _values(lams, scaled, monitor)
     start = scaled.start(warm_start)
     found = _empty_path(scaled, values.size)
-    if suits_blocks(scaled.setup, values.size) and not monitor.halt:
+    if scaled.setup.loss is None and suits_blocks(scaled.setup, values.size) and not monitor.halt:
         zeros = np.zeros(values.size)
         answers = solve_block(scaled.setup, scaled.samples[None], values, zeros, tol, monitor)
-        found._set_all(answers._asdict())
+        found._set_all(answers.attributes())
     is_remote = scaled.problem.A.properties.is_remote
     walk = RemoteWalk(scaled, tol, start, values) if is_remote else Walk(scaled, tol, start)
     is_done = found.success

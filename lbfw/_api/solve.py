@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lbfw import _checks
@@ -19,11 +20,14 @@ from lbfw._methods.protocol import Solver
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
+from lbfw._problem.units import safe_unit
 from lbfw._proof.certificate import certify
 from lbfw._results.result import BUT, ConvergenceWarning, Result, Status
 from lbfw._rules import StoppingRule
+from lbfw._schedule.block import search_one
 from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
+from lbfw._setup.block import suits_blocks
 from lbfw._setup.data_term import as_loss, require_lam
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
@@ -163,11 +167,14 @@ def run(
     units = scaled.units
     remark = ""
     with monitor.attach(scaled.problem, units):
-        if lam == "auto":
+        if is_auto := lam == "auto":
             with monitor.showing(None):
                 lam, found, remark = choose(scaled, monitor)
             start = units.take(found) if start.x is None else start
-        if lam == 0:
+        is_cold = start.x is None and solver is race and not is_auto
+        if is_cold and (at_once := _at_once(scaled, monitor, tol, noise_norm, lam)):
+            problem, (proof, ending) = at_once
+        elif lam == 0:
             problem, (proof, ending) = least_loss(scaled, monitor, tol, start)
         else:
             problem = scaled.fitted(noise_norm, lam)
@@ -182,6 +189,29 @@ def run(
     if lam is None:
         lam = proof.lam * scaled.data_term.lam_unit
     return scaled.result(monitor, proof, status, message, lam=lam)
+
+
+def _at_once(
+    scaled: ScaledProblem, monitor: Monitor, tol: float, noise_norm: float, lam: float | None
+) -> tuple[Problem, Outcome] | None:
+    """Try a small problem on squares as a block of one, unless its steps are watched."""
+    term = scaled.data_term
+    is_watched = monitor.observed or monitor.has_bar or monitor.halt
+    is_small = scaled.problem.A.properties.fits_in_cache
+    if is_watched or not is_small or term.has_loss or (lam is None and not noise_norm):
+        return None
+    units = scaled.units
+    y_factor = term.lam_unit if lam == 0 else 1.0
+    fitting = lam / term.lam_unit if lam else noise_norm / term.residual_unit or 1.0
+    are_safe = safe_unit(np.array([units.x, y_factor * units.y, fitting]), units.single).all()
+    if not (are_safe and suits_blocks(scaled.setup, 1, has_radii=lam is None)):
+        return None
+    problem = scaled.fitted(noise_norm, term.lam_unit if lam == 0 else lam)
+    proof = search_one(problem, fitting if lam else 0.0, monitor, tol)
+    if proof is None or (lam == 0 and not proof.residual_norm):  # which is the exact problem
+        return None
+    proof.y[:] *= y_factor
+    return problem, Outcome(proof, Ending.CONVERGED)
 
 
 def _resumed(

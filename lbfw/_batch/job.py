@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbfw import _checks
-from lbfw._batch.together import block_size, has_noise, solve_together
+from lbfw._batch.together import block_size, go_together, solve_together
 from lbfw._compiled.limits import cores
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import Result
-from lbfw._setup.block import suits_blocks
 from lbfw._setup.layout import Layout
 from lbfw._setup.samples import samples
 from lbfw._setup.scaled import ScaledProblem
@@ -97,7 +96,7 @@ class Job:
         is_watched = any(self._limits.get(name) is not None for name in ("stop", "callback"))
         if is_watched or Monitor(**self._limits).halt or by_column & set(_SETUP_OPTIONS):
             return
-        if has_noise(self._options, by_column) and suits_blocks(self._setup(), count):
+        if go_together(self._setup(), count, self._options, by_column):
             self.block_size = block_size(count, self.shape)
 
     def _solve_alone(self, b: Array, options: dict[str, Any]) -> Result:
@@ -124,7 +123,7 @@ class Job:
                 options = self._options | columns.options
                 monitor = Monitor(**self._limits)
                 answers = solve_together(self._setup(), columns.data, options, monitor)
-                batch._set_all(answers._asdict())
+                batch._set_all(answers.attributes())
                 has_starts = True
         for j in batch.failed.tolist():
             options = {name: values[j] for name, values in columns.options.items()}

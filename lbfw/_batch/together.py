@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._estimation.columns import chooser
+from lbfw._estimation.columns import can_choose, chooser
 from lbfw._estimation.holdout import NO_SIGNAL
 from lbfw._monitor.monitor import Monitor
 from lbfw._results.result import BUT
-from lbfw._setup.block import Answers, solve_block
+from lbfw._setup.block import Answers, solve_block, suits_blocks
 from lbfw._setup.setup import TOL, Setup
 from lbfw._types import Array
 
@@ -29,10 +29,14 @@ def block_size(count: int, shape: tuple[int, int]) -> int:
     return min(max(count // _BLOCKS, _LEAST_COLUMNS), fitting)
 
 
-def has_noise(options: dict[str, Any], by_column: Set[str]) -> bool:
-    """Whether just one of `lam` and `noise_norm` is given. Exact data has methods of its own."""
+def go_together(setup: Setup, count: int, options: dict[str, Any], by_column: Set[str]) -> bool:
+    """Whether so many columns should. Exact data has methods of its own."""
     given = {name for name, value in options.items() if value is not None} | by_column
-    return len(given & {"lam", "noise_norm"}) == 1 and options.get("noise_norm") != 0
+    if len(given & {"lam", "noise_norm"}) != 1 or options.get("noise_norm") == 0:
+        return False
+    if isinstance(options.get("lam"), str) and not can_choose(setup):
+        return False
+    return suits_blocks(setup, count, has_radii="noise_norm" in given)
 
 
 def _numbers(values: Any, count: int) -> Array:
@@ -47,6 +51,8 @@ def _numbers(values: Any, count: int) -> Array:
 def solve_together(setup: Setup, data: Array, options: dict[str, Any], monitor: Monitor) -> Answers:
     """Solve for each row of the data. The options are `solve`'s, perhaps with an item for each."""
     count = len(data)
+    if setup.keep is not None:
+        data = data[:, setup.keep]
     lams = noise_norms = np.zeros(count)
     has_signal = np.ones(count, bool)
     if isinstance(options.get("lam"), str):

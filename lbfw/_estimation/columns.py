@@ -141,6 +141,13 @@ class Chooser:
         return choices
 
 
+def can_choose(setup: Setup) -> bool:
+    """Whether the problems are plain: squares of all samples, and an ℓ1 norm of all entries."""
+    g = setup.model.structure.separable
+    is_l1 = g is not None and g.length == setup.widths.x and not g.has_free
+    return is_l1 and setup.loss is None and setup.sample_weights is None and setup.keep is None
+
+
 def chooser(setup: Setup) -> Chooser:
     """Return the set-up's chooser, which is made once."""
     memo = setup.model.memo

@@ -15,17 +15,22 @@ from lbfw._types import Array
 _PART_NUMBERS = 1 << 18
 
 
-def _slabs(properties: Properties) -> Iterator[tuple[slice, Array]]:
-    """Yield runs of the rows of a real array, in double precision and after the gain."""
+def _slabs(properties: Properties, weights: Array | None = None) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of the rows of a real array, in double precision and after the gain.
+
+    Each is multiplied by the root of its weight.
+    """
     matrix = properties.dense
     assert matrix is not None
-    if matrix.values.dtype == REAL and properties.gain == 1 and matrix.cut is None:
+    is_as_stored = properties.gain == 1 and matrix.cut is None and weights is None
+    if is_as_stored and matrix.values.dtype == REAL:
         yield slice(None), matrix.to_numpy()
         return
     height = _PART_NUMBERS // properties.n + 1
     for top in range(0, properties.m, height):
         rows = slice(top, top + height)
-        yield rows, np.multiply(matrix.rows(rows), properties.gain, dtype=REAL)
+        roots = 1.0 if weights is None else np.sqrt(weights[rows, None])
+        yield rows, np.multiply(matrix.rows(rows), properties.gain * roots, dtype=REAL)
 
 
 class Stacked:
@@ -34,7 +39,9 @@ class Stacked:
     def __init__(self, A: LinearMap, count: int) -> None:
         self._properties = properties = A.properties
         self._calls: Calls | None = None
-        if properties.dense is None:
+        if count == 1:
+            self._calls = A.forward, A.adjoint
+        elif properties.dense is None:
             repeated = algebra.along(properties.one_channel, (count,), (properties.channels,))
             self._calls = properties.bind(repeated)
 
@@ -71,11 +78,11 @@ def normal_cost(properties: Properties) -> float:
     return n * (row_cost + _costs.NEW_ENTRY * properties.n)
 
 
-def normal_matrix(A: LinearMap) -> Array:
-    """Return the columns of AᴴA as rows, which are complex if x is."""
+def normal_matrix(A: LinearMap, weights: Array | None = None) -> Array:
+    """Return the columns of AᴴA as rows, which are complex if x is. A's rows may have weights."""
     properties = A.properties
     if properties.dense is not None:
-        return _total(slab.T @ slab for _, slab in _slabs(properties))
+        return _total(slab.T @ slab for _, slab in _slabs(properties, weights))
     n = properties.operator.shape[1]
     dtype = REAL if properties.x_width == 1 else COMPLEX
     matrix = np.empty((n, n), dtype)
@@ -83,5 +90,7 @@ def normal_matrix(A: LinearMap) -> Array:
     stacked = Stacked(A, count)
     for first in range(0, n, count):
         images = stacked.matvecs(np.eye(count, n, first, dtype).view(REAL))
+        if weights is not None:
+            images *= weights
         matrix[first : first + count] = stacked.rmatvecs(images).view(dtype)[: n - first]
     return matrix

@@ -1,7 +1,8 @@
-"""The certificate of many answers at once, for squares or a noise ball and a norm of all entries.
+"""The certificate of many answers at once, for a penalty that is a sum over groups.
 
 It is `certificate` for that case, with the same fresh products and the same bound on rounding, in
-one compiled loop. What it cannot prove is left to that.
+one compiled loop. Where that needs a search or a probe, this makes a stricter test instead. What it
+cannot prove is left to that.
 """
 
 import math
@@ -11,26 +12,20 @@ import numpy as np
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
-from lbfw._compiled.system import larger
-from lbfw._functions.losses.ball import Ball
-from lbfw._functions.losses.base import Misfit
-from lbfw._functions.losses.squares import Squares
-from lbfw._functions.regularisers.separable import Separable
-from lbfw._kernels.vectors import TINY, assign, norm, rescale
+from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._functions.losses.base import LowerBound
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._kernels.vectors import TINY, combine, dot, norm, rescale, update
 from lbfw._linear.stacked import Stacked
+from lbfw._problem.block import Problems
+from lbfw._problem.free import free_span
 from lbfw._problem.model import Model
-from lbfw._proof.certificate import largest_column_ratio
+from lbfw._problem.rows import ORDINARY_SPREAD
+from lbfw._proof.certificate import Certificate, largest_column_ratio
+from lbfw._proof.feasibility import fit_share
 from lbfw._proof.measures import rounding_share
 from lbfw._types import Array, Matrix, Vector
-
-
-class Problems(NamedTuple):
-    """Problems on one model, each with a λ, or a radius, or neither for the closest fit."""
-
-    model: Model
-    b: Array  # a row for each, or one for all
-    lams: Array
-    radii: Array
 
 
 class Certificates(NamedTuple):
@@ -38,146 +33,357 @@ class Certificates(NamedTuple):
 
     x: Array
     y: Array
+    p: Array | None
     residual_norm: Array
+    violation: Array
+    objective: Array
     gap: Array
+    gap_unit: Array
     error: Array
     lam: Array
     penalty: Array
+    is_free: Array
+
+    def of(self, j: int) -> Certificate:
+        *numbers, is_free = (measure.item(j) for measure in self[3:])
+        p = None if self.p is None else self.p[j]
+        return Certificate._make((self.x[j], self.y[j], p, *numbers, bool(is_free)))
+
+
+class _Pull(NamedTuple):
+    """Of v on some entries, but for those that it pushes against a bound."""
+
+    size: float  # in the units of y
+    hidden: float  # what it could add to the gap
+
+
+# Under this penalty, the squares of x and of a violation may be lost.
+_LEAST_UNIT = 1e-100
+
+# The rows of `_Judge.measures`, in the order of `Certificates`.
+_RESIDUAL_NORM, _VIOLATION, _OBJECTIVE, _GAP, _GAP_UNIT, _ERROR, _LAM, _PENALTY, _IS_FREE = range(9)
+
+# The rows of `_Judge.entries`. The last two are masks.
+_LOWER, _UPPER, _COLUMN_NORM, _EVERY, _FREE = range(5)
 
 
 @struct
 class _Judge(Struct):
-    g: Separable
-    b: Vector  # of the problem at hand, which both losses hold
-    squares: Misfit
-    ball: Misfit
-    column_norms: Vector
+    problems: Problems
+    g: Regulariser  # the whole penalty
+    box: Regulariser  # whose conjugate is that of the bounds alone
+    entries: Matrix
+    has_free: bool
+    least_penalty: float
     column_ratio: float
     rounding: float
-    residual_share: float
+    residual_share: float  # to which a pull is rounding
+    optimal_share: float  # the same at an x of the least penalty
+    fit_share: float
     may_scale: bool  # whether y loses nothing by it
     tol: float
+    work: Vector  # for an x or a y
+    spare: Vector
+    measures: Matrix  # with a column for each problem
 
-    # An entry for each problem.
-    residual_norm: Vector
-    gap: Vector
-    error: Vector
-    lam: Vector
-    penalty: Vector
-
-    def __init__(self, block: Problems, tol: float) -> None:
-        model = block.model
-        assert model.structure.separable is not None
-        self.g = model.structure.separable
-        self.b = np.empty(model.A.m)
-        self.squares = Squares(self.b, 0.0)
-        self.ball = Ball(self.b, 0.0)
-        self.column_norms = model.group_norms
+    def __init__(self, problems: Problems, tol: float) -> None:
+        model = problems.model
+        g = model.structure.groupwise or model.structure.sparse_groups
+        assert g is not None
+        self.problems = problems
+        self.g = self.box = g
+        self.entries = entries = np.zeros((_FREE + 1, g.size))
+        entries[_LOWER], entries[_UPPER] = g.bounds
+        entries[_COLUMN_NORM] = model.A.properties.column_norms
+        entries[_EVERY] = 1
+        if g.has_free:
+            self.has_free = True
+            entries[_FREE, g.free_entries] = 1
+        if not g.is_norm:
+            self.least_penalty = g.least_value
+            zeros = np.zeros(g.size)
+            self.box = Elastic(zeros, zeros, entries[_LOWER], entries[_UPPER], g.far)
         self.column_ratio = largest_column_ratio(model)
         self.rounding = model.rounding
         self.residual_share = rounding_share(model)
+        if problems.loss.unevenness <= ORDINARY_SPREAD:  # else the rows would need other units
+            self.optimal_share = self.residual_share
+        self.fit_share = fit_share(model)
         self.may_scale = not model.single
         self.tol = tol
-        self.residual_norm, self.gap, self.error, self.penalty = np.zeros((4, block.lams.size))
-        self.lam = block.lams.copy()
+        self.work = np.empty(max(model.A.m, g.size))
+        self.spare = np.empty(g.size)
+        self.measures = np.zeros((_IS_FREE + 1, problems.lams.size))
 
     @compiled
-    def _judge_minimiser(
-        self, j: int, loss: Misfit, residual: Vector, y: Vector, v: Vector
-    ) -> None:
-        dual_norm = self.g.relaxed_dual_norm(v, 0.0)
-        bound = loss.lower_bound(y, dual_norm)
-        if not self.may_scale and loss.lam > 0:
-            bound = loss.bound_at(y, 1 / larger(dual_norm, 1.0))
-        penalty = self.penalty[j]
-        cost = loss.value(residual)
+    def _dual_norm(self, j: int, v: Vector) -> float:
+        return self.g.relaxed_dual_norm(v, 0.0)
+
+    @compiled
+    def _is_within_bounds(self, x: Vector) -> bool:
+        wide_vectors()
+        entries = self.entries
+        count = 0
+        for i in range(x.size):
+            count += (x[i] >= entries[_LOWER, i]) & (x[i] <= entries[_UPPER, i])
+        return count == x.size
+
+    @compiled
+    def _pull(self, x: Vector, v: Vector, mask: Vector) -> _Pull:
+        wide_vectors()
+        entries = self.entries
+        square = hidden = 0.0
+        for i in range(x.size):
+            up = larger(v[i], 0.0) * (1.0 if x[i] < entries[_UPPER, i] else 0.0)
+            down = larger(-v[i], 0.0) * (1.0 if x[i] > entries[_LOWER, i] else 0.0)
+            pull = mask[i] * (up + down)
+            size = pull / (entries[_COLUMN_NORM, i] + TINY)
+            square += size * size
+            hidden += pull * abs(x[i])
+        return _Pull(math.sqrt(square), hidden)
+
+    @compiled
+    def _is_optimal(self, pull: _Pull, residual: Vector, y: Vector) -> bool:
+        """Whether this pull, and the distance from y to the loss's slope, are only rounding."""
+        problems = self.problems
+        work = self.work[: y.size]
+        of_product = self.fit_share * math.sqrt(combine(work, 1.0, problems.loss.b, -1.0, residual))
+        problems.slope(work, residual, 1.0)
+        distance = math.sqrt(update(work, 1.0, -1.0, y))
         y_norm = norm(y)
-        b_norm = norm(self.b)
-        y_error = bound.multiple * self.rounding * y_norm
-        hidden = (y_error * b_norm + self.rounding * cost) / (penalty if penalty > 0 else cost)
-        if penalty > 0:
-            hidden += y_error * self.column_ratio
-        self.gap[j] = loss.relative_gap(residual, penalty, y, bound)
-        violation = loss.violation(residual) / larger(b_norm - loss.radius, TINY)
-        self.error[j] = abs(self.gap[j]) + hidden if violation <= self.tol else math.inf
+        of_slope = self.residual_share * y_norm + problems.least_curvature * of_product
+        return pull.size / (self.optimal_share * y_norm + TINY) + distance / (of_slope + TINY) <= 1
+
+    @compiled
+    def _stays(self, x: Vector, v: Vector) -> bool:
+        """Whether a step along v and the prox leave the entries that are not free where they are.
+
+        At a corner, λ may be larger by the tolerance.
+        """
+        step = 1 + norm(x) / larger(norm(v), self.rounding)
+        share = 1.0 if self.least_penalty > 0 else 1 / (1 + self.tol / 2)
+        combine(self.spare, 1.0, x, share * step, v)
+        self.g.prox(self.work, self.spare, step)
+        moved = 0.0
+        for i in range(x.size):
+            moved += (1 - self.entries[_FREE, i]) * abs(self.work[i] - x[i])
+        return moved == 0
+
+    @compiled
+    def _bound(self, x: Vector, y: Vector, v: Vector, dual_norm: float) -> LowerBound:
+        loss = self.problems.loss
+        if self.g.is_norm and not self.may_scale and loss.lam > 0:
+            return loss.bound_at(y, 1 / larger(dual_norm, 1.0))
+        return self.g.lower_bound(loss, x, y, v, dual_norm, 1.0)
+
+    @compiled
+    def _hidden(self, x: Vector, y_error: float, cost: float, unit: float) -> float:
+        """Return how much of the relative gap rounding could hide."""
+        problems = self.problems
+        hidden = y_error * norm(problems.loss.b)
+        hidden += self.rounding * (cost + problems.offset + self.least_penalty)
+        size = unit
+        if not self.g.is_norm:
+            size = 0.0
+            for i in range(x.size):
+                size += abs(x[i])
+        return (hidden + y_error * self.column_ratio * size) / unit
+
+    @compiled
+    def _judge_radius(self, j: int, residual: Vector, y: Vector, bound: LowerBound) -> float:
+        """Return the violation, over that of the best free x or else over a lower bound on that."""
+        problems = self.problems
+        loss = problems.loss
+        square = 0.0
+        for i in range(y.size):
+            square += y[i] * y[i] / problems.weights[i]
+        length = bound.multiple * math.sqrt(square)
+        self.measures[_LAM, j] = smaller(loss.radius, self.measures[_RESIDUAL_NORM, j]) / length
+        b_length = problems.length(loss.b)
+        shortfall = b_length - loss.radius
+        hidden = 0.0
+        if self.has_free or self.least_penalty > 0:
+            shortfall = smaller(shortfall, (bound.value - self.least_penalty) / length)
+            hidden = self.rounding * b_length
+        self.measures[_VIOLATION, j] = (loss.violation(residual) + hidden) / shortfall
+        return self.measures[_VIOLATION, j] if shortfall > 0 else math.inf
+
+    @compiled
+    def _judge_minimiser(self, j: int, x: Vector, residual: Vector, y: Vector, v: Vector) -> float:
+        """Return the least tolerance that is proven."""
+        loss = self.problems.loss
+        bound = self._bound(x, y, v, self._dual_norm(j, v))
+        pull = self._pull(x, v, self.entries[_FREE]) if self.has_free else _Pull(0.0, 0.0)
+        penalty = self.measures[_PENALTY, j]
+        cost = loss.value(residual)
+        is_free = self.measures[_IS_FREE, j] > 0
+        self.measures[_OBJECTIVE, j] = cost + penalty
+        self.measures[_GAP_UNIT, j] = unit = cost if is_free else penalty - self.least_penalty
+        self.measures[_GAP, j] = gap = (cost + penalty - bound.value) / unit
+        error = abs(gap) + bound.multiple * pull.hidden / unit
+        y_norm = norm(y)
+        if is_free:
+            is_sound = self._stays(x, v) and self._is_optimal(pull, residual, y)
+        else:
+            is_sound = pull.size <= self.residual_share * y_norm and unit > _LEAST_UNIT
+            error += self._hidden(x, bound.multiple * self.rounding * y_norm, cost, unit)
         if loss.radius > 0:
-            self.lam[j] = min(loss.radius, self.residual_norm[j]) * dual_norm / y_norm
+            is_sound &= self._judge_radius(j, residual, y, bound) <= self.tol
+        else:
+            is_sound &= loss.violation(residual) == 0
         if self.may_scale:
             rescale(y, bound.multiple)
+            self._scale_p(j, bound.multiple)
+        return error if is_sound else math.inf
 
     @compiled
-    def _judge_fit(self, j: int, x: Vector, residual: Vector, y: Vector, v: Vector) -> None:
-        """Judge the loss alone, at λ = 1. v must vanish, unless it points at the bound of x."""
-        loss = self.squares
-        loss.lam = 1.0
-        sizes = self.g.last_norms
-        self.g.measure(sizes, v)
-        square = hidden = 0.0
-        for i in range(sizes.size):
-            share = (sizes[i] if x[i] == 0 else larger(sizes[i], abs(v[i]))) / (
-                self.column_norms[i] + TINY
-            )
-            square += share * share
-            hidden += sizes[i] * abs(x[i])
-        y_norm = norm(y)
-        b_norm = norm(self.b)
-        hidden += self.rounding * y_norm * b_norm
-        self.gap[j] = loss.relative_gap(residual, 0.0, y, loss.bound_at(y, 1.0))
-        self.error[j] = abs(self.gap[j]) + hidden / loss.value(residual) + self.rounding
-        may_be_exact = self.residual_norm[j] <= self.tol * b_norm
-        if may_be_exact or math.sqrt(square) > self.residual_share * y_norm:
-            self.error[j] = math.inf
+    def _scale_p(self, j: int, multiple: float) -> None:
+        """Only a penalty with a term has one."""
 
     @compiled
-    def judge_all(
-        self, b: Matrix, radii: Vector, x: Matrix, residuals: Matrix, y: Matrix, v: Matrix
-    ) -> None:
-        for j in range(radii.size):
-            if j < len(b):
-                assign(self.b, 1.0, b[j])
-            self.squares.lam = self.lam[j]
-            self.ball.radius = radii[j]
-            self.residual_norm[j] = norm(residuals[j])
-            self.penalty[j] = self.g.value(x[j])
+    def _judge_fit(self, j: int, x: Vector, residual: Vector, y: Vector, v: Vector) -> float:
+        """The same for the loss alone, at λ = 1. One that may be zero needs another proof."""
+        loss = self.problems.loss
+        pull = self._pull(x, v, self.entries[_EVERY])
+        b_norm = norm(loss.b)
+        if norm(residual) <= self.tol * b_norm or not self._is_optimal(pull, residual, y):
+            return math.inf
+        self.measures[_OBJECTIVE, j] = self.measures[_GAP_UNIT, j] = cost = loss.value(residual)
+        self.measures[_IS_FREE, j] = True
+        bound = loss.bound_at(y, 1.0).value - self.box.conjugate(v, 1.0)
+        self.measures[_GAP, j] = gap = 1 - bound / cost
+        return abs(gap) + (pull.hidden + self.rounding * norm(y) * b_norm) / cost + self.rounding
+
+    @compiled
+    def _needs_no_bound(self, j: int, residual: Vector) -> bool:
+        """Whether x has the least penalty and the least loss, so that none costs less."""
+        is_least = self.measures[_IS_FREE, j] > 0
+        fits = self.measures[_RESIDUAL_NORM, j] <= self.problems.loss.radius
+        return is_least and fits and self.problems.loss.value(residual) + self.problems.offset == 0
+
+    @compiled
+    def judge_all(self, found: Vector, x: Matrix, residuals: Matrix, y: Matrix, v: Matrix) -> None:
+        problems = self.problems
+        measures = self.measures
+        for j in range(found.size):
+            problems.select(j)
+            measures[_RESIDUAL_NORM, j] = residual_norm = problems.length(residuals[j])
+            measures[_PENALTY, j] = self.g.value(x[j])
+            measures[_OBJECTIVE, j] = measures[_PENALTY, j]
+            measures[_IS_FREE, j] = measures[_PENALTY, j] <= self.least_penalty
+            measures[_LAM, j] = problems.lams[j]
             # NaN would slip through a maximum, but not through a sum.
-            if not math.isfinite(norm(v[j]) + norm(y[j]) + self.residual_norm[j]):
-                self.error[j] = math.inf
-            elif self.penalty[j] == 0 and self.residual_norm[j] <= radii[j]:  # no x costs less
+            total = found[j] + dot(v[j], v[j]) + dot(y[j], y[j]) + residual_norm
+            if not (math.isfinite(total) and self._is_within_bounds(x[j])):
+                measures[_ERROR, j] = math.inf
+            elif self._needs_no_bound(j, residuals[j]):
                 rescale(y[j], 0.0)
-            elif radii[j] > 0:
-                self._judge_minimiser(j, self.ball, residuals[j], y[j], v[j])
-            elif self.lam[j] > 0:
-                self._judge_minimiser(j, self.squares, residuals[j], y[j], v[j])
+                self._scale_p(j, 0.0)
+            elif problems.lams[j] + problems.radii[j] > 0:
+                measures[_ERROR, j] = self._judge_minimiser(j, x[j], residuals[j], y[j], v[j])
             else:
-                self._judge_fit(j, x[j], residuals[j], y[j], v[j])
+                measures[_ERROR, j] = self._judge_fit(j, x[j], residuals[j], y[j], v[j])
 
 
-def _residuals(block: Problems, A: Stacked, x: Array) -> Array:
-    images = A.matvecs(x)
-    return np.subtract(block.b, images, out=images)
+@struct
+class _JudgeWithTerm(_Judge):
+    """For ℓ1 and a group norm, which share v as the p that the caller receives has it."""
+
+    l1: Regulariser
+    groups: Regulariser
+    p: Matrix
+
+    def __init__(self, problems: Problems, tol: float, p: Matrix) -> None:
+        super().__init__(problems, tol)
+        self.l1 = problems.model.g
+        self.groups = problems.model.terms[0].as_operators().h
+        self.p = p
+
+    @compiled
+    def _dual_norm(self, j: int, v: Vector) -> float:
+        combine(self.spare, 1.0, v, -1.0, self.p[j])
+        of_l1 = self.l1.relaxed_dual_norm(self.spare, 0.0)
+        return larger(of_l1, self.groups.relaxed_dual_norm(self.p[j], 0.0))
+
+    @compiled
+    def _scale_p(self, j: int, multiple: float) -> None:
+        rescale(self.p[j], multiple)
 
 
-def certify_all(block: Problems, A: Stacked, x: Array, divisors: Array, tol: float) -> Certificates:
-    """Measure each x within the bound as the caller will receive it.
+@compiled
+def _to_best_multiples(problems: Problems, g: Regulariser, x: Matrix, y: Matrix, v: Matrix) -> None:
+    """Scale each y and v to give their best bound. An x of no penalty needs the slope itself."""
+    for j in range(len(x)):
+        problems.select(j)
+        if g.value(x[j]) > 0:
+            dual_norm = g.relaxed_dual_norm(v[j], 0.0)
+            multiple = g.lower_bound(problems.loss, x[j], y[j], v[j], dual_norm, 1.0).multiple
+            rescale(y[j], multiple)
+            rescale(v[j], multiple)
 
-    Its y is the best multiple of its residual; in single precision, that over its divisor.
+
+def _take_off_free_columns(model: Model, x: Array, y: Array) -> None:
+    """Make each y orthogonal to them, unless a bound may have a right to hold one."""
+    span = free_span(model)
+    if span is None:
+        return
+    g = model.structure.groupwise
+    assert g is not None
+    lower, upper = g.bounds
+    are_inside = ((x > lower) & (x < upper))[:, g.free_entries].all(axis=1)
+    y[are_inside] = span.outside(y[are_inside])
+
+
+def _rounded(rows: Array) -> Array:
+    return rows.astype(np.float32).astype(float)
+
+
+def _rounded_within(g: Regulariser, x: Array) -> Array:
+    """Round to single precision, inward at a bound."""
+    rounded = x.astype(np.float32)
+    if not g.is_norm:
+        lower, upper = g.bounds
+        np.nextafter(rounded, np.inf, out=rounded, where=rounded < lower)
+        np.nextafter(rounded, -np.inf, out=rounded, where=rounded > upper)
+    return rounded.astype(float)
+
+
+def _has_surplus(model: Model, x: Array) -> Array | None:
+    """Return which x use a weight that is not the caller's, if any weight is not."""
+    g = model.structure.groupwise
+    if g is None or g.surplus is None:
+        return None
+    return np.count_nonzero(x[:, g.spread_out(g.surplus) > 0], axis=1) > 0
+
+
+def certify_all(
+    problems: Problems, A: Stacked, x: Array, found: Array, tol: float, is_rough: bool
+) -> Certificates:
+    """Measure each x as the caller will receive it. It was `found` for a λ, unless that is NaN.
+
+    Its y is the best multiple of the loss's slope. That is 1 unless x `is_rough`.
     """
-    y = residuals = _residuals(block, A, x)  # the judge is done with a row before it scales that
-    if block.model.single:
-        x = x.astype(np.float32).astype(float)
-        y = (y / divisors[:, None]).astype(np.float32).astype(float)
-        residuals = _residuals(block, A, x)
-    judge = _Judge(block, tol)
-    judge.judge_all(block.b, block.radii, x, residuals, y, A.rmatvecs(y))
-    surplus = judge.g.surplus
-    if surplus is not None:  # the weights of those entries are not the caller's
-        judge.error[x[:, judge.g.spread_out(surplus) > 0].any(axis=1)] = math.inf
-    return Certificates(
-        x=x,
-        y=y,
-        residual_norm=judge.residual_norm,
-        gap=judge.gap,
-        error=judge.error,
-        lam=judge.lam,
-        penalty=judge.penalty,
-    )
+    model = problems.model
+    joint = model.structure.sparse_groups if model.terms else None
+    residuals = A.matvecs(x)
+    y = np.empty(residuals.shape)
+    problems.linearise(y, residuals, found)
+    if model.g.has_free:
+        _take_off_free_columns(model, x, y)
+    p = None
+    if joint is not None or (is_rough and model.single):
+        v = A.rmatvecs(y)
+        _to_best_multiples(problems, joint or model.g, x, y, v)
+        p = None if joint is None else joint.group_dual(v)
+    if model.single:
+        x = _rounded_within(model.g, x)
+        y = _rounded(y)
+        p = None if p is None else _rounded(p)
+        residuals = problems.b - A.matvecs(x)
+    judge = _Judge(problems, tol) if p is None else _JudgeWithTerm(problems, tol, p)
+    judge.judge_all(found, x, residuals, y, A.rmatvecs(y))
+    proofs = Certificates(x, y, p, *judge.measures)
+    if (has_surplus := _has_surplus(model, x)) is not None:
+        proofs.error[has_surplus] = math.inf
+    problems.confirm(residuals, y, proofs.error <= tol)
+    return proofs

@@ -1,12 +1,29 @@
 """Solve a block of problems on the normal equations, and certify every answer."""
 
+import math
+
 import numpy as np
 
+from lbfw._compiled.routines import compiled
 from lbfw._linear.stacked import Stacked
-from lbfw._methods.normal import normal_solver
+from lbfw._methods.normal import (
+    Majoriser,
+    NormalSolver,
+    Runs,
+    is_exact,
+    normal_solver,
+    whole_penalty,
+)
+from lbfw._monitor.monitor import Monitor
+from lbfw._problem.block import PluginProblems, Problems
 from lbfw._problem.model import Model, per_model
-from lbfw._proof.block import Certificates, Problems, certify_all
-from lbfw._types import Array
+from lbfw._problem.problem import Problem
+from lbfw._proof.block import Certificates, certify_all
+from lbfw._proof.certificate import Certificate
+from lbfw._types import Array, Vector
+
+# One problem by itself that takes more steps is left to the general methods.
+_MOST_STEPS_ALONE = 1000
 
 
 @per_model
@@ -14,20 +31,58 @@ def _stacked(model: Model, count: int) -> Stacked:
     return Stacked(model.A, count)
 
 
-def search_all(block: Problems, tol: float, max_iter: int) -> tuple[Certificates, Array]:
-    """Return the answers, and the steps that each took. A problem whose λ is NaN is left out."""
-    model = block.model
-    count = block.lams.size
-    correlations = _stacked(model, len(block.b)).rmatvecs(block.b)
-    energies = np.einsum("ij,ij->i", block.b, block.b)
-    x = np.zeros((count, model.A.n))
-    solver = normal_solver(model)
-    lams, steps = solver.solve_rows(
-        correlations, energies, block.lams, block.radii, x, tol, max_iter
-    )
-    divisors = np.where(block.radii > 0, lams, block.lams)
-    proofs = certify_all(
-        block, _stacked(model, count), x, np.where(divisors > 0, divisors, 1.0), tol
-    )
-    proofs.error[np.isnan(lams)] = np.inf
-    return proofs, steps
+def _on_squares(
+    problems: Problems, solver: NormalSolver, A: Stacked, x: Array, tol: float, most_steps: int
+) -> Runs:
+    b = problems.b
+    weighted = b if problems.given_weights is None else b * problems.given_weights
+    given = A.rmatvecs(weighted), np.vecdot(b, weighted), problems.lams, problems.radii
+    return solver.solve_rows(*given, x, tol, most_steps)
+
+
+def search_all(problems: Problems, tol: float, max_iter: int) -> tuple[Certificates, Array]:
+    """Return the answers, and the steps that each took."""
+    model = problems.model
+    solver = normal_solver(model, problems.given_weights)
+    x = np.zeros((problems.lams.size, model.A.n))
+    if isinstance(problems, PluginProblems):
+        g = whole_penalty(model)
+        assert g is not None
+        lams, steps = Majoriser(problems, g, solver).solve_rows(x, tol, max_iter)
+    else:
+        of_b = _stacked(model, len(problems.b))
+        lams, steps = _on_squares(problems, solver, of_b, x, tol, max_iter)
+    is_rough = not (problems.is_quadratic and is_exact(model))
+    return certify_all(problems, _stacked(model, len(x)), x, lams, tol, is_rough), steps
+
+
+@compiled
+def _report(monitor: Monitor, norms: Vector, x: Vector, residual: Vector, gap: float) -> None:
+    """Count the steps that had these residual norms. Only the last has a y, and so a gap."""
+    for i in range(norms.size):
+        monitor.tick(x, residual, norms[i], gap if i == norms.size - 1 else math.inf, False)
+
+
+def search_one(problem: Problem, lam: float, monitor: Monitor, tol: float) -> Certificate | None:
+    """Return the proof of a block of one, if it has one; only then do its steps count.
+
+    The loss is weighted squares, and nothing watches the monitor. Without λ or a radius, the
+    penalty is void.
+    """
+    model = problem.model
+    loss = problem.loss
+    problems = Problems(model, loss, loss.b[None], np.array([lam]), np.array([loss.radius]))
+    solver = normal_solver(model, problems.given_weights)
+    solver.trace = np.empty(min(monitor.max_iter, _MOST_STEPS_ALONE))
+    A = Stacked(model.A, 1)
+    x = np.zeros((1, model.A.n))
+    lams = _on_squares(problems, solver, A, x, tol, solver.trace.size).lams
+    if math.isnan(lams[0]):
+        return None
+    proof = certify_all(problems, A, x, lams, tol, is_rough=not is_exact(model)).of(0)
+    if not proof.error <= tol:
+        return None
+    norms = solver.trace[: solver.traced]
+    norms[-1:] = proof.residual_norm
+    _report(monitor, norms, proof.x, problem.b, proof.gap)
+    return proof

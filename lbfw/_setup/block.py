@@ -1,17 +1,22 @@
-"""Many problems on one set-up at once: into internal units, each with its own, and back."""
+"""Many problems on one set-up at once: into internal units, and back."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._methods.normal import repays
+from lbfw._functions.losses.base import Misfit
+from lbfw._methods.normal import repays, takes_radii
 from lbfw._monitor.monitor import Monitor
 from lbfw._operators.wiring import COMPLEX, REAL, single_dtype
-from lbfw._problem.units import safe_unit
-from lbfw._proof.block import Certificates, Problems
+from lbfw._problem.block import PluginProblems, Problems
+from lbfw._problem.model import Model
+from lbfw._problem.structure import as_plugin, is_smooth_plugin
+from lbfw._problem.units import Units, safe_unit
+from lbfw._proof.block import Certificates
 from lbfw._results.result import ALL_NOISE, Status
 from lbfw._schedule.block import search_all
+from lbfw._setup.data_term import DataTerm
 from lbfw._setup.setup import Setup
 from lbfw._types import Array
 
@@ -21,6 +26,7 @@ class Answers(NamedTuple):
 
     x: Array
     y: Array
+    p: Array | None
     status: Array
     message: Array
     residual_norm: Array
@@ -31,28 +37,70 @@ class Answers(NamedTuple):
     n_matvec: Array
     n_rmatvec: Array
 
+    def attributes(self) -> dict[str, Array]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
-def suits_blocks(setup: Setup, problems: int) -> bool:
-    """Whether so many problems on this set-up are best given to `solve_block`."""
-    is_plain = setup.loss is None and setup.sample_weights is None and setup.keep is None
-    is_local = not setup.model.A.properties.is_remote
-    return is_plain and is_local and repays(setup.model, problems)
+
+def suits_blocks(setup: Setup, problems: int, has_radii: bool = False) -> bool:
+    """Whether so many problems on this set-up are best solved on the normal equations."""
+    model = setup.model
+    if setup.loss is not None:
+        is_real = setup.widths.x == setup.widths.y == 1
+        if has_radii or not (is_real and is_smooth_plugin(setup.loss._loss_kind)):
+            return False
+    if model.A.properties.is_remote or (has_radii and not takes_radii(model)):
+        return False
+    return repays(model, problems)
+
+
+def _common_unit(setup: Setup, sizes: Array) -> float:
+    """Return a typical size of b, or what it takes to keep x within its bounds if that is more."""
+    sizes = sizes[(sizes > 0) & (sizes < math.inf)]
+    typical = np.sort(sizes)[sizes.size // 2] if sizes.size else 0.0
+    of_bounds = max(np.max(setup.box.lower), -np.min(setup.box.upper))
+    return max(typical, of_bounds / setup.model.A.properties.gain)
 
 
 def in_units(setup: Setup, data: Array) -> tuple[Array, Array]:
     """Return each row as a real vector of a size near 1, and its unit.
 
-    One that is not finite, or extreme, becomes zeros with the unit NaN.
+    Bounds, a ridge and a loss are tied to the unit, so with those all rows have one. Since it is a
+    power of two, that changes no digit. A row that is not finite, or extreme, becomes zeros with
+    the unit NaN.
     """
     model = setup.model
     b = np.array(data, REAL if setup.widths.y == 1 else COMPLEX, order="C").view(REAL)
     sizes = np.maximum(b.max(axis=1), -b.min(axis=1))
-    with np.errstate(over="ignore"):
+    is_usable = np.isfinite(sizes)
+    with np.errstate(all="ignore"):
+        if setup.loss is not None or not model.g.is_norm:
+            common = _common_unit(setup, sizes)
+            is_usable &= safe_unit(sizes / common, single=True) | (sizes == 0)
+            sizes[:] = common
         units = np.ldexp(1.0, np.frexp(sizes)[1])
-        is_usable = np.isfinite(sizes) & safe_unit(units * model.A.properties.gain, model.single)
+        is_usable &= safe_unit(units * model.A.properties.gain, model.single)
     b[~is_usable] = 0
     b *= np.where(is_usable, 1 / units, 0.0)[:, None]
     return b, np.where(is_usable, units, math.nan)
+
+
+def _with_plugin(
+    setup: Setup, model: Model, b: Array, lams: Array, units: Units, squares: Misfit
+) -> PluginProblems:
+    """Bind the loss to all rows at once. One that is left out stands in as a copy of another."""
+    assert setup.loss is not None
+    is_left_out = np.isnan(lams)
+    b[is_left_out] = b[is_left_out.argmin()]
+    row = DataTerm(setup.loss, setup.sample_weights, b[0] * units.b, b[0].copy(), units)
+    whole = DataTerm(
+        setup.loss._with_parameters(lambda parameter, name: np.tile(parameter, len(b))),
+        None if setup.sample_weights is None else np.tile(setup.sample_weights, len(b)),
+        b.reshape(-1) * units.b,
+        b.reshape(-1),
+        units,
+    )
+    losses = (as_plugin(term.cost(row.lam_unit)) for term in (whole, row))
+    return PluginProblems(model, squares, lams, *losses)
 
 
 def _exported(rows: Array, units: Array, width: int, single: bool) -> Array:
@@ -62,14 +110,23 @@ def _exported(rows: Array, units: Array, width: int, single: bool) -> Array:
     return (values.astype(single_dtype(values.dtype)) if single else values).T
 
 
-def _messages(setup: Setup, block: Problems, proofs: Certificates, tol: float) -> Array:
+def _with_gaps(y: Array, keep: Array | None) -> Array:
+    if keep is None:
+        return y
+    with_gaps = np.zeros((keep.size, y.shape[1]), y.dtype, "F")
+    with_gaps[keep] = y
+    return with_gaps
+
+
+def _messages(setup: Setup, problems: Problems, proofs: Certificates, tol: float) -> Array:
     claim = f"proven the {setup.layout.penalty._name} minimiser"
-    messages = np.empty(block.lams.size, object)
+    messages = np.empty(problems.lams.size, object)
     messages[:] = f"{claim} within tol={tol:g}"
     is_inexact = proofs.residual_norm > 0
-    is_fit = (block.lams == 0) & (block.radii == 0)
+    is_fit = (problems.lams == 0) & (problems.radii == 0)
     messages[is_inexact & is_fit] = f"proven the closest fit within tol={tol:g}"
-    is_zero = (block.radii > 0) & (proofs.penalty == 0)
+    is_zero = (problems.radii > 0) & (proofs.penalty == 0)
+    is_zero[is_zero] = ~proofs.x[is_zero].any(axis=1)
     messages[is_inexact & is_zero] = f"{claim}: {ALL_NOISE}"
     return messages
 
@@ -77,36 +134,51 @@ def _messages(setup: Setup, block: Problems, proofs: Certificates, tol: float) -
 def solve_block(
     setup: Setup, data: Array, lams: Array, noise_norms: Array, tol: float, monitor: Monitor
 ) -> Answers:
-    """Solve for each λ or noise norm. The data have a row for each problem, or one for all.
+    """Solve for each λ or noise norm. The kept samples have a row for each problem, or one for all.
 
     With neither, a problem asks for the closest fit. One that is not proven has the status `ERROR`,
     as has one whose numbers are NaN or extreme.
     """
-    model = setup.model
     widths = setup.widths
-    b, b_units = in_units(setup, data)
-    gain = model.A.properties.gain
+    single = setup.model.single
+    gain = setup.model.A.properties.gain
     y_unit = setup.weight_unit * gain
+    b, b_units = in_units(setup, data)
+    b_unit = float(np.fmax.reduce(b_units, initial=0.0)) or 1.0
+    units = Units(b_unit * gain, y_unit, setup.weight_unit, b_unit, widths, single)
+    model = setup.model_in(units.x)
+    term = DataTerm(None, setup.sample_weights, data[0], b[0].copy(), units)
+    squares = term.constraint(term.residual_unit) if noise_norms.any() else term.unweighed
     with np.errstate(all="ignore"):
-        block = Problems(model, b, lams=lams * (y_unit / b_units), radii=noise_norms / b_units)
+        lam_units = b_units * (term.lam_unit / b_unit)
+        residual_units = b_units * (term.residual_unit / b_unit)
         is_fit = (lams == 0) & (noise_norms == 0)
-        y_units = np.where(is_fit, b_units, y_unit)
-        fitting = np.where(is_fit, 1.0, block.lams + block.radii)
-        is_usable = safe_unit(y_units, model.single) & safe_unit(fitting, model.single)
-        block.lams[~is_usable] = math.nan
-        proofs, steps = search_all(block, tol, monitor.max_iter)
-        x = _exported(proofs.x, b_units * gain, widths.x, model.single)
+        y_units = y_unit * np.where(is_fit, lam_units, 1.0)
+        lams = lams / lam_units
+        radii = noise_norms / residual_units
+        fitting = np.where(is_fit & (setup.loss is None), 1.0, lams + radii)
+        lams[~(safe_unit(y_units, single) & safe_unit(fitting, single))] = math.nan
+        if setup.loss is None:
+            problems = Problems(model, squares, b, lams, radii)
+        else:
+            problems = _with_plugin(setup, model, b, lams, units, squares)
+        proofs, steps = search_all(problems, tol, monitor.max_iter)
+        messages = _messages(setup, problems, proofs, tol)
+        x = _exported(proofs.x, b_units * gain, widths.x, single)
         is_proven = (proofs.error <= tol) & np.isfinite(x).all(axis=0)
+        p_units = np.full(lams.size, setup.weight_unit)
+        rounds = np.zeros(lams.size) if problems.is_quadratic else steps
         return Answers(
             x=x,
-            y=_exported(proofs.y, y_units, widths.y, model.single),
+            y=_with_gaps(_exported(proofs.y, y_units, widths.y, single), setup.keep),
+            p=None if proofs.p is None else _exported(proofs.p, p_units, widths.p, single),
             status=np.array([Status.ERROR, Status.PROVEN])[is_proven.astype(int)],
-            message=_messages(setup, block, proofs, tol),
-            residual_norm=proofs.residual_norm * b_units,
+            message=messages,
+            residual_norm=proofs.residual_norm * residual_units,
             gap=proofs.gap,
-            lam=proofs.lam * (b_units / y_unit),
+            lam=proofs.lam * lam_units,
             penalty=proofs.penalty * (b_units * y_unit),
             nit=steps,
-            n_matvec=np.full(lams.size, 2 if model.single else 1),
-            n_rmatvec=np.full(lams.size, 2 if len(b) > 1 else 1),
+            n_matvec=rounds + (2 if single else 1),
+            n_rmatvec=rounds + (2 if len(b) > 1 else 1),
         )

@@ -1,7 +1,24 @@
-"""The ℓ1 problem on the normal equations; `solver` explains it."""
+"""Problems on the normal equations; `solver` explains them, and `choice` picks a method."""
 
-from lbfw._methods.normal.choice import normal_solver, repays
+from lbfw._methods.normal.choice import (
+    is_exact,
+    normal_solver,
+    repays,
+    takes_radii,
+    whole_penalty,
+)
+from lbfw._methods.normal.majorised import Majoriser
 from lbfw._methods.normal.method import NORMAL
-from lbfw._methods.normal.solver import NormalSolver
+from lbfw._methods.normal.solver import NormalSolver, Runs
 
-__all__ = ["NORMAL", "NormalSolver", "normal_solver", "repays"]
+__all__ = [
+    "NORMAL",
+    "Majoriser",
+    "NormalSolver",
+    "Runs",
+    "is_exact",
+    "normal_solver",
+    "repays",
+    "takes_radii",
+    "whole_penalty",
+]

@@ -14,12 +14,16 @@ from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._kernels.vectors import EPSILON, assign, dot, update
 from lbfw._methods.active_set.atoms import OF_B, OF_COLUMN, OF_W, Atoms
-from lbfw._methods.normal.solver import NormalSolver
+from lbfw._methods.normal.solver import NormalSolver, subtract_rows
 from lbfw._types import Matrix, Vector
 
 # An atom counts as having at least this much of its square outside the span of the others. One that
 # is in the span then sends the minimiser far along a null direction, and so drives another out.
 _LEAST_PIVOT = 1e-14
+
+# Without a penalty, atoms need this much of their length outside that span. Otherwise a pull that
+# passes for rounding could hide a much closer fit.
+_CLEAR_PIVOT = 1e-4
 
 # One gradient lets in atoms while they have kept this share of their violation.
 _STILL_VIOLATED = 0.5
@@ -38,6 +42,16 @@ class Cholesky(Atoms):
         return self.energy - dot(of_b, of_b)
 
     @compiled
+    def square(self, j: int, row: Vector) -> float:
+        """Return that of column j, given its row of G."""
+        return row[j]
+
+    @compiled
+    def ridge_square(self) -> float:
+        """Return the part of ‖r‖² that is from the rows which stand for a ridge."""
+        return 0.0
+
+    @compiled
     def project(self, j: int, sign: float, row: Vector, correlation: float, lam: float) -> float:
         """Prepare to `append` an atom, given its row of G and its entry of c.
 
@@ -49,7 +63,7 @@ class Cholesky(Atoms):
         for i in range(k):
             h[i] = sign * self.signs[i] * row[self.entries[i]]
         self.forward_substitute(h)
-        h[k] = math.sqrt(larger(row[j] - dot(h[:k], h), _LEAST_PIVOT))
+        h[k] = math.sqrt(larger(self.square(j, row) - dot(h[:k], h), _LEAST_PIVOT))
         outside = sign * correlation - dot(h[:k], of_b)
         of_b[k] = outside / h[k]
         return outside + lam * dot(h[:k], self.coordinates[OF_W])
@@ -85,47 +99,34 @@ class NormalActiveSet(NormalSolver):
                 atoms.append(j, sign, self.weights[j], abs(x[j]) / self.units[j])
 
     @compiled
-    def refine(self, x: Vector, v: Vector, residual_square: float) -> None:
-        """Keep the atoms, and take c and ‖b‖² from Aᵀr and ‖r‖² at some x."""
-        correlation = self.correlation
-        for j in range(correlation.size):
-            correlation[j] = v[j] * self.units[j]
-        for j in range(correlation.size):
+    def find_correlation(self, out: Vector, x: Vector, v: Vector, residual_square: float) -> float:
+        """Fill in c and return ‖b‖², given Aᵀr and ‖r‖² at some x."""
+        for j in range(out.size):
+            out[j] = v[j] * self.units[j]
+        for j in range(out.size):
             if x[j] != 0:
-                update(correlation, 1.0, x[j] / self.units[j], self.normal[j])
-        self.energy = residual_square
-        for j in range(correlation.size):
-            self.energy += (v[j] + correlation[j] / self.units[j]) * x[j]
+                update(out, 1.0, x[j] / self.units[j], self.normal[j])
+        energy = residual_square
+        for j in range(out.size):
+            energy += (v[j] + out[j] / self.units[j]) * x[j]
+        return energy
+
+    @compiled
+    def refine(self, x: Vector, v: Vector, residual_square: float) -> None:
         atoms = self.atoms
-        atoms.energy = self.energy
+        self.energy = atoms.energy = self.find_correlation(self.correlation, x, v, residual_square)
         of_b = atoms.coordinates[OF_B]
         for i in range(atoms.k):
-            of_b[i] = atoms.signs[i] * correlation[atoms.entries[i]]
+            of_b[i] = atoms.signs[i] * self.correlation[atoms.entries[i]]
         atoms.forward_substitute(of_b)
 
     @compiled
     def _find_gradient(self) -> None:
-        """Take four rows of G at a time, so that each store serves four products."""
-        wide_vectors()
         atoms = self.atoms
-        gradient = self.gradient
-        assign(gradient, 1.0, self.correlation)
-        factors = atoms.trial
+        assign(self.gradient, 1.0, self.correlation)
         for i in range(atoms.k):
-            factors[i] = atoms.z[i] * atoms.signs[i]
-        for i in range(0, atoms.k - 3, 4):
-            a0 = self.normal[atoms.entries[i]]
-            a1 = self.normal[atoms.entries[i + 1]]
-            a2 = self.normal[atoms.entries[i + 2]]
-            a3 = self.normal[atoms.entries[i + 3]]
-            f0, f1, f2, f3 = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-            for j in range(gradient.size):
-                gradient[j] -= f0 * a0[j] + f1 * a1[j] + f2 * a2[j] + f3 * a3[j]
-        for i in range(atoms.k // 4 * 4, atoms.k):
-            row = self.normal[atoms.entries[i]]
-            factor = factors[i]
-            for j in range(gradient.size):
-                gradient[j] -= factor * row[j]
+            atoms.trial[i] = atoms.z[i] * atoms.signs[i]
+        subtract_rows(self.gradient, self.normal, atoms.entries[: atoms.k], atoms.trial)
 
     @compiled
     def _find_violations(self) -> None:
@@ -134,8 +135,11 @@ class NormalActiveSet(NormalSolver):
         lam = self.lam
         for j in range(self.violations.size):
             self.violations[j] = abs(larger(self.gradient[j], lower)) - lam * self.weights[j]
-        for i in range(self.atoms.k):
-            self.violations[self.atoms.entries[i]] = -math.inf
+
+    @compiled
+    def _sign(self, j: int) -> float:
+        """Return the way that a violated entry would go."""
+        return 1.0 if self.gradient[j] > 0 else -1.0
 
     @compiled
     def _worst_entry(self) -> int:
@@ -153,12 +157,14 @@ class NormalActiveSet(NormalSolver):
     def _admit(self, rounding: float) -> int:
         """Let in the atoms with the largest violation, until one has lost it; count them."""
         atoms = self.atoms
+        for i in range(atoms.k):
+            self.violations[atoms.entries[i]] = -math.inf
         most = atoms.z.size - atoms.k
         for count in range(most):
             j = self._worst_entry()
             if self.violations[j] <= rounding:
                 return count
-            sign = 1.0 if self.gradient[j] > 0 else -1.0
+            sign = self._sign(j)
             correlation = atoms.project(j, sign, self.normal[j], self.correlation[j], self.lam)
             violation = correlation - self.lam * self.weights[j]
             if count and violation < _STILL_VIOLATED * self.violations[j]:
@@ -169,7 +175,10 @@ class NormalActiveSet(NormalSolver):
 
     @compiled
     def _is_unique_fit(self, rounding: float) -> bool:
-        """Whether no inactive column, other than one of zeros, could enter at no cost."""
+        """Whether the atoms are clearly independent, and no other column could enter at no cost."""
+        for i in range(self.atoms.k):
+            if self.atoms.r[i, i] < _CLEAR_PIVOT:
+                return False
         for j in range(self.violations.size):
             is_idle = abs(self.gradient[j]) <= rounding
             if is_idle and self.violations[j] > -math.inf and self.normal[j, j] > 0:
@@ -178,6 +187,11 @@ class NormalActiveSet(NormalSolver):
 
     @compiled
     def minimise(self, lam: float, radius: float) -> bool:
+        return self.exchange(lam, radius)
+
+    @compiled
+    def exchange(self, lam: float, radius: float) -> bool:
+        """Let atoms enter and leave until none wants to."""
         atoms = self.atoms
         self.steps = 0
         self.lam = lam
@@ -188,6 +202,7 @@ class NormalActiveSet(NormalSolver):
         work = 0.0
         while True:
             self.lam = atoms.minimise(lam, radius)
+            self.record()
             if atoms.k == atoms.z.size < self.violations.size:  # more than could ever stay
                 return False
             self._find_gradient()
@@ -199,6 +214,12 @@ class NormalActiveSet(NormalSolver):
             work += atoms.k * (self.violations.size + (2 + entered) * atoms.k) * _costs.READ
             if self.steps > self.most_steps or work > self.most_work:
                 return False
+
+    @compiled
+    def residual_square(self) -> float:
+        atoms = self.atoms
+        of_w = atoms.coordinates[OF_W, : atoms.k]
+        return atoms.outside_square() + self.lam * self.lam * dot(of_w, of_w) - atoms.ridge_square()
 
     @compiled
     def write_x(self, x: Vector) -> None:

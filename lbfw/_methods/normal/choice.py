@@ -1,17 +1,21 @@
 """When the normal equations repay their matrix, and the solver that suits a model."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from lbfw import _costs
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._linear.stacked import normal_cost, normal_matrix
 from lbfw._linear.stored import DenseMatrix
 from lbfw._methods.normal.active_set import NormalActiveSet
+from lbfw._methods.normal.boxed import BoxedActiveSet
 from lbfw._methods.normal.descent import Descent, single_parts
+from lbfw._methods.normal.proximal import ProximalDescent
 from lbfw._methods.normal.solver import NormalSolver
 from lbfw._methods.working_set import MATRIX_SHARE
-from lbfw._problem.model import Model, per_model
+from lbfw._problem.model import Model
 from lbfw._types import Array
 
 # G may take this many bytes, or a share of a dense A's.
@@ -26,64 +30,110 @@ _PATIENCE = 5
 
 class _Normal(NamedTuple):
     matrix: Array  # as its solver wants it
-    units: Array
+    units: Array  # of each group
+    made_for: Hashable
 
 
 def _general_cost(model: Model) -> float:
     return _costs.START + _LEAST_PRODUCTS * model.A.properties.product_cost
 
 
-def supports(model: Model) -> bool:
-    """Whether the penalty is an ℓ1 norm that charges for each entry, and G is a matrix of those."""
+def whole_penalty(model: Model) -> Separable | None:
+    """Return the penalty as one sum over groups, if it is one that a block can have."""
+    if model.structure.sparse_groups is None or not model.terms:
+        return model.structure.groupwise
+    parts = model.g, model.terms[0].as_operators().h
+    is_ordinary = not any(part.has_free or part.neglected(np.ones(part.size)) for part in parts)
+    return model.structure.sparse_groups if is_ordinary else None
+
+
+def _is_complex_l1(model: Model) -> bool:
     g = model.structure.separable
-    properties = model.A.properties
-    if g is None or g.has_free or g.length != properties.x_width:
-        return False
-    return g.length == 1 or not properties.operator._domains
+    return g is not None and g.length == model.A.properties.x_width == 2 and not g.has_free
+
+
+def is_exact(model: Model) -> bool:
+    """Whether an active set solves the model, and so to rounding."""
+    return model.structure.l1 is not None or model.structure.elastic is not None
+
+
+def takes_radii(model: Model) -> bool:
+    """Whether the model's solver can look for the λ at which the residual has a given norm."""
+    if model.structure.elastic is not None:
+        return not np.count_nonzero(model.structure.elastic.ridges)
+    return model.structure.l1 is not None or _is_complex_l1(model)
 
 
 def repays(model: Model, problems: int) -> bool:
     """Whether so many problems on this model are best solved on its normal equations."""
-    if not supports(model):
-        return False
     properties = model.A.properties
+    if normal_cost(properties) >= problems * _general_cost(model):
+        return False
+    is_matrix = properties.x_width == 1 or not properties.operator._domains
+    if whole_penalty(model) is None or not is_matrix:
+        return False
     room: float = _MOST_BYTES
     if isinstance(properties.matrix, DenseMatrix):
         room = max(room, MATRIX_SHARE * properties.matrix.values.nbytes)
-    fits = 8 * properties.operator.shape[1] ** 2 <= room
-    return fits and normal_cost(properties) < problems * _general_cost(model)
+    columns = properties.operator.shape[1] if _is_complex_l1(model) else properties.n
+    return 8 * columns**2 <= room
 
 
-def _scaled_normal(model: Model) -> _Normal:
-    """Return G for columns of norm 1. All threads share it."""
-    properties = model.A.properties
-    if _Normal not in properties.memo:
-        matrix = normal_matrix(model.A)
-        squares = matrix.diagonal().real
-        units = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
-        matrix *= units
-        matrix *= units[:, None]
-        if matrix.dtype.kind == "c":
-            parts = single_parts(*matrix.shape)
-            parts[0::2] = matrix.real
-            parts[1::2] = matrix.imag
-            matrix = parts
-        properties.memo[_Normal] = _Normal(matrix, units)
-    return properties.memo[_Normal]
+def _inverse_roots(squares: Array) -> Array:
+    return np.where(squares > 0, squares, 1.0) ** -0.5
 
 
-@per_model
-def normal_solver(model: Model) -> NormalSolver:
-    """Return the model's solver, as it was left."""
-    g = model.structure.separable
-    assert g is not None
-    matrix, units = _scaled_normal(model)
-    solver: NormalSolver
+def _complex_normal(matrix: Array) -> tuple[Array, Array]:
+    units = _inverse_roots(matrix.diagonal().real)
+    matrix *= units
+    matrix *= units[:, None]
+    parts = single_parts(*matrix.shape)
+    parts[0::2] = matrix.real
+    parts[1::2] = matrix.imag
+    return parts, units
+
+
+def _real_normal(matrix: Array, g: Separable) -> tuple[Array, Array]:
+    if matrix.dtype.kind == "c":  # each row is followed by that of the imaginary part
+        matrix = np.stack([matrix, 1j * matrix], axis=1).view(float).reshape(g.size, g.size)
     if g.length == 1:
-        solver = NormalActiveSet(matrix, g.lower, min(model.A.m + 1, model.A.n))
+        units = of_entries = _inverse_roots(matrix.diagonal())
     else:
-        solver = Descent(matrix)
-    solver.units = units
-    solver.weights = g.weights * units
+        units = _inverse_roots(g.sums(matrix.diagonal()) / g.sizes)
+        of_entries = g.spread_out(units)
+    matrix *= of_entries
+    matrix *= of_entries[:, None]
+    return matrix, units
+
+
+def _scaled_normal(model: Model, g: Separable, weights: Array | None) -> _Normal:
+    """Return G for groups whose columns have about the norm 1. All threads share the last one."""
+    is_complex = _is_complex_l1(model)
+    groups = g.length or (g.starts.tobytes(), g.members.tobytes())
+    made_for = is_complex, groups, None if weights is None else weights.tobytes()
+    memo = model.A.properties.memo
+    normal = memo.get(_Normal)
+    if normal is None or normal.made_for != made_for:
+        matrix = normal_matrix(model.A, weights)
+        scaled = _complex_normal(matrix) if is_complex else _real_normal(matrix, g)
+        normal = memo[_Normal] = _Normal(*scaled, made_for)
+    return normal
+
+
+def normal_solver(model: Model, weights: Array | None = None) -> NormalSolver:
+    """Return a solver for the model, with these weights on the samples."""
+    g = whole_penalty(model)
+    assert g is not None
+    matrix, units, _ = _scaled_normal(model, g, weights)
+    most_atoms = min(model.A.m + 1, model.A.n)
+    solver: NormalSolver
+    if model.structure.elastic is not None:
+        solver = BoxedActiveSet(model.structure.elastic, matrix, units, most_atoms)
+    elif model.structure.l1 is not None or _is_complex_l1(model):
+        solver = NormalActiveSet(matrix, g.lower, most_atoms) if g.length == 1 else Descent(matrix)
+        solver.units = units
+        solver.weights = g.weights * units
+    else:
+        solver = ProximalDescent(g.in_column_units(units), matrix, g.spread_out(units))
     solver.most_work = _PATIENCE * _general_cost(model)
     return solver

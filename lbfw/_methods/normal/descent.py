@@ -239,6 +239,11 @@ class Descent(NormalSolver):
             for _ in range(_SWEEPS):
                 work += (_costs.DESCENT_MOVE * self._sweep() + _costs.PASS) * self.units.size
             self.steps += _SWEEPS
+            self.record()
+
+    @compiled
+    def residual_square(self) -> float:
+        return self._sums().residual_square
 
     @compiled
     def write_x(self, x: Vector) -> None:

@@ -1,0 +1,139 @@
+"""Any norm, such as that of groups: proximal gradient steps on G.
+
+With v = c − G x and a length t from `spectral`, a step is
+
+    x ← prox(x + t v, t λ),
+
+which costs a row of G for each entry that moves.
+"""
+
+import math
+
+import numpy as np
+
+from lbfw import _costs
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import struct
+from lbfw._compiled.system import larger
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._kernels.vectors import EPSILON, assign, clear, combine, dot, update
+from lbfw._methods.normal.solver import NormalSolver, subtract_rows
+from lbfw._methods.normal.spectral import SpectralSteps
+from lbfw._types import Indices, Matrix, Vector
+
+# The gap aimed at, as a share of the tolerance. The rest is for the projection on free columns.
+_GAP_SHARE = 0.5
+
+# The gap costs as much as a step, so it is found only once a step shows that it may be within this
+# many times the aim.
+_NEAR = 5.0
+
+# A move under this share of x is rounding.
+_ROUNDING = 4 * EPSILON
+
+
+@struct
+class ProximalDescent(NormalSolver):
+    """Its columns have about the norm 1. The entries of a group share their unit."""
+
+    normal: Matrix  # G
+    g: Regulariser  # in those units
+    lengths: SpectralSteps
+    correlation: Vector  # c
+    x: Vector
+    v: Vector
+    trial: Vector
+    move: Vector  # from x to that
+    change: Vector  # in v
+    entries: Indices  # work space
+
+    def __init__(self, g: Regulariser, normal: Matrix, units: Vector) -> None:
+        self.normal = normal
+        self.g = g
+        self.units = units
+        self.lengths = SpectralSteps()
+        self.correlation, self.x, self.v, self.trial, self.move, self.change = np.empty((6, g.size))
+        self.entries = np.empty(g.size, np.uint64)
+
+    @compiled
+    def _subtract_product(self, out: Vector, x: Vector) -> int:
+        """out −= G x, which overwrites x; return the number of rows that this took."""
+        count = 0
+        for j in range(x.size):
+            value = x[j]
+            self.entries[np.uint64(count)] = j
+            x[np.uint64(count)] = value
+            count += value != 0
+        subtract_rows(out, self.normal, self.entries[:count], x)
+        return count
+
+    @compiled
+    def begin(self, correlation: Vector, energy: float, x: Vector) -> None:
+        for j in range(x.size):
+            self.v[j] = self.correlation[j] = correlation[j] * self.units[j]
+            self.x[j] = self.move[j] = x[j] / self.units[j]
+        self._subtract_product(self.v, self.move)
+        self.energy = energy
+
+    @compiled
+    def refine(self, x: Vector, v: Vector, residual_square: float) -> None:
+        for j in range(x.size):
+            self.v[j] = self.correlation[j] = v[j] * self.units[j]
+            self.x[j] = x[j] / self.units[j]
+        assign(self.move, -1.0, self.x)
+        self._subtract_product(self.correlation, self.move)
+        self.energy = residual_square + dot(self.x, self.v) + dot(self.x, self.correlation)
+
+    @compiled
+    def residual_square(self) -> float:
+        return larger(self.energy - dot(self.correlation, self.x) - dot(self.v, self.x), 0.0)
+
+    @compiled
+    def _gap(self, penalty: float) -> float:
+        """Return the gap over the penalty. A pull on free entries counts as too long a v."""
+        along = dot(self.v, self.x)
+        dual_norm = larger(self.g.relaxed_dual_norm(self.v, self.lam), self.lam)
+        shortfall = 1 - self.lam / dual_norm
+        of_loss = shortfall * shortfall * self.residual_square() / (2 * self.lam)
+        return larger(abs(1 + (of_loss - along / dual_norm) / penalty), shortfall)
+
+    @compiled
+    def minimise(self, lam: float, radius: float) -> bool:
+        self.steps = 0
+        self.lam = lam
+        if lam == 0:
+            return False
+        x = self.x
+        lengths = self.lengths
+        lengths.restart(1.0)
+        aim = _GAP_SHARE * self.tol
+        penalty = self.g.value(x)
+        work = 0.0
+        while self.steps < self.most_steps and work <= self.most_work:
+            step = 1 / lengths.curvature
+            size = math.sqrt(combine(self.move, 1.0, x, step, self.v))
+            new_penalty = self.g.prox(self.trial, self.move, step * lam)
+            square = combine(self.move, 1.0, self.trial, -1.0, x)
+            distance = math.sqrt(square)
+            if distance <= _ROUNDING * size:
+                return True
+            is_near = distance * math.sqrt(dot(x, x)) < _NEAR * aim * step * lam * penalty
+            if is_near and self._gap(penalty) <= aim:
+                return True
+            clear(self.change)
+            gain = dot(self.v, self.move)
+            rows = self._subtract_product(self.change, self.move)
+            bend = dot(self.change, x) - dot(self.change, self.trial)
+            if lengths.accepts(bend / 2 - gain + lam * (new_penalty - penalty), bend / square):
+                assign(x, 1.0, self.trial)
+                update(self.v, 1.0, 1.0, self.change)
+                penalty = new_penalty
+            self.steps += 1
+            self.record()
+            work += (rows * _costs.READ + _costs.PROXIMAL_ENTRY) * x.size
+        return False
+
+    @compiled
+    def write_x(self, x: Vector) -> None:
+        for j in range(x.size):
+            x[j] = self.x[j] * self.units[j]

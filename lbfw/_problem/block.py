@@ -1,0 +1,165 @@
+"""Problems on one model, as rows of matrices. Compiled loops take the loss of one at a time."""
+
+import numpy as np
+
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import wide_vectors
+from lbfw._functions.losses.base import Misfit
+from lbfw._functions.losses.plugin import PluginLoss
+from lbfw._kernels.vectors import assign, dot, update
+from lbfw._problem.model import Model
+from lbfw._types import Array, Matrix, Vector
+
+# Costs are of about one size within so many powers of two.
+_ALIKE_BITS = 10
+
+
+@struct
+class Problems(Struct):
+    """Weighted squares, with a radius for each problem or else a λ. At λ = 0 the penalty is void.
+
+    A problem whose λ is NaN is left out.
+    """
+
+    b: Matrix  # a row for each, or one for all
+    lams: Vector
+    radii: Vector
+    weights: Vector  # of the samples
+    least_weight: float
+
+    # These describe the selected problem.
+    loss: Misfit
+    offset: float  # as in `Misfit`
+    least_curvature: float  # of the cost
+
+    #: Whether the loss is one that the normal equations describe exactly.
+    is_quadratic = True
+
+    def __init__(
+        self, model: Model, squares: Misfit, b: Matrix, lams: Vector, radii: Vector
+    ) -> None:
+        """`select` overwrites the data and the numbers of the loss."""
+        self.loss = squares
+        self._define(model, squares, b, lams, radii)
+
+    def _define(
+        self, model: Model, squares: Misfit, b: Matrix, lams: Vector, radii: Vector
+    ) -> None:
+        self.model = model
+        self.b = b
+        self.lams = lams
+        self.radii = radii
+        weights = squares.square_weights
+        self.given_weights = weights if isinstance(weights, np.ndarray) else None
+        self.weights = np.ones(model.A.m) if self.given_weights is None else self.given_weights
+        self.least_weight = 1.0 if self.given_weights is None else self.weights.min()
+
+    @compiled
+    def select(self, j: int) -> None:
+        """Make `loss` that of problem j; with neither λ nor a radius, at a λ of 1."""
+        loss = self.loss
+        assign(loss.b, 1.0, self.b[min(j, len(self.b) - 1)])
+        loss.radius = self.radii[j]
+        loss.lam = self.lams[j] if self.lams[j] + self.radii[j] > 0 else 1.0
+        self.least_curvature = self.least_weight / loss.lam
+
+    @compiled
+    def slope(self, y: Vector, residual: Vector, lam: float) -> None:
+        """Fill in the slope of the selected cost. For a radius, it is that of the cost at `lam`."""
+        wide_vectors()
+        factor = 1 / (self.loss.lam if self.loss.lam > 0 else lam if lam > 0 else 1.0)
+        for i in range(y.size):
+            y[i] = factor * self.weights[i] * residual[i]
+
+    @compiled
+    def length(self, residual: Vector) -> float:
+        """Return the norm that a result reports."""
+        wide_vectors()
+        square = 0.0
+        for i in range(residual.size):
+            square += self.weights[i] * residual[i] * residual[i]
+        return np.sqrt(square)
+
+    @compiled
+    def linearise(self, y: Matrix, images: Matrix, lams: Vector) -> None:
+        """Turn each A x into its residual, and fill in its `slope`."""
+        for j in range(lams.size):
+            self.select(j)
+            update(images[j], -1.0, 1.0, self.loss.b)
+            self.slope(y[j], images[j], lams[j])
+
+    def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:
+        """Raise ValueError if the loss contradicts itself where these proofs rely on it."""
+
+
+@struct
+class PluginProblems(Problems):
+    """A smooth plugin loss of real samples, with a λ above zero for each problem.
+
+    Given are the loss of all samples in one vector and that of the first row, both at a λ of 1.
+    The second is a window on the first: `select` copies in all that depends on the data. The
+    squares have the same sample weights.
+    """
+
+    loss: PluginLoss
+    whole: PluginLoss
+    data: Vector  # which the plugin's functions read
+    whole_data: Vector
+    curvature: float  # about that of the loss at a λ of 1, over the weights
+
+    is_quadratic = False
+
+    def __init__(
+        self, model: Model, squares: Misfit, lams: Vector, whole: PluginLoss, row: PluginLoss
+    ) -> None:
+        self._define(model, squares, whole.b.reshape(lams.size, -1), lams, np.zeros(lams.size))
+        self.whole = whole
+        self.loss = row
+        row.has_domain = whole.has_domain
+        self.data = _writable(row.functions.data)
+        self.whole_data = _writable(whole.functions.data)
+        self.curvature = row.curvature / self.weights.mean()
+
+    @compiled
+    def select(self, j: int) -> None:
+        loss = self.loss
+        whole = self.whole
+        first = j * loss.b.size
+        assign(loss.b, 1.0, whole.b[first:])
+        assign(self.data, 1.0, self.whole_data[first:])
+        assign(loss.factors, 1 / self.lams[j], whole.factors[first:])
+        assign(loss.minima, 1.0, whole.minima[first:])
+        assign(loss.least_slopes, 1.0, whole.least_slopes[first:])
+        assign(loss.most_slopes, 1.0, whole.most_slopes[first:])
+        assign(loss.least_residuals, 1.0, whole.least_residuals[first:])
+        assign(loss.most_residuals, 1.0, whole.most_residuals[first:])
+        for i in range(loss.work.size):
+            loss.work[i] = abs(loss.minima[i])
+        self.offset = dot(loss.factors, loss.work)
+
+    @compiled
+    def slope(self, y: Vector, residual: Vector, lam: float) -> None:
+        if not self.loss.linearise(y, residual) < np.inf:
+            y[0] = np.nan
+
+    @compiled
+    def length(self, residual: Vector) -> float:
+        return np.sqrt(dot(residual, residual))
+
+    def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:
+        """Take rows of about one size at a time, since the allowance grows with the largest."""
+        slopes = y * self.lams[:, None]
+        sizes = np.frexp(np.vecdot(residuals, slopes))[1] // _ALIKE_BITS
+        for size in np.unique(sizes[is_proven]):
+            is_chosen = (is_proven & (sizes == size))[:, None]
+            chosen = np.where(is_chosen, [residuals, slopes], 0.0).reshape(2, -1)
+            self.whole.confirm(chosen[0], chosen[1], 1.0)
+
+
+def _writable(array: Array) -> Array:
+    """Return a writable view, as a struct needs, of an array that a plugin must only read."""
+    array.flags.writeable = True
+    view = array[:]
+    array.flags.writeable = False
+    return view
