@@ -38,11 +38,6 @@ class Kind(NamedTuple):
         return self.penalty in ("tv_1d", "tv_2d", "tight_frame", "general_analysis")
 
     @property
-    def separable(self):
-        """Whether J is a weighted sum of the lengths of groups of x."""
-        return not self.composite and self.penalty != "plugin_norm"
-
-    @property
     def real_l1(self):
         return self.penalty in ("l1", "weighted_l1") and self.domain != "complex"
 
@@ -65,12 +60,12 @@ def method(supports, **ceilings):
 
 # The ceilings are about 2.5 times the most steps that any case takes.
 METHODS = {
-    "pursuit": method(lambda kind: kind.separable, exact=60),
+    "pursuit": method(lambda kind: not kind.composite, exact=60),
     "normal": method(lambda kind: False),  # it needs a large tall matrix, as in test_blocks
     "fused_lasso": method(lambda kind: kind.matrix == "square", noise_norm=0, lam=0),
     "trend": method(lambda kind: False),  # these two have problems of their own, in test_variation
     "variation": method(lambda kind: False),
-    "owlqn": method(lambda kind: kind.separable, noise_norm=65, lam=65),
+    "owlqn": method(lambda kind: not kind.composite, noise_norm=65, lam=65),
     "proximal_point": method(lambda kind: not kind.composite, exact=75, noise_norm=350, lam=230),
     "pdhg": method(lambda kind: True, exact=2000, noise_norm=1500, lam=500),
     "active_set": method(lambda kind: kind.real_l1, exact=10, noise_norm=35, lam=20),

@@ -69,8 +69,8 @@ def largest_column_ratio(model: Model) -> float:
     """Return a bound, found without a product, on ‖aⱼ‖ / wⱼ where that is finite."""
     properties = model.A.properties
     longest = min(properties.norm_bound, properties.column_norm * math.sqrt(properties.n))
-    g = model.structure.separable
-    if g is None:
+    g = model.structure.restrictable
+    if g is None or not g.is_norm:
         return longest
     return longest / (g.least_weight or float(g.weights[g.weights > 0].min(initial=1.0)))
 

@@ -10,7 +10,7 @@ from numba.extending import is_jitted
 from lbfw._compiled.calls import MEASURE, SHRINK, Call
 from lbfw._compiled.plugin_code import portable
 from lbfw._functions.penalties.grouping import Shape
-from lbfw._functions.penalties.part import Part, Unknowns
+from lbfw._functions.penalties.part import Part, Unknowns, one_row_longer
 from lbfw._functions.regularisers.absolute import AbsoluteNorm
 from lbfw._functions.regularisers.agreement import Traits, require_agreement, traits_of
 from lbfw._functions.regularisers.base import Regulariser
@@ -36,13 +36,14 @@ class PluginPart(Part):
         self.functions = functions
         self.args = args
         self.work_size = work_size
+        self._size = math.prod(shape)  # of what the functions take, which leaves out a free row
 
     @property
     def compiled(self) -> bool:
         return all(map(is_jitted, self.functions))
 
     def checked_weights(self, given: Any, x: Unknowns) -> Array:
-        if given is not None and not self._traits(x.size, x.width).is_absolute:
+        if given is not None and not self._traits(x.width).is_absolute:
             raise ValueError(
                 f"weights has no meaning with {self!r}, which does not depend on the sizes of the "
                 "entries alone; leave it out"
@@ -52,12 +53,21 @@ class PluginPart(Part):
     def regulariser(
         self, weights: Array, size: int, width: int, lower: float = -math.inf
     ) -> Regulariser:
-        if self._traits(size, width).is_sparse or not 0 < weights.min() == weights.max():
-            return AbsoluteNorm.of(self._norm(size, width, 1.0), weights, lower)
+        if self._traits(width).is_sparse or not 0 < weights.min() == weights.max():
+            return AbsoluteNorm.of(self._norm(width, 1.0), weights, width, lower)
         assert lower == -math.inf
-        return self._norm(size, width, float(weights[0]))
+        return self._norm(width, float(weights[0]))
 
-    def _norm(self, size: int, width: int, factor: float) -> PluginNorm:
+    def with_free_row(self, own: Shape) -> "PluginPart | None":
+        if not self._traits(width=1).is_absolute:
+            return None
+        longer = PluginPart(self.name, own, self.functions, self.args, self.work_size)
+        longer.shape = one_row_longer(own)
+        longer._memo = self._memo
+        return longer
+
+    def _norm(self, width: int, factor: float) -> PluginNorm:
+        size = self._size
         dtype = REAL if width == 1 else COMPLEX
         work = np.zeros(self.work_size, dtype)
         value, prox, dual_norm = (
@@ -66,12 +76,12 @@ class PluginPart(Part):
         )
         return PluginNorm(repr(self), size * width, factor, value, prox, dual_norm)
 
-    def _traits(self, size: int, width: int) -> Traits:
+    def _traits(self, width: int) -> Traits:
         """The first time for each dtype, also see that the functions agree."""
         if width not in self._memo:
-            functions = self._norm(size, width, 1.0).functions
-            require_agreement(repr(self), functions, size * width)
-            self._memo[width] = traits_of(functions, size * width, width)
+            functions = self._norm(width, 1.0).functions
+            require_agreement(repr(self), functions, self._size * width)
+            self._memo[width] = traits_of(functions, self._size * width, width)
         return self._memo[width]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -44,16 +44,18 @@ class AbsoluteNorm(Restrictable):
         self.is_norm = True
         self.norm = norm
         self.indices = entries
-        self.padded = np.zeros(norm.size)
-        self.shrunk = np.empty(norm.size)
+        self.padded = np.zeros(max(norm.size, entries.size))
+        self.shrunk = np.zeros(self.padded.size)
         self.last = np.zeros(entries.size)
 
     @staticmethod
-    def of(norm: Regulariser, w: Array, lower: float) -> "AbsoluteNorm":
-        """Return N(w x), given a w for each entry, which may be complex."""
+    def of(norm: Regulariser, w: Array, width: int, lower: float) -> "AbsoluteNorm":
+        """Return N(w x), given a w for each entry of `width` numbers.
+
+        Free entries may also follow those that N takes.
+        """
         unit = norm.value(np.eye(1, norm.size)[0])
-        entries = np.arange(norm.size, dtype=np.uint64)
-        width = norm.size // w.size
+        entries = np.arange(w.size * width, dtype=np.uint64)
         self = specialised(AbsoluteNorm, length=width)(norm, unit * w, lower, width, entries)
         self.unit = unit
         self.lightest = w.min(where=w > 0, initial=w.max()) or 1.0
@@ -64,6 +66,7 @@ class AbsoluteNorm(Restrictable):
     def restriction(self, entries: Indices) -> "AbsoluteNorm":
         empty = type(self)(self.norm, np.empty(entries.size), self.lower, self.length, entries)
         empty.count = empty.size = 0
+        empty.padded, empty.shrunk = np.zeros((2, self.padded.size))
         empty.unit = self.unit
         empty.lightest = self.lightest
         empty.spread = self.spread
@@ -77,7 +80,7 @@ class AbsoluteNorm(Restrictable):
 
     def in_column_units(self, units: Array) -> "AbsoluteNorm":
         """The units must be its own."""
-        return AbsoluteNorm.of(self.norm, np.sign(self.weights), self.lower)
+        return AbsoluteNorm.of(self.norm, np.sign(self.weights), self.length, self.lower)
 
     @compiled
     def _pad(self, v: Vector, divides: bool) -> None:
@@ -176,4 +179,5 @@ class AbsoluteNorm(Restrictable):
 
     def confirm(self, x: Vector, v: Vector) -> None:
         w = self.spread_out(self.weights / self.unit)
-        self.norm.confirm(w * x, self.project(v) / np.where(w > 0, w, math.inf))
+        own = slice(self.norm.size)
+        self.norm.confirm((w * x)[own], (self.project(v) / np.where(w > 0, w, math.inf))[own])
