@@ -158,7 +158,7 @@ def test_the_violations_hold_all_that_the_prox_moves_and_the_restriction_agrees(
     columns.find_violations(v, 0.9, 0.9)
     columns.admit(0.9, math.inf)
     entries = columns.entries[: columns.size]
-    assert 0 < entries.size
+    assert entries.size > 0
     assert norm(np.delete(x, entries)) <= 1e-9
     on_set, value_on_set = prox(columns.g, v[entries], 0.9)
     assert_allclose(on_set, x[entries], atol=1e-9)

@@ -101,14 +101,15 @@ def test_a_weighted_plugin_serves_in_a_sum_and_in_a_box(rng):
 
 
 def test_weights_are_refused_for_a_norm_that_is_not_of_the_sizes():
-    def turned(function):
-        return lambda x, work: function(np.array([x[0] + x[1], x[0] - x[1]]) / 2**0.5)
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
 
     def shrink(z, out, work, threshold):
-        turn = np.array([[1, 1], [1, -1]]) / 2**0.5
-        out[:] = z - turn @ (turn @ z).clip(-threshold, threshold)
+        out[:] = z - turn.T @ (turn @ z).clip(-threshold, threshold)
 
-    J = lbfw.Penalty(turned(lambda x: abs(x).sum()), shrink, turned(lambda v: abs(v).max()), shape=2)
+    def value(x, work):
+        return abs(turn @ x).sum()
+
+    J = lbfw.Penalty(value, shrink, lambda v, work: abs(turn @ v).max(), shape=2)
     with pytest.raises(ValueError, match="weights has no meaning"):
         lbfw.solve(None, [1.0, 2.0], penalty=J, lam=0.1, weights=[1, 2])
 

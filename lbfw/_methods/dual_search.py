@@ -7,6 +7,9 @@ finds it. The size of c_g caps the force with which group g asks for its equatio
 - For a sparse guess, every group has the full force. With no small entries, nothing stagnates.
 - To polish a y, the force is in proportion to ‖x_g‖, as the gap is. A few steps then lower the
   largest entries of Aᴴy, which alone set the gap, at the expense of entries that hardly count.
+
+For any other g, such as an elastic net or a plugin's norm, c is x itself and the step δ is one over
+the force.
 """
 
 import math
@@ -16,7 +19,7 @@ import numpy as np
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
-from lbfw._compiled.system import smaller
+from lbfw._compiled.system import larger, smaller
 from lbfw._functions.losses.base import Misfit
 from lbfw._functions.regularisers.restrictable import span
 from lbfw._kernels.vectors import assign, dot, gather, norm, update
@@ -57,7 +60,7 @@ class DualSearch(Struct):
     x: Vector
     residual: Vector
     penalty: float  # g(x)
-    is_groupwise: bool  # or else g's slopes change unless all groups are scaled alike
+    scales_groups: bool  # whether g's slopes stay as they are when a group is scaled
     v: Vector  # all of Aᴴy, as last seen
     violation: Vector  # of the equations and bounds on Aᴴy: c − x(y)
 
@@ -68,7 +71,7 @@ class DualSearch(Struct):
         self.loss = problem.loss
         self.monitor = monitor
         self.columns = columns
-        self.is_groupwise = problem.structure.groupwise is not None
+        self.scales_groups = problem.structure.groupwise is not None and problem.g.is_norm
         self.x = x
         self.residual = residual
         # With an exact line search, one pair makes conjugate gradients; more gain nothing here.
@@ -84,14 +87,17 @@ class DualSearch(Struct):
         gather(centre, self.x, self.columns.entries[: g.size])
         self.penalty = g.value(centre)
         g.measure(g.last_norms, centre)
-        least = math.inf
-        for k in range(g.count):
-            least = smaller(least, g.last_norms[k] if g.last_norms[k] > 0 else math.inf)
+        if not self.scales_groups:
+            least = math.inf
+            for k in range(g.count):
+                least = smaller(least, g.last_norms[k] if g.last_norms[k] > 0 else math.inf)
+            self.ascent.delta = larger(least / _FULL_FORCE, 1 / force) if least < math.inf else 1.0
+            self.ascent.gamma /= self.ascent.delta
+            return
         for k in range(g.count):
             if g.last_norms[k] > 0:
                 weight = g.weights[k] if g.weights[k] > 0 else 1.0
-                size = g.last_norms[k] if self.is_groupwise else least
-                factor = weight * smaller(_FULL_FORCE / size, force)
+                factor = weight * smaller(_FULL_FORCE / g.last_norms[k], force)
                 first, last = span(g, k)
                 for i in range(first, last):
                     centre[i] *= factor
@@ -100,11 +106,13 @@ class DualSearch(Struct):
     def _largest_violation(self) -> float:
         """Fill `violation`, and return its largest norm in a group, over the weight."""
         ascent = self.ascent
+        g = self.columns.g
         ascent.recover_x()
-        for i in range(ascent.g.size):
+        for i in range(g.size):
             self.violation[i] = ascent.centre[i] - ascent.x[i]
             ascent.u[i] = abs(self.violation[i])
-        return ascent.g.relaxed_dual_norm(ascent.u, 0.0)
+        g.measure(g.last_norms, ascent.u)
+        return g.largest_ratio(g.last_norms, 0.0) / ascent.delta
 
     @compiled
     def _grow(self) -> bool:
@@ -139,7 +147,10 @@ class DualSearch(Struct):
         at_last_scan = checkpoint = math.inf
         while True:
             violation = self._largest_violation()
-            bound = self.loss.lower_bound(ascent.y, ascent.g.relaxed_dual_norm(ascent.v, 1.0))
+            dual_norm = ascent.g.relaxed_dual_norm(ascent.v, 1.0)
+            bound = ascent.g.lower_bound(
+                self.loss, ascent.centre, ascent.y, ascent.v, dual_norm, 1.0
+            )
             gap = self.loss.relative_gap(self.residual, self.penalty, ascent.y, bound)
             proven = abs(gap) <= tol
             if step > 0:

@@ -137,7 +137,7 @@ class Scales(NamedTuple):
         g = problem.structure.separable
         if g is None:
             value = problem.g.value(v / singular_value**2) * singular_value**2
-            value = value if value else np.abs(v).sum()
+            value = value if 0 < value < math.inf else np.abs(v).sum()
             typical = v @ v / value
             largest = max(problem.g.dual_norm(v), typical)
             penalty_per_norm = value / norm(v)

@@ -51,6 +51,13 @@ class _OfSparseGroups(Joint):
         return self._g.group_dual(self.model.A.rmatvec(y), rounding)
 
 
+class _OfBoundedNorm(Joint):
+    def _duals(self, y: Array) -> Array:
+        g = self.model.g
+        v = g.project(self.model.A.rmatvec(y))
+        return v - g.on_free(v)
+
+
 class _OfSum(Joint):
     """The lead is g or else the h of a term, which then takes what the others leave of Aᴴy."""
 
@@ -93,6 +100,8 @@ class _OfSum(Joint):
 @per_model
 def exact_joint(model: Model) -> Joint | None:
     """Return the joint whose prox and dual norm are exact, which any method may be given."""
+    if (norm := model.structure.bounded_norm) is not None:
+        return _OfBoundedNorm(model, norm.nonnegative())
     g = model.structure.sparse_groups
     return _OfSparseGroups(model, g) if g is not None and model.terms else None
 

@@ -7,6 +7,7 @@ from lbfw._functions.losses.base import Euclidean, Misfit
 from lbfw._functions.losses.kinds.base import LossKind
 from lbfw._functions.losses.kinds.plugin import PluginKind
 from lbfw._functions.losses.plugin import PluginLoss
+from lbfw._functions.regularisers.absolute import AbsoluteNorm
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.bound import Bound
 from lbfw._functions.regularisers.elastic import Elastic
@@ -44,6 +45,8 @@ class Structure(NamedTuple):
     #: g and the one term as one regulariser, if they are ℓ1 and a group norm of x itself;
     #: or g, if it is that already.
     sparse_groups: SparseGroups | None
+    #: The h of the one term, if g is x ≥ 0 and that has a prox under it.
+    bounded_norm: AbsoluteNorm | None
     #: g, if it is the elastic net in a box, whatever terms there are.
     elastic: Elastic | None
     #: g's numbers, if it is that, or the ℓ1 norm of real entries, or only bounds x.
@@ -76,6 +79,7 @@ class Structure(NamedTuple):
             separable=groupwise if isinstance(groupwise, L1 | GroupNorm) else None,
             l1=groupwise if isinstance(groupwise, L1) else None,
             sparse_groups=_sparse_groups(g, terms),
+            bounded_norm=_bounded_norm(g, terms),
             elastic=g if isinstance(g, Elastic) else None,
             net=_net(g),
             grid_term=_grid_term(terms),
@@ -113,6 +117,13 @@ def _sparse_groups(g: Regulariser, terms: tuple[Term, ...]) -> SparseGroups | No
         return None
     groups = as_separable(terms[0].as_operators().h)
     return None if groups is None else SparseGroups.of(g, groups)
+
+
+def _bounded_norm(g: Regulariser, terms: tuple[Term, ...]) -> AbsoluteNorm | None:
+    if not (isinstance(g, Bound) and len(terms) == 1 and _is_direct(terms[0])):
+        return None
+    h = terms[0].as_operators().h
+    return h if isinstance(h, AbsoluteNorm) and g.bounded else None
 
 
 def _net(g: Regulariser) -> Net | None:

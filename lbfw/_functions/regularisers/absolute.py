@@ -72,6 +72,9 @@ class AbsoluteNorm(Restrictable):
         empty.spread = self.spread
         return empty
 
+    def nonnegative(self) -> "AbsoluteNorm":
+        return AbsoluteNorm.of(self.norm, self.weights / self.unit, self.length, 0.0)
+
     @property
     def own_units(self) -> Array | None:
         if self.spread == 1:

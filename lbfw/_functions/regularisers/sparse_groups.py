@@ -159,12 +159,17 @@ class SparseGroups(Separable):
             p = ps[row]
             v = vs[row]
             t = self.relaxed_dual_norm(v, 0.0)
+            error = 0.0
             for i in range(self.size):
-                threshold = larger(t * self.parameters[OF_ENTRY, i] - room * abs(v[i]), 0.0)
+                error = larger(error, room * abs(v[i]))
+            for i in range(self.size):
+                threshold = larger(t * self.parameters[OF_ENTRY, i] - error, 0.0)
                 p[i] = soft_threshold(v[i], threshold, self.lower)
             for k in range(self.count):
-                most = t * _group_weight(self, k) * (1 + 2 * room)
-                share = most / larger(group_length(self, k, p), larger(most, TINY))
+                weight = _group_weight(self, k)
+                if weight > self.weights[k] / 2:  # then the error is little beside it
+                    continue
+                share = t * weight / larger(group_length(self, k, p), larger(t * weight, TINY))
                 first, last = span(self, k)
                 for place in range(first, last):
                     p[member(self, place)] *= share

@@ -435,9 +435,8 @@ def _run(job: Job, start: Point) -> Run:
         return Ending.STALLED
     method = OwlQn(job, finite, job.tolerances.gap)
     is_stored = problem.A.properties.matrix is not None  # then its own steps are far cheaper
-    return (
-        yield from iterate(job, method, polish if problem.g.is_norm and not is_stored else None)
-    )
+    has_exact_prox = problem.g.is_norm or problem.structure.groupwise is not None
+    return (yield from iterate(job, method, polish if has_exact_prox and not is_stored else None))
 
 
 OWLQN = Method("owlqn", _supports, _run)
