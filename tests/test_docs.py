@@ -43,11 +43,17 @@ def test_a_folder_imports_only_from_its_row_of_the_map_and_those_below():
     depths = {
         name: depth
         for depth, row in enumerate(table)
-        for name in re.findall(r"`(\w+)", row.split("|")[1])
+        for name in re.findall(r"`([\w/]+)", row.split("|")[1])
     }
+
+    def listed(parts):
+        """The name under which the map has a module: its own, or else its folder's."""
+        return "/".join(parts[:2]) if "/".join(parts[:2]) in depths else parts[0]
+
     upward = []
     for file in ROOT.glob("lbfw/*/**/*.py"):
-        own = depths[file.relative_to(ROOT).parts[1]]
-        imported = re.findall(r"^ *from lbfw\.(\w+)", file.read_text("utf-8"), re.M)
+        own = depths[listed(file.relative_to(ROOT).with_suffix("").parts[1:])]
+        modules = re.findall(r"^ *from lbfw\.([\w.]+)", file.read_text("utf-8"), re.M)
+        imported = [listed(module.split(".")) for module in modules]
         upward += [(file.name, name) for name in imported if depths.get(name, own) < own]
     assert upward == []

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.band import factorise, substitute
 from lbfw._kernels.vectors import norm
 from lbfw._linear.gram import FORM_TOLERANCE
@@ -97,12 +96,12 @@ class Saddle:
         self._values = entries.data
 
     @classmethod
-    def of(cls, D: LinearMap, h: Regulariser) -> "Saddle | None":
+    def of(cls, D: LinearMap, is_weighted: Array) -> "Saddle | None":
         """Return the system of D, if its band is narrow."""
         matrix = _as_sparse(D)
         if matrix is None:
             return None
-        saddle = cls(matrix, is_weighted=h.on_free(np.ones(h.size)) == 0)
+        saddle = cls(matrix, is_weighted)
         return saddle if 0 < saddle.width <= _WIDEST_BAND else None
 
     def whole_p(self, p: Array) -> Array:

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.stored import DenseMatrix, SparseMatrix, stored_matrix
@@ -18,6 +17,7 @@ from lbfw._operators.convert import convert
 from lbfw._operators.excerpt import excerpt
 from lbfw._plugins import registry
 from lbfw._problem.model import Model
+from lbfw._problem.structure import as_separable
 from lbfw._remote.operator import Remote
 from lbfw._types import Array
 
@@ -49,11 +49,18 @@ def has_extreme_columns(model: Model) -> bool:
     return longest > _ALIKE * shortest
 
 
+def _ridges(g: Separable, model: Model) -> Array:
+    """Return g's own, or zeros."""
+    elastic = model.structure.elastic
+    return elastic.ridges if elastic is g else np.zeros(g.count)
+
+
 def _limit(g: Separable, model: Model, least: float) -> None:
     """Make weights ample if they are huge, and zero if under `least` and tiny for their columns."""
-    weights = g.weights.copy()
-    if isinstance(g, Elastic):  # to rounding, a huge ridge has a corner
-        weights = np.where(g.ridges > _AMPLE**4, g.ridges, weights)
+    ridges = _ridges(g, model)
+    weights = np.where(
+        ridges > _AMPLE**4, ridges, g.weights
+    )  # to rounding, a huge one has a corner
     norms = np.sqrt(g.sums(model.A.properties.column_norms**2) / g.sizes)
     sizes = norms / (np.median(norms[norms > 0]) if norms.any() else 1.0)
     if_ordinary = np.minimum(sizes * math.sqrt(model.A.m), 1.0)
@@ -61,29 +68,27 @@ def _limit(g: Separable, model: Model, least: float) -> None:
     is_tiny = weights < np.minimum(negligible, least)
     ample = _AMPLE * np.maximum(sizes, 1.0)
     limited = np.where(is_tiny, 0.0, np.minimum(weights, ample))
-    if isinstance(g, Elastic):
-        np.minimum(g.ridges, ample, out=g.ridges, where=weights > ample)
+    np.minimum(ridges, ample, out=ridges, where=weights > ample)
     if (limited < weights).any():
         g.surplus = weights - limited
         g.weights[:] = limited
 
 
-def _are_ordinary(g: Separable) -> bool:
-    weights = g.weights + g.ridges if isinstance(g, Elastic) else g.weights
+def _are_ordinary(g: Separable, model: Model) -> bool:
+    weights = g.weights + _ridges(g, model)
     return bool(weights.max() < _ALIKE and weights.min(where=weights > 0, initial=1) > 1 / _ALIKE)
 
 
 def direct_parts(model: Model) -> list[Separable]:
     """Return the functions that are a sum over groups of x itself."""
-    functions = model.g, *(term.as_operators().h for term in model.terms if term.is_identity)
-    return [g for g in functions if isinstance(g, Separable) and g.size == model.A.n]
+    return [g for g in map(as_separable, model.structure.leads) if g is not None]
 
 
 def limit_weights(model: Model, keeps_typical: bool) -> None:
     """Limit the model's weights. Long columns can make a typical one tiny, unless it is kept."""
     least = 1 / _ALIKE if keeps_typical else math.inf
     for g in direct_parts(model):
-        if has_extreme_columns(model) or not _are_ordinary(g):
+        if has_extreme_columns(model) or not _are_ordinary(g, model):
             _limit(g, model, 0.0 if model.terms else least)
 
 

@@ -84,7 +84,8 @@ class AnalysisPart(Part):
     def term(self, weights: Array, x: Unknowns) -> Term:
         D = self.linear_map(x.width, x.p_width)
         h = self.grouping.norm(weights, x.p_width, -math.inf)
-        if self.claim is None and (saddle := Saddle.of(D, h)):
+        is_weighted = h.on_free(np.ones(h.size)) == 0
+        if self.claim is None and (saddle := Saddle.of(D, is_weighted)):
             return BandedTerm(h, D, saddle, functools.partial(self.gram, D))
         gram = self.gram(D)  # now, to refuse a wrong claim
         return OperatorTerm(h, D, lambda: gram)

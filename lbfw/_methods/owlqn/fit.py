@@ -7,7 +7,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger
-from lbfw._functions.losses.base import Euclidean, Misfit
+from lbfw._functions.losses.base import Misfit
 from lbfw._kernels.vectors import assign, combine, dot, update
 from lbfw._types import Vector
 
@@ -86,7 +86,3 @@ class SmoothFit(Fit):
             retry = share * slope / (2 * rise) if rise < math.inf else 0.0
             share *= larger(retry, _SHORTEST_RETRY)
         return 0.0
-
-
-def fit_for(loss: Misfit) -> Fit:
-    return Fit(loss) if isinstance(loss, Euclidean) else SmoothFit(loss)

@@ -27,7 +27,7 @@ from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Iteration, iterate
 from lbfw._methods.owlqn.face import Face
 from lbfw._methods.owlqn.faces import face_for
-from lbfw._methods.owlqn.fit import Fit, fit_for
+from lbfw._methods.owlqn.fit import Fit, SmoothFit
 from lbfw._methods.owlqn.scaling import column_curvatures
 from lbfw._methods.protocol import LIKELY_SPARSITY, Job, Method, Run, merit
 from lbfw._methods.working_set import WorkingSet, unstored_set, working_set
@@ -110,7 +110,7 @@ class OwlQn(Iteration):
     def __init__(self, job: Job, start: Point, accuracy: float) -> None:
         super().__init__(job)
         problem = job.problem
-        self.fit = fit_for(problem.loss)
+        self.fit = (Fit if problem.structure.is_euclidean else SmoothFit)(problem.loss)
         self.is_norm = problem.g.is_norm
         self.ridge_lam = problem.loss.lam / problem.loss.curvature
         self.x = problem.start_x(start)

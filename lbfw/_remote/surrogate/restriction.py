@@ -81,8 +81,8 @@ class Restriction(Surrogate):
         self._model = Model(A, self._restricted(g), single=model.single)
 
     def _restricted(self, g: Separable) -> Separable:
-        if isinstance(g, Elastic):
-            vectors = g.weights, g.ridges, g.lowers, g.uppers
+        if self._original.structure.elastic is not None:
+            vectors = g.weights, *g.parameters
             weights, ridges, lowers, uppers = (vector[self._entries] for vector in vectors)
             return Elastic(weights, ridges, lowers, uppers, g.far)
         groups, labels = np.unique(_labels(self._original)[self._entries], return_inverse=True)
