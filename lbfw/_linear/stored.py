@@ -180,11 +180,15 @@ def _add_squares_and_quantise(
 def _add_sparse_squares(
     values: Array, rows: Array, starts: Array, gains: Array, squares: Array
 ) -> None:
-    """Square the columns, where each row has a gain of its own."""
+    """Square the columns, given a gain for each row or one for all."""
     for j in range(squares.size):
         total = 0.0
-        for k in range(starts[j], starts[j + 1]):
-            total += abs(gains[rows[k]] * values[k]) ** 2
+        if gains.size == 1:  # which leaves `rows` unread
+            for k in range(starts[j], starts[j + 1]):
+                total += abs(gains[0] * values[k]) ** 2
+        else:
+            for k in range(starts[j], starts[j + 1]):
+                total += abs(gains[rows[k]] * values[k]) ** 2
         squares[j] = total
 
 
@@ -204,12 +208,14 @@ def _sum_by_kernel(values: Array, gain: float, copy: Array | None) -> tuple[Arra
 
 
 def _measure_sparse(matrix: SparseMatrix, gain: float) -> Array:
-    cut = matrix.cut or Cut.of_all(matrix.shape)
-    gains = np.zeros(matrix.height)
-    gains[cut.rows] = gain
+    cut = matrix.cut
+    gains = np.array([gain])
+    if cut is not None:
+        gains = np.zeros(matrix.height)
+        gains[cut.rows] = gain
     squares = np.empty(matrix.shape[1])
     _add_sparse_squares(matrix.values, matrix.rows, matrix.starts, gains, squares)
-    return np.where(cut.is_live, squares, 0.0)
+    return squares if cut is None else np.where(cut.is_live, squares, 0.0)
 
 
 def _measure_small(matrix: DenseMatrix, gain: float) -> Array:

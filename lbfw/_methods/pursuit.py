@@ -82,10 +82,7 @@ class Pursuit(Struct):
         self.residual = problem.b.copy()
         self.image = np.empty(problem.A.m)
         room = min(int(_DENSEST * problem.A.m), columns.entries.size)
-        self.z = np.zeros(room)
-        self.gradient = np.zeros(room)
-        self.last_gradient = np.zeros(room)
-        self.direction = np.zeros(room)
+        self.z, self.gradient, self.last_gradient, self.direction = np.zeros((4, room))
         self.last_square = math.inf
 
     @compiled

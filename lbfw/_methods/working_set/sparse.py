@@ -9,7 +9,6 @@ from lbfw._compiled.jit import entry, inner
 from lbfw._compiled.system import prefetch, smaller
 from lbfw._linear.stored import SparseMatrix
 from lbfw._methods.working_set.base import Selection, StoredSet, by_size
-from lbfw._operators.excerpt import Cut
 from lbfw._operators.wiring import (
     NO_WORK,
     REAL,
@@ -24,7 +23,8 @@ from lbfw._operators.wiring import (
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
-_Arrays = tuple[Array, Array, Array]
+# The values and their rows, and where each column starts and stops in those.
+_Arrays = tuple[Array, Array, Array, Array]
 
 # The chosen columns lie scattered, so each is asked for this many columns before it is read.
 _AHEAD = 6
@@ -35,10 +35,10 @@ _THREADED_COST = 6e5
 
 @inner
 def _look_ahead(chosen: Selection, k: int, matrix: _Arrays) -> None:
-    values, rows, starts = matrix
+    values, rows, starts, stops = matrix
     j = np.int64(chosen.entries[smaller(k + _AHEAD, chosen.size - 1)])
     first = np.uint64(starts[j])
-    last = np.uint64(starts[j + 1])
+    last = np.uint64(stops[j])
     for place in (first, (first + last) // np.uint64(2), last):
         prefetch(values, place)
         prefetch(rows, place)
@@ -51,20 +51,20 @@ def _forward(
     work: Array,
     chosen: Selection,
     matrix: _Arrays,
-    gains: Array,
+    gain: float,
     part: int,
     parts: int,
 ) -> None:
     """The product with one of `parts` shares of the set."""
-    values, rows, starts = matrix
+    values, rows, starts, stops = matrix
     for i in range(out.size):
         out[i] = 0
     for k in range(chosen.size * part // parts, chosen.size * (part + 1) // parts):
         _look_ahead(chosen, k, matrix)
         if z[k] != 0:
             j = np.int64(chosen.entries[k])
-            factor = gains[j] * z[k]
-            for at in range(starts[j], starts[j + 1]):
+            factor = gain * z[k]
+            for at in range(starts[j], stops[j]):
                 out[rows[at]] += values[at] * factor
 
 
@@ -75,26 +75,28 @@ def _adjoint(
     work: Array,
     chosen: Selection,
     matrix: _Arrays,
-    gains: Array,
+    gain: float,
     part: int,
     parts: int,
 ) -> None:
-    values, rows, starts = matrix
+    values, rows, starts, stops = matrix
     for k in range(chosen.size * part // parts, chosen.size * (part + 1) // parts):
         _look_ahead(chosen, k, matrix)
         j = np.int64(chosen.entries[k])
         total = 0.0
-        for at in range(starts[j], starts[j + 1]):
+        for at in range(starts[j], stops[j]):
             total += values[at] * y[rows[at]]
-        out[k] = gains[j] * total
+        out[k] = gain * total
 
 
 def sparse_set(model: Model, matrix: SparseMatrix) -> StoredSet:
     A = model.A
     columns = StoredSet(model, A.n)
     chosen = columns.reference(Selection)
-    cut = matrix.cut or Cut.of_all(matrix.shape)
-    args = chosen, (matrix.values, matrix.rows, matrix.starts), A.properties.gain * cut.is_live
+    cut = matrix.cut
+    starts = matrix.starts[:-1]
+    stops = matrix.starts[1:] if cut is None else np.where(cut.is_live, matrix.starts[1:], starts)
+    args = chosen, (matrix.values, matrix.rows, starts, stops), A.properties.gain
     m = matrix.height
 
     def shares(function: Callable[..., None], x: int, out: int, parts: int) -> list[Call]:
@@ -108,7 +110,7 @@ def sparse_set(model: Model, matrix: SparseMatrix) -> StoredSet:
         halves = add_up(shares(_forward, A.n, m, 2), REAL, m, Scratch())
         forward = by_size(chosen, most_alone, forward, halves)
         adjoint = by_size(chosen, most_alone, adjoint, side_by_side(shares(_adjoint, m, A.n, 2)))
-    if m > A.m:
+    if cut is not None:
         stages = [Stage((forward, adjoint), REAL, (m, A.n)), selection(REAL, m, cut.rows)]
         forward, adjoint = chain(stages, REAL, REAL, Scratch())
     columns.bind(model, forward, adjoint)

@@ -14,8 +14,9 @@ _NARROW_PASSES = 5
 # Below this many nanoseconds a product is no large share of a step.
 _NARROW_COST = 20_000
 
-# Binding a composite takes a few products of this many nanoseconds, so quicker ones reuse calls.
-_POOLED_COST = 100_000
+# Binding a composite takes up to half a millisecond. One whose product takes fewer nanoseconds than
+# this keeps its calls for the next solve: they run on one core, and hold a few megabytes at most.
+_POOLED_COST = 1_000_000
 
 # Parts with norms within this factor of 1 stay far from the ends of single precision's range.
 _NARROW_RANGE = 1e6
