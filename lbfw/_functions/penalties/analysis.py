@@ -4,6 +4,8 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
+
 from lbfw import _checks
 from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.penalties.part import Part, Unknowns, one_row_longer
