@@ -38,6 +38,10 @@ def _along(array: Array, axis: int, start: int | None, stop: int | None) -> Arra
     return array[_at(axis, slice(start, stop))]
 
 
+def _is_constant(x: Array) -> bool:
+    return bool(x[0] == x[-1] and x.min() == x.max())
+
+
 def _squares(part: Array) -> Array:
     """Return the sum of squares at each point, in double precision."""
     if part.shape[-2:] == (1, 1):  # for which this is the quicker
@@ -137,28 +141,34 @@ class GridTerm(Term):
         """Return a view of p on a slab, axis by axis."""
         return np.moveaxis(self._on_slab(self.shaped_dual(p), slab), -3, 0)
 
-    def _norms(
+    def _square_norms(
         self, parts: Iterator[Array] | Array, weights: Array, slab: slice
     ) -> Iterator[tuple[Array, Array]]:
-        """Yield the norms of a slab's groups, given their parts by axis, with their weights."""
+        """Yield those of a slab's groups, given their parts by axis, with their weights."""
         squares = [_squares(part) for part in parts]
         while self.grid.isotropic and len(squares) > 1:
             squares[0] += squares.pop()
+        if weights.size == 1:
+            return ((each, weights[0]) for each in squares)
         weights = self._on_slab(self.shaped_weights(weights), slab)
-        return ((np.sqrt(each, out=each), weights[..., k]) for k, each in enumerate(squares))
+        return ((each, weights[..., k]) for k, each in enumerate(squares))
 
     def value(self, x: Array) -> float:
-        total = 0.0
-        for slab in self._slabs():
-            for norms, weights in self._norms(self._differences(x, slab), self.weights, slab):
-                total += float(np.multiply(norms, weights, out=norms).sum())
-        return total
+        if _is_constant(x):
+            return 0.0
+        return sum(
+            float((np.sqrt(squares, out=squares) * weights).sum())
+            for slab in self._slabs()
+            for squares, weights in self._square_norms(
+                self._differences(x, slab), self.weights, slab
+            )
+        )
 
     def _largest_ratio(self, p: Array, limits: Array) -> float:
         ratios = [
-            np.divide(norms, limit, out=norms).max()
+            np.max(np.sqrt(squares if limit.ndim else squares.max()) / limit)
             for slab in self._slabs()
-            for norms, limit in self._norms(self._parts(p, slab), limits, slab)
+            for squares, limit in self._square_norms(self._parts(p, slab), limits, slab)
         ]
         return float(np.max(ratios))
 
@@ -188,7 +198,7 @@ class GridTerm(Term):
         return math.sqrt(square)
 
     def vanishes_at(self, x: Array, rounding: float) -> bool:
-        return not any(
+        return _is_constant(x) or not any(
             np.abs(difference).max() > rounding * math.sqrt(2) * factor
             for slab in self._slabs()
             for factor, difference in zip(
