@@ -4,6 +4,8 @@ Aᴴy must be zero on free entries, and with terms h(D x) it must equal Σ Dᴴp
 at a bound, which costs nothing where x is at that bound. Beside total variation, a slight g is
 nearly as strict, so there Aᴴy − Σ Dᴴp is made a slope of g.
 
+A *taker* is a term that removes the error by a solve with its own DᴴD.
+
 Where the loss's conjugate has a domain, each entry of y moves in proportion to its *room* in that.
 """
 
@@ -47,6 +49,9 @@ _SLOPE_STEP = 0.01
 # It stays within g's weights by this many roundings, but by no more than this share of them.
 _SLOPE_ROUNDING = 4.0
 _MOST_MARGIN = 0.5
+
+# Bounds take at most this multiple of what points at them, since p must make up the difference.
+_MOST_HELD = 2.0
 
 
 def shifted(model: Model, y: Array) -> Array | None:
@@ -182,28 +187,50 @@ def slope_near(model: Model, x: Array, v: Array | float, step: float) -> Array:
     return slope
 
 
-def _matched(
-    model: Model, taker: Term | None, point: Point, room: Array | None, is_slope: bool = False
-) -> Point:
-    """Return y and p with no dual residual, and no slack where x is off its bounds.
+def _held_share(taker: Term, error: Array, is_held: Array) -> float:
+    """Return the multiple of the error at bounds that they should take, to leave the least to y."""
+    of_held = taker.null_coordinates(error * is_held)
+    if not of_held.any():
+        return 1.0
+    best = taker.null_coordinates(error) @ of_held / (of_held @ of_held + TINY)
+    return min(max(float(best), 0.0), _MOST_HELD)
 
-    Beside a y that `is_slope`, p must also take what a ridge at zero cannot.
-    """
-    g = model.g
+
+def _spare_bounds(model: Model, taker: Term | None, x: Array, error: Array, is_slope: bool) -> None:
+    """Take out of the error what points at a bound that x is at."""
+    if model.g.bounded:
+        is_held = model.g.at_bound(x, NEAR_BOUND, error) & _seen_entries(model, taker)
+        share = _held_share(taker, error, is_held) if taker is not None and is_slope else 1.0
+        error[is_held] *= 1 - share
+
+
+def _matched(
+    model: Model, taker: Term | None, point: Point, room: Array | None, is_slope: bool
+) -> Point:
+    """Return y and p with no dual residual, and no slack where x is off its bounds."""
     x, y, p = point
     assert x is not None
     assert y is not None
-    v = model.correlation(y, p)
-    if taker is not None and not g.is_indicator:
+    error = model.correlation(y, p)
+    if taker is not None and not model.g.is_indicator:
         step = _SLOPE_STEP * math.sqrt(x.size) / (norm(x) or 1.0)
-        return _by_gram(model, taker, point, v - slope_near(model, x, v, step), room)
-    error = g.pull(x, v) if is_slope else g.on_free(v)
-    del v  # a volume has no memory to spare
-    if g.bounded:
-        error[g.at_bound(x, NEAR_BOUND, error) & _seen_entries(model, taker)] = 0
+        error -= slope_near(model, x, error, step)
+    else:
+        error = model.g.on_free(error)
+        _spare_bounds(model, taker, x, error, is_slope)
     if taker is None:
         return _by_least_squares(model, point, error, room)
     return _by_gram(model, taker, point, error, room)
+
+
+def _matched_by_p(model: Model, point: Point) -> Point:
+    """Hold y, and have p take the error, with what a ridge at zero cannot."""
+    x, y, p = point
+    assert x is not None
+    assert y is not None
+    error = model.g.pull(x, model.correlation(y, p))
+    _spare_bounds(model, None, x, error, is_slope=True)
+    return _by_least_squares(model, point, error, np.zeros(y.size))
 
 
 def _room(problem: Problem, y: Array, is_slope: bool) -> Array | None:
@@ -237,7 +264,8 @@ def _one_pass(
     if p is None:
         return Point(x, _off_free_columns(model, x, y, room)), room is None
     is_accurate = taker is not None and taker.condition <= _WELL_CONDITIONED
-    return _matched(model, taker, Point(x, y, p), room), is_accurate and room is None
+    matched = _matched(model, taker, Point(x, y, p), room, is_slope)
+    return matched, is_accurate and room is None
 
 
 def _in_passes(problem: Problem, taker: Term | None, point: Point, is_slope: bool) -> Point:
@@ -276,7 +304,7 @@ def restore(problem: Problem, point: Point, is_slope: bool = False) -> Point:
     taker = _sole_taker(model)
     if taker is None and point.p is not None:
         if is_slope:
-            point = _matched(model, None, point, np.zeros(problem.A.m), is_slope)
+            point = _matched_by_p(model, point)
         elif model.structure.grid_term is not None and (best := _by_best_taker(problem, point)):
             return best
     return _in_passes(problem, taker, point, is_slope) if problem.g.has_free else point

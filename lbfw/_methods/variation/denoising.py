@@ -26,8 +26,11 @@ _STEP = 1.3
 # The mean weighs the u of iteration k about as k to one less than this power.
 _MEAN_POWER = 3
 
-# The p of a flat x is kept inside its weights by this share, over the iterations so far.
-_FLAT_MARGIN = 0.2
+# The p of a flat x is kept inside its weights by each of these shares in turn, until one is enough,
+_FLAT_MARGINS = 0.1, 0.05, 0.02, 0.01
+
+# with so many iterations.
+_FLAT_STEPS = 2
 
 
 def is_denoising(problem: Problem) -> bool:
@@ -102,15 +105,14 @@ class _Denoiser(Iterate):
             return abs(self.gap)
         return min(abs(self.gap), self._measure_flat(pairing, squares.of_u))
 
-    def move_p_inward(self) -> None:
-        """Sweep with smaller weights. That ends the iteration.
-
-        The proof of a flat x needs a p that is in balance to rounding, yet within its weights.
-        """
+    def inner_p(self, margin: float) -> Array:
+        """Return p after some sweeps with smaller weights. That ends the iteration."""
         prox = self.prox
-        prox.weights *= np.float32(1 - _FLAT_MARGIN / self._steps)
-        for k in range(self._steps):
+        prox.weights *= np.float32(1 - margin)
+        for k in range(_FLAT_STEPS):
             prox.sweep(self.t, _STEP / (self.t * prox.square_norm), SWEEPS * k)
+        prox.release()
+        return self.full_p()
 
 
 def _y_for(problem: Problem, p: Array, t: float) -> Array:
@@ -125,21 +127,32 @@ def _y_for(problem: Problem, p: Array, t: float) -> Array:
     return problem.A.matvec(v)
 
 
+def _flat_point(job: Job, p: Array) -> Point:
+    """Return the flat x, with a p in balance to rounding, and if possible within its weights.
+
+    The sweeps meet the first only in the limit, and restoring it moves p a little outward.
+    """
+    problem = job.problem
+    x = problem.start_x(Point(problem.free_fit))
+    point = Point(x, problem.loss.gradient(problem.rest), p)
+    for margin in _FLAT_MARGINS:
+        inner = _Denoiser(job, point).inner_p(margin)
+        point = restore(problem, point._replace(p=inner), is_slope=True)
+        assert point.p is not None
+        if problem.model.terms[0].dual_norm(point.p) <= 1:
+            break
+    return point
+
+
 def denoised(job: Job, start: Point, patience: Patience) -> Point:
     """Iterate until the patience or the monitor calls for a pause."""
-    problem = job.problem
     method = _Denoiser(job, start)
     while not method.step():
         if patience.tick() and patience.calls_for_pause(method.measure()):
             break
-    is_flat = method.is_flat
-    if is_flat:
-        method.move_p_inward()
     method.prox.release()
-    x = problem.start_x(Point(problem.free_fit)) if is_flat else method.full_x(method.x)
+    x = None if method.is_flat else method.full_x(method.x)
     p = method.full_p()
     t = method.t
     del method  # y needs its memory
-    if is_flat:
-        return restore(problem, Point(x, problem.loss.gradient(problem.rest), p), is_slope=True)
-    return Point(x, _y_for(problem, p, t), p)
+    return _flat_point(job, p) if x is None else Point(x, _y_for(job.problem, p, t), p)
