@@ -146,6 +146,26 @@ def test_pure_noise_is_exactly_flat(rng):
     assert np.ptp(result.x) == 0
 
 
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_a_flat_answer_is_proven_without_the_general_methods(rng, nonneg):
+    b = rng.standard_normal(SHAPE)
+    b -= b.mean() + 1e-3  # so that a bound holds all of x, but only just
+    result = alone("variation", None, b, penalty="tv", lam=3.0, tol=1e-5, nonneg=nonneg)
+    assert result.success
+    assert np.ptp(result.x) == 0
+    assert result.n_matvec <= 12
+
+
+def test_bounds_hold_the_pieces_that_are_seen_though_others_are_not(rng):
+    kept = np.flatnonzero(rng.random(300) < 0.6)
+    weights = 1.0 * (rng.random(300) < 0.7)
+    A = np.eye(300)[kept]
+    b = rng.random(kept.size)
+    result = lbfw.solve(A, b, penalty="tv", weights=weights, lam=0.1, bounds=(0.4, None), tol=1e-3)
+    D, _ = gradient((300,), [0], [1.0])
+    Convex(A, b, [Part("norms", weights, None, D)], {"lam": 0.1}, lower=0.4).assert_proven(result, 1e-3)
+
+
 def test_a_dark_background_is_proven_about_as_soon_as_without_the_bound(rng):
     stars = np.zeros((128, 128))
     stars[tuple(rng.integers(128, size=(2, 10)))] = 800 * rng.random(10)
