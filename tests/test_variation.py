@@ -163,7 +163,9 @@ def test_bounds_hold_the_pieces_that_are_seen_though_others_are_not(rng):
     b = rng.random(kept.size)
     result = lbfw.solve(A, b, penalty="tv", weights=weights, lam=0.1, bounds=(0.4, None), tol=1e-3)
     D, _ = gradient((300,), [0], [1.0])
-    Convex(A, b, [Part("norms", weights, None, D)], {"lam": 0.1}, lower=0.4).assert_proven(result, 1e-3)
+    Convex(A, b, [Part("norms", weights, None, D)], {"lam": 0.1}, lower=0.4).assert_proven(
+        result, 1e-3
+    )
 
 
 def test_a_dark_background_is_proven_about_as_soon_as_without_the_bound(rng):

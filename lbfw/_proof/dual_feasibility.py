@@ -161,9 +161,8 @@ def _by_gram(model: Model, taker: Term, point: Point, error: Array, room: Array 
     x, y, p = point
     assert y is not None
     assert p is not None
-    if (
-        of_term := _flats_of(model, taker)
-    ) is not None:  # Dᴴp has no flat part, so y must remove that
+    of_term = _flats_of(model, taker)
+    if of_term is not None:  # Dᴴp has no flat part, so y must remove that
         change = of_term.least_change(error, room)
         error -= model.A.rmatvec(change)
         y = np.subtract(y, change, out=change)
@@ -174,14 +173,15 @@ def _by_gram(model: Model, taker: Term, point: Point, error: Array, room: Array 
 
 
 def slope_near(model: Model, x: Array, v: Array | float, step: float) -> Array:
-    """Return the slope of g at its prox of x + v / step, which is near both to v and to one at x.
+    """Return the slope of g at its prox of x + v / step, which is near v and near its slopes at x.
 
     A slight g is taken to be slighter still, so that rounding leaves the slope within its weights.
     """
     value = model.g.value(x)
     margin = _SLOPE_ROUNDING * rounding_share(model) * np.abs(x).sum() / value if value else 0.0
     share = 1 - min(margin, _MOST_MARGIN)
-    slope = (v + step * x) / share
+    slope = step / share * x
+    slope += v / share
     model.g.prox_conjugate(slope, step / share)
     slope *= share
     return slope

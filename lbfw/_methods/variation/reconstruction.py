@@ -90,12 +90,12 @@ class _Pdhg(Iterate):
         """Return entries of the state, scaled to have about the norms of the whole vectors."""
         prox = self.prox
         factor = np.sqrt(prox.points / _SAMPLES)
+        of_riders = np.ravel([each.p[self._entries] for each in self.riders])
         return _Sample(
             x=factor * self.x[:, self._points].astype(float).ravel(),
             y=np.sqrt(self.y.size / _SAMPLES) * self.y[self._rows],
             p=factor * prox.p[:, prox.margin + self._points].astype(float).ravel(),
-            riders=np.sqrt(self._work.size / _SAMPLES)
-            * np.ravel([each.p[self._entries] for each in self.riders]),
+            riders=np.sqrt(self._work.size / _SAMPLES) * of_riders,
         )
 
     def balance(self) -> None:

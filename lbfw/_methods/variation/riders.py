@@ -21,19 +21,13 @@ def riders_from(problem: Problem, y: Array, p: Array | None) -> list[Split]:
     """Return the other terms in their order, and then g unless the sweeps take it."""
     model = problem.model
     n = problem.A.n
-    riders = [
-        Split(
-            term.as_operators().h,
-            np.zeros(n) if p is None else p[term.part].copy(),
-            np.empty(n),
-        )
-        for term in model.terms
-        if term.is_identity
-    ]
+    others = [term for term in model.terms if term.is_identity]
+    functions = [term.as_operators().h for term in others]
+    duals = [np.zeros(n) if p is None else p[term.part].copy() for term in others]
     if problem.structure.net is None:
-        slope = np.zeros(n) if p is None else model.correlation(y, p)
-        riders.append(Split(model.g, slope, np.empty(n)))
-    return riders
+        functions.append(model.g)
+        duals.append(np.zeros(n) if p is None else model.correlation(y, p))
+    return [Split(h, dual, np.empty(n)) for h, dual in zip(functions, duals, strict=True)]
 
 
 def with_riders(problem: Problem, point: Point, riders: list[Split]) -> Point:
