@@ -198,7 +198,8 @@ def _at_once(
     term = scaled.data_term
     is_watched = monitor.observed or monitor.has_bar or monitor.halt
     is_small = scaled.problem.A.properties.fits_in_cache
-    if is_watched or not is_small or term.has_loss or (lam is None and not noise_norm):
+    is_exact = not (noise_norm if lam is None else lam or scaled.problem.b_norm)
+    if is_watched or is_exact or term.has_loss or not is_small:
         return None
     units = scaled.units
     y_factor = term.lam_unit if lam == 0 else 1.0
@@ -208,7 +209,7 @@ def _at_once(
         return None
     problem = scaled.fitted(noise_norm, term.lam_unit if lam == 0 else lam)
     proof = search_one(problem, fitting if lam else 0.0, monitor, tol)
-    if proof is None or (lam == 0 and not proof.residual_norm):  # which is the exact problem
+    if proof is None:
         return None
     proof.y[:] *= y_factor
     return problem, Outcome(proof, Ending.CONVERGED)

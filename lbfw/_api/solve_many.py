@@ -134,7 +134,8 @@ def solve_many(
     result = solved(range(count), options, out, progress)
     if result.failed.size:
         warnings.warn(repr(result), ConvergenceWarning, stacklevel=2)
-    elif warned := [j for j, message in enumerate(result.message) if BUT in message]:
+    elif any(BUT in message for message in set(result.message.tolist())):
+        warned = [j for j, message in enumerate(result.message) if BUT in message]
         message = f"{len(warned)} of {count} columns have a warning, the first in {warned[0]}: "
         warnings.warn(message + result.message[warned[0]], ConvergenceWarning, stacklevel=2)
     return result

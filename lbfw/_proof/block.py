@@ -85,6 +85,7 @@ class _Judge(Struct):
     work: Vector  # for an x or a y
     spare: Vector
     measures: Matrix  # with a column for each problem
+    y_norm: float  # of the problem at hand
 
     def __init__(self, problems: Problems, tol: float) -> None:
         model = problems.model
@@ -145,14 +146,17 @@ class _Judge(Struct):
     @compiled
     def _is_optimal(self, pull: _Pull, residual: Vector, y: Vector) -> bool:
         """Whether this pull, and the distance from y to the loss's slope, are only rounding."""
+        y_norm = self.y_norm
+        of_pull = pull.size / (self.optimal_share * y_norm + TINY)
+        if self.may_scale and not self.has_free:  # then nothing has moved y
+            return of_pull <= 1
         problems = self.problems
         work = self.work[: y.size]
         of_product = self.fit_share * math.sqrt(combine(work, 1.0, problems.loss.b, -1.0, residual))
         problems.slope(work, residual, 1.0)
         distance = math.sqrt(update(work, 1.0, -1.0, y))
-        y_norm = norm(y)
         of_slope = self.residual_share * y_norm + problems.least_curvature * of_product
-        return pull.size / (self.optimal_share * y_norm + TINY) + distance / (of_slope + TINY) <= 1
+        return of_pull + distance / (of_slope + TINY) <= 1
 
     @compiled
     def _stays(self, x: Vector, v: Vector) -> bool:
@@ -221,7 +225,7 @@ class _Judge(Struct):
         self.measures[_GAP_UNIT, j] = unit = cost if is_free else penalty - self.least_penalty
         self.measures[_GAP, j] = gap = (cost + penalty - bound.value) / unit
         error = abs(gap) + bound.multiple * pull.hidden / unit
-        y_norm = norm(y)
+        y_norm = self.y_norm
         if is_free:
             is_sound = self._stays(x, v) and self._is_optimal(pull, residual, y)
         else:
@@ -246,13 +250,14 @@ class _Judge(Struct):
         loss = self.problems.loss
         pull = self._pull(x, v, self.entries[_EVERY])
         b_norm = norm(loss.b)
-        if norm(residual) <= self.tol * b_norm or not self._is_optimal(pull, residual, y):
+        may_be_exact = self.measures[_RESIDUAL_NORM, j] <= self.tol * self.problems.length(loss.b)
+        if may_be_exact or not self._is_optimal(pull, residual, y):
             return math.inf
         self.measures[_OBJECTIVE, j] = self.measures[_GAP_UNIT, j] = cost = loss.value(residual)
         self.measures[_IS_FREE, j] = True
         bound = loss.bound_at(y, 1.0).value - self.box.conjugate(v, 1.0)
         self.measures[_GAP, j] = gap = 1 - bound / cost
-        return abs(gap) + (pull.hidden + self.rounding * norm(y) * b_norm) / cost + self.rounding
+        return abs(gap) + (pull.hidden + self.rounding * self.y_norm * b_norm) / cost + self.rounding
 
     @compiled
     def _needs_no_bound(self, j: int, residual: Vector) -> bool:
@@ -273,7 +278,8 @@ class _Judge(Struct):
             measures[_IS_FREE, j] = measures[_PENALTY, j] <= self.least_penalty
             measures[_LAM, j] = problems.lams[j]
             # NaN would slip through a maximum, but not through a sum.
-            total = found[j] + dot(v[j], v[j]) + dot(y[j], y[j]) + residual_norm
+            self.y_norm = norm(y[j])
+            total = found[j] + dot(v[j], v[j]) + self.y_norm + residual_norm
             if not (math.isfinite(total) and self._is_within_bounds(x[j])):
                 measures[_ERROR, j] = math.inf
             elif self._needs_no_bound(j, residuals[j]):

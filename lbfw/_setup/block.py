@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.system import larger, wide_vectors
 from lbfw._functions.losses.base import Misfit
 from lbfw._methods.normal import repays, takes_radii
 from lbfw._monitor.monitor import Monitor
@@ -18,7 +20,7 @@ from lbfw._results.result import ALL_NOISE, Status
 from lbfw._schedule.block import search_all
 from lbfw._setup.data_term import DataTerm
 from lbfw._setup.setup import Setup
-from lbfw._types import Array
+from lbfw._types import Array, Matrix, Vector
 
 
 class Answers(NamedTuple):
@@ -53,9 +55,21 @@ def suits_blocks(setup: Setup, problems: int, has_radii: bool = False) -> bool:
     return repays(model, problems)
 
 
+@compiled
+def _measure(sizes: Vector, rows: Matrix) -> None:
+    """Fill in the largest modulus in each row, or NaN if that is not finite."""
+    wide_vectors()
+    for j in range(sizes.size):
+        largest = total = 0.0
+        for i in range(rows.shape[1]):
+            largest = larger(largest, abs(rows[j, i]))
+            total += abs(rows[j, i])
+        sizes[j] = largest if math.isfinite(total) else math.nan
+
+
 def _common_unit(setup: Setup, sizes: Array) -> float:
     """Return a typical size of b, or what it takes to keep x within its bounds if that is more."""
-    sizes = sizes[(sizes > 0) & (sizes < math.inf)]
+    sizes = sizes[sizes > 0]
     typical = np.sort(sizes)[sizes.size // 2] if sizes.size else 0.0
     of_bounds = max(np.max(setup.box.lower), -np.min(setup.box.upper))
     return max(typical, of_bounds / setup.model.A.properties.gain)
@@ -69,8 +83,9 @@ def in_units(setup: Setup, data: Array) -> tuple[Array, Array]:
     the unit NaN.
     """
     model = setup.model
-    b = np.array(data, REAL if setup.widths.y == 1 else COMPLEX, order="C").view(REAL)
-    sizes = np.maximum(b.max(axis=1), -b.min(axis=1))
+    rows = np.require(data, REAL if setup.widths.y == 1 else COMPLEX, "CW").view(REAL)
+    sizes = np.empty(len(rows))
+    _measure(sizes, rows)
     is_usable = np.isfinite(sizes)
     with np.errstate(all="ignore"):
         if setup.loss is not None or not model.g.is_norm:
@@ -79,8 +94,8 @@ def in_units(setup: Setup, data: Array) -> tuple[Array, Array]:
             sizes[:] = common
         units = np.ldexp(1.0, np.frexp(sizes)[1])
         is_usable &= safe_unit(units * model.A.properties.gain, model.single)
+        b = rows * (1 / units)[:, None]
     b[~is_usable] = 0
-    b *= np.where(is_usable, 1 / units, 0.0)[:, None]
     return b, np.where(is_usable, units, math.nan)
 
 

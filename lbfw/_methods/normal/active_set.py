@@ -202,7 +202,8 @@ class NormalActiveSet(NormalSolver):
         work = 0.0
         while True:
             self.lam = atoms.minimise(lam, radius)
-            self.record()
+            if self.trace.size:
+                self.record()
             if atoms.k == atoms.z.size < self.violations.size:  # more than could ever stay
                 return False
             self._find_gradient()
