@@ -101,6 +101,7 @@ class NormalActiveSet(NormalSolver):
     @compiled
     def find_correlation(self, out: Vector, x: Vector, v: Vector, residual_square: float) -> float:
         """Fill in c and return ‖b‖², given Aᵀr and ‖r‖² at some x."""
+        wide_vectors()
         for j in range(out.size):
             out[j] = v[j] * self.units[j]
         for j in range(out.size):

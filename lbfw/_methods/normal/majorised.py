@@ -10,6 +10,7 @@ make short steps among outliers. So L comes from `spectral`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from lbfw import _costs
 from lbfw._compiled.calls import Call
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import wide_vectors
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import EPSILON, assign, clear, dot, update
 from lbfw._methods.normal.solver import NormalSolver, Runs, is_hopeless
@@ -28,8 +30,19 @@ from lbfw._types import Array, Matrix, Vector
 _GAP_SHARE = 0.5
 _INNER_SHARE = 0.5
 
+# The gap is found only once the squares have foreseen y to this many times the tolerance.
+_NEAR = 5.0
+
 # A change in A x under this share of b is rounding.
 _ROUNDING = 4 * EPSILON
+
+
+class _Move(NamedTuple):
+    """Of the residual, from x to the trial."""
+
+    square: float
+    bend: float  # its product with the change in y
+    surprise: float  # the square of the part of that change which the squares did not foresee
 
 
 @struct
@@ -75,10 +88,9 @@ class Majoriser(Struct):
         return math.inf if loss.violation(residual) > 0 else loss.linearise(y, residual)
 
     @compiled
-    def _is_proven(self, x: Vector, cost: float) -> bool:
+    def _is_proven(self, x: Vector, cost: float, penalty: float) -> bool:
         """A pull on free entries counts as too long a v."""
         g = self.g
-        penalty = g.value(x)
         dual_norm = g.relaxed_dual_norm(self.v, 1.0)
         bound = g.lower_bound(self.problems.loss, x, self.y, self.v, dual_norm, 1.0)
         allowed = _GAP_SHARE * self.tol * (penalty - self.least_penalty)
@@ -108,37 +120,49 @@ class Majoriser(Struct):
         return cost
 
     @compiled
+    def _measure_move(self) -> _Move:
+        wide_vectors()
+        weights = self.problems.weights
+        assumed = self.lengths.curvature
+        square = bend = surprise = 0.0
+        for i in range(weights.size):
+            move = self.trial_residual[i] - self.residual[i]
+            change = self.trial_y[i] - self.y[i]
+            square += weights[i] * move * move
+            bend += move * change
+            surprise += (change - assumed * weights[i] * move) ** 2
+        return _Move(square, bend, surprise)
+
+    @compiled
     def _minimise(self, x: Vector, curvature: float) -> bool:
         """Find the x of the selected problem; return whether it is worth a proof."""
-        loss = self.problems.loss
-        weights = self.problems.weights
-        rounding_square = _ROUNDING * _ROUNDING * dot(loss.b, loss.b)
+        b = self.problems.loss.b
+        rounding_square = _ROUNDING * _ROUNDING * dot(b, b)
         cost = self._start(x, curvature)
+        penalty = self.least_penalty
         self.rounds = 0
         while self.rounds < self.most_rounds and self._find_trial(x):
             self.rounds += 1
             trial_cost = self._cost(self.trial, self.trial_residual, self.trial_y)
-            bend = square = 0.0
-            for i in range(weights.size):
-                move = self.trial_residual[i] - self.residual[i]
-                bend += move * (self.trial_y[i] - self.y[i])
-                square += weights[i] * move * move
-            if square <= rounding_square:
+            trial_penalty = self.g.value(self.trial)
+            move = self._measure_move()
+            if move.square <= rounding_square:
                 assign(x, 1.0, self.trial)
                 return True
             if cost < math.inf:
-                change = trial_cost - cost + self.g.value(self.trial) - self.g.value(x)
-                met = bend / square if trial_cost < math.inf else math.inf
-                if not self.lengths.accepts(change, met):
+                met = move.bend / move.square if trial_cost < math.inf else math.inf
+                if not self.lengths.accepts(trial_cost - cost + trial_penalty - penalty, met):
                     continue
             elif not trial_cost < math.inf:
                 return False
             cost = trial_cost
+            penalty = trial_penalty
             assign(x, 1.0, self.trial)
             assign(self.residual, 1.0, self.trial_residual)
             assign(self.y, 1.0, self.trial_y)
             self.adjoint(self.y, self.v)
-            if self._is_proven(x, cost):
+            is_near = move.surprise <= (_NEAR * self.tol) ** 2 * dot(self.y, self.y)
+            if is_near and self._is_proven(x, cost, penalty):
                 return True
         return False
 

@@ -7,16 +7,16 @@ With v = c − G x and a length t from `spectral`, a step is
 which costs a row of G for each entry that moves.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
-from lbfw._compiled.system import larger
+from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.regularisers.base import Regulariser
-from lbfw._kernels.vectors import EPSILON, assign, clear, combine, dot, update
+from lbfw._kernels.vectors import EPSILON, assign, combine, dot
 from lbfw._methods.normal.solver import NormalSolver, subtract_rows
 from lbfw._methods.normal.spectral import SpectralSteps
 from lbfw._types import Indices, Matrix, Vector
@@ -28,8 +28,17 @@ _GAP_SHARE = 0.5
 # many times the aim.
 _NEAR = 5.0
 
+# λ starts from the dual norm and falls by this factor a step, so that few entries move by mistake.
+_CONTINUATION = 0.7
+
 # A move under this share of x is rounding.
 _ROUNDING = 4 * EPSILON
+
+
+class _Move(NamedTuple):
+    square: float
+    gain: float  # ⟨v, move⟩
+    x_square: float
 
 
 @struct
@@ -57,7 +66,7 @@ class ProximalDescent(NormalSolver):
 
     @compiled
     def _subtract_product(self, out: Vector, x: Vector) -> int:
-        """out −= G x, which overwrites x; return the number of rows that this took."""
+        """out −= G x. This moves the nonzeros of x to its front, lists them and counts them."""
         count = 0
         for j in range(x.size):
             value = x[j]
@@ -98,39 +107,60 @@ class ProximalDescent(NormalSolver):
         return larger(abs(1 + (of_loss - along / dual_norm) / penalty), shortfall)
 
     @compiled
+    def _measure_move(self) -> _Move:
+        wide_vectors()
+        square = gain = x_square = 0.0
+        for j in range(self.x.size):
+            self.move[j] = move = self.trial[j] - self.x[j]
+            square += move * move
+            gain += move * self.v[j]
+            x_square += self.x[j] * self.x[j]
+            self.change[j] = 0
+        return _Move(square, gain, x_square)
+
+    @compiled
+    def _take_move(self) -> None:
+        wide_vectors()
+        for j in range(self.x.size):
+            self.x[j] = self.trial[j]
+            self.v[j] += self.change[j]
+
+    @compiled
     def minimise(self, lam: float, radius: float) -> bool:
         self.steps = 0
         self.lam = lam
         if lam == 0:
             return False
-        x = self.x
         lengths = self.lengths
         lengths.restart(1.0)
         aim = _GAP_SHARE * self.tol
-        penalty = self.g.value(x)
+        penalty = self.g.value(self.x)
+        level = smaller(self.g.relaxed_dual_norm(self.v, 0.0), lam / EPSILON)
         work = 0.0
         while self.steps < self.most_steps and work <= self.most_work:
+            level = larger(lam, _CONTINUATION * level)
             step = 1 / lengths.curvature
-            size = math.sqrt(combine(self.move, 1.0, x, step, self.v))
-            new_penalty = self.g.prox(self.trial, self.move, step * lam)
-            square = combine(self.move, 1.0, self.trial, -1.0, x)
-            distance = math.sqrt(square)
-            if distance <= _ROUNDING * size:
+            size_square = combine(self.move, 1.0, self.x, step, self.v)
+            new_penalty = self.g.prox(self.trial, self.move, step * level)
+            move = self._measure_move()
+            if not move.square > _ROUNDING * _ROUNDING * size_square:
+                if level == lam:
+                    return True
+                continue
+            near = _NEAR * aim * step * lam * penalty
+            if move.square * move.x_square < near * near and self._gap(penalty) <= aim:
                 return True
-            is_near = distance * math.sqrt(dot(x, x)) < _NEAR * aim * step * lam * penalty
-            if is_near and self._gap(penalty) <= aim:
-                return True
-            clear(self.change)
-            gain = dot(self.v, self.move)
             rows = self._subtract_product(self.change, self.move)
-            bend = dot(self.change, x) - dot(self.change, self.trial)
-            if lengths.accepts(bend / 2 - gain + lam * (new_penalty - penalty), bend / square):
-                assign(x, 1.0, self.trial)
-                update(self.v, 1.0, 1.0, self.change)
+            bend = 0.0
+            for i in range(rows):
+                bend -= self.move[i] * self.change[self.entries[i]]
+            change = bend / 2 - move.gain + level * (new_penalty - penalty)
+            if lengths.accepts(change, bend / move.square):
+                self._take_move()
                 penalty = new_penalty
             self.steps += 1
             self.record()
-            work += (rows * _costs.READ + _costs.PROXIMAL_ENTRY) * x.size
+            work += (rows * _costs.READ + _costs.PROXIMAL_ENTRY) * self.x.size
         return False
 
     @compiled

@@ -13,7 +13,7 @@ from lbfw._compiled.system import larger, smaller
 _MEMORY = 0.85
 
 # A step is at most this many times as long as the last, or as short.
-_GROWTH = 10.0
+_GROWTH = 5.0
 
 # One that was refused is tried again at least this many times as short.
 _RETREAT = 2.0
