@@ -142,6 +142,13 @@ def test_four_unknowns_in_a_box(lam, rng):
     assert_allclose(batch.x.T, fits, atol=1e-10 + 2 * lam)
 
 
+@pytest.mark.parametrize("bounds", [(0, None), (0, 1)])
+def test_a_fit_with_little_noise_is_polished(bounds, rng):
+    A = rng.random((224, 50))
+    B = A @ rng.random((50, 20)).round() + 0.01 * rng.standard_normal((224, 20))
+    assert together(lbfw.solve_many(A, B, lam=0, bounds=bounds)).all()
+
+
 def test_a_block_tests_a_plugins_conjugate(noisy):
     def value(r, out, b):
         out[:] = r * r / 2

@@ -18,6 +18,7 @@ from lbfw._estimation.walk import RemoteWalk, Walk
 from lbfw._functions.losses.loss import Loss
 from lbfw._functions.penalties.penalty import Penalty
 from lbfw._labels import warn_of_order
+from lbfw._methods.normal import follows_paths
 from lbfw._monitor.monitor import Monitor
 from lbfw._progress import progress_bar
 from lbfw._results.path import Path
@@ -91,7 +92,8 @@ def path(
         values = _values(lams, scaled, monitor)
     start = scaled.start(warm_start)
     found = _empty_path(scaled, values.size)
-    if scaled.setup.loss is None and suits_blocks(scaled.setup, values.size) and not monitor.halt:
+    is_suited = scaled.setup.loss is None and follows_paths(scaled.setup.model)
+    if is_suited and suits_blocks(scaled.setup, values.size) and not monitor.halt:
         zeros = np.zeros(values.size)
         answers = solve_block(scaled.setup, scaled.samples[None], values, zeros, tol, monitor)
         found._set_all(answers.attributes())

@@ -257,7 +257,9 @@ class _Judge(Struct):
         self.measures[_IS_FREE, j] = True
         bound = loss.bound_at(y, 1.0).value - self.box.conjugate(v, 1.0)
         self.measures[_GAP, j] = gap = 1 - bound / cost
-        return abs(gap) + (pull.hidden + self.rounding * self.y_norm * b_norm) / cost + self.rounding
+        return (
+            abs(gap) + (pull.hidden + self.rounding * self.y_norm * b_norm) / cost + self.rounding
+        )
 
     @compiled
     def _needs_no_bound(self, j: int, residual: Vector) -> bool:

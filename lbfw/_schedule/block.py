@@ -40,6 +40,24 @@ def _on_squares(
     return solver.solve_rows(*given, x, tol, most_steps)
 
 
+def _certified(
+    problems: Problems, solver: NormalSolver, A: Stacked, x: Array, lams: Array, tol: float
+) -> Certificates:
+    """A closest fit must be optimal to rounding, so one that just fails gets a second chance."""
+    model = problems.model
+    is_rough = not (problems.is_quadratic and is_exact(model))
+    proofs = certify_all(problems, A, x, lams, tol, is_rough)
+    if is_rough or model.single or proofs.error.max() <= tol:
+        return proofs
+    failed_fits = np.flatnonzero((lams == 0) & (problems.radii == 0) & (proofs.error > tol))
+    if not failed_fits.size:
+        return proofs
+    v = A.rmatvecs(problems.weights * (problems.b - A.matvecs(x)))
+    for j in failed_fits:
+        solver.polish(x[j], v[j])
+    return certify_all(problems, A, x, lams, tol, is_rough)
+
+
 def search_all(problems: Problems, tol: float, max_iter: int) -> tuple[Certificates, Array]:
     """Return the answers, and the steps that each took."""
     model = problems.model
@@ -52,8 +70,7 @@ def search_all(problems: Problems, tol: float, max_iter: int) -> tuple[Certifica
     else:
         of_b = _stacked(model, len(problems.b))
         lams, steps = _on_squares(problems, solver, of_b, x, tol, max_iter)
-    is_rough = not (problems.is_quadratic and is_exact(model))
-    return certify_all(problems, _stacked(model, len(x)), x, lams, tol, is_rough), steps
+    return _certified(problems, solver, _stacked(model, len(x)), x, lams, tol), steps
 
 
 @compiled
@@ -79,7 +96,7 @@ def search_one(problem: Problem, lam: float, monitor: Monitor, tol: float) -> Ce
     lams = _on_squares(problems, solver, A, x, tol, solver.trace.size).lams
     if math.isnan(lams[0]):
         return None
-    proof = certify_all(problems, A, x, lams, tol, is_rough=not is_exact(model)).of(0)
+    proof = _certified(problems, solver, A, x, lams, tol).of(0)
     if not proof.error <= tol:
         return None
     norms = solver.trace[: solver.traced]

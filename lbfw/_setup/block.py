@@ -83,7 +83,7 @@ def in_units(setup: Setup, data: Array) -> tuple[Array, Array]:
     the unit NaN.
     """
     model = setup.model
-    rows = np.require(data, REAL if setup.widths.y == 1 else COMPLEX, "CW").view(REAL)
+    rows = np.require(data, REAL if setup.widths.y == 1 else COMPLEX, ["C", "W"]).view(REAL)
     sizes = np.empty(len(rows))
     _measure(sizes, rows)
     is_usable = np.isfinite(sizes)

@@ -1,6 +1,7 @@
 """Problems on the normal equations; `solver` explains them, and `choice` picks a method."""
 
 from lbfw._methods.normal.choice import (
+    follows_paths,
     is_exact,
     normal_solver,
     repays,
@@ -16,6 +17,7 @@ __all__ = [
     "Majoriser",
     "NormalSolver",
     "Runs",
+    "follows_paths",
     "is_exact",
     "normal_solver",
     "repays",

@@ -218,6 +218,26 @@ class NormalActiveSet(NormalSolver):
                 return False
 
     @compiled
+    def factor(self, lam: float) -> None:
+        """Make the atoms those of the x that was given last. `begin` has done so."""
+
+    @compiled
+    def polish(self, x: Vector, v: Vector) -> None:
+        """One step of iterative refinement, on the same atoms."""
+        self.begin(v, 0.0, x)
+        self.factor(0.0)
+        atoms = self.atoms
+        change = atoms.trial
+        for i in range(atoms.k):
+            j = atoms.entries[i]
+            change[i] = atoms.signs[i] * self.units[j] * v[j]
+        atoms.forward_substitute(change)
+        atoms.back_substitute(change)
+        for i in range(atoms.k):
+            j = atoms.entries[i]
+            x[j] += atoms.signs[i] * self.units[j] * change[i]
+
+    @compiled
     def residual_square(self) -> float:
         atoms = self.atoms
         of_w = atoms.coordinates[OF_W, : atoms.k]

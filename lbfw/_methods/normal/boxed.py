@@ -111,11 +111,11 @@ class BoxedActiveSet(NormalActiveSet):
     x: Vector
     is_factored: bool  # whether the atoms describe x and c
 
-    def __init__(self, g: Elastic, normal: Matrix, units: Vector, rank: int) -> None:
+    def __init__(self, g: Elastic, normal: Matrix, units: Vector, most_atoms: int) -> None:
         self.has_ridge = bool(np.count_nonzero(g.ridges))
         self.normal = normal
         self.units = units
-        self.atoms = BoxedCholesky(g, normal, units, g.size if self.has_ridge else rank)
+        self.atoms = BoxedCholesky(g, normal, units, most_atoms)
         self.correlation = self.atoms.correlation
         self.gradient, self.violations, self.weights = np.empty((3, g.size))
         self.signs, self.given, self.x = np.empty((3, g.size))
@@ -135,7 +135,7 @@ class BoxedActiveSet(NormalActiveSet):
         self.is_factored = False
 
     @compiled
-    def _factor(self, lam: float) -> None:
+    def factor(self, lam: float) -> None:
         """Choose the rests and the atoms that make up x."""
         atoms = self.atoms
         g = atoms.g
@@ -188,7 +188,7 @@ class BoxedActiveSet(NormalActiveSet):
     def minimise(self, lam: float, radius: float) -> bool:
         atoms = self.atoms
         if self.has_ridge or not self.is_factored:
-            self._factor(lam)
+            self.factor(lam)
             self.is_factored = True
         is_solved = self.exchange(lam, radius)
         g = atoms.g

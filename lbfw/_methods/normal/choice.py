@@ -27,6 +27,9 @@ _LEAST_PRODUCTS = 10
 # A problem is left to them once it has had this multiple of that.
 _PATIENCE = 5
 
+# From this many rows for each column, G is so much smaller than A that any method gains by it.
+_TALL = 4
+
 
 class _Normal(NamedTuple):
     matrix: Array  # as its solver wants it
@@ -57,11 +60,26 @@ def is_exact(model: Model) -> bool:
     return model.structure.l1 is not None or model.structure.elastic is not None
 
 
+def _has_ridge(model: Model) -> bool:
+    g = model.structure.elastic
+    return g is not None and bool(np.count_nonzero(g.ridges))
+
+
 def takes_radii(model: Model) -> bool:
     """Whether the model's solver can look for the λ at which the residual has a given norm."""
-    if model.structure.elastic is not None:
-        return not np.count_nonzero(model.structure.elastic.ridges)
-    return model.structure.l1 is not None or _is_complex_l1(model)
+    return (is_exact(model) and not _has_ridge(model)) or _is_complex_l1(model)
+
+
+def follows_paths(model: Model) -> bool:
+    """Whether it also gets through a path's small λ, at which a wide A leaves x dense."""
+    return takes_radii(model) or model.A.m >= _TALL * model.A.n
+
+
+def _most_atoms(model: Model) -> int:
+    """A ridge lets every entry be active, so then the limit is the work of their factor."""
+    if not _has_ridge(model):
+        return min(model.A.m + 1, model.A.n)
+    return min(int((_PATIENCE * _general_cost(model) / _costs.READ) ** (1 / 3)), model.A.n)
 
 
 def repays(model: Model, problems: int) -> bool:
@@ -70,7 +88,10 @@ def repays(model: Model, problems: int) -> bool:
     if normal_cost(properties) >= problems * _general_cost(model):
         return False
     is_matrix = properties.x_width == 1 or not properties.operator._domains
-    if whole_penalty(model) is None or not is_matrix:
+    g = whole_penalty(model)
+    if g is None or not is_matrix:
+        return False
+    if _has_ridge(model) and np.count_nonzero(g.weights == 0) > _most_atoms(model):
         return False
     room: float = _MOST_BYTES
     if isinstance(properties.matrix, DenseMatrix):
@@ -125,7 +146,7 @@ def normal_solver(model: Model, weights: Array | None = None) -> NormalSolver:
     g = whole_penalty(model)
     assert g is not None
     matrix, units, _ = _scaled_normal(model, g, weights)
-    most_atoms = min(model.A.m + 1, model.A.n)
+    most_atoms = _most_atoms(model)
     solver: NormalSolver
     if model.structure.elastic is not None:
         solver = BoxedActiveSet(model.structure.elastic, matrix, units, most_atoms)

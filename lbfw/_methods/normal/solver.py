@@ -91,6 +91,11 @@ class NormalSolver(Struct):
         raise NotImplementedError
 
     @compiled
+    def polish(self, x: Vector, v: Vector) -> None:
+        """Take out of a closest fit the rounding of G and c, given its true Aᴴr."""
+        raise NotImplementedError
+
+    @compiled
     def residual_square(self) -> float:
         raise NotImplementedError
 
