@@ -155,6 +155,6 @@ def normal_solver(model: Model, weights: Array | None = None) -> NormalSolver:
         solver.units = units
         solver.weights = g.weights * units
     else:
-        solver = ProximalDescent(g.in_column_units(units), matrix, g.spread_out(units))
+        solver = ProximalDescent(g, matrix, units)
     solver.most_work = _PATIENCE * _general_cost(model)
     return solver

@@ -15,7 +15,7 @@ from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import EPSILON, assign, combine, dot
 from lbfw._methods.normal.solver import NormalSolver, subtract_rows
 from lbfw._methods.normal.spectral import SpectralSteps
@@ -46,7 +46,8 @@ class ProximalDescent(NormalSolver):
     """Its columns have about the norm 1. The entries of a group share their unit."""
 
     normal: Matrix  # G
-    g: Regulariser  # in those units
+    g: Separable  # in those units, and over the next
+    least_weight: float  # above zero; a pull on free entries is measured against it
     lengths: SpectralSteps
     correlation: Vector  # c
     x: Vector
@@ -56,10 +57,12 @@ class ProximalDescent(NormalSolver):
     change: Vector  # in v
     entries: Indices  # work space
 
-    def __init__(self, g: Regulariser, normal: Matrix, units: Vector) -> None:
+    def __init__(self, g: Separable, normal: Matrix, units: Vector) -> None:
+        """Take a unit for each group."""
         self.normal = normal
-        self.g = g
-        self.units = units
+        self.least_weight = np.min(g.weights * units, where=g.weights > 0, initial=units.max())
+        self.g = g.in_column_units(units / self.least_weight)
+        self.units = g.spread_out(units)
         self.lengths = SpectralSteps()
         self.correlation, self.x, self.v, self.trial, self.move, self.change = np.empty((6, g.size))
         self.entries = np.empty(g.size, np.uint64)
@@ -98,12 +101,12 @@ class ProximalDescent(NormalSolver):
         return larger(self.energy - dot(self.correlation, self.x) - dot(self.v, self.x), 0.0)
 
     @compiled
-    def _gap(self, penalty: float) -> float:
+    def _gap(self, penalty: float, lam: float) -> float:
         """Return the gap over the penalty. A pull on free entries counts as too long a v."""
         along = dot(self.v, self.x)
-        dual_norm = larger(self.g.relaxed_dual_norm(self.v, self.lam), self.lam)
-        shortfall = 1 - self.lam / dual_norm
-        of_loss = shortfall * shortfall * self.residual_square() / (2 * self.lam)
+        dual_norm = larger(self.g.relaxed_dual_norm(self.v, lam), lam)
+        shortfall = 1 - lam / dual_norm
+        of_loss = shortfall * shortfall * self.residual_square() / (2 * lam)
         return larger(abs(1 + (of_loss - along / dual_norm) / penalty), shortfall)
 
     @compiled
@@ -131,6 +134,7 @@ class ProximalDescent(NormalSolver):
         self.lam = lam
         if lam == 0:
             return False
+        lam *= self.least_weight
         lengths = self.lengths
         lengths.restart(1.0)
         aim = _GAP_SHARE * self.tol
@@ -148,7 +152,7 @@ class ProximalDescent(NormalSolver):
                     return True
                 continue
             near = _NEAR * aim * step * lam * penalty
-            if move.square * move.x_square < near * near and self._gap(penalty) <= aim:
+            if move.square * move.x_square < near * near and self._gap(penalty, lam) <= aim:
                 return True
             rows = self._subtract_product(self.change, self.move)
             bend = 0.0
