@@ -22,8 +22,8 @@ pytestmark = pytest.mark.skipif(
 )
 
 PAIRS = specialised(GroupNorm, length=2)
-PAIR_FACE = specialised(GroupFace, length=2)
-FOURS_FACE = specialised(GroupFace, length=4)
+PAIR_FACE = specialised(GroupFace, length=2, has_l1=0)
+FOURS_FACE = specialised(GroupFace, length=4, has_l1=0)
 METHODS = [
     (L1, "prox", "max|min"),
     (L1, "prox_response", "max|min"),
