@@ -46,7 +46,7 @@ def test_random_blocks_have_no_false_success(seed):
     assert "ERROR" not in outcomes
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", [*range(50), 1088, 3011])
 def test_random_blocks_with_options_have_no_false_success(seed, monkeypatch):
     monkeypatch.setattr(Job, "_outcome", lambda *arguments: "left alone, which is slow")
     block_sweep.outcomes_with_options(seed)

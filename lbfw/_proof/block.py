@@ -133,10 +133,13 @@ class _Judge(Struct):
     def _pull(self, x: Vector, v: Vector, mask: Vector) -> _Pull:
         wide_vectors()
         entries = self.entries
+        far = self.g.far  # the conjugate ignores a bound beyond this, so such a one holds nothing
         square = hidden = 0.0
         for i in range(x.size):
-            up = larger(v[i], 0.0) * (1.0 if x[i] < entries[_UPPER, i] else 0.0)
-            down = larger(-v[i], 0.0) * (1.0 if x[i] > entries[_LOWER, i] else 0.0)
+            may_rise = (x[i] < entries[_UPPER, i]) | (x[i] > far)
+            may_fall = (x[i] > entries[_LOWER, i]) | (x[i] < -far)
+            up = larger(v[i], 0.0) * (1.0 if may_rise else 0.0)
+            down = larger(-v[i], 0.0) * (1.0 if may_fall else 0.0)
             pull = mask[i] * (up + down)
             size = pull / (entries[_COLUMN_NORM, i] + TINY)
             square += size * size

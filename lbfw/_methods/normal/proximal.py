@@ -22,7 +22,7 @@ from lbfw._methods.normal.spectral import SpectralSteps
 from lbfw._types import Indices, Matrix, Vector
 
 # The gap aimed at, as a share of the tolerance. The rest is for the projection on free columns.
-_GAP_SHARE = 0.5
+_GAP_SHARE = 0.7
 
 # The gap costs as much as a step, so it is found only once a step shows that it may be within this
 # many times the aim.
