@@ -109,7 +109,7 @@ def exact_joint(model: Model) -> Joint | None:
 @per_model
 def light_sum(model: Model) -> Joint | None:
     """Return the penalty as a `Sum` around its heaviest part, if that outweighs any of D x."""
-    if not (model.terms and model.structure.leads):
+    if not (model.terms and model.structure.leads and model.g.contains(np.zeros(model.A.n))):
         return None
     x = np.random.default_rng(0).random(model.A.n) - 0.5
 
@@ -117,8 +117,6 @@ def light_sum(model: Model) -> Joint | None:
         return dot(g.weights, g.norms(np.abs(x)))
 
     lead = max(model.structure.leads, key=weight)
-    if not (model.g is lead or model.g.is_norm):  # a ridge or a box slows it down too much
-        return None
     light = _LIGHT if model.A.properties.matrix is None else _LIGHT_IF_STORED
     of_terms = sum(term.value(x) for term in model.terms if not term.is_identity)
     return _OfSum(model, lead) if of_terms < light * weight(lead) else None

@@ -1,4 +1,4 @@
-"""A *lead* that holds most entries at zero, and further norms h(D x), as one regulariser.
+"""A *lead* that holds most entries at zero, and further functions h(D x), as one regulariser.
 
 Its prox at z is u = the lead's prox at z − t Σ Dᴴp, for the best duals p. They are found by
 proximal gradient steps on the dual, as in Combettes, Dũng and Vũ, "Proximity for sums of composite
@@ -30,7 +30,7 @@ class Summand(Struct):
     h: Regulariser
     forward: Call
     adjoint: Call
-    is_bounded: bool  # whether h asks for D x ≥ 0, which its value does not show
+    is_bounded: bool  # whether D x can leave h's domain, which its value does not show
     p: Vector
     image: Vector  # D x
 
@@ -66,6 +66,14 @@ class Others(Struct):
             summand.forward(x, summand.image)
             value += summand.h.value(summand.image)
         return value
+
+    @compiled
+    def conjugate(self, multiple: float) -> float:
+        """Return Σ h*(multiple p), for a multiple up to 1."""
+        total = 0.0
+        for summand in self.summands:
+            total += summand.h.conjugate(summand.p, multiple)
+        return total
 
     @compiled
     def ascend(self, t: float) -> None:
@@ -158,7 +166,7 @@ class Sum(Restrictable):
             self._leave_to_lead(z, step)
             of_lead = self.lead.prox(out, self.work, step)
             of_others = self._value_of_others(out)
-            gap = of_others
+            gap = of_others + others.conjugate(1.0)
             for i in range(self.size):
                 gap -= out[i] * others.pull[self.indices[i]]
             if steps == _MOST_STEPS or (steps >= self.least_steps and abs(gap) <= self.error):
@@ -186,4 +194,5 @@ class Sum(Restrictable):
         self, loss: Misfit, x: Vector, y: Vector, v: Vector, dual_norm: float, lam: float
     ) -> LowerBound:
         self._leave_to_lead(v, lam)
-        return self.lead.lower_bound(loss, x, y, self.work, larger(dual_norm, lam), lam)
+        bound = self.lead.lower_bound(loss, x, y, self.work, larger(dual_norm, lam), lam)
+        return LowerBound(bound.value - self.others.conjugate(bound.multiple * lam), bound.multiple)

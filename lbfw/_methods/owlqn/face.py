@@ -99,7 +99,7 @@ class Face(Lbfgs):
         """Set this row of `changes` to the raw one on the active groups."""
         wide_vectors()
         sy = yy = np.float32(0)
-        for k in range(self.g.count):
+        for k in range(self.g.size):
             change = abs(self.signs[k]) * self.raw_changes[row, k]
             self.changes[row, k] = change
             sy += self.steps[row, k] * change

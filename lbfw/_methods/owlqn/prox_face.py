@@ -63,10 +63,10 @@ class ProxFace(Face):
             self.argument[i] = self.z[i] + step * self.correlation[i]
         self.last_penalty = self.penalty()
         self.is_at_end = False
-        g.prox(self.prox_point, self.argument, step * lam)
+        penalty = g.prox(self.prox_point, self.argument, step * lam)
         last_pair = self.raw_changes[(self.pairs + self.memory - 1) % self.memory]
         active = weight_square = 0.0
-        decrease = -lam * self.last_penalty
+        decrease = lam * (penalty - self.last_penalty)
         for i in range(g.size):
             unit = self.units[i]
             correlation = self.correlation[i]
@@ -77,7 +77,7 @@ class ProxFace(Face):
             self.signs[i] = is_active
             self.direction[i] = is_active * unit * (correlation - lam * u)
             self.sensitivity[i] = is_active * unit * (correlation + lam * u)
-            decrease += self.z[i] * (lam * u if is_active else -correlation)
+            decrease += (self.z[i] - self.prox_point[i]) * (lam * u if is_active else -correlation)
             active += is_active
             weight_square += is_active * unit * unit * u * u
         self.active = active * g.count / larger(g.size, 1)
