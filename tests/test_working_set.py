@@ -139,3 +139,20 @@ def test_features_far_from_zero_cost_few_steps_beside_an_intercept(option, form,
     result = lbfw.solve(A, b, **options)
     assert_allclose(result.x[1:], near.x[1:], atol=1e-3)
     assert result.nit <= 150
+
+
+@FORMS
+@pytest.mark.parametrize("fit", ["lam", "noise_norm"])
+@pytest.mark.parametrize("other", ["ridge", "box"])
+def test_groups_keep_their_working_set_beside_a_ridge_or_in_a_box(other, fit, form, rng):
+    A, matrix, clean, noise = regression(rng, form)
+    b, options = fit_of(fit, clean, noise * (1 if other == "ridge" else 10))
+    parts = [Part("norms", 1.0, LABELS)]
+    if other == "ridge":
+        result = lbfw.solve(A, b, penalty=GROUPS + 0.1 * lbfw.penalty("ridge"), **options)
+        judge = Convex(matrix, b, [*parts, Part("ridge", 0.1)], options)
+    else:
+        result = lbfw.solve(A, b, penalty=GROUPS, bounds=(-0.01, 1.8), **options)
+        judge = Convex(matrix, b, parts, options, lower=-0.01, upper=1.8)
+    judge.assert_proven(result, 1e-4)
+    assert result.nit <= 250

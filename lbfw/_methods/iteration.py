@@ -33,10 +33,7 @@ _TURN_PRODUCTS = 10
 # Without max_iter, a method gets this many steps.
 _MOST_STEPS = 50_000
 
-# Without progress it ends after this many steps,
-_TRIAL_STEPS = 3000
-
-# or at once if its merit is within this many roundings of zero.
+# Without progress it ends at once if its merit is within this many roundings of zero.
 _NEAR_ROUNDING = 1e4
 
 # Each time that the certificate rejects an answer, the tolerances are cut to this share,
@@ -83,6 +80,9 @@ class Iteration(Struct):
 
     #: The steps of the first turn.
     turn_steps = 40
+
+    #: Without progress, it ends after this many steps.
+    trial_steps = 3000
 
     #: A method whose steps differ much in cost also ends its turn after these nanoseconds.
     turn_work = math.inf
@@ -224,7 +224,7 @@ class _Checkpoint(NamedTuple):
 def _ending_without_progress(method: Iteration, steps: int) -> Ending:
     if method.merit < _NEAR_ROUNDING * method.rounding:
         return Ending.PRECISION
-    return Ending.STALLED if steps > _TRIAL_STEPS else Ending.PAUSED
+    return Ending.STALLED if steps > method.trial_steps else Ending.PAUSED
 
 
 #: Given a point and a tolerance, return a better y for the same x, and their gap.

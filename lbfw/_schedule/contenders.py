@@ -111,9 +111,10 @@ def _light_sum(problem: Problem) -> Joint | None:
 
 
 def openings(problem: Problem) -> Iterator[Method]:
-    """Yield those that suit the problem. A light total variation is left to the working set."""
+    """Yield those that suit the problem. On a stored A, a light sum is left to the working set."""
     for method in OPENINGS:
-        if method.supports(problem) and not (method is VARIATION and _light_sum(problem)):
+        gives_way = method is VARIATION and problem.A.properties.matrix is not None
+        if method.supports(problem) and not (gives_way and _light_sum(problem)):
             yield method
 
 

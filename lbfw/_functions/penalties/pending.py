@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from lbfw._functions.penalties.grouping import Shape
 from lbfw._functions.penalties.groups import lists_rows
 from lbfw._functions.penalties.part import Part, Summands
 
-if TYPE_CHECKING:
-    from lbfw._functions.penalties.penalty import Penalty
+
+class Built(Protocol):
+    """What it needs of a `Penalty`, which is made of parts and so comes after them."""
+
+    _summands: Summands
+
+    def _for_shape(self, shape: Shape) -> Built: ...
+
+    def _for_channels(self, shape: Shape) -> Built: ...
 
 
 class PendingPart(Part):
@@ -18,12 +25,12 @@ class PendingPart(Part):
 
     is_pending = True
 
-    def __init__(self, name: str, build: Callable[[Shape], Penalty], listed: int = 0) -> None:
+    def __init__(self, name: str, build: Callable[[Shape], Built], listed: int = 0) -> None:
         super().__init__(name, None)
         self._build = build
         self.listed = listed
 
-    def _built(self, shape: Shape) -> Penalty:
+    def _built(self, shape: Shape) -> Built:
         if shape not in self._memo:
             self._memo[shape] = self._build(shape)._for_shape(shape)
         return self._memo[shape]

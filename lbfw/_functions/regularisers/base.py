@@ -103,7 +103,13 @@ class Regulariser(Struct):
         """
         if self.is_norm:
             return loss.lower_bound(y, dual_norm)
-        # Try y as it is, and y scaled as for a norm, which a wide box or a slight ridge needs.
+        return self._bound_by_conjugate(loss, x, y, v, dual_norm, lam)
+
+    @compiled
+    def _bound_by_conjugate(
+        self, loss: Misfit, x: Vector, y: Vector, v: Vector, dual_norm: float, lam: float
+    ) -> LowerBound:
+        """Try y as it is, and y scaled as for a norm, which a wide box or a slight ridge needs."""
         best = LowerBound(0.0, 0.0)
         divisor = larger(dual_norm, lam)
         as_norm = self.dual_norm_at(x, v, lam)

@@ -53,6 +53,9 @@ _COLLAPSED = 1e-9
 # After this many tries in a row with no way down, only rounding can be in the way.
 _MOST_FAILURES = 60
 
+# With a prox that is not exact, a run without progress is left to PDHG after this many steps.
+_INEXACT_TRIAL_STEPS = 100
+
 # A group joins the working set at this share of the correlation that would make it active.
 _ENTRY_SHARE = 0.9
 
@@ -436,6 +439,8 @@ def _run(job: Job, start: Point) -> Run:
     method = OwlQn(job, finite, job.tolerances.gap)
     is_stored = problem.A.properties.matrix is not None  # then its own steps are far cheaper
     has_exact_prox = problem.g.is_norm or problem.structure.groupwise is not None
+    if not has_exact_prox:
+        method.trial_steps = _INEXACT_TRIAL_STEPS
     return (yield from iterate(job, method, polish if has_exact_prox and not is_stored else None))
 
 

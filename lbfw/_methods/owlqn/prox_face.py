@@ -32,6 +32,7 @@ class ProxFace(Face):
 
     subgradient: Vector
     argument: Vector  # of the prox
+    step: float  # of the prox, over λ
     last_penalty: float  # g(z)
     end_penalty: float  # g at the end of the move
 
@@ -51,14 +52,19 @@ class ProxFace(Face):
             self.g.allow(math.inf)
 
     @compiled
-    def _step(self) -> float:
-        return self.gamma * self.units[0] * self.units[0] if self.g.size else 1.0
+    def _choose_step(self) -> None:
+        """Go by the last pair's curvature of the loss alone, since that of g would shrink it."""
+        last = (self.pairs - 1) % self.memory
+        gamma = self.restrict_pair(last).gamma if self.pairs else self.gamma
+        if 0 < gamma < math.inf:
+            self.step = gamma * self.units[0] * self.units[0] if self.g.size else 1.0
 
     @compiled
     def activate(self, lam: float) -> float:
         wide_vectors()
         g = self.g
-        step = self._step()
+        self._choose_step()
+        step = self.step
         for i in range(g.size):
             self.argument[i] = self.z[i] + step * self.correlation[i]
         self.last_penalty = self.penalty()
@@ -90,7 +96,7 @@ class ProxFace(Face):
         g = self.g
         if not math.isfinite(single_dot(g.size, self.direction, self.direction)):
             return 0.0  # a pair had next to no curvature, and no plugin should get what it gave
-        threshold = self._step() * lam
+        threshold = self.step * lam
         keeps_signs = g.length == 1
         for i in range(g.size):
             unit = self.units[i]

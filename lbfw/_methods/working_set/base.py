@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from lbfw._compiled.calls import Call, Reference, call
-from lbfw._compiled.jit import entry
+from lbfw._compiled.jit import entry, inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller, wide_vectors
@@ -48,6 +48,12 @@ def _by_size(
 def by_size(chosen: Reference, most: int, few: Call, many: Call) -> Call:
     """Return a call that runs `few` while at `most` so many entries are chosen, and then `many`."""
     return Call(_by_size, (REAL, 0), (REAL, 0), NO_WORK, (chosen, most, few, many))
+
+
+@inner
+def _leave_out_set(columns: "WorkingSet") -> None:
+    for k in range(columns.g.count):
+        columns.outside[columns.groups[k]] = 0.0
 
 
 @struct
@@ -129,18 +135,13 @@ class WorkingSet(Selection):
     def measure_outside(self, v: Vector) -> None:
         """Set `outside` to the norms of v's groups, with zeros for those in the set."""
         self.whole.measure(self.outside, v)
-        self._leave_out_set()
+        _leave_out_set(self)
 
     @compiled
     def find_violations(self, v: Vector, lam: float, level: float) -> None:
         """The same with the regulariser's `violations`."""
         self.whole.violations(self.outside, v, lam, level)
-        self._leave_out_set()
-
-    @compiled
-    def _leave_out_set(self) -> None:
-        for k in range(self.g.count):
-            self.outside[self.groups[k]] = 0.0
+        _leave_out_set(self)
 
     @compiled
     def worst_violation(self) -> float:
@@ -161,19 +162,24 @@ class WorkingSet(Selection):
         """Add the groups that would enter at this λ, or if they are more than `most`, about so many
         of the worst. Return False if there is no room.
         """
-        if most < self.whole.count and self.count_above(level) > most:
-            high = self.worst_violation()
-            for _ in range(_BISECTIONS):
-                middle = (level + high) / 2
-                count = self.count_above(middle)
-                if count < _ENOUGH * most:
-                    high = middle
-                else:
-                    level = middle
-                if _ENOUGH * most <= count <= most:
-                    break
-        self.level = level
-        return self.grow(0.0, level, self.entries.size)
+        is_crowded = most < self.whole.count and self.count_above(level) > most
+        self.level = self._level_for(level, most) if is_crowded else level
+        return self.grow(0.0, self.level, self.entries.size)
+
+    @compiled
+    def _level_for(self, low: float, most: float) -> float:
+        """Return a λ from `low` up at which about `most` groups would enter."""
+        high = self.worst_violation()
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            count = self.count_above(middle)
+            if _ENOUGH * most <= count <= most:
+                return middle
+            if count > most:
+                low = middle
+            else:
+                high = middle
+        return low
 
     @compiled
     def grow(self, offset: float, share: float, room: int) -> bool:
