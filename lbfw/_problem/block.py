@@ -82,6 +82,14 @@ class Problems(Struct):
         return np.sqrt(square)
 
     @compiled
+    def dual_length(self, y: Vector) -> float:
+        """Return the norm that is dual to that of a radius."""
+        square = 0.0
+        for i in range(y.size):
+            square += y[i] * y[i] / self.weights[i]
+        return np.sqrt(square)
+
+    @compiled
     def linearise(self, y: Matrix, images: Matrix, lams: Vector) -> None:
         """Turn each A x into its residual, and fill in its `slope`."""
         for j in range(lams.size):

@@ -201,10 +201,7 @@ class _Judge(Struct):
         """Return the violation, over that of the best free x or else over a lower bound on that."""
         problems = self.problems
         loss = problems.loss
-        square = 0.0
-        for i in range(y.size):
-            square += y[i] * y[i] / problems.weights[i]
-        length = bound.multiple * math.sqrt(square)
+        length = bound.multiple * problems.dual_length(y)
         self.measures[_LAM, j] = smaller(loss.radius, self.measures[_RESIDUAL_NORM, j]) / length
         b_length = problems.length(loss.b)
         shortfall = b_length - loss.radius
@@ -288,6 +285,9 @@ class _Judge(Struct):
             if not (math.isfinite(total) and self._is_within_bounds(x[j])):
                 measures[_ERROR, j] = math.inf
             elif self._needs_no_bound(j, residuals[j]):
+                if problems.radii[j] > 0 and self.g.is_norm and self.y_norm > 0:
+                    factor = residual_norm / problems.dual_length(y[j])
+                    measures[_LAM, j] = factor * self._dual_norm(j, v[j])  # the least with this x
                 rescale(y[j], 0.0)
                 self._scale_p(j, 0.0)
             elif problems.lams[j] + problems.radii[j] > 0:

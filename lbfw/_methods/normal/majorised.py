@@ -37,7 +37,7 @@ _NEAR = 5.0
 _ROUNDING = 4 * EPSILON
 
 
-class _Move(NamedTuple):
+class _ResidualMove(NamedTuple):
     """Of the residual, from x to the trial."""
 
     square: float
@@ -120,7 +120,7 @@ class Majoriser(Struct):
         return cost
 
     @compiled
-    def _measure_move(self) -> _Move:
+    def _measure_move(self) -> _ResidualMove:
         wide_vectors()
         weights = self.problems.weights
         assumed = self.lengths.curvature
@@ -131,7 +131,7 @@ class Majoriser(Struct):
             square += weights[i] * move * move
             bend += move * change
             surprise += (change - assumed * weights[i] * move) ** 2
-        return _Move(square, bend, surprise)
+        return _ResidualMove(square, bend, surprise)
 
     @compiled
     def _minimise(self, x: Vector, curvature: float) -> bool:
