@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lbfw._functions.regularisers.base import Regulariser
-from lbfw._kernels.vectors import extremes
+from lbfw._kernels.vectors import EPSILON, extremes, norm
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties, power_of_two
 from lbfw._linear.span import Span
@@ -28,6 +28,10 @@ _MOSTLY_FREE = 0.9
 
 # An operator's are if the free ones are this many times as long as the others, or as short.
 _ODD_LENGTH = 4.0
+
+# In double precision, its centred columns count as at least this share of what they were, so that
+# rounding stays far under what the test of an adjoint allows.
+_LEAST_LEFT = 1e-4
 
 
 def _spread(sizes: Array) -> float:
@@ -160,12 +164,23 @@ def _of_matrix(model: Model, matrix: Any, rows: Array | None) -> _Even:
     return _Even(Model(A, g, model.terms, model.single, model.rounding), substitution, rows)
 
 
+def _centred_length(model: Model, span: Span) -> float:
+    """Return about the norm of a column that is not free, outside the span of those that are."""
+    x = np.random.default_rng(0).standard_normal(model.A.n)
+    x[free_entries(model)] = 0
+    image = model.A.matvec(x)
+    least = _LEAST_LEFT if model.rounding <= EPSILON else 1.0
+    return max(norm(span.outside(image)), least * norm(image)) / norm(x)
+
+
 def _of_operator(model: Model) -> _Even:
     centring = None
+    length = model.A.properties.column_norm
     if _needs_centring(model) and (span := free_span(model)) is not None:
         parts = np.array([model.A.rmatvec(row) for row in span.basis]).reshape(-1, model.A.n)
         centring = Centring.of(free_entries(model), span, parts)
-    norms = np.full(model.A.n, _typical(model.A.properties.column_norms))
+        length = _centred_length(model, span)
+    norms = np.full(model.A.n, length)
     g, substitution = _with_units(model, norms, centring)
     A = LinearMap(Properties(substitution.after(model.A), 1, 1, quantise=False, gain=1.0))
     return _Even(Model(A, g, (), model.single, model.rounding), substitution, None)

@@ -22,6 +22,9 @@ from lbfw._types import Array, Indices, Vector
 # A prox takes at most this many steps, which reach rounding for weights within a factor of 100.
 _MOST_STEPS = 3600
 
+# The methods take a weight under this share of the median for zero, or its column dwarfs the rest.
+_NEGLIGIBLE = 1e-6
+
 
 @struct
 class AbsoluteNorm(Restrictable):
@@ -79,11 +82,14 @@ class AbsoluteNorm(Restrictable):
     def own_units(self) -> Array | None:
         if self.spread == 1:
             return None
-        return self.unit / np.where(self.weights > 0, self.weights, self.unit)
+        typical = np.median(self.weights[self.weights > 0])
+        return self.unit / np.where(self.weights > _NEGLIGIBLE * typical, self.weights, typical)
 
     def in_column_units(self, units: Array) -> "AbsoluteNorm":
-        """The units must be its own."""
-        return AbsoluteNorm.of(self.norm, np.sign(self.weights), self.length, self.lower)
+        """The units must be its own. They leave a weight of 1, or one that is taken for zero."""
+        return AbsoluteNorm.of(
+            self.norm, np.rint(self.weights * units / self.unit), self.length, self.lower
+        )
 
     @compiled
     def _pad(self, v: Vector, divides: bool) -> None:
