@@ -154,7 +154,7 @@ def _parameters(scaled: ScaledProblem, mu: Any, delta: Any) -> tuple[float | Non
 def _try_to_prove(problem: Problem, point: Point, residual: Array, tol: float) -> Certificate:
     """Seek a y for x, ignoring the smallest groups, whose directions may be noise."""
     monitor = Monitor(_MAX_ITER)
-    g = problem.structure.separable
+    g = problem.structure.group_norm
     if g is None:  # a plugin's norm has no support to search on
         y = search(problem, monitor, tol / 2, point).proof.y
     else:

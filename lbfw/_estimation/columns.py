@@ -143,7 +143,7 @@ class Chooser:
 
 def can_choose(setup: Setup) -> bool:
     """Whether the problems are plain: squares of all samples, and an ℓ1 norm of all entries."""
-    g = setup.model.structure.separable
+    g = setup.model.structure.group_norm
     is_l1 = g is not None and g.length == setup.widths.x and not g.has_free
     return is_l1 and setup.loss is None and setup.sample_weights is None and setup.keep is None
 

@@ -120,7 +120,7 @@ class Curve:
         return _NORMAL_ROBUST_SIZE * self._noise_from_training(trial)
 
     def _trusts_gcv(self) -> bool:
-        g = self._whole.problem.structure.separable
+        g = self._whole.problem.structure.group_norm
         best = self.best
         if g is None or not self._whole.data_term.is_plain:
             return False
@@ -195,7 +195,7 @@ class Curve:
             near = grid <= log_lams[best - 1]
             curve[near] = np.polyval(parabola, abscissa(grid[near] - log_lams[best]))
         acceptable = curve.min()
-        if problem.A.properties.spectrum.uneven or problem.structure.separable is None:
+        if problem.A.properties.spectrum.uneven or problem.structure.group_norm is None:
             # Here x can hold noise that predictions do not show, so ties go to the larger λ.
             acceptable += self._tie_margin(self.trials[best])
         first_acceptable = int(np.argmax(curve <= acceptable))

@@ -177,7 +177,11 @@ def _remark(scaled: ScaledProblem, curve: Validation, lam: float, noise: Noise |
         return NO_SIGNAL
     if scaled.data_term.has_loss:  # the rest is about Gaussian noise
         return ""
-    if _seems_exact(curve) and problem.structure.separable and fits_anything(problem, curve.best_x):
+    if (
+        _seems_exact(curve)
+        and problem.structure.group_norm
+        and fits_anything(problem, curve.best_x)
+    ):
         return (
             "the rows held out are mixtures of the others, noise included, so lam='auto' has "
             f"fitted any noise; {_ADVICE}"

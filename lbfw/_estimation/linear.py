@@ -65,8 +65,8 @@ class LinearModel:
         self.ill_conditioned = properties.spectrum.uneven
         self.stored = properties.matrix is not None
         self.squared_norms: Array = np.broadcast_to(problem.model.group_units**-2.0, self.n)
-        assert problem.structure.separable is not None
-        self.weights: Array = problem.structure.separable.weights
+        assert problem.structure.group_norm is not None
+        self.weights: Array = problem.structure.group_norm.weights
         self.unpenalised: Array = self.weights == 0
         self.signal_variance = problem.scale**2 / self.m
         rounding = SINGLE_EPSILON if problem.model.rounded else _RELATIVE_ROUNDING

@@ -134,7 +134,7 @@ class Scales(NamedTuple):
         v = problem.A.rmatvec(problem.rest)
         if not v.any():
             return cls(y=problem.rest, move=1.0, penalty=problem.scale / singular_value)
-        g = problem.structure.separable
+        g = problem.structure.group_norm
         if g is None:
             value = problem.g.value(v / singular_value**2) * singular_value**2
             value = value if 0 < value < math.inf else np.abs(v).sum()

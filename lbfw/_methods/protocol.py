@@ -47,7 +47,7 @@ _SINGLE = _Precision(margin=0.8, finest=2 * SINGLE_EPSILON, rounding=SINGLE_EPSI
 @per_model
 def _weakest_column(model: Model) -> float:
     """Return the smallest ‖aⱼ‖ / wⱼ as a share of the ordinary range, and at most 1."""
-    g = model.structure.separable
+    g = model.structure.group_norm
     if g is None:
         return 1.0
     is_unweighted = g.has_equal_weights

@@ -39,7 +39,7 @@ class Structure(NamedTuple):
     #: The same, if it is a sum over groups.
     groupwise: Separable | None
     #: The same, if it is a weighted sum of their lengths, which most of the fast methods need.
-    separable: Separable | None
+    group_norm: Separable | None
     #: The same, if each group is one real number.
     l1: L1 | None
     #: g and the one term as one regulariser, if they are ℓ1 and a group norm of x itself;
@@ -71,27 +71,25 @@ class Structure(NamedTuple):
     def of(cls, g: Regulariser, terms: tuple[Term, ...]) -> "Structure":
         groupwise = g if isinstance(g, Separable) and not terms else None
         term = terms[0] if len(terms) == 1 else None
-        is_banded = isinstance(term, BandedTerm) and isinstance(term.h, L1)
         return cls(
             leads=leads_of(g, terms),
             restrictable=g if isinstance(g, Restrictable) and not terms else None,
             groupwise=groupwise,
-            separable=groupwise if isinstance(groupwise, L1 | GroupNorm) else None,
+            group_norm=groupwise if isinstance(groupwise, L1 | GroupNorm) else None,
             l1=groupwise if isinstance(groupwise, L1) else None,
             sparse_groups=_sparse_groups(g, terms),
             bounded_norm=_bounded_norm(g, terms),
             elastic=g if isinstance(g, Elastic) else None,
             net=_net(g),
             grid_term=_grid_term(terms),
-            banded_term=term
-            if isinstance(term, BandedTerm) and is_banded and g.is_indicator
-            else None,
+            banded_term=_banded_term(g, term),
             analysis_term=next((each for each in terms if not each.is_identity), None),
             lone_term=term if isinstance(g, Bound) else None,
         )
 
     def with_loss(self, loss: Misfit) -> "Structure":
-        return Structure(*self[:-2], isinstance(loss, Euclidean), isinstance(loss, Equality))  # type: ignore[call-arg]
+        is_exact = isinstance(loss, Equality)
+        return self._replace(is_euclidean=isinstance(loss, Euclidean), is_exact=is_exact)
 
     @property
     def only_term(self) -> Separable | None:
@@ -124,6 +122,12 @@ def _bounded_norm(g: Regulariser, terms: tuple[Term, ...]) -> AbsoluteNorm | Non
         return None
     h = terms[0].as_operators().h
     return h if isinstance(h, AbsoluteNorm) and g.bounded else None
+
+
+def _banded_term(g: Regulariser, term: Term | None) -> BandedTerm | None:
+    if isinstance(term, BandedTerm) and isinstance(term.h, L1) and g.is_indicator:
+        return term
+    return None
 
 
 def _net(g: Regulariser) -> Net | None:

@@ -90,7 +90,7 @@ def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: flo
         return hidden / unit
     relative = hidden / unit
     in_dual_norm = y_error * largest_column_ratio(model)
-    g = model.structure.separable
+    g = model.structure.group_norm
     if g is not None and relative + multiple * in_dual_norm > allowance:
         at_worst = g.largest_ratio(g.norms(dual.v) + y_error * model.group_norms, 0.0)
         in_dual_norm = at_worst - dual.dual_norm

@@ -133,7 +133,7 @@ def _supports(problem: Problem) -> bool:
 
 def _run(job: Job, start: Point) -> Run:
     problem = job.problem
-    g = problem.structure.separable
+    g = problem.structure.group_norm
     assert g is not None
     method = ActiveSet(job, g, start.x)
     ending = yield from method.run()

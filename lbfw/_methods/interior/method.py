@@ -48,7 +48,7 @@ def _term(problem: Problem) -> OperatorForm | None:
 
 def _norm_of(problem: Problem) -> Separable:
     """Return the function whose groups become cones."""
-    g = problem.structure.separable or problem.structure.only_term
+    g = problem.structure.group_norm or problem.structure.only_term
     assert g is not None
     return g
 
@@ -217,7 +217,7 @@ def _solve(
 
 def _supports(problem: Problem) -> bool:
     model = problem.model
-    is_cones = model.structure.separable is not None or model.structure.only_term is not None
+    is_cones = model.structure.group_norm is not None or model.structure.only_term is not None
     return problem.structure.is_euclidean and is_cones
 
 

@@ -51,7 +51,7 @@ def whole_penalty(model: Model) -> Separable | None:
 
 
 def _is_complex_l1(model: Model) -> bool:
-    g = model.structure.separable
+    g = model.structure.group_norm
     return g is not None and g.length == model.A.properties.x_width == 2 and not g.has_free
 
 

@@ -19,8 +19,8 @@ def face_for(model: Model, columns: WorkingSet) -> Face:
         kind = Face
     elif structure.elastic is not None:
         kind = ElasticFace
-    elif structure.separable is not None or structure.sparse_groups is not None:
-        has_l1 = int(structure.separable is None)
+    elif structure.group_norm is not None or structure.sparse_groups is not None:
+        has_l1 = int(structure.group_norm is None)
         kind = specialised(GroupFace, length=g.length, has_l1=has_l1)
     else:
         kind = ProxFace

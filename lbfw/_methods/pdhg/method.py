@@ -49,7 +49,7 @@ class PdhgWithProx(Pdhg):
 def _run(job: Job, start: Point) -> Run:
     if job.problem.model.terms:
         return iterate(job, PdhgWithTerms(job, start))
-    can_polish = job.problem.structure.separable is not None and isinstance(
+    can_polish = job.problem.structure.group_norm is not None and isinstance(
         job.problem.loss, Euclidean
     )
     return iterate(job, PdhgWithProx(job, start), polish if can_polish else None)
