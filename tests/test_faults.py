@@ -40,7 +40,8 @@ def test_free_columns_change_nothing_by_their_scale_or_offset(fit, nonneg, form,
         assert_allclose(scale * results[-1].x[:2], offset, atol=0.2)
         assert_allclose(results[-1].x[2:], results[0].x[2:], atol=2e-3)
     assert_allclose(results[0].x[2:5], [3, 2, 1], atol=0.1 if fit else 1e-3)
-    assert max(result.nit for result in results) <= 1.5 * results[0].nit
+    most = 2.5 if nonneg and not fit else 1.5  # under a bound, the offset stays in b
+    assert max(result.nit for result in results) <= most * results[0].nit
 
 
 def test_a_free_column_that_would_be_negative_stays_at_zero(rng):

@@ -106,6 +106,8 @@ def _needs_other_columns(problem: Problem) -> bool:
         return False
     if g.own_units is not None or (g.has_free and _needs_centring(model)):
         return True
+    if g.has_free and not are_all_free(model) and model.A.m * model.A.n <= FEW_NUMBERS:
+        return _can_centre(model) or _spread(model.group_norms) > ORDINARY_SPREAD  # at little cost
     if model.structure.groupwise is None or (problem.structure.is_euclidean and g.is_norm):
         return False  # the first has no such units, and the methods for the second find their own
     if are_all_free(model) and free_span(model) is not None:

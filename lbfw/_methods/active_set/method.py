@@ -101,7 +101,7 @@ class ActiveSet(Continuation):
         if x is not None and self.basis.least_y.any():  # the λ that leaves the start's residual
             lam = problem.residual_norm(x) / norm(self.basis.least_y)
         else:  # the λ at which the first atom enters
-            lam = g.dual_norm(np.abs(A.rmatvec(problem.b)))
+            lam = g.dual_norm(np.abs(A.rmatvec(problem.rest)))
         lam = max(lam, EPSILON * problem.scale * A.properties.column_norm)
         self.target_lam = max(CONTINUATION * lam, self.loss.lam)
 
