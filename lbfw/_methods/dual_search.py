@@ -81,6 +81,16 @@ class DualSearch(Struct):
         self.violation = np.empty(columns.entries.size)
 
     @compiled
+    def _choose_step(self, force: float) -> None:
+        """Give the smallest group of x the full force, unless that is more than is asked."""
+        g = self.columns.g
+        least = math.inf
+        for k in range(g.count):
+            least = smaller(least, g.last_norms[k] if g.last_norms[k] > 0 else math.inf)
+        self.ascent.delta = larger(least / _FULL_FORCE, 1 / force) if least < math.inf else 1.0
+        self.ascent.gamma /= self.ascent.delta
+
+    @compiled
     def _place_centre(self, force: float) -> None:
         g = self.columns.g
         centre = self.ascent.centre
@@ -88,11 +98,7 @@ class DualSearch(Struct):
         self.penalty = g.value(centre)
         g.measure(g.last_norms, centre)
         if not self.scales_groups:
-            least = math.inf
-            for k in range(g.count):
-                least = smaller(least, g.last_norms[k] if g.last_norms[k] > 0 else math.inf)
-            self.ascent.delta = larger(least / _FULL_FORCE, 1 / force) if least < math.inf else 1.0
-            self.ascent.gamma /= self.ascent.delta
+            self._choose_step(force)
             return
         for k in range(g.count):
             if g.last_norms[k] > 0:
@@ -123,7 +129,7 @@ class DualSearch(Struct):
             columns.scan(self.ascent.y)
         v = columns.full_gradient if columns.is_stored else self.v
         columns.find_violations(v, 1.0, _ENTRY_SHARE)
-        if not columns.admit(_ENTRY_SHARE, math.inf):
+        if not columns.grow(0.0, _ENTRY_SHARE, columns.entries.size):
             return False
         if not columns.is_stored:
             gather(self.ascent.v[size:], self.v, columns.entries[size : columns.size])

@@ -161,7 +161,7 @@ class Pursuit(Struct):
         while not found:
             if (slow and spent) or not columns.is_stored:
                 columns.scan(self.residual)
-                columns.measure_outside(columns.full_gradient)
+                columns.find_violations(columns.full_gradient, 0.0, 0.0)
                 if not columns.grow(self._threshold(slow), 0.0, self.z.size):
                     break
                 gather(self.gradient, columns.full_gradient, columns.entries[: columns.size])

@@ -1,6 +1,9 @@
 """Any other norm of x, which a plugin gives as its value, its prox and its dual norm."""
 
+import functools
+import hashlib
 import math
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +24,12 @@ from lbfw._types import Array
 _FORMS = MEASURE, SHRINK, MEASURE
 
 
+@functools.lru_cache
+def _shared_memo(functions: tuple[Any, ...], args_digest: bytes, size: int) -> dict[Any, Any]:
+    """Compiled functions have no state, so a penalty that is built again needs no new probes."""
+    return {}
+
+
 class PluginPart(Part):
     """The arguments are those of `Penalty`, checked. With weights w it is N(w x)."""
 
@@ -37,6 +46,9 @@ class PluginPart(Part):
         self.args = args
         self.work_size = work_size
         self._size = math.prod(shape)  # of what the functions take, which leaves out a free row
+        if self.compiled:
+            digest = hashlib.sha256(pickle.dumps(args)).digest()
+            self._memo = _shared_memo(functions, digest, self._size)
 
     @property
     def compiled(self) -> bool:

@@ -16,7 +16,7 @@ from lbfw._compiled.structs import specialised, struct
 from lbfw._compiled.system import larger, wide_vectors
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.restrictable import Restrictable, group_length, span
-from lbfw._kernels.vectors import EPSILON, TINY
+from lbfw._kernels.vectors import EPSILON
 from lbfw._types import Array, Indices, Vector
 
 # A prox takes at most this many steps, which reach rounding for weights within a factor of 100.
@@ -166,11 +166,11 @@ class AbsoluteNorm(Restrictable):
         """An entry violates by as much as N's prox at this level leaves of v / w."""
         wide_vectors()
         if self.is_plain:
-            self.norm.prox(self.shrunk, v, larger(level * self.lightest, TINY))
+            self.norm.prox(self.shrunk, v, level * self.lightest)
             unit = self.unit * self.lightest
         else:
             self._pad(v, True)
-            self.norm.prox(self.shrunk, self.padded, larger(level, TINY))
+            self.norm.prox(self.shrunk, self.padded, level)
             self._unpad()
             unit = self.unit
         self.measure(out, self.shrunk)

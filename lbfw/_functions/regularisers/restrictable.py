@@ -88,7 +88,7 @@ class Restrictable(Regulariser):
         """Fill in each group's weight times the λ under which v = Aᴴy pulls it from zero.
 
         For a free group it is any size of v there. Up to `level` times the weight it may be too
-        small. `lam` is the λ that y is for.
+        small. That is above zero, and `lam` is the λ that y is for.
         """
         raise NotImplementedError
 

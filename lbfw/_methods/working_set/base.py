@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from lbfw._compiled.calls import Call, Reference, call
-from lbfw._compiled.jit import entry, inner
+from lbfw._compiled.jit import entry
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import smaller, wide_vectors
@@ -50,12 +50,6 @@ def by_size(chosen: Reference, most: int, few: Call, many: Call) -> Call:
     return Call(_by_size, (REAL, 0), (REAL, 0), NO_WORK, (chosen, most, few, many))
 
 
-@inner
-def _leave_out_set(columns: "WorkingSet") -> None:
-    for k in range(columns.g.count):
-        columns.outside[columns.groups[k]] = 0.0
-
-
 @struct
 class WorkingSet(Selection):
     """Vectors on the set have its entries in the order of their groups' entering."""
@@ -68,7 +62,7 @@ class WorkingSet(Selection):
     full_forward: Call
     full_adjoint: Call
     full_gradient: Vector  # from the last `scan`; unless `is_stored`, or from the last `adjoint`
-    outside: Vector  # from the last `measure_outside` or `find_violations`
+    outside: Vector  # from the last `find_violations`
     level: float  # that the groups of the last `admit` had to pass
     padded: Vector  # zero outside the set
 
@@ -132,16 +126,17 @@ class WorkingSet(Selection):
         self.size = self.g.size = self.g.count = 0
 
     @compiled
-    def measure_outside(self, v: Vector) -> None:
-        """Set `outside` to the norms of v's groups, with zeros for those in the set."""
-        self.whole.measure(self.outside, v)
-        _leave_out_set(self)
-
-    @compiled
     def find_violations(self, v: Vector, lam: float, level: float) -> None:
-        """The same with the regulariser's `violations`."""
-        self.whole.violations(self.outside, v, lam, level)
-        _leave_out_set(self)
+        """Set `outside` to the regulariser's `violations`, with zeros for the groups in the set.
+
+        At a level of zero, those are the norms of v's groups.
+        """
+        if level > 0:
+            self.whole.violations(self.outside, v, lam, level)
+        else:
+            self.whole.measure(self.outside, v)
+        for k in range(self.g.count):
+            self.outside[self.groups[k]] = 0.0
 
     @compiled
     def worst_violation(self) -> float:
@@ -205,9 +200,7 @@ class WorkingSet(Selection):
                     if size + np.int64(last - first) > room:
                         return False
                     for place in range(first, last):
-                        self.entries[size] = j = member(whole, place)
-                        for row in range(len(g.parameters)):
-                            g.parameters[row, size] = whole.parameters[row, j]
+                        self.entries[size] = member(whole, place)
                         size += 1
                     self.groups[count] = k
                     g.weights[count] = whole.weights[k]
@@ -217,14 +210,22 @@ class WorkingSet(Selection):
         self.first_new = self.size
         self.size = g.size = size
         g.count = count
+        if g.parameters.size:
+            self._copy_parameters()
         if self.has_copies and size > self.first_new:
             self.store_new()
         return True
 
     @compiled
+    def _copy_parameters(self) -> None:
+        for row in range(len(self.g.parameters)):
+            for i in range(self.first_new, self.size):
+                self.g.parameters[row, i] = self.whole.parameters[row, self.entries[i]]
+
+    @compiled
     def add_support(self, x: Vector) -> bool:
         """Add the groups where x is not zero; return False if there is no room."""
-        self.measure_outside(x)
+        self.find_violations(x, 0.0, 0.0)
         return self.grow(0.0, 0.0, self.entries.size)
 
 
