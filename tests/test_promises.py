@@ -15,15 +15,24 @@ import lbfw
 import lbfw.testing
 from lbfw._plugins import discovery, registry
 
-RELEASE = Path(__file__).parent / "release_0_1"
-EXPECTED = json.loads((RELEASE / "expected.json").read_text("utf-8"))
-RELEASE_0_2 = Path(__file__).parent / "release_0_2"
-EXPECTED_0_2 = json.loads((RELEASE_0_2 / "expected.json").read_text("utf-8"))
+RELEASES = sorted(Path(__file__).parent.glob("release_*"))
+FIRST, SECOND, THIRD = RELEASES
+EXPECTED = {each: json.loads((each / "expected.json").read_text("utf-8")) for each in RELEASES}
+PLUGINS = "chirp", "sweep", "glide"
+
+
+def stored(release, name="results"):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def assert_has(thing, fields):
+    for field, value in fields.items():
+        assert repr(np.asarray(getattr(thing, field)).tolist()) == value
 
 
 @pytest.mark.parametrize(
     "program",
-    sorted([*RELEASE.glob("programs/*.txt"), *RELEASE_0_2.glob("programs/*.txt")]),
+    [file for release in RELEASES for file in sorted(release.glob("programs/*.txt"))],
     ids=lambda file: f"{file.parts[-3]}-{file.stem}",
 )
 def test_its_programs_run_unchanged(program, tmp_path, monkeypatch):
@@ -34,19 +43,19 @@ def test_its_programs_run_unchanged(program, tmp_path, monkeypatch):
 
 @pytest.fixture
 def old_plugins(tmp_path, monkeypatch):
-    for name in ("chirp", "sweep"):
+    for name in PLUGINS:
         info = tmp_path / f"lbfw_{name}-0.1.dist-info"
         info.mkdir()
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: lbfw-{name}\nVersion: 0.1\n")
         (info / "entry_points.txt").write_text(f"[lbfw]\n{name} = lbfw_{name}\n")
-    monkeypatch.setattr(sys, "path", [str(tmp_path), str(RELEASE), str(RELEASE_0_2), *sys.path])
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *map(str, RELEASES), *sys.path])
     discovery.installed.cache_clear()
     yield
     discovery.installed.cache_clear()
 
 
 @pytest.mark.usefixtures("old_plugins")
-@pytest.mark.parametrize("name", ["chirp", "sweep"])
+@pytest.mark.parametrize("name", PLUGINS)
 def test_its_operator_loads_passes_the_checks_and_solves(name):
     A = lbfw.testing.example_operators(name, 64)[0]
     assert "adjoint" in lbfw.testing.check_operator(A)
@@ -56,16 +65,27 @@ def test_its_operator_loads_passes_the_checks_and_solves(name):
 
 
 @pytest.mark.usefixtures("old_plugins")
-def test_its_penalty_loads_passes_the_checks_and_solves():
-    assert "dual_norm" in lbfw.testing.check_penalty(lbfw.penalty("sweep_bursts", shape=7, width=3))
-    A = lbfw.testing.example_operators("sweep", 256)[0]
+@pytest.mark.parametrize("name", PLUGINS[1:])
+def test_its_penalty_loads_passes_the_checks_and_solves(name):
+    bursts = f"{name}_bursts"
+    assert "dual_norm" in lbfw.testing.check_penalty(lbfw.penalty(bursts, shape=7, width=3))
+    A = lbfw.testing.example_operators(name, 256)[0]
     x = np.zeros(256)
     x[88:92] = 1.0, -2.0, 0.5, 1.5
-    np.testing.assert_allclose(lbfw.solve(A, A @ x, penalty="sweep_bursts").x, x, atol=1e-2)
+    np.testing.assert_allclose(lbfw.solve(A, A @ x, penalty=bursts).x, x, atol=1e-2)
+
+
+@pytest.mark.usefixtures("old_plugins")
+def test_its_loss_loads_passes_the_checks_and_solves():
+    loss = lbfw.loss("glide_floor", quantile=0.25)
+    assert "conjugate" in lbfw.testing.check_loss(loss)
+    result = lbfw.solve(np.ones((9, 1)), np.arange(9.0), loss=loss, lam=0.01)
+    np.testing.assert_allclose(result.x, [2.0], atol=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("name", "parameters"), [*EXPECTED["signatures"].items(), *EXPECTED_0_2["signatures"].items()]
+    ("name", "parameters"),
+    [item for expected in EXPECTED.values() for item in expected["signatures"].items()],
 )
 def test_its_names_take_the_same_arguments(name, parameters):
     public = pkgutil.resolve_name(name)
@@ -82,34 +102,43 @@ def test_its_names_take_the_same_arguments(name, parameters):
         assert set(parameters) <= set(written)
 
 
-@pytest.mark.parametrize("key", EXPECTED["results"])
-def test_its_pickles_load_whole(key):
-    result = pickle.loads((RELEASE / "results.pickle").read_bytes())[key]
-    for field, value in EXPECTED["results"][key].items():
-        assert repr(np.asarray(getattr(result, field)).tolist()) == value
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_its_pickles_load_whole(release):
+    results = stored(release)
+    for key, fields in EXPECTED[release]["results"].items():
+        assert_has(results[key], fields)
+        assert repr(pickle.loads(pickle.dumps(results[key]))) == repr(results[key])
+
+
+@pytest.mark.parametrize("key", EXPECTED[FIRST]["results"])
+def test_fields_that_it_lacked_are_none(key):
+    result = stored(FIRST)[key]
     single = result[0] if key == "batch" else result
     assert (single.lam, single.p, result.p) == (None, None, None)
     assert single.plot().axes
-    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
-@pytest.mark.parametrize("key", EXPECTED_0_2["results"])
-def test_pickles_with_lam_and_p_load_whole(key):
-    result = pickle.loads((RELEASE_0_2 / "results.pickle").read_bytes())[key]
-    for field, value in EXPECTED_0_2["results"][key].items():
-        assert repr(np.asarray(getattr(result, field)).tolist()) == value
-    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(("key", "fields"), EXPECTED[THIRD]["estimators"].items())
+def test_its_fitted_lasso_loads_predicts_and_fits_again(key, fields):
+    lasso = stored(THIRD, "estimators")[key]
+    assert_has(lasso, fields)
+    assert np.all(lasso.result_.success)
+    X = np.array([[1, 0, 2], [0, 1, 1], [2, 1, 0], [1, 3, 1], [0, 0, 1], [3, 1, 2.0]])
+    y = lasso.predict(X)
+    np.testing.assert_allclose(y, X @ lasso.coef_.T + lasso.intercept_)
+    assert np.all(lasso.set_params(warm_start=True).fit(X, y).result_.success)
 
 
 def test_its_results_serve_as_warm_starts():
-    stored = pickle.loads((RELEASE / "results.pickle").read_bytes())
+    results = stored(FIRST)
     A = [[1, 2, 0, 1], [0, 1, 3, 1]]
-    assert lbfw.solve(A, [4, 2], warm_start=stored["solve"]).nit == 0
-    assert lbfw.solve_many(A, [[4, 4, -4], [2, 2, -2]], warm_start=stored["batch"]).nit[0] == 0
+    assert lbfw.solve(A, [4, 2], warm_start=results["solve"]).nit == 0
+    assert lbfw.solve_many(A, [[4, 4, -4], [2, 2, -2]], warm_start=results["batch"]).nit[0] == 0
 
 
 def test_its_path_still_gives_columns_pictures_and_starts():
-    path = pickle.loads((RELEASE_0_2 / "results.pickle").read_bytes())["path"]
+    path = stored(SECOND)["path"]
     assert isinstance(path, lbfw.Path)
     assert len(path.plot().axes) == 2
     again = lbfw.solve([[1, 2, 0, 1], [0, 1, 3, 1]], [4, 2], lam=path.lam[1], warm_start=path[1])
