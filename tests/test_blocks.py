@@ -15,7 +15,7 @@ import lbfw
 from asv_benchmarks.benchmarks import instruments, pixels
 from asv_benchmarks.benchmarks.families import as_matrix, spikes
 from asv_benchmarks.schedule import alone
-from lbfw._batch.job import Job
+from lbfw._batch.job import BatchJob
 from lbfw._methods.working_set import dense
 from tests import block_sweep
 from tests.block_sweep import together
@@ -48,7 +48,7 @@ def test_random_blocks_have_no_false_success(seed):
 
 @pytest.mark.parametrize("seed", [*range(50), 1088, 3011])
 def test_random_blocks_with_options_have_no_false_success(seed, monkeypatch):
-    monkeypatch.setattr(Job, "_outcome", lambda *arguments: "left alone, which is slow")
+    monkeypatch.setattr(BatchJob, "_outcome", lambda *arguments: "left alone, which is slow")
     block_sweep.outcomes_with_options(seed)
 
 

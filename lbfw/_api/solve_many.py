@@ -16,7 +16,7 @@ from lbfw import _checks
 from lbfw._api import denoise, solve
 from lbfw._batch.backends import Backend
 from lbfw._batch.choice import backend_for
-from lbfw._batch.job import Columns, Job, Source
+from lbfw._batch.job import BatchJob, Columns, Source
 from lbfw._batch.schedule import completed
 from lbfw._batch.storage import Reader, Writer, is_sliceable
 from lbfw._containers import masked_or_plain
@@ -115,7 +115,7 @@ def solve_many(
         return Columns(reader.read(block).reshape(-1, len(block)).T.copy(), own)
 
     def solved(columns: range, options: dict[str, Any], out: Any, progress: bool) -> BatchResult:
-        job = Job(layout._replace(ours=True), run, options, dtype)
+        job = BatchJob(layout._replace(ours=True), run, options, dtype)
         if method == "solve":
             job.plan_blocks(len(columns), by_column.keys())
         result = _empty_result(

@@ -4,7 +4,7 @@ import contextlib
 from concurrent.futures import Executor, Future
 from typing import Any
 
-from lbfw._batch.job import Columns, Job, Source
+from lbfw._batch.job import BatchJob, Columns, Source
 from lbfw._batch.job_file import FileReference, JobFile, solve_from
 from lbfw._batch.worker import solve_block
 from lbfw._compiled.blas import serial_blas
@@ -27,7 +27,7 @@ WAIT = 0.1
 class Backend:
     """What `completed` needs of a way to reach workers. These ones share the job itself."""
 
-    def __init__(self, executor: Any, job: Job, source: Source) -> None:
+    def __init__(self, executor: Any, job: BatchJob, source: Source) -> None:
         self._executor = executor
         self.job = job
         self.source = source
@@ -73,13 +73,13 @@ class Backend:
 
 
 class Threads(Backend):
-    def __init__(self, executor: Executor, job: Job, source: Source) -> None:
+    def __init__(self, executor: Executor, job: BatchJob, source: Source) -> None:
         super().__init__(executor, job, source)
         self._exits.enter_context(serial_blas())  # or each block would lift the others' limit
 
 
 class Processes(Backend):
-    def __init__(self, executor: Executor, job: Job, source: Source) -> None:
+    def __init__(self, executor: Executor, job: BatchJob, source: Source) -> None:
         super().__init__(executor, job, source)
         self._file = self._exits.enter_context(contextlib.closing(JobFile(job)))
         self._sent: FileReference | bytes = self._file.reference

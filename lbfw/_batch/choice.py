@@ -5,11 +5,11 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 from lbfw._batch.backends import Backend, Processes, Threads
-from lbfw._batch.job import Job, Source
+from lbfw._batch.job import BatchJob, Source
 from lbfw._batch.local import ThisMachine
 
 
-def backend_for(executor: Any, job: Job, source: Source) -> Backend:
+def backend_for(executor: Any, job: BatchJob, source: Source) -> Backend:
     """Return the backend that suits what the user passed."""
     if executor is None:
         return ThisMachine(job, source)

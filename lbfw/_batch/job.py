@@ -42,7 +42,7 @@ def _take(options: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: options.pop(name) for name in names if name in options}
 
 
-class Job:
+class BatchJob:
     """What all columns share. It reaches each worker once, and its operator is measured once."""
 
     #: The columns in a block, if they are solved together.

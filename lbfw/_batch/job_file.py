@@ -8,7 +8,7 @@ import stat
 import tempfile
 from typing import NamedTuple
 
-from lbfw._batch.job import Columns, Job
+from lbfw._batch.job import BatchJob, Columns
 from lbfw._batch.worker import solve_block
 from lbfw._compiled.internals import cloudpickle
 from lbfw._results.batch import BatchResult
@@ -24,7 +24,7 @@ class FileReference(NamedTuple):
 class JobFile:
     """Where it can, the file has no name, and so goes with this process however that ends."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: BatchJob) -> None:
         token = os.urandom(_TOKEN_BYTES)
         descriptors = f"/proc/{os.getpid()}/fd"
         data = cloudpickle.dumps(job)
@@ -48,7 +48,7 @@ class JobFile:
 
 
 @functools.lru_cache(maxsize=2)
-def _load(sent: FileReference | bytes) -> Job:
+def _load(sent: FileReference | bytes) -> BatchJob:
     if isinstance(sent, bytes):
         return pickle.loads(sent)
     if stat.S_ISREG(os.stat(sent.path).st_mode):

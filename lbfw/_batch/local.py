@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from lbfw._batch.backends import Backend
-from lbfw._batch.job import Columns, Job, Source
+from lbfw._batch.job import BatchJob, Columns, Source
 from lbfw._batch.schedule import PROBES
 from lbfw._batch.worker import solve_block
 from lbfw._compiled.blas import serial_blas
@@ -95,7 +95,7 @@ class Pace:
 
 
 def _timed(
-    solve: Callable[[Job, Columns], BatchResult], job: Job, columns: Columns
+    solve: Callable[[BatchJob, Columns], BatchResult], job: BatchJob, columns: Columns
 ) -> tuple[BatchResult, Cost]:
     start = time.perf_counter()
     cpu_start = time.thread_time()
@@ -108,7 +108,7 @@ def _timed(
 class ThisMachine(Backend):
     """Solves the first columns itself, which also compiles, and then goes by `Pace`."""
 
-    def __init__(self, job: Job, source: Source) -> None:
+    def __init__(self, job: BatchJob, source: Source) -> None:
         super().__init__(None, job, source)
         self.workers = min(self.workers, source.count)
         self._pace = Pace(self.workers)

@@ -133,16 +133,16 @@ class _Method(Callee):
         return call_cell(context, builder, cell, (self.returns, signature.args), values)
 
 
-class _Frame(Callee):
+class _FrameCallee(Callee):
     """A `Call` on two vectors. Its word is the address of the frame."""
 
     def emit(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit_call(context, builder, signature, values)
 
 
-_FRAME = _Frame("frame", types.boolean, (types.float64[::1],) * 2)
+_FRAME = _FrameCallee("frame", types.boolean, (types.float64[::1],) * 2)
 
-for _kind in (_Pointer, _Method, _Frame):
+for _kind in (_Pointer, _Method, _FrameCallee):
     register_model(_kind)(WordModel)
 
 

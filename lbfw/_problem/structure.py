@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 from lbfw._functions.losses.ball import Equality
 from lbfw._functions.losses.base import Euclidean, Misfit
-from lbfw._functions.losses.kinds.base import LossKind
-from lbfw._functions.losses.kinds.plugin import PluginKind
 from lbfw._functions.losses.plugin import PluginLoss
 from lbfw._functions.regularisers.absolute import AbsoluteNorm
 from lbfw._functions.regularisers.base import Regulariser
@@ -141,11 +139,6 @@ def _net(g: Regulariser) -> Net | None:
 def _grid_term(terms: tuple[Term, ...]) -> GridTerm | None:
     analyses = [term for term in terms if not term.is_identity]
     return analyses[0] if len(analyses) == 1 and isinstance(analyses[0], GridTerm) else None
-
-
-def is_smooth_plugin(kind: LossKind) -> bool:
-    """Whether a plugin gave the loss with a slope, which is the fourth of its functions."""
-    return isinstance(kind, PluginKind) and len(kind.code) == 4
 
 
 def as_plugin(loss: Misfit) -> PluginLoss:

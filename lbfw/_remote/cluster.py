@@ -18,7 +18,7 @@ import cloudpickle
 import distributed
 
 from lbfw._batch.backends import WAIT, Backend
-from lbfw._batch.job import Columns, Job, Source
+from lbfw._batch.job import BatchJob, Columns, Source
 from lbfw._batch.worker import solve_block
 from lbfw._compiled.blas import serial_blas
 from lbfw._results.batch import BatchResult
@@ -76,7 +76,7 @@ def _solve(name: str, columns: Columns) -> BatchResult:
 
 
 class Cluster(Backend):
-    def __init__(self, client: Any, job: Job, source: Source) -> None:
+    def __init__(self, client: Any, job: BatchJob, source: Source) -> None:
         super().__init__(client, job, source)
         if client.asynchronous:
             raise TypeError("executor must be a Dask Client without asynchronous=True")

@@ -13,7 +13,7 @@ from lbfw._monitor.monitor import Monitor
 from lbfw._operators.wiring import COMPLEX, REAL, single_dtype
 from lbfw._problem.block import PluginProblems, Problems
 from lbfw._problem.model import Model
-from lbfw._problem.structure import as_plugin, is_smooth_plugin
+from lbfw._problem.structure import as_plugin
 from lbfw._problem.units import Units, safe_unit
 from lbfw._proof.block import Certificates
 from lbfw._results.result import ALL_NOISE, Status
@@ -48,7 +48,7 @@ def suits_blocks(setup: Setup, problems: int, has_radii: bool = False) -> bool:
     model = setup.model
     if setup.loss is not None:
         is_real = setup.widths.x == setup.widths.y == 1
-        if has_radii or not (is_real and is_smooth_plugin(setup.loss._loss_kind)):
+        if has_radii or not (is_real and setup.loss._loss_kind.has_slope):
             return False
     if model.A.properties.is_remote or (has_radii and not takes_radii(model)):
         return False

@@ -35,7 +35,7 @@ _CONTINUATION = 0.7
 _ROUNDING = 4 * EPSILON
 
 
-class _Move(NamedTuple):
+class _MoveSums(NamedTuple):
     square: float
     gain: float  # ⟨v, move⟩
     x_square: float
@@ -110,7 +110,7 @@ class ProximalDescent(NormalSolver):
         return larger(abs(1 + (of_loss - along / dual_norm) / penalty), shortfall)
 
     @compiled
-    def _measure_move(self) -> _Move:
+    def _measure_move(self) -> _MoveSums:
         wide_vectors()
         square = gain = x_square = 0.0
         for j in range(self.x.size):
@@ -119,7 +119,7 @@ class ProximalDescent(NormalSolver):
             gain += move * self.v[j]
             x_square += self.x[j] * self.x[j]
             self.change[j] = 0
-        return _Move(square, gain, x_square)
+        return _MoveSums(square, gain, x_square)
 
     @compiled
     def _take_move(self) -> None:

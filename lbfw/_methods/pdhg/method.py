@@ -15,7 +15,6 @@ It asks of each function only what every loss and regulariser gives.
 
 import numpy as np
 
-from lbfw._functions.losses.base import Euclidean
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Scales, iterate
 from lbfw._methods.pdhg.cycles import ANCHORED
@@ -49,9 +48,8 @@ class PdhgWithProx(Pdhg):
 def _run(job: Job, start: Point) -> Run:
     if job.problem.model.terms:
         return iterate(job, PdhgWithTerms(job, start))
-    can_polish = job.problem.structure.group_norm is not None and isinstance(
-        job.problem.loss, Euclidean
-    )
+    structure = job.problem.structure
+    can_polish = structure.group_norm is not None and structure.is_euclidean
     return iterate(job, PdhgWithProx(job, start), polish if can_polish else None)
 
 

@@ -75,6 +75,9 @@ class LossKind:
     #: Whether it may rule some residuals out.
     has_domain = False
 
+    #: Whether its `functions` include the slope of each sample's cost.
+    has_slope = False
+
     @property
     def compiled(self) -> bool:
         """Whether it runs without calling Python."""

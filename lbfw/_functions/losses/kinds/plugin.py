@@ -32,6 +32,8 @@ class PluginKind(LossKind):
         self.takes_complex_b = self.is_even
         self.takes_complex_residual = self.is_even
         self.has_domain = self.domain is not None
+        _, _, _, *slope = self.code
+        self.has_slope = bool(slope)
 
     @property
     def compiled(self) -> bool:
