@@ -329,3 +329,12 @@ def test_a_changed_argument_reaches_both_directions_or_neither(order):
     )
     matrix *= 3
     assert_allclose(A.H @ np.eye(2), (A @ np.eye(2)).T)
+
+
+def test_a_long_dual_vector_does_not_overflow_an_operator_in_single_precision():
+    matrix = np.tile(np.float32([1, 2**15, 2**15]), (20, 1))
+    b = np.random.default_rng(0).standard_normal(20).astype(np.float32)
+    A = scipy.sparse.linalg.aslinearoperator(matrix)
+    with pytest.warns(lbfw.ConvergenceWarning, match="no x fits"):
+        result = lbfw.solve(A, b, noise_norm=2.0, weights=[0, 1, 1])
+    np.testing.assert_allclose(matrix @ result.x, b.mean(), rtol=1e-3)

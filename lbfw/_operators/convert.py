@@ -16,6 +16,9 @@ from lbfw._operators.base import Operator
 from lbfw._remote.operator import gathered, is_sparse
 from lbfw._types import Array
 
+# A longer vector is scaled down for a product in single precision, which it might overflow.
+_LONGEST_SINGLE = 1e12
+
 
 def _has_imaginary_part(values: Array) -> bool:
     if values.dtype.kind != "c":
@@ -25,6 +28,10 @@ def _has_imaginary_part(values: Array) -> bool:
 
 
 def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, single: bool) -> None:
+    if single and _LONGEST_SINGLE < (length := np.linalg.norm(vector)) < math.inf:
+        _foreign_product(foreign, method, vector / length, out, single)
+        out *= length
+        return
     if single:
         vector = vector.astype(np.complex64 if vector.dtype.kind == "c" else np.float32)
     try:

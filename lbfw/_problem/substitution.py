@@ -37,7 +37,8 @@ class Centring(NamedTuple):
         if self.entries.size < matrix.shape[1]:
             matrix -= self.span.basis.T @ self.parts
         after = np.einsum("ij,ij->j", matrix, matrix)
-        matrix[:, after <= (ROUNDINGS_IN_SPAN * rounding) ** 2 * before] = 0
+        lost = rounding + ROUNDINGS_IN_SPAN * EPSILON  # by A itself, and by the projection
+        matrix[:, after <= lost**2 * before] = 0
         matrix[:, self.entries] = 0
         matrix[:, self.leading] = self.span.basis.T
 
