@@ -32,6 +32,7 @@ HINDERED = {
     "the rounded fit is not the proven one": (30247, "shift_features", "dense_lasso", "single"),
     "dual_gap_ is too small": (7644, "squares lam,", "dense_lasso", "few steps"),
     "dual_gap_ is too small at alpha=0": (24370, "lam=0", "dense_lasso", "few steps"),
+    "dual_gap_ leaves out rounding": (6289, "shift_features", "sparse_lasso", "single"),
 }
 
 
@@ -51,6 +52,12 @@ def test_a_case_that_was_wrong_is_proven(fault):
 def test_a_case_that_was_false_is_not(fault):
     outcome = outcome_of(*HINDERED[fault])
     assert outcome.kind not in (sweep.FALSE, sweep.ERROR), str(outcome)
+
+
+def test_an_operator_in_single_precision_keeps_features_far_from_zero():
+    outcome = outcome_of(10428, "noise_norm", "shift_features", "linear_operator", "single")
+    assert outcome.kind not in (sweep.FALSE, sweep.ERROR), str(outcome)
+    assert "no x fits" not in outcome.reason
 
 
 def test_nothing_in_the_slice_is_false_and_most_is_proven():

@@ -52,7 +52,9 @@ def _gap(scaled: ScaledProblem, result: Result, x: Array) -> tuple[float, float]
     p = result.p if result.lam else None
     y = scaled.setup.kept(result.y) / (1.0 if result.lam else lam)
     proof = certify(problem, scaled.units.take(Point(x, y, p)), TOL)
-    gap = abs(proof.gap) * proof.gap_unit if math.isfinite(proof.gap) else math.inf
+    # The error includes what rounding could hide; for a free x it measures something else.
+    share = abs(proof.gap) if proof.is_free else proof.error
+    gap = share * proof.gap_unit if math.isfinite(share) else math.inf
     gap = min(gap + EPSILON * proof.objective, proof.objective)
     unit = lam * scaled.units.b * scaled.units.y
     return gap * unit, proof.gap_unit * unit
