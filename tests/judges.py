@@ -185,6 +185,10 @@ def assert_closest_fit(matrix, b, result, tol, nonneg=False):
     assert not nonneg or x.min() >= 0
     dual_norm(matrix, result, np.zeros(x.size), nonneg)  # which checks that Aᴴy vanishes
     cost = norm(_product(matrix, x) - b) ** 2 / 2
+    if not y.any():  # then x must fit b to rounding
+        rounding = SINGLE_ROUNDING if result.x.dtype.char in "fF" else DOUBLE_ROUNDING
+        assert np.sqrt(2 * cost) <= rounding * norm(_product(abs(matrix), abs(x)))
+        return
     assert np.vdot(b, y).real - norm(y) ** 2 / 2 >= (1 - tol) * cost
 
 

@@ -40,7 +40,7 @@ def correlated(rng, m, n):
     return A, A @ spikes(rng, n, n // 5) + rng.standard_normal(m)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 112, 560])  # the last two fit exactly
 def test_random_blocks_have_no_false_success(seed):
     outcomes = block_sweep.outcomes(seed)
     assert "ERROR" not in outcomes

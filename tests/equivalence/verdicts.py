@@ -24,7 +24,7 @@ CONSTRAINED_ACCURACY = 1e-7
 
 # Each entry of x may be off by this many of its own roundings: in double precision, where they add
 # up over a solve, and in single, where an operator's products are rounded too. What that costs is
-# the most among this many patterns of signs.
+# the most among this many patterns of signs, and of each entry alone, since two errors can cancel.
 ROUNDINGS = {float: 64, np.float32: 8}
 PATTERNS = 8
 
@@ -110,7 +110,8 @@ class Verdict:
         """Return how much a measure of the minimiser can move by rounding x as it is written."""
         errors = ROUNDINGS[precision] * np.finfo(precision).eps * self.written_x
         signs = np.random.default_rng(0).choice([-1, 1], (PATTERNS, errors.size))
-        moves = [self.rewriting.back(self.written_x + each * errors) - self.x for each in signs]
+        patterns = np.vstack([signs, np.eye(errors.size)])
+        moves = [self.rewriting.back(self.written_x + each * errors) - self.x for each in patterns]
         rises = np.array([measure(self.best + move) for move in moves]) - measure(self.best)
         return np.abs(rises[np.isfinite(rises)]).max(initial=0)
 
@@ -168,7 +169,7 @@ class Verdict:
         least = self._posed_objective(self.best)
         left = self._posed_objective(self.x) - least
         claimed = self.answer.claimed_gap
-        doubt = ACCURACY * (1 + least) + self._rounding(self._posed_objective, float)
+        doubt = ACCURACY * (1 + least + left) + self._rounding(self._posed_objective, float)
         if not claimed >= left - doubt:
             return f"dual_gap_ is too small: it says {claimed:.3g}, and {left:.3g} is left"
         return None
