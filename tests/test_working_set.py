@@ -43,7 +43,7 @@ FITS = pytest.mark.parametrize("fit", ["lam", "noise_norm", "exact"])
 
 
 @FORMS
-@pytest.mark.parametrize("fit", ["lam", "noise_norm"])
+@FITS
 @pytest.mark.parametrize("weight", [1e-6, 0.5])
 @pytest.mark.parametrize("second", ["groups", "tv"])
 def test_a_second_part_is_proven_in_few_steps(second, weight, fit, form, rng):
@@ -156,3 +156,18 @@ def test_groups_keep_their_working_set_beside_a_ridge_or_in_a_box(other, fit, fo
         judge = Convex(matrix, b, parts, options, lower=-0.01, upper=1.8)
     judge.assert_proven(result, 1e-4)
     assert result.nit <= 250
+
+
+@FORMS
+@pytest.mark.parametrize(("upper", "most_steps"), [(10.0, 80), (1.5, 5000)])
+@pytest.mark.parametrize("of_groups", [0.0, 0.1])
+def test_a_guess_on_exact_data_keeps_to_its_box(of_groups, upper, most_steps, form, rng):
+    A, matrix, b, _ = regression(rng, form)
+    penalty = L1 + 0.01 * lbfw.penalty("ridge")
+    parts = [Part("l1", 1.0), Part("ridge", 0.01)]
+    if of_groups:
+        penalty += of_groups * GROUPS
+        parts.append(Part("norms", of_groups, LABELS))
+    result = lbfw.solve(A, b, penalty=penalty, bounds=(-1, upper))
+    Convex(matrix, b, parts, {}, lower=-1.0, upper=upper).assert_proven(result, 1e-4)
+    assert result.nit <= most_steps

@@ -33,6 +33,9 @@ _GROWTH = 10.0
 # Enough trials to cross thirty decades and then bisect.
 _MOST_TRIALS = 50
 
+# A prox that iterates may miss by this share of the gap that is aimed at.
+_PROX_SHARE = 0.01
+
 
 @struct
 class DualAscent(Lbfgs):
@@ -73,6 +76,11 @@ class DualAscent(Lbfgs):
         """Set x = x(y), and return g(x)."""
         combine(self.z[: self.g.size], 1.0, self.centre, self.delta, self.v)
         return self.g.prox(self.x, self.z, self.delta)
+
+    @compiled
+    def aim_at(self, gap: float) -> None:
+        """Spare a prox that iterates the digits which a gap of this size does not need."""
+        self.g.allow(_PROX_SHARE * gap)
 
     @compiled
     def remember(self, step: float) -> None:

@@ -143,6 +143,7 @@ class DualSearch(Struct):
         columns = self.columns
         ascent = self.ascent
         self._place_centre(force)
+        ascent.aim_at(tol * self.penalty)
         residual_norm = norm(self.residual)
         is_warm = norm(ascent.y) > 0
         if is_warm:

@@ -73,6 +73,7 @@ class ProximalPoint(DualIteration):
         """Find x, its residual and the gradient at y; return g(x)."""
         ascent = self.ascent
         penalty = ascent.recover_x()
+        ascent.aim_at(self.gap_tol * penalty)
         self.forward(ascent.x, self.residual)
         update(self.residual, -1.0, 1.0, self.loss.b)
         damping = ascent.radius / norm(ascent.y) if ascent.radius > 0 else ascent.lam

@@ -17,7 +17,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
-from lbfw._functions.regularisers.restrictable import span
+from lbfw._functions.regularisers.restrictable import Restrictable, span
 from lbfw._kernels.vectors import assign, dot, gather, scatter, update
 from lbfw._methods.dual_search import find_dual
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run
@@ -195,8 +195,13 @@ class Pursuit(Struct):
 
 
 def _supports(problem: Problem) -> bool:
-    structure = problem.structure
-    return structure.is_exact and structure.restrictable is not None and bool(problem.g.is_norm)
+    g = problem.structure.restrictable
+    return problem.structure.is_exact and g is not None and (g.is_norm or bool(g.weights.any()))
+
+
+def _is_plausible(g: Restrictable, x: Vector) -> bool:
+    """Whether x is within the bounds, and owes most of its penalty to the part that is sparse."""
+    return g.is_norm or (g.contains(x) and g.value(x) <= 2 * dot(g.weights, g.norms(x)))
 
 
 def _run(job: Job, start: Point) -> Run:
@@ -214,7 +219,7 @@ def _run(job: Job, start: Point) -> Run:
     residual_norm = pursuit.pursue(tolerances.violation)
     if monitor.halt:
         yield Candidate(Point(pursuit.x, pursuit.residual))
-    if residual_norm <= tolerances.violation:
+    if residual_norm <= tolerances.violation and _is_plausible(columns.whole, pursuit.x):
         guess = Point(pursuit.x, start.y)
         y, gap = find_dual(problem, monitor, guess, pursuit.residual, tolerances.gap, columns)
         yield Candidate(

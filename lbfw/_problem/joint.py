@@ -78,7 +78,7 @@ class _OfSum(Joint):
         super().__init__(original, Sum(lead, self._others, np.arange(n, dtype=np.uint64)))
 
     def lower(self, point: Point) -> Point:
-        """Also start the duals, so that no run depends on the one before."""
+        """Also start the duals and the prox, so that no run depends on the one before."""
         for summand in self._others.summands:
             summand.p[:] = 0
         for term, own in zip(self._original.terms, self._of_terms, strict=True):
@@ -86,6 +86,7 @@ class _OfSum(Joint):
                 own.p[:] = point.p[term.part]
                 own.h.prox_conjugate(own.p, 0.0)
         self._others.find_pull()
+        self.model.g.allow(0.0)
         return super().lower(point)
 
     def _duals(self, y: Array) -> Array:

@@ -87,7 +87,7 @@ def _suits_dual_methods(problem: Problem, candidate: Candidate, steps: int) -> b
     """Whether OWL-QN, after so many steps, should hand on because the residual is faint."""
     loss = problem.loss
     properties = problem.A.properties
-    if steps < _FAINT_STEPS or not problem.structure.is_euclidean:
+    if steps < _FAINT_STEPS or problem.structure.is_exact or not problem.structure.is_euclidean:
         return False
     assert candidate.point.y is not None
     share = (loss.radius + loss.lam * norm(candidate.point.y)) / problem.scale
@@ -107,7 +107,8 @@ def _is_sparse(problem: Problem, x: Array | None) -> bool:
 
 
 def _light_sum(problem: Problem) -> Joint | None:
-    return light_sum(problem.model) if problem.loss.is_smooth else None
+    suits_loss = problem.loss.is_smooth or problem.structure.is_exact
+    return light_sum(problem.model) if suits_loss else None
 
 
 def openings(problem: Problem) -> Iterator[Method]:
@@ -118,10 +119,20 @@ def openings(problem: Problem) -> Iterator[Method]:
             yield method
 
 
-def _owlqn(job: Job, start: Point) -> Iterable[Candidate]:
-    """Run OWL-QN on g, or on the sum of all parts, if it can."""
+def _on_exact_data(job: Job, start: Point) -> Run:
+    """Guess a sparse x, and failing that go on with the proximal point method."""
+    known = start
+    for candidate in PURSUIT.run(job, start):
+        yield candidate
+        known = candidate.point if candidate.settled else start
+    return (yield from PROXIMAL_POINT.run(job, known))
+
+
+def _leader(job: Job, start: Point) -> Iterable[Candidate]:
+    """Run a method for a sparse x on g, or on the sum of all parts, if there is one."""
     if joint := _light_sum(job.problem):
-        return run_on_joint(joint, job, start, OWLQN.run)
+        solver = _on_exact_data if job.problem.structure.is_exact else OWLQN.run
+        return run_on_joint(joint, job, start, solver)
     return OWLQN.run(job, start) if OWLQN.supports(job.problem) else ()
 
 
@@ -129,7 +140,7 @@ def _in_a_row(job: Job, start: Point) -> Run:
     """Lead with OWL-QN, and go on with a dual method where that does not serve."""
     problem, _, monitor = job
     first = monitor.nit
-    for candidate in _owlqn(job, start):
+    for candidate in _leader(job, start):
         yield candidate
         start = candidate.point
         if _suits_dual_methods(problem, candidate, monitor.nit - first):

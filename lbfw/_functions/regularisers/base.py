@@ -71,6 +71,10 @@ class Regulariser(Struct):
         raise NotImplementedError
 
     @compiled
+    def allow(self, error: float) -> None:
+        """Let a prox that iterates miss its minimum, over its step, by this much from now on."""
+
+    @compiled
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
         """Return the dual norm. A `level` above zero adds the dual residual, measured from it.
 

@@ -109,10 +109,6 @@ class Restrictable(Regulariser):
         raise NotImplementedError
 
     @compiled
-    def allow(self, error: float) -> None:
-        """Let a prox that iterates miss its minimum, over its step, by this much from now on."""
-
-    @compiled
     def largest_ratio(self, norms: Vector, level: float) -> float:
         """Return `relaxed_dual_norm` from the `violations`."""
         wide_vectors()
