@@ -74,8 +74,8 @@ class Walk:
 def _foreseen_count(properties: Properties) -> int:
     assert properties.remote is not None
     chunks = properties.remote.chunks
-    room = max(chunks.capacity * chunks.shape[0], _FEW_NUMBERS)
-    fitting = room // (_VECTORS_EACH * (properties.m + properties.n))
+    most_numbers = max(chunks.capacity * chunks.shape[0], _FEW_NUMBERS)
+    fitting = most_numbers // (_VECTORS_EACH * (properties.m + properties.n))
     return min(max(fitting, 1), _MOST_FORESEEN)
 
 

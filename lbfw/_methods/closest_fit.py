@@ -60,7 +60,6 @@ def closest_fit(job: Job, x: Array | None, most_steps: int) -> ClosestFit:
     if x is None or problem.residual_norm(x) >= problem.b_norm:
         x = problem.g.project(np.zeros(problem.A.n))
     method = OwlQn(job._replace(problem=fit), Point(x), accuracy=0.0)
-    method.gap_tol = method.gap_ceiling = -1.0  # which no gap meets
     steps = _FIRST_STEPS
     before = math.inf
     while True:

@@ -97,6 +97,7 @@ class Iteration(Struct):
         self.scale = job.problem.scale
         self.rounding = job.problem.model.rounding
         self.merit = self.gap = self.least_violation = math.inf
+        self.gap_tol = self.gap_ceiling = -math.inf  # a run without a goal ends only at `until`
 
     def advance(self) -> Ending:
         """Step toward the goal; return `CONVERGED`, `PAUSED` or why the run is over."""

@@ -81,8 +81,8 @@ class Pursuit(Struct):
         self.x = problem.start_x(start)
         self.residual = problem.b.copy()
         self.image = np.empty(problem.A.m)
-        room = min(int(_DENSEST * problem.A.m), columns.entries.size)
-        self.z, self.gradient, self.last_gradient, self.direction = np.zeros((4, room))
+        capacity = min(int(_DENSEST * problem.A.m), columns.entries.size)
+        self.z, self.gradient, self.last_gradient, self.direction = np.zeros((4, capacity))
         self.last_square = math.inf
 
     @compiled

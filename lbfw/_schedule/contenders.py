@@ -87,7 +87,8 @@ def _suits_dual_methods(problem: Problem, candidate: Candidate, steps: int) -> b
     """Whether OWL-QN, after so many steps, should hand on because the residual is faint."""
     loss = problem.loss
     properties = problem.A.properties
-    if steps < _FAINT_STEPS or problem.structure.is_exact or not problem.structure.is_euclidean:
+    has_residual = problem.structure.is_euclidean and not problem.structure.is_exact
+    if steps < _FAINT_STEPS or not has_residual:
         return False
     assert candidate.point.y is not None
     share = (loss.radius + loss.lam * norm(candidate.point.y)) / problem.scale
@@ -137,7 +138,7 @@ def _leader(job: Job, start: Point) -> Iterable[Candidate]:
 
 
 def _in_a_row(job: Job, start: Point) -> Run:
-    """Lead with OWL-QN, and go on with a dual method where that does not serve."""
+    """Lead with a method for a sparse x, and go on with a dual method where that does not serve."""
     problem, _, monitor = job
     first = monitor.nit
     for candidate in _leader(job, start):

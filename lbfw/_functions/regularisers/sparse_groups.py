@@ -154,14 +154,14 @@ class SparseGroups(Separable):
         return p
 
     @compiled
-    def _share_out(self, ps: Matrix, vs: Matrix, room: float) -> None:
+    def _share_out(self, ps: Matrix, vs: Matrix, rounding: float) -> None:
         for row in range(len(vs)):
             p = ps[row]
             v = vs[row]
             t = self.relaxed_dual_norm(v, 0.0)
             error = 0.0
             for i in range(self.size):
-                error = larger(error, room * abs(v[i]))
+                error = larger(error, rounding * abs(v[i]))
             for i in range(self.size):
                 threshold = larger(t * self.parameters[OF_ENTRY, i] - error, 0.0)
                 p[i] = soft_threshold(v[i], threshold, self.lower)

@@ -28,7 +28,7 @@ from lbfw._methods.active_set.basis import Basis
 from lbfw._methods.active_set.continuation import CONTINUATION, Continuation
 from lbfw._methods.active_set.pricing import CHEAP_MISSES, entry_cost
 from lbfw._methods.protocol import TURN_GROWTH, Candidate, Job, Method, Run
-from lbfw._methods.working_set import room_beside
+from lbfw._methods.working_set import bytes_beside
 from lbfw._monitor.ending import Ending
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
@@ -55,9 +55,9 @@ _MARGIN = 4.0
 def _most_atoms(problem: Problem) -> int:
     """Return how many there is memory for."""
     m = problem.A.m
-    room = room_beside(problem.model)
-    room = _MOST_BYTES if room == math.inf else room
-    return min(m, problem.A.n, int((math.sqrt(m * m + room / 2) - m) / 2))
+    most_bytes = bytes_beside(problem.model)
+    most_bytes = _MOST_BYTES if most_bytes == math.inf else most_bytes
+    return min(m, problem.A.n, int((math.sqrt(m * m + most_bytes / 2) - m) / 2))
 
 
 def _seed_cost(problem: Problem, k: int) -> float:

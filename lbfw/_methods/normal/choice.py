@@ -93,11 +93,11 @@ def repays(model: Model, problems: int) -> bool:
         return False
     if _has_ridge(model) and np.count_nonzero(g.weights == 0) > _most_atoms(model):
         return False
-    room: float = _MOST_BYTES
+    most_bytes: float = _MOST_BYTES
     if isinstance(properties.matrix, DenseMatrix):
-        room = max(room, MATRIX_SHARE * properties.matrix.values.nbytes)
+        most_bytes = max(most_bytes, MATRIX_SHARE * properties.matrix.values.nbytes)
     columns = properties.operator.shape[1] if _is_complex_l1(model) else properties.n
-    return 8 * columns**2 <= room
+    return 8 * columns**2 <= most_bytes
 
 
 def _inverse_roots(squares: Array) -> Array:

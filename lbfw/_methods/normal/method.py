@@ -18,7 +18,7 @@ from lbfw._kernels.vectors import norm, update
 from lbfw._linear.stacked import normal_matrix
 from lbfw._methods.normal.active_set import NormalActiveSet
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run
-from lbfw._methods.working_set import WorkingSet, room_beside, unstored_set, working_set
+from lbfw._methods.working_set import WorkingSet, bytes_beside, unstored_set, working_set
 from lbfw._monitor.ending import Ending
 from lbfw._problem.free import free_entries
 from lbfw._problem.model import Model, per_model
@@ -140,7 +140,7 @@ class _Rounds:
         m = self._problem.A.m
         size = self.columns.size
         pivot = self._least_pivot
-        if not size or pivot < _LEAST_PIVOT or 16 * size**2 > room_beside(self._problem.model):
+        if not size or pivot < _LEAST_PIVOT or 16 * size**2 > bytes_beside(self._problem.model):
             return False
         cost = _costs.SINGLE_MULTIPLY * m * size**2 / 2 + _costs.FACTOR_MULTIPLY * size**3
         return cost <= _OWLQN_STEPS / pivot**2 * _costs.STREAM * m * size

@@ -4,11 +4,11 @@ import math
 
 from lbfw._linear.stored import DenseMatrix, SparseMatrix
 from lbfw._methods.working_set.base import WorkingSet
-from lbfw._methods.working_set.dense import MATRIX_SHARE, dense_set, room_beside
+from lbfw._methods.working_set.dense import MATRIX_SHARE, bytes_beside, dense_set
 from lbfw._methods.working_set.sparse import sparse_set
 from lbfw._problem.model import Model, per_model
 
-__all__ = ["MATRIX_SHARE", "WorkingSet", "room_beside", "unstored_set", "working_set"]
+__all__ = ["MATRIX_SHARE", "WorkingSet", "bytes_beside", "unstored_set", "working_set"]
 
 # Products in single precision are good to about a tenth of this.
 _SINGLE_ACCURACY = 4e-6

@@ -177,10 +177,10 @@ class WorkingSet(Selection):
         return low
 
     @compiled
-    def grow(self, offset: float, share: float, room: int) -> bool:
+    def grow(self, offset: float, share: float, capacity: int) -> bool:
         """Add the groups whose `outside` is above offset + share w.
 
-        If that would make more than `room` entries, add none and return False.
+        If that would make more than `capacity` entries, add none and return False.
         """
         wide_vectors()
         whole = self.whole
@@ -197,7 +197,7 @@ class WorkingSet(Selection):
             for k in block:
                 if self.outside[k] > offset + share * whole.weights[k]:
                     first, last = span(whole, np.int64(k))
-                    if size + np.int64(last - first) > room:
+                    if size + np.int64(last - first) > capacity:
                         return False
                     for place in range(first, last):
                         self.entries[size] = member(whole, place)
@@ -235,7 +235,7 @@ class StoredSet(WorkingSet):
 
     forward_on_set: Call
     adjoint_on_set: Call
-    copy_columns: Call
+    copy_columns: Call  # of two empty vectors
 
     def bind(self, model: Model, forward: Call, adjoint: Call) -> None:
         self.is_stored = True
@@ -251,4 +251,5 @@ class StoredSet(WorkingSet):
 
     @compiled
     def store_new(self) -> None:
-        self.copy_columns(self.padded, self.padded)  # it uses neither
+        no_vector = self.padded[:0]
+        self.copy_columns(no_vector, no_vector)

@@ -39,7 +39,7 @@ _Vector = tuple[DType, int]
 _NO_VECTOR = REAL, 0
 
 
-def room_beside(model: Model) -> float:
+def bytes_beside(model: Model) -> float:
     """Return the bytes that a method's own matrices may take: any, unless A is large and dense."""
     matrix = model.A.properties.matrix
     if isinstance(matrix, DenseMatrix) and matrix.values.nbytes >= _LARGE_MATRIX:
@@ -217,7 +217,7 @@ def dense_set(model: Model, matrix: DenseMatrix, single: bool, most: float) -> S
     dtype = single_dtype(own_dtype) if single else own_dtype
     width = A.n // n
     channels = width * REAL.itemsize // own_dtype.itemsize
-    capacity = int(min(n, most / width, room_beside(model) / (m * dtype.itemsize)))
+    capacity = int(min(n, most / width, bytes_beside(model) / (m * dtype.itemsize)))
     copies = np.empty((capacity, m), dtype)
     columns = StoredSet(model, capacity * width)
     chosen = columns.reference(Selection)
