@@ -65,6 +65,19 @@ def test_a_record_with_gaps_at_any_lam(record, lam):
     assert result.nit <= 40
 
 
+@pytest.mark.parametrize("lam", [1e6, 1e7])
+def test_a_cut_under_a_large_lam_gives_the_best_two_parabolas(rng, lam):
+    time = np.arange(1500.0)
+    b = np.abs(time - 700) / 1000 + 0.1 * rng.standard_normal(time.size)
+    weights = np.ones(time.size)
+    weights[699] = 0
+    result = lbfw.solve(None, b, penalty=lbfw.penalty("tv", order=3), lam=lam, weights=weights)
+    assert result.success
+    after_cut = (time - 700).clip(0) * (time - 701)
+    curves = np.column_stack([time**0, time, time**2, after_cut])
+    assert result.x == pytest.approx(curves @ np.linalg.lstsq(curves, b)[0], abs=1e-8)
+
+
 def test_a_long_line_with_few_corners(rng):
     time = np.linspace(0, 1, 100_000)
     b = 300 + np.abs(time - 0.3) + 0.3 * rng.standard_normal(time.size)

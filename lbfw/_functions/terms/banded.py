@@ -78,7 +78,7 @@ class BandedTerm(OperatorTerm):
 
     @property
     def knows_null_space(self) -> bool:
-        return not self.has_free and (self._solve is not None or super().knows_null_space)
+        return self._solve is not None or super().knows_null_space
 
     def null_space(self) -> Array:
         return super().null_space() if self._solve is None else self._null_space
