@@ -170,7 +170,7 @@ class Verdict:
         left = self._posed_objective(self.x) - least
         claimed = self.answer.claimed_gap
         doubt = ACCURACY * (1 + least + left) + self._rounding(self._posed_objective, float)
-        if not claimed >= left - doubt:
+        if not (claimed == np.inf or claimed >= left - doubt):
             return f"dual_gap_ is too small: it says {claimed:.3g}, and {left:.3g} is left"
         return None
 
