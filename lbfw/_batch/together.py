@@ -41,10 +41,10 @@ def go_together(setup: Setup, count: int, options: dict[str, Any], by_column: Se
 
 def _numbers(values: Any, count: int) -> Array:
     """Return an option for each column, with NaN for all but a number that is at least zero."""
-    array = np.ma.asarray(values)
+    array = np.asanyarray(values)
     if array.dtype.kind not in "iuf" or array.ndim > 1:
         return np.full(count, np.nan)
-    numbers = np.broadcast_to(np.ma.filled(array.astype(float), np.nan), count)
+    numbers = np.full(count, np.ma.filled(array.astype(float), np.nan))
     return np.where(numbers >= 0, numbers, np.nan)
 
 

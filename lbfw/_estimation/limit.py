@@ -130,19 +130,25 @@ def _exact_fit(
     return search(strict, monitor, tol, start, solver)
 
 
+def _is_likely_to_fit(exact: Problem) -> bool:
+    """Whether to try the exact problem first. The closest fit begins with the span of A."""
+    A = exact.A
+    if not exact.b_norm or A.m < A.n:
+        return True
+    return A.m == A.n and free_span(unpenalised(exact.model, single=exact.model.single)) is None
+
+
 def least_loss(
     scaled: ScaledProblem, monitor: Monitor, tol: float, start: Point
 ) -> tuple[Problem, Outcome]:
     """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
     exact = scaled.fitted()
-    fit = fit_alone(scaled)
-    m = exact.A.m
-    n = exact.A.n
-    if m < n or (m == n and free_span(fit.model) is None):  # then it is likely that some x fits
+    if _is_likely_to_fit(exact):
         outcome = _exact_fit(exact, monitor, tol, start)
         if outcome.ending is Ending.CONVERGED or monitor.halt:
             return exact, outcome
         start = Point(outcome.proof.x)
+    fit = fit_alone(scaled)
     proof, ending = _closest(scaled, fit, monitor, tol, Point(start.x))
     if ending is Ending.CONVERGED and proof.y.any():
         proof = _least_penalty(scaled, fit, proof, monitor, tol)

@@ -35,7 +35,8 @@ class ClosestFit(NamedTuple):
 
 def _without_penalty(problem: Problem) -> Problem:
     """Return the problem of the distance to the loss's constraint alone."""
-    return Problem(unpenalised(problem.model, problem.model.single), problem.loss.penalised())
+    model = unpenalised(problem.model, single=problem.model.single)
+    return Problem(model, problem.loss.penalised())
 
 
 def _separation(problem: Problem, fit: Problem, y: Array) -> float:

@@ -118,6 +118,7 @@ def per_model(function: Callable[Concatenate[Model, P], T]) -> Callable[Concaten
     return remembered
 
 
+@per_model
 def unpenalised(model: Model, single: bool) -> Model:
     """Return the model in which every x within the bounds is free. It counts with the other."""
     properties = model.A.properties
