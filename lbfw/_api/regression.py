@@ -60,7 +60,7 @@ def _gap(scaled: ScaledProblem, result: Result, x: Array) -> tuple[float, float]
     return gap * unit, proof.gap_unit * unit
 
 
-class LinearModel(NamedTuple):
+class FittedModel(NamedTuple):
     coefficients: Array
     intercept: Array
     gap: Array  # of the sum of the losses plus λ times the penalty, for each problem
@@ -137,7 +137,7 @@ class Regression:
             raise ValueError(f"target {j} could not be fitted: {batch.message[j]}")
         return batch
 
-    def fitted(self, result: Result | BatchResult, dtype: np.dtype[Any], tol: float) -> LinearModel:
+    def fitted(self, result: Result | BatchResult, dtype: np.dtype[Any], tol: float) -> FittedModel:
         """Return w and the intercept in this dtype, unless that would lose the proof."""
         x = result.x
         w = x[: self._n]
@@ -151,11 +151,11 @@ class Regression:
             if x.shape == w.shape:  # the problem is centred, so the slip adds its own square
                 gaps += self.total_weight / 2 * np.reshape(slip**2, (gaps.size, -1)).sum(axis=1)
             if np.all((gaps <= tol * scales) | ~np.asarray(result.success)):
-                return LinearModel(narrow_w, narrow_intercept, gaps)
+                return FittedModel(narrow_w, narrow_intercept, gaps)
         penalties = np.abs(w).sum(axis=0) * result.lam
         if self._is_l1 and np.all(penalties > 0):  # then the gap is a share of those
-            return LinearModel(w, intercept, np.abs(result.gap) * penalties)
-        return LinearModel(w, intercept, self._gaps(result, x)[0])
+            return FittedModel(w, intercept, np.abs(result.gap) * penalties)
+        return FittedModel(w, intercept, self._gaps(result, x)[0])
 
     def _gaps(self, result: Result | BatchResult, x: Array) -> Array:
         """Return what `_gap` finds of this x and the result's duals, for each problem."""

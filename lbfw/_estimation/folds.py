@@ -55,9 +55,7 @@ class Fold(NamedTuple):
 
 def can_count_freedom(problem: Problem) -> bool:
     """Whether a minimiser's degrees of freedom follow from which of its entries are active."""
-    elastic = problem.structure.elastic
-    has_ridge = elastic is not None and elastic.ridges.any()
-    return problem.structure.groupwise is not None and not has_ridge
+    return problem.structure.groupwise is not None and not problem.structure.has_ridge
 
 
 def degrees_of_freedom(problem: Problem, x: Array) -> float:

@@ -90,6 +90,11 @@ class Structure(NamedTuple):
         return self._replace(is_euclidean=isinstance(loss, Euclidean), is_exact=is_exact)
 
     @property
+    def has_ridge(self) -> bool:
+        """Whether g is the elastic net with a ridge on some entry."""
+        return self.elastic is not None and self.elastic.has_ridge
+
+    @property
     def only_term(self) -> Separable | None:
         """The h of the `lone_term`, if it is a sum over groups."""
         return None if self.lone_term is None else as_separable(self.lone_term.as_operators().h)

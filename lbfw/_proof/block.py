@@ -279,8 +279,8 @@ class _Judge(Struct):
             measures[_OBJECTIVE, j] = measures[_PENALTY, j]
             measures[_IS_FREE, j] = measures[_PENALTY, j] <= self.least_penalty
             measures[_LAM, j] = problems.lams[j]
-            # NaN would slip through a maximum, but not through a sum.
             self.y_norm = norm(y[j])
+            # NaN would slip through a maximum, but not through a sum.
             total = found[j] + dot(v[j], v[j]) + self.y_norm + residual_norm
             if not (math.isfinite(total) and self._is_within_bounds(x[j])):
                 measures[_ERROR, j] = math.inf

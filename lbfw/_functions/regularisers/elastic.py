@@ -173,6 +173,10 @@ class Elastic(Separable):
     def bounds(self) -> tuple[Array, Array]:
         return self.lowers, self.uppers
 
+    @property
+    def has_ridge(self) -> bool:
+        return bool(np.count_nonzero(self.ridges))
+
     @cached_property
     def bounded(self) -> bool:  # type: ignore[override]
         return bool(self.lowers.max() > -math.inf or self.uppers.min() < math.inf)

@@ -112,7 +112,7 @@ class BoxedActiveSet(NormalActiveSet):
     is_factored: bool  # whether the atoms describe x and c
 
     def __init__(self, g: Elastic, normal: Matrix, units: Vector, most_atoms: int) -> None:
-        self.has_ridge = bool(np.count_nonzero(g.ridges))
+        self.has_ridge = g.has_ridge
         self.normal = normal
         self.units = units
         self.atoms = BoxedCholesky(g, normal, units, most_atoms)

@@ -60,24 +60,23 @@ def is_exact(model: Model) -> bool:
     return model.structure.l1 is not None or model.structure.elastic is not None
 
 
-def _has_ridge(model: Model) -> bool:
-    g = model.structure.elastic
-    return g is not None and bool(np.count_nonzero(g.ridges))
+def is_tall(model: Model) -> bool:
+    return model.A.m >= _TALL * model.A.n
 
 
 def takes_radii(model: Model) -> bool:
     """Whether the model's solver can look for the λ at which the residual has a given norm."""
-    return (is_exact(model) and not _has_ridge(model)) or _is_complex_l1(model)
+    return (is_exact(model) and not model.structure.has_ridge) or _is_complex_l1(model)
 
 
 def follows_paths(model: Model) -> bool:
     """Whether it also gets through a path's small λ, at which a wide A leaves x dense."""
-    return takes_radii(model) or model.A.m >= _TALL * model.A.n
+    return takes_radii(model) or is_tall(model)
 
 
 def _most_atoms(model: Model) -> int:
     """A ridge lets every entry be active, so then the limit is the work of their factor."""
-    if not _has_ridge(model):
+    if not model.structure.has_ridge:
         return min(model.A.m + 1, model.A.n)
     return min(int((_PATIENCE * _general_cost(model) / _costs.READ) ** (1 / 3)), model.A.n)
 
@@ -91,7 +90,7 @@ def repays(model: Model, problems: int) -> bool:
     g = whole_penalty(model)
     if g is None or not is_matrix:
         return False
-    if _has_ridge(model) and np.count_nonzero(g.weights == 0) > _most_atoms(model):
+    if model.structure.has_ridge and np.count_nonzero(g.weights == 0) > _most_atoms(model):
         return False
     most_bytes: float = _MOST_BYTES
     if isinstance(properties.matrix, DenseMatrix):

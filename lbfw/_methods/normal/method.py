@@ -17,15 +17,13 @@ from lbfw._kernels.matrix import inner_products
 from lbfw._kernels.vectors import norm, update
 from lbfw._linear.stacked import normal_matrix
 from lbfw._methods.normal.active_set import NormalActiveSet
+from lbfw._methods.normal.choice import is_tall
 from lbfw._methods.protocol import SETTLED_GAP, Candidate, Job, Method, Run
 from lbfw._methods.working_set import WorkingSet, bytes_beside, unstored_set, working_set
 from lbfw._monitor.ending import Ending
 from lbfw._problem.free import free_entries
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
-
-# A matrix is tall from this many rows for each column.
-_TALL = 4
 
 # A round adds the columns that have this share of the correlation that would make them active,
 _ENTRY_SHARE = 0.85
@@ -191,8 +189,7 @@ def _supports(problem: Problem) -> bool:
     is_smooth = problem.structure.is_euclidean and problem.loss.is_smooth
     properties = problem.A.properties
     is_dense = properties.dense is not None and not properties.fits_in_cache
-    is_tall = properties.m >= _TALL * properties.n
-    return is_smooth and is_dense and is_tall and problem.structure.l1 is not None
+    return is_smooth and is_dense and is_tall(problem.model) and problem.structure.l1 is not None
 
 
 def _run(job: Job, start: Point) -> Run:
