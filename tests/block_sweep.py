@@ -308,7 +308,7 @@ def outcomes_with_options(seed):
         found[j] = "TOGETHER"
         assert not batch.y[~kept, j].any()
         proof = general_proof(case, j, batch[j])
-        if proof.error > 2 * tol:  # it rounds y anew, and has other products
+        if proof.error > 1.5 * tol:  # its products round in another way
             assert proof.is_free, f"column {j} is not proven"
             found[j] = "TOGETHER, BY THE MANUAL ONLY"  # it also projects y, or takes a prox
         if case.fit == "closest":

@@ -15,7 +15,6 @@ import lbfw
 from asv_benchmarks.benchmarks import instruments, pixels
 from asv_benchmarks.benchmarks.families import as_matrix, spikes
 from asv_benchmarks.schedule import alone
-from lbfw._batch.job import BatchJob
 from lbfw._methods.working_set import dense
 from tests import block_sweep
 from tests.block_sweep import together
@@ -46,10 +45,9 @@ def test_random_blocks_have_no_false_success(seed):
     assert "ERROR" not in outcomes
 
 
-@pytest.mark.parametrize("seed", [*range(50), 1088, 3011])
-def test_random_blocks_with_options_have_no_false_success(seed, monkeypatch):
-    monkeypatch.setattr(BatchJob, "_outcome", lambda *arguments: "left alone, which is slow")
-    block_sweep.outcomes_with_options(seed)
+@pytest.mark.parametrize("seed", [*range(60), 1088, 3011])
+def test_random_blocks_with_options_have_no_false_success(seed):
+    assert "ERROR" not in block_sweep.outcomes_with_options(seed)
 
 
 L1 = lbfw.penalty("l1")
