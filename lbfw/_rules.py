@@ -28,6 +28,7 @@ PROGRESS = np.dtype(
         ("x_norm", np.float64),
         ("step_norm", np.float64),
         ("gap", np.float64),
+        ("estimated", np.bool_),
     ]
 )
 
@@ -51,8 +52,9 @@ class StoppingRule:
         ``test(x, residual, memory, progress, *args)`` returns True to stop. It runs after each
         iteration, inside the solver's loop if it is compiled with `lbfw.kernel`. `x` and
         `residual` (b − A x) are flat, in double precision, real or complex. `progress` has the
-        attributes `nit`, `residual_norm`, `b_norm`, `x_norm`, `step_norm` (how far x moved) and
-        `gap` (the relative duality gap, infinite while there is no dual vector).
+        attributes `nit`, `residual_norm`, `b_norm`, `x_norm`, `step_norm` (how far x moved),
+        `gap` (the relative duality gap, infinite until one is known) and `estimated` (whether that
+        is only an estimate).
     args : tuple
         Read-only data for `test`: numbers, arrays and tuples of them.
     memory_size : int

@@ -23,9 +23,15 @@ from lbfw._progress import progress_bar
 from lbfw._types import Array, Matrix, Vector
 
 HISTORY = np.dtype(
-    [("nit", np.int64), ("residual_norm", np.float64), ("gap", np.float64), ("kicked", bool)]
+    [
+        ("nit", np.int64),
+        ("residual_norm", np.float64),
+        ("gap", np.float64),
+        ("kicked", bool),
+        ("estimated", bool),
+    ]
 )
-_NIT, _RESIDUAL_NORM, _GAP, _KICKED = range(4)
+_NIT, _RESIDUAL_NORM, _GAP, _ESTIMATED, _KICKED = range(5)
 
 # A longer run keeps every second, fourth, ... iteration, so the history never grows.
 _HISTORY_ROWS = 1024
@@ -44,7 +50,7 @@ class Monitor(Progress):
     max_iter: int
     deadline: int  # on the monotonic clock, as is the next
     next_poll: int
-    records: Matrix  # with the columns of `HISTORY`
+    records: Matrix  # with the fields of `HISTORY`
     rows: int
     stride: int  # iterations to a row
     observed: bool  # whether anyone looks at x
@@ -78,10 +84,14 @@ class Monitor(Progress):
         self.next_poll = time.monotonic_ns() + _POLL_NANOSECONDS
         self.records = np.empty((_HISTORY_ROWS, _KICKED + 1))
         self.stride = 1
+        self.gap = math.inf
 
     @compiled
     def tick(self, x: Vector, residual: Vector, norm: float, gap: float, kicked: bool) -> bool:
-        """Count one iteration, and return whether to halt. x is read only if it is `observed`."""
+        """Count one iteration, and return whether to halt. x is read only if it is `observed`.
+
+        An iterate without a gap of its own passes infinity. The latest one then is its estimate.
+        """
         records = self.records
         if self.nit % self.stride == 0:
             if self.rows == _HISTORY_ROWS:
@@ -90,17 +100,34 @@ class Monitor(Progress):
         elif records[self.rows - 1, _KICKED]:
             kicked = True
         self.nit += 1
-        self.gap = gap
+        self.estimated = gap == math.inf and self.gap < math.inf
+        if not self.estimated:
+            self.gap = gap
         row = self.rows - 1
         records[row, _NIT] = self.nit
         records[row, _RESIDUAL_NORM] = norm
-        records[row, _GAP] = gap
+        records[row, _GAP] = self.gap
+        records[row, _ESTIMATED] = self.estimated
         records[row, _KICKED] = kicked
         if self.observed and self.observer(x, residual):
             self.halt = Ending.STOPPED
         elif self.nit >= self.max_iter:
             self.halt = Ending.MAX_ITER
         return self.should_halt()
+
+    def expect(self, gap: float) -> None:
+        """Learn an estimate of the gap, for the iterates that follow. Infinity withdraws it."""
+        self.gap = gap
+        self.estimated = gap < math.inf
+
+    def confirm(self, gap: float) -> None:
+        """Learn the gap that the certificate found. It replaces the last iterate's estimate."""
+        self.gap = gap
+        self.estimated = False
+        last = self.records[self.rows - 1]
+        if self.rows and (last[_ESTIMATED] or last[_GAP] == math.inf):
+            last[_GAP] = gap
+            last[_ESTIMATED] = False
 
     @compiled
     def _thin(self) -> None:
@@ -147,7 +174,8 @@ class Monitor(Progress):
         def refresh(*unused: Array) -> None:
             if self.rows:
                 residual = self.records[self.rows - 1, _RESIDUAL_NORM] / problem.scale
-                bar.set_postfix_str(f"residual {residual:.1e}, gap {self.gap:.1e}", refresh=False)
+                gap = f"{'estimated ' * self.estimated}gap {self.gap:.1e}"
+                bar.set_postfix_str(f"residual {residual:.1e}, {gap}", refresh=False)
             bar.update(self.nit - bar.n)
 
         self._exits.callback(refresh)
@@ -210,4 +238,5 @@ class Monitor(Progress):
         history["residual_norm"] = records[:, _RESIDUAL_NORM] * b_unit
         history["gap"] = records[:, _GAP]
         history["kicked"] = records[:, _KICKED]
+        history["estimated"] = records[:, _ESTIMATED]
         return history

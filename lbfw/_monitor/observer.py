@@ -23,6 +23,7 @@ class Progress(Struct):
 
     nit: int
     gap: float
+    estimated: bool  # whether that is only an estimate
 
 
 def _as_rule(callback: Callable[[Any], Any]) -> StoppingRule:
@@ -69,6 +70,7 @@ def _show(
         shown_residual[i] = residual[i] * b_unit
     record.nit = progress.nit
     record.gap = progress.gap
+    record.estimated = progress.estimated
     record.x_norm = math.sqrt(x_square) * x_unit
     record.step_norm = math.sqrt(step_square) * x_unit
     record.residual_norm = math.sqrt(residual_square) * b_unit

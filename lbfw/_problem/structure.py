@@ -49,7 +49,7 @@ class Structure(NamedTuple):
     elastic: Elastic | None
     #: g's numbers, if it is that, or the ℓ1 norm of real entries, or only bounds x.
     net: Net | None
-    #: Total variation on a grid, if any other terms are norms of x itself.
+    #: Total variation on a grid, if just one term is that.
     grid_term: GridTerm | None
     #: The one term, if it is the ℓ1 norm of a narrow band and g only bounds x.
     banded_term: BandedTerm | None
@@ -142,8 +142,8 @@ def _net(g: Regulariser) -> Net | None:
 
 
 def _grid_term(terms: tuple[Term, ...]) -> GridTerm | None:
-    analyses = [term for term in terms if not term.is_identity]
-    return analyses[0] if len(analyses) == 1 and isinstance(analyses[0], GridTerm) else None
+    grids = [term for term in terms if isinstance(term, GridTerm)]
+    return grids[0] if len(grids) == 1 else None
 
 
 def as_plugin(loss: Misfit) -> PluginLoss:

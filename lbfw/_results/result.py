@@ -88,8 +88,9 @@ class Result:
     nit, n_matvec, n_rmatvec : int
         Iterations, and products with A and with Aᴴ, whether on all columns or on some.
     history : ndarray
-        Records with the fields `nit`, `residual_norm`, `gap` and `kicked`, one for each
-        iteration, thinned evenly to at most 1024. `gap` is infinite while there is no y.
+        Records with the fields `nit`, `residual_norm`, `gap`, `kicked` and `estimated`, one for
+        each iteration, thinned evenly to at most 1024. `gap` is infinite until one is known, and
+        `estimated` says where it is only an estimate.
     noise_std : float or None
         The noise level that `denoise` was given, or estimated.
 

@@ -1,6 +1,7 @@
 """Put the candidates before the certificate, and keep the first proven or else the best."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -115,6 +116,7 @@ def _judge(job: Job, run: Run, tol: float, best_free_x: _Finder) -> Outcome:
         if is_inexact and (x := _made_exact(problem, proof, best_free_x())) is not None:
             exact = certify(problem, candidate.point._replace(x=x), reachable)
             proof = exact if exact.error <= tol else _better(proof, exact, reachable)
+        monitor.confirm(proof.gap)
         if proof.error <= tol:
             if not candidate.stuck:
                 return Outcome(proof, Ending.CONVERGED)
@@ -145,6 +147,7 @@ def search(
         proof = certify(problem, problem.baseline if start.x is None else start, tol)
         return Outcome(proof, Ending.CONVERGED if proof.error <= tol else monitor.halt)
     job = Job(problem, Tolerances.of(problem, tol), monitor)
+    monitor.expect(math.inf)  # any gap that it has is another problem's
     best_free_x = _once(partial(_best_free_x, problem, monitor, tol))
     with contextlib.closing(candidates(job, start, solver, tol)) as run:
         proof, ending = _judge(job, run, tol, best_free_x)

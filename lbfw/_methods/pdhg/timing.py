@@ -22,10 +22,21 @@ _LEAST_STEPS = 2
 _LEAST_RETRY = 1.2
 _MOST_RETRY = 2.0
 
+# A proof finds about this multiple of the gap that there would be if the duals were in balance,
+_BALANCED_GAP_FACTOR = 3.0
+
+# plus this one of the steps so far times the square of the last move.
+_MOVE_FACTOR = 10.0
+
 
 def gap_of_loss(loss: Misfit, residual: Array, y: Array) -> float:
     """Return the loss's part of the gap that there would be if the duals were in balance."""
     return loss.value(residual) - loss.bound_at(y, 1.0).value + dot(y, loss.b) - dot(y, residual)
+
+
+def likely_gap(balanced_gap: float, steps: int, square_move: float) -> float:
+    """Guess the gap of a proof, given ‖x′ − x‖² in the metric of the steps."""
+    return _BALANCED_GAP_FACTOR * abs(balanced_gap) + _MOVE_FACTOR * steps * square_move
 
 
 def growth_for(shortfall: float) -> float:

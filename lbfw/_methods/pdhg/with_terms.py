@@ -13,7 +13,7 @@ from lbfw._kernels.vectors import TINY, dot
 from lbfw._methods.pdhg.cycles import RELAXED
 from lbfw._methods.pdhg.duals import Duals, Split, TermSplit
 from lbfw._methods.pdhg.steps import Pdhg, products_for, square_norm
-from lbfw._methods.pdhg.timing import ProofTimer, gap_of_loss
+from lbfw._methods.pdhg.timing import ProofTimer, gap_of_loss, likely_gap
 from lbfw._methods.protocol import Job, merit
 from lbfw._methods.splitting import Multiplier, snapped
 from lbfw._monitor.ending import Ending
@@ -185,6 +185,9 @@ class PdhgWithTerms(Pdhg):
         """Try for a proof if there is reason to; return whether that succeeded."""
         violation = self.violation_of(self.residual)
         gap, penalty = self._estimated_gap()
+        move = self.duals.descent
+        square_move = self.duals.shift * dot(move, move)
+        self.monitor.expect(likely_gap(gap, self.steps, square_move / (penalty + TINY)))
         self.merit = min(self.merit, merit(violation / self.scale, self.gap))
         shortfall = max(abs(gap) / self.gap_tol, violation / self.violation_tol)
         is_due = self._timer.calls_for_proof(self.steps, shortfall) or self.monitor.halt
@@ -202,6 +205,7 @@ class PdhgWithTerms(Pdhg):
         proof = certify(self.problem.unrounded(), self._attempt(flat), tol)
         self._best = proof.point
         self.gap = abs(proof.gap)
+        self.monitor.confirm(proof.gap)
         shortfall = max(self.gap / tol, proof.violation / self.gap_tol)
         if is_due:
             self._timer.learn_of_failure(self.steps, shortfall)

@@ -20,9 +20,6 @@ from lbfw._proof.certificate import FLAT_TOL
 from lbfw._proof.dual_feasibility import restore, slope_near
 from lbfw._types import Array
 
-# The step of a sweep, times the Lipschitz constant. With momentum it must be under 4/3.
-_STEP = 1.3
-
 # The mean weighs the u of iteration k about as k to one less than this power.
 _MEAN_POWER = 3
 
@@ -54,7 +51,6 @@ class _Denoiser(Iterate):
         self._scale = math.sqrt(problem.A.properties.isometry_square)
         self._radius = problem.loss.radius / self._scale
         self._steps = 0
-        self.gap = math.inf
         self.is_flat = False
         self.prox.z[...] = self.x
         self.t = problem.loss.lam / self._scale**2
@@ -67,23 +63,23 @@ class _Denoiser(Iterate):
     def step(self) -> bool:
         """Return whether to halt."""
         prox = self.prox
-        prox.sweep(self.t, _STEP / (self.t * prox.square_norm), SWEEPS * self._steps)
+        prox.sweep(self.t, SWEEPS * self._steps)
         share = _MEAN_POWER / (self._steps + _MEAN_POWER)
         self._steps += 1
         squares = relax(self.x, share, prox.u, prox.z)
         if self._radius and squares.of_u:
             self.t *= self._radius / math.sqrt(squares.of_u)
         residual_norm = self._scale * math.sqrt(squares.of_x)
-        return self.tick(self._job.monitor, self.x, residual_norm, self.gap)
+        return self.tick(self._job.monitor, self.x, residual_norm)
 
-    def _measure_flat(self, pairing: float, square: float) -> float:
+    def _measure_flat(self, pairing: float, square: float, own_gap: float) -> float:
         """Return how far p is from proving the flat x, which the iterates never quite reach."""
         tol = self._job.tolerances.gap
         flat_square = (self.problem.scale / self._scale) ** 2
         gap = 1 - (2 * self.t * pairing + square) / flat_square
         shortfall = 1 - math.sqrt(square / flat_square)
         measure = max(abs(gap), shortfall) * max(tol / FLAT_TOL, 1.0)
-        self.is_flat = measure <= min(tol, abs(self.gap))
+        self.is_flat = measure <= min(tol, own_gap)
         return measure
 
     def measure(self) -> float:
@@ -97,20 +93,21 @@ class _Denoiser(Iterate):
         square = self._radius**2 if self._radius else squares.of_x
         pairing = prox.measure(prox.u).pairing
         bound = pairing + self.net_value(prox.u) + (squares.of_u - square) / (2 * self.t)
-        self.gap = (penalty - bound) / (abs(penalty - self.problem.g.least_value) + TINY)
+        gap = abs(penalty - bound) / (abs(penalty - self.problem.g.least_value) + TINY)
+        self._job.monitor.expect(gap)
         if self._radius:
             violation = self._scale * (math.sqrt(squares.of_x) - self._radius)
-            return max(abs(self.gap), self._job.tolerances.as_gap(violation))
+            return max(gap, self._job.tolerances.as_gap(violation))
         if prox.has_net:
-            return abs(self.gap)
-        return min(abs(self.gap), self._measure_flat(pairing, squares.of_u))
+            return gap
+        return min(gap, self._measure_flat(pairing, squares.of_u, gap))
 
     def inner_p(self, margin: float) -> Array:
         """Return p after some sweeps with smaller weights. That ends the iteration."""
         prox = self.prox
         prox.weights *= np.float32(1 - margin)
         for k in range(_FLAT_STEPS):
-            prox.sweep(self.t, _STEP / (self.t * prox.square_norm), SWEEPS * k)
+            prox.sweep(self.t, SWEEPS * k)
         prox.release()
         return self.full_p()
 

@@ -1,5 +1,6 @@
 """What the two iterations share: their state in single precision."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -106,10 +107,10 @@ class Iterate:
         self.term.shaped_dual(p[self.term.part])[...] = self.prox.shaped_dual()
         return p
 
-    def tick(self, monitor: Monitor, vector: Array, residual_norm: float, gap: float) -> bool:
+    def tick(self, monitor: Monitor, vector: Array, residual_norm: float) -> bool:
         """Count an iteration that led to this vector; return whether to halt."""
         x = residual = np.empty(0)
         if monitor.observed:
             x = self.full_x(vector)
             residual = self.problem.residual(x)
-        return monitor.tick(x, residual, residual_norm, gap, False)
+        return monitor.tick(x, residual, residual_norm, math.inf, False)

@@ -1,4 +1,4 @@
-"""The method for total variation on pictures and volumes, with any loss, bounds and norms of x.
+"""The method for total variation on pictures and volumes, with any loss, bounds and other parts.
 
 Its sweeps carry information one point at a time. So where flat pieces are very large, or the
 tolerance is too fine for single precision, it hands its point on to the general methods. If those
@@ -30,11 +30,11 @@ _RANGE = 1e12
 _FINEST_TOL = 5e-6
 
 # It gives up if it expects to need more iterations than this; or alone, once it has had these.
-_BUDGET = 1000
+_BUDGET = 4000
 _LONE_BUDGET = 10_000
 
 # It also does after this many answers that were not proven.
-_MOST_ATTEMPTS = 4
+_MOST_ATTEMPTS = 6
 
 # In denoising, the answer may well be flat once λ times a weight is this many deviations of b;
 _STRONG_SMOOTHING = 4.0
@@ -115,6 +115,7 @@ def _run(job: Job, point: Point) -> Run:
         yield Candidate(point, ready=is_ready)
         if patience.has_given_up:
             break
+        patience.learn_of_failure(job.monitor.gap)
     if not is_alone:
         return Ending.STALLED
     return Ending.MAX_ITER if patience.has_given_up else Ending.PRECISION

@@ -30,8 +30,15 @@ class Patience:
         self.steps += 1
         return self.steps >= self._timer.next_estimate
 
-    def calls_for_pause(self, gap: float) -> bool:
-        """Learn the gap, and return whether to pause for a proof or for good."""
+    def learn_of_failure(self, gap: float) -> None:
+        """Learn the gap that a proof found."""
+        self._timer.learn_of_failure(self.steps, abs(gap) / self._tol)
+
+    def calls_for_pause(self, gap: float, lacks_sweeps: bool = True) -> bool:
+        """Learn the gap, and return whether to pause for a proof or for good.
+
+        The general methods are the cure for a gap that is stuck only if the run `lacks_sweeps`.
+        """
         shortfall = gap / self._tol
         if self._timer.calls_for_proof(self.steps, shortfall):
             return True
@@ -42,5 +49,6 @@ class Patience:
             self.has_given_up = self.steps > self._budget
         else:
             needed = self.steps * growth_for(shortfall)
-            self.has_given_up = needed > self._budget or self.steps >= self._stuck_from
+            is_stuck = lacks_sweeps and self.steps >= self._stuck_from
+            self.has_given_up = needed > self._budget or is_stuck
         return self.has_given_up

@@ -1,8 +1,8 @@
 """Bring the duals near to balance within their domains, so that restoring it costs little.
 
-They are in balance once Aᴴy − Dᴴp − Σ s is a slope of g at x, where each rider has an s. The
+They are in balance once Aᴴy − Dᴴp − Σ Kᴴs is a slope of g at x, where each rider has an s. The
 iterates meet that only in the limit, long after x is good. This lowers the distance over p by
-sweeps, over each s exactly, and over y by a gradient step with momentum, in turn.
+sweeps, over each s by a gradient step, and over y by one with momentum, in turn.
 """
 
 import math
@@ -17,9 +17,6 @@ from lbfw._methods.variation.iterate import Iterate
 from lbfw._problem.free import NEAR_BOUND
 from lbfw._problem.structure import Net
 from lbfw._types import Array
-
-# The passes of sweeps in a round.
-_PASSES = 2
 
 
 def _allow_kinks(iterate: Iterate, net: Net) -> Array:
@@ -47,7 +44,9 @@ def _allow_multipliers(iterate: Iterate) -> None:
     )
 
 
-def project(job: Job, iterate: Iterate, y: Array, riders: list[Split], rounds: int) -> None:
+def project(
+    job: Job, iterate: Iterate, y: Array, riders: list[Split], rounds: int, passes: int
+) -> None:
     """Change y, the riders, and the iterate's p, which is all of its prox that stays of use."""
     problem = job.problem
     prox = iterate.prox
@@ -55,7 +54,10 @@ def project(job: Job, iterate: Iterate, y: Array, riders: list[Split], rounds: i
     if problem.g.bounded:
         _allow_multipliers(iterate)
     net = problem.structure.net
-    slopes = [rider.p for rider in riders]
+    pulls = [np.empty(problem.A.n) for _ in riders]
+    for rider, pull in zip(riders, pulls, strict=True):
+        rider.apply_adjoint(pull)
+    slopes = list(pulls)
     if net is not None and prox.has_net:
         slopes.append(_allow_kinks(iterate, net))
     step = 1 / square_norm(problem)
@@ -69,13 +71,14 @@ def project(job: Job, iterate: Iterate, y: Array, riders: list[Split], rounds: i
         for slope in slopes:
             update(v, 1.0, -1.0, slope)
         prox.shaped(prox.z)[...] = iterate.term.shaped(v)
-        prox.descend(1.0, _PASSES)
+        prox.descend(1.0, passes)
         iterate.term.shaped(v)[...] = prox.shaped(prox.u)
-        for rider in riders:
-            update(v, 1.0, 1.0, rider.p)
-            rider.p[:] = v
+        for rider, pull in zip(riders, pulls, strict=True):
+            update(rider.p, 1.0, 1 / rider.square_norm, rider.matvec(v))
             rider.h.prox_conjugate(rider.p, 0.0)
-            update(v, 1.0, -1.0, rider.p)
+            update(v, 1.0, 1.0, pull)
+            rider.apply_adjoint(pull)
+            update(v, 1.0, -1.0, pull)
 
     fit_others()
     for turn in range(rounds - 1):

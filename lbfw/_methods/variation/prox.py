@@ -47,13 +47,26 @@ _LINE = 16
 # It keeps a weight of zero from being divided by zero.
 _TINY = np.float32(1e-30)
 
-#: Without momentum, the step times the Lipschitz constant. Over 1, `SWEEPS` must be even.
-PLAIN_STEP = 1.9
+# The step of a sweep, times the Lipschitz constant. With momentum it must be under 4/3.
+_STEP = 1.3
+
+# The same without momentum. Over 1, `SWEEPS` must be even.
+_PLAIN_STEP = 1.9
+
+# Sweep k has the momentum k / (k + this). With Nesterov's 3, p can overshoot by 13% of its way, and
+# overrelaxed PDHG diverges from 8%.
+_LAG = 5
 
 
 class Variation(NamedTuple):
     value: float  # Σ w ‖(D x)_g‖
     pairing: float  # ⟨p, D x⟩, which is no larger
+
+
+def reach(passes: int) -> float:
+    """Return about how many gradient steps of unit length a descent is worth."""
+    sweeps = SWEEPS * passes
+    return _PLAIN_STEP * sweeps if passes == 1 else _STEP * sweeps * (1 + sweeps / (2 * _LAG + 2))
 
 
 @inner
@@ -175,8 +188,9 @@ class VariationProx(Struct):
             np.moveaxis(own[..., k, :, :], axis, 0)[-1] = 0
 
     def use_momentum(self) -> None:
-        """Give q memory of its own, and start it at p."""
-        self.q = _aligned(*self.p.shape)
+        """Start q at p, in memory of its own."""
+        if not self.has_momentum:
+            self.q = _aligned(*self.p.shape)
         self.q[...] = self.p
         self.has_momentum = True
 
@@ -186,19 +200,21 @@ class VariationProx(Struct):
         self.z = self.u = self.q = nothing
         self.net_weights = self.ridges = self.lowers = self.uppers = nothing
 
-    def sweep(self, t: float, step: float, earlier: int) -> None:
+    def sweep(self, t: float, earlier: int) -> None:
         """Make `SWEEPS` of them, with Nesterov's momentum after so many, if it has any."""
         self.t = t
-        self.step = step
+        self.step = (_STEP if self.has_momentum else _PLAIN_STEP) / (t * self.square_norm)
         self.earlier = earlier
         self._sweep_stretches(NO_WORK, NO_WORK)
         for middle in self._seams:
             self._sweep_seam(middle)
 
     def descend(self, t: float, passes: int) -> None:
-        """Sweep without momentum, and find the u of the last p."""
-        for _ in range(passes):
-            self.sweep(t, PLAIN_STEP / (t * self.square_norm), 0)
+        """Sweep from p at rest, and find the u of the last p. One pass needs no momentum."""
+        if passes > 1 or self.has_momentum:
+            self.use_momentum()
+        for k in range(passes):
+            self.sweep(t, SWEEPS * k)
         self.find_u(t)
 
     @compiled
@@ -306,7 +322,7 @@ class VariationProx(Struct):
         for group in range(len(self.weights)):
             self._update_group(group, first, squares)
         if self.has_momentum:
-            self._extrapolate((self.earlier + k) / (self.earlier + k + 3), first)
+            self._extrapolate((self.earlier + k) / (self.earlier + k + _LAG), first)
 
     @compiled
     def sweep_stretch(self, start: int, end: int, squares: SingleVector) -> None:
