@@ -27,6 +27,7 @@ RACES = (
     "regression",
     "scale",
     "schedule",
+    "structured",
     "tall",
     "unknown_noise",
     "variation",

@@ -14,10 +14,12 @@ PYTHON_OPERATOR = 2e4
 FIRST_ORDER_START = 3e5
 #: To start the active set; also the least that any problem takes by the general methods.
 START = 2e5
+#: To set up a sparse Newton system.
+SPARSE_START = 7e5
 #: Of a step of the method of multipliers.
 MULTIPLIERS_STEP = 3e5
 #: Of a step of the interior-point method.
-INTERIOR_STEP = 1.5e6
+INTERIOR_STEP = 2e5
 
 # --- Compiled code, whatever the size ---
 
@@ -59,6 +61,11 @@ OWLQN_ENTRY = 8.0
 PROXIMAL_ENTRY = 3.0
 #: Of a matrix, in a step of the interior-point method.
 INTERIOR_ENTRY = 6.0
+#: Of x and of K x, in the same.
+INTERIOR_ROW = 80.0
+#: Of a band, or of a sparse factor, to factorise it and to solve with it a few times.
+BAND_ENTRY = 4.0
+SPARSE_ENTRY = 15.0
 #: Of p, in a sweep of total variation.
 VARIATION_SWEEP = 0.8
 #: Of a column of AᴴA, in a move of coordinate descent.
@@ -74,3 +81,6 @@ BLAS_MULTIPLY = 1 / 30
 FACTOR_MULTIPLY = 0.05
 #: In the interior-point method, whose matrices are weighted first.
 INTERIOR_MULTIPLY = 0.08
+#: In the factorisation of a band, and of any sparse matrix.
+BAND_MULTIPLY = 0.15
+SPARSE_MULTIPLY = 0.7

@@ -192,7 +192,9 @@ def judge(seed):
     excess = convex.objective(result.x.ravel()) - optimum
     if excess > tol * scale * (1 + 1e-3):  # only an x that misses a constraint can be that low
         assert not convex.lam or convex.loss == "poisson", (excess, scale)
-        assert excess <= max(10 * tol, 1e-4) * scale, (excess, scale)
+        miss = 0.0 if convex.fit else np.sqrt(2 * np.sum(convex.losses(theirs)))
+        gain = miss * np.linalg.norm(result.y)  # the most that missing exact data can save
+        assert excess <= max(10 * tol, 1e-4) * scale + gain, (excess, scale, gain)
     return "proven"
 
 

@@ -63,13 +63,15 @@ METHODS = {
     "pursuit": method(lambda kind: not kind.composite, exact=60),
     "normal": method(lambda kind: False),  # it needs a large tall matrix, as in test_blocks
     "fused_lasso": method(lambda kind: kind.matrix == "square", noise_norm=0, lam=0),
-    "trend": method(lambda kind: False),  # these two have problems of their own, in test_variation
-    "variation": method(lambda kind: False),
+    "variation": method(lambda kind: False),  # it has problems of its own, in test_variation
     "owlqn": method(lambda kind: not kind.composite, noise_norm=65, lam=65),
     "proximal_point": method(lambda kind: not kind.composite, exact=75, noise_norm=350, lam=230),
     "pdhg": method(lambda kind: True, exact=2000, noise_norm=1500, lam=500),
     "active_set": method(lambda kind: kind.real_l1, exact=10, noise_norm=35, lam=20),
     "interior": method(
+        lambda kind: kind.penalty != "plugin_norm", exact=25, noise_norm=40, lam=25
+    ),
+    "sparse_interior": method(
         lambda kind: kind.penalty != "plugin_norm", exact=25, noise_norm=40, lam=25
     ),
     "multipliers": method(lambda kind: True, exact=250, noise_norm=250, lam=250),

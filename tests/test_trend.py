@@ -49,7 +49,7 @@ def test_any_options_are_proven_in_double_precision(seed):
 def test_a_banded_matrix_gives_the_optimum_of_clarabel(rng, store):
     b = 7 + np.cumsum(0.012 * rng.standard_normal(1000))
     penalty = lbfw.penalty("analysis", operator=store(second_differences(1000)))
-    result = alone("trend", None, b, lam=50.0, penalty=penalty)
+    result = alone("sparse_interior", None, b, lam=50.0, penalty=penalty)
     assert result.success
     assert result.nit <= 30
     assert objective(result.x, b, 50.0) == pytest.approx(0.95036293, rel=1e-4)

@@ -1,131 +1,154 @@
-"""Saddle point systems of a sparse D that can be ordered into a narrow band, in linear time.
+"""Two factorisations of the saddle point system of a sparse K, for a ≥ 0 and c ≥ 0:
 
-    [ diag(a)     Dᵀ    ] [x]   [e]
-    [    D     −diag(c) ] [p] = [f]
+    [ diag(a)     Kᵀ    ] [x]   [e]
+    [    K     −diag(c) ] [u] = [f]
 
-Eliminating either unknown would square the condition of D, which for second differences is n².
-So this factorises the whole, with pivoting.
+Eliminating u squares the condition of K, which for second differences is already n². `Pivoted`
+avoids that, but needs an order that makes a band. `Eliminated` serves any pattern.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from lbfw._kernels.band import factorise, substitute
-from lbfw._kernels.vectors import norm
-from lbfw._linear.gram import FORM_TOLERANCE
-from lbfw._linear.linear_map import LinearMap
-from lbfw._linear.stored import DenseMatrix
+from lbfw import _costs
+from lbfw._kernels import band, ldl
+from lbfw._linear.triplets import Triplets
 from lbfw._types import Array
 
-# The most diagonals on either side of the main one.
-_WIDEST_BAND = 32
+#: With up to this many diagonals on either side of the main one, pivoting costs little.
+NARROW = 32
 
-# A D that is not stored is probed for this many.
-_REACH = 4
+# No band is sought for a row or a column with more entries than this.
+_WIDEST = 256
 
-# Each a is scaled to at most this, so that pivots come from D wherever c is small.
-_DIAGONAL_SCALE = 2.0**-45
+# A row's weight is found from a c of at least this.
+_LEAST_C = 2.0**-90
 
-#: Returns (x, p), given (e, f). Each pair is one vector.
-Solve = Callable[[Array], Array]
+# A row with this many times √n entries would fill all that comes after it, so it goes last.
+_DENSE_ROW = 8.0
 
-
-def _probed(D: LinearMap) -> Any:
-    """Return D's matrix if each row reaches only the entries near its own place, or else None."""
-    from scipy import sparse
-
-    period = 2 * _REACH + 1
-    places = np.arange(D.n)
-    if abs(D.m - D.n) > _REACH or np.count_nonzero(D.matvec(1.0 * (places == D.n // 2))) > period:
-        return None
-    rows = np.tile(np.arange(D.m), period)
-    combs = np.arange(period)
-    values = np.concatenate([D.matvec(1.0 * (places % period == comb)) for comb in combs])
-    columns = rows - _REACH + (combs.repeat(D.m) - rows + _REACH) % period
-    kept = (values != 0) & (columns >= 0) & (columns < D.n)
-    matrix = sparse.csr_array((values[kept], (rows[kept], columns[kept])), (D.m, D.n))
-    x = np.random.default_rng(0).random(D.n) - 0.5
-    image = D.matvec(x)
-    return matrix if norm(matrix @ x - image) <= FORM_TOLERANCE * norm(image) else None
+#: Returns x and u, given e and f.
+Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 
-def _as_sparse(D: LinearMap) -> Any:
-    """Return D in compressed rows, or None if it has too many entries for a band."""
-    from scipy import sparse
+def _matrix(rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+    """Return SciPy's matrix with ones at these places."""
+    from scipy.sparse import csr_array
 
-    properties = D.properties
-    matrix = properties.matrix
-    if matrix is None or not properties.is_plain:
-        return _probed(D) if properties.y_width == 1 else None
-    if np.count_nonzero(matrix.values) > _WIDEST_BAND * min(matrix.shape):
-        return None
-    if isinstance(matrix, DenseMatrix):
-        return sparse.csr_array(matrix.to_numpy(), dtype=float) * properties.gain
-    return sparse.csr_array(matrix.to_scipy(), dtype=float) * properties.gain
+    starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0])))
+    by_rows = columns[np.argsort(rows, kind="stable")]
+    return csr_array((np.ones(rows.size), by_rows.astype(np.int32), starts.astype(np.int32)), shape)
 
 
-class Saddle:
-    """The system for those `rows` of D that are neither zero nor free.
+def _inverse(order: Array) -> Array:
+    places = np.empty(order.size, np.intp)
+    places[order] = np.arange(order.size)
+    return places
 
-    Attributes
-    ----------
-    matrix : sparse array
-        Those rows, each divided by its entry of `divisors`.
+
+class Pivoted:
+    """Gaussian elimination with partial pivoting, in the reverse order of Cuthill and McKee.
+
+    Each row of K competes for a pivot with the weight 1 / √c. So K's entries should be near 1, and
+    so should the larger of a and the usual 1 / c.
     """
 
-    def __init__(self, matrix: Any, is_weighted: Array) -> None:
-        from scipy import sparse
+    def __init__(self, pattern: Triplets) -> None:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        self.row_norms = np.sqrt((matrix * matrix).sum(axis=1))
-        self.rows = np.flatnonzero(is_weighted & (self.row_norms > 0))
-        self.divisors = np.exp2(np.round(np.log2(self.row_norms[self.rows])))  # which lose no digit
-        self.matrix = sparse.diags_array(1 / self.divisors) @ matrix[self.rows]
-        self.n = matrix.shape[1]
-        whole = sparse.block_array([[None, self.matrix.T], [self.matrix, None]], format="csr")
-        self._order = reverse_cuthill_mckee(whole, symmetric_mode=True)
-        self._places = np.empty(self._order.size, np.intp)
-        self._places[self._order] = np.arange(self._order.size)
-        entries = whole.tocoo()
-        rows = self._places[entries.row]
-        diagonals = self._places[entries.col] - rows
-        self.width = int(diagonals.max(initial=0))
-        self._in_band = rows * (3 * self.width + 1) + self.width + diagonals
-        self._values = entries.data
+        m, n = pattern.shape
+        rows = pattern.rows
+        columns = pattern.columns
+        ends = np.append(n + rows, columns), np.append(columns, n + rows)
+        places = _inverse(reverse_cuthill_mckee(_matrix(*ends, (n + m, n + m)), True))
+        self._rows = rows
+        self._of_x = places[:n]
+        self._of_u = places[n:]
+        diagonals = places[ends[1]] - places[ends[0]]
+        self.width = width = int(diagonals.max(initial=0))
+        self._in_band = (places[ends[0]] * (3 * width + 1) + width + diagonals).reshape(2, -1)
+        self.numbers = (n + m) * (3 * width + 1)
+        self.cost = (_costs.BAND_ENTRY + _costs.BAND_MULTIPLY * width) * self.numbers
 
     @classmethod
-    def of(cls, D: LinearMap, is_weighted: Array) -> "Saddle | None":
-        """Return the system of D, if its band is narrow."""
-        matrix = _as_sparse(D)
-        if matrix is None:
-            return None
-        saddle = cls(matrix, is_weighted)
-        return saddle if 0 < saddle.width <= _WIDEST_BAND else None
+    def of(cls, pattern: Triplets) -> "Pivoted | None":
+        """Return it, unless a long row or column shows that there is no band."""
+        longest = max(np.bincount(places).max(initial=0) for places in (pattern.rows, pattern.columns))
+        return cls(pattern) if longest <= _WIDEST else None
 
-    def whole_p(self, p: Array) -> Array:
-        """Return the p of all of D, given that of `matrix`."""
-        whole = np.zeros(self.row_norms.size)
-        whole[self.rows] = p / self.divisors
-        return whole
-
-    def factorised(self, a: Array, c: Array, usual_a: float) -> Solve | None:
-        """Return the solver for these diagonals, unless the system is singular."""
-        size = self._order.size
-        scale = _DIAGONAL_SCALE / usual_a
-        band = np.zeros((size + 2 * self.width, 3 * self.width + 1))
-        band.reshape(-1)[self._in_band] = self._values
-        band[:size, self.width] = np.append(scale * a, -c / scale)[self._order]
+    def factorised(self, values: Array, a: Array, c: Array) -> Solve | None:
+        """Return the solver for these entries of K and these diagonals, unless it is singular."""
+        size = a.size + c.size
+        width = self.width
+        factors = np.zeros((size + 2 * width, 3 * width + 1))
+        weights = 1 / np.sqrt(c + _LEAST_C)
+        factors.reshape(-1)[self._in_band[0]] = weights[self._rows] * values
+        factors.reshape(-1)[self._in_band[1]] = values
+        factors[self._of_x, width] = a
+        factors[self._of_u, width] = -c * weights
         pivots = np.empty(size, np.uint64)
 
-        def solve(right: Array) -> Array:
-            vector = np.zeros(len(band))
-            vector[self._places[: self.n]] = scale * right[: self.n]
-            vector[self._places[self.n :]] = right[self.n :]
-            substitute(band, pivots, vector)
-            both = vector[self._places]
-            both[self.n :] /= scale
-            return both
+        def solve(e: Array, f: Array) -> tuple[Array, Array]:
+            vector = np.zeros(len(factors))
+            vector[self._of_x] = e
+            vector[self._of_u] = weights * f
+            band.substitute(factors, pivots, vector)
+            return vector[self._of_x], vector[self._of_u]
 
-        return solve if factorise(band, pivots) else None
+        return solve if band.factorise(factors, pivots) else None
+
+
+def _minimum_degree(matrix: Any) -> Array:
+    """Return each column's place in an order that keeps the factor of KᵀK sparse.
+
+    SciPy offers it only with a factorisation, so ask for one that drops every entry.
+    """
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import spilu
+
+    gram = matrix.T @ matrix
+    gram = gram + gram.sum() * eye_array(gram.shape[0]) + eye_array(gram.shape[0])
+    options = {"drop_tol": 1.0, "fill_factor": 1, "drop_rule": "basic", "panel_size": 1, "relax": 1}
+    return spilu(gram.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, **options).perm_c
+
+
+class Eliminated:
+    """L D Lᵀ without pivoting: first the u of the sparse rows, then x, then the other u."""
+
+    def __init__(self, pattern: Triplets) -> None:
+        m, n = pattern.shape
+        rows = pattern.rows
+        columns = pattern.columns
+        is_dense = np.bincount(rows, minlength=m) > _DENSE_ROW * math.sqrt(n)
+        is_sparse = ~is_dense[rows]
+        order = _minimum_degree(_matrix(rows[is_sparse], columns[is_sparse], (m, n)))
+        first = m - np.count_nonzero(is_dense)
+        self._of_x = first + order.astype(np.intp)
+        self._of_u = _inverse(np.argsort(is_dense, kind="stable")) + n * is_dense
+
+        ends = self._of_u[rows], self._of_x[columns]
+        later = np.maximum(*ends)
+        self._by_rows = np.argsort(later, kind="stable")
+        self._factor = ldl.Factor(np.bincount(later, minlength=m + n), np.minimum(*ends)[self._by_rows])
+        counts = self._factor.counts.astype(float)
+        self.numbers = 2 * counts.sum()
+        self.cost = _costs.SPARSE_MULTIPLY * (counts @ counts) / 2 + _costs.SPARSE_ENTRY * counts.sum()
+
+    def factorised(self, values: Array, a: Array, c: Array) -> Solve:
+        """Return the solver, which serves until the next one is asked for. Each c is above zero."""
+        diagonal = np.empty(a.size + c.size)
+        diagonal[self._of_x] = a
+        diagonal[self._of_u] = -c
+        self._factor.factorise(values[self._by_rows], diagonal)
+
+        def solve(e: Array, f: Array) -> tuple[Array, Array]:
+            vector = np.empty(diagonal.size)
+            vector[self._of_x] = e
+            vector[self._of_u] = f
+            self._factor.substitute(vector)
+            return vector[self._of_x], vector[self._of_u]
+
+        return solve

@@ -55,8 +55,6 @@ class Structure(NamedTuple):
     banded_term: BandedTerm | None
     #: The first term whose D is not the identity.
     analysis_term: Term | None
-    #: The one term, if g is at most x ≥ 0.
-    lone_term: Term | None
 
     # A model has no loss, so these are false in its record.
 
@@ -82,7 +80,6 @@ class Structure(NamedTuple):
             grid_term=_grid_term(terms),
             banded_term=_banded_term(g, term),
             analysis_term=next((each for each in terms if not each.is_identity), None),
-            lone_term=term if isinstance(g, Bound) else None,
         )
 
     def with_loss(self, loss: Misfit) -> "Structure":
@@ -93,11 +90,6 @@ class Structure(NamedTuple):
     def has_ridge(self) -> bool:
         """Whether g is the elastic net with a ridge on some entry."""
         return self.elastic is not None and self.elastic.has_ridge
-
-    @property
-    def only_term(self) -> Separable | None:
-        """The h of the `lone_term`, if it is a sum over groups."""
-        return None if self.lone_term is None else as_separable(self.lone_term.as_operators().h)
 
 
 def _is_direct(term: Term) -> bool:

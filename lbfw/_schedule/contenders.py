@@ -12,7 +12,7 @@ from lbfw._kernels.vectors import norm
 from lbfw._methods.active_set import ACTIVE_SET
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.fused_lasso import FUSED_LASSO
-from lbfw._methods.interior import INTERIOR
+from lbfw._methods.interior import INTERIOR, SPARSE_INTERIOR
 from lbfw._methods.iteration import PROGRESS_SPAN
 from lbfw._methods.multipliers import MULTIPLIERS
 from lbfw._methods.normal import NORMAL
@@ -21,7 +21,6 @@ from lbfw._methods.pdhg import PDHG
 from lbfw._methods.protocol import LIKELY_SPARSITY, Candidate, Job, Method, Run, Solver, turn
 from lbfw._methods.proximal_point import PROXIMAL_POINT
 from lbfw._methods.pursuit import PURSUIT
-from lbfw._methods.trend import TREND
 from lbfw._methods.variation import VARIATION
 from lbfw._monitor.ending import Ending
 from lbfw._problem.joint import Joint, light_sum
@@ -30,12 +29,12 @@ from lbfw._schedule.detour import run_on_joint
 from lbfw._types import Array
 
 #: Each of these runs before the race, since it is quick and its answer often final.
-OPENINGS = PURSUIT, NORMAL, FUSED_LASSO, TREND, VARIATION
+OPENINGS = PURSUIT, NORMAL, FUSED_LASSO, VARIATION
 
 # The first of these that supports a problem is its finish.
 _FINISHES = ACTIVE_SET, INTERIOR, MULTIPLIERS
 
-METHODS = *OPENINGS, OWLQN, PROXIMAL_POINT, PDHG, *_FINISHES
+METHODS = *OPENINGS, OWLQN, PROXIMAL_POINT, PDHG, *_FINISHES, SPARSE_INTERIOR
 
 # As the residual vanishes, only the dual methods stay quick. Under this share of ‖b‖ it is faint.
 _FAINT_RESIDUAL = 0.004
@@ -64,6 +63,10 @@ _LEAST_WORK = 1e6
 
 # With noise, they take about this many products, unless they have a matrix's working set.
 _NOISY_PRODUCTS = 120
+
+# Where only PDHG applies, it takes about this many steps, each with so many passes over its vectors.
+_PDHG_STEPS = 1000
+_PDHG_PASSES = 8
 
 # Until it settles, an iterate may have this many times the groups that the minimiser has,
 _UNSETTLED_EXCESS = 6
@@ -182,8 +185,20 @@ def _is_hard(problem: Problem) -> bool:
     return problem.structure.is_exact and problem.A.properties.spectrum.uneven
 
 
+def _has_only_pdhg(problem: Problem) -> bool:
+    """Whether it has no other first-order method, nor the cosine basis of a picture to help."""
+    grid = problem.structure.grid_term
+    if problem.model.terms:
+        return not _light_sum(problem) and (grid is None or grid.is_line)
+    return not (OWLQN.supports(problem) or PROXIMAL_POINT.supports(problem))
+
+
 def _first_order_forecast(problem: Problem, known: Candidate) -> float:
     properties = problem.A.properties
+    if _has_only_pdhg(problem):
+        numbers = problem.A.m + problem.A.n + problem.model.p_size
+        step = 2 * properties.product_cost + _PDHG_PASSES * _costs.PASS * numbers
+        return _LEAST_WORK + _PDHG_STEPS * (_costs.STEP + step)
     if not problem.structure.is_exact:
         has_working_set = properties.matrix is not None and not properties.fits_in_cache
         return (
@@ -214,12 +229,15 @@ def _finish_forecast(finish: Method, problem: Problem, known: Candidate) -> floa
 
 
 def contenders(problem: Problem) -> list[Contender]:
-    """Return the first-order methods, and then the finish if there is one."""
+    """Return the first-order methods, and then the finishes: a dense one and a sparse one."""
     first_order = Contender(_first_order, _first_order_forecast)
     if problem.A.properties.is_remote:  # a finish would bring its columns to the caller
         return [first_order]
-    for finish in _FINISHES:
-        if finish.supports(problem):
-            forecast = partial(_finish_forecast, finish)
-            return [first_order, Contender(finish.run, forecast, finish.needs_settled_start)]
-    return [first_order]
+    found = [first_order]
+    if finish := next((each for each in _FINISHES if each.supports(problem)), None):
+        forecast = partial(_finish_forecast, finish)
+        found.append(Contender(finish.run, forecast, finish.needs_settled_start))
+    if SPARSE_INTERIOR.supports(problem):
+        least = SPARSE_INTERIOR.forecast(problem, problem.A.n)
+        found.append(Contender(SPARSE_INTERIOR.run, lambda problem, known: least))
+    return found

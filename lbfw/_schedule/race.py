@@ -1,4 +1,4 @@
-"""The scheduler: two contenders share the time, so neither can starve the other.
+"""The scheduler: the contenders share the time, so none can starve another.
 
 The next turn goes to the one that has had least. It counts as having had its forecast, the least
 that it could need, so it waits until the other has spent that much. First-order methods that have
@@ -74,18 +74,18 @@ def race(job: Job, start: Point) -> Run:
             return answer
     known = known._replace(point=known.point.in_double())
     runners = [_Runner(each, job, known) for each in contenders(job.problem)]
-    first_order = runners[0]
-    finish = runners[-1]
+    first_order, *finishes = runners
     ending = Ending.STALLED
     limit = math.inf
     while runners and (runner := min(runners, key=lambda each: each.due)).due < limit:
         answer = runner.turn()
         if isinstance(answer, Candidate):
             yield answer
-            if runner is not finish:
+            if runner is first_order:
                 runner.weight = 1.0 if answer.settled else _UNSETTLED_WEIGHT
-                finish.learn(answer)
-        elif runner is finish and answer in (Ending.INFEASIBLE, Ending.PRECISION):
+                for finish in finishes:
+                    finish.learn(answer)
+        elif runner in finishes and answer in (Ending.INFEASIBLE, Ending.PRECISION):
             return answer
         else:
             runners.remove(runner)

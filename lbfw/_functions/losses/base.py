@@ -12,6 +12,7 @@ import numpy as np
 from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
+from lbfw._functions.pieces import Bend, Piece
 from lbfw._kernels.vectors import norm
 from lbfw._types import Array, Vector
 
@@ -59,6 +60,9 @@ class Misfit(Struct):
 
     #: The size of the numbers that cancel in the cost, which adds to its rounding.
     offset = 0.0
+
+    #: Whether it gives its `pieces`.
+    has_pieces = False
 
     def __init__(self, b: Vector, radius: float = 0.0, lam: float = 1.0) -> None:
         """By default, F is the cost itself."""
@@ -175,6 +179,15 @@ class Misfit(Struct):
         cost = self.linearise(here, residual) + self.linearise(there, residual - change)
         return ((here - there) / change).clip(0) if cost < math.inf and residual.any() else None
 
+    def pieces(self) -> list[Piece]:
+        """Return F as a sum of those. Under a `radius` they have curvatures and no ψ."""
+        raise NotImplementedError
+
+    @property
+    def bend(self) -> Bend | None:
+        """Their ψ, if they have one."""
+        return None
+
     def room(self, y: Vector) -> Array | None:
         """Return how far each entry of y may move with f*(−y) finite; None if no limit is known."""
         return None
@@ -227,6 +240,7 @@ class Euclidean(Misfit):
     """
 
     square_weights = 1.0
+    has_pieces = True
 
     @property
     def is_smooth(self) -> bool:
@@ -235,6 +249,9 @@ class Euclidean(Misfit):
     @property
     def is_entrywise(self) -> bool:
         return self.radius == 0
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(np.arange(self.b.size), curvatures=1.0)]
 
     def curvatures(self, residual: Vector) -> None:
         return None

@@ -15,6 +15,7 @@ from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.losses.ball import Ball
 from lbfw._functions.losses.base import LowerBound, Misfit, best_on_parabola
 from lbfw._functions.losses.squares import Squares
+from lbfw._functions.pieces import Piece
 from lbfw._kernels.vectors import EPSILON, TINY, dot, norm
 from lbfw._types import Array, Vector
 
@@ -33,6 +34,8 @@ class Intervals(Misfit):
     most: Vector
     weights: Vector
     work: Vector
+
+    has_pieces = True
 
     def __init__(
         self, b: Vector, least: Vector, most: Vector, weights: Vector, radius: float, lam: float
@@ -148,6 +151,15 @@ class Intervals(Misfit):
     @property
     def unevenness(self) -> float:
         return float(self.weights.max() / self.weights.min())
+
+    def pieces(self) -> list[Piece]:
+        """An interval that is more than a point has one for each of its ends."""
+        whole = Piece(np.arange(self.b.size), self.most, curvatures=1 / self.weights)
+        is_point = self.least == self.most
+        above = whole._replace(least=0.0)
+        below = whole._replace(centres=self.least, most=0.0)
+        ends = (end.where(~is_point & np.isfinite(end.centres)) for end in (above, below))
+        return [whole.where(is_point), *ends]
 
     def room(self, y: Vector) -> Array | None:
         above_zero = np.where(np.isinf(self.least), y, np.inf)

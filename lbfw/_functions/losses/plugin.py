@@ -13,11 +13,22 @@ from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.losses.agreement import LossFunctions, require_agreement_at
 from lbfw._functions.losses.base import LowerBound, Misfit
+from lbfw._functions.pieces import Bend, Piece
 from lbfw._kernels.vectors import EPSILON, TINY, dot, norm
 from lbfw._types import Array, Vector
 
 # A prox with this step, in units where b and the slopes are near 1, shows a minimiser.
 _LONG_STEP = 1e30
+
+# One with this step shows the residual that has a given slope, and a careless prox still keeps
+# eight digits.
+_FAIRLY_LONG_STEP = 1e8
+
+# That residual's derivative is a difference over this share of the slope's room,
+_DIFFERENCE = 1e-4
+
+# which counts as at least this share of the slope.
+_LEAST_ROOM = 1e-9
 
 # Deviances take an infinite loss this share of the way toward its least.
 _INSIDE_SHARE = 1e-3
@@ -52,6 +63,8 @@ class PluginLoss(Misfit):
     given: Vector  # work space for the plugin's input,
     taken: Vector  # and for its output
     work: Vector
+
+    has_pieces = True
 
     def __init__(
         self, b: Vector, functions: LossFunctions, units: Array | float, factors: Vector
@@ -233,6 +246,40 @@ class PluginLoss(Misfit):
             return slope
         nearest = self._slope_by_prox(residual, y, size / width)
         return np.where(is_smooth.repeat(1 + self.is_complex), slope, nearest)
+
+    def pieces(self) -> list[Piece]:
+        """ψ is the conjugate, and the slopes are the limits of u."""
+        entries = np.arange(self.b.size)
+        scales = self.units * self.factors
+        if self.is_complex:
+            radii = (scales * self.most_slopes).repeat(2)
+            return [Piece(entries, radii=radii, begins_run=entries % 2 == 0)]
+        return [Piece(entries, least=scales * self.least_slopes, most=scales * self.most_slopes)]
+
+    @property
+    def bend(self) -> Bend:
+        return self._bend
+
+    def _bend(self, y: Vector) -> tuple[Array, Array]:
+        """The prox at r + t q is r if q is a slope at r, and for a long step t hardly minds r."""
+        self._read(y, self.inverse_units)
+        slopes = (self.given / self.factors).clip(self.least_slopes, self.most_slopes)
+        steps = _FAIRLY_LONG_STEP * (1 + self.units)
+        guess = self.functions.prox(steps * slopes, steps)
+        residuals = self.functions.prox(guess + steps * slopes, steps)
+
+        above = self.most_slopes - slopes
+        below = slopes - self.least_slopes
+        usual = np.abs(slopes) + np.minimum(self.units, 1.0)
+        room = np.minimum(above, below).clip(_LEAST_ROOM * np.abs(slopes) + TINY, usual)
+        change = _DIFFERENCE * np.where(above > below, room, -room)
+        moved = self.functions.prox(guess + steps * (slopes + change), steps)
+        curvatures = ((moved - residuals) / change).clip(0) / (self.factors * self.units**2)
+        if self.is_complex:  # as if ψ were a multiple of |y|²
+            curvatures = curvatures.repeat(2)
+            moduli = (self.given * self.units).repeat(2)
+            return (residuals / self.units).repeat(2) * y / (moduli + TINY), curvatures
+        return residuals / self.units, curvatures
 
     def room(self, y: Vector) -> Array | None:
         self._read(y, self.inverse_units)

@@ -10,13 +10,12 @@ from lbfw import _checks
 from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.penalties.part import Part, Unknowns, one_row_longer
 from lbfw._functions.regularisers.separable import Separable
-from lbfw._functions.terms.banded import BandedTerm
+from lbfw._functions.terms.banded import Band, BandedTerm
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._linear.gram import Gram, decompose
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
-from lbfw._linear.saddle import Saddle
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._types import Array
@@ -87,8 +86,8 @@ class AnalysisPart(Part):
         D = self.linear_map(x.width, x.p_width)
         h = self.grouping.norm(weights, x.p_width, -math.inf)
         is_weighted = h.on_free(np.ones(h.size)) == 0
-        if self.claim is None and (saddle := Saddle.of(D, is_weighted)):
-            return BandedTerm(h, D, saddle, functools.partial(self.gram, D))
+        if self.claim is None and (band := Band.of(D, is_weighted)):
+            return BandedTerm(h, D, band, functools.partial(self.gram, D))
         gram = self.gram(D)  # now, to refuse a wrong claim
         return OperatorTerm(h, D, lambda: gram)
 

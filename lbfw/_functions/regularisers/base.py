@@ -16,6 +16,7 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger
 from lbfw._functions.losses.base import LowerBound, Misfit
+from lbfw._functions.pieces import Piece
 from lbfw._kernels.vectors import TINY, assign, combine, dot, norm, update
 from lbfw._types import Array, Vector
 
@@ -52,6 +53,9 @@ class Regulariser(Struct):
 
     #: Whether each entry of the prox depends on that entry alone.
     is_entrywise = False
+
+    #: Whether it gives its `pieces`.
+    has_pieces = False
 
     def __init__(self, size: int, lower: float = -math.inf) -> None:
         self.size = size
@@ -186,6 +190,22 @@ class Regulariser(Struct):
         step = (norm(x) or 1.0) / (norm(v) + TINY)
         self.prox(moved, x + step * v, step)
         return (moved - x) / step
+
+    def pieces(self) -> list[Piece]:
+        """Return the function as a sum of those, but for any bound that is `far`."""
+        raise NotImplementedError
+
+    def _sizes_in_bounds(self, weights: Array | float) -> list[Piece]:
+        """Return the pieces of Σ w |x| within the bounds. A bound at zero shares that corner."""
+        entries = np.arange(self.size)
+        lower, upper = (np.full(self.size, end) for end in self.bounds)
+        least = np.where(lower == 0, -math.inf, -weights)
+        most = np.where(upper == 0, math.inf, weights)
+        return [
+            Piece(entries, least=least, most=most).where(least < most),
+            Piece(entries, lower, most=0.0).where((lower != 0) & (lower > -self.far)),
+            Piece(entries, upper, least=0.0).where((upper != 0) & (upper < self.far)),
+        ]
 
     def confirm(self, x: Vector, v: Vector) -> None:
         """Raise ValueError if the function contradicts itself where a proof relies on it."""

@@ -3,6 +3,7 @@
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller
+from lbfw._functions.pieces import Piece
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._types import Array, Vector
 
@@ -13,6 +14,7 @@ class Bound(Regulariser):
 
     is_indicator = True
     is_entrywise = True
+    has_pieces = True
 
     def __init__(self, size: int, lower: float) -> None:
         super().__init__(size, lower)
@@ -39,6 +41,9 @@ class Bound(Regulariser):
     @compiled
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
         return 0.0
+
+    def pieces(self) -> list[Piece]:
+        return self._sizes_in_bounds(0.0)
 
     def on_free(self, v: Array) -> Array:
         return v.copy()

@@ -14,6 +14,7 @@ from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
+from lbfw._functions.pieces import Piece
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import TINY
 from lbfw._types import Array, Indices, Vector
@@ -163,6 +164,11 @@ class Elastic(Separable):
     @cached_property
     def least_value(self) -> float:  # type: ignore[override]
         return self.value(self.project(np.zeros(self.size)))
+
+    def pieces(self) -> list[Piece]:
+        curved = np.flatnonzero(self.ridges)
+        ridge = Piece(curved, curvatures=1 / self.ridges[curved])
+        return [ridge, *self._sizes_in_bounds(self.weights)]
 
     def pull(self, x: Vector, v: Vector) -> Array:
         is_at_corner = (x == 0) & (self.weights > 0)

@@ -7,6 +7,7 @@ import numpy as np
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import wide_vectors
+from lbfw._functions.pieces import Piece
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import clip, far_in
 from lbfw._kernels.vectors import TINY
@@ -22,6 +23,7 @@ class Interval(Regulariser):
 
     is_indicator = True
     is_entrywise = True
+    has_pieces = True
     bounded = True
 
     def __init__(self, size: int, least: float, most: float, far: float = math.inf) -> None:
@@ -64,6 +66,9 @@ class Interval(Regulariser):
     @property
     def bounds(self) -> tuple[float, float]:
         return self.least, self.most
+
+    def pieces(self) -> list[Piece]:
+        return self._sizes_in_bounds(0.0)
 
     def on_free(self, v: Array) -> Array:
         return v.copy()

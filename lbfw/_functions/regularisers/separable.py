@@ -6,6 +6,7 @@ import numpy as np
 
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
+from lbfw._functions.pieces import Piece
 from lbfw._functions.regularisers.restrictable import NO_INDICES, Restrictable
 from lbfw._kernels.vectors import dot
 from lbfw._types import Array, Indices, Vector
@@ -17,6 +18,8 @@ class Separable(Restrictable):
 
     #: What the caller's weights have beyond these, if any was too small or too large to work with.
     surplus = cast("Array | None", None)
+
+    has_pieces = True
 
     def __init__(
         self,
@@ -60,6 +63,19 @@ class Separable(Restrictable):
     @property
     def is_entrywise(self) -> bool:  # type: ignore[override]
         return self.length == 1
+
+    def pieces(self) -> list[Piece]:
+        if self.length == 1:
+            return self._sizes_in_bounds(self.weights)
+        return [self._lengths(self.spread_out(self.weights)), *self._sizes_in_bounds(0.0)]
+
+    def _lengths(self, weights: Array) -> Piece:
+        """Return the piece of the groups' lengths, given each entry's group's weight."""
+        entries = self.entries(np.arange(self.count))
+        begins_run = np.zeros(self.size, bool)
+        begins_run[self._firsts] = True
+        radii = weights[entries]
+        return Piece(entries, radii=radii, begins_run=begins_run).where(radii > 0)
 
     def neglected(self, x: Vector) -> float:
         return 0.0 if self.surplus is None else dot(self.surplus, self.norms(x))

@@ -12,6 +12,7 @@ from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import specialised, struct
 from lbfw._compiled.system import larger, wide_vectors
+from lbfw._functions.pieces import Piece
 from lbfw._functions.regularisers.groups import labelled
 from lbfw._functions.regularisers.l1 import L1, soft_threshold
 from lbfw._functions.regularisers.restrictable import group_length, member, span
@@ -173,6 +174,10 @@ class SparseGroups(Separable):
                 first, last = span(self, k)
                 for place in range(first, last):
                     p[member(self, place)] *= share
+
+    def pieces(self) -> list[Piece]:
+        of_entry, of_group = self.parameters
+        return [self._lengths(of_group), *self._sizes_in_bounds(of_entry)]
 
     def in_column_units(self, units: Array) -> Separable:
         other = self.reweighted(self.weights * units)

@@ -9,24 +9,58 @@ import numpy as np
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._kernels.vectors import norm
+from lbfw._linear.entries import row_length, sparse_form
 from lbfw._linear.gram import FEW_COLUMNS, Decomposition, Gram, can_decompose, cosine_basis
 from lbfw._linear.linear_map import LinearMap
-from lbfw._linear.saddle import Saddle, Solve
+from lbfw._linear.saddle import NARROW, Pivoted, Solve
 from lbfw._linear.stencil import cosine_bound, difference_factor
+from lbfw._linear.triplets import Triplets
 from lbfw._types import Array
 
 # Beyond this condition of D, rounding hides which vectors it annuls.
 _WORST_CONDITION = 1e13
 
+# A D that is not stored is probed for rows of about this many entries.
+_LONGEST_ROW = 12
+
+
+class Band:
+    """Those `rows` of D that are neither zero nor free, each divided by its entry of `divisors`."""
+
+    def __init__(self, matrix: Triplets, is_weighted: Array) -> None:
+        self.row_norms = np.sqrt(matrix**2 @ np.ones(matrix.shape[1]))
+        self.rows = np.flatnonzero(is_weighted & (self.row_norms > 0))
+        self.divisors = np.exp2(np.round(np.log2(self.row_norms[self.rows])))  # which lose no digit
+        kept = matrix[self.rows]
+        self.values = kept.values / self.divisors[kept.rows]
+        self.saddle = Pivoted(kept)
+
+    @classmethod
+    def of(cls, D: LinearMap, is_weighted: Array) -> "Band | None":
+        """Return the band of D, if it is narrow."""
+        if row_length(D) > NARROW:
+            return None
+        matrix = sparse_form(D, _LONGEST_ROW)
+        if matrix is None or not 0 < matrix.values.size <= NARROW * min(matrix.shape):
+            return None
+        band = cls(matrix, is_weighted)
+        return band if 0 < band.saddle.width <= NARROW else None
+
+    def whole_p(self, p: Array) -> Array:
+        """Return the p of all of D, given that of these rows."""
+        whole = np.zeros(self.row_norms.size)
+        whole[self.rows] = p / self.divisors
+        return whole
+
 
 class BandedTerm(OperatorTerm):
-    """It needs no DᴴD for a proof, since `saddle` has the band."""
+    """It needs no DᴴD for a proof, since it can factorise the band."""
 
     def __init__(
-        self, h: Regulariser, D: LinearMap, saddle: Saddle, find_gram: Callable[[], Gram]
+        self, h: Regulariser, D: LinearMap, band: Band, find_gram: Callable[[], Gram]
     ) -> None:
         super().__init__(h, D, find_gram)
-        self.saddle = saddle
+        self._band = band
 
     @cached_property
     def gram(self) -> Gram:
@@ -38,7 +72,7 @@ class BandedTerm(OperatorTerm):
 
     @property
     def order(self) -> int:
-        return self.saddle.n - self.saddle.rows.size
+        return self.D.n - self._band.rows.size
 
     @cached_property
     def factor(self) -> float:
@@ -47,30 +81,30 @@ class BandedTerm(OperatorTerm):
 
     @cached_property
     def _row_norms(self) -> Array:
-        return self.saddle.row_norms
+        return self._band.row_norms
 
     @cached_property
     def _solve(self) -> Solve | None:
         """Splits a vector into its flat part and Dᴴp, if D's rows are clearly independent."""
-        saddle = self.saddle
-        count = saddle.rows.size
+        band = self._band
+        n = self.D.n
+        zeros = np.zeros(band.rows.size)
         if not 0 <= self.order <= FEW_COLUMNS:
             return None
-        solve = saddle.factorised(np.ones(saddle.n), np.zeros(count), 1.0)
+        solve = band.saddle.factorised(band.values, np.ones(n), zeros)
         if solve is None:
             return None
-        probe = np.random.default_rng(0).standard_normal(saddle.n)
-        shortest_p = solve(np.append(probe, np.zeros(count)))[saddle.n :]
+        _, shortest_p = solve(np.random.default_rng(0).standard_normal(n), zeros)
         return solve if norm(shortest_p) <= _WORST_CONDITION else None
 
     def _split(self, v: Array) -> tuple[Array, Array]:
         assert self._solve is not None
-        both = self._solve(np.append(v, np.zeros(self.saddle.rows.size)))
-        return both[: v.size], self.saddle.whole_p(both[v.size :])
+        flat, p = self._solve(v, np.zeros(self._band.rows.size))
+        return flat, self._band.whole_p(p)
 
     @cached_property
     def _null_space(self) -> Array:
-        rows = np.random.default_rng(1).standard_normal((self.order, self.saddle.n))
+        rows = np.random.default_rng(1).standard_normal((self.order, self.D.n))
         for _ in range(2 if len(rows) else 0):  # the second pass clears the first one's rounding
             rows = np.array([self._split(row)[0] for row in rows])
             rows = np.linalg.solve(np.linalg.cholesky(rows @ rows.T), rows)

@@ -1,5 +1,5 @@
-"""The exact finish for groups and for a term h(D x); `method` explains it."""
+"""The second-order finish for any bundled loss and penalty; `method` explains it."""
 
-from lbfw._methods.interior.method import INTERIOR
+from lbfw._methods.interior.method import INTERIOR, SPARSE_INTERIOR
 
-__all__ = ["INTERIOR"]
+__all__ = ["INTERIOR", "SPARSE_INTERIOR"]

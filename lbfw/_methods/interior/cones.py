@@ -19,9 +19,8 @@ class ConeVector(NamedTuple):
     def plus(self, step: float, other: "ConeVector") -> "ConeVector":
         return ConeVector(self.head + step * other.head, self.tail + step * other.tail)
 
-    def extended(self, head: float, tail: Array) -> "ConeVector":
-        """Return the same with one more cone."""
-        return ConeVector(np.append(self.head, head), np.append(self.tail, tail))
+    def dot(self, other: "ConeVector") -> float:
+        return float(self.head @ other.head + self.tail @ other.tail)
 
 
 class Cones:
@@ -39,11 +38,11 @@ class Cones:
         """Give each entry of a tail its cone's value."""
         return values.repeat(self.sizes)
 
-    def as_rows(self, values: Array, columns: int) -> Any:
-        """Return the sparse matrix with each tail's values in a row of its own."""
+    def as_rows(self, values: Array, places: Array, columns: int) -> Any:
+        """Return the sparse matrix with each tail's values, at these places, in a row of its own."""
         from scipy.sparse import csr_array
 
-        layout = np.arange(values.size), np.append(self.starts, values.size)
+        layout = places, np.append(self.starts, values.size)
         return csr_array((values, *layout), shape=(self.sizes.size, columns))
 
     def hyperbolic_norm(self, u: ConeVector) -> Array:
@@ -101,3 +100,36 @@ class Scaling:
         first = head * u.head - cones.sums(tail * u.tail)
         rest = u.tail - cones.repeat((first + u.head) / (head + 1)) * tail
         return float(((np.sqrt(cones.sums(rest**2)) - first) / self._norm).max(initial=0.0))
+
+
+class Blocks:
+    """The matrix diag(diagonal) + Σ v vᵀ, where each v has a cone's run of some `rows`."""
+
+    def __init__(self, diagonal: Array, rows: Array, cones: Cones, v: Array) -> None:
+        self._roots = np.sqrt(diagonal)
+        self._rows = rows
+        self._cones = cones
+        self._v = v / self._roots[rows]
+        self._squares = 1 + cones.sums(self._v**2)
+
+    def times(self, vector: Array, power: int) -> Array:
+        """Return this matrix, or for a power of −1 its inverse, times a vector."""
+        roots = self._roots**power
+        scaled = roots * vector
+        if self._rows.size:
+            along = self._cones.sums(self._v * scaled[self._rows])
+            along = along if power > 0 else -along / self._squares
+            scaled[self._rows] += self._v * self._cones.repeat(along)
+        return roots * scaled
+
+    def root(self, matrix: Array, power: int) -> Array:
+        """Return R times a matrix, where RᵀR is this one, or for a power of −1 its inverse."""
+        cones = self._cones
+        scaled = np.multiply(matrix, self._roots[:, None] ** power, order="C")
+        if self._rows.size:
+            lengths = np.sqrt(self._squares)
+            factors = 1 / (1 + lengths) if power > 0 else -1 / (lengths + self._squares)
+            along = cones.as_rows(self._v, self._rows, len(matrix)) @ scaled
+            spread = cones.as_rows(self._v * cones.repeat(factors), self._rows, len(matrix))
+            scaled += spread.T @ along
+        return scaled

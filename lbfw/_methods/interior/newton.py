@@ -1,135 +1,90 @@
-"""The linear system of an interior-point step, for a dense A stored by columns:
+"""The linear system of an interior-point step:
 
-    H Δx − Aᵀ Δy = f,    A Δx + E Δy = g.
+    diag(damping) Δx + Kᵀ Δu = f,    K Δx − G Δu = r.
 
-H = Dᵀ G⁻¹ D + diag(barrier), where G = η² (I + 2 w wᵀ) on each cone's tail and is infinite
-elsewhere. E = damping I − e eᵀ is the loss's.
+G is a diagonal, plus v vᵀ for each ball, and less e eᵀ under a noise norm.
 """
 
-import contextlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
-import numpy as np
-
-from lbfw._compiled.blas import serial_blas
-from lbfw._kernels.vectors import EPSILON, TINY
-from lbfw._methods.interior.cones import Cones
+from lbfw._kernels.vectors import EPSILON, TINY, dot
+from lbfw._linear.saddle import Solve
+from lbfw._methods.interior.program import Program
 from lbfw._types import Array
 
-Solver = Callable[[Array, Array], tuple[Array, Array]]
+# A solve whose refinement changes it by more than this share has lost too many digits.
+_INACCURATE = 1e-3
 
-# Added to the diagonal, as a share of it, so that dependent rows leave it positive.
-_RIDGE = 20 * EPSILON
-
-# Free entries get this share of the least curvature of the others.
-_FREE_CURVATURE = 1e-2
+_MOST_REFINEMENTS = 3
 
 
-class System(NamedTuple):
-    """G⁻¹ = curvature (I − 2 w wᵀ / (1 + 2 ‖w‖²)) on the tails, the rest of H, and E."""
-
-    columns: Array
-    cones: Cones
-    curvature: Array  # 1 / η², for each entry of a tail
-    w: Array
-    barrier: Array
-    damping: float
-    e: Array
-
-    def inverse_g(self, q: Array) -> Array:
-        """Return G⁻¹ q."""
-        along = 2 * self.cones.sums(self.w * q) / (1 + 2 * self.cones.sums(self.w**2))
-        return self.curvature * (q - self.cones.repeat(along) * self.w)
-
-    def times_e(self, y: Array) -> Array:
-        return self.damping * y - self.e * (self.e @ y)
-
-    @property
-    def free_curvature(self) -> float:
-        least = self.curvature / self.cones.repeat(1 + 2 * self.cones.sums(self.w**2))
-        return _FREE_CURVATURE * least.min(initial=1.0)
+class Curvature(NamedTuple):
+    damping: Array
+    diagonal: Array
+    v: Array  # of each ball, one after another
+    e: Array | None
 
 
-def _cholesky(rows: Array, damping: float, stable: bool) -> Array:
-    """Return R with RᵀR = rowsᵀ rows + damping I; if `stable` by QR, which keeps more digits."""
-    from scipy.linalg import lapack
+class System(ABC):
+    """A way to factorise the system of a `program`, but for e."""
 
-    if not stable:
-        gram = rows.T @ rows
-        gram[np.diag_indices_from(gram)] = (1 + _RIDGE) * gram.diagonal() + damping + TINY
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(gram).T
-    diagonal = np.sqrt(damping + _RIDGE**2 * np.einsum("ij,ij->j", rows, rows) + TINY)
-    with serial_blas():  # NumPy has no QR of a triangle with more rows
-        return lapack.dtpqrt(0, min(diagonal.size, 32), np.diag(diagonal), rows)[0]
+    program: Program
 
+    #: About the nanoseconds that a factorisation takes.
+    cost: float
 
-def for_groups(system: System, stable: bool) -> Solver:
-    """Where D = I, H has a block for each group and an inverse in closed form; eliminate Δx."""
-    from scipy.linalg import blas
+    @abstractmethod
+    def factorised(self, curvature: Curvature) -> Solve | None:
+        """Return the solver, unless the system is singular."""
 
-    columns, cones, curvature, w, barrier, damping, e = system
-    tails = slice(w.size)
-    diagonal = barrier.copy()
-    diagonal[tails] += curvature
-    diagonal[w.size :] += system.free_curvature
-    a = 1 / diagonal  # H⁻¹ = diag(a) + u uᵀ in each group, by Sherman and Morrison
-    denominator = 1 + 2 * cones.sums(w * w * a[tails] * barrier[tails])
-    u = a[tails] * w * np.sqrt(2 * curvature / cones.repeat(denominator))
-
-    # H⁻¹ = C Cᵀ, with C = √a (I + κ ũ ũᵀ) and ũ = u / √a.
-    u_tilde = u / np.sqrt(a[tails])
-    kappa = 1 / (1 + np.sqrt(1 + cones.sums(u_tilde**2)))
-    rows = columns * np.sqrt(a)[:, None]
-    if w.size:
-        along = cones.as_rows(u, barrier.size) @ columns
-        rows[tails] += cones.as_rows(u_tilde * cones.repeat(kappa), w.size).T @ along
-    factor = _cholesky(rows, damping, stable)
-
-    def inverse_h(f: Array) -> Array:
-        out = a * f
-        out[tails] += u * cones.repeat(cones.sums(u * f[tails]))
-        return out
-
-    def inverse_schur(g: Array) -> Array:
-        return blas.dtrsv(factor, blas.dtrsv(factor, g, trans=1))
-
-    e_solved = inverse_schur(e)  # for Sherman and Morrison's formula again
-    e_denominator = max(1 - e @ e_solved, EPSILON)
-
-    def solve(f: Array, g: Array) -> tuple[Array, Array]:
-        dy = inverse_schur(g - inverse_h(f) @ columns)
-        dy += e_solved * (e @ dy / e_denominator)
-        return inverse_h(f + columns @ dy), dy
-
-    return solve
+    @abstractmethod
+    def stabilise(self) -> bool:
+        """From now on take a slower way that keeps more digits; return False if none is left."""
 
 
-def for_term(system: System, d: Any) -> Solver:
-    """For the dense or sparse matrix `d` of D's rows in the cones, factorise the whole system."""
-    from scipy.linalg import lapack
+def _is_slight(change: Array, du: Array, metric: Array) -> bool:
+    return dot(change, metric * change) < _INACCURATE**2 * dot(du, metric * du) + TINY
 
-    columns, cones, curvature, w, barrier, damping, e = system
-    n = len(columns)
-    # G⁻¹ = curvature (I − κ w wᵀ)², where (1 − κ ‖w‖²)² = 1 / (1 + 2 ‖w‖²).
-    root = np.sqrt(1 + 2 * cones.sums(w * w))
-    kappa = 2 / (root * (root + 1))
-    along = cones.as_rows(w, w.size) @ d
-    half = d - cones.as_rows(w * cones.repeat(kappa), w.size).T @ along
-    half = half * np.sqrt(curvature)[:, None]
-    h = half.T @ half
-    h = h if isinstance(h, np.ndarray) else h.toarray()
-    diagonal = (1 + _RIDGE) * h.diagonal() + barrier
-    h[np.diag_indices(n)] = np.where(diagonal > 0, diagonal, system.free_curvature)
-    schur_diagonal = np.einsum("ij,ij,i->j", columns, columns, 1 / h.diagonal())
-    lower = np.diag(damping + _RIDGE**2 * schur_diagonal + TINY) - np.outer(e, e)
-    matrix = np.block([[h, -columns], [-columns.T, -lower]])
-    units = 1 / np.sqrt(np.append(h.diagonal(), schur_diagonal + damping) + TINY)
-    factor, pivots, _ = lapack.dgetrf(matrix * units * units[:, None], overwrite_a=True)
 
-    def solve(f: Array, g: Array) -> tuple[Array, Array]:
-        both = units * lapack.dgetrs(factor, pivots, units * np.append(f, -g))[0]
-        return both[:n], both[n:]
+class Newton:
+    """The whole system, factorised. Sherman and Morrison's formula adds e."""
 
-    return solve
+    def __init__(self, program: Program, curvature: Curvature, solve: Solve) -> None:
+        self._program = program
+        self._curvature = curvature
+        self._solve = solve
+        if (e := curvature.e) is not None:
+            dx, du = solve(0 * curvature.damping, e)
+            divisor = max(1 + dot(e, du), EPSILON)
+            self._response = dx / divisor, du / divisor
+
+    def solve(self, f: Array, r: Array) -> tuple[Array, Array]:
+        dx, du = self._solve(f, r)
+        if (e := self._curvature.e) is None:
+            return dx, du
+        along = dot(e, du)
+        return dx - along * self._response[0], du - along * self._response[1]
+
+    def _times_g(self, du: Array) -> Array:
+        _, diagonal, v, e = self._curvature
+        product = diagonal * du
+        if v.size:
+            rows = self._program.in_balls
+            cones = self._program.cones
+            product[rows] += v * cones.repeat(cones.sums(v * du[rows]))
+        return product if e is None else product - dot(e, du) * e
+
+    def refine(self, f: Array, r: Array, dx: Array, du: Array) -> bool:
+        """Improve a solution in place, and return whether it has become accurate."""
+        program = self._program
+        damping, diagonal, _, _ = self._curvature
+        for _ in range(_MOST_REFINEMENTS):
+            f_error = f - program.adjoint(du) - damping * dx
+            r_error = r - program.times(dx) + self._times_g(du)
+            more_x, more_u = self.solve(f_error, r_error)
+            dx += more_x
+            du += more_u
+            if all(_is_slight(more_u, du, each) for each in (diagonal, program.row_sizes**2)):
+                return True
+        return False
