@@ -81,7 +81,9 @@ def add_loss(conic, statement):
         add_poisson(conic, A, b, statement.level)
     elif statement.loss == "noise_norm":
         below_zeros = sp.vstack([sp.csr_array((1, A.shape[1])), A])
-        conic.require([clarabel.SecondOrderConeT(b.size + 1)], np.r_[statement.level, b], below_zeros)
+        conic.require(
+            [clarabel.SecondOrderConeT(b.size + 1)], np.r_[statement.level, b], below_zeros
+        )
     else:
         is_clipped = (b >= statement.level) & (statement.loss == "clipped")
         residuals = conic.more(b.size, square=1.0).tocsr()
@@ -139,9 +141,13 @@ def summarise(heats):
     answered = [(ours, theirs, proven) for ours, theirs, proven in heats if theirs < np.inf]
     ratios = np.array([ours / theirs for ours, theirs, proven in answered if proven])
     counts = Counter(proven for _, theirs, proven in heats if theirs == np.inf)
-    print(f"Clarabel answers {len(answered)} of {len(heats)}, and lbfw proves {ratios.size} of those:")
+    print(
+        f"Clarabel answers {len(answered)} of {len(heats)}, and lbfw proves {ratios.size} of those:"
+    )
     print(f"{np.sum(ratios <= 2)} in at most twice its time, and {np.sum(ratios < 1)} in less.")
-    print(f"Speed-up: geometric mean {1 / geometric_mean(ratios):.1f}, least {1 / ratios.max():.2f}")
+    print(
+        f"Speed-up: geometric mean {1 / geometric_mean(ratios):.1f}, least {1 / ratios.max():.2f}"
+    )
     print(f"Of the others, lbfw proves {counts[True]} and leaves {counts[False]} unproven.\n")
 
 
@@ -157,7 +163,9 @@ def sparse_systems(cases, count=200):
             theirs, x = by_clarabel(statement)
             ours, result = least_time(lambda problem=problem: problem.solve(max_time=4 * PATIENCE))
         above = "–" if x is None else f"{excess(statement, result.x, x):.0e}"
-        lines.append([index, name, milliseconds(ours), milliseconds(theirs), result.status.name, above])
+        lines.append(
+            [index, name, milliseconds(ours), milliseconds(theirs), result.status.name, above]
+        )
         heats.append((ours, theirs, result.success))
     show(["", "times in ms", "lbfw", "Clarabel", "status", "objective above Clarabel's"], lines)
     summarise(heats)

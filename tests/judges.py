@@ -308,3 +308,18 @@ def assert_agrees(
     y_norm = norm(result.y) / dual_norm(matrix, result, weights, nonneg, terms)
     assert value <= objective(theirs) + y_norm * missed + allowed, (value, reference.optimum)
     return "is lower, by missing the constraints"
+
+
+def value_by_pieces(function, z):
+    """Return the sum of the maxima that a function's pieces stand for, if they have no ψ."""
+    total = 0.0
+    for piece in function.pieces():
+        entries, centres, curvatures, least, most, radii, begins_run = np.broadcast_arrays(*piece)
+        moved = z[entries] - centres
+        if np.isfinite(radii).any():
+            total += radii[begins_run] @ np.sqrt(np.bincount(np.cumsum(begins_run) - 1, moved**2))
+            continue
+        for d, curvature, low, high in zip(moved, curvatures, least, most, strict=True):
+            u = np.clip(d / curvature if curvature else np.copysign(np.inf, d), low, high)
+            total += 0.0 if d == 0 else u * d - (curvature * u**2 / 2 if curvature else 0.0)
+    return total

@@ -23,6 +23,7 @@ from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import Setup
 from lbfw._types import Vector
 from lbfw_builtin import losses
+from tests.judges import value_by_pieces
 from tests.subclasses import bundled_subclasses
 
 SIZE = 24
@@ -161,6 +162,20 @@ def test_a_gradient_is_a_slope_of_the_cost(loss, rng):
     for _ in range(20):
         _, other = slope_and_residual(loss, rng)
         assert loss.value(other) >= loss.value(inside) + slope @ (other - inside) - 1e-6
+
+
+def test_the_pieces_give_the_loss_or_else_the_residual_of_each_slope(loss, rng):
+    y, residual = slope_and_residual(loss, rng)
+    if loss.has_pieces and loss.bend is None:
+        assert value_by_pieces(loss, residual) == pytest.approx(
+            loss.residual_norm(residual) ** 2 / 2
+        )
+    elif loss.has_pieces:
+        is_inside = loss.room(y) > 1e-9
+        residuals, curvatures = loss.bend(y)
+        assert_allclose(residuals[is_inside], residual[is_inside], atol=1e-7)
+        change = loss.bend((1 - 1e-6) * y)[0] - residuals
+        assert_allclose(change[is_inside], -1e-6 * (curvatures * y)[is_inside], 1e-2, 1e-12)
 
 
 def test_an_entrywise_prox_changes_only_the_entry_that_moved(loss, rng):

@@ -33,6 +33,7 @@ from lbfw._proof.certificate import certify
 from lbfw._schedule.search import search
 from lbfw._types import Vector
 from tests import norms
+from tests.judges import value_by_pieces
 from tests.subclasses import bundled_subclasses
 
 SIZE = 24
@@ -129,6 +130,15 @@ def test_the_two_proxes_add_up_to_the_identity(name, lower, rng):
     p = z.copy()
     g.prox_conjugate(p, 0.7)
     assert_allclose(p + 0.7 * prox(g, z / 0.7, 1 / 0.7)[0], z, atol=1e-11)
+
+
+@examples(EXAMPLES)
+def test_the_pieces_add_up_to_the_function_within_its_bounds(name, lower, rng):
+    g = EXAMPLES[name](rng, lower)
+    if g.has_pieces:
+        for x in 3 * rng.standard_normal((5, SIZE)):
+            assert value_by_pieces(g, g.project(x)) == pytest.approx(g.value(g.project(x)))
+            assert g.contains(x) or value_by_pieces(g, x) == math.inf
 
 
 @examples(["l1", "pairs", "scattered"])

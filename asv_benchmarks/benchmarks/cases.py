@@ -11,7 +11,7 @@ import pywt
 
 import lbfw
 
-from . import instruments, losses, measured, options, penalties, pixels, variation
+from . import instruments, losses, measured, options, penalties, pixels, structured, variation
 from .families import FAMILIES, some_rows, spikes
 from .measured import MATRICES, OPERATORS, PICTURES
 from .paper_problems import ROWS, add_noise, planted
@@ -533,6 +533,9 @@ CASES = {
     ),
     "trends": TRENDS,
     "long_trends": Family(trends(1_000_000), in_one_stream=True, after=TRENDS),
+    "structured": Family(
+        grid("draw {}", lambda rng, index: structured.draw(rng, index)[1], range(10))
+    ),
     # Losses, bounds and sums
     "losses": Family(losses.DRAWS),
     "squares": SQUARES,

@@ -85,7 +85,9 @@ def smooth(rng, A):
     n = A.shape[1]
     order = int(rng.integers(1, 5))
     piece = min(10 ** rng.uniform(0.7, 2), n / 4)
-    return Design(A, curve(rng, n), (piece / 3) ** (order - 0.5), differences(n, order), None, order)
+    return Design(
+        A, curve(rng, n), (piece / 3) ** (order - 0.5), differences(n, order), None, order
+    )
 
 
 def trend(rng, n):
@@ -190,10 +192,10 @@ def median_regression(rng, m):
     return Problem(A, b, None, {"lam": 0, "loss": "l1"}), statement
 
 
-def draw(rng, index):
+def draw(rng, index, largest=20_000):
     """Return a name, a problem as a user would write it, and the same as a `Statement`."""
     rng = np.random.default_rng([rng.integers(1 << 32), index])
-    n = round(100 * 200 ** rng.random())
+    n = round(100 * (largest / 100) ** rng.random())
     if index % 10 == 9:
         return f"median regression, {n}", *median_regression(rng, n)
     kind = DESIGNS[index % 10]

@@ -20,6 +20,7 @@ TRACKED = {
     "penalties": "penalty",
     "small_variation": "penalty",
     "losses": "loss",
+    "structured": "loss",
     "instruments": "penalty",
     "batches": "solve_many",
     "pixels": "loss",

@@ -33,7 +33,7 @@ class Piece(NamedTuple):
 
     def where(self, is_kept: Array) -> "Piece":
         """Return the piece on some of its entries, which must make whole runs."""
-        return Piece._make(field[is_kept] if np.ndim(field) else field for field in self)
+        return Piece._make(each[is_kept] if isinstance(each, np.ndarray) else each for each in self)
 
 
 class Rows(NamedTuple):
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
 
 def joined(pieces: Sequence[Piece | Rows]) -> Rows:
     size = sum(piece.entries.size for piece in pieces)
-    whole = Rows(np.empty(size, np.intp), *np.empty((5, size)), np.empty(size, bool))
+    whole = Rows._make([np.empty(size, np.intp), *np.empty((5, size)), np.empty(size, bool)])
     start = 0
     for piece in pieces:
         part = slice(start, start + piece.entries.size)

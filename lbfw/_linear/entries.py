@@ -71,6 +71,8 @@ def _probed(A: LinearMap, longest: int) -> Triplets | None:
     known = csr_array((A.m, A.n))
     while period <= longest:
         known = known + _by_combs(A, known, period)
+        sizes = np.abs(known.data)
+        known.data[sizes < _NOISE * sizes.max(initial=0.0)] = 0  # a chance match, now undone
         if norm(known @ x - image) <= FORM_TOLERANCE * norm(image):
             return Triplets.of(known.tocsc())
         period = int(_PERIOD_GROWTH * period) + 1

@@ -76,7 +76,9 @@ class Pivoted:
     @classmethod
     def of(cls, pattern: Triplets) -> "Pivoted | None":
         """Return it, unless a long row or column shows that there is no band."""
-        longest = max(np.bincount(places).max(initial=0) for places in (pattern.rows, pattern.columns))
+        longest = max(
+            np.bincount(places).max(initial=0) for places in (pattern.rows, pattern.columns)
+        )
         return cls(pattern) if longest <= _WIDEST else None
 
     def factorised(self, values: Array, a: Array, c: Array) -> Solve | None:
@@ -132,10 +134,14 @@ class Eliminated:
         ends = self._of_u[rows], self._of_x[columns]
         later = np.maximum(*ends)
         self._by_rows = np.argsort(later, kind="stable")
-        self._factor = ldl.Factor(np.bincount(later, minlength=m + n), np.minimum(*ends)[self._by_rows])
+        self._factor = ldl.Factor(
+            np.bincount(later, minlength=m + n), np.minimum(*ends)[self._by_rows]
+        )
         counts = self._factor.counts.astype(float)
         self.numbers = 2 * counts.sum()
-        self.cost = _costs.SPARSE_MULTIPLY * (counts @ counts) / 2 + _costs.SPARSE_ENTRY * counts.sum()
+        self.cost = (
+            _costs.SPARSE_MULTIPLY * (counts @ counts) / 2 + _costs.SPARSE_ENTRY * counts.sum()
+        )
 
     def factorised(self, values: Array, a: Array, c: Array) -> Solve:
         """Return the solver, which serves until the next one is asked for. Each c is above zero."""

@@ -65,4 +65,6 @@ class Triplets:
         shifts = (np.cumsum(counts) - counts)[rows] - (np.cumsum(sizes) - sizes)
         kept = np.argsort(self.rows, kind="stable")[shifts.repeat(sizes) + np.arange(sizes.sum())]
         shape = rows.size, self.shape[1]
-        return Triplets(np.arange(rows.size).repeat(sizes), self.columns[kept], self.values[kept], shape)
+        return Triplets(
+            np.arange(rows.size).repeat(sizes), self.columns[kept], self.values[kept], shape
+        )

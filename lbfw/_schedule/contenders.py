@@ -64,7 +64,7 @@ _LEAST_WORK = 1e6
 # With noise, they take about this many products, unless they have a matrix's working set.
 _NOISY_PRODUCTS = 120
 
-# Where only PDHG applies, it takes about this many steps, each with so many passes over its vectors.
+# Where only PDHG applies, it takes about this many steps, each of so many passes over its vectors.
 _PDHG_STEPS = 1000
 _PDHG_PASSES = 8
 

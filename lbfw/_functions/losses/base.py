@@ -169,7 +169,14 @@ class Misfit(Struct):
         if self.is_smooth:
             return slope
         size = np.abs(y if y.any() else slope).max()
-        return self._slope_by_prox(residual, y, size / width) if size else slope
+        return self._nearest_slope(residual, y, size, width) if size else slope
+
+    def _nearest_slope(self, residual: Vector, y: Vector, size: float, width: float) -> Vector:
+        """Where it can, keep an entry of y that is between the slopes on either side."""
+        if not self.is_entrywise:
+            return self._slope_by_prox(residual, y, size / width)
+        below, above = (self._slope_by_prox(residual + d, y, size / width) for d in (-width, width))
+        return y.clip(below, above)
 
     def curvatures(self, residual: Vector) -> Array | None:
         """For a smooth loss, return F″ at each entry, by a difference; None if it is always 1."""

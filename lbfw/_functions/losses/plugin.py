@@ -244,7 +244,7 @@ class PluginLoss(Misfit):
         size = np.abs(y if y.any() else slope).max()
         if is_smooth.all() or not size:
             return slope
-        nearest = self._slope_by_prox(residual, y, size / width)
+        nearest = self._nearest_slope(residual, y, size, width)
         return np.where(is_smooth.repeat(1 + self.is_complex), slope, nearest)
 
     def pieces(self) -> list[Piece]:

@@ -39,7 +39,7 @@ class Cones:
         return values.repeat(self.sizes)
 
     def as_rows(self, values: Array, places: Array, columns: int) -> Any:
-        """Return the sparse matrix with each tail's values, at these places, in a row of its own."""
+        """Return the sparse matrix whose rows have the tails' values, at these places."""
         from scipy.sparse import csr_array
 
         layout = places, np.append(self.starts, values.size)

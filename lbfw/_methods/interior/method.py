@@ -39,8 +39,8 @@ _FEWEST_GROUPS = 40
 
 
 def _supports(problem: Problem) -> bool:
-    functions = problem.loss, problem.g, *(term.h for term in problem.model.terms_as_operators())
-    return all(each.has_pieces for each in functions)
+    regularisers = problem.g, *(term.h for term in problem.model.terms_as_operators())
+    return problem.loss.has_pieces and all(each.has_pieces for each in regularisers)
 
 
 def _maps(problem: Problem) -> list[LinearMap]:

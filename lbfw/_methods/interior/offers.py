@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw import _costs
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, norm
 from lbfw._linear.stencil import exact_spline
 from lbfw._methods.interior.newton import System
@@ -103,7 +102,8 @@ def follow(job: Job, system: System, work: float = 0.0) -> Generator[Candidate, 
         over_cost = path.gap / min(cost or _NO_COST * path.first_gap, path.first_gap)
         is_free = (over_cost <= tolerances.gap or not penalty) and path.seems_free()
         gap = over_cost if is_free else path.gap / (penalty + TINY)
-        monitor.tick(x, residual, norm(residual), gap, False)
+        monitor.expect(gap)
+        monitor.tick(x, residual, norm(residual), math.inf, False)
         fits = problem.loss.violation(residual) <= tolerances.violation
         if not fits and _is_infeasible(problem, y, penalty):
             return Stop(point, Ending.INFEASIBLE)

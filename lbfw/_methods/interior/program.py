@@ -13,7 +13,7 @@ import numpy as np
 
 from lbfw._functions.losses.ball import Equality
 from lbfw._functions.losses.base import Misfit
-from lbfw._functions.pieces import Piece, Rows, joined
+from lbfw._functions.pieces import Rows, joined
 from lbfw._kernels.vectors import TINY
 from lbfw._linear.triplets import Triplets
 from lbfw._methods.interior.cones import Cones
@@ -27,7 +27,9 @@ MOST_NUMBERS = 1 << 25
 def _stacked(matrices: list[Any]) -> Any:
     if len(matrices) == 1:
         return matrices[0]
-    return np.vstack(matrices) if isinstance(matrices[0], np.ndarray) else Triplets.stacked(matrices)
+    return (
+        np.vstack(matrices) if isinstance(matrices[0], np.ndarray) else Triplets.stacked(matrices)
+    )
 
 
 def _pieces(problem: Problem, loss: Misfit, entries: Array) -> tuple[Rows, Rows, Rows]:
