@@ -12,6 +12,8 @@ CALL = 2e3
 PYTHON_OPERATOR = 2e4
 #: To start a first-order method.
 FIRST_ORDER_START = 3e5
+#: To start PDHG, and to balance and to judge it until it has a proof.
+PDHG_START = 1.2e7
 #: To start the active set; also the least that any problem takes by the general methods.
 START = 2e5
 #: To set up a sparse Newton system.
@@ -20,6 +22,8 @@ SPARSE_START = 7e5
 MULTIPLIERS_STEP = 3e5
 #: Of a step of the interior-point method.
 INTERIOR_STEP = 2e5
+#: More in that, if it has cones.
+INTERIOR_CONES = 5e5
 
 # --- Compiled code, whatever the size ---
 

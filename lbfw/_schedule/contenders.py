@@ -65,7 +65,7 @@ _LEAST_WORK = 1e6
 _NOISY_PRODUCTS = 120
 
 # Where only PDHG applies, it takes about this many steps, each of so many passes over its vectors.
-_PDHG_STEPS = 1000
+_PDHG_STEPS = 500
 _PDHG_PASSES = 8
 
 # Until it settles, an iterate may have this many times the groups that the minimiser has,
@@ -198,7 +198,7 @@ def _first_order_forecast(problem: Problem, known: Candidate) -> float:
     if _has_only_pdhg(problem):
         numbers = problem.A.m + problem.A.n + problem.model.p_size
         step = 2 * properties.product_cost + _PDHG_PASSES * _costs.PASS * numbers
-        return _LEAST_WORK + _PDHG_STEPS * (_costs.STEP + step)
+        return _costs.PDHG_START + _PDHG_STEPS * step
     if not problem.structure.is_exact:
         has_working_set = properties.matrix is not None and not properties.fits_in_cache
         return (

@@ -5,75 +5,99 @@ u changes that by a *shift* plus G Δu, where G is the barrier's curvature.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Protocol
 
 import numpy as np
 
-from lbfw._kernels.vectors import dot, norm
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.system import larger
+from lbfw._kernels.vectors import norm, update
 from lbfw._methods.interior.cones import Cones, ConeVector, Scaling
-from lbfw._types import Array
+from lbfw._types import Array, Indices, Vector
 
 
-class Change(NamedTuple):
-    """Of one constraint's s and z."""
+class Barrier(Protocol):
+    """A step calls these in turn, and `aim` and `follow` twice: to predict, and to correct."""
 
-    s: Any
-    z: Any
-    inverse_step: float  # one over the longest step that keeps both inside
-    scaled: tuple[ConeVector, ...] = ()  # for balls, W⁻¹ Δs and W Δz
+    count: int
+
+    def linearise(self, forces: Vector, diagonal: Vector) -> None:
+        """Add the force and the diagonal of G, and forget Δs and Δz."""
+
+    def aim(self, shifts: Vector, mu: float) -> None:
+        """Aim at products of `mu`, allowing for that of any Δs and Δz; add the shift."""
+
+    def follow(self, du: Vector) -> float:
+        """Find Δs and Δz; return one over the longest step that keeps s and z inside."""
+
+    def complementarity(self, length: float) -> float:
+        """Return ⟨s, z⟩ after a step of this length."""
+
+    def move(self, length: float) -> None: ...
 
 
-class Limits:
-    """least ≤ u ≤ most, with a slack for each finite end.
+@struct
+class Limits(Struct):
+    """least ≤ u ≤ most, with a slack for each finite end."""
 
-    It begins where each s z is `mu`. For that it moves any u whose limit is zero by its `leeway`.
-    """
+    count: int
+    rows: Indices
+    signs: Vector  # of the force
+    s: Vector
+    z: Vector
+    ds: Vector
+    dz: Vector
 
     def __init__(self, least: Array, most: Array, u: Array, mu: float, leeway: Array) -> None:
+        """Begin where each s z is `mu`. For that, move any u at a limit by its `leeway`."""
         ends = np.append(-least, most)
         finite = np.flatnonzero(ends < math.inf)
-        self._size = u.size
-        self._rows = finite % u.size
-        self._signs = np.where(finite < u.size, -1.0, 1.0)  # of the force
-        is_at_limit = ends[finite] == 0
-        rows = self._rows[is_at_limit]
-        width = (most - least)[rows]
-        u[rows] = -self._signs[is_at_limit] * np.minimum(leeway[rows], width / 2)
-        self._s = ends[finite] - self._signs * u[self._rows]
-        self._z = mu / self._s
+        rows = finite % u.size
         self.count = finite.size
+        self.rows = rows.astype(np.uint64)
+        self.signs = np.where(finite < u.size, -1.0, 1.0)
+        is_at_limit = ends[finite] == 0
+        moves = np.minimum(leeway, (most - least) / 2)[rows]
+        u[rows[is_at_limit]] = -(self.signs * moves)[is_at_limit]
+        self.s = ends[finite] - self.signs * u[rows]
+        self.z = mu / self.s
+        self.ds, self.dz = np.zeros((2, self.count))
 
-    def _on_rows(self, values: Array) -> Array:
-        return np.bincount(self._rows, values, self._size)
+    @compiled
+    def linearise(self, forces: Vector, diagonal: Vector) -> None:
+        for k in range(self.count):
+            forces[self.rows[k]] += self.signs[k] * self.z[k]
+            diagonal[self.rows[k]] += self.z[k] / self.s[k]
+            self.ds[k] = self.dz[k] = 0.0
 
-    def linearise(self, forces: Array, diagonal: Array) -> None:
-        """Add the force, and the diagonal of G."""
-        self._ratios = self._z / self._s
-        forces += self._on_rows(self._signs * self._z)
-        diagonal += self._on_rows(self._ratios)
+    @compiled
+    def aim(self, shifts: Vector, mu: float) -> None:
+        for k in range(self.count):
+            self.dz[k] = (mu - self.ds[k] * self.dz[k]) / self.s[k] - self.z[k]
+            shifts[self.rows[k]] += self.signs[k] * self.dz[k]
 
-    def aim(self, shifts: Array, mu: float, predictor: Change | None) -> None:
-        """Aim at products of `mu`, allowing for the predictor's second order; add the shift."""
-        self._dz = -self._z
-        if predictor is not None:
-            self._dz += (mu - predictor.s * predictor.z) / self._s
-        shifts += self._on_rows(self._signs * self._dz)
+    @compiled
+    def follow(self, du: Vector) -> float:
+        inverse_step = 0.0
+        for k in range(self.count):
+            self.ds[k] = -self.signs[k] * du[self.rows[k]]
+            fall = -self.ds[k] / self.s[k]
+            self.dz[k] += fall * self.z[k]
+            inverse_step = larger(inverse_step, larger(fall, -self.dz[k] / self.z[k]))
+        return inverse_step
 
-    def change(self, du: Array) -> Change:
-        fall = self._signs * du[self._rows]
-        dz = self._dz + self._ratios * fall
-        return Change(-fall, dz, max((fall / self._s).max(), -(dz / self._z).min()))
+    @compiled
+    def complementarity(self, length: float) -> float:
+        total = 0.0
+        for k in range(self.count):
+            total += (self.s[k] + length * self.ds[k]) * (self.z[k] + length * self.dz[k])
+        return total
 
-    def complementarity(self) -> float:
-        return dot(self._s, self._z)
-
-    def predicted(self, length: float, change: Change) -> float:
-        """Return the complementarity after a step."""
-        return dot(self._s + length * change.s, self._z + length * change.z)
-
-    def move(self, length: float, change: Change) -> None:
-        self._s = self._s + length * change.s
-        self._z = self._z + length * change.z
+    @compiled
+    def move(self, length: float) -> None:
+        update(self.s, 1.0, length, self.ds)
+        update(self.z, 1.0, length, self.dz)
 
 
 class Balls:
@@ -85,28 +109,32 @@ class Balls:
     # What multiplies u in the tails.
     _scales: Array | float = 1.0
 
+    # W⁻¹ Δs and W Δz.
+    _scaled: tuple[ConeVector, ConeVector] | None = None
+
     def __init__(self, rows: Array, cones: Cones, radii: Array, mu: float) -> None:
         self._rows = rows
         self._cones = cones
         radii = radii[rows[cones.starts]]
-        self._s = ConeVector(mu / radii, np.zeros(rows.size))
-        self._z = ConeVector(radii, np.zeros(rows.size))
+        self._ds = self._s = ConeVector(mu / radii, np.zeros(rows.size))
+        self._dz = self._z = ConeVector(radii, np.zeros(rows.size))
         self.count = radii.size
         self.v = np.zeros(rows.size)
 
-    def linearise(self, forces: Array, diagonal: Array) -> None:
+    def linearise(self, forces: Vector, diagonal: Vector) -> None:
         self._scaling = scaling = Scaling(self._cones, self._s, self._z)
+        self._scaled = None
         eta = self._cones.repeat(scaling.eta) * self._scales
         forces[self._rows] += self._scales * self._s.tail
         diagonal[self._rows] += eta**2
         self.v = math.sqrt(2) * eta * scaling.w.tail
 
-    def aim(self, shifts: Array, mu: float, predictor: Change | None) -> None:
-        """Find the h for which Δs + W² Δz = h."""
+    def aim(self, shifts: Vector, mu: float) -> None:
+        """Find the h for which Δs + W² Δz = h. A predictor's `mu` is zero."""
         scaling = self._scaling
         self._h = ConeVector(-self._s.head, -self._s.tail)
-        if predictor is not None:
-            product = self._cones.product(*predictor.scaled)
+        if self._scaled is not None:
+            product = self._cones.product(*self._scaled)
             target = scaling.divide(ConeVector(mu - product.head, -product.tail))
             self._h = self._h.plus(1.0, scaling.apply(target))
         shifts[self._rows] += self._scales * self._shift()
@@ -115,31 +143,28 @@ class Balls:
         return self._h.tail
 
     def _change_of_radii(self, along: Array) -> Array:
-        return np.zeros(self.count)
+        return np.zeros(along.size)
 
-    def change(self, du: Array) -> Change:
+    def follow(self, du: Vector) -> float:
         scaling = self._scaling
         w = scaling.w
         moved = self._scales * du[self._rows]
         along = self._cones.sums(w.tail * moved)
-        dz = ConeVector(self._change_of_radii(along), -moved)
-        along = 2 * (along - w.head * dz.head)
+        self._dz = ConeVector(self._change_of_radii(along), -moved)
+        along = 2 * (along - w.head * self._dz.head)
         square = scaling.eta**2
-        head = self._h.head + square * (along * w.head + dz.head)
+        head = square * (along * w.head + self._dz.head)
         tail = self._cones.repeat(square) * (self._cones.repeat(along) * w.tail + moved)
-        ds = ConeVector(head, self._h.tail + tail)
-        scaled = scaling.apply(ds, -1), scaling.apply(dz)
-        return Change(ds, dz, max(map(scaling.inverse_step, scaled)), scaled)
+        self._ds = self._h.plus(1.0, ConeVector(head, tail))
+        self._scaled = scaling.apply(self._ds, -1), scaling.apply(self._dz)
+        return max(map(scaling.inverse_step, self._scaled))
 
-    def complementarity(self) -> float:
-        return self._s.dot(self._z)
+    def complementarity(self, length: float) -> float:
+        return self._s.plus(length, self._ds).dot(self._z.plus(length, self._dz))
 
-    def predicted(self, length: float, change: Change) -> float:
-        return self._s.plus(length, change.s).dot(self._z.plus(length, change.z))
-
-    def move(self, length: float, change: Change) -> None:
-        self._s = self._s.plus(length, change.s)
-        self._z = self._z.plus(length, change.z)
+    def move(self, length: float) -> None:
+        self._s = self._s.plus(length, self._ds)
+        self._z = self._z.plus(length, self._dz)
 
 
 class NoiseNorm(Balls):
@@ -150,22 +175,23 @@ class NoiseNorm(Balls):
     """
 
     def __init__(self, curvatures: Array, sigma: float, u: Array, mu: float) -> None:
-        self._rows = np.arange(curvatures.size)
-        self._cones = Cones(np.array([curvatures.size]))
+        self.count = curvatures.size
+        self._rows = np.arange(self.count)
+        self._cones = Cones(np.array([self.count]))
         self._scales = np.sqrt(curvatures)
         tail = -self._scales * u[self._rows]
-        self._s = ConeVector(np.array([sigma]), 0 * tail)
-        self.count = curvatures.size
-        self._z = ConeVector(np.array([self.count * mu / sigma + 2 * norm(tail)]), tail)
+        radius = self.count * mu / sigma + 2 * norm(tail)
+        self._ds = self._s = ConeVector(np.array([sigma]), 0 * tail)
+        self._dz = self._z = ConeVector(np.array([radius]), tail)
         self.e = np.zeros(u.size)
 
-    def linearise(self, forces: Array, diagonal: Array) -> None:
+    def linearise(self, forces: Vector, diagonal: Vector) -> None:
         super().linearise(forces, diagonal)
         self._divisor = 2 * self._scaling.w.head**2 - 1
         self.e[self._rows] = self.v / np.sqrt(self._divisor)
 
-    def aim(self, shifts: Array, mu: float, predictor: Change | None) -> None:
-        super().aim(shifts, self.count * mu, predictor)
+    def aim(self, shifts: Vector, mu: float) -> None:
+        super().aim(shifts, self.count * mu)
 
     def _shift(self) -> Array:
         w = self._scaling.w

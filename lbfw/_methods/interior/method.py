@@ -22,7 +22,7 @@ from lbfw._methods.interior.offers import Stop, follow
 from lbfw._methods.interior.program import MOST_NUMBERS, Program
 from lbfw._methods.interior.rows import range_of
 from lbfw._methods.interior.sparse import Sparse
-from lbfw._methods.protocol import Candidate, Job, Method, Run
+from lbfw._methods.protocol import LIKELY_SPARSITY, Candidate, Job, Method, Run
 from lbfw._methods.working_set import WorkingSet
 from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
@@ -49,7 +49,9 @@ def _maps(problem: Problem) -> list[LinearMap]:
 
 def _step_overhead(problem: Problem, n: int) -> float:
     """Return the nanoseconds of a step on n entries, apart from its factorisation."""
-    return _costs.INTERIOR_STEP + _costs.INTERIOR_ROW * (problem.A.m + problem.model.p_size + n)
+    has_cones = not (problem.loss.is_entrywise and problem.g.is_entrywise)
+    of_vectors = _costs.INTERIOR_ROW * (problem.A.m + problem.model.p_size + n)
+    return _costs.INTERIOR_STEP + has_cones * _costs.INTERIOR_CONES + of_vectors
 
 
 def _all_if_most(wanted: int, n: int) -> int:
@@ -115,7 +117,7 @@ def _run_dense(job: Job, point: Point) -> Run:
     n = problem.A.n
     g = problem.structure.groupwise
     in_use = n if g is None else int(np.count_nonzero(problem.start_x(point))) * g.count // n
-    wanted = _entries_wanted(problem, in_use)
+    wanted = _entries_wanted(problem, in_use or int(LIKELY_SPARSITY * problem.A.m))
     columns = WorkingSet(problem.model, n) if wanted < n else None
     while columns is not None and wanted < n and _dense_total(problem, wanted) < math.inf:
         entries = _chosen(problem, columns, point, wanted)

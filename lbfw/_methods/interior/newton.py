@@ -5,6 +5,7 @@
 G is a diagonal, plus v vᵀ for each ball, and less e eᵀ under a noise norm.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -43,12 +44,15 @@ class System(ABC):
         """From now on take a slower way that keeps more digits; return False if none is left."""
 
 
-def _is_slight(change: Array, du: Array, metric: Array) -> bool:
-    return dot(change, metric * change) < _INACCURATE**2 * dot(du, metric * du) + TINY
+def _share(change: Array, du: Array, metric: Array) -> float:
+    return math.sqrt(dot(change, metric * change) / (dot(du, metric * du) + TINY))
 
 
 class Newton:
     """The whole system, factorised. Sherman and Morrison's formula adds e."""
+
+    #: Whether a refinement has found that none was needed.
+    was_exact = False
 
     def __init__(self, program: Program, curvature: Curvature, solve: Solve) -> None:
         self._program = program
@@ -79,12 +83,14 @@ class Newton:
         """Improve a solution in place, and return whether it has become accurate."""
         program = self._program
         damping, diagonal, _, _ = self._curvature
-        for _ in range(_MOST_REFINEMENTS):
+        for count in range(_MOST_REFINEMENTS):
             f_error = f - program.adjoint(du) - damping * dx
             r_error = r - program.times(dx) + self._times_g(du)
             more_x, more_u = self.solve(f_error, r_error)
             dx += more_x
             du += more_u
-            if all(_is_slight(more_u, du, each) for each in (diagonal, program.row_sizes**2)):
+            change = max(_share(more_u, du, metric) for metric in (diagonal, program.row_sizes**2))
+            if change < _INACCURATE:
+                self.was_exact = count == 0 and change < _INACCURATE**2
                 return True
         return False

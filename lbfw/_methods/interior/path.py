@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._kernels.vectors import TINY, dot
-from lbfw._methods.interior.barriers import Balls, Change, Limits, NoiseNorm
+from lbfw._methods.interior.barriers import Balls, Barrier, Limits, NoiseNorm
 from lbfw._methods.interior.newton import Curvature, Newton, System
 from lbfw._methods.interior.program import Program
 from lbfw._types import Array
@@ -31,13 +31,8 @@ _FAR = 1e5
 class _Direction(NamedTuple):
     x: Array
     u: Array
-    changes: list[Change]
+    longest: float  # the length at which it reaches a boundary
     is_accurate: bool
-
-    @property
-    def longest(self) -> float:
-        """The length at which it reaches a boundary."""
-        return 1 / max([TINY, *(change.inverse_step for change in self.changes)])
 
 
 def _first_objective(program: Program, x: Array) -> float:
@@ -70,18 +65,19 @@ class Path:
         self._noise_norm = None
         if sigma := program.problem.loss.radius:
             self._noise_norm = NoiseNorm(rows.curvatures[program.of_loss], sigma, self.u, mu)
-        barriers = limits, self._balls, self._noise_norm
+        barriers: list[Barrier | None] = [limits, self._balls, self._noise_norm]
         self._barriers = [each for each in barriers if each is not None and each.count]
         self._count = sum(each.count for each in self._barriers)
         self._stiffness = self._last_stiffness = np.ones(self.u.size)
         self._is_charged = (program.weights > 0) | (program.curvatures > 0)
         self._is_charged[program.of_loss] = False
         self._steps = 0
+        self._was_exact = False  # if so, the next step spares the refinement
         self._measure()
 
     def _measure(self) -> None:
         #: About the duality gap, once the conditions hold.
-        self.gap = sum(each.complementarity() for each in self._barriers)
+        self.gap = sum(each.complementarity(0.0) for each in self._barriers)
         self._mu = self.gap / self._count if self._count else self._first_mu / _FAR
 
     def _linearised(self) -> tuple[Curvature, Array, Array]:
@@ -99,45 +95,47 @@ class Path:
         return curvature, -program.adjoint(self.u), forces - program.times(self.x)
 
     def _direction(
-        self, newton: Newton, f: Array, r: Array, mu: float, predictor: _Direction | None
+        self, newton: Newton, f: Array, r: Array, mu: float, refines: bool
     ) -> _Direction:
         r = r.copy()
-        for k, barrier in enumerate(self._barriers):
-            barrier.aim(r, mu, None if predictor is None else predictor.changes[k])
+        for barrier in self._barriers:
+            barrier.aim(r, mu)
         dx, du = newton.solve(f, r)
-        is_accurate = predictor is not None and newton.refine(f, r, dx, du)
-        return _Direction(dx, du, [barrier.change(du) for barrier in self._barriers], is_accurate)
+        is_accurate = not refines or newton.refine(f, r, dx, du)
+        inverse_step = max([TINY, *(barrier.follow(du) for barrier in self._barriers)])
+        return _Direction(dx, du, 1 / inverse_step, is_accurate)
 
-    def _corrector(self, curvature: Curvature, f: Array, r: Array) -> _Direction | None:
+    def _corrector(self) -> _Direction | None:
+        curvature, f, r = self._linearised()
+        self._diagonal = curvature.diagonal
         solve = self._system.factorised(curvature)
         if solve is None:
             return None
         newton = Newton(self._program, curvature, solve)
-        predictor = self._direction(newton, f, r, 0.0, None)
-        length = min(predictor.longest, 1.0)
-        pairs = zip(self._barriers, predictor.changes, strict=True)
-        predicted = sum(barrier.predicted(length, change) for barrier, change in pairs)
+        length = min(self._direction(newton, f, r, 0.0, refines=False).longest, 1.0)
+        predicted = sum(barrier.complementarity(length) for barrier in self._barriers)
         mu = self._mu * min(predicted / (self.gap + TINY), 1.0) ** 3
-        return self._direction(newton, f, r, mu, predictor)
+        corrector = self._direction(newton, f, r, mu, refines=not self._was_exact)
+        self._was_exact = newton.was_exact
+        return corrector
 
     @np.errstate(all="ignore")  # near the end a point may round onto its boundary
     def step(self) -> bool:
         """Take one, unless rounding allows no more."""
-        curvature, f, r = self._linearised()
-        direction = self._corrector(curvature, f, r)
+        direction = self._corrector()
         if not (direction and direction.is_accurate) and self._system.stabilise():
-            direction = self._corrector(curvature, f, r)
+            direction = self._corrector()
         if direction is None or not math.isfinite(dot(direction.u, direction.u)):
             return False
         length = min(_STEP_SHARE * direction.longest, 1.0)
         if not (direction.is_accurate or length > _SHORT_STEP):
             return False
         self._last_stiffness = self._stiffness
-        self._stiffness = math.sqrt(self._mu) / curvature.diagonal
+        self._stiffness = math.sqrt(self._mu) / self._diagonal
         self.x = self.x + length * direction.x
         self.u = self.u + length * direction.u
-        for barrier, change in zip(self._barriers, direction.changes, strict=True):
-            barrier.move(length, change)
+        for barrier in self._barriers:
+            barrier.move(length)
         self._measure()
         self._steps += 1
         return self.gap >= 0 and self._steps <= _MOST_STEPS
