@@ -64,7 +64,7 @@ OWLQN_ENTRY = 8.0
 #: Of x, in a proximal step on AᴴA.
 PROXIMAL_ENTRY = 3.0
 #: Of a matrix, in a step of the interior-point method.
-INTERIOR_ENTRY = 6.0
+INTERIOR_ENTRY = 10.0
 #: Of x and of K x, in the same.
 INTERIOR_ROW = 80.0
 #: Of a band, or of a sparse factor, to factorise it and to solve with it a few times.

@@ -129,7 +129,9 @@ class Blocks:
         if self._rows.size:
             lengths = np.sqrt(self._squares)
             factors = 1 / (1 + lengths) if power > 0 else -1 / (lengths + self._squares)
-            along = cones.as_rows(self._v, self._rows, len(matrix)) @ scaled
-            spread = cones.as_rows(self._v * cones.repeat(factors), self._rows, len(matrix))
-            scaled += spread.T @ along
+            first = self._rows.min()
+            part = scaled[first : self._rows.max() + 1]
+            along = cones.as_rows(self._v, self._rows - first, len(part)) @ part
+            spread = cones.as_rows(self._v * cones.repeat(factors), self._rows - first, len(part))
+            part += spread.T @ along
         return scaled

@@ -73,7 +73,7 @@ class _Tall(_Normal):
         super().__init__(program)
         count, n = program.matrix.shape
         own_rows = program.own[self._own_balls, None] == np.arange(n)
-        self._matrix = np.vstack([program.matrix, own_rows]) if own_rows.size else program.matrix
+        self._matrix = np.ascontiguousarray(np.vstack([program.matrix, own_rows]))
         self._rows = np.append(np.arange(count), count + self._own_balls)  # which that has
 
     def _whitened(self, curvature: Curvature) -> Array:
