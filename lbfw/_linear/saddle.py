@@ -18,9 +18,6 @@ from lbfw._kernels import band, ldl
 from lbfw._linear.triplets import Triplets
 from lbfw._types import Array
 
-#: With up to this many diagonals on either side of the main one, pivoting costs little.
-NARROW = 32
-
 # No band is sought for a row or a column with more entries than this.
 _WIDEST = 256
 

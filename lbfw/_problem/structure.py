@@ -51,7 +51,7 @@ class Structure(NamedTuple):
     net: Net | None
     #: Total variation on a grid, if just one term is that.
     grid_term: GridTerm | None
-    #: The one term, if it is the ℓ1 norm of a narrow band and g only bounds x.
+    #: The first term whose D is a narrow band.
     banded_term: BandedTerm | None
     #: The first term whose D is not the identity.
     analysis_term: Term | None
@@ -66,7 +66,6 @@ class Structure(NamedTuple):
     @classmethod
     def of(cls, g: Regulariser, terms: tuple[Term, ...]) -> "Structure":
         groupwise = g if isinstance(g, Separable) and not terms else None
-        term = terms[0] if len(terms) == 1 else None
         return cls(
             leads=leads_of(g, terms),
             restrictable=g if isinstance(g, Restrictable) and not terms else None,
@@ -78,7 +77,7 @@ class Structure(NamedTuple):
             elastic=g if isinstance(g, Elastic) else None,
             net=_net(g),
             grid_term=_grid_term(terms),
-            banded_term=_banded_term(g, term),
+            banded_term=next((each for each in terms if isinstance(each, BandedTerm)), None),
             analysis_term=next((each for each in terms if not each.is_identity), None),
         )
 
@@ -117,12 +116,6 @@ def _bounded_norm(g: Regulariser, terms: tuple[Term, ...]) -> AbsoluteNorm | Non
         return None
     h = terms[0].as_operators().h
     return h if isinstance(h, AbsoluteNorm) and g.bounded else None
-
-
-def _banded_term(g: Regulariser, term: Term | None) -> BandedTerm | None:
-    if isinstance(term, BandedTerm) and isinstance(term.h, L1) and g.is_indicator:
-        return term
-    return None
 
 
 def _net(g: Regulariser) -> Net | None:

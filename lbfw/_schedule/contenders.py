@@ -68,6 +68,9 @@ _NOISY_PRODUCTS = 120
 _PDHG_STEPS = 500
 _PDHG_PASSES = 8
 
+# Differences of a higher order make that this many.
+_BANDED_STEPS = 10_000
+
 # Until it settles, an iterate may have this many times the groups that the minimiser has,
 _UNSETTLED_EXCESS = 6
 
@@ -198,7 +201,8 @@ def _first_order_forecast(problem: Problem, known: Candidate) -> float:
     if _has_only_pdhg(problem):
         numbers = problem.A.m + problem.A.n + problem.model.p_size
         step = 2 * properties.product_cost + _PDHG_PASSES * _costs.PASS * numbers
-        return _costs.PDHG_START + _PDHG_STEPS * step
+        steps = _PDHG_STEPS if problem.structure.banded_term is None else _BANDED_STEPS
+        return _costs.PDHG_START + steps * step
     if not problem.structure.is_exact:
         has_working_set = properties.matrix is not None and not properties.fits_in_cache
         return (

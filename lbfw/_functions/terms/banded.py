@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +13,16 @@ from lbfw._kernels.vectors import norm
 from lbfw._linear.entries import row_length, sparse_form
 from lbfw._linear.gram import FEW_COLUMNS, Decomposition, Gram, can_decompose, cosine_basis
 from lbfw._linear.linear_map import LinearMap
-from lbfw._linear.saddle import NARROW, Pivoted, Solve
+from lbfw._linear.saddle import Pivoted, Solve
 from lbfw._linear.stencil import cosine_bound, difference_factor
 from lbfw._linear.triplets import Triplets
 from lbfw._types import Array
 
 # Beyond this condition of D, rounding hides which vectors it annuls.
 _WORST_CONDITION = 1e13
+
+# The most diagonals on either side of the main one.
+_WIDEST_BAND = 32
 
 # A D that is not stored is probed for rows of about this many entries.
 _LONGEST_ROW = 12
@@ -32,19 +36,19 @@ class Band:
         self.rows = np.flatnonzero(is_weighted & (self.row_norms > 0))
         self.divisors = np.exp2(np.round(np.log2(self.row_norms[self.rows])))  # which lose no digit
         kept = matrix[self.rows]
-        self.values = kept.values / self.divisors[kept.rows]
+        self.matrix = replace(kept, values=kept.values / self.divisors[kept.rows])
         self.saddle = Pivoted(kept)
 
     @classmethod
     def of(cls, D: LinearMap, is_weighted: Array) -> "Band | None":
         """Return the band of D, if it is narrow."""
-        if row_length(D) > NARROW:
+        if row_length(D) > _WIDEST_BAND:
             return None
         matrix = sparse_form(D, _LONGEST_ROW)
-        if matrix is None or not 0 < matrix.values.size <= NARROW * min(matrix.shape):
+        if matrix is None or not 0 < matrix.values.size <= _WIDEST_BAND * min(matrix.shape):
             return None
         band = cls(matrix, is_weighted)
-        return band if 0 < band.saddle.width <= NARROW else None
+        return band if 0 < band.saddle.width <= _WIDEST_BAND else None
 
     def whole_p(self, p: Array) -> Array:
         """Return the p of all of D, given that of these rows."""
@@ -91,10 +95,11 @@ class BandedTerm(OperatorTerm):
         zeros = np.zeros(band.rows.size)
         if not 0 <= self.order <= FEW_COLUMNS:
             return None
-        solve = band.saddle.factorised(band.values, np.ones(n), zeros)
+        solve = band.saddle.factorised(band.matrix.values, np.ones(n), zeros)
         if solve is None:
             return None
-        _, shortest_p = solve(np.random.default_rng(0).standard_normal(n), zeros)
+        column_norms = np.sqrt(band.matrix.T**2 @ (1 + zeros))  # so that x's units do not count
+        _, shortest_p = solve(column_norms * np.random.default_rng(0).standard_normal(n), zeros)
         return solve if norm(shortest_p) <= _WORST_CONDITION else None
 
     def _split(self, v: Array) -> tuple[Array, Array]:
@@ -109,6 +114,12 @@ class BandedTerm(OperatorTerm):
             rows = np.array([self._split(row)[0] for row in rows])
             rows = np.linalg.solve(np.linalg.cholesky(rows @ rows.T), rows)
         return rows
+
+    def adjoint_error(self, p: Array, scale: float, varying: Array, offset: Array) -> float:
+        """Go entry by entry, since x may be in mixed units."""
+        band = self._band
+        sizes = np.sqrt(band.matrix.T**2 @ (p[band.rows] * band.divisors) ** 2)
+        return float(sizes @ np.abs(varying)) + norm(sizes * offset)
 
     @property
     def knows_null_space(self) -> bool:

@@ -82,6 +82,13 @@ class Term(ABC):
         self.subtract_adjoint(image, p)
         return float(np.linalg.norm(image))
 
+    def adjoint_error(self, p: Array, scale: float, varying: Array, offset: Array) -> float:
+        """Return how many roundings ⟨Dᴴp, varying + offset⟩ may be off, given `adjoint_scale`.
+
+        The errors are taken to go with the signs of what varies, but not with those of the offset.
+        """
+        return scale * float(np.linalg.norm(varying) + max(offset.max(), -offset.min()))
+
     def vanishes_at(self, x: Array, rounding: float) -> bool:
         """Whether errors of this size in x are known to account for all of the value."""
         return self.value(x) == 0

@@ -8,12 +8,15 @@ import math
 
 import numpy as np
 
-from lbfw._linear.saddle import NARROW, Eliminated, Pivoted, Solve
+from lbfw._linear.saddle import Eliminated, Pivoted, Solve
 from lbfw._linear.triplets import Triplets
 from lbfw._methods.interior.newton import Curvature, System
 from lbfw._methods.interior.program import MOST_NUMBERS, Program
 from lbfw._problem.rows import powers_of_two
 from lbfw._types import Array
+
+# With up to this many diagonals on either side of the main one, pivoting costs little.
+_NARROW = 12
 
 
 class Sparse(System):
@@ -48,7 +51,7 @@ class Sparse(System):
             shape=(self._others.size, n + balls.size),
         )
         self._band = band = Pivoted.of(pattern)
-        self._saddle = band if band and band.width <= NARROW else Eliminated(pattern)
+        self._saddle = band if band and band.width <= _NARROW else Eliminated(pattern)
         is_affordable = self._saddle is band or self._saddle.numbers <= MOST_NUMBERS
         self.cost = self._saddle.cost if is_affordable else math.inf
 
