@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from lbfw._kernels.vectors import TINY
+from lbfw._kernels.vectors import EPSILON, TINY
 from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Problem
-from lbfw._proof.certificate import Certificate
+from lbfw._proof.certificate import Certificate, certify
 from lbfw._results.result import ALL_NOISE, Status
 from lbfw._setup.scaled import ScaledProblem
 
@@ -52,6 +52,8 @@ def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
         ways.append(f"raise tol to {10.0 ** math.ceil(math.log10(_ROOM * proof.error + TINY)):g}")
     if scaled.units.single:
         ways.append("pass b as float64")
+    if problem.model.rounding > EPSILON:
+        ways.append("have A compute in float64")
     if problem.scale < _LARGE_OFFSET * problem.b_norm:
         ways.append("subtract from b its offset, which takes most of the digits")
     if problem.structure.is_exact:
@@ -74,7 +76,7 @@ def _reason(
         if status is Status.INFEASIBLE or not is_finite:
             return "no x was found at which the loss is finite; check A, the bounds and the loss"
     if status is Status.PRECISION:
-        precision = "single (float32)" if scaled.units.single else "double"
+        precision = "single (float32)" if problem.model.rounded else "double"
         advice = _advice(scaled, problem, proof)
         return f"tol={tol:g} is out of reach in {precision} precision for this A; {advice}"
     if status is Status.STALLED:
@@ -82,14 +84,38 @@ def _reason(
     return _REASONS[status]
 
 
-def _measures(problem: Problem, status: Status, proof: Certificate) -> str:
-    measures = []
+def _measures(problem: Problem, status: Status, proof: Certificate) -> dict[str, float]:
+    measures = {}
     if problem.loss.is_constraint:
         name = "residual beyond noise_norm" if problem.loss.radius else "relative residual"
-        measures.append(f"{name} {proof.violation:.1e}")
+        measures[name] = proof.violation
     if status is not Status.INFEASIBLE:  # else there is no optimum to have a gap to
-        measures.append(f"gap {proof.gap:.1e}")
-    return ", ".join(measures)
+        measures["gap"] = proof.gap
+    return measures
+
+
+def _listed(measures: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.1e}" for name, value in measures.items())
+
+
+def _obstacle(measures: dict[str, float], proof: Certificate, tol: float) -> str:
+    """Name what keeps x from a proof, which is no measure that is within `tol`."""
+    if too_large := {name: value for name, value in measures.items() if not abs(value) <= tol}:
+        return _listed(too_large)
+    if proof.is_free:
+        return "an x with no penalty must be optimal to rounding"
+    cause = "rounding and the residual" if proof.violation else "rounding"
+    return f"{cause} could hide a gap of {proof.error:.1e}"
+
+
+def _proven_tol(problem: Problem, proof: Certificate, tol: float) -> float | None:
+    """Return a looser tolerance of two digits that the answer meets, if there is one under 1."""
+    if not tol < proof.error < 1 / _ROOM:
+        return None
+    digit = 10.0 ** (math.floor(math.log10(proof.error)) - 1)
+    looser = digit * math.ceil(_ROOM * proof.error / digit)
+    # Some tests are made only once the others have passed.
+    return looser if certify(problem, proof.point, looser).error <= looser else None
 
 
 def describe(
@@ -101,10 +127,13 @@ def describe(
     if proof.lam == 0 and not problem.loss.is_constraint:
         claim = "the closest fit"
     if status is not Status.PROVEN:
-        return f"not proven {claim} ({measures}): {_reason(scaled, problem, status, proof, tol)}"
+        reason = _reason(scaled, problem, status, proof, tol)
+        looser = None if status is Status.INFEASIBLE else _proven_tol(problem, proof, tol)
+        extent = "" if looser is None else f" within tol={tol:g}, only within tol={looser:.2g}"
+        return f"not proven {claim}{extent} ({_obstacle(measures, proof, tol)}): {reason}"
     is_all_noise = problem.structure.is_euclidean and problem.loss.radius >= problem.b_norm > 0
     if is_all_noise and not np.any(proof.x):
         return f"proven {claim}: {ALL_NOISE}"
     if abs(proof.gap) > tol:  # of a loss that is no more than the rounding of b
         return f"proven {claim} to rounding"
-    return f"proven {claim} within tol={tol:g} ({measures})"
+    return f"proven {claim} within tol={tol:g} ({_listed(measures)})"

@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._kernels.vectors import SINGLE_EPSILON
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem, is_frozen
 from lbfw._proof.dual_feasibility import restore
 from lbfw._proof.feasibility import fits_to_rounding, relative_violation
-from lbfw._proof.measures import Dual, Primal, ratio
+from lbfw._proof.measures import Dual, Primal, measured_rounding, ratio
 from lbfw._proof.optimality import judge_optimality
 from lbfw._types import Array
 
@@ -75,13 +75,15 @@ def largest_column_ratio(model: Model) -> float:
     return longest / (g.least_weight or float(g.weights[g.weights > 0].min(initial=1.0)))
 
 
-def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: float) -> float:
-    """Return how much of the relative gap rounding could hide. Under `allowance`, be quick."""
+def _worst_rounding(
+    problem: Problem, primal: Primal, dual: Dual, rounding: float, allowance: float
+) -> float:
+    """Return the most of the relative gap that products with this relative error could hide."""
     model = problem.model
     multiple = dual.bound.multiple
-    y_error = model.rounding * dual.y_norm  # in ⟨a, y⟩, for a unit vector a
+    y_error = rounding * dual.y_norm  # in ⟨a, y⟩, for a unit vector a
     hidden = multiple * y_error * problem.b_norm
-    hidden += model.rounding * (primal.cost + problem.loss.offset + model.g.least_value)
+    hidden += rounding * (primal.cost + problem.loss.offset + model.g.least_value)
     hidden += model.neglected(primal.x)
     hidden += multiple * dual.bound_error
     unit = primal.penalty - model.g.least_value
@@ -95,6 +97,16 @@ def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: flo
         at_worst = g.largest_ratio(g.norms(dual.v) + y_error * model.group_norms, 0.0)
         in_dual_norm = at_worst - dual.dual_norm
     return relative + multiple * in_dual_norm
+
+
+def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: float) -> float:
+    """Return how much of the relative gap rounding could hide. Under `allowance`, be quick."""
+    rounding = problem.model.rounding
+    worst = _worst_rounding(problem, primal, dual, rounding, allowance)
+    if rounding == EPSILON or worst <= allowance:
+        return worst
+    of_products = measured_rounding(problem, primal, dual, _gap_unit(problem, primal))
+    return min(worst, of_products + _worst_rounding(problem, primal, dual, EPSILON, allowance))
 
 
 def _completed(problem: Problem, point: Point) -> Point:

@@ -19,6 +19,13 @@ _ROUNDING = 5e3 * EPSILON
 #: or this one, where answers or products have single precision.
 SINGLE_ROUNDING = 2 * SINGLE_EPSILON
 
+# Products with these multiples of a vector have other digits, and so other rounding errors.
+_DITHERS = 1.1, 1.3, 1.7, 1.9
+
+# An error is taken to be within this many times the most that they change a measure. A normal one
+# exceeds that a few times in a million.
+_SCATTER_MARGIN = 10.0
+
 
 def rounding_share(model: Model) -> float:
     return SINGLE_ROUNDING if model.rounded else _ROUNDING
@@ -105,3 +112,26 @@ class Dual:
             return Point(self._x, self.y, self.p)
         p = None if self.p is None else np.multiply(self.p, multiple, dtype=float)
         return Point(self._x, multiple * self.y, p)
+
+
+def measured_rounding(problem: Problem, primal: Primal, dual: Dual, unit: float) -> float:
+    """Return how much of the gap over `unit` the errors of the products could hide, by trial.
+
+    The worst case has all of them of one sign, which in a large problem is far from so. An error
+    that no dither changes is part of a linear map, so it shows only if A and Aᴴ disagree.
+    """
+    model = problem.model
+    x = primal.x
+    multiple = dual.bound.multiple
+    changes = []
+    for factor in _DITHERS:
+        residual = problem.b - model.A.matvec(factor * x) / factor
+        _, y, p = dual.scaled(factor)
+        assert y is not None
+        v = model.correlation(y, p) / factor
+        of_cost = abs(problem.loss.value(residual) - primal.cost)
+        of_bound = multiple * abs(dot(v, x) - dot(dual.v, x))
+        of_dual_norm = multiple * abs(model.dual_norm(v, dual.p) - dual.dual_norm)
+        changes.append((of_cost + of_bound) / unit + of_dual_norm)
+    disagreement = dot(model.A.rmatvec(dual.y), x) - dot(dual.y, problem.b - primal.residual)
+    return _SCATTER_MARGIN * float(np.max(changes)) + multiple * abs(disagreement) / unit
