@@ -4,13 +4,17 @@ It needs the extra ``lbfw[bench]`` and lbfw-wavelets; BART joins if `bart` is on
 that the folder `--data` lacks is replaced by a generated stand-in:
 
     mri_brain_8coil.npz        `kspace`, (coils, height, width), centred, zero where not sampled
+    ct_tooth.npz               `sinogram`, (views, detectors), and its `angles`
     storm_test.dax             big-endian 16-bit frames of 256 x 256
     audio_trumpet.wav          mono
     seismic_mobil_gather.npy   (traces, samples)
 
-For `--only`, these are brain, blinking, trumpet and seismic.
+For `--only`, these are brain, tooth, blinking, trumpet and seismic. `tolerances` times the tooth,
+the brain and deblurring under each loss at the default `tol`, against 1e-2.
 """
 
+import dataclasses
+import itertools
 import shutil
 import subprocess
 import tempfile
@@ -19,6 +23,8 @@ from pathlib import Path
 
 import numpy as np
 import pylops
+import pywt
+import scipy.fft
 import scipy.interpolate
 import scipy.io.wavfile
 import scipy.ndimage
@@ -26,10 +32,15 @@ import scipy.sparse
 from numpy.linalg import norm
 
 from asv_benchmarks.benchmarks import instruments as models
+from asv_benchmarks.benchmarks.cases import CASES
 from asv_benchmarks.benchmarks.instruments import MRI_LAM, STORM_LAM
+from asv_benchmarks.benchmarks.variation import few_views
+from asv_benchmarks.losses import divergence, gradient, steps_to
+from asv_benchmarks.racing import near_optimum
 from asv_benchmarks.timing import best_times, milliseconds, show
 
 PYLOPS = "PyLops' FISTA, 200 steps"
+RELAXATION = 1.7
 
 
 def line(job, pose, peer, theirs, remark=""):
@@ -49,11 +60,81 @@ def bart(folder, kspace, maps, regulariser):
     return partial(subprocess.run, command, cwd=folder, check=True, capture_output=True)
 
 
+def with_maps(kspace):
+    import sigpy.mri.app as apps
+
+    return kspace, apps.EspiritCalib(kspace, show_pbar=False).run()
+
+
+def coil_pdhg(kspace, maps, tau):
+    """Chambolle and Pock's method, overrelaxed, on wavelets plus total variation in complex64."""
+    height, width = maps.shape[1:]
+    padding = (0, -height % 16), (0, -width % 16)
+    b, maps = np.fft.ifftshift([kspace, maps], axes=(2, 3))  # so that no step shifts the coils
+    conjugates = maps.conj()
+    mask = b[0] != 0
+    b = b[:, mask]
+    spectra = np.zeros_like(maps)
+
+    def adjoint(y):
+        spectra[:, mask] = y
+        return np.fft.fftshift((conjugates * scipy.fft.ifft2(spectra, norm="ortho")).sum(axis=0))
+
+    def analyse(x):
+        return pywt.coeffs_to_array(pywt.wavedec2(np.pad(x, padding), "db4", "periodization", 4))
+
+    x = adjoint(b)
+    s, bands = analyse(0 * x)
+    y = np.zeros_like(b)
+    p = gradient(0 * x)
+    sigma = 1 / (2 * tau)  # y has half of the duals' steps, and p and s a quarter each
+    while True:
+        of_s = pywt.waverec2(pywt.array_to_coeffs(s, bands, "wavedec2"), "db4", "periodization")
+        move = tau * (divergence(p) - adjoint(y) - of_s[:height, :width])
+        ahead = x + 2 * move
+        image = scipy.fft.fft2(maps * np.fft.ifftshift(ahead), norm="ortho", overwrite_x=True)
+        y += RELAXATION * ((y + sigma * (image[:, mask] - b)) / (1 + sigma) - y)
+        moved = p + sigma / 16 * gradient(ahead)
+        p += RELAXATION * (moved / np.maximum(norm(moved, axis=0) / MRI_LAM, 1) - p)
+        moved = s + sigma / 2 * analyse(ahead)[0]
+        s += RELAXATION * (moved / np.maximum(np.abs(moved) / MRI_LAM, 1) - s)
+        yield x + move
+        x = x + RELAXATION * move
+
+
+def tuned_pdhg(kspace, maps, is_good):
+    """Return the fewest steps to a good x under seven step sizes, and the call that takes them."""
+    steps, tau = min(
+        (steps_to(coil_pdhg(kspace, maps, tau), is_good, seconds=3)[1], tau)
+        for tau in np.geomspace(0.125, 8, 7).tolist()
+    )
+    return steps, lambda: list(itertools.islice(coil_pdhg(kspace, maps, tau), steps))
+
+
+def against_pdhg(kspace, maps):
+    """It is told when its objective is as low as lbfw's, or else within `tol` of the optimum."""
+    shape = maps.shape[1:]
+    pose = partial(models.wavelets_and_variation, kspace, maps)
+    problem = pose()
+    wavelets = models.op("wavelet", shape=shape, level=4)
+
+    def cost(x):
+        return norm(problem.A @ x.ravel() - problem.b.ravel()) ** 2 / (2 * MRI_LAM)
+
+    def penalty(x):
+        return norm(gradient(x), axis=0).sum() + np.abs(wavelets(x)).sum()
+
+    for goal, own_tol, slack in (("as low", models.TOL, 0), ("within tol", 1e-4, models.TOL)):
+        is_good = near_optimum(problem.proven(tol=own_tol).x.reshape(shape), slack, cost, penalty)
+        steps, theirs = tuned_pdhg(kspace, maps, is_good)
+        yield line("eight-coil MRI, both", pose, f"PDHG in NumPy, {steps} steps to {goal}", theirs)
+
+
 def brain(file, rng):
     import sigpy.mri.app as apps
 
-    kspace = np.load(file)["kspace"] if file else models.coil_scan(rng, 208)[0]
-    maps = apps.EspiritCalib(kspace, show_pbar=False).run()
+    kspace, maps = with_maps(np.load(file)["kspace"] if file else models.coil_scan(rng, 208)[0])
+    yield from against_pdhg(kspace, maps)
     peers = {None: (apps.L1WaveletRecon, "W"), "tv": (apps.TotalVariationRecon, "T")}
     for penalty, (app, regulariser) in peers.items():
         job = f"eight-coil MRI, {'total variation' if penalty else 'wavelets'}"
@@ -159,13 +240,37 @@ FILES = {
 }
 
 
+def existing(data, name):
+    return Path(data, name) if data and Path(data, name).exists() else None
+
+
 def instruments(cases, data=None):
     lines = []
     for job, name in FILES.items():
         if cases.among([job.__name__]):
-            file = Path(data, name) if data and Path(data, name).exists() else None
-            lines += job(file, np.random.default_rng(cases.seed))
+            lines += job(existing(data, name), np.random.default_rng(cases.seed))
     show(["times in ms", "lbfw", "peer", "its time", "speed-up", "on the samples held out"], lines)
 
 
-TABLES = (instruments,)
+def reconstructions(data):
+    """Return the family of that name, with measured data in place of its stand-ins."""
+    family = CASES["reconstructions"]
+    draws = dict(family.draws)
+    if tooth := existing(data, "ct_tooth.npz"):
+        draws["tooth"] = lambda rng: few_views(np.load(tooth)["sinogram"], np.load(tooth)["angles"])
+    if file := existing(data, FILES[brain]):
+        scan = with_maps(np.load(file)["kspace"])
+        draws["brain, tv"] = lambda rng: models.parallel_imaging(*scan, "tv")
+        draws["brain, wavelets + tv"] = lambda rng: models.wavelets_and_variation(*scan)
+    return dataclasses.replace(family, draws=draws)
+
+
+def tolerances(cases, data=None):
+    lines = []
+    for name, problem in cases.of(reconstructions(data)):
+        coarse, fine = best_times([partial(problem.proven, tol=1e-2), problem.proven], rounds=1)
+        lines.append([name, milliseconds(coarse), milliseconds(fine), f"{fine / coarse:.1f}"])
+    show(["times in ms", "tol=1e-2", "the default", "ratio"], lines)
+
+
+TABLES = instruments, tolerances

@@ -90,7 +90,7 @@ def race_stars(label, case):
 
 
 def gradient(x):
-    out = np.zeros((2, *x.shape))
+    out = np.zeros((2, *x.shape), x.dtype)
     np.subtract(x[1:], x[:-1], out=out[0, :-1])
     np.subtract(x[:, 1:], x[:, :-1], out=out[1, :, :-1])
     return out

@@ -15,9 +15,8 @@ from skimage.transform import iradon_sart
 
 import lbfw
 from asv_benchmarks.benchmarks.cases import CASES
-from asv_benchmarks.benchmarks.problem import Problem
 from asv_benchmarks.benchmarks.sampling import peak_memory
-from asv_benchmarks.benchmarks.variation import balls, deblurring, denoising
+from asv_benchmarks.benchmarks.variation import balls, deblurring, denoising, few_views
 from asv_benchmarks.racing import first_good, near_optimum, report
 from asv_benchmarks.timing import best_time, milliseconds, show, timed
 
@@ -152,11 +151,10 @@ def tomography(cases, sinogram=None):
         sinogram += 0.01 * rng.standard_normal(sinogram.shape)
     side = sinogram.shape[1]
     is_used = np.arange(angles.size) % 8 == 0
-    A = lbfw.operator("radon", shape=(side, side), angles=angles[is_used])
     others = lbfw.operator("radon", shape=(side, side), angles=angles[~is_used])
     b = sinogram[is_used]
     held_out = sinogram[~is_used].ravel()
-    case = Problem(A, b, None, {"penalty": "tv", "lam": 0.05, "nonneg": True, "tol": 1e-2})
+    case = few_views(sinogram, angles)
 
     def sart():
         x = None

@@ -336,6 +336,29 @@ def spoilt_picture(rng, name, look, tol):
     return losses.picture(rng, name, look == "blurred").but(tol=tol)
 
 
+def in_precision(problem, real):
+    """Return the problem at the default `tol`, with b of that precision."""
+    dtype = np.result_type(real, np.complex64) if np.iscomplexobj(problem.b) else real
+    return problem._replace(b=problem.b.astype(dtype)).but(tol=1e-4)
+
+
+def coils(rng, pose, **more):
+    return pose(*instruments.coil_scan(rng, 208)[:2], **more)
+
+
+RECONSTRUCTIONS = Family(
+    {
+        "tooth": partial(variation.tomography, side=256),
+        "brain, tv": partial(coils, pose=instruments.parallel_imaging, penalty="tv"),
+        "brain, wavelets + tv": partial(coils, pose=instruments.wavelets_and_variation),
+    }
+    | grid(
+        "deblurring, {}", losses.blurred_picture, ["squares", "huber", "l1", "poisson", "clipped"]
+    ),
+    {name: partial(in_precision, real=name) for name in ("float32", "float64")},
+)
+
+
 def to_clip(sound):
     return losses.clipped(sound / np.abs(sound).max())
 
@@ -517,6 +540,7 @@ CASES = {
             "trend": partial(variation.trend, size=20_000),
         }
     ),
+    "reconstructions": RECONSTRUCTIONS,
     "full_size": FULL_SIZE,
     "smoothing": Family(
         grid("contrast {}", of_contrast, (1.0, 0.03)),

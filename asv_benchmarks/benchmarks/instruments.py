@@ -38,6 +38,12 @@ def parallel_imaging(kspace, maps, penalty):
     return Problem(coils @ basis, kspace[:, mask], None, options)
 
 
+def wavelets_and_variation(kspace, maps):
+    shape = maps.shape[1:]
+    wavelets = lbfw.penalty("analysis", operator=op("wavelet", shape=shape, level=4))
+    return parallel_imaging(kspace, maps, wavelets + lbfw.penalty("tv", shape=shape))
+
+
 def blinking_frame(rng, side=128):
     """Return a camera frame over a background of 100 counts, and the emitters on a 4 x grid."""
     emitters = 3000.0 * (rng.random((4 * side,) * 2) < 4e-4)

@@ -57,6 +57,23 @@ def picture(rng, name, blurred, side=256):
     return Problem(A, b, x.ravel(), options)
 
 
+def blurred_picture(rng, name, side=256):
+    """With 1% of noise; under Huber's loss also salt and pepper, and under "clipped" its limits."""
+    if name in ("l1", "poisson"):
+        return picture(rng, name, True, side)
+    x = photograph(rng, side * side)
+    A = lbfw.operator("blur", shape=x.shape, width=1.5, boundary="periodic")
+    b = A(x) + 0.01 * rng.standard_normal(x.shape)
+    options = {"penalty": "tv", "lam": 0.002}
+    if name == "huber":
+        b = np.where(rng.random(x.shape) < 0.1, rng.integers(2, size=x.shape), b)
+        options["loss"] = lbfw.loss(name, delta=0.02)
+    elif name == "clipped":
+        b = b.clip(0.15, 0.7)
+        options["loss"] = lbfw.loss(name, lower=0.15, upper=0.7)
+    return Problem(A, b, x.ravel(), options)
+
+
 def notes(rng, size=32768):
     """Chords of three notes, which swell and decay."""
     time = np.arange(size)

@@ -40,6 +40,13 @@ def tomography(rng, side):
     return Problem(A, b, x.ravel(), {"penalty": "tv", "lam": 3.0, "tol": 1e-2, "nonneg": True})
 
 
+def few_views(sinogram, angles):
+    """The problem of a measured slice, from every eighth view."""
+    A = lbfw.operator("radon", shape=(sinogram.shape[1],) * 2, angles=angles[::8])
+    options = {"penalty": "tv", "lam": 0.05, "nonneg": True, "tol": 1e-2}
+    return Problem(A, sinogram[::8], None, options)
+
+
 def trend(rng, size):
     time = np.linspace(0, 1, size)
     x = 7 + np.sin(9 * time) + np.abs(time - 0.3)
