@@ -4,6 +4,7 @@ Run ``python -m tests.variation_sweep [count]``. The grids are just large enough
 """
 
 import collections
+import dataclasses
 import functools
 import math
 import sys
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import norm
+from scipy.sparse.linalg import LinearOperator
 
 import lbfw
 from tests.convex import Convex, Part
@@ -182,6 +184,50 @@ def with_other_parts(seed):
     return case
 
 
+def with_an_analysis(seed):
+    """A picture with the ℓ1 norm of a frame, of curvatures or of a diagonal as a second part."""
+    rng = np.random.default_rng([seed, 3])
+    shape = 64, 70
+    D, labels = gradient(shape, (0, 1), (1, 1))
+    x = _blocks(rng, shape) * pick(rng, 1, 1, 1, np.exp(3j * _blocks(rng, shape)))
+    haar = sp.kron(sp.eye_array(x.size // 2), [[1, 1], [1, -1]], format="csr") / 2**0.5
+    frame = sp.vstack([haar, haar[:, np.roll(np.arange(x.size), 1)]], format="csr")
+    curvatures, _ = gradient(shape, (0, 1), (1, 1), order=2)
+    diagonal = sp.diags_array(rng.uniform(0.1, 3, x.size), format="csr")
+    W = pick(rng, haar, frame, curvatures, diagonal)
+    factor = pick(rng, 1e-6, 1e-3, 0.1, 1.0, 10.0)
+    return _case(
+        rng,
+        x,
+        _sensor(rng, shape, ("identity", "gaps", "blur", "blur")),
+        lbfw.penalty("tv", shape=shape) + factor * lbfw.penalty("analysis", operator=W),
+        [Part("norms", 1.0, labels, D), Part("norms", factor, None, W)],
+        lam=10 ** rng.uniform(-2, -0.7) / max(factor, 1),
+        losses=("squares",) * 6 + ("weighted", "l1", "huber", "poisson"),
+    )
+
+
+def single_model(matrix):
+    """Return the matrix as Python functions that compute in float32, as PyTorch's do."""
+    matrix = matrix.astype(np.float32)
+    return LinearOperator(
+        matrix.shape,
+        lambda x: matrix @ in_single(x),
+        lambda y: matrix.T @ in_single(y),
+        dtype=np.float32,
+    )
+
+
+def on_a_single_model(seed):
+    """The judge has the same entries, and computes in double precision."""
+    _, b, options, judge = on_a_grid(seed)
+    matrix = judge.A.astype(np.float32).astype(float)
+    shape = pick(np.random.default_rng([seed, 0]), *SHAPES)
+    A = lbfw.as_operator(single_model(matrix), input_shape=shape)
+    judge = dataclasses.replace(judge, A=matrix, rounding=2e-6)
+    return Case(A, b.ravel(), options | {"tol": 1e-4}, judge)
+
+
 def on_a_line(seed):
     rng = np.random.default_rng([seed, 1])
     n = pick(rng, 12, 200, 1500)
@@ -223,7 +269,7 @@ def outcome(draw, seed):
 
 def main():
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 300
-    for draw in (on_a_grid, with_other_parts, on_a_line):
+    for draw in (on_a_grid, with_other_parts, with_an_analysis, on_a_single_model, on_a_line):
         statuses = map(functools.partial(outcome, draw), range(count))
         print(draw.__name__, dict(collections.Counter(statuses)))
 

@@ -29,8 +29,11 @@ _RANGE = 1e12
 # About the finest gap that it reaches.
 _FINEST_TOL = 5e-6
 
-# It gives up if it expects to need more iterations than this; or alone, once it has had these.
+# It gives up if it expects to need more iterations than this, in denoising and otherwise;
+_DENOISING_BUDGET = 1000
 _BUDGET = 4000
+
+# or alone, once it has had these.
 _LONE_BUDGET = 10_000
 
 # It also does after this many answers that were not proven.
@@ -80,7 +83,7 @@ def _scale_duals(problem: Problem, point: Point) -> None:
 
 
 def _patience(job: Job, is_alone: bool) -> Patience:
-    budget = _BUDGET
+    budget = _DENOISING_BUDGET if is_denoising(job.problem) else _BUDGET
     if is_alone:
         budget = job.monitor.max_iter if job.monitor.limited else _LONE_BUDGET
     return Patience(max(job.tolerances.gap, _FINEST_TOL), budget, is_alone)

@@ -53,9 +53,14 @@ _STEP = 1.3
 # The same without momentum. Over 1, `SWEEPS` must be even.
 _PLAIN_STEP = 1.9
 
-# Sweep k has the momentum k / (k + this). With Nesterov's 3, p can overshoot by 13% of its way, and
-# overrelaxed PDHG diverges from 8%.
-_LAG = 5
+#: A descent of up to so many passes gains nothing by momentum, which takes time and memory.
+PLAIN_PASSES = 2
+
+# Sweep k has the momentum k / (k + this), as Nesterov has it.
+_LAG = 3
+
+# That lets p overshoot by 13% of its way, and overrelaxed PDHG diverges from 8%. This allows 6%.
+_DESCENT_LAG = 5
 
 
 class Variation(NamedTuple):
@@ -66,7 +71,9 @@ class Variation(NamedTuple):
 def reach(passes: int) -> float:
     """Return about how many gradient steps of unit length a descent is worth."""
     sweeps = SWEEPS * passes
-    return _PLAIN_STEP * sweeps if passes == 1 else _STEP * sweeps * (1 + sweeps / (2 * _LAG + 2))
+    if passes <= PLAIN_PASSES:
+        return _PLAIN_STEP * sweeps
+    return _STEP * sweeps * (1 + sweeps / (2 * _DESCENT_LAG + 2))
 
 
 @inner
@@ -106,9 +113,10 @@ class VariationProx(Struct):
     q: SingleMatrix
     has_momentum: bool
     squares: SingleVector  # work space for a block
-    t: float  # these three are of the sweeps under way
+    t: float  # these four are of the sweeps under way
     step: float
     earlier: int
+    lag: int
 
     def __init__(self, term: GridTerm) -> None:
         self.term = term
@@ -200,21 +208,22 @@ class VariationProx(Struct):
         self.z = self.u = self.q = nothing
         self.net_weights = self.ridges = self.lowers = self.uppers = nothing
 
-    def sweep(self, t: float, earlier: int) -> None:
+    def sweep(self, t: float, earlier: int, lag: int = _LAG) -> None:
         """Make `SWEEPS` of them, with Nesterov's momentum after so many, if it has any."""
         self.t = t
         self.step = (_STEP if self.has_momentum else _PLAIN_STEP) / (t * self.square_norm)
         self.earlier = earlier
+        self.lag = lag
         self._sweep_stretches(NO_WORK, NO_WORK)
         for middle in self._seams:
             self._sweep_seam(middle)
 
     def descend(self, t: float, passes: int) -> None:
-        """Sweep from p at rest, and find the u of the last p. One pass needs no momentum."""
-        if passes > 1 or self.has_momentum:
+        """Sweep from p at rest, and find the u of the last p."""
+        if passes > PLAIN_PASSES or self.has_momentum:
             self.use_momentum()
         for k in range(passes):
-            self.sweep(t, SWEEPS * k)
+            self.sweep(t, SWEEPS * k, _DESCENT_LAG)
         self.find_u(t)
 
     @compiled
@@ -322,7 +331,7 @@ class VariationProx(Struct):
         for group in range(len(self.weights)):
             self._update_group(group, first, squares)
         if self.has_momentum:
-            self._extrapolate((self.earlier + k) / (self.earlier + k + _LAG), first)
+            self._extrapolate((self.earlier + k) / (self.earlier + k + self.lag), first)
 
     @compiled
     def sweep_stretch(self, start: int, end: int, squares: SingleVector) -> None:

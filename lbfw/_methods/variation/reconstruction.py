@@ -21,7 +21,7 @@ from lbfw._methods.protocol import Job
 from lbfw._methods.variation.iterate import Iterate, relax
 from lbfw._methods.variation.patience import Patience
 from lbfw._methods.variation.projection import project
-from lbfw._methods.variation.prox import SWEEPS, reach
+from lbfw._methods.variation.prox import PLAIN_PASSES, SWEEPS, reach
 from lbfw._methods.variation.riders import other_terms, riders_from, with_riders
 from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
@@ -47,6 +47,9 @@ _MOST_SWEEPING = 1.5
 # nor are there more than this many.
 _MOST_PASSES = 16
 
+# Where the rest takes under this many passes, there are too few for a p that has far to go.
+_CHEAP_STEP = 4.0
+
 # The riders have this share of the duals' steps, if there are any.
 _RIDERS_SHARE = 0.25
 
@@ -60,8 +63,7 @@ _IMBALANCE_FACTOR = 0.1
 _ROUNDS = 12
 _ROUNDS_SHARE = 0.1
 
-# Each has at least so many passes, and enough to take this share of the time of the rest of a step.
-_ROUND_PASSES = 3
+# Each has enough passes to take this share of the time of the rest of a step.
 _SWEEPS_SHARE = 0.6
 
 
@@ -124,6 +126,7 @@ class _Pdhg(Iterate):
         self._loss_share = 1 - _RIDERS_SHARE if self.riders else 1.0
         self._share_out()
         self._square_move = 0.0
+        self.lacks_sweeps = False
         rng = np.random.default_rng(0)
         self._points = rng.integers(self.prox.points, size=_SAMPLES)
         self._rows = rng.integers(problem.A.m, size=_SAMPLES)
@@ -171,11 +174,7 @@ class _Pdhg(Iterate):
         most = min(2 * self.passes, math.ceil(_MOST_SWEEPING * self._cost), _MOST_PASSES)
         choices = range(max(self.passes // 2, 1), most + 1)
         self.passes = min(choices, key=lambda passes: (self._cost + passes) * distance(passes))
-
-    @property
-    def lacks_sweeps(self) -> bool:
-        """Whether it has all the passes that the time of the products allows."""
-        return self.passes >= _MOST_SWEEPING * self._cost
+        self.lacks_sweeps = self._cost < _CHEAP_STEP and of_p / reach(self.passes) > of_others
 
     def step(self) -> bool:
         """Return whether to halt."""
@@ -230,7 +229,7 @@ class _Pdhg(Iterate):
         self.x[...] = self.prox.u
         if rounds:
             affordable = min(int(_SWEEPS_SHARE * self._cost), _MOST_PASSES)
-            passes = max(self.passes, _ROUND_PASSES, affordable)
+            passes = max(self.passes, PLAIN_PASSES, affordable)
             project(self._job, self, self.next_y, self.riders, rounds, passes)
         self.prox.release()
         point = Point(self.full_x(self.x), self.next_y, self.full_p())
@@ -248,10 +247,10 @@ class Reconstruction:
         method = _Pdhg(job, start, self._pace)
         cycle_end = end_of_cycle(patience.steps)
         while not method.step():
-            if patience.tick() and patience.calls_for_pause(
-                method.estimate(patience.steps), method.lacks_sweeps
-            ):
-                break
+            if patience.tick():
+                gap = method.estimate(patience.steps)
+                if patience.calls_for_pause(gap, method.lacks_sweeps):
+                    break
             if patience.steps >= cycle_end:
                 method.balance()
                 cycle_end = end_of_cycle(patience.steps)
