@@ -9,7 +9,11 @@ import scipy.sparse
 from numpy.linalg import norm
 
 import lbfw
-from tests import certificate_sweep, judges, penalty_sweep, sweep
+from lbfw._problem.problem import Point
+from lbfw._proof.certificate import certify
+from lbfw._setup.scaled import ScaledProblem
+from tests import certificate_sweep, judges, penalty_sweep, sweep, variation_sweep
+from tests.convex import Convex, Part
 from tests.judges import Terms, assert_proven, extended
 
 TOL = 1e-4
@@ -82,6 +86,55 @@ def test_one_large_row_of_the_analysis_operator_does_not_hide_the_others():
         assert_proven(np.eye(3), b, result, TOL, lam=0.5, terms=Terms(None, D))
     else:
         assert result.status in HONEST_ENDINGS
+
+
+def single_blur(rng, offset=0.5):
+    """Return a blur that computes in float32, its entries, and its image of a square."""
+    line = scipy.sparse.diags_array(np.full(7, 1 / 7), offsets=range(-3, 4), shape=(96, 96))
+    matrix = scipy.sparse.kron(line, line, format="csr").astype(np.float32).astype(float)
+    x = offset + np.pad(np.ones((40, 40)), 28)
+    b = matrix @ x.ravel() + 0.01 * rng.standard_normal(x.size)
+    return variation_sweep.single_model(matrix), matrix, b
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.0, 2.0)], ids=str)
+@pytest.mark.parametrize("name", ["tv", "ridge"])
+def test_a_model_that_computes_in_float32_is_proven(rng, name, bounds, dtype):
+    A, matrix, b = single_blur(rng)
+    b = b.astype(dtype)
+    result = lbfw.solve(A, b, penalty=lbfw.penalty(name, shape=(96, 96)), lam=4e-3, bounds=bounds)
+    D, labels = variation_sweep.gradient((96, 96), (0, 1), (1, 1))
+    part = Part("norms", 1.0, labels, D) if name == "tv" else Part("ridge", 1.0)
+    limits = {"lower": bounds[0], "upper": bounds[1], "rounding": 2e-6}
+    Convex(matrix, b.astype(float), [part], {"lam": 4e-3}, **limits).assert_proven(result, TOL)
+
+
+@pytest.mark.parametrize("offset", [0.5, 30.0])
+@pytest.mark.parametrize("loss", ["huber", "l1"])
+def test_the_measured_rounding_covers_the_error_of_the_gap(rng, loss, offset):
+    A, matrix, b = single_blur(rng, offset)
+    delta = {"delta": 0.02} if loss == "huber" else {}
+    lam = 4e-3 if delta else 0.3
+    options = {"penalty": lbfw.penalty("tv", shape=(96, 96)), "loss": lbfw.loss(loss, **delta)}
+    with pytest.warns(lbfw.ConvergenceWarning):
+        result = lbfw.solve(A, b, lam=lam, tol=1e-5, max_iter=150, **options)
+    scaled = ScaledProblem.of(A, b, options["penalty"], "raise", loss=options["loss"])
+    proof = certify(
+        scaled.fitted(lam=lam), scaled.units.take(Point(result.x, result.y, result.p)), 0.0
+    )
+    exact = ScaledProblem.of(matrix, b, options["penalty"], "raise", loss=options["loss"])
+    truth = certify(exact.fitted(lam=lam), proof.point, 0.0)
+    assert abs(truth.gap - proof.gap) <= proof.error - abs(proof.gap)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_slice_of_the_sweep_of_single_models(seed):
+    case = variation_sweep.on_a_single_model(seed)
+    with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
+        result = case.solve(max_iter=500)
+    if result.status not in HONEST_ENDINGS:
+        case.assert_proven(result)
 
 
 def test_the_proof_is_of_the_matrix_as_it_is_now(rng):

@@ -1,6 +1,7 @@
 """Every way that a run can end, and what its result then says."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -44,6 +45,25 @@ def test_max_iter(problem, limit):
     assert result.nit == len(result.history) == limit
     assert result.residual_norm == pytest.approx(norm(A @ result.x - b))
     assert result.residual_norm <= norm(b) * (1 + 1e-15)
+
+
+def test_an_unproven_run_says_which_tol_it_did_prove(rng):
+    b = rng.standard_normal((64, 64))
+    options = {"penalty": "tv", "lam": 0.5}
+    result = unproven(Status.MAX_ITER, None, b, max_iter=5, **options)
+    looser = float(re.search(r"only within tol=(\S+)", result.message)[1])
+    assert result.gap <= looser <= 1.2 * result.gap
+    again = lbfw.solve(None, b, tol=looser, warm_start=result, **options)
+    assert (again.success, again.nit) == (True, 0)
+
+
+def test_a_gap_under_tol_is_never_the_reason(rng):
+    """Beside a sample that no column sees, the gap has no digits."""
+    A = np.vstack([rng.standard_normal((30, 10)), np.zeros(10)])
+    b = np.append(rng.standard_normal(30), 1e6)
+    result = unproven(Status.PRECISION, A, b, lam=2.0, match="rounding could hide a gap of")
+    assert abs(result.gap) < 1e-4
+    assert f"gap {result.gap:.1e}" not in result.message
 
 
 def test_a_huge_max_iter_costs_nothing(easy):

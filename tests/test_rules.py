@@ -1,10 +1,13 @@
 """The bundled stopping rules, and rules that users write."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.linalg import norm
 
 import lbfw
+from asv_benchmarks.benchmarks import variation
 
 
 def run(easy, stop, b=None, **options):
@@ -27,6 +30,44 @@ def test_discrepancy_is_not_fooled_by_an_offset(easy):
 def test_gap(easy):
     *_, before, last = run(easy, lbfw.stopping("gap", tol=0.2), kick=False)
     assert abs(last.gap) <= 0.2 < abs(before.gap)
+
+
+@pytest.fixture(params=[32, 64], ids=["pdhg", "variation"])
+def scan(request, rng):
+    """Neither method's iterates have a gap of their own."""
+    return variation.tomography(rng, request.param).but(tol=1e-4)
+
+
+def test_the_history_has_estimates_and_ends_with_the_proven_gap(scan):
+    seen = []
+    result = scan.proven(callback=seen.append)
+    history = result.history
+    assert np.isfinite(history["gap"][5:]).all()
+    assert history["estimated"][5:].mean() > 0.9
+    assert (history["gap"][-1], history["estimated"][-1]) == (result.gap, False)
+    assert (seen[10].gap, seen[10].estimated) == (history["gap"][10], True)
+
+
+def test_a_gap_of_the_iterate_itself_is_no_estimate(easy):
+    assert not lbfw.solve(*easy[:2], lam=0.1, callback=lambda _: None).history["estimated"].any()
+
+
+def test_the_gap_rule_stops_near_its_tol_on_an_estimate(scan):
+    with pytest.warns(lbfw.ConvergenceWarning, match="stopping rule"):
+        result = scan.solve(stop=lbfw.stopping("gap", tol=1e-2))
+    assert result.gap < 0.05
+    assert result.nit <= 3 * scan.proven(tol=1e-2).nit
+
+
+def test_the_gap_of_a_trial_fit_does_not_stop_the_final_one(scan):
+    seen = []
+    scan.solve(lam="auto", tol=1e-3, callback=seen.append)
+    assert seen[0].gap > 1e-2
+
+
+def test_the_bar_shows_a_gap(scan, capsys):
+    result = scan.proven(progress=True)
+    assert re.findall(r", gap ([^\]]+)", capsys.readouterr().err)[-1] == f"{result.gap:.1e}"
 
 
 def test_stagnation_waits_for_x_to_move_first(easy):

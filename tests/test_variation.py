@@ -1,5 +1,7 @@
 """Total variation on grids that are large enough for their own method, and its parameters."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -7,10 +9,12 @@ import scipy.sparse
 from numpy.linalg import norm
 
 import lbfw
+from asv_benchmarks.benchmarks import instruments, losses, variation
+from asv_benchmarks.benchmarks.cases import in_precision
 from asv_benchmarks.schedule import alone
 from lbfw._functions.terms import grid as grid_term
 from tests.convex import Convex, Part
-from tests.variation_sweep import gradient, on_a_grid, with_other_parts
+from tests.variation_sweep import gradient, on_a_grid, with_an_analysis, with_other_parts
 
 SHAPE = 64, 72
 
@@ -32,7 +36,7 @@ def judge(b, fit, A=None, **more):
 
 
 @pytest.mark.parametrize("seed", range(40))
-@pytest.mark.parametrize("draw", [on_a_grid, with_other_parts])
+@pytest.mark.parametrize("draw", [on_a_grid, with_other_parts, with_an_analysis])
 def test_any_options_are_proven(draw, seed):
     case = draw(seed)
     before = case.b.copy()
@@ -53,6 +57,39 @@ def test_the_method_alone_is_quick(rng, noisy, gaps, ceiling, fit):
         A = A[np.flatnonzero(kept)]
     result = alone("variation", A, b, penalty="tv", tol=1e-3, **fit)
     judge(b, fit, scipy.sparse.eye_array(kept.size, format="csr")[kept]).assert_proven(result, 1e-3)
+    assert result.nit <= ceiling
+
+
+def brain(rng, pose, **more):
+    """As in a measured scan, the coils' maps are zero outside the head."""
+    kspace, maps, _ = instruments.coil_scan(rng, 64)
+    is_inside = np.hypot(*np.mgrid[-32:32, -32:32]) < 27
+    return pose(kspace, maps * is_inside, **more)
+
+
+RECONSTRUCTIONS = {
+    "tomography": (partial(variation.tomography, side=96), 300),
+    "coils": (partial(brain, pose=instruments.parallel_imaging, penalty="tv"), 500),
+    "coils and wavelets": (partial(brain, pose=instruments.wavelets_and_variation), 700),
+    "squares": (partial(losses.blurred_picture, name="squares", side=96), 200),
+    "huber": (partial(losses.blurred_picture, name="huber", side=96), 220),
+    "l1": (partial(losses.blurred_picture, name="l1", side=96), 1800),
+    "poisson": (partial(losses.blurred_picture, name="poisson", side=96), 200),
+    "clipped": (partial(losses.blurred_picture, name="clipped", side=96), 200),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", RECONSTRUCTIONS)
+def test_the_method_alone_proves_a_reconstruction_at_the_default_tol(rng, name, dtype):
+    draw, ceiling = RECONSTRUCTIONS[name]
+    if "wavelets" in name:
+        pytest.importorskip("lbfw_wavelets")
+    A, b, _, options = in_precision(draw(rng), dtype)
+    if isinstance(options.get("loss"), str):
+        options["loss"] = lbfw.loss(options["loss"])
+    result = alone("variation", A, b, **options)
+    assert result.success
     assert result.nit <= ceiling
 
 

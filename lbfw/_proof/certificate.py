@@ -106,7 +106,7 @@ def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: flo
     if rounding == EPSILON or worst <= allowance:
         return worst
     of_products = measured_rounding(problem, primal, dual, _gap_unit(problem, primal))
-    return min(worst, of_products + _worst_rounding(problem, primal, dual, EPSILON, allowance))
+    return of_products + _worst_rounding(problem, primal, dual, EPSILON, allowance)
 
 
 def _completed(problem: Problem, point: Point) -> Point:
