@@ -4,21 +4,28 @@ Where the loss can be zero, that is the exact problem, with b fitted to rounding
 is minimised alone, which gives the proof, and then the penalty among the x that fit as well.
 """
 
+import contextlib
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
+from lbfw._estimation.faces import face_fit, is_only_fit, with_newton_steps
 from lbfw._estimation.rough import briefly
 from lbfw._functions.losses.ball import Equality
-from lbfw._kernels.least_squares import least_squares
-from lbfw._methods.protocol import Solver
+from lbfw._linear.linear_map import LinearMap
+from lbfw._linear.properties import Properties
+from lbfw._methods.closest_fit import closest_fit
+from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
+from lbfw._methods.pursuit import PURSUIT
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
+from lbfw._operators.stored import Dense
 from lbfw._problem.free import FEW_NUMBERS, free_span
-from lbfw._problem.model import unpenalised
+from lbfw._problem.model import Model, unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
+from lbfw._schedule.detour import run_on
 from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
@@ -32,6 +39,12 @@ _MOST_STEPS = 3000
 
 # At a small λ, the penalty is this share of the loss, so that it hardly moves x.
 _PENALTY_SHARE = 3e-6
+
+# After this many steps on the exact problem, as many ask whether any x within the bounds fits.
+_HOPEFUL_STEPS = 100
+
+# From this many rows for each column, an exact problem gains by dropping the redundant ones.
+_TALL = 1.5
 
 # The exact problem is solved to these shares of tol in turn, until correcting x leaves it proven.
 _EXACT_SHARES = 1.0, 0.1, 0.01
@@ -47,22 +60,45 @@ def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
     return exact.on(model, scaled.data_term.unweighed, rounds)
 
 
+def _unrounded_closest(fit: Problem, monitor: Monitor, tol: float, start: Point) -> Outcome:
+    if start.x is None and fit.offset is not None and fit.structure.is_euclidean:
+        proof = certify(fit, fit.baseline, tol)
+        if proof.error <= tol:
+            return Outcome(proof, Ending.CONVERGED)
+    return search(fit, monitor, tol, start, with_newton_steps)
+
+
 def _closest(
     scaled: ScaledProblem, fit: Problem, monitor: Monitor, tol: float, start: Point
 ) -> Outcome:
     """Minimise the loss alone: in double precision, since the rounding of b is the least of it."""
     if not fit.model.single:
-        return search(fit, monitor, tol, start)
-    found, ending = search(fit_alone(scaled, rounds=False), monitor, tol, start)
+        return _unrounded_closest(fit, monitor, tol, start)
+    found, ending = _unrounded_closest(fit_alone(scaled, rounds=False), monitor, tol, start)
     proof = certify(fit, found.point, tol)
     if proof.error <= tol:
         return Outcome(proof, Ending.CONVERGED)
     return Outcome(proof, Ending.PRECISION if ending is Ending.CONVERGED else ending)
 
 
-def _has_independent_columns(fit: Problem) -> bool:
-    span = free_span(fit.model)
-    return span is not None and span.independent
+def _on_fewer_rows(job: Job, start: Point, solver: Solver = race) -> Run:
+    """Run the solver on an exact problem with a row for each of A's rank, if those are far fewer."""
+    problem = job.problem
+    model = problem.model
+    is_worth_it = problem.structure.is_exact and model.A.m >= _TALL * model.A.n
+    is_worth_it &= model.A.m * model.A.n > FEW_NUMBERS
+    span = free_span(unpenalised(model, single=False)) if is_worth_it else None
+    if span is None or span.quick is None:
+        return solver(job, start)
+    mixing, coordinates = span.quick
+    A = LinearMap(Properties(Dense(coordinates), 1, 1, quantise=False, gain=1.0))
+    loss = Equality(coordinates @ span.fit(problem.b))
+    fewer = problem.on(Model(A, model.g, model.terms, model.single, model.rounding), loss)
+
+    def lift(point: Point) -> Point:
+        return point if point.y is None else point._replace(y=point.y @ mixing @ span.columns)
+
+    return run_on(fewer, lift, job, Point(start.x), solver, job.tolerances.gap)
 
 
 def _chosen_by(problem: Problem, x: Array, monitor: Monitor, tol: float) -> Array:
@@ -75,30 +111,28 @@ def _least_penalty(
 ) -> Certificate:
     """Return an x of less penalty that is as close a fit, or else the one that was found."""
     model = scaled.problem.model
-    if _has_independent_columns(fit) or not model.penalty(found.x):
+    if not model.penalty(found.x) or is_only_fit(fit, found.x):
         return found
     x = found.x
     if fit.loss.square_weights is None:  # then A x may differ among the closest fits
         lam = _PENALTY_SHARE * found.gap_unit / model.penalty(x)
         x = _chosen_by(scaled.fitted(lam=lam * scaled.data_term.lam_unit), x, monitor, tol)
     if model.single or x is not found.x:
-        x = search(fit_alone(scaled, rounds=False), monitor, tol, Point(x, found.y)).proof.x
-    same_fit = scaled.problem.to_rounding().on(model, Equality(model.A.matvec(x)))
-    for each in (x, _chosen_by(same_fit, x, monitor, tol)):
-        proof = certify(fit, Point(each, found.y), tol)
-        if proof.error <= tol and model.penalty(proof.x) <= model.penalty(found.x):
-            found = proof
+        unrounded = fit_alone(scaled, rounds=False)
+        x = _unrounded_closest(unrounded, monitor, tol, Point(x, found.y)).proof.x
+    same_fit = scaled.problem.on(model, Equality(model.A.matvec(x)))
+    solver = partial(_on_fewer_rows, solver=partial(briefly, steps=_MOST_STEPS))
+    for each in (x, _exact_fit(same_fit, monitor, max(tol, _FINEST_TOL), Point(x), solver).proof.x):
+        if model.penalty(each) < model.penalty(found.x):
+            proof = certify(fit, Point(each, found.y), tol)
+            found = proof if proof.error <= tol else found
     return found
 
 
 def _corrected(exact: Problem, x: Array, movable: Array) -> Array:
     """Return the nearest x that fits b and differs only in some entries, as far as one is found."""
     excess = exact.loss.excess(exact.residual(x))
-    norms = exact.A.properties.column_norms
-    metric = movable / np.where(norms > 0, norms, np.inf) ** 2
-    zeros = np.zeros(x.size)
-    change = least_squares(exact.A.matvec, exact.A.rmatvec, excess, zeros, preconditioner=metric)[0]
-    return x + change
+    return x + face_fit(unpenalised(exact.model, single=False), movable, excess)
 
 
 def _closer_fits(exact: Problem, x: Array, keeps_zeros: bool) -> Iterator[Array]:
@@ -130,12 +164,33 @@ def _exact_fit(
     return search(strict, monitor, tol, start, solver)
 
 
-def _is_likely_to_fit(exact: Problem) -> bool:
-    """Whether to try the exact problem first. The closest fit begins with the span of A."""
+def _while_likely(job: Job, start: Point) -> Run:
+    """Race the methods on the exact problem, unless its bounds seem to keep every x from b."""
+    question = job.monitor.nit + _HOPEFUL_STEPS
+    with contextlib.closing(race(job, start)) as run:
+        while isinstance(candidate := turn(run), Candidate) and job.monitor.nit < question:
+            yield candidate
+        if not isinstance(candidate, Candidate):
+            return candidate
+        yield candidate
+        found = closest_fit(job, candidate.point.x, _HOPEFUL_STEPS)
+        if found.fits and not job.monitor.halt:
+            return (yield from run)
+    yield Candidate(Point(found.point.x), ready=True)
+    return Ending.STALLED
+
+
+def _first_try(exact: Problem) -> Solver | None:
+    """Return a solver to try on the exact problem before the closest fit, if that is worth it."""
     A = exact.A
-    if not exact.b_norm or A.m < A.n:
-        return True
-    return A.m == A.n and free_span(unpenalised(exact.model, single=exact.model.single)) is None
+    is_small = A.m * A.n <= FEW_NUMBERS
+    if not exact.b_norm:
+        return race
+    has_span = free_span(unpenalised(exact.model, single=False)) is not None
+    if A.m < A.n or (A.m == A.n and not has_span):
+        return _while_likely if exact.g.bounded and not is_small else race
+    is_direct = is_small or (has_span and not exact.g.bounded)
+    return PURSUIT.run if PURSUIT.supports(exact) and not is_direct else None
 
 
 def least_loss(
@@ -143,22 +198,21 @@ def least_loss(
 ) -> tuple[Problem, Outcome]:
     """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
     exact = scaled.fitted()
-    if _is_likely_to_fit(exact):
-        outcome = _exact_fit(exact, monitor, tol, start)
+    if solver := _first_try(exact):
+        outcome = _exact_fit(exact, monitor, tol, start, solver)
         if outcome.ending is Ending.CONVERGED or monitor.halt:
             return exact, outcome
-        start = Point(outcome.proof.x)
+        start = Point(outcome.proof.x) if outcome.proof.x.any() else start
     fit = fit_alone(scaled)
     proof, ending = _closest(scaled, fit, monitor, tol, Point(start.x))
     if ending is Ending.CONVERGED and proof.y.any():
         proof = _least_penalty(scaled, fit, proof, monitor, tol)
     elif ending is Ending.CONVERGED:  # b can be fitted after all
-        # If x is unique, only y is left to find.
-        is_unique = exact.structure.is_exact and _has_independent_columns(fit)
-        solver = briefly if is_unique else race
-        outcome = _exact_fit(exact, monitor, tol, Point(proof.x), solver)
-        if outcome.ending is Ending.CONVERGED or not is_unique:
+        outcome = _exact_fit(exact, monitor, tol, Point(proof.x), briefly)
+        if outcome.ending is Ending.CONVERGED:
             return exact, outcome
+        if not (exact.structure.is_exact and is_only_fit(fit, proof.x)):  # else only y is missing
+            return exact, _exact_fit(exact, monitor, tol, Point(proof.x), _on_fewer_rows)
     model = exact.model
     proof = proof._replace(
         y=scaled.data_term.lam_unit * proof.y,

@@ -6,7 +6,7 @@ from lbfw._functions.terms.base import Term
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.gram import FEW_COLUMNS, FORM_TOLERANCE, is_storable
-from lbfw._linear.span import Span, safe_norms
+from lbfw._linear.span import FEW_NUMBERS, Span, safe_norms
 from lbfw._problem.flats import Flats
 from lbfw._problem.model import Model, per_model
 from lbfw._types import Array
@@ -23,10 +23,7 @@ _OWN_ROUNDING = 200 * EPSILON
 # and, since D may be ill-conditioned, up to this share of its range in the entries themselves.
 _FLAT_DRIFT = 1e-9
 
-#: Columns with up to this many numbers in all are always worth writing out.
-FEW_NUMBERS = 200_000
-
-# Beyond that, free ones may have this many for each nanosecond of a product, which a projection on
+# Free columns may have this many numbers for each nanosecond of a product, which a projection on
 # them then makes about four times as slow.
 _NUMBERS_PER_NANOSECOND = 6.0
 
@@ -77,11 +74,18 @@ def knows_all_flats(model: Model) -> bool:
     return term is not None and term.knows_null_space
 
 
+def _is_left_to_methods(model: Model) -> bool:
+    """Whether all x within bounds are free, and the best is too much work to find beforehand."""
+    return are_all_free(model) and model.g.bounded and model.A.m * model.A.n > FEW_NUMBERS
+
+
 def knows_all_free(model: Model) -> bool:
     """Whether `fit_free` searches all that costs nothing, and exactly."""
     if not model.g.has_free or any(term.charges_for_all for term in model.terms):
         return True
-    return knows_all_flats(model) if model.terms else free_span(model) is not None
+    if model.terms:
+        return knows_all_flats(model)
+    return free_span(model) is not None and not _is_left_to_methods(model)
 
 
 @per_model
@@ -93,13 +97,18 @@ def free_span(model: Model) -> Span | None:
     most = max(FEW_COLUMNS, affordable / A.m)
     if A.properties.remote is not None:  # a span has two copies of its columns
         most = max(A.properties.remote.chunks.capacity // 2, A.n // A.properties.remote.shape[1])
-    return Span.of(A.columns(entries)) if 0 < entries.size <= most else None
+    if not 0 < entries.size <= most:
+        return None
+    if entries.size < A.n or A.properties.dense is None:
+        return Span.of(A.columns(entries))
+    columns = np.asarray(A.properties.dense.to_numpy().T, float)  # as a rule, no copy
+    return Span.of(columns if A.properties.gain == 1 else A.properties.gain * columns)
 
 
 def free_column_norms(model: Model) -> Array:
     """Return ‖aⱼ‖ at least on the free entries. Their span spares probing an operator for all."""
     span = free_span(model)
-    if span is None:
+    if span is None or model.A.properties.dense is not None:
         return model.A.properties.column_norms
     norms = np.zeros(model.A.n)
     norms[free_entries(model)] = np.linalg.norm(span.columns, axis=1)
@@ -144,14 +153,13 @@ def fit_free(model: Model, b: Array) -> Array | None:
     span = free_span(model)
     if (of_terms := flats(model)) is not None:
         x = of_terms.fit(b)
-    elif not entries.size:
+    elif not entries.size or _is_left_to_methods(model):
         return None
     elif span is None:
         return _within_bounds(model, _fit_entries(model, entries, b), b)
     else:
         x = np.zeros(model.A.n)
         x[entries] = span.fit(b)
-        x[entries] += span.fit(b - x[entries] @ span.columns)
         if g.is_norm and not g.contains(x):
             x[entries] = _nonnegative_fit(span.columns, b)
     return x if g.contains(x) else _within_bounds(model, x, b)

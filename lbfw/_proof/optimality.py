@@ -38,6 +38,9 @@ _MANY_HELD = 100
 # Beside a sample of size 1, the squares of smaller residuals than this are lost.
 _SMALLEST = 1e-120
 
+# The norms of an operator's columns are estimates, but good to this factor.
+_CLEARLY = 4.0
+
 # A method's p is not used if it is this many times as long as need be: its rounding hides too much.
 _LONG_P = 1e3
 
@@ -140,6 +143,14 @@ class _Conditions:
         self._loss.prox_conjugate(nearest, step)
         return norm(nearest - y)
 
+    def is_beyond_repair(self, dual: Dual, tol: float) -> bool:
+        """Whether, on squares, one pull alone takes a larger change of y than the test allows."""
+        if not self._problem.structure.is_euclidean or dual.p is not None:
+            return False
+        pulls, is_held = self._pulls(dual)
+        allowed = self._y_rounding(dual) + tol * self.force(dual) + self._rounding / self._loss.lam
+        return bool(pulls[~is_held].max(initial=0.0) > _CLEARLY * allowed)
+
     def error(self, dual: Dual, tol: float) -> float:
         """Return at most `tol` if these duals meet the conditions, and else more."""
         if not dual.is_feasible or 0 < self._typical < _SMALLEST:
@@ -190,6 +201,8 @@ def judge_optimality(
     needs_projection = free_span(problem.model) is not None and not conditions.force(dual)
     may_gain = problem.g.has_free or point.p is not None
     if not may_gain or (error <= tol and not needs_projection):
+        return dual, error
+    if dual.is_feasible and conditions.is_beyond_repair(dual, tol):
         return dual, error
     restored, restored_error = judged(restore(problem, point, is_slope=True))
     if restored_error > tol and dual.is_feasible and dual.bound.value > restored.bound.value:
