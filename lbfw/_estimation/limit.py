@@ -82,7 +82,7 @@ def _closest(
 
 
 def _on_fewer_rows(job: Job, start: Point, solver: Solver = race) -> Run:
-    """Run the solver on an exact problem with a row for each of A's rank, if those are far fewer."""
+    """Run the solver on an exact problem with no more rows than the rank of a tall A."""
     problem = job.problem
     model = problem.model
     is_worth_it = problem.structure.is_exact and model.A.m >= _TALL * model.A.n
