@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from lbfw._estimation.faces import face_fit, is_only_fit, with_newton_steps
-from lbfw._estimation.rough import briefly
+from lbfw._estimation.rough import briefly, until_step
 from lbfw._functions.losses.ball import Equality
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
@@ -35,7 +35,10 @@ from lbfw._types import Array
 _FINEST_TOL = 1e-6
 
 # and gets this many steps, or as many as have been taken.
-_MOST_STEPS = 3000
+_STORED_STEPS = 3000
+
+# On a large operator it gets these. If they are too few, thousands are seldom enough.
+_OPERATOR_STEPS = 300
 
 # At a small λ, the penalty is this share of the loss, so that it hardly moves x.
 _PENALTY_SHARE = 3e-6
@@ -48,6 +51,10 @@ _TALL = 1.5
 
 # The exact problem is solved to these shares of tol in turn, until correcting x leaves it proven.
 _EXACT_SHARES = 1.0, 0.1, 0.01
+
+
+def _is_small(problem: Problem) -> bool:
+    return problem.A.m * problem.A.n <= FEW_NUMBERS
 
 
 def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
@@ -86,7 +93,7 @@ def _on_fewer_rows(job: Job, start: Point, solver: Solver = race) -> Run:
     problem = job.problem
     model = problem.model
     is_worth_it = problem.structure.is_exact and model.A.m >= _TALL * model.A.n
-    is_worth_it &= model.A.m * model.A.n > FEW_NUMBERS
+    is_worth_it &= not _is_small(problem)
     span = free_span(unpenalised(model, single=False)) if is_worth_it else None
     if span is None or span.quick is None:
         return solver(job, start)
@@ -101,9 +108,12 @@ def _on_fewer_rows(job: Job, start: Point, solver: Solver = race) -> Run:
     return run_on(fewer, lift, job, Point(start.x), solver, job.tolerances.gap)
 
 
-def _chosen_by(problem: Problem, x: Array, monitor: Monitor, tol: float) -> Array:
-    solver = partial(briefly, steps=_MOST_STEPS)
-    return search(problem.unrounded(), monitor, max(tol, _FINEST_TOL), Point(x), solver).proof.x
+def _chooser(fit: Problem, monitor: Monitor) -> Solver:
+    """Return a solver for the choice among equally close fits, which no proof depends on."""
+    steps = max(monitor.nit, _STORED_STEPS)
+    if fit.A.properties.matrix is None and not _is_small(fit):
+        steps = _OPERATOR_STEPS
+    return partial(until_step, monitor.nit + steps)
 
 
 def _least_penalty(
@@ -114,15 +124,17 @@ def _least_penalty(
     if not model.penalty(found.x) or is_only_fit(fit, found.x):
         return found
     x = found.x
+    rough_tol = max(tol, _FINEST_TOL)
     if fit.loss.square_weights is None:  # then A x may differ among the closest fits
         lam = _PENALTY_SHARE * found.gap_unit / model.penalty(x)
-        x = _chosen_by(scaled.fitted(lam=lam * scaled.data_term.lam_unit), x, monitor, tol)
+        slight = scaled.fitted(lam=lam * scaled.data_term.lam_unit).unrounded()
+        x = search(slight, monitor, rough_tol, Point(x), _chooser(fit, monitor)).proof.x
     if model.single or x is not found.x:
         unrounded = fit_alone(scaled, rounds=False)
         x = _unrounded_closest(unrounded, monitor, tol, Point(x, found.y)).proof.x
     same_fit = scaled.problem.on(model, Equality(model.A.matvec(x)))
-    solver = partial(_on_fewer_rows, solver=partial(briefly, steps=_MOST_STEPS))
-    for each in (x, _exact_fit(same_fit, monitor, max(tol, _FINEST_TOL), Point(x), solver).proof.x):
+    solver = partial(_on_fewer_rows, solver=_chooser(fit, monitor))
+    for each in (x, _exact_fit(same_fit, monitor, rough_tol, Point(x), solver).proof.x):
         if model.penalty(each) < model.penalty(found.x):
             proof = certify(fit, Point(each, found.y), tol)
             found = proof if proof.error <= tol else found
@@ -151,13 +163,12 @@ def _exact_fit(
     Only a finish gets there by itself, with its zeros. So a large problem's x is corrected instead.
     """
     strict = exact.to_rounding()
-    is_small = exact.A.m * exact.A.n <= FEW_NUMBERS
     for share in _EXACT_SHARES:
         proof, ending = search(exact, monitor, share * tol, start, solver)
         if proof.error > tol:
             return Outcome(proof, ending)
         start = proof.point
-        for x in _closer_fits(exact, proof.x, keeps_zeros=is_small):
+        for x in _closer_fits(exact, proof.x, keeps_zeros=_is_small(exact)):
             closer = certify(strict, start._replace(x=x), tol)
             if closer.error <= tol:
                 return Outcome(closer, Ending.CONVERGED)
@@ -183,7 +194,7 @@ def _while_likely(job: Job, start: Point) -> Run:
 def _first_try(exact: Problem) -> Solver | None:
     """Return a solver to try on the exact problem before the closest fit, if that is worth it."""
     A = exact.A
-    is_small = A.m * A.n <= FEW_NUMBERS
+    is_small = _is_small(exact)
     if not exact.b_norm:
         return race
     has_span = free_span(unpenalised(exact.model, single=False)) is not None

@@ -20,9 +20,8 @@ _BRIEF_STEPS = 100
 _BRIEF_ROUNDS = 2
 
 
-def briefly(job: Job, start: Point, steps: int = _BRIEF_STEPS) -> Run:
-    """Race the methods, but settle for what they have once that has taken too many steps."""
-    limit = job.monitor.nit + max(job.monitor.nit, steps)
+def until_step(limit: int, job: Job, start: Point) -> Run:
+    """Race the methods, but settle for what they have once the monitor has counted so far."""
     with contextlib.closing(race(job, start)) as run:
         while isinstance(candidate := turn(run), Candidate):
             if job.monitor.nit >= limit:
@@ -30,6 +29,10 @@ def briefly(job: Job, start: Point, steps: int = _BRIEF_STEPS) -> Run:
                 return Ending.STALLED
             yield candidate
     return candidate
+
+
+def briefly(job: Job, start: Point) -> Run:
+    return until_step(job.monitor.nit + max(job.monitor.nit, _BRIEF_STEPS), job, start)
 
 
 def rough_minimiser(problem: Problem, monitor: Monitor, start: Point) -> Point:

@@ -17,8 +17,8 @@ from lbfw._functions.regularisers.restrictable import Restrictable
 from lbfw._methods.lbfgs import Lbfgs, single_dot, single_rows
 from lbfw._types import SingleMatrix, SingleVector, Vector
 
-# L-BFGS pairs. More save few steps, since the active groups keep changing.
-_MEMORY = 3
+#: L-BFGS pairs at first. More save few steps while the active groups keep changing.
+MEMORY = 3
 
 
 class Pair(NamedTuple):
@@ -47,7 +47,7 @@ class Face(Lbfgs):
     weight_square: float  # Σ (w unit)² over them
 
     def __init__(self, g: Restrictable, capacity: int) -> None:
-        super().__init__(_MEMORY, capacity, gamma=1.0)
+        super().__init__(MEMORY, capacity, gamma=1.0)
         self.g = g
         self.z = np.empty(capacity)
         self.correlation = np.empty(capacity)
@@ -57,7 +57,17 @@ class Face(Lbfgs):
         self.move = np.empty(capacity)
         self.signs = np.empty(capacity, np.float32)
         self.sensitivity = np.empty(capacity, np.float32)
-        self.raw_changes = single_rows(_MEMORY, capacity)
+        self.raw_changes = single_rows(MEMORY, capacity)
+
+    def set_memory(self, memory: int) -> None:
+        """Keep so many pairs from now on. A change forgets those so far."""
+        if memory != self.memory:
+            self.memory = memory
+            self.pairs = 0
+            self.steps = single_rows(memory, self.z.size)
+            self.changes = single_rows(memory, self.z.size)
+            self.raw_changes = single_rows(memory, self.z.size)
+            self.curvatures, self.alphas = np.empty((2, memory))
 
     @compiled
     def enrol(self, first: int, lam: float) -> None:

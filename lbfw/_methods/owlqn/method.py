@@ -22,10 +22,10 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller
 from lbfw._functions.regularisers.restrictable import span
-from lbfw._kernels.vectors import TINY, dot, norm
+from lbfw._kernels.vectors import SINGLE_EPSILON, TINY, dot, norm
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Iteration, iterate
-from lbfw._methods.owlqn.face import Face
+from lbfw._methods.owlqn.face import MEMORY, Face
 from lbfw._methods.owlqn.faces import face_for
 from lbfw._methods.owlqn.fit import Fit, SmoothFit
 from lbfw._methods.owlqn.scaling import column_curvatures
@@ -75,6 +75,14 @@ _FIRST_WAIT = 12
 # Columns are scaled to the loss's curvature after this many steps, and again as those double.
 _FIRST_RESCALE = 20
 
+# The error of a product with single precision copies, over the typical size of its terms.
+_SINGLE_ERROR = 2 * SINGLE_EPSILON
+
+# After this many steps, the conditioning is what holds a run back. It then gets up to so many
+# pairs, as long as they add under half to a step, at these nanoseconds for an entry of each.
+_LONG_RUN = 150
+_LONG_MEMORY = 24
+_PAIR_COST = 1.0
 
 # The share of a product that a scan of a dense matrix takes.
 _ROUGH_SCAN_SHARE = 0.25
@@ -122,15 +130,18 @@ class OwlQn(Iteration):
             self.units = np.array([1 / problem.A.properties.column_norm])
         self.product_cost = problem.A.properties.product_cost
         self._first_step = self.monitor.nit
+        self._objective = math.inf  # after the last turn of a long run
         self._next_rescale = self._first_step + _FIRST_RESCALE
         if problem.structure.is_euclidean or problem.structure.groupwise is None:
             self._next_rescale = sys.maxsize
         self._use(working_set(problem.model, accuracy))
+        self._is_rough = accuracy > 0 and self.columns.copies.dtype.char in "fF"
 
     def _use(self, columns: WorkingSet) -> None:
         """Start from x on this working set, with nothing learned."""
         self.columns = columns
         self.face = face_for(self.problem.model, columns)
+        self.face.set_memory(MEMORY)
         self.fit.image[:] = 0
         self.face.gamma = 1 / self.loss.curvature
         self.lam = self.least_lam = 0.0
@@ -146,7 +157,19 @@ class OwlQn(Iteration):
             self.units = self.problem.model.group_units * np.sqrt(self.loss.curvature / curvatures)
             self._use(self.columns)
 
+    def _adapt(self) -> None:
+        """Between turns, take more precision or more pairs if the run has come to need them."""
+        A = self.problem.A
+        error = _SINGLE_ERROR * norm(self.fit.y) * A.properties.column_norm / math.sqrt(A.m)
+        if self._is_rough and error > self.gap_tol * self.lam:
+            self.distrust()
+        elif self.steps >= _LONG_RUN and self.face.memory == MEMORY:
+            affordable = self.step_cost / (_PAIR_COST * self.columns.size + 1)
+            self.face.set_memory(int(np.clip(affordable, MEMORY, _LONG_MEMORY)))
+
     def advance(self) -> Ending:
+        if self.lam:
+            self._adapt()
         before = self.work
         first = self.monitor.nit
         self.until_work = before + self.turn_work if self.columns.is_stored else math.inf
@@ -156,7 +179,17 @@ class OwlQn(Iteration):
             self.lam <= self.loss.lam or 2 * self.fit.cost <= (_NEAR_RADIUS * self.loss.radius) ** 2
         )
         self.on_target = has_own_lam and _CONTINUATION * self.dual_norm < self.lam
+        if self.steps >= _LONG_RUN and ending is Ending.PAUSED and not self.loss.is_constraint:
+            self._note_progress()
         return ending
+
+    def _note_progress(self) -> None:
+        """Put off the end of the trial while the objective falls, which a large gap hides."""
+        cost = self.loss.value(self.fit.residual)
+        penalty = self.face.penalty()
+        if self._objective - cost - penalty > self.gap_tol * (penalty or cost):
+            self.trial_steps = max(self.trial_steps, self.monitor.nit - self._first_step)
+        self._objective = cost + penalty
 
     def _advance_and_rescale(self) -> Ending:
         until = self.until
@@ -185,6 +218,7 @@ class OwlQn(Iteration):
         return Point(self.x, self.fit.y / self.lam)
 
     def distrust(self) -> None:
+        self._is_rough = False
         self._use(working_set(self.problem.model, accuracy=0.0))
 
     @compiled
