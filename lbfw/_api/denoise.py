@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.report import status_of
+from lbfw._deadline import heeding
 from lbfw._estimation.estimate import Estimate, estimate
 from lbfw._labels import warn_of_order
 from lbfw._monitor.monitor import Monitor
@@ -103,7 +104,7 @@ def run(
             raise ValueError(f"sparsity is {sparsity}, too many for A of shape {shape}")
 
     found = Estimate(x=np.zeros(properties.n), variance=problem.b_norm**2 / properties.m)
-    with monitor.attach(problem, scaled.units):
+    with monitor.attach(problem, scaled.units), heeding(monitor):
         if problem.b_norm and properties.column_norm and not monitor.halt:
             found = estimate(scaled, monitor, variance, sparsity)
 

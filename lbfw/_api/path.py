@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
 from lbfw._containers import count_entries
+from lbfw._deadline import heeding
 from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.walk import RemoteWalk, Walk
 from lbfw._functions.losses.loss import Loss
@@ -88,6 +89,7 @@ def path(
     of_b = {"loss": loss, "sample_weight": sample_weight}
     warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
+    is_remote = scaled.problem.A.properties.is_remote
     with Monitor(max_iter, max_time) as monitor:
         values = _values(lams, scaled, monitor)
     start = scaled.start(warm_start)
@@ -95,9 +97,9 @@ def path(
     is_suited = scaled.setup.loss is None and follows_paths(scaled.setup.model)
     if is_suited and suits_blocks(scaled.setup, values.size) and not monitor.halt:
         zeros = np.zeros(values.size)
-        answers = solve_block(scaled.setup, scaled.samples[None], values, zeros, tol, monitor)
+        untimed = Monitor(max_iter)  # since `max_time` is for each λ on its own
+        answers = solve_block(scaled.setup, scaled.samples[None], values, zeros, tol, untimed)
         found._set_all(answers.attributes())
-    is_remote = scaled.problem.A.properties.is_remote
     walk = RemoteWalk(scaled, tol, start, values) if is_remote else Walk(scaled, tol, start)
     is_done = found.success
     for j in progress_bar(range(values.size), unit="lam") if progress else range(values.size):
@@ -106,8 +108,9 @@ def path(
         if j and is_done[j - 1]:
             walk = Walk(scaled, tol, scaled.start(found[j - 1]))
         lam = float(values[j])
-        with Monitor(max_iter, max_time) as monitor:
-            proof, ending = walk.step(lam, monitor)
+        with Monitor(max_iter, max_time) as monitor, heeding(monitor) as deadline:
+            outcome = walk.step(lam, monitor)
+        proof, ending = scaled.unless_cut(outcome, deadline)
         status = status_of(ending)
         message = describe(scaled, walk.problem, status, proof, tol)
         found._set_column(j, scaled.result(monitor, proof, status, message, lam=lam))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
+from lbfw._deadline import heeding
 from lbfw._estimation.holdout import choose
 from lbfw._estimation.limit import least_loss
 from lbfw._functions.losses.loss import Loss
@@ -163,10 +164,11 @@ def run(
     """Solve a checked problem, without a warning. Tests and benchmarks pass one `solver` alone."""
     noise_norm, lam = _checked_loss(noise_norm, lam)
     tol = float(tol)
-    start = scaled.start(warm_start)
     units = scaled.units
     remark = ""
-    with monitor.attach(scaled.problem, units):
+    with monitor, heeding(monitor) as deadline:
+        start = scaled.start(warm_start)
+        monitor.attach(scaled.problem, units)
         if is_auto := lam == "auto":
             with monitor.showing(None):
                 lam, found, remark = choose(scaled, monitor)
@@ -179,6 +181,7 @@ def run(
         else:
             problem = scaled.fitted(noise_norm, lam)
             proof, ending = _resumed(problem, monitor, tol, start, solver)
+    proof, ending = scaled.unless_cut(Outcome(proof, ending), deadline)
     status = status_of(ending)
     may_go_on = status is not Status.PROVEN and not monitor.halt
     if may_go_on and (setup := scaled.setup.for_other_weights(proof.x, tol * proof.penalty)):

@@ -99,19 +99,23 @@ class BatchJob:
         if go_together(self._setup(), count, self._options, by_column):
             self.block_size = block_size(count, self.shape)
 
+    def _monitor(self) -> Monitor:
+        """Return a new one for this thread, which `cancel` can reach."""
+        monitor = self._running[threading.get_ident()] = Monitor(**self._limits)
+        if self._cancelled:
+            monitor.expire()
+        return monitor
+
     def _solve_alone(self, b: Array, options: dict[str, Any]) -> Result:
         options = self._options | options
         own = _take(options, _SETUP_OPTIONS)
-        monitor = Monitor(**self._limits)
+        monitor = self._monitor()
         sample_weight = (self._shared | own).get("sample_weight")
         b, keep = samples(b, self._nan_policy, self._layout, sample_weight)
         if own or keep is not None:
             setup = Setup(self._layout, b.dtype, keep, **self._shared | own)
         else:
             setup = self._setup()
-        self._running[threading.get_ident()] = monitor
-        if self._cancelled:
-            monitor.expire()
         return self._run(ScaledProblem(setup, b), monitor, **options)
 
     def solve(self, columns: Columns) -> BatchResult:
@@ -121,8 +125,7 @@ class BatchJob:
         if self.block_size and not self._cancelled:
             with contextlib.suppress(Exception):  # it will come again, for its own columns alone
                 options = self._options | columns.options
-                monitor = Monitor(**self._limits)
-                answers = solve_together(self._setup(), columns.data, options, monitor)
+                answers = solve_together(self._setup(), columns.data, options, self._monitor())
                 batch._set_all(answers.attributes())
                 has_starts = True
         for j in batch.failed.tolist():

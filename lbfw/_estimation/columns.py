@@ -15,6 +15,7 @@ from lbfw._estimation.holdout import holds_out_plainly, is_ordinary
 from lbfw._estimation.rough import ROUGH_TOL
 from lbfw._linear.stacked import Stacked
 from lbfw._methods.normal import normal_solver
+from lbfw._monitor.monitor import Monitor
 from lbfw._setup.block import in_units
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import Setup
@@ -36,7 +37,7 @@ class _Fits:
 
     def __init__(self, fold: _Fold, whole: Setup, b: Array) -> None:
         model = fold.setup.model
-        self._solver = normal_solver(model)
+        self._solver = normal_solver(model, Monitor())
         self._gain = model.A.properties.gain / whole.model.A.properties.gain
         fitted = np.ascontiguousarray(b[:, fold.keep])
         self._correlations = Stacked(model.A, len(b)).rmatvecs(fitted)

@@ -15,13 +15,14 @@ from lbfw._estimation.rough import briefly, until_step
 from lbfw._functions.losses.ball import Equality
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
+from lbfw._linear.span import FEW_NUMBERS
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
 from lbfw._methods.pursuit import PURSUIT
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._operators.stored import Dense
-from lbfw._problem.free import FEW_NUMBERS, free_span
+from lbfw._problem.free import free_span
 from lbfw._problem.model import Model, unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
@@ -95,7 +96,7 @@ def _on_fewer_rows(job: Job, start: Point, solver: Solver = race) -> Run:
     is_worth_it = problem.structure.is_exact and model.A.m >= _TALL * model.A.n
     is_worth_it &= not _is_small(problem)
     span = free_span(unpenalised(model, single=False)) if is_worth_it else None
-    if span is None or span.quick is None:
+    if span is None or span.quick is None or job.monitor.halt:
         return solver(job, start)
     mixing, coordinates = span.quick
     A = LinearMap(Properties(Dense(coordinates), 1, 1, quantise=False, gain=1.0))

@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lbfw._deadline import must_stop
 from lbfw._kernels.vectors import EPSILON
 from lbfw._types import Array
 
@@ -39,8 +40,8 @@ def least_squares(
     """Return the real or complex x that best fits `target`, and the residual target − A x.
 
     `preconditioner` multiplies the gradient, so it should be near 1 / (‖aⱼ‖² + ridgeⱼ). The steps
-    end when `converged(gᴴM g, r)`, when only rounding is left, or after 500. Of several minimisers
-    it finds the nearest to `start`, in the norm of M⁻¹.
+    end when `converged(gᴴM g, r)`, when only rounding is left, at the deadline, or after 500. Of
+    several minimisers it finds the nearest to `start`, in the norm of M⁻¹.
     """
     x = start
     residual = target - forward(x) if x.any() else target.copy()
@@ -50,7 +51,7 @@ def least_squares(
     largest_eigenvalue = 0.0  # of M (AᴴA + ridge), from below
     for _ in range(_MOST_STEPS):
         objective = _dot(residual, residual) + _dot(x, ridge * x)
-        if objective <= rounding:
+        if objective <= rounding or must_stop():
             break
         gradient = adjoint(residual) - ridge * x
         preconditioned = preconditioner * gradient

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lbfw import _costs
+from lbfw._deadline import PIECE
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
 from lbfw._operators import algebra
@@ -15,16 +16,20 @@ from lbfw._types import Array
 _PART_NUMBERS = 1 << 18
 
 
-def _slabs(properties: Properties, weights: Array | None = None) -> Iterator[tuple[slice, Array]]:
+def _slabs(
+    properties: Properties, count: float, weights: Array | None = None
+) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the rows of a real array, in double precision and after the gain.
 
-    Each is multiplied by the root of its weight.
+    Each is multiplied by the root of its weight. Its product with `count` vectors is short.
     """
     matrix = properties.dense
     assert matrix is not None
     is_as_stored = properties.gain == 1 and matrix.cut is None and weights is None
     if is_as_stored and matrix.values.dtype == REAL:
-        yield slice(None), matrix.to_numpy()
+        height = int(PIECE / (count * properties.n)) + 1
+        for top in range(0, properties.m, height):
+            yield slice(top, top + height), matrix.to_numpy()[top : top + height]
         return
     height = _PART_NUMBERS // properties.n + 1
     for top in range(0, properties.m, height):
@@ -50,7 +55,7 @@ class Stacked:
         if self._calls is not None:
             self._calls[0](x.reshape(-1), out.reshape(-1))
             return out
-        for rows, slab in _slabs(self._properties):
+        for rows, slab in _slabs(self._properties, len(x)):
             np.matmul(x, slab.T, out=out[:, rows])
         return out
 
@@ -59,7 +64,7 @@ class Stacked:
             out = np.empty((len(y), self._properties.n))
             self._calls[1](y.reshape(-1), out.reshape(-1))
             return out
-        return _total(y[:, rows] @ slab for rows, slab in _slabs(self._properties))
+        return _total(y[:, rows] @ slab for rows, slab in _slabs(self._properties, len(y)))
 
 
 def _total(terms: Iterator[Array]) -> Array:
@@ -82,7 +87,7 @@ def normal_matrix(A: LinearMap, weights: Array | None = None) -> Array:
     """Return the columns of AᴴA as rows, which are complex if x is. A's rows may have weights."""
     properties = A.properties
     if properties.dense is not None:
-        return _total(slab.T @ slab for _, slab in _slabs(properties, weights))
+        return _total(slab.T @ slab for _, slab in _slabs(properties, A.n / 2, weights))
     n = properties.operator.shape[1]
     dtype = REAL if properties.x_width == 1 else COMPLEX
     matrix = np.empty((n, n), dtype)

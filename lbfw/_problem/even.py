@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lbfw._deadline import product
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import EPSILON, extremes, norm
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties, power_of_two
-from lbfw._linear.span import Span
+from lbfw._linear.span import FEW_NUMBERS, Span
 from lbfw._linear.stored import SparseMatrix
 from lbfw._operators.convert import convert
-from lbfw._problem.free import FEW_NUMBERS, are_all_free, free_entries, free_span
+from lbfw._problem.free import are_all_free, free_entries, free_span
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.rows import ORDINARY_SPREAD, powers_of_two, row_factors, row_norms
@@ -99,6 +100,12 @@ def _needs_centring(model: Model) -> bool:
     return bool(shares.sum() > _MOSTLY_FREE * shares.size)
 
 
+def _has_faces(problem: Problem) -> bool:
+    """Whether it is large least squares without a penalty, which its span solves in any units."""
+    is_large = problem.A.m * problem.A.n > FEW_NUMBERS
+    return is_large and problem.loss.square_weights is not None and are_all_free(problem.model)
+
+
 def _needs_other_columns(problem: Problem) -> bool:
     model = problem.model
     g = model.structure.restrictable
@@ -110,7 +117,7 @@ def _needs_other_columns(problem: Problem) -> bool:
         return _can_centre(model) or _spread(model.group_norms) > ORDINARY_SPREAD  # at little cost
     if model.structure.groupwise is None or (problem.structure.is_euclidean and g.is_norm):
         return False  # the first has no such units, and the methods for the second find their own
-    if are_all_free(model) and free_span(model) is not None:
+    if are_all_free(model) and free_span(model) is not None and not _has_faces(problem):
         return True
     return model.A.properties.matrix is not None and _spread(model.group_norms) > ORDINARY_SPREAD
 
@@ -149,16 +156,16 @@ def _with_units(
     return g.in_column_units(units), Substitution(g.spread_out(units), centring)
 
 
-def _of_matrix(model: Model, matrix: Any, rows: Array | None) -> _Even:
+def _of_matrix(model: Model, matrix: Any, rows: Array | None, may_centre: bool = True) -> _Even:
     """Build the model from a copy of A, which this overwrites."""
     if rows is not None:
         rows = rows * power_of_two(abs(matrix).max() / abs(rows[:, None] * matrix).max())
         matrix = rows[:, None] * matrix
     centring = None
-    if _can_centre(model) and isinstance(matrix, np.ndarray):
+    if may_centre and _can_centre(model) and isinstance(matrix, np.ndarray):
         entries = free_entries(model)
         span = (free_span(model) if rows is None else None) or Span.of(matrix.T[entries])
-        centring = Centring.of(entries, span, span.basis @ matrix)
+        centring = Centring.of(entries, span, product(span.basis, matrix))
         centring.apply_to(matrix, model.rounding)
     g, substitution = _with_units(model, np.sqrt((matrix * matrix).sum(axis=0)), centring)
     A = LinearMap(Properties(convert(matrix * substitution.units), 1, 1, quantise=True, gain=1.0))
@@ -230,7 +237,7 @@ def evened(problem: Problem, x: Array | None) -> Evened | None:
     rows = _row_factors(problem)
     even = None
     if rows is not None and (matrix := _matrix(model)) is not None:
-        even = _of_matrix(model, matrix, rows)
+        even = _of_matrix(model, matrix, rows, may_centre=not _has_faces(problem))
     elif _needs_other_columns(problem):
         even = _with_other_columns(model)
     return None if even is None else Evened(problem, even, x)

@@ -74,9 +74,10 @@ def knows_all_flats(model: Model) -> bool:
     return term is not None and term.knows_null_space
 
 
-def _is_left_to_methods(model: Model) -> bool:
-    """Whether all x within bounds are free, and the best is too much work to find beforehand."""
-    return are_all_free(model) and model.g.bounded and model.A.m * model.A.n > FEW_NUMBERS
+def _has_many_bounded(model: Model) -> bool:
+    """Whether the free entries are too many to find their best within the bounds beforehand."""
+    count = free_entries(model).size
+    return model.g.bounded and count > FEW_COLUMNS and model.A.m * count > FEW_NUMBERS
 
 
 def knows_all_free(model: Model) -> bool:
@@ -85,7 +86,7 @@ def knows_all_free(model: Model) -> bool:
         return True
     if model.terms:
         return knows_all_flats(model)
-    return free_span(model) is not None and not _is_left_to_methods(model)
+    return free_span(model) is not None and not _has_many_bounded(model)
 
 
 @per_model
@@ -144,7 +145,7 @@ def _within_bounds(model: Model, x: Array, b: Array) -> Array | None:
 def fit_free(model: Model, b: Array) -> Array | None:
     """Return the x that fits b best among those that cost nothing; None if only x = 0 does.
 
-    Within a box, it is only a fair fit.
+    Within a box, or if many are bounded, it is only a fair fit.
     """
     if not model.g.has_free:
         return None
@@ -153,14 +154,14 @@ def fit_free(model: Model, b: Array) -> Array | None:
     span = free_span(model)
     if (of_terms := flats(model)) is not None:
         x = of_terms.fit(b)
-    elif not entries.size or _is_left_to_methods(model):
+    elif not entries.size or (are_all_free(model) and _has_many_bounded(model)):
         return None
     elif span is None:
         return _within_bounds(model, _fit_entries(model, entries, b), b)
     else:
         x = np.zeros(model.A.n)
         x[entries] = span.fit(b)
-        if g.is_norm and not g.contains(x):
+        if g.is_norm and not (g.contains(x) or _has_many_bounded(model)):
             x[entries] = _nonnegative_fit(span.columns, b)
     return x if g.contains(x) else _within_bounds(model, x, b)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lbfw._deadline import product
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.span import ROUNDINGS_IN_SPAN, Span
@@ -35,7 +36,7 @@ class Centring(NamedTuple):
         """Centre a dense matrix in place. What only rounding leaves of a column becomes zero."""
         before = np.einsum("ij,ij->j", matrix, matrix)
         if self.entries.size < matrix.shape[1]:
-            matrix -= self.span.basis.T @ self.parts
+            matrix -= product(self.span.basis.T, self.parts)
         after = np.einsum("ij,ij->j", matrix, matrix)
         lost = rounding + ROUNDINGS_IN_SPAN * EPSILON  # by A itself, and by the projection
         matrix[:, after <= lost**2 * before] = 0

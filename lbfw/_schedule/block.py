@@ -58,10 +58,11 @@ def _certified(
     return certify_all(problems, A, x, lams, tol, is_rough)
 
 
-def search_all(problems: Problems, tol: float, max_iter: int) -> tuple[Certificates, Array]:
+def search_all(problems: Problems, tol: float, monitor: Monitor) -> tuple[Certificates, Array]:
     """Return the answers, and the steps that each took."""
     model = problems.model
-    solver = normal_solver(model, problems.given_weights)
+    max_iter = monitor.max_iter
+    solver = normal_solver(model, monitor, problems.given_weights)
     x = np.zeros((problems.lams.size, model.A.n))
     if isinstance(problems, PluginProblems):
         g = whole_penalty(model)
@@ -89,7 +90,7 @@ def search_one(problem: Problem, lam: float, monitor: Monitor, tol: float) -> Ce
     model = problem.model
     loss = problem.loss
     problems = Problems(model, loss, loss.b[None], np.array([lam]), np.array([loss.radius]))
-    solver = normal_solver(model, problems.given_weights)
+    solver = normal_solver(model, monitor, problems.given_weights)
     solver.trace = np.empty(min(monitor.max_iter, _MOST_STEPS_ALONE))
     A = Stacked(model.A, 1)
     x = np.zeros((1, model.A.n))

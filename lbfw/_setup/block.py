@@ -177,7 +177,7 @@ def solve_block(
             problems = Problems(model, squares, b, lams, radii)
         else:
             problems = _with_plugin(setup, model, b, lams, units, squares)
-        proofs, steps = search_all(problems, tol, monitor.max_iter)
+        proofs, steps = search_all(problems, tol, monitor)
         messages = _messages(setup, problems, proofs, tol)
         x = _exported(proofs.x, b_units * gain, widths.x, single)
         is_proven = (proofs.error <= tol) & np.isfinite(x).all(axis=0)

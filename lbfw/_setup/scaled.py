@@ -1,15 +1,18 @@
 """A set-up with its data in internal units, and the way back to the caller's terms."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lbfw import _checks
+from lbfw._deadline import Deadline
 from lbfw._functions.losses.ball import Equality
 from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import extremes, norm
 from lbfw._linear.properties import power_of_two
+from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.free import fit_free
 from lbfw._problem.problem import Point, Problem
@@ -18,6 +21,7 @@ from lbfw._proof.certificate import Certificate
 from lbfw._remote.chunks import Chunks
 from lbfw._remote.operator import Remote, stays_remote
 from lbfw._results.result import Result, Status
+from lbfw._schedule.search import Outcome
 from lbfw._setup.blind import require_finite_loss
 from lbfw._setup.data_term import DataTerm
 from lbfw._setup.doubts import warn_of_readings
@@ -73,7 +77,24 @@ class ScaledProblem:
         )
         data = data / b_unit
         self.data_term = DataTerm(setup.loss, setup.sample_weights, self.samples, data, self.units)
-        self.problem = Problem(model, Equality(data), fit_free(model, data), self.units.as_returned)
+        self._model = model
+        self._data = data
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Its free fit may take long, so it waits until the clock runs."""
+        free_fit = fit_free(self._model, self._data)
+        return Problem(self._model, Equality(self._data), free_fit, self.units.as_returned)
+
+    def unless_cut(self, outcome: Outcome, deadline: Deadline) -> Outcome:
+        """Trust no work that was cut short, neither for this answer nor for a later one."""
+        if not deadline.has_cut:
+            return outcome
+        self._model.memo.clear()
+        proof = outcome.proof
+        if outcome.ending is Ending.CONVERGED:
+            proof = proof._replace(gap=math.inf, error=math.inf)
+        return Outcome(proof, Ending.MAX_TIME)
 
     @classmethod
     def of(cls, A: Any, b: Any, penalty: Any, nan_policy: Any, **options: Any) -> "ScaledProblem":

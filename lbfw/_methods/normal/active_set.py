@@ -214,7 +214,7 @@ class NormalActiveSet(NormalSolver):
                 return self.lam > 0 or (radius == 0 and self._is_unique_fit(rounding))
             self.steps += entered
             work += atoms.k * (self.violations.size + (2 + entered) * atoms.k) * _costs.READ
-            if self.steps > self.most_steps or work > self.most_work:
+            if self.steps > self.most_steps or self.is_spent(work):
                 return False
 
     @compiled

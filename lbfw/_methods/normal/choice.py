@@ -15,6 +15,7 @@ from lbfw._methods.normal.descent import Descent, single_parts
 from lbfw._methods.normal.proximal import ProximalDescent
 from lbfw._methods.normal.solver import NormalSolver
 from lbfw._methods.working_set import MATRIX_SHARE
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
@@ -140,7 +141,7 @@ def _scaled_normal(model: Model, g: Separable, weights: Array | None) -> _Normal
     return normal
 
 
-def normal_solver(model: Model, weights: Array | None = None) -> NormalSolver:
+def normal_solver(model: Model, monitor: Monitor, weights: Array | None = None) -> NormalSolver:
     """Return a solver for the model, with these weights on the samples."""
     g = whole_penalty(model)
     assert g is not None
@@ -155,5 +156,6 @@ def normal_solver(model: Model, weights: Array | None = None) -> NormalSolver:
         solver.weights = g.weights * units
     else:
         solver = ProximalDescent(g, matrix, units)
+    solver.monitor = monitor
     solver.most_work = _PATIENCE * _general_cost(model)
     return solver

@@ -232,7 +232,7 @@ class Descent(NormalSolver):
             if error <= _GAP_SHARE * self.tol:
                 return True
             is_rounding = error * self.lam < _ROUNDING * self.first_lam
-            if is_rounding or self.steps + _SWEEPS > self.most_steps or not work <= self.most_work:
+            if is_rounding or self.steps + _SWEEPS > self.most_steps or self.is_spent(work):
                 return False
             if self.steps:
                 self._extrapolate()

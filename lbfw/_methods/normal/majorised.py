@@ -142,6 +142,8 @@ class Majoriser(Struct):
         penalty = self.least_penalty
         self.rounds = 0
         while self.rounds < self.most_rounds and self._find_trial(x):
+            if self.solver.monitor.should_halt():
+                break
             self.rounds += 1
             trial_cost = self._cost(self.trial, self.trial_residual, self.trial_y)
             trial_penalty = self.g.value(self.trial)

@@ -103,6 +103,7 @@ class _Rounds:
     def __init__(self, job: Job) -> None:
         self._problem = problem = job.problem
         self._loss = problem.loss
+        self._monitor = job.monitor
         columns = working_set(problem.model, job.tolerances.gap)
         columns.resume(problem.b)
         self._use(columns)
@@ -167,6 +168,7 @@ class _Rounds:
         solver.refine(self._z, self._v, norm(self.residual) ** 2)
         solver.most_steps = _MOST_ENTRIES * columns.size
         solver.most_work = math.inf
+        solver.monitor = self._monitor
         solver.minimise(self._loss.lam, self._loss.radius)
         self._lam = solver.lam
         self._least_pivot = self._equations.least_pivot()

@@ -141,7 +141,7 @@ class ProximalDescent(NormalSolver):
         penalty = self.g.value(self.x)
         level = smaller(self.g.relaxed_dual_norm(self.v, 0.0), lam / EPSILON)
         work = 0.0
-        while self.steps < self.most_steps and work <= self.most_work:
+        while self.steps < self.most_steps and not self.is_spent(work):
             level = larger(lam, _CONTINUATION * level)
             step = 1 / lengths.curvature
             size_square = combine(self.move, 1.0, self.x, step, self.v)

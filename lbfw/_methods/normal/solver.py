@@ -19,10 +19,14 @@ from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, wide_vectors
+from lbfw._monitor.monitor import Monitor
 from lbfw._types import Array, Indices, Matrix, Vector
 
 # A block is given up once its failures outnumber its answers by this many.
 _MOST_FAILURES = 8
+
+# From these nanoseconds on, a look at the clock adds nothing to a step.
+_LONG_WORK = 1e5
 
 
 class Runs(NamedTuple):
@@ -60,6 +64,7 @@ class NormalSolver(Struct):
 
     units: Vector  # 1 / ‖column‖
     weights: Vector  # those of an ℓ1 norm, times these
+    monitor: Monitor  # only for its clock
     tol: float
     most_steps: int  # these two for one call of `minimise`
     most_work: float  # in estimated nanoseconds
@@ -100,6 +105,11 @@ class NormalSolver(Struct):
         raise NotImplementedError
 
     @compiled
+    def is_spent(self, work: float) -> bool:
+        """Whether a problem that has had this much work must be given up."""
+        return not work <= self.most_work or (work > _LONG_WORK and self.monitor.should_halt())
+
+    @compiled
     def record(self) -> None:
         """Give the present residual to the steps that `trace` still lacks."""
         while self.traced < min(self.steps, self.trace.size):
@@ -138,7 +148,7 @@ class NormalSolver(Struct):
     ) -> None:
         failures = 0
         for j in range(lams.size):
-            if math.isnan(lams[j]) or is_hopeless(failures, j):
+            if math.isnan(lams[j]) or is_hopeless(failures, j) or self.monitor.should_halt():
                 lams[j] = math.nan
                 continue
             if j < energies.size:
