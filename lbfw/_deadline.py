@@ -16,10 +16,10 @@ import numpy as np
 from lbfw._types import Array
 
 # Work goes on for this many nanoseconds past the deadline, so that most runs end with a gap.
-_GRACE = 150_000_000
+_GRACE = 100_000_000
 
-#: A piece has about this many multiplications, which take BLAS a seventh of a second.
-PIECE = 3e9
+#: A piece has about this many multiplications, which take BLAS a tenth of a second.
+PIECE = 2.5e9
 
 _this_thread = threading.local()
 

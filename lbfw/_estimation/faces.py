@@ -7,6 +7,7 @@ with simple constraints" (1982).
 
 import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -28,6 +29,9 @@ _ROUNDS = 3
 
 # Beside its factorisation, each takes about this many products.
 _ROUND_PRODUCTS = 10
+
+# A start whose pulls are under this share of b has about the right face.
+_NEAR_FIT = 1e-6
 
 # A pull under this share of the residual, or of A x, may be rounding.
 _NO_PULL = 1e-9
@@ -66,17 +70,17 @@ class _Pulls:
         return np.where(upper - x <= reach, upper, x)
 
 
-def _newton(fit: Problem, x: Array) -> Array | None:
-    """Return the closest fit, if that has about the face of x."""
+def _newton(fit: Problem, x: Array) -> Iterator[Candidate]:
+    """Yield the closest fit, if that has about the face of x."""
     face = ~fit.g.at_bound(x)
     for _ in range(_ROUNDS):
         x = fit.g.project(x + face_fit(fit.model, face, fit.residual(x)))
         pulls = _Pulls(fit, x)
         rounding = _NO_PULL * np.linalg.norm(pulls.residual) + _NO_RESIDUAL * fit.b_norm
         if pulls.largest <= rounding:
-            return x
+            yield Candidate(Point(x, fit.loss.gradient(pulls.residual)), ready=True)
+            return
         face = (face & ~fit.g.at_bound(x)) | (~face & ~pulls.is_held)
-    return None
 
 
 def _newton_cost(fit: Problem, x: Array) -> float:
@@ -93,20 +97,19 @@ def with_newton_steps(job: Job, start: Point) -> Run:
     fit = job.problem
     if not (fit.structure.is_euclidean and fit.g.bounded and fit.A.properties.matrix):
         return (yield from race(job, start))
+    if start.x is not None and (pulls := _Pulls(fit, start.x)).largest < _NEAR_FIT * fit.b_norm:
+        yield from _newton(fit, pulls.snapped())
     credit = 0.0
-    patience = 1.0
+    patience = _ROUNDS
     with contextlib.closing(race(job, start)) as run:
         while isinstance(candidate := turn(run), Candidate):
             credit += candidate.work
-            if not job.monitor.halt:
-                x = _Pulls(fit, fit.start_x(candidate.point)).snapped()
-                cost = _newton_cost(fit, x)
-                if candidate.ready or credit >= patience * cost:
-                    credit = 0.0
-                    patience *= _ROUNDS
-                    if (found := _newton(fit, x)) is not None:
-                        y = fit.loss.gradient(fit.residual(found))
-                        yield Candidate(Point(found, y), ready=True)
+            x = fit.start_x(candidate.point)
+            is_earned = candidate.ready or credit >= patience * _newton_cost(fit, x)
+            if is_earned and not job.monitor.halt:
+                credit = 0.0
+                patience *= 2
+                yield from _newton(fit, _Pulls(fit, x).snapped())
             yield candidate
     return candidate
 

@@ -11,14 +11,13 @@ from functools import partial
 import numpy as np
 
 from lbfw._estimation.faces import face_fit, is_only_fit, with_newton_steps
-from lbfw._estimation.rough import briefly, until_step
+from lbfw._estimation.rough import briefly, rough_minimiser, until_step
 from lbfw._functions.losses.ball import Equality
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
 from lbfw._linear.span import FEW_NUMBERS
 from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
-from lbfw._methods.pursuit import PURSUIT
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._operators.stored import Dense
@@ -43,6 +42,9 @@ _OPERATOR_STEPS = 300
 
 # At a small λ, the penalty is this share of the loss, so that it hardly moves x.
 _PENALTY_SHARE = 3e-6
+
+# A start is found at this share of the λ that leaves x zero, which all but gives its face.
+_SMALL_LAM = 1e-7
 
 # After this many steps on the exact problem, as many ask whether any x within the bounds fits.
 _HOPEFUL_STEPS = 100
@@ -69,7 +71,7 @@ def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
 
 
 def _unrounded_closest(fit: Problem, monitor: Monitor, tol: float, start: Point) -> Outcome:
-    if start.x is None and fit.offset is not None and fit.structure.is_euclidean:
+    if start.x is None and fit.structure.is_euclidean and not fit.g.bounded:
         proof = certify(fit, fit.baseline, tol)
         if proof.error <= tol:
             return Outcome(proof, Ending.CONVERGED)
@@ -192,17 +194,22 @@ def _while_likely(job: Job, start: Point) -> Run:
     return Ending.STALLED
 
 
-def _first_try(exact: Problem) -> Solver | None:
-    """Return a solver to try on the exact problem before the closest fit, if that is worth it."""
+def _is_likely_to_fit(exact: Problem) -> bool:
+    """Whether to try the exact problem first. The closest fit begins with the span of A."""
     A = exact.A
-    is_small = _is_small(exact)
-    if not exact.b_norm:
-        return race
-    has_span = free_span(unpenalised(exact.model, single=False)) is not None
-    if A.m < A.n or (A.m == A.n and not has_span):
-        return _while_likely if exact.g.bounded and not is_small else race
-    is_direct = is_small or (has_span and not exact.g.bounded)
-    return PURSUIT.run if PURSUIT.supports(exact) and not is_direct else None
+    if not exact.b_norm or A.m < A.n:
+        return True
+    return A.m == A.n and free_span(unpenalised(exact.model, single=exact.model.single)) is None
+
+
+def _at_small_lam(scaled: ScaledProblem, fit: Problem, monitor: Monitor) -> Point:
+    """Return a start for a large closest fit. Coming down along λ keeps the working set small."""
+    g = scaled.problem.structure.groupwise
+    is_suited = fit.structure.is_euclidean and fit.g.bounded and fit.A.properties.matrix
+    if g is None or not is_suited or _is_small(fit):
+        return Point()
+    lam = _SMALL_LAM * np.abs(fit.A.rmatvec(fit.b)).max() * scaled.data_term.lam_unit
+    return Point(rough_minimiser(scaled.fitted(lam=lam), monitor, Point()).x if lam else None)
 
 
 def least_loss(
@@ -210,12 +217,15 @@ def least_loss(
 ) -> tuple[Problem, Outcome]:
     """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
     exact = scaled.fitted()
-    if solver := _first_try(exact):
-        outcome = _exact_fit(exact, monitor, tol, start, solver)
+    if _is_likely_to_fit(exact):
+        is_in_doubt = exact.g.bounded and not _is_small(exact)
+        outcome = _exact_fit(exact, monitor, tol, start, _while_likely if is_in_doubt else race)
         if outcome.ending is Ending.CONVERGED or monitor.halt:
             return exact, outcome
-        start = Point(outcome.proof.x) if outcome.proof.x.any() else start
+        start = Point(outcome.proof.x)
     fit = fit_alone(scaled)
+    if start.x is None:
+        start = _at_small_lam(scaled, fit, monitor)
     proof, ending = _closest(scaled, fit, monitor, tol, Point(start.x))
     if ending is Ending.CONVERGED and proof.y.any():
         proof = _least_penalty(scaled, fit, proof, monitor, tol)
