@@ -30,8 +30,8 @@ _ROUNDS = 3
 # Beside its factorisation, each takes about this many products.
 _ROUND_PRODUCTS = 10
 
-# A start whose pulls are under this share of b has about the right face.
-_NEAR_FIT = 1e-6
+# A start that leaves under this share of b is likely to have the face of an exact fit.
+_NEAR_FIT = 1e-3
 
 # A pull under this share of the residual, or of A x, may be rounding.
 _NO_PULL = 1e-9
@@ -78,9 +78,9 @@ def _newton(fit: Problem, x: Array) -> Iterator[Candidate]:
         pulls = _Pulls(fit, x)
         rounding = _NO_PULL * np.linalg.norm(pulls.residual) + _NO_RESIDUAL * fit.b_norm
         if pulls.largest <= rounding:
-            yield Candidate(Point(x, fit.loss.gradient(pulls.residual)), ready=True)
+            yield Candidate(Point(x), ready=True)
             return
-        face = (face & ~fit.g.at_bound(x)) | (~face & ~pulls.is_held)
+        face = (face & ~fit.g.at_bound(x)) | (~pulls.is_held & (np.abs(pulls.v) > rounding))
 
 
 def _newton_cost(fit: Problem, x: Array) -> float:
@@ -97,8 +97,8 @@ def with_newton_steps(job: Job, start: Point) -> Run:
     fit = job.problem
     if not (fit.structure.is_euclidean and fit.g.bounded and fit.A.properties.matrix):
         return (yield from race(job, start))
-    if start.x is not None and (pulls := _Pulls(fit, start.x)).largest < _NEAR_FIT * fit.b_norm:
-        yield from _newton(fit, pulls.snapped())
+    if start.x is not None and fit.residual_norm(start.x) < _NEAR_FIT * fit.b_norm:
+        yield from _newton(fit, _Pulls(fit, start.x).snapped())
     credit = 0.0
     patience = _ROUNDS
     with contextlib.closing(race(job, start)) as run:

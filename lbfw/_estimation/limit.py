@@ -43,8 +43,8 @@ _OPERATOR_STEPS = 300
 # At a small λ, the penalty is this share of the loss, so that it hardly moves x.
 _PENALTY_SHARE = 3e-6
 
-# A start is found at this share of the λ that leaves x zero, which all but gives its face.
-_SMALL_LAM = 1e-7
+# A start is found at this share of the λ that leaves x zero, which single precision reaches.
+_SMALL_LAM = 1e-5
 
 # After this many steps on the exact problem, as many ask whether any x within the bounds fits.
 _HOPEFUL_STEPS = 100
@@ -72,7 +72,7 @@ def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
 
 def _unrounded_closest(fit: Problem, monitor: Monitor, tol: float, start: Point) -> Outcome:
     if start.x is None and fit.structure.is_euclidean and not fit.g.bounded:
-        proof = certify(fit, fit.baseline, tol)
+        proof = certify(fit, Point(fit.free_fit), tol)
         if proof.error <= tol:
             return Outcome(proof, Ending.CONVERGED)
     return search(fit, monitor, tol, start, with_newton_steps)
