@@ -16,6 +16,7 @@ RACES = (
     "alarms",
     "cluster",
     "cores",
+    "deafness",
     "exact",
     "images",
     "instruments",

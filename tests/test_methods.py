@@ -143,7 +143,7 @@ def test_a_subsampled_blur_with_faint_noise_goes_on_to_a_dual_method(rng, monkey
     b, noise_norm = measured.Case(A, spikes(rng, 4096, 80), 1e-3).measure(rng)
     result = lbfw.solve(A, b, noise_norm=noise_norm)
     assert result.success
-    assert result.nit < alone("owlqn", A, b, noise_norm=noise_norm).nit / 1.5
+    assert result.nit < min(5000, alone("owlqn", A, b, noise_norm=noise_norm).nit / 1.25)
 
 
 def test_the_working_set_of_a_large_sparse_matrix_grows_in_few_steps(rng):

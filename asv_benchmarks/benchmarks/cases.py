@@ -11,7 +11,7 @@ import pywt
 
 import lbfw
 
-from . import instruments, losses, measured, options, penalties, pixels, structured, variation
+from . import fits, instruments, losses, measured, options, penalties, pixels, structured, variation
 from .families import FAMILIES, some_rows, spikes
 from .measured import MATRICES, OPERATORS, PICTURES
 from .paper_problems import ROWS, add_noise, planted
@@ -563,6 +563,13 @@ CASES = {
     # Losses, bounds and sums
     "losses": Family(losses.DRAWS),
     "squares": SQUARES,
+    "no_penalty": Family(
+        grid("{}, noise {}", fits.regression, fits.MATRICES, (0.1, 0)), fits.FORMS
+    ),
+    "scans": Family(
+        grid("{0[0]}², {0[1]} views", lambda rng, size: fits.scan(rng, *size), fits.SCANS),
+        {f"λ = {lam}": partial(Problem.but, lam=lam) for lam in (1e-4, 0)},
+    ),
     "huber": HUBER,
     "l1": robust("l1", after=HUBER),
     "stars": STARS,

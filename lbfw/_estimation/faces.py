@@ -12,10 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from lbfw import _costs
-from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import TINY
 from lbfw._methods.protocol import Candidate, Job, Run, turn
-from lbfw._problem.free import free_span
+from lbfw._problem.free import fit_entries, free_span
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem
 from lbfw._schedule.race import race
@@ -33,21 +32,19 @@ _ROUND_PRODUCTS = 10
 # A start that leaves under this share of b is likely to have the face of an exact fit.
 _NEAR_FIT = 1e-3
 
-# A pull under this share of the residual, or of A x, may be rounding.
+# A pull under this share of the residual, and this one of b, may be rounding.
 _NO_PULL = 1e-9
 _NO_RESIDUAL = 1e-15
 
 
 def face_fit(model: Model, face: Array, target: Array) -> Array:
     """Return an x, zero off the face, that minimises ‖A x − target‖. The model has no penalty."""
-    A = model.A
-    x = np.zeros(A.n)
-    if (span := free_span(model)) is not None and 0 < np.count_nonzero(face) <= A.m:
-        x[face] = span.part(face).fit(target)
-        return x
-    norms = A.properties.column_norms
-    metric = face / np.where(norms > 0, norms, np.inf) ** 2
-    return least_squares(A.matvec, A.rmatvec, target, x, preconditioner=metric)[0]
+    span = free_span(model)
+    if span is None or not 0 < np.count_nonzero(face) <= model.A.m:
+        return fit_entries(model, face, target)
+    x = np.zeros(model.A.n)
+    x[face] = span.part(face).fit(target)
+    return x
 
 
 class _Pulls:

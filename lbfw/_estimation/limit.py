@@ -21,7 +21,7 @@ from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._operators.stored import Dense
-from lbfw._problem.free import free_span
+from lbfw._problem.free import fit_entries, free_span
 from lbfw._problem.model import Model, unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
@@ -147,6 +147,8 @@ def _least_penalty(
 def _corrected(exact: Problem, x: Array, movable: Array) -> Array:
     """Return the nearest x that fits b and differs only in some entries, as far as one is found."""
     excess = exact.loss.excess(exact.residual(x))
+    if exact.A.m < exact.A.n:  # whose span would be a needless copy
+        return x + fit_entries(exact.model, movable, excess)
     return x + face_fit(unpenalised(exact.model, single=False), movable, excess)
 
 
@@ -217,6 +219,7 @@ def least_loss(
 ) -> tuple[Problem, Outcome]:
     """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
     exact = scaled.fitted()
+    is_in_doubt = False
     if _is_likely_to_fit(exact):
         is_in_doubt = exact.g.bounded and not _is_small(exact)
         outcome = _exact_fit(exact, monitor, tol, start, _while_likely if is_in_doubt else race)
@@ -235,6 +238,10 @@ def least_loss(
             return exact, outcome
         if not (exact.structure.is_exact and is_only_fit(fit, proof.x)):  # else only y is missing
             return exact, _exact_fit(exact, monitor, tol, Point(proof.x), _on_fewer_rows)
+    elif is_in_doubt and not monitor.halt and proof.residual_norm <= tol * fit.b_norm:
+        outcome = _exact_fit(exact, monitor, tol, Point(proof.x))  # it was given up too soon
+        if outcome.ending is Ending.CONVERGED:
+            return exact, outcome
     model = exact.model
     proof = proof._replace(
         y=scaled.data_term.lam_unit * proof.y,

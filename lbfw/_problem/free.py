@@ -116,7 +116,7 @@ def free_column_norms(model: Model) -> Array:
     return norms
 
 
-def _fit_entries(model: Model, entries: Array, target: Array) -> Array:
+def fit_entries(model: Model, entries: Array, target: Array) -> Array:
     """Return the x, zero but for `entries`, that minimises ‖A x − target‖, by products alone."""
     A = model.A
     norms = A.properties.column_norms[entries]
@@ -157,7 +157,7 @@ def fit_free(model: Model, b: Array) -> Array | None:
     elif not entries.size or (are_all_free(model) and _has_many_bounded(model)):
         return None
     elif span is None:
-        return _within_bounds(model, _fit_entries(model, entries, b), b)
+        return _within_bounds(model, fit_entries(model, entries, b), b)
     else:
         x = np.zeros(model.A.n)
         x[entries] = span.fit(b)
