@@ -91,8 +91,8 @@ class Dual:
         """Find whether the dual residual is only rounding, and what it does to the bound."""
         model = problem.model
         residual = model.g.dual_residual(self.v)
-        of_terms = sum(term.adjoint_scale(p) for term, p in self._parts(model))
-        self.size_of_terms = of_terms
+        parts = [(term, p, term.adjoint_scale(p)) for term, p in self._parts(model)]
+        self.size_of_terms = of_terms = sum(scale for _, _, scale in parts)
         share = rounding_share(model)
         if norm(residual) > share * of_terms:
             sizes = of_terms + self.y_norm * free_column_norms(model)
@@ -102,7 +102,8 @@ class Dual:
         offset = np.zeros(1) if problem.offset is None else problem.offset
         varying = self._x - offset
         self.bound_error = abs(dot(residual, self._x) - dot(residual, varying))
-        self.bound_error += EPSILON * of_terms * (norm(varying) + max(offset.max(), -offset.min()))
+        for term, p, scale in parts:
+            self.bound_error += EPSILON * term.adjoint_error(p, scale, varying, offset)
         varying *= residual
         self.bound_error += float(np.abs(varying, out=varying).sum())
 
