@@ -60,7 +60,7 @@ class Case(NamedTuple):
         traits = [("change", name) for name in self.rewriting.names or ["none"]]
         traits.append(("route", self.route.__name__))
         traits.append(("precision", "single" if self.rewriting.is_single else "double"))
-        if self.options["max_iter"] < MAX_ITER:
+        if self.options["max_iter"] not in (MAX_ITER, None):
             traits.append(("hindrance", "few steps"))
         if "warm_start" in self.options:
             traits.append(("hindrance", "wrong start"))

@@ -43,13 +43,14 @@ def test_the_history_has_estimates_and_ends_with_the_proven_gap(scan):
     result = scan.proven(callback=seen.append)
     history = result.history
     assert np.isfinite(history["gap"][5:]).all()
-    assert history["estimated"][5:].mean() > 0.9
-    assert (history["gap"][-1], history["estimated"][-1]) == (result.gap, False)
+    assert result.history_estimated[5:].mean() > 0.9
+    assert history["gap"][-1] == pytest.approx(result.gap)
+    assert not result.history_estimated[-1]
     assert (seen[10].gap, seen[10].estimated) == (history["gap"][10], True)
 
 
 def test_a_gap_of_the_iterate_itself_is_no_estimate(easy):
-    assert not lbfw.solve(*easy[:2], lam=0.1, callback=lambda _: None).history["estimated"].any()
+    assert not lbfw.solve(*easy[:2], lam=0.1, callback=lambda _: None).history_estimated.any()
 
 
 def test_the_gap_rule_stops_near_its_tol_on_an_estimate(scan):

@@ -28,7 +28,6 @@ HISTORY = np.dtype(
         ("residual_norm", np.float64),
         ("gap", np.float64),
         ("kicked", bool),
-        ("estimated", bool),
     ]
 )
 _NIT, _RESIDUAL_NORM, _GAP, _ESTIMATED, _KICKED = range(5)
@@ -50,7 +49,7 @@ class Monitor(Progress):
     max_iter: int
     deadline: int  # on the monotonic clock, as is the next
     next_poll: int
-    records: Matrix  # with the fields of `HISTORY`
+    records: Matrix  # with the fields of `HISTORY`, and a mark on estimates
     rows: int
     stride: int  # iterations to a row
     observed: bool  # whether anyone looks at x
@@ -238,5 +237,8 @@ class Monitor(Progress):
         history["residual_norm"] = records[:, _RESIDUAL_NORM] * b_unit
         history["gap"] = records[:, _GAP]
         history["kicked"] = records[:, _KICKED]
-        history["estimated"] = records[:, _ESTIMATED]
         return history
+
+    def estimated_rows(self) -> Array:
+        """Return for each row of the history whether its gap is only an estimate."""
+        return self.records[: self.rows, _ESTIMATED] != 0

@@ -88,9 +88,10 @@ class Result:
     nit, n_matvec, n_rmatvec : int
         Iterations, and products with A and with Aᴴ, whether on all columns or on some.
     history : ndarray
-        Records with the fields `nit`, `residual_norm`, `gap`, `kicked` and `estimated`, one for
-        each iteration, thinned evenly to at most 1024. `gap` is infinite until one is known, and
-        `estimated` says where it is only an estimate.
+        Records with the fields `nit`, `residual_norm`, `gap` and `kicked`, one for each
+        iteration, thinned evenly to at most 1024. `gap` is infinite until one is known.
+    history_estimated : ndarray of bool, or None
+        For each record of `history`, whether its gap is only an estimate.
     noise_std : float or None
         The noise level that `denoise` was given, or estimated.
 
@@ -115,6 +116,7 @@ class Result:
     noise_std: float | None = None
     lam: float | None = None
     p: Array | None = None
+    history_estimated: Array | None = None
     _shape: tuple[int, ...] = (-1,)
 
     @property

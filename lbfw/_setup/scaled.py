@@ -201,6 +201,7 @@ class ScaledProblem:
             n_matvec=n_matvec,
             n_rmatvec=n_rmatvec,
             history=monitor.history(self.units.b),
+            history_estimated=monitor.estimated_rows(),
             _shape=layout.penalty.shape or layout.operator.input_shape,
             **more,
         )

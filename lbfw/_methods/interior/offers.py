@@ -22,7 +22,7 @@ from lbfw._types import Array
 _IDENTIFIED_GAP = 0.05
 
 # It ends at this share,
-_FINEST_GAP = 1e-4
+_FINEST_GAP = 1e-8
 
 # or at this gap for an x of no penalty, whose proof needs all digits.
 _LEAST_GAP = EPSILON / 1000
