@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 import lbfw
-from asv_benchmarks.benchmarks import fits, variation
+from asv_benchmarks.benchmarks import fits, structured, variation
 from asv_benchmarks.benchmarks.problem import Batch, Denoising, LassoPath, Problem
 from asv_benchmarks.timing import show
 from lbfw.estimators import Lasso
@@ -99,6 +99,21 @@ def on_pictures(rng):
     }
 
 
+def with_newton_steps(rng):
+    """First-order methods are slow on these, so the interior-point method soon has its turn."""
+    line = structured.curve(rng, 1_000_000) + 0.1 * rng.standard_cauchy(1_000_000)
+    trend = {"lam": 100.0, "loss": "l1", "penalty": lbfw.penalty("tv", order=2)}
+    graph = structured.network(rng, 100_000)
+    values = graph.x + 0.1 * rng.standard_cauchy(graph.x.size)
+    edges = lbfw.penalty("analysis", operator=graph.D)
+    dense = fits.regression(rng, "ill-conditioned", 0.1, (6000, 3000))
+    return {
+        "a robust trend": Problem(None, line, None, trend),
+        "a graph": Problem(None, values, None, {"lam": 1.0, "loss": "l1", "penalty": edges}),
+        "median regression": dense.but(loss="l1"),
+    }
+
+
 def overrun(problem, limit, seconds):
     """Return the better of two, since the first may compile."""
     call = partial(problem.solve, max_time=limit)
@@ -107,7 +122,7 @@ def overrun(problem, limit, seconds):
 
 def deafness(cases, seconds=5.0):
     lines = []
-    for routes in (on_a_matrix, on_pictures):
+    for routes in (on_a_matrix, on_pictures, with_newton_steps):
         problems = routes(cases.rng)
         for name in cases.among(problems):
             problem = problems[name]

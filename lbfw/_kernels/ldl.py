@@ -12,11 +12,15 @@ from numpy import uint64
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger
+from lbfw._deadline import must_stop
 from lbfw._kernels.vectors import EPSILON
 from lbfw._types import Array, Indices, Vector
 
 # A pivot keeps at least this share of the numbers that cancel in it.
 _LEAST_PIVOT = 20 * EPSILON
+
+# So many multiplications take under a tenth of a second.
+_PIECE = 5e7
 
 
 @struct
@@ -60,11 +64,16 @@ class Factor(Struct):
                     self.counts[j] += uint64(1)
                     j = self.parents[j]
 
-    def factorise(self, entries: Vector, diagonal: Vector) -> None:
+    def factorise(self, entries: Vector, diagonal: Vector) -> bool:
+        """Return whether there was time for it."""
         if not self.values.size:
             self.values = np.empty(int(self.counts.sum()))
             self.rows = np.empty(self.values.size, uint64)
-        self._factorise(entries, diagonal)
+        done = 0
+        while (done := self._factorise(entries, diagonal, done)) < diagonal.size:
+            if must_stop():
+                return False
+        return True
 
     @compiled
     def _reach(self, k: int) -> int:
@@ -87,11 +96,15 @@ class Factor(Struct):
         return top
 
     @compiled
-    def _factorise(self, entries: Vector, diagonal: Vector) -> None:
+    def _factorise(self, entries: Vector, diagonal: Vector, first: int) -> int:
+        """Take a short piece of the rows from `first` on, and return the next."""
+        multiplications = 0.0
         work = self.work
         rows = self.rows
         values = self.values
-        for k in range(diagonal.size):
+        for k in range(first, diagonal.size):
+            if multiplications > _PIECE:
+                return k
             for place in range(self.row_starts[k], self.row_starts[k + 1]):
                 work[self.columns[place]] = entries[place]
             self.counts[k] = 0
@@ -110,8 +123,10 @@ class Factor(Struct):
                 rows[end] = k
                 values[end] = multiple
                 self.counts[j] += uint64(1)
+                multiplications += float(self.counts[j])
             sign = math.copysign(1.0, diagonal[k])
             self.inverse_pivots[k] = sign / larger(sign * pivot, _LEAST_PIVOT * size)
+        return diagonal.size
 
     @compiled
     def substitute(self, vector: Vector) -> None:

@@ -140,12 +140,13 @@ class Eliminated:
             _costs.SPARSE_MULTIPLY * (counts @ counts) / 2 + _costs.SPARSE_ENTRY * counts.sum()
         )
 
-    def factorised(self, values: Array, a: Array, c: Array) -> Solve:
+    def factorised(self, values: Array, a: Array, c: Array) -> Solve | None:
         """Return the solver, which serves until the next one is asked for. Each c is above zero."""
         diagonal = np.empty(a.size + c.size)
         diagonal[self._of_x] = a
         diagonal[self._of_u] = -c
-        self._factor.factorise(values[self._by_rows], diagonal)
+        if not self._factor.factorise(values[self._by_rows], diagonal):
+            return None
 
         def solve(e: Array, f: Array) -> tuple[Array, Array]:
             vector = np.empty(diagonal.size)

@@ -34,8 +34,8 @@ _PASSES = 3
 _WIDE_PANEL = 192
 _SVD_PANEL = 64
 
-# An SVD takes as long as this many products of its matrix with itself.
-_SVD_COST = 20
+#: An SVD takes as long as this many products of its matrix with itself.
+SVD_COST = 20
 
 # If under this share of a row is outside the basis, rounding has left that visibly unorthogonal.
 _CANCELLED = 0.1
@@ -108,7 +108,7 @@ def _by_gram_schmidt(columns: Array, norms: Array) -> tuple[Array, Array]:
     mixing = np.zeros((len(basis), count))
     rank = 0
     width = count if columns.size <= FEW_NUMBERS else _SVD_PANEL
-    for panel in pieces(count, (4 * len(basis) + _SVD_COST * min(width, length)) * length, width):
+    for panel in pieces(count, (4 * len(basis) + SVD_COST * min(width, length)) * length, width):
         rows = columns[panel] / norms[panel, None]
         parts = rows @ basis[:rank].T
         right, values, left = thin_svd((rows - parts @ basis[:rank]).T)

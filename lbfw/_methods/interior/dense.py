@@ -1,17 +1,18 @@
 """The Newton system of a dense K, by the normal equations of its shorter side."""
 
-import contextlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from lbfw import _costs
-from lbfw._compiled.blas import serial_blas
+from lbfw._deadline import PIECE
 from lbfw._kernels.vectors import EPSILON, TINY
+from lbfw._linear.dense_factors import cholesky, gram_matrix, qr_triangle, solve_factorised
 from lbfw._linear.saddle import Solve
 from lbfw._methods.interior.cones import Blocks, Cones
 from lbfw._methods.interior.newton import Curvature, System
-from lbfw._methods.interior.program import MOST_NUMBERS, Program
+from lbfw._methods.interior.program import Program
 from lbfw._types import Array
 
 # Added to the diagonal, as a share of it, so that dependent rows leave it positive.
@@ -51,19 +52,15 @@ class _Normal(System):
 
     def _inverse(self, rows: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Return that of rowsᵀ rows + diag(diagonal)."""
-        from scipy.linalg import blas, lapack
-
         factor = None
         if not self._is_stable:
-            gram = rows.T @ rows
+            gram = gram_matrix(rows)
             gram[np.diag_indices_from(gram)] = (1 + _RIDGE) * gram.diagonal() + diagonal + TINY
-            with contextlib.suppress(np.linalg.LinAlgError):
-                factor = np.linalg.cholesky(gram).T
+            factor = cholesky(gram)
         if factor is None:
             roots = np.sqrt(diagonal + _RIDGE**2 * np.einsum("ij,ij->j", rows, rows) + TINY)
-            with serial_blas():  # NumPy has no QR of a triangle with more rows
-                factor = lapack.dtpqrt(0, min(roots.size, 32), np.diag(roots), rows)[0]
-        return lambda right: blas.dtrsv(factor, blas.dtrsv(factor, right, trans=1))
+            factor = qr_triangle(roots, rows)
+        return partial(solve_factorised, factor)
 
 
 class _Tall(_Normal):
@@ -109,7 +106,7 @@ class _Bordered(_Tall):
         kept = program.of_loss
         g = Blocks(curvature.diagonal, program.in_balls, program.cones, curvature.v)
         others = self._whitened(curvature)[kept.stop :]
-        h = others.T @ others
+        h = gram_matrix(others)
         h[np.diag_indices(n)] = (1 + _RIDGE) * h.diagonal() + self._outside_balls(curvature)
         border = program.matrix[kept]
         whole = np.block([[h, border.T], [border, -np.diag(curvature.diagonal[kept])]])
@@ -184,5 +181,5 @@ def dense_system(program: Program) -> System:
     if m <= n and not problem.model.terms:
         return _Wide(program)
     has_equalities = problem.loss.is_constraint and not problem.loss.radius
-    is_small = (m + n) ** 2 <= MOST_NUMBERS
+    is_small = (m + n) ** 3 / 3 <= 3 * PIECE  # since LU cannot be interrupted
     return _Bordered(program) if has_equalities and is_small else _Tall(program)

@@ -9,6 +9,7 @@ import numpy as np
 from lbfw._functions.losses.base import Misfit
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._kernels.vectors import TINY
+from lbfw._linear.dense_factors import gram_matrix
 from lbfw._methods.splitting import Multiplier
 from lbfw._types import Array
 
@@ -78,7 +79,7 @@ class Block:
             curved = np.flatnonzero(diagonal > _FLAT)
             rows = self.matrix[curved]
             rows *= np.sqrt(self.step * diagonal[curved])[:, None]
-            hessian += rows.T @ rows
+            hessian += gram_matrix(rows)
         else:
             product = self._by_columns(self.matrix.T) @ self.matrix
             hessian += self.step / 2 * (product + product.T)

@@ -1,11 +1,11 @@
 """A damped semismooth Newton step on the sum of some blocks, with an exact line search."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from lbfw._kernels.vectors import TINY, dot
+from lbfw._linear.dense_factors import cholesky, solve_factorised
 from lbfw._methods.multipliers.blocks import Block
 from lbfw._types import Array
 
@@ -36,15 +36,12 @@ def gradient_of(blocks: list[Block]) -> Array:
 
 def _solve_damped(hessian: Array, gradient: Array, damping: Array) -> Array:
     """Return the Newton direction. Where differences leave the Hessian indefinite, damp it more."""
-    from scipy.linalg import blas
-
     diagonal = hessian.diagonal().copy()
     share = _LEAST_DAMPING
     while share < 1:
         hessian[np.diag_indices_from(hessian)] = diagonal + damping + share * np.abs(diagonal)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            factor = np.linalg.cholesky(hessian).T  # SciPy's threads would fight with NumPy's
-            return -blas.dtrsv(factor, blas.dtrsv(factor, gradient, trans=1))
+        if (factor := cholesky(hessian)) is not None:
+            return -solve_factorised(factor, gradient)
         share *= _DAMPING_GROWTH
         damping = damping * np.sqrt(_DAMPING_GROWTH)
     return -gradient / (np.abs(diagonal) + damping)
