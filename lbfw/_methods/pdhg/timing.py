@@ -18,9 +18,8 @@ _MOST_WAIT = 1.4
 # and by at least this many.
 _LEAST_STEPS = 2
 
-# After a failed proof, they grow by a factor within this range before the next.
+# After a failed proof, they grow by at least this factor before the next.
 _LEAST_RETRY = 1.2
-_MOST_RETRY = 2.0
 
 # A proof finds about this multiple of the gap that there would be if the duals were in balance,
 _BALANCED_GAP_FACTOR = 3.0
@@ -68,7 +67,7 @@ class ProofTimer:
 
     def learn_of_failure(self, steps: int, shortfall: float) -> None:
         """Learn by how much a proof fell short."""
-        self._postpone(steps, min(max(growth_for(shortfall), _LEAST_RETRY), _MOST_RETRY))
+        self._postpone(steps, min(max(growth_for(shortfall), _LEAST_RETRY), _MOST_WAIT))
 
     def _postpone(self, steps: int, wait: float) -> None:
         self.next_estimate = self._next_proof = max(math.ceil(wait * steps), steps + 1)
