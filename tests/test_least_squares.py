@@ -16,6 +16,7 @@ from lbfw._api.solve import run
 from lbfw._linear.span import Span
 from lbfw._methods.owlqn import OWLQN
 from lbfw._monitor.monitor import Monitor
+from lbfw._schedule import contenders
 from lbfw._setup.scaled import ScaledProblem
 from tests import judges
 
@@ -97,6 +98,15 @@ def test_owlqn_proves_a_scan_in_a_box(views, most_steps, rng):
     result = by_owlqn(fits.scan(rng, 32, views), lam=1e-4)
     assert result.success
     assert result.nit < most_steps
+
+
+def test_a_scan_that_no_x_fits_stays_with_owlqn(rng, monkeypatch):
+    monkeypatch.setattr(contenders, "_FINISHES", ())  # as if it were too large for them
+    assert fits.scan(rng, 32, 32).proven(lam=1e-4).nit < 4000
+
+
+def test_a_small_lam_in_a_box_on_correlated_columns(rng):
+    assert fits.regression(rng, "correlated", 0.1, SHAPE).proven(lam=1e-4, bounds=(0, 1)).nit < 500
 
 
 def test_owlqn_leaves_single_precision_for_a_small_lam(rng):

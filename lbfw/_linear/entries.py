@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lbfw._deadline import must_stop
 from lbfw._kernels.vectors import norm
 from lbfw._linear.gram import FORM_TOLERANCE
 from lbfw._linear.linear_map import LinearMap
@@ -41,6 +42,12 @@ def row_length(A: LinearMap) -> int:
     return max(_count(A.rmatvec(1.0 * (rows == A.m * k // 3))) for k in (1, 2))
 
 
+def neighbours(A: LinearMap) -> int:
+    """Return how many entries the shorter of two columns of AᴴA has."""
+    columns = np.arange(A.n)
+    return min(_count(A.rmatvec(A.matvec(1.0 * (columns == A.n * k // 3)))) for k in (1, 2))
+
+
 def _by_combs(A: LinearMap, known: Any, period: int) -> Any:
     """Return the entries that combs of this period show in A less the `known` matrix."""
     from scipy.sparse import csr_array
@@ -58,6 +65,8 @@ def _by_combs(A: LinearMap, known: Any, period: int) -> Any:
         columns = (first + period * np.floor(ratios + 1 / 4)).clip(0, A.n - 1).astype(np.intp)
         is_alone = (np.abs(labels[columns] - ratios) < _MATCH) & (firsts[columns] == first)
         found.append((values[rows[is_alone]], rows[is_alone], columns[is_alone]))
+        if must_stop():
+            break
     values, rows, columns = map(np.concatenate, zip(*found, strict=True))
     return csr_array((values, (rows, columns)), (A.m, A.n))
 
@@ -69,7 +78,7 @@ def _probed(A: LinearMap, longest: int) -> Triplets | None:
     x = np.random.default_rng(0).random(A.n) - 0.5
     image = A.matvec(x)
     known = csr_array((A.m, A.n))
-    while period <= longest:
+    while period <= longest and not must_stop():
         known = known + _by_combs(A, known, period)
         sizes = np.abs(known.data)
         known.data[sizes < _NOISE * sizes.max(initial=0.0)] = 0  # a chance match, now undone

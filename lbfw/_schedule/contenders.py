@@ -43,6 +43,10 @@ _FAINT_RESIDUAL = 0.004
 # orthogonal, when the dual methods are slow too.
 _VERY_FAINT_RESIDUAL = 4e-4
 
+# They crawl if y is this many times as long as one that gives Aᴴy entries near 1. It is so where no
+# x within the bounds fits b, and λ is small.
+_LONG_Y = 10.0
+
 # An x is sparse under this many nonzeros for each row.
 _SPARSE = 0.2
 
@@ -96,14 +100,18 @@ def _suits_dual_methods(problem: Problem, candidate: Candidate, steps: int) -> b
     has_residual = problem.structure.is_euclidean and not problem.structure.is_exact
     if steps < _FAINT_STEPS or not has_residual:
         return False
-    assert candidate.point.y is not None
-    share = (loss.radius + loss.lam * norm(candidate.point.y)) / problem.scale
+    x, y, _ = candidate.point
+    assert x is not None
+    assert y is not None
+    share = (loss.radius or problem.residual_norm(x)) / problem.scale
+    if share > (_FAINT_RESIDUAL if properties.matrix is None else _VERY_FAINT_RESIDUAL):
+        return False
+    spectrum = properties.spectrum
+    if spectrum.typical * norm(y) > _LONG_Y * math.sqrt(properties.n):
+        return False
     if share <= _VERY_FAINT_RESIDUAL:
         return True
-    if share >= _FAINT_RESIDUAL or properties.matrix is not None:
-        return False
     is_slow = steps >= _SLOW_STEPS and not candidate.settled
-    spectrum = properties.spectrum
     return spectrum.orthogonal or (is_slow and spectrum.unevenness < _DUAL_UNEVENNESS)
 
 

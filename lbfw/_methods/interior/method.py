@@ -15,7 +15,7 @@ import numpy as np
 
 from lbfw import _costs
 from lbfw._kernels.vectors import norm
-from lbfw._linear.entries import LONGEST_PERIOD, row_length, sparse_form
+from lbfw._linear.entries import LONGEST_PERIOD, neighbours, row_length, sparse_form
 from lbfw._linear.linear_map import LinearMap
 from lbfw._methods.interior.dense import dense_cost, dense_system
 from lbfw._methods.interior.offers import Stop, follow
@@ -142,14 +142,19 @@ def _sparse_forecast(problem: Problem, groups_in_use: int) -> float:
 
 
 def _least_sparse_step(problem: Problem) -> float:
-    """Each row fills a triangle of the factor. Dense ones fill each column with a triangle."""
+    """Each row fills a triangle of the factor. Dense ones fill each column with a triangle.
+
+    A column of the factor also has about half of the entries of one of AᴴA, if not more.
+    """
     multiplications = 0.0
     for each in _maps(problem):
         length = row_length(each)
         is_dense = length > LONGEST_PERIOD
         if each.m * length > MOST_NUMBERS or (is_dense and not problem.model.terms):
             return math.inf
-        multiplications += each.m * length * min(length, each.m) / 2
+        of_rows = each.m * length * min(length, each.m) / 2
+        of_columns = 0 if is_dense else each.n * (neighbours(each) / 2) ** 2 / 2
+        multiplications += max(of_rows, of_columns)
     return _costs.SPARSE_MULTIPLY * multiplications + _step_overhead(problem, problem.A.n)
 
 
