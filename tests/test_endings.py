@@ -10,6 +10,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 import lbfw
+from asv_benchmarks.benchmarks import fits
 from asv_benchmarks.benchmarks.families import FAMILIES, as_matrix, some_rows, spikes
 from lbfw import Status
 from tests.judges import assert_proven
@@ -64,6 +65,13 @@ def test_a_gap_under_tol_is_never_the_reason(rng):
     result = unproven(Status.PRECISION, A, b, lam=2.0, match="rounding could hide a gap of")
     assert abs(result.gap) < 1e-4
     assert f"gap {result.gap:.1e}" not in result.message
+
+
+def test_a_finish_that_is_cut_off_does_not_lose_the_progress_before_it(rng):
+    problem = fits.scan(rng, 32, 16).but(lam=1e-4)
+    whole = problem.proven()
+    early = unproven(Status.MAX_ITER, *problem[:2], max_iter=whole.nit - 20, **problem.options)
+    assert early.residual_norm < 1.001 * whole.residual_norm
 
 
 def test_a_huge_max_iter_costs_nothing(easy):

@@ -109,6 +109,7 @@ class Candidate(NamedTuple):
     stuck: bool = False  # whether it has ceased to come nearer to fitting b
     on_target: bool = False  # whether a continuation has come down to the problem's own λ
     settled: bool = False  # whether its gap is small enough for x to have about the right support
+    has_rival: bool = False  # whether the next must be judged too, although the monitor has halted
 
 
 Run: TypeAlias = Generator[Candidate, None, Ending]

@@ -77,11 +77,16 @@ def race(job: Job, start: Point) -> Run:
     first_order, *finishes = runners
     ending = Ending.STALLED
     limit = math.inf
+    latest = None  # of the first-order methods
     while runners and (runner := min(runners, key=lambda each: each.due)).due < limit:
         answer = runner.turn()
         if isinstance(answer, Candidate):
+            is_cut_off = job.monitor.should_halt() and job.monitor.halt is not Ending.STOPPED
+            if is_cut_off and runner is not first_order and latest is not None:
+                yield latest._replace(has_rival=True)  # a finish is far off until its last steps
             yield answer
             if runner is first_order:
+                latest = answer
                 runner.weight = 1.0 if answer.settled else _UNSETTLED_WEIGHT
                 for finish in finishes:
                     finish.learn(answer)

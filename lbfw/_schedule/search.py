@@ -122,7 +122,7 @@ def _judge(job: Job, run: Run, tol: float, best_free_x: _Finder) -> Outcome:
                 return Outcome(proof, Ending.CONVERGED)
             reserve = Outcome(proof, Ending.CONVERGED)
         best = proof if monitor.halt is Ending.STOPPED else _better(best, proof, reachable)
-        if monitor.halt:
+        if monitor.halt and not candidate.has_rival:
             return reserve or Outcome(best, monitor.halt)
         if tol < reachable and proof.error <= _NEAR_FINEST * reachable:
             return reserve or Outcome(proof, Ending.PRECISION)
