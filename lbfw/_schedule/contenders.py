@@ -23,6 +23,7 @@ from lbfw._methods.proximal_point import PROXIMAL_POINT
 from lbfw._methods.pursuit import PURSUIT
 from lbfw._methods.variation import VARIATION
 from lbfw._monitor.ending import Ending
+from lbfw._problem.free import are_all_free
 from lbfw._problem.joint import Joint, light_sum
 from lbfw._problem.problem import Point, Problem
 from lbfw._schedule.detour import run_on_joint
@@ -98,7 +99,7 @@ def _suits_dual_methods(problem: Problem, candidate: Candidate, steps: int) -> b
     loss = problem.loss
     properties = problem.A.properties
     has_residual = problem.structure.is_euclidean and not problem.structure.is_exact
-    if steps < _FAINT_STEPS or not has_residual:
+    if steps < _FAINT_STEPS or not has_residual or are_all_free(problem.model):
         return False
     x, y, _ = candidate.point
     assert x is not None
