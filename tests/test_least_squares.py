@@ -79,7 +79,7 @@ def test_a_span_finds_a_weak_direction_across_its_panels(least, rng):
     weak = rng.standard_normal(600)
     columns[400] = columns[3] / norm(columns[3]) - columns[200] / norm(columns[200])
     columns[400] += least * weak / norm(weak)
-    span = Span.of(columns)
+    span = Span(columns)
     assert span.independent == (least > 0)
     assert len(span.basis) == 449 + (least > 0)
     assert_allclose(span.basis @ span.basis.T, np.eye(len(span.basis)), atol=1e-13)

@@ -138,10 +138,6 @@ class Span:
         self.columns = columns
         self._last_part: tuple[Array, Span] | None = None
 
-    @classmethod
-    def of(cls, columns: Array) -> "Span":
-        return cls(columns)
-
     def part(self, is_chosen: Array) -> "Span":
         """Return the span of some of the columns. The last one is remembered."""
         if is_chosen.all():

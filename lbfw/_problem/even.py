@@ -164,7 +164,7 @@ def _of_matrix(model: Model, matrix: Any, rows: Array | None, may_centre: bool =
     centring = None
     if may_centre and _can_centre(model) and isinstance(matrix, np.ndarray):
         entries = free_entries(model)
-        span = (free_span(model) if rows is None else None) or Span.of(matrix.T[entries])
+        span = (free_span(model) if rows is None else None) or Span(matrix.T[entries])
         centring = Centring.of(entries, span, product(span.basis, matrix))
         centring.apply_to(matrix, model.rounding)
     g, substitution = _with_units(model, np.sqrt((matrix * matrix).sum(axis=0)), centring)

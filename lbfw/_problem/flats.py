@@ -28,7 +28,7 @@ class Flats:
         least = RANK_TOLERANCE * self._A.properties.column_norm
         columns[np.linalg.norm(columns, axis=1) < least] = 0
         columns *= room
-        return Span.of(columns).inverse
+        return Span(columns).inverse
 
     def _solve(self, v: Array, factor: Array | None) -> Array:
         """Return N (NᴴAᴴA N)⁺ Nᴴ v."""

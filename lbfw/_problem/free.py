@@ -101,9 +101,9 @@ def free_span(model: Model) -> Span | None:
     if not 0 < entries.size <= most:
         return None
     if entries.size < A.n or A.properties.dense is None:
-        return Span.of(A.columns(entries))
+        return Span(A.columns(entries))
     columns = np.asarray(A.properties.dense.to_numpy().T, float)  # as a rule, no copy
-    return Span.of(columns if A.properties.gain == 1 else A.properties.gain * columns)
+    return Span(columns if A.properties.gain == 1 else A.properties.gain * columns)
 
 
 def free_column_norms(model: Model) -> Array:

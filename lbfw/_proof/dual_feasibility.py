@@ -69,7 +69,7 @@ def _least_change(span: Span, correlations: Array, room: Array | None) -> Array:
     """Return the shortest change of y that has these products with the span's columns."""
     if room is None:
         return correlations @ span.inverse @ span.basis
-    return room * _least_change(Span.of(span.columns * room), correlations, None)
+    return room * _least_change(Span(span.columns * room), correlations, None)
 
 
 def _by_least_squares(
@@ -107,7 +107,7 @@ def _off_columns(model: Model, y: Array, must_vanish: Array, room: Array | None)
         assert moved is not None
         return moved
     if not must_vanish.all():
-        span = Span.of(span.columns[must_vanish])
+        span = Span(span.columns[must_vanish])
     return span.outside(y) if room is None else y - _least_change(span, span.columns @ y, room)
 
 
