@@ -14,6 +14,7 @@ from asv_benchmarks.benchmarks import fits
 from lbfw import _deadline
 from lbfw._api.solve import run
 from lbfw._linear.span import Span
+from lbfw._methods.iteration import Iteration
 from lbfw._methods.owlqn import OWLQN
 from lbfw._monitor.monitor import Monitor
 from lbfw._schedule import contenders
@@ -103,6 +104,13 @@ def test_owlqn_proves_a_scan_in_a_box(views, most_steps, rng):
 def test_a_scan_that_no_x_fits_stays_with_owlqn(rng, monkeypatch):
     monkeypatch.setattr(contenders, "_FINISHES", ())  # as if it were too large for them
     assert fits.scan(rng, 32, 32).proven(lam=1e-4).nit < 4000
+
+
+def test_a_run_goes_on_while_its_objective_falls(rng, monkeypatch):
+    """Its gap is too large to show that."""
+    monkeypatch.setattr(contenders, "_FINISHES", ())
+    monkeypatch.setattr(Iteration, "trial_steps", 100)
+    assert fits.scan(rng, 32, 16).solve(lam=1e-4, tol=1e-2).success
 
 
 def test_a_small_lam_in_a_box_on_correlated_columns(rng):

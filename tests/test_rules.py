@@ -8,6 +8,7 @@ from numpy.linalg import norm
 
 import lbfw
 from asv_benchmarks.benchmarks import variation
+from asv_benchmarks.schedule import alone
 
 
 def run(easy, stop, b=None, **options):
@@ -49,8 +50,18 @@ def test_the_history_has_estimates_and_ends_with_the_proven_gap(scan):
     assert (seen[10].gap, seen[10].estimated) == (history["gap"][10], True)
 
 
+@pytest.mark.parametrize("options", [{}, {"lam": 0.1}], ids=["exact", "lam"])
+@pytest.mark.parametrize(
+    "method", ["proximal_point", "pdhg", "active_set", "interior", "multipliers"]
+)
+def test_a_method_has_a_gap_for_most_of_its_steps(method, options, rng):
+    A = rng.standard_normal((100, 300))
+    result = alone(method, A, A[:, :20] @ rng.standard_normal(20), **options)
+    assert np.isfinite(result.history["gap"]).mean() > 0.6
+
+
 def test_a_gap_of_the_iterate_itself_is_no_estimate(easy):
-    assert not lbfw.solve(*easy[:2], lam=0.1, callback=lambda _: None).history_estimated.any()
+    assert not alone("proximal_point", *easy[:2], lam=0.1).history_estimated.any()
 
 
 def test_the_gap_rule_stops_near_its_tol_on_an_estimate(scan):

@@ -87,6 +87,9 @@ class Iteration(Struct):
     #: A method whose steps differ much in cost also ends its turn after these nanoseconds.
     turn_work = math.inf
 
+    #: Of the turns in which the gap made no progress.
+    least_objective = math.inf
+
     #: See `Candidate`.
     on_target = False
 
@@ -222,10 +225,24 @@ class _Checkpoint(NamedTuple):
     violation: float
 
 
+def _has_lowered_objective(method: Iteration) -> bool:
+    """Whether it has since this was last asked. At a small λ, a large gap hides such progress."""
+    problem = method.problem
+    x = problem.start_x(method.best())
+    cost = problem.loss.value(problem.residual(x))
+    penalty = problem.model.penalty(x)
+    fall = method.least_objective - cost - penalty
+    method.least_objective = min(method.least_objective, cost + penalty)
+    return fall > method.gap_tol * (penalty or cost)
+
+
 def _ending_without_progress(method: Iteration, steps: int) -> Ending:
     if method.merit < _NEAR_ROUNDING * method.rounding:
         return Ending.PRECISION
-    return Ending.STALLED if steps > method.trial_steps else Ending.PAUSED
+    if steps <= method.trial_steps:
+        return Ending.PAUSED
+    goes_on = not method.loss.is_constraint and _has_lowered_objective(method)
+    return Ending.PAUSED if goes_on else Ending.STALLED
 
 
 #: Given a point and a tolerance, return a better y for the same x, and their gap.

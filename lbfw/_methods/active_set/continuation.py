@@ -136,6 +136,7 @@ class Continuation(Pricing):
         rank = merit(violation / self.scale, gap)
         if loss.lam > 0:
             violation = 0.0 if is_last_lam else math.inf
+            self.monitor.gap = gap  # an estimate for the steps until the next λ is solved
         else:
             bound = loss.lower_bound(self.y, larger(self.dual_norm, 1.0))
             self.lower_bound = larger(self.lower_bound, bound.value)

@@ -25,6 +25,7 @@ from lbfw._methods.working_set import WorkingSet
 from lbfw._monitor.ending import Ending
 from lbfw._problem.free import flattened
 from lbfw._problem.problem import Point, Problem
+from lbfw._proof.certificate import certify
 from lbfw._types import Array
 
 # The first steps are this multiple of the objective's curvature, as the size of x suggests it.
@@ -237,9 +238,11 @@ def _run(job: Job, start: Point) -> Run:
             work = 0.0
         violation = problem.loss.violation(lagrangian.residual())
         fits = violation <= _VIOLATION_SHARE * tolerances.violation
-        yield Candidate(
-            lagrangian.answer(), _costs.MULTIPLIERS_STEP, fits or settled_rounds >= _MOST_GROWTHS
-        )
+        is_ready = fits or settled_rounds >= _MOST_GROWTHS
+        answer = lagrangian.answer()
+        if not is_ready:  # else the judge finds the gap
+            monitor.expect(certify(problem, answer, tolerances.gap).gap)
+        yield Candidate(answer, _costs.MULTIPLIERS_STEP, is_ready)
     return Ending.STALLED
 
 

@@ -130,7 +130,6 @@ class OwlQn(Iteration):
             self.units = np.array([1 / problem.A.properties.column_norm])
         self.product_cost = problem.A.properties.product_cost
         self._first_step = self.monitor.nit
-        self._objective = math.inf  # after the last turn of a long run
         self._next_rescale = self._first_step + _FIRST_RESCALE
         if problem.structure.is_euclidean or problem.structure.groupwise is None:
             self._next_rescale = sys.maxsize
@@ -179,17 +178,7 @@ class OwlQn(Iteration):
             self.lam <= self.loss.lam or 2 * self.fit.cost <= (_NEAR_RADIUS * self.loss.radius) ** 2
         )
         self.on_target = has_own_lam and _CONTINUATION * self.dual_norm < self.lam
-        if self.steps >= _LONG_RUN and ending is Ending.PAUSED and not self.loss.is_constraint:
-            self._note_progress()
         return ending
-
-    def _note_progress(self) -> None:
-        """Put off the end of the trial while the objective falls, which a large gap hides."""
-        cost = self.loss.value(self.fit.residual)
-        penalty = self.face.penalty()
-        if self._objective - cost - penalty > self.gap_tol * (penalty or cost):
-            self.trial_steps = max(self.trial_steps, self.monitor.nit - self._first_step)
-        self._objective = cost + penalty
 
     def _advance_and_rescale(self) -> Ending:
         until = self.until
