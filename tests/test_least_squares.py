@@ -89,9 +89,9 @@ def test_a_span_finds_a_weak_direction_across_its_panels(least, rng):
     assert_allclose(target - span.fit(target) @ columns, span.outside(target), atol=1e-4)
 
 
-def by_owlqn(problem, **options):
+def by_owlqn(problem, solver=OWLQN.run, **options):
     scaled = ScaledProblem.of(problem.A, problem.b, None, "raise", **problem.options)
-    return run(scaled, Monitor(), solver=OWLQN.run, **options)
+    return run(scaled, Monitor(), solver=solver, **options)
 
 
 @pytest.mark.parametrize(("views", "most_steps"), [(16, 10_000), (48, 1800)])
@@ -101,16 +101,16 @@ def test_owlqn_proves_a_scan_in_a_box(views, most_steps, rng):
     assert result.nit < most_steps
 
 
-def test_a_scan_that_no_x_fits_stays_with_owlqn(rng, monkeypatch):
-    monkeypatch.setattr(contenders, "_FINISHES", ())  # as if it were too large for them
-    assert fits.scan(rng, 32, 32).proven(lam=1e-4).nit < 4000
+def test_a_scan_that_no_x_fits_stays_with_owlqn(rng):
+    result = by_owlqn(fits.scan(rng, 32, 32), contenders._first_order, lam=1e-4)
+    assert result.success
+    assert result.nit < 4000
 
 
 def test_a_run_goes_on_while_its_objective_falls(rng, monkeypatch):
     """Its gap is too large to show that."""
-    monkeypatch.setattr(contenders, "_FINISHES", ())
     monkeypatch.setattr(Iteration, "trial_steps", 100)
-    assert fits.scan(rng, 32, 16).solve(lam=1e-4, tol=1e-2).success
+    assert by_owlqn(fits.scan(rng, 32, 16), lam=1e-4).success
 
 
 def test_a_small_lam_in_a_box_on_correlated_columns(rng):
