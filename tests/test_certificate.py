@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from numpy.linalg import norm
 
 import lbfw
@@ -108,6 +109,19 @@ def test_a_model_that_computes_in_float32_is_proven(rng, name, bounds, dtype):
     part = Part("norms", 1.0, labels, D) if name == "tv" else Part("ridge", 1.0)
     limits = {"lower": bounds[0], "upper": bounds[1], "rounding": 2e-6}
     Convex(matrix, b.astype(float), [part], {"lam": 4e-3}, **limits).assert_proven(result, TOL)
+
+
+@pytest.mark.parametrize("options", [{"penalty": "tv", "lam": 4e-3}, {"lam": 0.5, "nonneg": True}])
+def test_a_float32_model_that_returns_float64_is_found_out(rng, options):
+    A, matrix, b = single_blur(rng)
+    widened = scipy.sparse.linalg.LinearOperator(
+        A.shape, lambda x: A.matvec(x).astype(float), lambda y: A.rmatvec(y).astype(float)
+    )
+    shapes = {"input_shape": (96, 96)}
+    result = lbfw.solve(lbfw.as_operator(widened, **shapes), b, **options)
+    exact = lbfw.solve(lbfw.as_operator(matrix, **shapes), b, **options)
+    assert result.success
+    assert result.residual_norm == pytest.approx(exact.residual_norm, rel=1e-3)
 
 
 @pytest.mark.parametrize("offset", [0.5, 30.0])

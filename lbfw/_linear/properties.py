@@ -38,6 +38,10 @@ _ADJOINT_TOLERANCE = 1e-8
 # The same in single precision; and how far rows may be from orthonormal and still serve as such.
 _LOOSE_TOLERANCE = 1e-3
 
+# Beyond this difference, A is tried on this multiple of x, which has other rounding errors.
+_DOUBLE_MISMATCH = 1e-14
+_DITHER = 1.3
+
 
 def power_of_two(value: float) -> float:
     """Return a power of two near `value`: a unit that changes no digits."""
@@ -238,6 +242,12 @@ class Properties:
     def _for_each_entry(self, norms: Array) -> Array:
         return norms if norms.size == self.n else norms.repeat(self.n // norms.size)
 
+    def _look_for_rounding(self, forward: Product, x: Array, ax: Array) -> None:
+        """Find out whether Python code computes in single precision, whatever its dtype says."""
+        error = _safe_norm(forward(_DITHER * x) / _DITHER - ax)
+        if SINGLE_EPSILON / 100 < error / (_safe_norm(ax) or 1.0) < 100 * SINGLE_EPSILON:
+            self.rounding = SINGLE_EPSILON
+
     def _test_adjoint(self) -> float:
         """Refuse a wrong adjoint or a false claim; return the typical norm of a column."""
         rng = np.random.default_rng(0)
@@ -256,8 +266,11 @@ class Properties:
             return math.nan
         left = float(ax @ y)
         right = float(x @ aty)
-        allowed = _LOOSE_TOLERANCE if self.is_single else _ADJOINT_TOLERANCE
-        if abs(left - right) > allowed * (ax_norm or _safe_norm(aty)):
+        mismatch = abs(left - right) / (ax_norm or _safe_norm(aty) or 1.0)
+        if mismatch > _DOUBLE_MISMATCH and not (self.is_single or self.operator.compiled):
+            self._look_for_rounding(forward, x, ax)
+        is_rough = self.is_single or self.rounding > EPSILON
+        if mismatch > (_LOOSE_TOLERANCE if is_rough else _ADJOINT_TOLERANCE):
             raise ValueError(
                 f"the adjoint of {self.operator!r} is wrong: for random x and y, <A x, y> = "
                 f"{left:.9g} but <x, A^H y> = {right:.9g}. It must be the exact conjugate "
