@@ -151,3 +151,11 @@ def test_a_saddle_point_system_is_solved(kind, has_dense_row, rng):
     solve = kind(matrix).factorised(matrix.values, a, c)
     expected = np.linalg.solve(np.block([[np.diag(a), K.T], [K, -np.diag(c)]]), right)
     assert_allclose(np.concatenate(solve(right[:100], right[100:])), expected, atol=1e-8)
+
+
+def test_a_frame_with_cuts_that_annuls_nothing_gives_exact_zeros(rng):
+    A, D = rng.standard_normal((15, 20)), rng.standard_normal((40, 20))
+    options = {"penalty": lbfw.penalty("analysis", operator=D), "weights": np.arange(40) % 10}
+    result = alone("interior", A, rng.standard_normal(15), lam=100.0, **options)
+    assert result.success
+    assert not result.x.any()

@@ -192,9 +192,10 @@ def flattened(model: Model, x: Array, b: Array | None = None) -> Array:
 
     lower, upper = model.g.bounds
     x = np.where(movable, x, np.where(x - lower <= upper - x, lower, upper))
+    rounding = EPSILON * np.abs(x).max()
     for _ in range(2):  # the second pass clears the first one's rounding
         x = x - least_squares(forward, adjoint, images(x) - target, np.zeros(x.size))[0]
-    return x
+    return x if np.abs(x).max() > rounding else np.zeros(x.size)  # if no other x is flat
 
 
 def is_free(model: Model, x: Array) -> bool:
