@@ -27,6 +27,10 @@ from tests.sweep import MOST_UNANSWERED, in_single, pick
 # This many seeds in a row share a twin, and so the time that Clarabel takes.
 REWRITINGS = 8
 
+# Cases with few steps test the verdict alone, so they count in no other row of the tally.
+FEW_STEPS = "hindrance", "few steps"
+ALL = "all", ""
+
 # How many changes a case has. The few with none check the judges.
 COUNTS = 0, *[1] * 10, *[2] * 8, *[3] * 5
 
@@ -61,7 +65,7 @@ class Case(NamedTuple):
         traits.append(("route", self.route.__name__))
         traits.append(("precision", "single" if self.rewriting.is_single else "double"))
         if self.options["max_iter"] not in (MAX_ITER, None):
-            traits.append(("hindrance", "few steps"))
+            traits.append(FEW_STEPS)
         if "warm_start" in self.options:
             traits.append(("hindrance", "wrong start"))
         return traits
@@ -175,7 +179,8 @@ def main(count=20_000, first=0):
     counts = collections.defaultdict(collections.Counter)
     findings = collections.defaultdict(list)
     for outcome in outcomes(tqdm(range(first, first + count), disable=None)):
-        for trait in [("all", ""), *outcome.case.traits]:
+        traits = outcome.case.traits
+        for trait in [FEW_STEPS] if FEW_STEPS in traits else [ALL, *traits]:
             counts[trait][outcome.kind] += 1
         if outcome.kind in (FALSE, ERROR):
             findings[outcome.kind, outcome.sort].append(outcome.case.seed)
@@ -184,7 +189,7 @@ def main(count=20_000, first=0):
     _print_table(counts)
     for (kind, reason), seeds in sorted(findings.items()):
         print(f"{len(seeds):6} {kind}, {reason}:", *seeds[:LISTED])
-    unanswered = count - counts["all", ""].total()
+    unanswered = count - counts[ALL].total() - counts[FEW_STEPS].total()
     print(f"{unanswered:6} were left out, as Clarabel did not solve their twins")
     return bool(findings) or unanswered > MOST_UNANSWERED * count
 
