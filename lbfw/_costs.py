@@ -18,6 +18,8 @@ PDHG_START = 1.2e7
 START = 2e5
 #: To set up a sparse Newton system.
 SPARSE_START = 7e5
+#: To read an operator's entries from one comb, products aside.
+COMB = 1e5
 #: Of a step of the method of multipliers.
 MULTIPLIERS_STEP = 3e5
 #: Of a step of the interior-point method.
@@ -70,6 +72,8 @@ INTERIOR_ROW = 80.0
 #: Of a band, or of a sparse factor, to factorise it and to solve with it a few times.
 BAND_ENTRY = 4.0
 SPARSE_ENTRY = 15.0
+#: Of a sparse matrix, to find the order of elimination.
+SPARSE_ORDERING = 250.0
 #: Of p, in a sweep of total variation.
 VARIATION_SWEEP = 0.8
 #: Of a column of AᴴA, in a move of coordinate descent.

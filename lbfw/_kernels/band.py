@@ -13,6 +13,19 @@ from lbfw._types import Indices, Matrix, Vector
 
 
 @compiled
+def enter_pairs(
+    band: Matrix, rows: Indices, columns: Indices, values: Vector, weights: Vector
+) -> None:
+    """Write entries and their mirror images. Each is multiplied by the weight of its own row."""
+    width = uint64(band.shape[1] // 3)
+    for k in range(values.size):
+        i = rows[k]
+        j = columns[k]
+        band[i, width + j - i] = weights[i] * values[k]
+        band[j, width + i - j] = weights[j] * values[k]
+
+
+@compiled
 def factorise(band: Matrix, pivots: Indices) -> bool:
     """Replace the band by its factors; return whether it is regular."""
     width = band.shape[1] // 3

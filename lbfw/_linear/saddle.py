@@ -60,13 +60,12 @@ class Pivoted:
         rows = pattern.rows
         columns = pattern.columns
         ends = np.append(n + rows, columns), np.append(columns, n + rows)
-        places = _inverse(reverse_cuthill_mckee(_matrix(*ends, (n + m, n + m)), True))
-        self._rows = rows
+        self._order = reverse_cuthill_mckee(_matrix(*ends, (n + m, n + m)), True).astype(np.intp)
+        places = _inverse(self._order)
         self._of_x = places[:n]
         self._of_u = places[n:]
-        diagonals = places[ends[1]] - places[ends[0]]
-        self.width = width = int(diagonals.max(initial=0))
-        self._in_band = (places[ends[0]] * (3 * width + 1) + width + diagonals).reshape(2, -1)
+        self.width = width = int((places[ends[1]] - places[ends[0]]).max(initial=0))
+        self._entries = self._of_u[rows].astype(np.uint64), places[columns].astype(np.uint64)
         self.numbers = (n + m) * (3 * width + 1)
         self.cost = (_costs.BAND_ENTRY + _costs.BAND_MULTIPLY * width) * self.numbers
 
@@ -84,10 +83,10 @@ class Pivoted:
         width = self.width
         factors = np.zeros((size + 2 * width, 3 * width + 1))
         weights = 1 / np.sqrt(c + _LEAST_C)
-        factors.reshape(-1)[self._in_band[0]] = weights[self._rows] * values
-        factors.reshape(-1)[self._in_band[1]] = values
-        factors[self._of_x, width] = a
-        factors[self._of_u, width] = -c * weights
+        factors[:size, width] = np.append(a, -c * weights)[self._order]
+        band.enter_pairs(
+            factors, *self._entries, values, np.append(np.ones(a.size), weights)[self._order]
+        )
         pivots = np.empty(size, np.uint64)
 
         def solve(e: Array, f: Array) -> tuple[Array, Array]:

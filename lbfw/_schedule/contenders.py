@@ -76,6 +76,9 @@ _PDHG_PASSES = 8
 # Differences of a higher order make that this many.
 _BANDED_STEPS = 10_000
 
+# Settled first-order methods are about halfway, which is no help to a finish that starts afresh.
+_AFRESH_WEIGHT = 2.0
+
 # Until it settles, an iterate may have this many times the groups that the minimiser has,
 _UNSETTLED_EXCESS = 6
 
@@ -89,6 +92,7 @@ class Contender(NamedTuple):
     run: Solver
     forecast: Callable[[Problem, Candidate], float]
     needs_settled_start: bool = False  # whether any other is worse for it than none
+    settled_weight: float = 1.0  # of its time, once the first-order methods have settled
 
     def can_start_from(self, known: Candidate) -> bool:
         return known.settled or not self.needs_settled_start
@@ -252,5 +256,6 @@ def contenders(problem: Problem) -> list[Contender]:
         found.append(Contender(finish.run, forecast, finish.needs_settled_start))
     if SPARSE_INTERIOR.supports(problem):
         least = SPARSE_INTERIOR.forecast(problem, problem.A.n)
-        found.append(Contender(SPARSE_INTERIOR.run, lambda problem, known: least))
+        sparse = Contender(SPARSE_INTERIOR.run, lambda problem, known: least)
+        found.append(sparse._replace(settled_weight=_AFRESH_WEIGHT))
     return found

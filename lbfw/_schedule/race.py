@@ -33,7 +33,7 @@ class _Runner:
     """A contender's run, and its claim on the next turn."""
 
     def __init__(self, contender: Contender, job: Job, known: Candidate) -> None:
-        self._contender = contender
+        self.contender = contender
         self._job = job
         self._run: Run | None = None
         self._awaits_start = False  # whether its run lacks the settled start that it needs
@@ -43,8 +43,8 @@ class _Runner:
 
     def learn(self, known: Candidate) -> None:
         """Revise the forecast and the start from another's candidate."""
-        self._forecast = self._contender.forecast(self._job.problem, known)
-        self._start = known.point if self._contender.can_start_from(known) else Point()
+        self._forecast = self.contender.forecast(self._job.problem, known)
+        self._start = known.point if self.contender.can_start_from(known) else Point()
         if self._awaits_start and known.settled and self.spent < _LITTLE_DONE * self._forecast:
             self._run = None
 
@@ -54,8 +54,8 @@ class _Runner:
 
     def turn(self) -> Candidate | Ending:
         if self._run is None:
-            self._run = self._contender.run(self._job, self._start)
-            self._awaits_start = self._start.x is None and self._contender.needs_settled_start
+            self._run = self.contender.run(self._job, self._start)
+            self._awaits_start = self._start.x is None and self.contender.needs_settled_start
         answer = turn(self._run)
         if isinstance(answer, Candidate):
             self.spent += answer.work
@@ -90,6 +90,7 @@ def race(job: Job, start: Point) -> Run:
                 runner.weight = 1.0 if answer.settled else _UNSETTLED_WEIGHT
                 for finish in finishes:
                     finish.learn(answer)
+                    finish.weight = finish.contender.settled_weight if answer.settled else 1.0
         elif runner in finishes and answer in (Ending.INFEASIBLE, Ending.PRECISION):
             return answer
         else:

@@ -25,6 +25,7 @@ from lbfw._methods.interior.sparse import Sparse
 from lbfw._methods.protocol import LIKELY_SPARSITY, Candidate, Job, Method, Run
 from lbfw._methods.working_set import WorkingSet
 from lbfw._monitor.ending import Ending
+from lbfw._operators.algebra import is_identity
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Array
 
@@ -32,6 +33,9 @@ _USUAL_STEPS = 15
 
 # Factorising a grid takes this many times the cube of its cross-section, in multiplications.
 _GRID_FILL = 10.0
+
+# An operator is multiplied by about this many combs for each entry of a row.
+_COMBS = 2
 
 # It takes this many times the groups in use, and at least so many.
 _SPARE_GROUPS = 1.6
@@ -141,29 +145,42 @@ def _sparse_forecast(problem: Problem, groups_in_use: int) -> float:
     return _costs.SPARSE_START + _USUAL_STEPS * step
 
 
-def _least_sparse_step(problem: Problem) -> float:
-    """Each row fills a triangle of the factor. Dense ones fill each column with a triangle.
+def _set_up_cost(A: LinearMap, length: int) -> float:
+    """Return the nanoseconds to find and to order the entries, if a row has so many."""
+    of_entries = _costs.SPARSE_ORDERING * A.m * length
+    if A.properties.matrix is not None or is_identity(A.properties.operator):
+        return of_entries
+    return of_entries + _COMBS * length * (2 * A.properties.product_cost + _costs.COMB)
+
+
+def _least_sparse_run(problem: Problem) -> tuple[float, float]:
+    """Return the nanoseconds of the set-up, and those of a step.
+
+    Each row fills a triangle of the factor. Dense ones fill each column with a triangle.
 
     A column of the factor also has about half of the entries of one of AᴴA, if not more.
     """
-    multiplications = 0.0
+    set_up = 0.0
+    step = _step_overhead(problem, problem.A.n)
     for each in _maps(problem):
         length = row_length(each)
         is_dense = length > LONGEST_PERIOD
         if each.m * length > MOST_NUMBERS or (is_dense and not problem.model.terms):
-            return math.inf
+            return math.inf, math.inf
         of_rows = each.m * length * min(length, each.m) / 2
         of_columns = 0 if is_dense else each.n * (neighbours(each) / 2) ** 2 / 2
-        multiplications += max(of_rows, of_columns)
-    return _costs.SPARSE_MULTIPLY * multiplications + _step_overhead(problem, problem.A.n)
+        step += _costs.SPARSE_MULTIPLY * max(of_rows, of_columns)
+        step += _costs.SPARSE_ENTRY * each.m * length
+        set_up += _set_up_cost(each, length)
+    return set_up, step
 
 
 def _run_sparse(job: Job, start: Point) -> Run:
     problem = job.problem
-    least = _least_sparse_step(problem)
+    set_up, least = _least_sparse_run(problem)
     if least == math.inf:
         return Ending.STALLED
-    yield Candidate(start, _USUAL_STEPS * least)
+    yield Candidate(start, set_up + _USUAL_STEPS * least)
     matrices = [sparse_form(each) for each in _maps(problem)]
     if any(each is None for each in matrices):
         return Ending.STALLED

@@ -8,15 +8,70 @@ import math
 
 import numpy as np
 
+from lbfw._compiled.routines import compiled
+from lbfw._compiled.structs import Struct, struct
 from lbfw._linear.saddle import Eliminated, Pivoted, Solve
 from lbfw._linear.triplets import Triplets
 from lbfw._methods.interior.newton import Curvature, System
 from lbfw._methods.interior.program import MOST_NUMBERS, Program
 from lbfw._problem.rows import powers_of_two
-from lbfw._types import Array
+from lbfw._types import Array, Indices, Vector
 
 # With up to this many diagonals on either side of the main one, pivoting costs little.
 _NARROW = 12
+
+
+@struct
+class _Singles(Struct):
+    """The rows with one entry, and the way between the whole system and that of the others."""
+
+    rows: Indices
+    columns: Indices
+    values: Vector
+    others: Indices
+    x_units: Vector
+    row_factors: Vector  # one over the rows' units
+    inverse_c: Vector  # these two are of the last factorisation
+    unit: float
+
+    def __init__(self, entries: Triplets, others: Array, x_units: Array, row_units: Array) -> None:
+        self.rows = entries.rows.astype(np.uint64)
+        self.columns = entries.columns.astype(np.uint64)
+        self.values = entries.values
+        self.others = others.astype(np.uint64)
+        self.x_units = x_units
+        self.row_factors = 1 / row_units
+        self.inverse_c = np.empty(entries.values.size)
+
+    @compiled
+    def eliminate(self, a: Vector, c: Vector, unit: float) -> None:
+        """Add to the diagonal of x, where both diagonals are in this unit."""
+        self.unit = unit
+        for k in range(self.rows.size):
+            self.inverse_c[k] = 1 / c[self.rows[k]]
+            a[self.columns[k]] += self.values[k] * self.values[k] * self.inverse_c[k]
+
+    @compiled
+    def condense(self, f: Vector, r: Vector, e: Vector, of_others: Vector) -> None:
+        """Write the right-hand sides that are left."""
+        for j in range(f.size):
+            e[j] = self.unit * self.x_units[j] * f[j]
+        for k in range(self.rows.size):
+            i = self.rows[k]
+            e[self.columns[k]] += self.values[k] * self.inverse_c[k] * r[i] * self.row_factors[i]
+        for k in range(self.others.size):
+            of_others[k] = r[self.others[k]] * self.row_factors[self.others[k]]
+
+    @compiled
+    def expand(self, r: Vector, dx: Vector, of_others: Vector, du: Vector) -> None:
+        """Write all of Δu, given the solution of what was left."""
+        inverse_unit = 1 / self.unit
+        for k in range(self.rows.size):
+            i = self.rows[k]
+            miss = self.values[k] * dx[self.columns[k]] - r[i] * self.row_factors[i]
+            du[i] = miss * self.inverse_c[k] * self.row_factors[i] * inverse_unit
+        for k in range(self.others.size):
+            du[self.others[k]] = of_others[k] * self.row_factors[self.others[k]] * inverse_unit
 
 
 class Sparse(System):
@@ -37,8 +92,10 @@ class Sparse(System):
         is_single = np.bincount(rows, minlength=program.row_sizes.size) == 1
         is_single[program.in_balls] = False
         of_single = is_single[rows]
-        self._singles = rows[of_single], columns[of_single], values[of_single]
+        shape = is_single.size, program.entries.size
+        singles = Triplets(rows[of_single], columns[of_single], values[of_single], shape)
         self._others = np.flatnonzero(~is_single)
+        self._singles = _Singles(singles, self._others, self._x_units, self._row_units)
         self._values = values[~of_single]
 
         n = program.entries.size
@@ -66,28 +123,25 @@ class Sparse(System):
     def factorised(self, curvature: Curvature) -> Solve | None:
         program = self.program
         n = program.entries.size
-        singles, columns, values = self._singles
         c = curvature.diagonal / self._row_units**2
         unit = math.exp(np.log(c[program.of_loss]).mean())
         c /= unit
-        c_of_singles = c[singles]
-        shares = values / c_of_singles
         a = np.ones(n + program.cones.sizes.size)
         a[:n] = unit * curvature.damping * self._x_units**2
-        a += np.bincount(columns, shares * values, a.size)
+        singles = self._singles
+        singles.eliminate(a, c, unit)
         v = curvature.v / self._row_units[program.in_balls] / math.sqrt(unit)
         solve_others = self._saddle.factorised(np.append(self._values, v), a, c[self._others])
         if solve_others is None:
             return None
 
         def solve(f: Array, r: Array) -> tuple[Array, Array]:
-            r = r / self._row_units
-            of_singles = r[singles]
             e = np.zeros(a.size)
-            e[:n] = unit * self._x_units * f + np.bincount(columns, shares * of_singles, n)
+            of_others = np.empty(self._others.size)
+            singles.condense(f, r, e, of_others)
+            dx, of_others = solve_others(e, of_others)
             du = np.empty(r.size)
-            dx, du[self._others] = solve_others(e, r[self._others])
-            du[singles] = shares * dx[columns] - of_singles / c_of_singles
-            return self._x_units * dx[:n], du / (unit * self._row_units)
+            singles.expand(r, dx, of_others, du)
+            return self._x_units * dx[:n], du
 
         return solve
