@@ -60,8 +60,8 @@ class Pivoted:
         rows = pattern.rows
         columns = pattern.columns
         ends = np.append(n + rows, columns), np.append(columns, n + rows)
-        self._order = reverse_cuthill_mckee(_matrix(*ends, (n + m, n + m)), True).astype(np.intp)
-        places = _inverse(self._order)
+        places = _inverse(reverse_cuthill_mckee(_matrix(*ends, (n + m, n + m)), True))
+        self._weights = np.ones(n + m)  # of the band's rows
         self._of_x = places[:n]
         self._of_u = places[n:]
         self.width = width = int((places[ends[1]] - places[ends[0]]).max(initial=0))
@@ -83,10 +83,10 @@ class Pivoted:
         width = self.width
         factors = np.zeros((size + 2 * width, 3 * width + 1))
         weights = 1 / np.sqrt(c + _LEAST_C)
-        factors[:size, width] = np.append(a, -c * weights)[self._order]
-        band.enter_pairs(
-            factors, *self._entries, values, np.append(np.ones(a.size), weights)[self._order]
-        )
+        self._weights[self._of_u] = weights
+        factors[self._of_x, width] = a
+        factors[self._of_u, width] = -c * weights
+        band.enter_pairs(factors, *self._entries, values, self._weights)
         pivots = np.empty(size, np.uint64)
 
         def solve(e: Array, f: Array) -> tuple[Array, Array]:

@@ -31,6 +31,9 @@ from lbfw._types import Array
 
 _USUAL_STEPS = 15
 
+# A step takes at least as long as this many products.
+_STEP_PRODUCTS = 4
+
 # Factorising a grid takes this many times the cube of its cross-section, in multiplications.
 _GRID_FILL = 10.0
 
@@ -138,7 +141,7 @@ def _run_dense(job: Job, point: Point) -> Run:
 
 def _sparse_forecast(problem: Problem, groups_in_use: int) -> float:
     """Hope for a narrow band, but in a picture. Looking at A would cost every solve products."""
-    step = _step_overhead(problem, problem.A.n)
+    step = _step_overhead(problem, problem.A.n) + _STEP_PRODUCTS * problem.A.properties.product_cost
     if (term := problem.structure.grid_term) is not None:
         across = problem.A.n / max(term.grid.points)  # which the factor has as a dense block
         step += _costs.SPARSE_MULTIPLY * _GRID_FILL * across**3
