@@ -76,6 +76,9 @@ class Restrictable(Regulariser):
         self.starts = starts
         self.members = members
         self.last_norms = np.empty(weights.size)
+        if self.size < weights.size:  # a restriction, which may grow to have so many entries
+            self.work = np.empty(weights.size)
+            self.spare = np.empty(weights.size)
 
     @compiled
     def measure(self, norms: Vector, v: Vector) -> None:

@@ -56,7 +56,6 @@ class Separable(Restrictable):
         starts = NO_INDICES if self.length else np.zeros(entries.size + 1, np.uint64)
         empty = type(self)(np.empty(entries.size), self.lower, self.length, starts)
         empty.parameters = np.empty((len(self.parameters), entries.size))
-        empty.work, empty.spare = np.empty((2, entries.size))
         empty.count = empty.size = 0
         return empty
 

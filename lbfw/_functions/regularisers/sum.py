@@ -103,6 +103,7 @@ class Sum(Restrictable):
     error: float  # that a prox may have
     least_steps: int
     padded: Vector  # x, which is zero between calls
+    rest: Vector  # what the others leave to the lead
 
     def __init__(self, lead: Restrictable, others: Others, entries: Indices) -> None:
         super().__init__(lead.weights, lead.lower, lead.length, lead.starts, lead.members)
@@ -114,7 +115,7 @@ class Sum(Restrictable):
         self.indices = entries
         self.least_steps = any(summand.is_bounded for summand in others.summands)
         self.padded = np.zeros(others.pull.size)
-        self.work = np.empty(entries.size)
+        self.rest = np.empty(entries.size)
 
     def restriction(self, entries: Indices) -> "Sum":
         return Sum(self.lead.restriction(entries), self.others, entries)
@@ -138,11 +139,11 @@ class Sum(Restrictable):
 
     @compiled
     def _leave_to_lead(self, v: Vector, multiple: float) -> None:
-        """work = v − multiple Σ Dᴴp"""
+        """rest = v − multiple Σ Dᴴp"""
         self._follow_growth()
         pull = self.others.pull
         for i in range(self.size):
-            self.work[i] = v[i] - multiple * pull[self.indices[i]]
+            self.rest[i] = v[i] - multiple * pull[self.indices[i]]
 
     @compiled
     def _value_of_others(self, x: Vector) -> float:
@@ -164,7 +165,7 @@ class Sum(Restrictable):
         steps = 0
         while True:
             self._leave_to_lead(z, step)
-            of_lead = self.lead.prox(out, self.work, step)
+            of_lead = self.lead.prox(out, self.rest, step)
             of_others = self._value_of_others(out)
             gap = of_others + others.conjugate(1.0)
             for i in range(self.size):
@@ -177,22 +178,22 @@ class Sum(Restrictable):
     @compiled
     def violations(self, out: Vector, v: Vector, lam: float, level: float) -> None:
         self._leave_to_lead(v, lam)
-        self.lead.violations(out, self.work, lam, level)
+        self.lead.violations(out, self.rest, lam, level)
 
     @compiled
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
         self._leave_to_lead(v, level)
-        return larger(self.lead.relaxed_dual_norm(self.work, level), level)
+        return larger(self.lead.relaxed_dual_norm(self.rest, level), level)
 
     @compiled
     def dual_norm_at(self, x: Vector, v: Vector, lam: float) -> float:
         self._leave_to_lead(v, lam)
-        return self.lead.dual_norm_at(x, self.work, lam)
+        return self.lead.dual_norm_at(x, self.rest, lam)
 
     @compiled
     def lower_bound(
         self, loss: Misfit, x: Vector, y: Vector, v: Vector, dual_norm: float, lam: float
     ) -> LowerBound:
         self._leave_to_lead(v, lam)
-        bound = self.lead.lower_bound(loss, x, y, self.work, larger(dual_norm, lam), lam)
+        bound = self.lead.lower_bound(loss, x, y, self.rest, larger(dual_norm, lam), lam)
         return LowerBound(bound.value - self.others.conjugate(bound.multiple * lam), bound.multiple)
