@@ -61,7 +61,8 @@ def elastic(rng, lower):
 def with_pairs(rng, lower):
     D = identity_map(SIZE)
     others = Others((Summand(runs(np.full(12, 0.3), 2, FREE), D.forward, D.adjoint),), 1.0, SIZE)
-    return Sum(runs(np.ones(8), 3, lower), others, np.arange(SIZE, dtype=np.uint64))
+    lead = labelled(np.ones(7), np.arange(SIZE) % 7, lower)
+    return Sum(lead, others, np.arange(SIZE, dtype=np.uint64))
 
 
 EXAMPLES = {
@@ -173,6 +174,10 @@ def test_the_violations_hold_all_that_the_prox_moves_and_the_restriction_agrees(
     on_set, value_on_set = prox(columns.g, v[entries], 0.9)
     assert_allclose(on_set, x[entries], atol=1e-9)
     assert value_on_set == pytest.approx(value)
+    u = np.zeros(SIZE)
+    u[entries] = 1e-3 * rng.standard_normal(entries.size)
+    response = columns.g.prox_response(v[entries], on_set, 0.9, u[entries], 1.0)
+    assert response.change == pytest.approx((prox(g, v + u, 0.9)[0] - x) @ u, rel=1e-2)
 
 
 def assert_is_without_working_set(g):
