@@ -1,5 +1,7 @@
 """`denoise` against least squares on the true support, and against `solve`."""
 
+import sys
+
 import numpy as np
 import pytest
 import pywt
@@ -285,6 +287,8 @@ def test_more_time_never_throws_a_good_fit_away(monkeypatch, rng):
 
     def counted(monitor):
         nonlocal looks
+        if sys._getframe(1).f_code.co_name == "race":  # which is still seeking the minimiser
+            return should_halt(monitor)
         looks += 1
         if looks == last_look:
             monitor.expire()

@@ -18,6 +18,7 @@ from asv_benchmarks.benchmarks.measured import blurred_moon, dense_answers
 from asv_benchmarks.schedule import alone
 from lbfw._methods.protocol import Candidate
 from lbfw._monitor.ending import Ending
+from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._schedule import contenders, race
 from lbfw._schedule.contenders import Contender
@@ -99,7 +100,7 @@ def test_the_race_starves_neither_contender(needs, foresight, monkeypatch):
 
         return Contender(method, lambda problem, known: foresight * need)
 
-    job = SimpleNamespace(problem=None)
+    job = SimpleNamespace(problem=None, monitor=Monitor())
     monkeypatch.setattr(race, "openings", lambda problem: ())
     monkeypatch.setattr(race, "contenders", lambda problem: [contender(need) for need in needs])
     total = 0.0

@@ -111,7 +111,7 @@ def follow(job: Job, system: System, work: float = 0.0) -> Generator[Candidate, 
         is_near = fits and share <= 1 and cost < math.inf
         if _wants_more(program, y, tolerances.gap / 2 if is_near else math.sqrt(gap)):
             return Stop(point, Ending.STALLED)
-        ending = Ending.PRECISION if is_near else Ending.STALLED
+        ending = Ending.PRECISION if is_near else ending
         for offer in _offers(program, path, share, is_free) if is_near else ():
             yield Candidate(point._replace(x=offer), ready=True)
         yield Candidate(point, work)
