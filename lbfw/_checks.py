@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._containers import count_entries, masked_or_plain
+from lbfw._containers import count_entries, is_zero_dimensional, masked_or_plain
 from lbfw._memory import require_memory
 from lbfw._types import Array
 
@@ -135,11 +135,15 @@ def require_in_range(indices: Array, size: int, name: str) -> None:
             raise ValueError(f"{name} has index {index}, out of the range 0 to {size - 1}")
 
 
+def scalar(value: Any, name: str) -> Any:
+    """Return what a 0-d array or tensor holds, and anything else as it is."""
+    return as_array(value, name).item() if is_zero_dimensional(value) else value
+
+
 def number(value: Any, name: str, positive: bool = False, finite: bool = True) -> float:
     """Return a real number that is at least zero, or above it if `positive`."""
     if type(value) is not float:
-        if isinstance(value, np.ndarray) and value.ndim == 0:
-            value = as_array(value, name).item()
+        value = scalar(value, name)
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise TypeError(f"{name} must be a real number, got {value!r}")
     if not (value > 0 if positive else value >= 0) or (finite and math.isinf(value)):
@@ -150,15 +154,17 @@ def number(value: Any, name: str, positive: bool = False, finite: bool = True) -
 
 def tolerance(value: Any) -> float:
     """Return a relative tolerance; 1 or more would let x = 0 pass for any b."""
-    if number(value, "tol") >= 1:
+    tol = number(value, "tol")
+    if tol >= 1:
         raise ValueError(f"tol must be below 1, since it is relative, got {value}")
-    return float(value)
+    return tol
 
 
 def integer(value: Any, name: str, least: int = 0) -> int:
     """Return a whole number of at least `least`; 1e6 counts as one."""
     if type(value) is int and value >= least:
         return value
+    value = scalar(value, name)
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise TypeError(f"{name} must be an integer, got {value!r}")

@@ -29,6 +29,11 @@ def _from_objects(objects: Array) -> tuple[Array, Array]:
     return values.reshape(objects.shape), np.reshape(missing, objects.shape)
 
 
+def is_zero_dimensional(value: Any) -> bool:
+    """Whether it is an array or a tensor without axes. NumPy's scalars are numbers already."""
+    return getattr(value, "ndim", None) == 0 and not isinstance(value, np.generic)
+
+
 def count_entries(value: Any) -> int:
     """Return the size of the array that `value` would make, without making it."""
     if isinstance(value, range):  # whose `len` can overflow
@@ -62,6 +67,8 @@ def _unpacked(value: Any) -> Array:
         return np.ma.stack(parts) if has_mask else np.array(parts)
     if hasattr(value, "__dask_graph__"):
         value = value.compute()
+    if is_zero_dimensional(value) and hasattr(value, "item") and not isinstance(value, np.ndarray):
+        value = value.item()  # NumPy cannot read a tensor that is on a device or has a gradient
     array = np.asanyarray(value)
     mask = np.ma.getmask(array)
     array = np.asarray(array)

@@ -279,14 +279,15 @@ class Operator(Node):
         return self + -other
 
     def __mul__(self, factor: complex) -> Operator:
+        factor = _checks.scalar(factor, "the factor of an operator")
         if not isinstance(factor, numbers.Complex):
             raise TypeError(f"* scales an operator by a number, got {type(factor).__name__}; use @")
-        return algebra.scaled(self, factor)
+        return algebra.scaled(self, complex(factor))
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: complex) -> Operator:
-        return self * (1 / divisor)
+        return self * (1 / _checks.scalar(divisor, "the divisor of an operator"))
 
     def __neg__(self) -> Operator:
         return self * -1

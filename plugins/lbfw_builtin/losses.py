@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import lbfw
-from lbfw_builtin.parameters import real_array
+from lbfw_builtin.parameters import real_array, scalar
 
 Array = NDArray[Any]
 
@@ -20,6 +20,7 @@ _ODD_RECIPROCALS = tuple(1 / k for k in range(19, 0, -2))
 
 def _parameters(check: Callable[..., None], **parameters: Any) -> dict[str, Any]:
     """Return them, checked at once if all are numbers. Arrays wait to see which samples count."""
+    parameters = {name: scalar(value, name) for name, value in parameters.items()}
     if all(map(np.isscalar, parameters.values())):
         check(np.zeros(1), *(real_array(value, name)[None] for name, value in parameters.items()))
     return parameters

@@ -23,8 +23,14 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=1 + [*are_ours, False].index(False))
 
 
+def scalar(value: Any, name: str) -> Any:
+    """Return what a 0-d array or tensor holds, and anything else as it is."""
+    return lbfw.as_array(value, name).item() if getattr(value, "ndim", None) == 0 else value
+
+
 def nonnegative(value: Any, name: str) -> float:
     """Return a finite real number that is at least zero."""
+    value = scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     if not 0 <= float(value) < math.inf:
@@ -34,6 +40,7 @@ def nonnegative(value: Any, name: str) -> float:
 
 def count(value: Any, name: str) -> int:
     """Return a positive integer."""
+    value = scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < 1:
@@ -63,8 +70,8 @@ def chosen_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(range(len(shape)))
     chosen: tuple[int, ...] = ()
     with contextlib.suppress(TypeError, ValueError):
-        if lbfw.as_array(axes, "axes").size <= len(shape):
-            chosen = normalize_axis_tuple(axes, len(shape))
+        if (listed := lbfw.as_array(axes, "axes")).size <= len(shape):
+            chosen = normalize_axis_tuple(listed.tolist(), len(shape))
     if not chosen:
         raise ValueError(f"axes must be one or more distinct axes of shape {shape}, got {axes!r}")
     return chosen
@@ -72,6 +79,7 @@ def chosen_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def one_axis(axis: Any, name: str, shape: tuple[int, ...]) -> int:
     """Return an axis counted from the first."""
+    axis = scalar(axis, name)
     if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {axis!r}")
     if not -len(shape) <= int(axis) < len(shape):

@@ -98,7 +98,8 @@ def tv(
     channel_axis = None if channel_axis is None else one_axis(channel_axis, "channel_axis", shape)
     if axes is None:
         axes = tuple(axis for axis in range(len(shape)) if axis != channel_axis)
-    if axes == () or channel_axis in (axes := chosen_axes(axes, shape)):
+    is_empty = isinstance(axes, tuple) and not axes
+    if is_empty or channel_axis in (axes := chosen_axes(axes, shape)):
         raise ValueError(
             f"total variation needs axes of shape {shape} other than channel_axis={channel_axis}, "
             f"got axes={axes}"

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 import lbfw
 from lbfw_builtin.fourier import dft
 from lbfw_builtin.multiply import multiply
-from lbfw_builtin.parameters import count, finite_array, switch
+from lbfw_builtin.parameters import count, finite_array, scalar, switch
 from lbfw_builtin.resample import resample
 
 
@@ -27,6 +27,7 @@ def stft(
     ends just before sample (k + 1) × hop, and the window is rescaled so that ``W.H @ W`` is I.
     """
     *channels, n = shape = lbfw.as_shape(shape)
+    window = scalar(window, "window")
     if isinstance(window, numbers.Number):
         (length,) = lbfw.as_shape(count(window, "window"))
         window = np.sin(np.pi * np.arange(length) / length) ** 2

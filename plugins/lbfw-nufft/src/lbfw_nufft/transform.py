@@ -4,6 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +36,11 @@ def _require_plan(setup: Callable[..., object], tol: float, length: int) -> None
             f"tol={tol:g} is finer than rounding allows on an axis of length {length}; pass at "
             f"least {SURE_TOL * length:.1g} ({error})"
         ) from None
+
+
+def _scalar(value: Any, name: str) -> Any:
+    """Return what a 0-d array or tensor holds, and anything else as it is."""
+    return lbfw.as_array(value, name).item() if getattr(value, "ndim", None) == 0 else value
 
 
 def nufft(
@@ -78,6 +84,7 @@ def nufft(
         raise ValueError(f"points must have shape (..., {len(shape)}), got {points.shape}")
     if not np.isfinite(points).all():
         raise ValueError("points must be finite")
+    sign, tol = _scalar(sign, "sign"), _scalar(tol, "tol")
     if isinstance(sign, bool) or not isinstance(sign, numbers.Integral) or sign not in (-1, 1):
         raise ValueError(f"sign must be -1 or 1, got {sign!r}")
     if not isinstance(tol, numbers.Real) or not LEAST_TOL <= float(tol) <= MOST_TOL:
@@ -87,7 +94,7 @@ def nufft(
     angles -= 2 * np.pi * np.round(angles / (2 * np.pi))
     setup = functools.partial(library.make_plan, shape, angles, int(sign), float(tol))
     if tol < SURE_TOL * max(shape):
-        _require_plan(setup, tol, max(shape))
+        _require_plan(setup, float(tol), max(shape))
     grid = math.prod(shape) << len(shape)
     weights = (1 - math.log10(tol)) ** len(shape)
     whole = lbfw.Operator(

@@ -148,12 +148,14 @@ def _depth(level: int | None, lengths: list[int], taps: int, undecimated: bool) 
         common = math.gcd(*lengths)
         halvings = (common & -common).bit_length() - 1
         return useful if undecimated or not halvings else min(useful, halvings)
+    if getattr(level, "ndim", None) == 0:
+        level = lbfw.as_array(level, "level").item()
     if isinstance(level, bool) or not isinstance(level, numbers.Integral):
         raise TypeError(f"level must be an integer or None, got {level!r}")
     if level < 1:
         raise ValueError(f"level must be at least 1, got {level}")
     most = max(1, (min(lengths) - 1).bit_length())
-    if level > most:
+    if int(level) > most:
         raise ValueError(
             f"level={level} is deeper than a length of {min(lengths)} allows; use level={most} or "
             "less, or leave that axis out of axes"
