@@ -13,18 +13,12 @@ from numpy.typing import DTypeLike
 from lbfw import _checks
 from lbfw._operators import algebra, stored
 from lbfw._operators.base import Operator
+from lbfw._operators.pair import Pair, Shape, has_imaginary_part, is_pair
 from lbfw._remote.operator import gathered, is_sparse
 from lbfw._types import Array
 
 # A longer vector is scaled down for a product in single precision, which it might overflow.
 _LONGEST_SINGLE = 1e12
-
-
-def _has_imaginary_part(values: Array) -> bool:
-    if values.dtype.kind != "c":
-        return False
-    rounding = 1e3 * np.finfo(values.dtype).eps * np.abs(values.real).max()
-    return bool(np.abs(values.imag).max() > rounding)
 
 
 def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, single: bool) -> None:
@@ -50,7 +44,7 @@ def _foreign_product(foreign: Any, method: str, vector: Array, out: Array, singl
             f"expected numbers of length {out.size}"
         )
     if result.dtype.kind == "c" and out.dtype.kind != "c":
-        if _has_imaginary_part(result):
+        if has_imaginary_part(result):
             raise TypeError(f"A.{method} returned complex numbers, but A.dtype is real")
         result = result.real
     out[:] = result.reshape(-1)
@@ -82,7 +76,7 @@ def _gives_complex(foreign: Any, shape: tuple[int, int], dtype: type) -> tuple[b
             result = method(vector)
         except (TypeError, ValueError):  # it takes only real numbers
             result = method(vector.real.copy())
-        return _has_imaginary_part(np.asarray(result))
+        return has_imaginary_part(np.asarray(result))
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
@@ -128,11 +122,37 @@ def _from_foreign(foreign: Any, rows: int | None) -> Operator:
     # PyLops calls its shapes `dims` and `dimsd`.
     dims = getattr(foreign, "dims", shape[1])
     dimsd = getattr(foreign, "dimsd", shape[0])
+    shapes = (
+        dims if np.prod(dims) == shape[1] else shape[1],
+        dimsd if np.prod(dimsd) == shape[0] else shape[0],
+    )
+    return _wrapped(foreign, shapes, dtype, single, domains)
+
+
+def _from_pair(functions: Any, input_shape: Any, output_shape: Any) -> Operator:
+    forward, adjoint = functions
+    given = (
+        None if each is None else _checks.as_shape(each) for each in (input_shape, output_shape)
+    )
+    pair = Pair(forward, adjoint, *given)
+    shapes = pair.input_shape, pair.output_shape
+    dtype = complex if any(pair.domains) else float
+    is_real_linear = pair.domains[0] != pair.domains[1]
+    return _wrapped(pair, shapes, dtype, pair.is_single, pair.domains if is_real_linear else None)
+
+
+def _wrapped(
+    foreign: Any,
+    shapes: tuple[Any, Any],
+    dtype: DTypeLike,
+    single: bool,
+    domains: tuple[bool, bool] | None,
+) -> Operator:
     operator = Operator(
         matvec,
         rmatvec,
-        input_shape=dims if np.prod(dims) == shape[1] else shape[1],
-        output_shape=dimsd if np.prod(dimsd) == shape[0] else shape[0],
+        input_shape=shapes[0],
+        output_shape=shapes[1],
         dtype=dtype,
         args=(foreign, single, domains or (True, True)),
         name=type(foreign).__name__,
@@ -142,8 +162,14 @@ def _from_foreign(foreign: Any, rows: int | None) -> Operator:
     return operator
 
 
-def convert(A: Any, rows: int | None = None, lasting: bool = False) -> Operator:
-    """Wrap A; `rows` is used if A cannot tell its own shape.
+def convert(
+    A: Any,
+    rows: int | None = None,
+    lasting: bool = False,
+    input_shape: int | Shape | None = None,
+    output_shape: int | Shape | None = None,
+) -> Operator:
+    """Wrap A. `rows` is for an object that cannot tell its shape, and the shapes for two functions.
 
     A `lasting` operator outlives the user's call, so it must not share indices that could change.
     """
@@ -151,6 +177,8 @@ def convert(A: Any, rows: int | None = None, lasting: bool = False) -> Operator:
         return A
     if hasattr(A, "matvec"):
         return _from_foreign(A, rows)
+    if is_pair(A):
+        return _from_pair(A, input_shape, output_shape)
     A = gathered(A)
     if is_sparse(A):
         return stored.from_sparse(A, copy=lasting)
@@ -180,12 +208,14 @@ def as_operator(
 
     Parameters
     ----------
-    A : Operator, array_like, sparse matrix, or object with matvec and rmatvec
-        A contiguous array is not copied, so do not change it while the operator is in use.
+    A : Operator, array_like, sparse matrix, object with matvec and rmatvec, or pair of functions
+        A contiguous array is not copied, so do not change it while the operator is in use. In a
+        pair ``(forward, adjoint)``, each takes an array and returns one.
     orthonormal_rows, orthonormal_columns, norm_bound
         Claims to add to those that are known, as for `Operator`.
     input_shape, output_shape, name
-        Replacements for A's own. A shape must keep its number of entries.
+        Replacements for A's own. A shape must keep its number of entries. A pair of functions
+        needs at least one of the shapes, and is called on arrays of those shapes.
 
     Examples
     --------
@@ -193,8 +223,11 @@ def as_operator(
     >>> A = lbfw.as_operator([[0, 1], [1, 0]], orthonormal_rows=True, output_shape=(2, 1))
     >>> A([3.0, 4.0]).tolist(), A.norm_bound
     ([[4.0], [3.0]], 1.0)
+    >>> import numpy as np
+    >>> lbfw.as_operator((np.transpose, np.transpose), input_shape=(2, 3)).output_shape
+    (3, 2)
     """
-    operator = convert(A, lasting=True)
+    operator = convert(A, lasting=True, input_shape=input_shape, output_shape=output_shape)
     changes = norm_bound, input_shape, output_shape, name
     if orthonormal_rows is orthonormal_columns is False and all(each is None for each in changes):
         return operator
@@ -259,7 +292,8 @@ def kron(operators: Iterable[Any]) -> Operator:
     [[6.0], [15.0]]
     """
     if not isinstance(operators, Operator):
-        operators = [_identity(a) if isinstance(a, numbers.Integral) else a for a in operators]
+        factors = (_checks.scalar(each, "a length") for each in operators)
+        operators = [_identity(a) if isinstance(a, numbers.Integral) else a for a in factors]
     product = algebra.kronecker(_operands(operators, "kron"))
     _checks.require_memory(8.0 * max(product.shape), f"a vector for {product!r}")
     return product

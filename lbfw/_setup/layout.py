@@ -106,9 +106,9 @@ class Layout(NamedTuple):
         if A is None:
             operator = algebra.scaling(Operator._blank(), shape or (1,), 1.0)
         elif may_have_channels and not hasattr(A, "shape"):
-            operator = convert(A, rows=shape[0])
+            operator = convert(A, rows=shape[0], output_shape=shape)
         else:
-            operator = convert(A, rows=math.prod(shape))
+            operator = convert(A, rows=math.prod(shape), output_shape=shape or 1)
         ours = A is None or A is operator
         of_channels = _for_channels(penalty, operator, shape) if may_have_channels else None
         if A is None and may_have_channels:
