@@ -23,6 +23,8 @@ _LATECOMERS = {
     (PENALTY, "lbfw:l1"),
     (PENALTY, "lbfw:ridge"),
     (PENALTY, "lbfw:slope"),
+    (OPERATOR, "lbfw:cone"),
+    (OPERATOR, "lbfw:fan"),
     (OPERATOR, "lbfw:radon"),
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 
 import lbfw
 from lbfw_builtin import (
+    beams,
     convolve,
     fourier,
     gaussian,
@@ -27,10 +28,12 @@ LBFW_INTERFACE = 3
 def lbfw_operators() -> dict[str, Callable[..., lbfw.Operator]]:
     return {
         "blur": convolve.blur,
+        "cone": beams.cone,
         "convolve": convolve.convolve,
         "crop": resample.crop,
         "dct": fourier.dct,
         "dft": fourier.dft,
+        "fan": beams.fan,
         "gaussian": gaussian.gaussian,
         "identity": resample.identity,
         "multiply": multiply.multiply,
@@ -85,12 +88,26 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         {"shape": square, "axes": 0, "oversample": 1.5},
     ]
     matrix = {"m": size // 4, "n": size, "seed": 0}
+    side = round(size ** (1 / 3))
+    turn = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    far = {"angles": turn, "source_distance": 3.0 * square[0], "detector_distance": square[0]}
+    near = {"angles": turn[::5] + 0.7, "source_distance": 9.0, "detector_distance": 4.5}
     return {
         "blur": [
             {"shape": size, "width": 2.0, "rows": np.arange(0, size, 2)},
             {"shape": square, "width": (1.0, 3.0), "boundary": "periodic"},
             {"shape": square, "width": 1.5, "boundary": "reflect", "rows": half},
             {"shape": square, "width": 2.0, "step": 3},
+        ],
+        "cone": [
+            far | {"shape": (side,) * 3},
+            near
+            | {
+                "shape": (4, 9, 12),
+                "detectors": (7, 17),
+                "spacing": (0.6, 2),
+                "centre": (2.5, 7.3),
+            },
         ],
         "convolve": [
             {"shape": square, "kernel": rng.random((3, 4)), "boundary": "reflect", "step": 2},
@@ -99,6 +116,10 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         "crop": [{"shape": square, "width": (1, 2)}],
         "dct": transforms,
         "dft": [*transforms, {"shape": (2, size // 2), "axes": 1, "centred": True}],
+        "fan": [
+            far | {"shape": square},
+            near | {"shape": (2, 9, 12), "detectors": 17, "spacing": 2.5, "centre": 7.3},
+        ],
         "identity": [{"shape": size, "rows": half}],
         "multiply": [
             {"shape": size, "values": 1 + rng.random(size)},

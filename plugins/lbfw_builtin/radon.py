@@ -28,7 +28,7 @@ _ONE_TURN = 2.1 * math.pi
 
 
 @lbfw.kernel
-def _overlap(start: float, step: float, size: int, length: int) -> tuple[int, int]:
+def overlap(start: float, step: float, size: int, length: int) -> tuple[int, int]:
     """Return the range of k under `size` for which 0 < start + k step < length + 1."""
     if abs(step) * size < 1e-9:
         return 0, size if 0 < start < length + 1 else 0
@@ -36,6 +36,19 @@ def _overlap(start: float, step: float, size: int, length: int) -> tuple[int, in
     leaves = (length + 1 - start) / step
     first = math.floor(min(max(min(enters, leaves), -1.0), size)) + 1
     return first, math.ceil(min(max(enters, leaves, 0.0), size))
+
+
+@lbfw.kernel
+def add_samples(
+    line: Array, length: int, start: float, step: float, weight: float, out: Array
+) -> None:
+    """Add the interpolant at start + k step to out[k]. `line` has a zero before, and two after."""
+    first, last = overlap(start, step, out.size, length)
+    for sample in range(first, last):
+        place = max(start + sample * step, 0.0)
+        k = np.int64(place)
+        left = line[uint64(k)]
+        out[uint64(sample)] += weight * (left + (place - k) * (line[uint64(k + 1)] - left))
 
 
 @lbfw.kernel
@@ -69,14 +82,8 @@ def _forward(
                 across = -sines[view] if is_row else cosines[view]
                 step = 1 / along
                 start = length // 2 + 1 - (centre + (line - lines // 2) * across) * step
-                first, last = _overlap(start, step, detectors, length)
-                projection = out[view * detectors :]
-                for detector in range(first, last):
-                    place = max(start + detector * step, 0.0)
-                    k = np.int64(place)
-                    left = work[uint64(k)]
-                    value = left + (place - k) * (work[uint64(k + 1)] - left)
-                    projection[uint64(detector)] += abs(step) * value
+                projection = out[view * detectors : (view + 1) * detectors]
+                add_samples(work, length, start, step, abs(step), projection)
 
 
 @lbfw.kernel
@@ -104,7 +111,7 @@ def _adjoint(
             work[detector + 1] = height * y[view * detectors + detector]
         for row in own:
             start = centre + 1 - columns // 2 * step - (row - rows // 2) * sines[view]
-            first, last = _overlap(start, step, columns, detectors)
+            first, last = overlap(start, step, columns, detectors)
             pixels = out[row * columns :]
             for column in range(first, last):
                 place = max(start + column * step, 0.0)
@@ -126,7 +133,8 @@ def _look_like_degrees(angles: Array) -> bool:
     return not np.isclose(half_turns, half_turns.round()).any()
 
 
-def _checked_angles(angles: ArrayLike) -> Array:
+def checked_angles(angles: ArrayLike) -> Array:
+    """Return a vector of radians."""
     angles = finite_array(angles, "angles")
     if angles.ndim != 1 or angles.dtype.kind == "c":
         raise ValueError(f"angles must be a vector of real numbers, got shape {angles.shape}")
@@ -142,6 +150,23 @@ def _checked_angles(angles: ArrayLike) -> Array:
             "np.mod(angles, 2 * np.pi)"
         )
     return angles
+
+
+def checked_centre(centre: Any, detectors: int) -> float:
+    """Return the place on a line of detectors where the axis falls."""
+    place = finite_array(detectors // 2 if centre is None else centre, "centre")
+    if place.ndim or place.dtype.kind == "c":
+        raise ValueError(f"centre must be one real number, got {centre!r}")
+    return float(place)
+
+
+def stack_and_slice(shape: Any) -> tuple[list[int], int, int]:
+    """Return the lengths of the axes that count slices, and a slice's height and width."""
+    shape = lbfw.as_shape(shape)
+    if len(shape) < 2:
+        raise ValueError(f"shape must be that of a slice or of a stack of them, got {shape}")
+    *stack, height, width = shape
+    return stack, height, width
 
 
 def radon(
@@ -160,21 +185,15 @@ def radon(
     The geometry is that of ``skimage.transform.radon(...).T``, but an oblong slice is not cropped,
     corners count in every view, and the interpolation differs, by 11 to 18% on single pixels.
     """
-    shape = lbfw.as_shape(shape)
-    if len(shape) < 2:
-        raise ValueError(f"shape must be that of a slice or of a stack of them, got {shape}")
-    *stack, height, width = shape
-    angles = _checked_angles(angles)
+    stack, height, width = stack_and_slice(shape)
+    angles = checked_angles(angles)
     detectors = max(height, width) if detectors is None else count(detectors, "detectors")
-    place = finite_array(detectors // 2 if centre is None else centre, "centre")
-    if place.ndim or place.dtype.kind == "c":
-        raise ValueError(f"centre must be one real number, got {centre!r}")
     whole = lbfw.Operator(
         _forward,
         _adjoint,
         input_shape=(height, width),
         output_shape=(angles.size, detectors),
-        args=(np.cos(angles), np.sin(angles), height, width, float(place)),
+        args=(np.cos(angles), np.sin(angles), height, width, checked_centre(centre, detectors)),
         work_size=max(height, width, detectors) + 3,
         cost=_COST * angles.size * height * width,
         divisible=True,
