@@ -14,6 +14,7 @@ from asv_benchmarks.racing import Selection
 
 RACES = (
     "alarms",
+    "beams",
     "cluster",
     "cores",
     "deafness",

@@ -26,13 +26,19 @@ def resident(field):
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def measured(A, b):
-    """Return the seconds and the extra bytes that a solve takes."""
+def with_memory(call):
+    """Return the seconds and the extra bytes that a call takes, and its result."""
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
-    seconds, result = timed(partial(lbfw.solve, A, b))
+    seconds, result = timed(call)
+    return seconds, resident("VmHWM") - before, result
+
+
+def measured(A, b):
+    """Return the seconds and the extra bytes that a solve takes."""
+    seconds, extra, result = with_memory(partial(lbfw.solve, A, b))
     assert result.success
-    return seconds, resident("VmHWM") - before
+    return seconds, extra
 
 
 def partial_dct(rng, n, m=None):

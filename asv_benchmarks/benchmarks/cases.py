@@ -540,6 +540,16 @@ CASES = {
             "trend": partial(variation.trend, size=20_000),
         }
     ),
+    "beams": Family(
+        {
+            "fan": partial(variation.diverging, beam="fan", side=128),
+            "cone": partial(variation.diverging, beam="cone", side=24),
+        }
+    ),
+    "large_beams": Family(
+        {"cone, 128³": partial(variation.diverging, beam="cone", side=128)},
+        {"float64": as_drawn, "float32": variation.in_single},
+    ),
     "reconstructions": RECONSTRUCTIONS,
     "full_size": FULL_SIZE,
     "smoothing": Family(

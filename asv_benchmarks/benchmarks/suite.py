@@ -19,6 +19,7 @@ TRACKED = {
     "unknown_noise": "path",
     "penalties": "penalty",
     "small_variation": "penalty",
+    "beams": "loss",
     "losses": "loss",
     "structured": "loss",
     "instruments": "penalty",

@@ -40,6 +40,26 @@ def tomography(rng, side):
     return Problem(A, b, x.ravel(), {"penalty": "tv", "lam": 3.0, "tol": 1e-2, "nonneg": True})
 
 
+def orbit(side, views):
+    """A full turn, with a magnification of two and detectors that are a pixel wide at the axis."""
+    angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
+    distances = {"source_distance": 2 * side, "detector_distance": 2 * side}
+    return distances | {"angles": angles, "detectors": side, "spacing": 2}
+
+
+def diverging(rng, beam, side):
+    """Forty views of a slice by a "fan", or of a volume by a "cone"."""
+    x = balls(rng, side).astype(float)
+    x = x[side // 2] if beam == "fan" else x
+    A = lbfw.operator(beam, shape=x.shape, **orbit(side, 40))
+    b = A(x) + 0.3 * rng.standard_normal(A.output_shape)
+    return Problem(A, b, x.ravel(), {"penalty": "tv", "lam": 3.0, "tol": 1e-2, "nonneg": True})
+
+
+def in_single(problem):
+    return problem._replace(b=problem.b.astype(np.float32))
+
+
 def few_views(sinogram, angles):
     """The problem of a measured slice, from every eighth view."""
     A = lbfw.operator("radon", shape=(sinogram.shape[1],) * 2, angles=angles[::8])
