@@ -15,6 +15,7 @@ from asv_benchmarks.racing import Selection
 RACES = (
     "alarms",
     "beams",
+    "budget",
     "cluster",
     "cores",
     "deafness",

@@ -52,7 +52,7 @@ def names():
         **{"Op": pylops.MatrixMult(A), "S": pylops.signalprocessing.DCT(n)},
         **{"D": pylops.FirstDerivative(n, kind="forward"), "Linop": sigpy.linop.MatMul([n, 1], A)},
         **{"sigma": 0.8, "eps": 0.5, "mu": 1.5, "alpha": 0.008, "lamda": 0.1, "weight": 0.2},
-        **{"alphas": np.array([0.02, 0.01]), "steps": 400, "coils": coils},
+        **{"alphas": np.array([0.02, 0.01]), "steps": 400, "tau": 5.0, "coils": coils},
         **{"kspace": mask * sigpy.fft(maps * image, axes=(1, 2)), "maps": maps, "mask": mask},
     }
 

@@ -45,7 +45,17 @@ def _infeasible(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> 
     )
 
 
-def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
+def _beyond_budget(scaled: ScaledProblem, proof: Certificate) -> str:
+    penalty = (
+        proof.penalty + scaled.problem.model.neglected(proof.x)
+    ) * scaled.data_term.penalty_unit
+    return (
+        "no x that is allowed has a penalty within max_penalty; this x has about the least, "
+        f"{penalty:.4g}. Pass max_penalty={_ROOM * penalty:.4g} or more"
+    )
+
+
+def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate, has_budget: bool) -> str:
     """Return what may lead to a proof where no more steps would."""
     ways = []
     if proof.error <= _LOOSEST_ADVISED:
@@ -60,6 +70,8 @@ def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
         ways.append("if b is noisy, pass noise_norm or lam='auto'")
     elif problem.is_strict:
         ways.append("pass a small lam, since at lam=0 the answer must be exact")
+    elif has_budget and not ways:
+        ways.append("change max_penalty, or pass lam")
     elif not ways:  # long flat pieces are as hard for a term as a close fit is without one
         change = "lower" if problem.structure.analysis_term else "raise"
         ways.append(f"{change} {'noise_norm' if problem.loss.is_constraint else 'lam'}")
@@ -67,7 +79,12 @@ def _advice(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> str:
 
 
 def _reason(
-    scaled: ScaledProblem, problem: Problem, status: Status, proof: Certificate, tol: float
+    scaled: ScaledProblem,
+    problem: Problem,
+    status: Status,
+    proof: Certificate,
+    tol: float,
+    has_budget: bool,
 ) -> str:
     if status is Status.INFEASIBLE and problem.loss.is_constraint:
         return _infeasible(scaled, problem, proof)
@@ -77,10 +94,10 @@ def _reason(
             return "no x was found at which the loss is finite; check A, the bounds and the loss"
     if status is Status.PRECISION:
         precision = "single (float32)" if problem.model.rounded else "double"
-        advice = _advice(scaled, problem, proof)
+        advice = _advice(scaled, problem, proof, has_budget)
         return f"tol={tol:g} is out of reach in {precision} precision for this A; {advice}"
     if status is Status.STALLED:
-        return f"progress ceased; {_advice(scaled, problem, proof)}"
+        return f"progress ceased; {_advice(scaled, problem, proof, has_budget)}"
     return _REASONS[status]
 
 
@@ -119,15 +136,27 @@ def _proven_tol(problem: Problem, proof: Certificate, tol: float) -> float | Non
 
 
 def describe(
-    scaled: ScaledProblem, problem: Problem, status: Status, proof: Certificate, tol: float
+    scaled: ScaledProblem,
+    problem: Problem,
+    status: Status,
+    proof: Certificate,
+    tol: float,
+    max_penalty: float | None = None,
 ) -> str:
     """Say whether x is proven to solve the problem, and if not, why."""
     measures = _measures(problem, status, proof)
     claim = f"the {scaled.setup.layout.penalty._name} minimiser"
     if proof.lam == 0 and not problem.loss.is_constraint:
         claim = "the closest fit"
+    if max_penalty is not None and proof.lam:
+        claim = "the closest fit under max_penalty"
+        if (
+            status is Status.INFEASIBLE
+            and proof.penalty * scaled.data_term.penalty_unit > max_penalty
+        ):
+            return f"not proven {claim}: {_beyond_budget(scaled, proof)}"
     if status is not Status.PROVEN:
-        reason = _reason(scaled, problem, status, proof, tol)
+        reason = _reason(scaled, problem, status, proof, tol, max_penalty is not None)
         looser = None if status is Status.INFEASIBLE else _proven_tol(problem, proof, tol)
         extent = "" if looser is None else f" within tol={tol:g}, only within tol={looser:.2g}"
         return f"not proven {claim}{extent} ({_obstacle(measures, proof, tol)}): {reason}"

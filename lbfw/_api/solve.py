@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
 from lbfw._deadline import heeding
+from lbfw._estimation.budget import within_budget
 from lbfw._estimation.holdout import choose
 from lbfw._estimation.limit import least_loss
 from lbfw._functions.losses.loss import Loss
@@ -29,7 +30,7 @@ from lbfw._schedule.block import search_one
 from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.block import suits_blocks
-from lbfw._setup.data_term import as_loss, require_lam
+from lbfw._setup.data_term import as_loss, require_budget_alone, require_lam
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
 
@@ -41,6 +42,7 @@ def solve(
     tol: float = TOL,
     noise_norm: float | None = None,
     lam: float | Literal["auto"] | None = None,
+    max_penalty: float | None = None,
     penalty: Penalty | str | None = None,
     loss: Loss | str | None = None,
     weights: ArrayLike | None = None,
@@ -59,7 +61,8 @@ def solve(
     """Minimise a penalty J(x), by default ‖x‖₁, subject to A x = b, and prove the answer.
 
     For noisy data, pass `noise_norm` to require only ‖A x − b‖ ≤ noise_norm, or `lam` to minimise
-    ½‖A x − b‖² + lam J(x). If the noise is unknown, pass ``lam="auto"``.
+    ½‖A x − b‖² + lam J(x). If the noise is unknown, pass ``lam="auto"``. To minimise the loss
+    subject to J(x) ≤ τ, pass τ as `max_penalty`.
 
     Parameters
     ----------
@@ -76,11 +79,14 @@ def solve(
     lam : float or "auto", optional
         The weight of the penalty. "auto" chooses the one that best predicts held-out rows.
         Zero is the limit of a small one: the least loss, and among those x, the least penalty.
+    max_penalty : float, optional
+        The most that J(x) may be, with its weights. x then has the least loss, and the result's
+        `lam` has the same minimiser. That is zero if the closest fit costs no more.
     penalty : Penalty or str, optional
         From `lbfw.penalty`, or a name such as "joint" or "tv". Penalties add, and scale by numbers.
     loss : Loss or str, optional
         From `lbfw.loss`, or a name such as "l1" or "poisson". It takes the place of r² / 2 for each
-        residual. Only "clipped" has a meaning without `lam`.
+        residual. Only "clipped" has a meaning without `lam` or `max_penalty`.
     weights : array_like, optional
         Non-negative, one for each entry, or for each group. Zero makes it free, and infinity
         holds it at zero.
@@ -123,18 +129,26 @@ def solve(
     (True, [7, 30])
     """
     monitor = Monitor(max_iter, max_time, stop, callback, progress)
-    _checked_loss(noise_norm, lam)  # before any work on A
+    _checked_form(noise_norm, lam, max_penalty)  # before any work on A
     loss = as_loss(loss)
-    require_lam(loss, lam is not None, noise_norm is not None)
+    require_lam(loss, lam is not None or max_penalty is not None, noise_norm is not None)
     tol = _checks.tolerance(tol)
     of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
     of_b = {"loss": loss, "sample_weight": sample_weight}
     warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
-    result = run(scaled, monitor, tol, noise_norm, lam, warm_start)
+    result = run(scaled, monitor, tol, noise_norm, lam, warm_start, max_penalty=max_penalty)
     if not result.success or BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _checked_form(noise_norm: Any, lam: Any, max_penalty: Any) -> tuple[float, Any, float | None]:
+    """Return the three ways to say how closely to fit b, checked."""
+    if max_penalty is None:
+        return *_checked_loss(noise_norm, lam), None
+    require_budget_alone(lam is not None, noise_norm is not None)
+    return 0.0, None, _checks.number(max_penalty, "max_penalty", finite=False)
 
 
 def _checked_loss(noise_norm: Any, lam: Any) -> tuple[float, Any]:
@@ -160,9 +174,10 @@ def run(
     lam: Any = None,
     warm_start: Any = None,
     solver: Solver = race,
+    max_penalty: Any = None,
 ) -> Result:
     """Solve a checked problem, without a warning. Tests and benchmarks pass one `solver` alone."""
-    noise_norm, lam = _checked_loss(noise_norm, lam)
+    noise_norm, lam, max_penalty = _checked_form(noise_norm, lam, max_penalty)
     tol = float(tol)
     units = scaled.units
     remark = ""
@@ -174,7 +189,11 @@ def run(
                 lam, found, remark = choose(scaled, monitor)
             start = units.take(found) if start.x is None else start
         is_cold = start.x is None and solver is race and not is_auto
-        if is_cold and (at_once := _at_once(scaled, monitor, tol, noise_norm, lam)):
+        if max_penalty is not None:
+            its_lam = warm_start.lam if isinstance(warm_start, Result) else None
+            answer = within_budget(scaled, monitor, tol, max_penalty, start, its_lam)
+            problem, (proof, ending) = answer
+        elif is_cold and (at_once := _at_once(scaled, monitor, tol, noise_norm, lam)):
             problem, (proof, ending) = at_once
         elif lam == 0:
             problem, (proof, ending) = least_loss(scaled, monitor, tol, start)
@@ -185,8 +204,9 @@ def run(
     status = status_of(ending)
     may_go_on = status is not Status.PROVEN and not monitor.halt
     if may_go_on and (setup := scaled.setup.for_other_weights(proof.x, tol * proof.penalty)):
-        return run(ScaledProblem(setup, scaled.b), monitor, tol, noise_norm or None, lam)
-    message = describe(scaled, problem, status, proof, tol)
+        again = ScaledProblem(setup, scaled.b)
+        return run(again, monitor, tol, noise_norm or None, lam, max_penalty=max_penalty)
+    message = describe(scaled, problem, status, proof, tol, max_penalty)
     if remark:
         message += BUT + remark
     if lam is None:

@@ -24,7 +24,7 @@ from lbfw._labels import warn_of_order
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import BUT, ConvergenceWarning, Result
-from lbfw._setup.data_term import as_loss, require_lam
+from lbfw._setup.data_term import as_loss, require_budget_alone, require_lam
 from lbfw._setup.doubts import warn_of_readings
 from lbfw._setup.layout import Layout
 from lbfw._types import Array
@@ -38,6 +38,7 @@ _METHODS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 _BY_COLUMN = {
     "noise_norm": 1,
     "lam": 1,
+    "max_penalty": 1,
     "noise_std": 1,
     "sparsity": 1,
     "weights": 2,
@@ -76,9 +77,10 @@ def solve_many(
         Where x goes: a memory map, or anything else that can be written by slices. Then y goes to
         a temporary file, so that memory stays bounded.
     **options
-        The method's. `noise_norm`, `lam`, `noise_std` and `sparsity` may have a value for each
-        column, `weights` and `warm_start` may have shape (n, k), `sample_weight` may have B's, and
-        `warm_start` may be an earlier batch. Limits such as `max_time` hold for each column.
+        The method's. `noise_norm`, `lam`, `max_penalty`, `noise_std` and `sparsity` may have a
+        value for each column, `weights` and `warm_start` may have shape (n, k), `sample_weight`
+        may have B's, and `warm_start` may be an earlier batch. Limits such as `max_time` hold for
+        each column.
         ``lam="auto"`` chooses a λ for each column, and ``lam="shared"`` one for all.
 
     Returns
@@ -95,10 +97,14 @@ def solve_many(
     ((60, 3), [0, 1, 2])
     """
     run = _runner(method, options)
+    has_lam, has_noise_norm, has_budget = (
+        options.get(name) is not None for name in ("lam", "noise_norm", "max_penalty")
+    )
+    if has_budget:
+        require_budget_alone(has_lam, has_noise_norm)
     if options.get("loss") is not None:
         options["loss"] = as_loss(options["loss"])
-        has_lam, has_noise_norm = (options.get(name) is not None for name in ("lam", "noise_norm"))
-        require_lam(options["loss"], has_lam, has_noise_norm)
+        require_lam(options["loss"], has_lam or has_budget, has_noise_norm)
     warn_of_order(A=A, B=B, **options)
     B = _lazy_array(B)
     layout = Layout.of(A, B.shape[:-1], options.pop("penalty", None), B.shape)

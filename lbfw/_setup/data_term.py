@@ -37,6 +37,15 @@ def require_lam(loss: Loss | None, has_lam: bool, has_noise_norm: bool) -> None:
         )
 
 
+def require_budget_alone(has_lam: bool, has_noise_norm: bool) -> None:
+    """Refuse either of these beside `max_penalty`."""
+    if has_lam or has_noise_norm:
+        raise ValueError(
+            f"max_penalty and {'lam' if has_lam else 'noise_norm'} are two ways to say how closely "
+            "to fit b; pass only one"
+        )
+
+
 class DataTerm:
     """The loss of these samples, which are `b` in internal units.
 
@@ -48,6 +57,8 @@ class DataTerm:
         The caller's √(Σ s r²) is this multiple of ours.
     lam_unit : float
         The same for λ.
+    penalty_unit : float
+        The same for the penalty that λ multiplies.
     """
 
     def __init__(
@@ -57,6 +68,7 @@ class DataTerm:
         self.has_loss = loss is not None
         self.residual_unit = units.b
         self.lam_unit = units.lam
+        self.penalty_unit = units.b * units.y
         if weights is not None:
             root = power_of_two(math.sqrt(weights.mean())) / 2
             weights = weights / root**2
