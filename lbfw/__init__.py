@@ -18,11 +18,13 @@ from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result, Status
 from lbfw._rows import as_rows
 from lbfw._rules import StoppingRule
+from lbfw._setup.components import Component
 
 __version__ = "0.3.0"
 
 __all__ = [
     "BatchResult",
+    "Component",
     "ConvergenceWarning",
     "Loss",
     "Operator",

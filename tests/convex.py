@@ -68,6 +68,7 @@ class Convex:
     lower: Any = -np.inf
     upper: Any = np.inf
     rounding: float = ROUNDING
+    rows: Any = None  # C, low and high of linear constraints, which only Clarabel is told of
 
     @property
     def lam(self):
@@ -172,10 +173,19 @@ class Convex:
 
         x = cp.Variable(self.A.shape[1], complex=not is_real)
         constraints = []
-        for sign, bound in ((1, self.lower), (-1, self.upper)):
-            bound = np.broadcast_to(bound, x.shape)
+        limits = [(x, 1, self.lower), (x, -1, self.upper)]
+        if self.rows is not None:
+            C, low, high = self.rows
+            if (equal := np.flatnonzero(low == high)).size:
+                constraints.append(C[equal] @ x == low[equal])
+            limits += [
+                (C @ x, sign, np.where(low < high, end, np.inf))
+                for sign, end in ((1, low), (-1, high))
+            ]
+        for z, sign, bound in limits:
+            bound = np.broadcast_to(bound, z.shape)
             if (finite := np.flatnonzero(np.isfinite(bound))).size:
-                constraints.append(sign * x[finite] >= sign * bound[finite])
+                constraints.append(sign * z[finite] >= sign * bound[finite])
         r = self.b - self.A @ x
         if self.loss == "clipped":
             under, over = self._one_sided()

@@ -49,6 +49,7 @@ def path(
     sample_weight: ArrayLike | None = None,
     nonneg: bool = False,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    constraints: Any = None,
     real: bool = False,
     nan_policy: Literal["raise", "omit"] = "raise",
     warm_start: Result | ArrayLike | None = None,
@@ -60,7 +61,7 @@ def path(
 
     Parameters
     ----------
-    A, b, tol, penalty, loss, weights, sample_weight, nonneg, bounds, real, nan_policy
+    A, b, tol, penalty, loss, weights, sample_weight, nonneg, bounds, constraints, real, nan_policy
         As for `solve`, as are `warm_start` and `progress`.
     lams : array_like or int, optional
         The values of λ, which are taken from the largest down. An integer, by default 100, asks
@@ -86,6 +87,7 @@ def path(
     tol = _checks.tolerance(tol)
     Monitor(max_iter, max_time, progress=progress)  # which checks them
     of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
+    of_x["constraints"] = constraints
     of_b = {"loss": loss, "sample_weight": sample_weight}
     warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
@@ -124,7 +126,9 @@ def _empty_path(scaled: ScaledProblem, count: int) -> Path:
     forms = scaled.setup.forms
     size = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms)
     _checks.require_memory(size, f"a path of {count} values")
-    return Path(*(np.empty((*shape, count), dtype, "F") for shape, dtype in forms))
+    found = Path(*(np.empty((*shape, count), dtype, "F") for shape, dtype in forms))
+    found._part_shapes = scaled.setup.layout.part_shapes
+    return found
 
 
 def _values(lams: Any, scaled: ScaledProblem, monitor: Monitor) -> Array:

@@ -45,6 +45,16 @@ def _infeasible(scaled: ScaledProblem, problem: Problem, proof: Certificate) -> 
     )
 
 
+def _against_constraints(problem: Problem, proof: Certificate) -> str:
+    kind = "x within the bounds" if problem.g.bounded else "x"
+    if proof.unmet:
+        return f"no {kind} meets the linear constraints, so they are inconsistent"
+    return (
+        f"no {kind} that meets the linear constraints fits b. If b is noisy, pass lam, or a larger "
+        "noise_norm; lam=0 gives the closest fit"
+    )
+
+
 def _beyond_budget(scaled: ScaledProblem, proof: Certificate) -> str:
     penalty = (
         proof.penalty + scaled.problem.model.neglected(proof.x)
@@ -86,6 +96,9 @@ def _reason(
     tol: float,
     has_budget: bool,
 ) -> str:
+    is_constrained = problem.model.constraints is not None and problem.loss.is_constraint
+    if status is Status.INFEASIBLE and (proof.unmet or is_constrained):
+        return _against_constraints(problem, proof)
     if status is Status.INFEASIBLE and problem.loss.is_constraint:
         return _infeasible(scaled, problem, proof)
     if status in (Status.INFEASIBLE, Status.STALLED) and scaled.data_term.has_loss:
@@ -117,6 +130,8 @@ def _listed(measures: dict[str, float]) -> str:
 
 def _obstacle(measures: dict[str, float], proof: Certificate, tol: float) -> str:
     """Name what keeps x from a proof, which is no measure that is within `tol`."""
+    if proof.unmet:
+        return "x misses the linear constraints"
     if too_large := {name: value for name, value in measures.items() if not abs(value) <= tol}:
         return _listed(too_large)
     if proof.is_free:

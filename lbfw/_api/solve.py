@@ -49,6 +49,7 @@ def solve(
     sample_weight: ArrayLike | None = None,
     nonneg: bool = False,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    constraints: Any = None,
     real: bool = False,
     nan_policy: Literal["raise", "omit"] = "raise",
     warm_start: Result | ArrayLike | None = None,
@@ -67,7 +68,8 @@ def solve(
     Parameters
     ----------
     A : Operator, array_like, sparse matrix, or object with matvec and rmatvec, shape (m, n)
-        None is the identity. A Dask array stays where it is.
+        None is the identity. A Dask array stays where it is. A dict of `Component` makes b the sum
+        of several parts, each with its own penalty; they come back in the result's `parts`.
     b : array_like, shape (m,)
         Under the penalties "joint" and "group", perhaps shape (m, k).
     tol : float
@@ -96,6 +98,8 @@ def solve(
         Require x ≥ 0, and so a real x.
     bounds : (lower, upper), optional
         Require a real x between them. Each is a number, an array, or None.
+    constraints : scipy.optimize.LinearConstraint or list of them, optional
+        Require a real x with low ≤ C x ≤ high, which a success meets to rounding.
     real : bool
         Require a real x although A or b is complex.
     nan_policy : "raise" or "omit"
@@ -134,6 +138,7 @@ def solve(
     require_lam(loss, lam is not None or max_penalty is not None, noise_norm is not None)
     tol = _checks.tolerance(tol)
     of_x = {"weights": weights, "nonneg": nonneg, "bounds": bounds, "real": real}
+    of_x["constraints"] = constraints
     of_b = {"loss": loss, "sample_weight": sample_weight}
     warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)

@@ -24,9 +24,10 @@ from lbfw._labels import warn_of_order
 from lbfw._progress import progress_bar
 from lbfw._results.batch import BatchResult
 from lbfw._results.result import BUT, ConvergenceWarning, Result
+from lbfw._setup.components import layout_of
 from lbfw._setup.data_term import as_loss, require_budget_alone, require_lam
 from lbfw._setup.doubts import warn_of_readings
-from lbfw._setup.layout import Layout
+from lbfw._setup.layout import Layout, is_mapping
 from lbfw._types import Array
 
 _METHODS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
@@ -106,8 +107,10 @@ def solve_many(
         options["loss"] = as_loss(options["loss"])
         require_lam(options["loss"], has_lam or has_budget, has_noise_norm)
     warn_of_order(A=A, B=B, **options)
+    if method == "denoise" and is_mapping(A):
+        raise TypeError("A is a dict, but method='denoise' takes no components")
     B = _lazy_array(B)
-    layout = Layout.of(A, B.shape[:-1], options.pop("penalty", None), B.shape)
+    layout = layout_of(A, B.shape[:-1], options.pop("penalty", None), B.shape, **options)
     warn_of_readings(layout, **options)
     count = B.shape[-1]
     dtype = _checks.floating_dtype(B.dtype)
@@ -127,6 +130,7 @@ def solve_many(
         result = _empty_result(
             out, B, [((*shape, len(columns)), kind) for shape, kind in job.forms]
         )
+        result._part_shapes = layout.part_shapes
         source = Source(len(columns), lambda block: read(columns[block.start : block.stop]))
         _fill(result, backend_for(executor, job, source), progress)
         if out is not None:

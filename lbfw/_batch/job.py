@@ -21,7 +21,7 @@ from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL, Setup
 from lbfw._types import Array
 
-_SETUP_OPTIONS = "weights", "nonneg", "bounds", "real", "loss", "sample_weight"
+_SETUP_OPTIONS = "weights", "nonneg", "bounds", "constraints", "real", "loss", "sample_weight"
 _MONITOR_OPTIONS = "max_iter", "max_time", "stop", "callback"
 
 
@@ -78,7 +78,7 @@ class BatchJob:
             self._setups[threading.get_ident(), cores()] = setup
         setup.loss = None
         monitor = Monitor(**self._limits)
-        if not setup.box.is_cone:  # which may keep x from zero
+        if not setup.box.is_cone or setup.model.constraints:  # which may keep x from zero
             monitor.halt = Ending.MAX_ITER
         b = np.zeros(self.shape[0], self.dtype)
         self._run(ScaledProblem(setup, b), monitor, **self._options)

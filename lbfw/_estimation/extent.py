@@ -7,7 +7,7 @@ import numpy as np
 from lbfw._estimation.rough import ROUGH_TOL
 from lbfw._functions.terms.base import Term
 from lbfw._kernels.least_squares import least_squares
-from lbfw._kernels.vectors import TINY, norm
+from lbfw._kernels.vectors import TINY, dot, norm
 from lbfw._linear.span import ROUNDINGS_IN_SPAN
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
@@ -36,6 +36,7 @@ _MOST_TRIES = 4
 
 def _shortest_p(term: Term, v: Array) -> Array:
     """Return the p with Dᴴp = v, as nearly as any has that, of least Euclidean norm."""
+    term, v = term.alone, v[term.entries]
     if term.knows_null_space:
         return term.balanced(np.zeros(term.size), v.copy())
     D = term.as_operators().D
@@ -49,16 +50,22 @@ def _balancing_lam(problem: Problem, y: Array) -> float:
     v = problem.A.rmatvec(y)
 
     def of_term(term: Term) -> float:
-        return _FLAT_MARGIN * term.dual_norm(_shortest_p(term, v))
+        p = _shortest_p(term, v)
+        if term.is_norm:
+            return _FLAT_MARGIN * term.dual_norm(p)
+        return _RIDGE_DOMINANCE * 2 * term.conjugate(p, 1.0) / (abs(dot(y, problem.rest)) + TINY)
 
+    terms = model.penalty_terms
     lams = [model.g.dual_norm_at(problem.start_x(problem.baseline), v, 0.0)]
-    lams += [of_term(term) for term in model.terms if term.charges_for_all]
+    if model.structure.blocks is not None and (terms or any(lams)):  # each must be held on its own
+        return max([*lams, *map(of_term, terms)])
+    lams += [of_term(term) for term in terms if term.is_norm and term.charges_for_all]
     if any(lams):  # each of those alone can make x zero
         return min(filter(None, lams))
-    if model.terms or model.g.is_norm or not v.any():
-        return max(map(of_term, model.terms), default=0.0)
     x = problem.backprojection()  # a ridge alone never makes x zero, but it can make it small
-    return _RIDGE_DOMINANCE * norm(v) * norm(x) / (2 * model.g.value(x) + TINY)
+    if terms or model.g.is_norm or not model.g.value(x):
+        return max(map(of_term, terms), default=0.0)
+    return _RIDGE_DOMINANCE * norm(v) * norm(x) / (2 * model.g.value(x))
 
 
 def loss_gradient(scaled: ScaledProblem) -> Array:
@@ -112,8 +119,11 @@ def smoothing_lam(scaled: ScaledProblem, y: Array) -> float:
     if term is None:
         return math.inf
     term = term.as_operators()
+    unit = _SMOOTHING * scaled.data_term.lam_unit
+    if not term.is_norm:
+        ridge = 2 * term.h.value(np.ones(term.size)) / term.size
+        return unit * problem.A.properties.column_norm**2 / (ridge * term.gram.norm + TINY)
     h = as_separable(term.h)
-    assert h is not None
+    weight = term.h.value(np.ones(term.size)) / term.size if h is None else h.weights.mean()
     v = problem.A.rmatvec(y)
-    entry = norm(v) / math.sqrt(v.size * term.gram.norm)
-    return float(_SMOOTHING * entry / h.weights.mean() * scaled.data_term.lam_unit)
+    return float(unit * norm(v) / math.sqrt(v.size * term.gram.norm) / weight)

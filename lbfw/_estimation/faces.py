@@ -15,7 +15,7 @@ from lbfw import _costs
 from lbfw._kernels.vectors import TINY
 from lbfw._methods.protocol import Candidate, Job, Run, turn
 from lbfw._problem.free import fit_entries, free_span
-from lbfw._problem.model import Model
+from lbfw._problem.model import Model, unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._schedule.race import race
 from lbfw._types import Array
@@ -92,7 +92,10 @@ def _newton_cost(fit: Problem, x: Array) -> float:
 def with_newton_steps(job: Job, start: Point) -> Run:
     """Race the methods on a closest fit, and solve on its face whenever they have earned that."""
     fit = job.problem
-    if not (fit.structure.is_euclidean and fit.g.bounded and fit.A.properties.matrix):
+    if (
+        not (fit.structure.is_euclidean and fit.g.bounded and fit.A.properties.matrix)
+        or fit.model.terms
+    ):
         return (yield from race(job, start))
     if start.x is not None and fit.residual_norm(start.x) < _NEAR_FIT * fit.b_norm:
         yield from _newton(fit, _Pulls(fit, start.x).snapped())
@@ -113,10 +116,10 @@ def with_newton_steps(job: Job, start: Point) -> Run:
 
 def is_only_fit(fit: Problem, x: Array) -> bool:
     """Whether it is known that no other x is as close a fit as this one."""
-    span = free_span(fit.model)
+    span = free_span(unpenalised(fit.model, single=False) if fit.model.terms else fit.model)
     if span is None:
         return False
-    if not fit.g.bounded or fit.loss.square_weights is None:
+    if not fit.g.bounded or fit.loss.square_weights is None or fit.model.terms:
         return span.independent
     pulls = _Pulls(fit, x)
     doubt = _NEAR_STEPS * pulls.largest + _NO_PULL * np.linalg.norm(pulls.residual)

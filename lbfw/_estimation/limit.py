@@ -22,7 +22,7 @@ from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._operators.stored import Dense
 from lbfw._problem.free import fit_entries, free_span
-from lbfw._problem.model import Model, unpenalised
+from lbfw._problem.model import Model, only_constrained, unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import Certificate, certify
 from lbfw._schedule.detour import run_on
@@ -66,7 +66,7 @@ def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
     Unless it `rounds` as the caller's does, its answer is in double precision.
     """
     exact = scaled.problem.to_rounding()
-    model = unpenalised(exact.model, single=rounds and exact.model.single)
+    model = only_constrained(exact.model, single=rounds and exact.model.single)
     return exact.on(model, scaled.data_term.unweighed, rounds)
 
 
@@ -134,12 +134,12 @@ def _least_penalty(
         x = search(slight, monitor, rough_tol, Point(x), _chooser(fit, monitor)).proof.x
     if model.single or x is not found.x:
         unrounded = fit_alone(scaled, rounds=False)
-        x = _unrounded_closest(unrounded, monitor, tol, Point(x, found.y)).proof.x
+        x = _unrounded_closest(unrounded, monitor, tol, found.point._replace(x=x)).proof.x
     same_fit = scaled.problem.on(model, Equality(model.A.matvec(x)))
     solver = partial(_on_fewer_rows, solver=_chooser(fit, monitor))
     for each in (x, _exact_fit(same_fit, monitor, rough_tol, Point(x), solver).proof.x):
         if model.penalty(each) < model.penalty(found.x):
-            proof = certify(fit, Point(each, found.y), tol)
+            proof = certify(fit, found.point._replace(x=each), tol)
             found = proof if proof.error <= tol else found
     return found
 
@@ -243,9 +243,12 @@ def least_loss(
         if outcome.ending is Ending.CONVERGED:
             return exact, outcome
     model = exact.model
+    p = np.zeros(model.p_size)
+    if model.constraints is not None:
+        p[model.constraints.part] = proof.p
     proof = proof._replace(
         y=scaled.data_term.lam_unit * proof.y,
-        p=np.zeros(model.p_size) if model.terms else None,
+        p=scaled.data_term.lam_unit * p if model.terms else None,
         penalty=model.penalty(proof.x),
         lam=0.0,
     )

@@ -120,6 +120,11 @@ class Gram:
         return rows
 
 
+def bounded_by(square_norm: float, n: int) -> Gram:
+    """Return the DᴴD of which only a bound on the norm is known."""
+    return Gram(Decomposition(np.array([square_norm]), exact=False), n)
+
+
 def cosine_basis(shape: int | tuple[int, ...], axes: tuple[int, ...] | None = None) -> Operator:
     """Return the Q of differences. It is a bundled plugin's, which imports all of lbfw."""
     from lbfw_builtin.fourier import dct

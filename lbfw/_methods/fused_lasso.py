@@ -152,7 +152,7 @@ def _supports(problem: Problem) -> bool:
     if len(model.terms) != 1 or (structure.grid_term and not structure.grid_term.is_line):
         return False
     h = as_separable(model.terms[0].as_operators().h)
-    is_l1 = h is not None and h.length == 1
+    is_l1 = h is not None and h.length == 1 and h.is_norm
     return is_l1 and _treats_entries_alike(problem) and bool(_difference_factor(model))
 
 

@@ -32,5 +32,7 @@ def snapped(model: Model, x: Array, of_terms: list[Multiplier], of_g: Multiplier
         x = np.where((copy == 0) | g.at_bound(copy), copy, x)
     for term, multiplier in zip(model.terms_as_operators(), of_terms, strict=True):
         if term.is_identity:
-            x = x * (term.D.rmatvec(copy_for(term.h, term.D.matvec(x), multiplier)) != 0)
+            x = x * (
+                term.D.rmatvec(1.0 * (copy_for(term.h, term.D.matvec(x), multiplier) == 0)) == 0
+            )
     return g.project(x)

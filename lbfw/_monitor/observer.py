@@ -53,17 +53,22 @@ def _show(
     shown: Array,
     progress: Progress,
     record: Any,
-    x_unit: float,
+    x_units: Array,
     b_unit: float,
     rule: Address,
 ) -> bool:
-    """`shown` keeps the last x and residual, and `record` is of dtype `PROGRESS`."""
+    """`shown` keeps the last x and residual, and `record` is of dtype `PROGRESS`.
+
+    x has one unit, or one for each entry. Squares are summed in the first.
+    """
+    x_unit = x_units[0]
     x_square = step_square = residual_square = 0.0
     for j in range(x.size):
-        step = x[j] - shown[j] / x_unit
+        entry = x[j] * (x_units[j] / x_unit) if x_units.size > 1 else x[j]
+        step = entry - shown[j] / x_unit
         step_square += step * step
-        x_square += x[j] * x[j]
-        shown[j] = x[j] * x_unit
+        x_square += entry * entry
+        shown[j] = entry * x_unit
     shown_residual = shown[x.size :]
     for i in range(residual.size):
         residual_square += residual[i] * residual[i]
@@ -87,5 +92,5 @@ def observer_of(rule: StoppingRule, progress: Progress, problem: Problem, units:
     m, n = A.properties.operator.shape
     dtypes = {1: REAL, 2: COMPLEX}
     bound = rule._bind((dtypes[units.widths.x], n), (dtypes[units.widths.y], m), record)
-    args = progress.reference(Progress), record, units.x, units.b, bound
+    args = progress.reference(Progress), record, np.atleast_1d(units.of_x), units.b, bound
     return Call(_show, (REAL, A.n), (REAL, A.m), np.zeros(A.n + A.m), args, form=TEST)

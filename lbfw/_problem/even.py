@@ -76,7 +76,7 @@ def _row_factors(problem: Problem) -> Array | None:
 
 
 def _can_centre(model: Model) -> bool:
-    if free_span(model) is None:
+    if model.structure.restrictable is None or free_span(model) is None:
         return False
     ends = (np.broadcast_to(end, model.A.n)[free_entries(model)] for end in model.g.bounds)
     return all(np.isinf(end).all() for end in ends)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.taker import Taker
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.span import RANK_TOLERANCE, Span
 from lbfw._types import Array
@@ -17,7 +17,7 @@ class Flats:
         Whether A annuls none of them.
     """
 
-    def __init__(self, A: LinearMap, term: Term) -> None:
+    def __init__(self, A: LinearMap, term: Taker) -> None:
         self._A = A
         self._term = term
         self._factor = None if A.properties.isometry else self._factor_for(1.0)

@@ -1,8 +1,13 @@
 """The x that cost nothing: those on groups of weight zero, and those that are flat, D x = 0."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.blocks import Blocks
 from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.taker import JoinedTakers, Taker
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.gram import FEW_COLUMNS, FORM_TOLERANCE, is_storable
@@ -30,21 +35,43 @@ _NUMBERS_PER_NANOSECOND = 6.0
 
 def free_entries(model: Model) -> Array:
     """Return the entries of x that a penalty without terms does not charge for."""
-    g = model.structure.restrictable
-    return np.empty(0, int) if g is None else g.free_entries
+    g = model.structure.restrictable or model.structure.blocks
+    return np.empty(0, int) if g is None or model.terms else g.free_entries
 
 
-@per_model
-def flat_term(model: Model) -> Term | None:
-    """Return a term on whose known null space all of the penalty vanishes, if there is one."""
-    if not (model.terms and model.g.is_indicator):
+def _flattest(g: Regulariser, terms: Sequence[Term]) -> Term | None:
+    if not (terms and g.is_indicator):
         return None
-    term, *others = sorted(model.terms, key=lambda each: each.nullity)
+    term, *others = sorted(terms, key=lambda each: each.nullity)
     if not others:
         return term
     x = term.flat_with(np.random.default_rng(0).standard_normal(term.nullity))
     rounding = FORM_TOLERANCE * np.abs(x).max()
     return term if all(other.vanishes_at(x, rounding) for other in others) else None
+
+
+def _of_components(model: Model, blocks: Blocks) -> JoinedTakers:
+    takers = []
+    is_free = blocks.on_free(np.ones(blocks.size))
+    knows_all = True
+    for g, entries in zip(blocks.members, blocks.slices, strict=True):
+        terms = [term.alone for term in model.penalty_terms if term.entries == entries]
+        if terms:
+            is_free[entries] = 0
+        if (term := _flattest(g, terms)) is not None:
+            takers.append((entries, term))
+        elif terms and g.has_free:
+            knows_all = False
+    sizes = model.A.n, model.p_size
+    return JoinedTakers(sizes, takers, np.flatnonzero(is_free) if knows_all else None)
+
+
+@per_model
+def flat_term(model: Model) -> Taker | None:
+    """Return a taker on whose known null space all of the penalty vanishes, if there is one."""
+    if model.structure.blocks is not None and model.penalty_terms:
+        return _of_components(model, model.structure.blocks)
+    return _flattest(model.g, model.penalty_terms)
 
 
 def are_all_free(model: Model) -> bool:
@@ -172,10 +199,13 @@ def flattened(model: Model, x: Array, b: Array | None = None) -> Array:
     Given a b that such an x fits exactly, it is the nearest that does.
     """
     movable = ~model.g.at_bound(x, NEAR_BOUND)
-    if b is None and knows_all_flats(model) and movable.all() and (term := flat_term(model)):
-        return term.flat_with(term.null_coordinates(x))
+    if b is None and knows_all_flats(model) and (term := flat_term(model)):
+        flat = term.flat_with(term.null_coordinates(x))
+        if (movable | (flat == x)).all() and not model.g.value(x):
+            return flat
 
-    terms = model.terms_as_operators()
+    terms = [term.as_operators() for term in model.penalty_terms]
+    size = sum(term.size for term in terms)
 
     def images(x: Array) -> Array:
         of_terms = [term.weighted(term.D.matvec(x)) for term in terms]
@@ -186,9 +216,9 @@ def flattened(model: Model, x: Array, b: Array | None = None) -> Array:
 
     def adjoint(z: Array) -> Array:
         total = sum(term.D.rmatvec(term.weighted(z[term.part])) for term in terms)
-        return movable * (total if b is None else total + model.A.rmatvec(z[model.p_size :]))
+        return movable * (total if b is None else total + model.A.rmatvec(z[size:]))
 
-    target = 0.0 if b is None else np.append(np.zeros(model.p_size), b)
+    target = 0.0 if b is None else np.append(np.zeros(size), b)
 
     lower, upper = model.g.bounds
     x = np.where(movable, x, np.where(x - lower <= upper - x, lower, upper))
@@ -205,7 +235,7 @@ def is_free(model: Model, x: Array) -> bool:
     """
     if model.g.value(x) > model.g.least_value:
         return False
-    if not model.terms:
+    if not model.penalty_terms:
         return True
     rounding = _FLAT_ROUNDING * max(x.max(), -x.min())
     if not all(term.vanishes_at(x, rounding) for term in model.terms):

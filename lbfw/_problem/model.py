@@ -1,5 +1,6 @@
 """All of a problem but its loss: A, g and the terms h(D x), bound for one thread."""
 
+import copy
 import functools
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -11,13 +12,19 @@ from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.groups import runs
 from lbfw._functions.terms.base import OperatorForm, Term
-from lbfw._kernels.vectors import EPSILON
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
 from lbfw._linear.linear_map import LinearMap
 from lbfw._problem.structure import Structure
 from lbfw._types import Array
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+#: An equation holds to rounding up to this share, where answers or products have single precision.
+SINGLE_ROUNDING = 2 * SINGLE_EPSILON
+
+# In double precision, the methods can fit b to this share of the products that make A x.
+_FIT_ROUNDING = 64 * EPSILON
 
 # An operator's column counts as at least this share of the median one.
 _WEAKEST_COLUMN = 0.1
@@ -30,6 +37,10 @@ class Model:
 
     Attributes
     ----------
+    constraints : Constraints or None
+        The last of the terms, if it is that. The `penalty_terms` are the others.
+    is_norm : bool
+        Whether g and every h are.
     single : bool
         Whether answers are rounded to single precision.
     rounding : float
@@ -50,6 +61,9 @@ class Model:
         self.g = g
         self.terms = terms
         self.structure = Structure.of(g, terms)
+        self.constraints = self.structure.constraints
+        self.penalty_terms = terms if self.constraints is None else terms[:-1]
+        self.is_norm = g.is_norm and all(term.is_norm for term in terms)
         self.p_size = sum(term.size for term in terms)
         self.single = single
         self.rounding = max(rounding, A.properties.rounding)
@@ -59,6 +73,31 @@ class Model:
     def penalty(self, x: Array) -> float:
         """Return J(x)."""
         return self.g.value(x) + sum(term.value(x) for term in self.terms)
+
+    def unmet(self, x: Array) -> float:
+        """Return the most that x misses a linear constraint by, unless all is only rounding."""
+        if self.constraints is None:
+            return 0.0
+        excess = np.abs(self.constraints.excess(x))
+        is_met = excess <= self.constraints.rounding(x, self.fit_share)
+        return 0.0 if is_met.all() else float(excess.max())
+
+    def contains(self, x: Array) -> bool:
+        """Whether x is within the bounds and meets the linear constraints."""
+        return self.g.contains(x) and not self.unmet(x)
+
+    @property
+    def fit_share(self) -> float:
+        """The share of the size of its products that counts as the rounding of a residual."""
+        return SINGLE_ROUNDING if self.rounded else _FIT_ROUNDING
+
+    def conjugate(self, v: Array, p: Array | None, multiple: float) -> float:
+        """Return g* and each h* at a multiple of v and p, given that they are finite."""
+        total = self.g.conjugate(v, multiple)
+        for term in self.terms:
+            assert p is not None
+            total += term.conjugate(p[term.part], multiple)
+        return total
 
     def neglected(self, x: Array) -> float:
         """Return what the caller's penalty has beyond that, since its weights are extreme."""
@@ -132,3 +171,14 @@ def unpenalised(model: Model, single: bool) -> Model:
         count = A.n if properties.matrix is None else properties.matrix.shape[1]  # whole columns
         g = runs(np.zeros(count), A.n // count, model.g.lower)
     return Model(A, g, single=single)
+
+
+@per_model
+def only_constrained(model: Model, single: bool) -> Model:
+    """The same, but with any linear constraints."""
+    free = unpenalised(model, single=single)
+    if model.constraints is None:
+        return free
+    constraints = copy.copy(model.constraints)
+    constraints.first = 0
+    return Model(free.A, free.g, (constraints,), single)

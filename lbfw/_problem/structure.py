@@ -7,6 +7,7 @@ from lbfw._functions.losses.base import Euclidean, Misfit
 from lbfw._functions.losses.plugin import PluginLoss
 from lbfw._functions.regularisers.absolute import AbsoluteNorm
 from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.blocks import Blocks
 from lbfw._functions.regularisers.bound import Bound
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.groups import GroupNorm
@@ -16,6 +17,7 @@ from lbfw._functions.regularisers.separable import Separable
 from lbfw._functions.regularisers.sparse_groups import SparseGroups
 from lbfw._functions.terms.banded import BandedTerm
 from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.constraints import Constraints
 from lbfw._functions.terms.grid import GridTerm
 from lbfw._types import Array
 
@@ -51,10 +53,14 @@ class Structure(NamedTuple):
     net: Net | None
     #: Total variation on a grid, if just one term is that.
     grid_term: GridTerm | None
-    #: The first term whose D is a narrow band.
+    #: The first term whose D is a narrow band, perhaps on one component.
     banded_term: BandedTerm | None
-    #: The first term whose D is not the identity.
+    #: The first term of the penalty whose D is not the identity.
     analysis_term: Term | None
+    #: The last term, if it is the linear constraints.
+    constraints: Constraints | None
+    #: g, if it is that of components which have terms, or norms of different kinds.
+    blocks: Blocks | None
 
     # A model has no loss, so these are false in its record.
 
@@ -66,6 +72,8 @@ class Structure(NamedTuple):
     @classmethod
     def of(cls, g: Regulariser, terms: tuple[Term, ...]) -> "Structure":
         groupwise = g if isinstance(g, Separable) and not terms else None
+        constraints = terms[-1] if terms and isinstance(terms[-1], Constraints) else None
+        alone = [each.alone for each in terms if each is not constraints]
         return cls(
             leads=leads_of(g, terms),
             restrictable=g if isinstance(g, Restrictable) and not terms else None,
@@ -77,8 +85,10 @@ class Structure(NamedTuple):
             elastic=g if isinstance(g, Elastic) else None,
             net=_net(g),
             grid_term=_grid_term(terms),
-            banded_term=next((each for each in terms if isinstance(each, BandedTerm)), None),
-            analysis_term=next((each for each in terms if not each.is_identity), None),
+            banded_term=next((each for each in alone if isinstance(each, BandedTerm)), None),
+            analysis_term=next((each for each in alone if not each.is_identity), None),
+            constraints=constraints,
+            blocks=g if isinstance(g, Blocks) else None,
         )
 
     def with_loss(self, loss: Misfit) -> "Structure":
@@ -93,7 +103,7 @@ class Structure(NamedTuple):
 
 def _is_direct(term: Term) -> bool:
     """Whether h takes x as it is, with no imaginary parts added."""
-    return term.is_identity and term.size == term.x_size
+    return term.is_identity and term.size == term.x_size and term.alone is term
 
 
 def leads_of(g: Regulariser, terms: tuple[Term, ...]) -> tuple[Restrictable, ...]:

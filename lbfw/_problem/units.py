@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._kernels.vectors import extremes
 from lbfw._operators.wiring import COMPLEX, REAL
 from lbfw._problem.problem import Point, is_frozen
 from lbfw._types import Array
@@ -45,20 +46,28 @@ class Units(NamedTuple):
     b: float
     widths: Widths
     single: bool
+    #: A further factor for each real number of x, if components have units of their own.
+    entries: Array | float = 1.0
+
+    @property
+    def of_x(self) -> Array | float:
+        return self.x * self.entries
 
     @property
     def lam(self) -> float:
         return self.b / self.y
 
     def _are_within(self, factor: float) -> bool:
-        units = self.x, self.y, *((self.p,) if isinstance(self.p, float) else np.unique(self.p))
+        units = [self.y]
+        for each in (self.of_x, self.p):
+            units += (each,) if isinstance(each, float) else extremes(each)
         return bool(min(units) > 1 / factor and max(units) < factor)
 
     @np.errstate(over="ignore")
     def export(self, point: Point) -> Point:
         """Convert to the caller's units and dtypes."""
         return Point(
-            x=self._export(point.x, self.x, self.widths.x),
+            x=self._export(point.x, self.of_x, self.widths.x),
             y=self._export(point.y, self.y, self.widths.y),
             p=self._export(point.p, self.p, self.widths.p),
         )
@@ -75,7 +84,7 @@ class Units(NamedTuple):
     def take(self, point: Point) -> Point:
         """Convert from the caller's."""
         return Point(
-            x=_take(point.x, self.x, self.widths.x),
+            x=_take(point.x, self.of_x, self.widths.x),
             y=_take(point.y, self.y, self.widths.y),
             p=_take(point.p, self.p, self.widths.p),
         )
@@ -84,7 +93,7 @@ class Units(NamedTuple):
         """Return the point with whatever the caller's dtype would cost it."""
         if not self.single and self._are_within(_SAFE_UNIT):
             return point
-        return Point(*map(self._rounded, point, (self.x, self.y, self.p)))
+        return Point(*map(self._rounded, point, (self.of_x, self.y, self.p)))
 
     @np.errstate(over="ignore")
     def _rounded(self, vector: Array | None, unit: Array | float) -> Array | None:

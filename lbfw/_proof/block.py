@@ -23,7 +23,6 @@ from lbfw._problem.free import free_span
 from lbfw._problem.model import Model
 from lbfw._problem.rows import ORDINARY_SPREAD
 from lbfw._proof.certificate import Certificate, largest_column_ratio
-from lbfw._proof.feasibility import fit_share
 from lbfw._proof.measures import rounding_share
 from lbfw._types import Array, Matrix, Vector
 
@@ -47,7 +46,7 @@ class Certificates(NamedTuple):
     def of(self, j: int) -> Certificate:
         *numbers, is_free = (measure.item(j) for measure in self[3:])
         p = None if self.p is None else self.p[j]
-        return Certificate._make((self.x[j], self.y[j], p, *numbers, bool(is_free)))
+        return Certificate._make((self.x[j], self.y[j], p, *numbers, bool(is_free), 0.0))
 
 
 class _Pull(NamedTuple):
@@ -109,7 +108,7 @@ class _Judge(Struct):
         self.residual_share = rounding_share(model)
         if problems.loss.unevenness <= ORDINARY_SPREAD:  # else the rows would need other units
             self.optimal_share = self.residual_share
-        self.fit_share = fit_share(model)
+        self.fit_share = model.fit_share
         self.may_scale = not model.single
         self.tol = tol
         self.work = np.empty(max(model.A.m, g.size))

@@ -7,7 +7,8 @@ By Fenchel duality, any y and p bound the minimum of f(A x) + g(x) + Σ h(D x) f
 The conjugates of g and h are finite once y and p are divided by their dual norm, provided that
 the dual residual vanishes. The gap is the objective less that bound, as a share of the penalty
 beyond its least. A bound on what rounding could hide is added to it. An x with the least penalty
-is judged by `optimality` instead, and any x by `feasibility`.
+is judged by `optimality` instead, and any x by `feasibility`. Linear constraints must hold to
+rounding.
 
 No tolerance is relative to b or to the loss, which can grow without moving the minimiser.
 """
@@ -18,11 +19,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON
+from lbfw._problem.feasible import repaired
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem, is_frozen
 from lbfw._proof.dual_feasibility import restore
 from lbfw._proof.feasibility import fits_to_rounding, relative_violation
-from lbfw._proof.measures import Dual, Primal, measured_rounding, ratio
+from lbfw._proof.measures import Dual, Primal, gap_unit, measured_rounding, ratio
 from lbfw._proof.optimality import judge_optimality
 from lbfw._types import Array
 
@@ -45,6 +47,7 @@ class Certificate(NamedTuple):
     lam: float  # the λ whose minimiser this is
     penalty: float
     is_free: bool  # whether that is the least
+    unmet: float = 0.0  # the most that a linear constraint is missed by, beyond rounding
 
     @property
     def point(self) -> Point:
@@ -86,8 +89,8 @@ def _worst_rounding(
     hidden += rounding * (primal.cost + problem.loss.offset + model.g.least_value)
     hidden += model.neglected(primal.x)
     hidden += multiple * dual.bound_error
-    unit = primal.penalty - model.g.least_value
-    if not model.g.is_norm:  # the bound is off by ⟨error in Aᴴy, minimiser⟩
+    unit = gap_unit(problem, primal, dual)
+    if not model.is_norm:  # the bound is off by ⟨error in Aᴴy, minimiser⟩
         hidden += multiple * y_error * largest_column_ratio(model) * np.abs(primal.x).sum()
         return hidden / unit
     relative = hidden / unit
@@ -105,16 +108,18 @@ def _rounding_bound(problem: Problem, primal: Primal, dual: Dual, allowance: flo
     worst = _worst_rounding(problem, primal, dual, rounding, allowance)
     if rounding == EPSILON or worst <= allowance:
         return worst
-    of_products = measured_rounding(problem, primal, dual, _gap_unit(problem, primal))
+    of_products = measured_rounding(problem, primal, dual, gap_unit(problem, primal, dual))
     return of_products + _worst_rounding(problem, primal, dual, EPSILON, allowance)
 
 
 def _completed(problem: Problem, point: Point) -> Point:
-    """Return the point with zeros for what is unknown, and a private x within its bounds."""
+    """Return the point with zeros for what is unknown, and a private x that is allowed."""
     model = problem.model
     x = np.zeros(model.A.n) if point.x is None else point.x
     if not (is_frozen(x) and model.g.contains(x)):
         x = model.g.project(x)
+    if model.constraints is not None:
+        x = repaired(model, x)
     y = np.zeros(model.A.m) if point.y is None else point.y
     p = np.zeros(model.p_size) if point.p is None and model.terms else point.p
     return Point(x, y, p)
@@ -132,14 +137,10 @@ def _as_returned(problem: Problem, x: Array) -> Array:
     return np.where(problem.g.project(nudged) == nudged, nudged, rounded)
 
 
-def _gap_unit(problem: Problem, primal: Primal) -> float:
-    return primal.cost if primal.is_free else primal.penalty - problem.g.least_value
-
-
 def _gap(problem: Problem, primal: Primal, dual: Dual) -> float:
     if not dual.is_feasible or math.isnan(primal.residual_norm + primal.penalty + dual.dual_norm):
         return math.inf
-    gap = ratio(primal.cost + primal.penalty - dual.bound.value, _gap_unit(problem, primal))
+    gap = ratio(primal.cost + primal.penalty - dual.bound.value, gap_unit(problem, primal, dual))
     return math.inf if math.isnan(gap) else gap
 
 
@@ -188,7 +189,7 @@ def _by_gap(problem: Problem, primal: Primal, point: Point, tol: float) -> _Verd
 
 def _divisor(problem: Problem, dual: Dual) -> float:
     """Return what the duals are divided by, for their best bound."""
-    if problem.g.is_norm:
+    if problem.model.is_norm:
         return dual.dual_norm
     return 1 / dual.bound.multiple if dual.bound.multiple else 0.0
 
@@ -223,9 +224,10 @@ def certify(problem: Problem, point: Point, tol: float) -> Certificate:
         violation=problem.relative(primal.violation),
         objective=primal.cost + primal.penalty,
         gap=gap,
-        gap_unit=_gap_unit(problem, primal),
-        error=error,
+        gap_unit=gap_unit(problem, primal, dual),
+        error=math.inf if primal.unmet else error,
         lam=loss.equivalent_lam(primal.residual_norm, dual.y, _divisor(problem, dual)),
         penalty=primal.penalty,
         is_free=primal.is_free,
+        unmet=primal.unmet,
     )

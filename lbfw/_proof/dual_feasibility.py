@@ -4,8 +4,6 @@ Aᴴy must be zero on free entries, and with terms h(D x) it must equal Σ Dᴴp
 at a bound, which costs nothing where x is at that bound. Beside total variation, a slight g is
 nearly as strict, so there Aᴴy − Σ Dᴴp is made a slope of g.
 
-A *taker* is a term that removes the error by a solve with its own DᴴD.
-
 Where the loss's conjugate has a domain, each entry of y moves in proportion to its *room* in that.
 """
 
@@ -13,7 +11,7 @@ import math
 
 import numpy as np
 
-from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.taker import Taker
 from lbfw._kernels.least_squares import least_squares
 from lbfw._kernels.vectors import TINY, norm
 from lbfw._linear.span import Span
@@ -82,6 +80,9 @@ def _by_least_squares(
     y_metric = np.full(y.size, A.properties.spectrum.typical**-2) * (1 if room is None else room**2)
     terms = model.terms_as_operators()
     p_metrics = [term.weighted(np.full(term.size, 1 / term.gram.norm)) for term in terms]
+    if model.constraints is not None:  # a row that does not bind keeps its multiplier of zero
+        assert p is not None
+        p_metrics[-1] *= model.constraints.is_equality | (p[model.constraints.part] != 0)
 
     def forward(both: Array) -> Array:
         return rows * model.correlation(both[: y.size], both[y.size :])
@@ -132,20 +133,25 @@ def _off_free_columns(model: Model, x: Array, y: Array, room: Array | None) -> A
     return y
 
 
-def _sole_taker(model: Model) -> Term | None:
-    """Return the one term, if it is all of the penalty and can solve with its DᴴD."""
-    return model.terms[0] if len(model.terms) == 1 and knows_all_flats(model) else None
+def _sole_taker(model: Model) -> Taker | None:
+    """Return the one term, or those of the components, if that can solve with its DᴴD."""
+    is_sole = len(model.penalty_terms) == 1 or model.structure.blocks is not None
+    if not (is_sole and knows_all_flats(model)):
+        return None
+    of_term = flats(model)
+    needs_constraints = model.constraints is not None and of_term and not of_term.independent
+    return None if needs_constraints else flat_term(model)
 
 
 @per_model
-def _flats_of(model: Model, taker: Term | None) -> Flats | None:
+def _flats_of(model: Model, taker: Taker | None) -> Flats | None:
     if taker is None or taker is flat_term(model):
         return flats(model)
     return Flats(model.A, taker) if taker.nullity else None
 
 
 @per_model
-def _seen_entries(model: Model, taker: Term | None) -> Array | bool:
+def _seen_entries(model: Model, taker: Taker | None) -> Array | bool:
     """Return which are in no flat x that A annuls. On the others, y cannot balance a bound."""
     of_term = _flats_of(model, taker)
     term = taker or flat_term(model)
@@ -156,7 +162,7 @@ def _seen_entries(model: Model, taker: Term | None) -> Array | bool:
     return np.abs(unseen) <= NEAR_BOUND * np.abs(flat).max()
 
 
-def _by_gram(model: Model, taker: Term, point: Point, error: Array, room: Array | None) -> Point:
+def _by_gram(model: Model, taker: Taker, point: Point, error: Array, room: Array | None) -> Point:
     """Remove the error by one solve with the DᴴD of a term."""
     x, y, p = point
     assert y is not None
@@ -187,7 +193,7 @@ def slope_near(model: Model, x: Array, v: Array | float, step: float) -> Array:
     return slope
 
 
-def _held_share(taker: Term, error: Array, is_held: Array) -> float:
+def _held_share(taker: Taker, error: Array, is_held: Array) -> float:
     """Return the multiple of the error at bounds that they should take, to leave the least to y."""
     of_held = taker.null_coordinates(error * is_held)
     if not of_held.any():
@@ -196,7 +202,9 @@ def _held_share(taker: Term, error: Array, is_held: Array) -> float:
     return min(max(float(best), 0.0), _MOST_HELD)
 
 
-def _spare_bounds(model: Model, taker: Term | None, x: Array, error: Array, is_slope: bool) -> None:
+def _spare_bounds(
+    model: Model, taker: Taker | None, x: Array, error: Array, is_slope: bool
+) -> None:
     """Take out of the error what points at a bound that x is at."""
     if model.g.bounded:
         is_held = model.g.at_bound(x, NEAR_BOUND, error) & _seen_entries(model, taker)
@@ -204,13 +212,38 @@ def _spare_bounds(model: Model, taker: Term | None, x: Array, error: Array, is_s
         error[is_held] *= 1 - share
 
 
+def _off_free_entries(model: Model, point: Point, room: Array | None) -> Point:
+    """With a short p, remove the error only where it must vanish: elsewhere it may grow."""
+    x = point.x
+    assert x is not None
+    is_free = model.g.on_free(np.ones(x.size)) != 0
+    must_vanish = np.zeros(x.size, bool)
+    for _ in range(_ROUNDS):
+        assert point.y is not None
+        v = model.correlation(point.y, point.p)
+        more = is_free & ~(must_vanish | model.g.at_bound(x, v=v))
+        if not more.any():
+            break
+        must_vanish |= more
+        rows = must_vanish / (model.A.properties.column_norms + model.A.properties.column_norm)
+        point = _by_least_squares(model, point, v, room, rows)
+    return point
+
+
+def _has_short_p(model: Model) -> bool:
+    """Whether y and p may be too few to set every entry of Aᴴy − Σ Dᴴp."""
+    return not model.penalty_terms or model.structure.blocks is not None
+
+
 def _matched(
-    model: Model, taker: Term | None, point: Point, room: Array | None, is_slope: bool
+    model: Model, taker: Taker | None, point: Point, room: Array | None, is_slope: bool
 ) -> Point:
     """Return y and p with no dual residual, and no slack where x is off its bounds."""
     x, y, p = point
     assert x is not None
     assert y is not None
+    if taker is None and _has_short_p(model):
+        return _off_free_entries(model, point, room)
     error = model.correlation(y, p)
     if taker is not None and not model.g.is_indicator:
         step = _SLOPE_STEP * math.sqrt(x.size) / (norm(x) or 1.0)
@@ -228,6 +261,8 @@ def _matched_by_p(model: Model, point: Point) -> Point:
     x, y, p = point
     assert x is not None
     assert y is not None
+    if not model.penalty_terms and model.g.has_free:
+        return _off_free_entries(model, point, np.zeros(y.size))
     error = model.g.pull(x, model.correlation(y, p))
     _spare_bounds(model, None, x, error, is_slope=True)
     return _by_least_squares(model, point, error, np.zeros(y.size))
@@ -251,7 +286,7 @@ def _in_domain(problem: Problem, y: Array) -> Array:
 
 
 def _one_pass(
-    problem: Problem, taker: Term | None, point: Point, is_slope: bool
+    problem: Problem, taker: Taker | None, point: Point, is_slope: bool
 ) -> tuple[Point, bool]:
     """Return a point with no dual residual, and whether it is likely to be final."""
     model = problem.model
@@ -268,7 +303,7 @@ def _one_pass(
     return matched, is_accurate and room is None
 
 
-def _in_passes(problem: Problem, taker: Term | None, point: Point, is_slope: bool) -> Point:
+def _in_passes(problem: Problem, taker: Taker | None, point: Point, is_slope: bool) -> Point:
     """Have one term take up the error, or else all of them and y."""
     point, is_final = _one_pass(problem, taker, point, is_slope)
     if is_final:
@@ -292,6 +327,15 @@ def _by_best_taker(problem: Problem, point: Point) -> Point | None:
     return max(feasible, key=lambda pair: pair[0])[1] if feasible else None
 
 
+def with_slopes(model: Model, point: Point) -> Point:
+    """Given an x of the least penalty, drop from p what no scaling could make a slope there."""
+    x, y, p = point
+    if x is None or p is None or all(term.is_norm for term in model.terms):
+        return point
+    slopes = [term.slope_at(x, p[term.part], model.fit_share) for term in model.terms]
+    return Point(x, y, np.concatenate(slopes))
+
+
 def restore(problem: Problem, point: Point, is_slope: bool = False) -> Point:
     """Return the point with a y, and a p, that have no dual residual.
 
@@ -301,6 +345,8 @@ def restore(problem: Problem, point: Point, is_slope: bool = False) -> Point:
     if point.p is not None and any(term.has_free for term in model.terms):
         parts = [term.weighted(point.p[term.part]) for term in model.terms]
         point = point._replace(p=np.concatenate(parts))
+    if is_slope:
+        point = with_slopes(model, point)
     taker = _sole_taker(model)
     if taker is None and point.p is not None:
         if is_slope:

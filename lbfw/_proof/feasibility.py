@@ -7,24 +7,16 @@ import math
 
 import numpy as np
 
-from lbfw._kernels.vectors import EPSILON, norm
+from lbfw._kernels.vectors import norm
+from lbfw._problem.feasible import is_forced
 from lbfw._problem.free import knows_all_free
-from lbfw._problem.model import Model
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import are_ordinary_rows, row_norms
-from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio
+from lbfw._proof.measures import Dual, Primal, gap_unit, ratio
 from lbfw._types import Array
-
-# The methods can fit b to this share of the size of the products that make A x.
-_FIT_ROUNDING = 64 * EPSILON
 
 # With its rows brought to one length, an exact fit may miss by this many times the tolerance.
 _ROW_MARGIN = 10.0
-
-
-def fit_share(model: Model) -> float:
-    """Return the share of `product_sizes` that counts as the rounding of a residual."""
-    return SINGLE_ROUNDING if model.rounded else _FIT_ROUNDING
 
 
 def product_sizes(problem: Problem, primal: Primal) -> Array:
@@ -64,21 +56,21 @@ def fits_to_rounding(problem: Problem, primal: Primal, tol: float) -> bool:
         return False
     roundings = EXPLAINED * problem.b
     if problem.explained or problem.is_strict:
-        roundings = fit_share(problem.model) * product_sizes(problem, primal)
+        roundings = problem.model.fit_share * product_sizes(problem, primal)
     return norm(excess) <= norm(roundings) and _in_even_rows(problem, excess, roundings, 1.0) <= 1
 
 
 def _knows_shortfall(problem: Problem) -> bool:
     """Whether no free x fits much better than the problem's own."""
     g = problem.g
-    if not knows_all_free(problem.model):
+    if not knows_all_free(problem.model) or is_forced(problem.model):
         return False
     if not g.bounded or (problem.offset is not None and problem.offset.any()):
         return True
     return g.contains(problem.start_x(Point())) and (g.is_norm or not g.has_free)
 
 
-def _certain_shortfall(problem: Problem, dual: Dual) -> float:
+def _certain_shortfall(problem: Problem, primal: Primal, dual: Dual) -> float:
     """Return how far the best free x is from the constraint, or else the bound that y puts on it.
 
     By weak duality, an x that misses the constraint by δ can gain no more than δ‖y‖.
@@ -88,7 +80,8 @@ def _certain_shortfall(problem: Problem, dual: Dual) -> float:
     length = dual.bound.multiple * problem.loss.dual_length(dual.y)
     if not (dual.is_feasible and 0 < length < math.inf):
         return 0.0
-    by_y = max(dual.bound.value - problem.g.least_value, 0.0) / length
+    gain = min(dual.bound.value - problem.g.least_value, gap_unit(problem, primal, dual))
+    by_y = max(gain, 0.0) / length
     return min(by_y, problem.shortfall or by_y)
 
 
@@ -109,7 +102,7 @@ def relative_violation(problem: Problem, primal: Primal, dual: Dual, tol: float)
     violation = primal.violation
     if not problem.loss.is_constraint:
         return _beyond_domain(problem, primal) if violation else 0.0
-    shortfall = 0.0 if problem.is_strict else _certain_shortfall(problem, dual)
+    shortfall = 0.0 if problem.is_strict else _certain_shortfall(problem, primal, dual)
     if not shortfall:
         return 0.0 if fits_to_rounding(problem, primal, tol) else math.inf
     offset_share = 1 - problem.scale / max(problem.b_norm, problem.scale)

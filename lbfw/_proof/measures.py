@@ -7,17 +7,18 @@ import numpy as np
 from lbfw._functions.losses.base import LowerBound
 from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
+from lbfw._problem.feasible import anchor, is_forced
 from lbfw._problem.free import free_column_norms, is_free
-from lbfw._problem.model import Model
+from lbfw._problem.model import SINGLE_ROUNDING, Model
 from lbfw._problem.problem import Point, Problem, is_frozen
 from lbfw._types import Array
 
 # An equation holds to rounding up to this share of the products that it is the difference of
-# (half of what the manual allows, since their size may be an estimate),
+# (half of what the manual allows, since their size may be an estimate).
 _ROUNDING = 5e3 * EPSILON
 
-#: or this one, where answers or products have single precision.
-SINGLE_ROUNDING = 2 * SINGLE_EPSILON
+# Under constraints, a gap is relative to at least the objective times this power of the rounding.
+_LEAST_UNIT_POWER = 0.4
 
 # Products with these multiples of a vector have other digits, and so other rounding errors.
 _DITHERS = 1.1, 1.3, 1.7, 1.9
@@ -51,6 +52,7 @@ class Primal:
         self.violation = math.inf if math.isnan(violation) else violation
         self.penalty = model.penalty(x)
         self.is_free = is_free(model, x)
+        self.unmet = model.unmet(x)
 
 
 class Dual:
@@ -63,21 +65,37 @@ class Dual:
         _, y, self.p = problem.as_returned(Point(None, point.y, point.p))
         assert y is not None
         self.y = y
+        if model.constraints is not None:
+            assert self.p is not None
+            others, own = np.split(self.p, [model.constraints.first])
+            self.p = np.append(others, model.constraints.allowed(own))
         self.y_norm = norm(y)
         self.v = model.correlation(y, self.p)
         # NaN would slip through a maximum, but not through a sum.
         is_number = math.isfinite(norm(self.v) + self.y_norm)
         self.dual_norm = model.dual_norm(self.v, self.p) if is_number else math.nan
         self.bound: LowerBound
-        if model.g.is_norm:
+        if model.is_norm:
             self.bound = problem.loss.lower_bound(y, self.dual_norm)
-        else:
+        elif all(term.is_norm for term in model.terms):
             self.bound = model.g.lower_bound(problem.loss, point.x, y, self.v, self.dual_norm, 1.0)
+        else:
+            self.bound = self._bound_by_conjugates(problem)
         self.is_feasible = not (is_number and self._has_p_on_free(model))
         self.size_of_terms = 0.0  # to which the rounding of Σ Dᴴp is relative
         self.bound_error = 0.0  # what the dual residual could hide, at a multiple of 1
         if is_number and self.is_feasible and model.g.has_free:
             self._judge_residual(problem)
+
+    def _bound_by_conjugates(self, problem: Problem) -> LowerBound:
+        """Do as `Regulariser.lower_bound` does, but with those of the terms too."""
+        best = LowerBound(0.0, 0.0)
+        divisor = max(self.dual_norm, 1.0)
+        for each in {divisor, max(divisor, problem.g.dual_norm_at(self._x, self.v, 1.0))}:
+            value, multiple = problem.loss.bound_at(self.y, 1 / each)
+            value -= problem.model.conjugate(self.v, self.p, multiple)
+            best = LowerBound(value, multiple) if value > best.value else best
+        return best
 
     def _parts(self, model: Model) -> list[tuple[Term, Array]]:
         return [] if self.p is None else [(term, self.p[term.part]) for term in model.terms]
@@ -113,6 +131,24 @@ class Dual:
             return Point(self._x, self.y, self.p)
         p = None if self.p is None else np.multiply(self.p, multiple, dtype=float)
         return Point(self._x, multiple * self.y, p)
+
+
+def gap_unit(problem: Problem, primal: Primal, dual: Dual) -> float:
+    """Return what the gap is relative to: the penalty beyond its least, or else the loss.
+
+    Linear constraints can force a penalty that no fit changes, as a sum of one does for x ≥ 0. Then
+    it is what y or the penalty gains on the way from another x that meets them, if that is less.
+    """
+    model = problem.model
+    if primal.is_free:
+        return primal.cost
+    penalty = primal.penalty - model.g.least_value
+    if not is_forced(model):
+        return penalty
+    gain = dual.bound.multiple * dot(dual.y, problem.residual(anchor(model)) - primal.residual)
+    gain = max(gain, model.penalty(anchor(model)) - primal.penalty)
+    rounding = SINGLE_EPSILON if model.rounded else EPSILON
+    return min(penalty, max(gain, rounding**_LEAST_UNIT_POWER * (primal.cost + primal.penalty)))
 
 
 def measured_rounding(problem: Problem, primal: Primal, dual: Dual, unit: float) -> float:

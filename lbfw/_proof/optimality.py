@@ -16,11 +16,12 @@ import numpy as np
 from lbfw._kernels.vectors import EPSILON, TINY, norm
 from lbfw._linear import probing
 from lbfw._problem.free import free_column_norms, free_span
+from lbfw._problem.model import SINGLE_ROUNDING
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._problem.rows import row_factors
-from lbfw._proof.dual_feasibility import restore
-from lbfw._proof.feasibility import fit_share, product_sizes
-from lbfw._proof.measures import SINGLE_ROUNDING, Dual, Primal, ratio, rounding_share
+from lbfw._proof.dual_feasibility import restore, with_slopes
+from lbfw._proof.feasibility import product_sizes
+from lbfw._proof.measures import Dual, Primal, ratio, rounding_share
 from lbfw._types import Array
 
 # A loss that gives no slope has one from a difference over this share of a typical residual,
@@ -96,7 +97,7 @@ class _Conditions:
         share = rounding_share(problem.model)
         root = math.sqrt(y.size)
         self._typical = _median_size(self._residual)
-        of_product = fit_share(problem.model) * _product_size(problem, primal, rows)
+        of_product = problem.model.fit_share * _product_size(problem, primal, rows)
         self._rounding = of_product + share * root * self._typical + TINY  # of the residual
 
         width = max(_CORNER_WIDTH * self._rounding / root, _DIFFERENCE * self._typical)
@@ -117,7 +118,7 @@ class _Conditions:
             sizes[is_charged] *= rounding_share(model) / EPSILON
         if not model.g.bounded:
             return sizes, np.zeros(sizes.size, bool)
-        nearness = fit_share(model) if model.terms else 0.0  # a flat x meets a bound to rounding
+        nearness = model.fit_share if model.terms else 0.0  # a flat x meets a bound to rounding
         return sizes, model.g.at_bound(self._x, nearness, pull)
 
     def force(self, dual: Dual) -> float:
@@ -186,7 +187,7 @@ def judge_optimality(
     conditions = _Conditions(problem, primal, point.y)
 
     def judged(point: Point) -> tuple[Dual, float]:
-        dual = Dual(problem, point)
+        dual = Dual(problem, with_slopes(problem.model, point))
         return dual, max(conditions.error(dual, tol), _gap_error(problem, primal, dual))
 
     point = point._replace(y=conditions.slope)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lbfw._monitor.monitor import HISTORY
-from lbfw._results.result import Result, Status
+from lbfw._results.result import PartShapes, Result, Status, parts_of
 from lbfw._types import Array
 
 _FLOATS = "residual_norm", "gap", "noise_std", "lam"
@@ -40,6 +40,8 @@ class BatchResult:
     >>> batch.success, batch[1].x.round(3)
     (array([ True,  True]), array([ 0., -3.]))
     """
+
+    _part_shapes: PartShapes | None = None
 
     def __init__(self, x: Any, y: Any, p: Any = None) -> None:
         k = x.shape[-1]
@@ -89,6 +91,11 @@ class BatchResult:
         return (self.status == Status.PROVEN) | (self.status == Status.ESTIMATED)
 
     @property
+    def parts(self) -> dict[Any, Array] | None:
+        """As in `Result`, each with a last axis of length k."""
+        return parts_of(self.x, self._part_shapes)
+
+    @property
     def failed(self) -> Array:
         return np.flatnonzero(~self.success)
 
@@ -106,6 +113,7 @@ class BatchResult:
             status=self.status[j],
             message=self.message[j],
             history=np.empty(0, HISTORY),
+            _part_shapes=self._part_shapes,
             **numbers,
         )
 

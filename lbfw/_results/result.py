@@ -1,6 +1,8 @@
 """What a run returns."""
 
 import enum
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,21 @@ BUT = "; but "
 
 #: The reason for an answer that may surprise.
 ALL_NOISE = "x = 0, because noise_norm is at least the norm of b"
+
+
+#: The name and the shape of each component.
+PartShapes = dict[Any, tuple[int, ...]]
+
+
+def parts_of(x: Any, shapes: PartShapes | None) -> dict[Any, Array] | None:
+    """Return views of each component's rows of x, whose other axes they keep."""
+    if shapes is None:
+        return None
+    stops = itertools.accumulate(map(math.prod, shapes.values()))
+    return {
+        name: x[stop - math.prod(shape) : stop].reshape(shape + x.shape[1:])
+        for (name, shape), stop in zip(shapes.items(), stops, strict=True)
+    }
 
 
 class ConvergenceWarning(UserWarning):
@@ -73,10 +90,12 @@ class Result:
     ----------
     x : ndarray, shape (n,)
         The solution, or the best iterate. It has shape (n, k) if b had k channels.
+        With components it joins theirs, and `parts` has each by its name.
     y : ndarray, shape (m,)
         The dual vector, with Re⟨b, y⟩ ≥ 0. It is zero where a sample was omitted.
     p : ndarray or None
-        Under a penalty J(D x), the rest of the proof: Dᴴp = Aᴴy.
+        Under a penalty J(D x), the rest of the proof: Dᴴp = Aᴴy. It ends with the
+        multipliers of any linear constraints.
     status : Status
     message : str
     residual_norm : float
@@ -118,6 +137,12 @@ class Result:
     p: Array | None = None
     history_estimated: Array | None = None
     _shape: tuple[int, ...] = (-1,)
+    _part_shapes: PartShapes | None = None
+
+    @property
+    def parts(self) -> dict[Any, Array] | None:
+        """Each component's share of x, in the shape of its operator's input; None without any."""
+        return parts_of(self.x, self._part_shapes)
 
     @property
     def success(self) -> bool:

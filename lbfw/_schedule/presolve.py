@@ -1,7 +1,5 @@
 """Settle what needs no method: an answer that costs nothing, or an A that is zero."""
 
-import numpy as np
-
 from lbfw._functions.losses.base import Misfit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver
 from lbfw._monitor.ending import Ending
@@ -21,8 +19,8 @@ def presolved(job: Job, start: Point, solver: Solver) -> Run:
     violation, cost = _measures(loss, problem.rest)
     is_solved = violation + cost == 0
     is_solved |= problem.explained and not loss.least_residual().any()
-    if is_solved and problem.offset is None:
-        is_solved = problem.g.contains(np.zeros(problem.A.n))
+    if is_solved and (problem.offset is None or problem.model.constraints is not None):
+        is_solved = problem.model.contains(problem.start_x(problem.baseline))
     if not is_solved and problem.A.properties.column_norm:
         if start.x is None and free_entries(problem.model).size:
             start = Point(problem.free_fit)

@@ -93,7 +93,7 @@ def _without_offset(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     """
     problem = job.problem
     is_seen_to = problem.structure.is_euclidean and problem.model.terms
-    if problem.scale > _SMALL_REST * problem.b_norm or is_seen_to:
+    if problem.scale > _SMALL_REST * problem.b_norm or is_seen_to or problem.model.constraints:
         return solver(job, start)
     offset = problem.start_x(problem.baseline)
     lower, upper = problem.g.bounds

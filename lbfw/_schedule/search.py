@@ -10,8 +10,10 @@ from lbfw._methods.closest_fit import closest_fit
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, Tolerances, merit, turn
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
+from lbfw._problem.feasible import anchor, feasibility_problem
 from lbfw._problem.free import are_all_free, flattened, knows_all_flats
 from lbfw._problem.free_part import free_part
+from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.certificate import FLAT_TOL, Certificate, certify
 from lbfw._remote.rounds import in_rounds
@@ -44,6 +46,8 @@ def _better(best: Certificate | None, proof: Certificate, tol: float) -> Certifi
     """Return the more useful of two unproven answers: one that fits, or clearly costs less."""
     if best is None:
         return proof
+    if best.unmet or proof.unmet:
+        return min(proof, best, key=lambda each: each.unmet)
     if not (best.violation or proof.violation):
         cheaper, dearer = sorted((proof, best), key=lambda each: each.objective)
         if dearer.objective - cheaper.objective > tol * cheaper.penalty:
@@ -65,6 +69,17 @@ def _best_free_x(problem: Problem, monitor: Monitor, tol: float) -> Array | None
     return x if problem.g.contains(x) else None
 
 
+def _if_inconsistent(model: Model, monitor: Monitor) -> Array | None:
+    """Return the x that comes closest, if none within the bounds meets the linear constraints."""
+    if model.constraints is None or not model.unmet(anchor(model)):
+        return None
+    if _if_inconsistent not in model.memo:
+        with Monitor(max_time=monitor.seconds_left) as own:
+            proof, ending = search(feasibility_problem(model), own, FLAT_TOL, Point(anchor(model)))
+        model.memo[_if_inconsistent] = proof.x if ending is Ending.INFEASIBLE else None
+    return model.memo[_if_inconsistent]
+
+
 def _once(find: _Finder) -> _Finder:
     """Remember the answer. `functools.cache` would take a hundredth of a small solve to set up."""
     answers: list[_Found] = []
@@ -80,7 +95,7 @@ def _once(find: _Finder) -> _Finder:
 def _made_exact(problem: Problem, proof: Certificate, best_free_x: Array | None) -> Array | None:
     """Return the free x that this one is heading for, if that is known."""
     is_near_fit = proof.residual_norm <= _NEAR_FIT * problem.b_norm
-    if is_near_fit and problem.model.terms and not knows_all_flats(problem.model):
+    if is_near_fit and problem.model.penalty_terms and not knows_all_flats(problem.model):
         return flattened(problem.model, proof.x, problem.b)
     return best_free_x
 
@@ -93,7 +108,7 @@ def _no_worse_than(point: Point, problem: Problem, outcome: Outcome, tol: float)
     rest = problem.residual(x) if x.any() else problem.b
     is_cheaper = not loss.value(rest) + problem.g.least_value >= proof.objective  # or that is NaN
     fits_as_well = problem.relative(loss.violation(rest)) <= proof.violation
-    if not (is_cheaper and fits_as_well and problem.g.contains(x)):
+    if not (is_cheaper and fits_as_well and problem.model.contains(x)):
         return outcome
     free = certify(problem, point, tol)
     return Outcome(free, Ending.CONVERGED if free.error <= min(tol, FLAT_TOL) else ending)
@@ -146,6 +161,8 @@ def search(
     if monitor.halt:
         proof = certify(problem, problem.baseline if start.x is None else start, tol)
         return Outcome(proof, Ending.CONVERGED if proof.error <= tol else monitor.halt)
+    if (x := _if_inconsistent(problem.model, monitor)) is not None:
+        return Outcome(certify(problem, Point(x), tol), Ending.INFEASIBLE)
     job = Job(problem, Tolerances.of(problem, tol), monitor)
     monitor.expect(math.inf)  # any gap that it has is another problem's
     best_free_x = _once(partial(_best_free_x, problem, monitor, tol))
@@ -153,7 +170,9 @@ def search(
         proof, ending = _judge(job, run, tol, best_free_x)
     properties = problem.A.properties
     # On a cluster, the closest fit of a surrogate or of the race has to do.
-    may_be_closer = properties.column_norm and not properties.is_remote
+    may_be_closer = properties.column_norm and not (
+        properties.is_remote or problem.model.constraints
+    )
     if ending is Ending.INFEASIBLE and problem.loss.is_constraint and may_be_closer:
         closest = certify(problem, closest_fit(job, proof.x, _CLOSEST_FIT_STEPS).point, tol)
         proof = min(proof, closest, key=lambda each: each.residual_norm)

@@ -71,8 +71,7 @@ def _common_unit(setup: Setup, sizes: Array) -> float:
     """Return a typical size of b, or what it takes to keep x within its bounds if that is more."""
     sizes = sizes[sizes > 0]
     typical = np.sort(sizes)[sizes.size // 2] if sizes.size else 0.0
-    of_bounds = max(np.max(setup.box.lower), -np.min(setup.box.upper))
-    return max(typical, of_bounds / setup.model.A.properties.gain)
+    return max(typical, setup.least_size / setup.model.A.properties.gain)
 
 
 def in_units(setup: Setup, data: Array) -> tuple[Array, Array]:
@@ -88,7 +87,7 @@ def in_units(setup: Setup, data: Array) -> tuple[Array, Array]:
     _measure(sizes, rows)
     is_usable = np.isfinite(sizes)
     with np.errstate(all="ignore"):
-        if setup.loss is not None or not model.g.is_norm:
+        if setup.loss is not None or not model.is_norm:
             common = _common_unit(setup, sizes)
             is_usable &= safe_unit(sizes / common, single=True) | (sizes == 0)
             sizes[:] = common
@@ -179,6 +178,8 @@ def solve_block(
             problems = _with_plugin(setup, model, b, lams, units, squares)
         proofs, steps = search_all(problems, tol, monitor)
         messages = _messages(setup, problems, proofs, tol)
+        if setup.layout.members:
+            proofs.x[:] *= setup.entry_units
         x = _exported(proofs.x, b_units * gain, widths.x, single)
         is_proven = (proofs.error <= tol) & np.isfinite(x).all(axis=0)
         p_units = np.full(lams.size, setup.weight_unit)

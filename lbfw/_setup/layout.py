@@ -1,7 +1,9 @@
 """Match A, the penalty and the shape of the data."""
 
+import contextlib
 import itertools
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from lbfw._functions.penalties.part import Part
@@ -88,6 +90,35 @@ def _require_same_x(part: Part, operator: Operator) -> None:
         )
 
 
+def is_mapping(A: Any) -> bool:
+    return isinstance(A, Mapping) and not hasattr(A, "shape")  # one kind of sparse matrix is a dict
+
+
+@contextlib.contextmanager
+def naming(name: Any) -> Iterator[None]:
+    """Have an error in the arguments say which component it is about, unless that is None."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if name is None or type(error) not in (TypeError, ValueError):
+            raise
+        raise type(error)(f"in the component {name!r}, {error}") from None
+
+
+class Member(NamedTuple):
+    """A checked component, or the whole of a problem that has none."""
+
+    layout: "Layout"
+    weights: Any
+    box: Any
+    name: Any = None
+    unit: float = 1.0  # its x is this multiple of its entries of the whole
+
+    @property
+    def size(self) -> int:
+        return self.layout.operator.shape[1]
+
+
 class Layout(NamedTuple):
     """The operator that takes all of x to all of b, and the shapes that results have."""
 
@@ -96,10 +127,18 @@ class Layout(NamedTuple):
     x_shape: Shape
     y_shape: Shape
     ours: bool  # the caller passed an `Operator`, or none
+    members: tuple[Member, ...] = ()
+
+    @property
+    def part_shapes(self) -> dict[Any, Shape] | None:
+        """The shape of each component's x, if there are components."""
+        return {each.name: each.layout.operator.input_shape for each in self.members} or None
 
     @classmethod
     def of(cls, A: Any, shape: Shape, penalty: Any, batch: Shape = ()) -> "Layout":
         """Match A and the penalty to data of this shape, which may be one column of a `batch`."""
+        if is_mapping(A):
+            raise TypeError("A is a dict, but only solve, path and solve_many take components")
         penalty = as_penalty(penalty)
         may_have_channels = len(shape) > 1 and penalty is not _L1
         operator: Operator

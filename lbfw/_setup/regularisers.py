@@ -2,25 +2,31 @@
 
 g takes what has one prox: the bounds, any ridge and the ℓ1 norm of real entries; or, where there is
 no more of those than x ≥ 0, any one norm of x. Every other part is a term, if need be with D = I.
+Each component has its own share-out.
 """
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._functions.penalties.part import Part, Summands, Unknowns
+from lbfw._functions.penalties.part import Part, Unknowns
 from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.blocks import Blocks
 from lbfw._functions.regularisers.bound import Bound
 from lbfw._functions.regularisers.elastic import Elastic
+from lbfw._functions.regularisers.groups import labelled
 from lbfw._functions.regularisers.interval import Interval
 from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.placed import PlacedTerm
 from lbfw._linear.properties import power_of_two
+from lbfw._problem.structure import Structure
 from lbfw._setup.entries import Box
 from lbfw._setup.extreme_weights import typical_weight
-from lbfw._setup.layout import Layout
+from lbfw._setup.layout import Layout, Member, naming
 from lbfw._types import Array
 
 # A weight that overflows in our unit counts as this, which no entry that is not zero can afford.
@@ -43,24 +49,29 @@ class _Weighted:
     typical: float  # of the products
 
 
-def _unknowns(layout: Layout, width: int) -> Unknowns:
-    p_width = width
+def _p_width(layout: Layout, width: int) -> int:
     for _, part in layout.penalty._summands:
         if part.operator is not None and part.operator.dtype.kind == "c":
-            p_width = 2
+            return 2
+    return width
+
+
+def _unknowns(layout: Layout, width: int, p_width: int) -> Unknowns:
     shapes = layout.operator.input_shape, layout.penalty.shape
     return Unknowns(layout.operator.shape[1], shapes, math.prod(layout.x_shape[1:]), width, p_width)
 
 
-def _weighted(summands: Summands, given: Any, near: float, x: Unknowns) -> list[_Weighted]:
+def _weighted(member: Member, near: float, x: Unknowns) -> list[_Weighted]:
     """Give the weights to each part that they fit; if they fit none, say what the first needs."""
+    summands = member.layout.penalty._summands
+    given = member.weights
     fits = [True] * len(summands)
     if given is not None and len(summands) > 1:
         fits = [part.takes(given, x) for _, part in summands]
         fits[0] |= not any(fits)
     weighted = []
     for (factor, part), fit in zip(summands, fits, strict=True):
-        factor /= part.gain(x)
+        factor *= member.unit / part.gain(x)
         weights = part.checked_weights(given if fit else None, x)
         own = 1.0 if given is None else typical_weight(weights, near)
         weighted.append(_Weighted(part, weights, factor, factor * own))
@@ -92,8 +103,9 @@ def _infinite_weight(part: Part) -> ValueError:
 
 def _in_one_unit(weighted: list[_Weighted]) -> float:
     """Multiply the weights by their factors, divide them by a unit, and return that."""
-    norms = [each for each in weighted if each.part.is_homogeneous]
-    unit = power_of_two(max(each.typical for each in norms or weighted)) / 2
+    charged = [each for each in weighted if len(weighted) == 1 or each.weights.any()]
+    norms = [each for each in charged if each.part.is_homogeneous]
+    unit = power_of_two(max(each.typical for each in norms or charged or weighted)) / 2
     for each in weighted:
         if each.factor != unit:
             with np.errstate(over="ignore"):
@@ -114,7 +126,9 @@ def _in_box(own: list[_Weighted], box: Box, x: Unknowns) -> Regulariser:
 
 def _split(weighted: list[_Weighted], box: Box, x: Unknowns) -> tuple[Regulariser, list[_Weighted]]:
     """Return g, and the parts that it leaves."""
-    if not (box.is_cone and all(each.part.is_homogeneous for each in weighted)):
+    if not (
+        box.is_cone and all(each.part.is_homogeneous or each.part.operator for each in weighted)
+    ):
         own = [each for each in weighted if each.part.joins_box(x.width)]
         return _in_box(own, box, x), [each for each in weighted if each not in own]
     assert isinstance(box.lower, float)
@@ -126,20 +140,68 @@ def _split(weighted: list[_Weighted], box: Box, x: Unknowns) -> tuple[Regularise
     return g, [each for each in weighted if each is not chosen]
 
 
-def regularisers(
-    layout: Layout, weights: Any, box: Box, x_width: int, near: float = 1.0
-) -> Regularisers:
-    """Return the functions of the layout's penalty, in a unit that brings its weights near 1.
+def _as_one(gs: list[Regulariser]) -> Regulariser:
+    """Return the g of components without terms: where it can, of a kind that has fast methods."""
+    records = [Structure.of(g, ()) for g in gs]
+    norms = [each.group_norm for each in records if each.group_norm is not None]
+    if len(norms) == len(gs) and len({g.lower for g in gs}) == 1:
+        firsts = np.cumsum([0, *(g.count for g in norms)])
+        labels = [g.spread_out(k + np.arange(g.count)) for g, k in zip(norms, firsts, strict=False)]
+        weights = np.concatenate([g.weights for g in norms])
+        return labelled(weights, np.concatenate(labels).astype(int), gs[0].lower)
+    nets = [each.net for each in records if each.net is not None]
+    if len(nets) < len(gs):
+        return Blocks(gs)
+    fields = [
+        [np.full(g.size, v) for v in (*net, *g.bounds)] for g, net in zip(gs, nets, strict=True)
+    ]
+    of_sizes, of_squares, lowers, uppers = map(np.concatenate, zip(*fields, strict=True))
+    return Elastic(of_sizes, of_squares, lowers, uppers)
+
+
+def _joined(
+    members: Sequence[Member], gs: list[Regulariser], terms: list[list[Term]]
+) -> tuple[Regulariser, list[Term]]:
+    """Return the g and the terms of all components, given those of each."""
+    gs = [g.in_units(member.unit, single=False) for member, g in zip(members, gs, strict=True)]
+    if not any(terms):
+        return _as_one(gs), []
+    blocks = Blocks(gs)
+    return blocks, [
+        PlacedTerm(term.in_units(member.unit, single=False), entries, blocks.size, member.unit)
+        for member, entries, own in zip(members, blocks.slices, terms, strict=True)
+        for term in own
+    ]
+
+
+def regularisers(members: Sequence[Member], x_width: int, near: float = 1.0) -> Regularisers:
+    """Return the functions of the penalty, in a unit that brings its weights near 1.
 
     Of weights that are far apart, those are the ones most like `near`.
     """
-    summands = layout.penalty._summands
-    x = _unknowns(layout, x_width)
-    weighted = _weighted(summands, weights, near, x)
-    is_held = None if weights is None else _take_held(weighted, x)
-    unit = _in_one_unit(weighted)
-    g, others = _split(weighted, box, x)
-    terms = tuple(each.part.term(each.weights, x) for each in others)
-    for before, term in itertools.pairwise(terms):
+    p_width = max(_p_width(member.layout, x_width) for member in members)
+    xs = [_unknowns(member.layout, x_width, p_width) for member in members]
+    weighted = []
+    is_held = []
+    for member, x in zip(members, xs, strict=True):
+        with naming(member.name):
+            weighted.append(_weighted(member, near, x))
+            is_held.append(None if member.weights is None else _take_held(weighted[-1], x))
+    unit = _in_one_unit([each for own in weighted for each in own])
+    gs = []
+    terms = []
+    for member, own, x in zip(members, weighted, xs, strict=True):
+        g, others = _split(own, member.box, x)
+        gs.append(g)
+        terms.append([each.part.term(each.weights, x) for each in others])
+    for before, term in itertools.pairwise(itertools.chain(*terms)):
         term.first = before.part.stop
-    return Regularisers(g, terms, unit, x.p_width, is_held)
+    g, placed = (gs[0], terms[0]) if len(gs) == 1 else _joined(members, gs, terms)
+    return Regularisers(g, tuple(placed), unit, p_width, _all_held(is_held, xs))
+
+
+def _all_held(is_held: list[Array | None], xs: list[Unknowns]) -> Array | None:
+    if all(each is None for each in is_held):
+        return None
+    pairs = zip(is_held, xs, strict=True)
+    return np.concatenate([np.zeros(x.size, bool) if own is None else own for own, x in pairs])

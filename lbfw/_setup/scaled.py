@@ -23,9 +23,10 @@ from lbfw._remote.operator import Remote, stays_remote
 from lbfw._results.result import Result, Status
 from lbfw._schedule.search import Outcome
 from lbfw._setup.blind import require_finite_loss
+from lbfw._setup.components import joined_start, layout_of
 from lbfw._setup.data_term import DataTerm
 from lbfw._setup.doubts import warn_of_readings
-from lbfw._setup.layout import Layout, is_vector
+from lbfw._setup.layout import Layout, is_mapping, is_vector
 from lbfw._setup.samples import as_data, samples
 from lbfw._setup.setup import Setup
 from lbfw._types import Array
@@ -42,9 +43,9 @@ def _gains(terms: tuple[Term, ...]) -> Array | float:
     if not terms:
         return 1.0
     gains = [term.gain for term in terms]
-    if len(set(gains)) > 1:
-        return np.repeat(gains, [term.size for term in terms])
-    return gains[0]
+    if all(isinstance(gain, float) and gain == gains[0] for gain in gains):
+        return gains[0]
+    return np.concatenate([np.full(term.size, term.gain) for term in terms])
 
 
 class ScaledProblem:
@@ -60,10 +61,7 @@ class ScaledProblem:
         data = interleaved(self.samples, setup.widths.y)
         gain = A.properties.gain
         least, largest = extremes(data)
-        size = max(largest, -least)
-        if not setup.box.is_cone:  # the bounds may hold x far from zero
-            size = max(size, max(np.max(setup.box.lower), -np.min(setup.box.upper)) / gain)
-        b_unit = power_of_two(size)
+        b_unit = power_of_two(max(largest, -least, setup.least_size / gain))
         if not 0 < b_unit * gain < math.inf:
             raise ValueError("the scales of A and b are so far apart that x is beyond float64")
         model = setup.model_in(b_unit * gain)
@@ -74,6 +72,7 @@ class ScaledProblem:
             b=b_unit,
             widths=setup.widths,
             single=model.single,
+            entries=setup.entry_units,
         )
         data = data / b_unit
         self.data_term = DataTerm(setup.loss, setup.sample_weights, self.samples, data, self.units)
@@ -103,7 +102,7 @@ class ScaledProblem:
         if stays_remote(A):
             layout = Layout.of(Remote(Chunks(A)), data.shape, penalty)._replace(ours=False)
         else:
-            layout = Layout.of(A, data.shape, penalty)
+            layout = layout_of(A, data.shape, penalty, **options)
         warn_of_readings(layout, **options)
         data, keep = samples(data, nan_policy, layout, options.get("sample_weight"))
         return cls(Setup(layout, data.dtype, keep, **options), data)
@@ -124,6 +123,8 @@ class ScaledProblem:
         if value is None:
             return Point()
         layout = self.setup.layout
+        if layout.members and is_mapping(value):
+            value = joined_start(value, layout.members)
         x = _checks.numeric_array(value.x if isinstance(value, Result) else value, "warm_start")
         is_shaped = x.shape in (layout.x_shape, layout.penalty.shape)
         if not (is_shaped or is_vector(x.shape, layout.operator.input_shape)):
@@ -149,7 +150,7 @@ class ScaledProblem:
         problem = self.problem
         x = problem.g.project(problem.start_x(start))
         worst = problem.b_norm
-        if not (self.data_term.is_plain and problem.g.is_norm):
+        if not (self.data_term.is_plain and problem.model.is_norm):
             worst = _FOREIGN_RESIDUAL * max(worst, norm(problem.rest))
         fits = np.isfinite(x).all() and problem.residual_norm(x) <= worst
         start = start._replace(x=x if fits else None)
@@ -203,5 +204,6 @@ class ScaledProblem:
             history=monitor.history(self.units.b),
             history_estimated=monitor.estimated_rows(),
             _shape=layout.penalty.shape or layout.operator.input_shape,
+            _part_shapes=layout.part_shapes,
             **more,
         )

@@ -14,6 +14,8 @@ from lbfw._problem.model import Model
 from lbfw._problem.structure import leads_of
 from lbfw._problem.units import Widths
 from lbfw._setup import entries
+from lbfw._setup.components import entry_units, joined_box, require_one_field
+from lbfw._setup.constraints import LinearConstraints
 from lbfw._setup.data_term import as_loss
 from lbfw._setup.entries import Box
 from lbfw._setup.extreme_weights import (
@@ -22,7 +24,7 @@ from lbfw._setup.extreme_weights import (
     limit_weights,
     without_columns,
 )
-from lbfw._setup.layout import Layout
+from lbfw._setup.layout import Layout, Member
 from lbfw._setup.regularisers import regularisers
 from lbfw._setup.samples import rows_of
 from lbfw._types import Array
@@ -72,6 +74,8 @@ class Setup:
         Likewise.
     weight_unit : float
         What the caller's penalty has been divided by. It suits the weights most like `near_weight`.
+    entry_units : ndarray or float
+        What the layout's operator has multiplied each real number's column by.
     is_held : ndarray or None
         Which entries of x an infinite weight holds at zero, if any. Their columns are zero in A.
     """
@@ -85,6 +89,7 @@ class Setup:
         weights: Any = None,
         nonneg: Any = False,
         bounds: Any = None,
+        constraints: Any = None,
         real: Any = False,
         loss: Any = None,
         sample_weight: Any = None,
@@ -98,19 +103,32 @@ class Setup:
         self._of_samples: dict[str, Any] = {"loss": loss, "sample_weight": sample_weight}
         self._choose_samples(keep, as_loss(loss), sample_weight)
         operator = layout.operator if self.keep is None else rows_of(layout.operator, self.keep)
-        self.box = Box.of(bounds, _checks.flag(nonneg, "nonneg"), layout)
-        x_width, y_width = _widths(operator, dtype, _checks.flag(real, "real") or self.box.bounded)
+        members = layout.members
+        if members:
+            self.box = joined_box(members)
+        else:
+            self.box = Box.of(bounds, _checks.flag(nonneg, "nonneg"), layout)
+            members = (Member(layout, weights, self.box),)
+        linear = self._options["constraints"] = LinearConstraints.of(constraints, layout)
+        is_real = _checks.flag(real, "real") or linear is not None
+        if layout.members and _widths(operator, dtype, is_real)[0] == 2:
+            require_one_field(members)
+        x_width, y_width = _widths(operator, dtype, is_real or self.box.bounded)
+        self.entry_units = entry_units(members, x_width)
         if self.loss is not None:
             self.loss._require_meaning(dtype.kind == "c", y_width == 2)
         vectors = _VECTORS if layout.penalty._only_gradient is None else _GRID_VECTORS
         size = 8.0 * vectors * y_width * sum(operator.shape)
         _checks.require_memory(size, f"A of shape {operator.shape}")
 
-        functions = regularisers(layout, weights, self.box, x_width, near_weight or 1.0)
+        functions = regularisers(members, x_width, near_weight or 1.0)
         g, terms, self.weight_unit, p_width, self.is_held = functions
         if self.is_held is not None:
             self.box.require_zero_at(self.is_held)
             operator = without_columns(operator, self.is_held)
+        if linear is not None:
+            terms += (linear.term(self.entry_units, p_width),)
+            terms[-1].first = sum(term.size for term in terms[:-1])
         quantise = bool(leads_of(g, terms))  # for the scans of a working set
         properties = Properties.of(operator, x_width, y_width, quantise)
         single = dtype.char in "fF" and (layout.ours or properties.is_single)
@@ -118,7 +136,7 @@ class Setup:
         self.model = Model(A, g, terms, single)
         self._last_scaled = math.nan, self.model
         self.widths = Widths(x_width, y_width, p_width)
-        if weights is not None or has_extreme_columns(self.model):
+        if weights is not None or layout.members or has_extreme_columns(self.model):
             limit_weights(self.model, keeps_typical=near_weight is not None)
 
     def _choose_samples(self, keep: Array | None, loss: Loss | None, sample_weight: Any) -> None:
@@ -148,14 +166,23 @@ class Setup:
         """Return the samples that are used, flat."""
         return samples.reshape(-1) if self.keep is None else samples.reshape(-1)[self.keep]
 
+    @property
+    def least_size(self) -> float:
+        """A size that the bounds or the linear constraints keep x from being under."""
+        limits: list[Any] = [] if self.box.is_cone else [self.box]
+        if self.model.constraints is not None:
+            limits.append(self.model.constraints.h.bounds)
+        return max((max(np.max(low), -np.min(high), 0.0) for low, high in limits), default=0.0)
+
     def model_in(self, x_unit: float) -> Model:
-        """Return the model for x in this unit, which matters to bounds and to a ridge."""
+        """Return the model for x in this unit, which matters to all but norms."""
         model = self.model
-        if model.g.is_norm:
+        if model.is_norm:
             return model
         if self._last_scaled[0] != x_unit:
             g = model.g.in_units(x_unit, model.single)
-            self._last_scaled = x_unit, Model(model.A, g, model.terms, model.single)
+            terms = tuple(term.in_units(x_unit, model.single) for term in model.terms)
+            self._last_scaled = x_unit, Model(model.A, g, terms, model.single)
         return self._last_scaled[1]
 
     def for_other_weights(self, x: Array, allowed: float) -> "Setup | None":

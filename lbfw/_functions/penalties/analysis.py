@@ -1,4 +1,4 @@
-"""The sum of the lengths of groups of D x, for any operator D."""
+"""Any part as a function of D x, for any operator D."""
 
 import functools
 import math
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
-from lbfw._functions.penalties.grouping import Grouping, Shape
+from lbfw._functions.penalties.grouping import Shape
 from lbfw._functions.penalties.part import Part, Unknowns, one_row_longer
-from lbfw._functions.regularisers.separable import Separable
 from lbfw._functions.terms.banded import Band, BandedTerm
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.operators import OperatorTerm
@@ -25,7 +24,7 @@ Eigenbasis = tuple[Operator, Array]
 
 
 class AnalysisPart(Part):
-    """Σ w_g ‖(D x)_g‖₂, which is always a term. The caller's `claim` has yet to be tested."""
+    """The `inner` part at D x, which is always a term. The `claim` has yet to be tested."""
 
     operator: Operator
 
@@ -33,40 +32,38 @@ class AnalysisPart(Part):
         self,
         name: str,
         shape: Shape,
-        grouping: Grouping,
+        inner: Part,
         operator: Operator,
         has_channels: bool = False,
         claim: Eigenbasis | None = None,
     ) -> None:
         super().__init__(name, shape)
-        self.grouping = grouping
+        self.inner = inner
+        self.is_homogeneous = inner.is_homogeneous
         self.operator = operator
         self.has_channels = has_channels
         self.claim = claim
-        self.weights_shape = grouping.weights_shape(operator.output_shape)
+        self.weights_shape = inner.weights_shape
 
     @property
     def compiled(self) -> bool:
-        return self.operator.compiled
+        return self.operator.compiled and self.inner.compiled
+
+    def _image(self, x: Unknowns) -> Unknowns:
+        return x._replace(size=self.operator.shape[0], shapes=(self.shape,), width=x.p_width)
 
     def takes(self, given: Any, x: Unknowns) -> bool:
-        return self.grouping.takes(given, self.operator.shape[0], x.channels)
+        return self.inner.takes(given, self._image(x))
 
     def checked_weights(self, given: Any, x: Unknowns) -> Array:
-        size = self.operator.shape[0]
-        shapes = self.shape, self.weights_shape
-        return self.grouping.checked_weights(given, size, x.channels, shapes, self)
+        return self.inner.checked_weights(given, self._image(x))
 
     def gain(self, x: Unknowns) -> float:
-        return Properties.of(self.operator, x.width, x.p_width).gain
+        gain = Properties.of(self.operator, x.width, x.p_width).gain
+        return gain if self.is_homogeneous else gain**2
 
     def can_be_g(self, is_bounded: bool) -> bool:
         return False
-
-    def regulariser(
-        self, weights: Array, size: int, width: int, lower: float = -math.inf
-    ) -> Separable:
-        return self.grouping.norm(weights, width, lower)
 
     def linear_map(self, x_width: int, p_width: int) -> LinearMap:
         """Return D, having tested its adjoint."""
@@ -84,7 +81,7 @@ class AnalysisPart(Part):
 
     def term(self, weights: Array, x: Unknowns) -> Term:
         D = self.linear_map(x.width, x.p_width)
-        h = self.grouping.norm(weights, x.p_width, -math.inf)
+        h = self.inner.regulariser(weights, self.operator.shape[0], x.p_width)
         is_weighted = h.on_free(np.ones(h.size)) == 0
         if self.claim is None and (band := Band.of(D, is_weighted)):
             return BandedTerm(h, D, band, functools.partial(self.gram, D))
@@ -93,7 +90,19 @@ class AnalysisPart(Part):
 
     def without_last_row(self, own: Shape) -> "AnalysisPart":
         D = self.operator @ first_rows(own)
-        return AnalysisPart(self.name, one_row_longer(own), self.grouping, D, self.has_channels)
+        return AnalysisPart(self.name, one_row_longer(own), self.inner, D, self.has_channels)
+
+
+def composed(part: Part, D: Operator) -> AnalysisPart:
+    """Return the part at D x. It has been built for D's output."""
+    name = f"{part.name} @ {D._name}"
+    if not isinstance(part, AnalysisPart):
+        return AnalysisPart(name, D.input_shape, part, D, part.has_channels)
+    claim = part.eigenbasis()
+    keeps_claim = D.orthonormal_rows and D.orthonormal_columns and D.dtype.kind != "c"
+    claim = (claim[0] @ D, claim[1]) if claim and keeps_claim else None
+    product = part.operator @ D
+    return AnalysisPart(name, D.input_shape, part.inner, product, part.has_channels, claim)
 
 
 def first_rows(own: Shape) -> Operator:

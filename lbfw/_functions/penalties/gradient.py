@@ -8,6 +8,7 @@ import numpy as np
 
 from lbfw._functions.penalties.analysis import AnalysisPart, Eigenbasis
 from lbfw._functions.penalties.grouping import Grouping
+from lbfw._functions.penalties.groups import GroupsPart
 from lbfw._functions.penalties.part import Unknowns
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.cut_grid import CutGridTerm
@@ -23,10 +24,12 @@ class GradientPart(AnalysisPart):
     """Its term knows the grid, and makes operators only for a method that asks for them."""
 
     def __init__(self, name: str, grid: Grid) -> None:
-        super().__init__(name, grid.shape, Grouping(grid.group_length), grid.operator())
-        self.grid = grid
+        D = grid.operator()
+        lengths = GroupsPart(name, D.output_shape, Grouping(grid.group_length))
         if grid.channel_axis is not None:
-            self.weights_shape = grid.groups_shape
+            lengths.weights_shape = grid.groups_shape
+        super().__init__(name, grid.shape, lengths, D)
+        self.grid = grid
 
     def eigenbasis(self) -> Eigenbasis:
         grid = self.grid
@@ -52,7 +55,7 @@ class GradientPart(AnalysisPart):
         scaled = self if gain == 1 else GradientPart(self.name, self.grid.scaled(gain))
         D = scaled.linear_map(x.width, x.p_width)
         for_each = np.broadcast_to(weights, math.prod(self.grid.groups_shape))
-        h = self.grouping.norm(for_each.copy(), x.p_width, -math.inf)
+        h = self.inner.regulariser(for_each.copy(), self.operator.shape[0], x.p_width)
         term = OperatorTerm(h, D, lambda: scaled.gram(D))
         term.gain = gain  # the scaled D needs no more
         return term

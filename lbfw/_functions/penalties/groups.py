@@ -52,7 +52,7 @@ class GroupsPart(Part):
 
     def without_last_row(self, own: Shape) -> AnalysisPart:
         shape = one_row_longer(own)
-        return AnalysisPart(self.name, shape, self.grouping, first_rows(own), self.has_channels)
+        return AnalysisPart(self.name, shape, self, first_rows(own), self.has_channels)
 
 
 def lists_rows(part: Part, shape: Shape) -> bool:

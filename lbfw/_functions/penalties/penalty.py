@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._compiled.plugin_code import frozen_args
-from lbfw._functions.penalties.analysis import AnalysisPart, checked_claim
+from lbfw._functions.penalties.analysis import AnalysisPart, checked_claim, composed
 from lbfw._functions.penalties.gradient import GradientPart
 from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.penalties.groups import GroupsPart
@@ -24,6 +24,7 @@ from lbfw._functions.penalties.plugin import PluginPart
 from lbfw._functions.penalties.ridge import RidgePart
 from lbfw._labels import Labels
 from lbfw._linear.grid import Grid
+from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
 from lbfw._types import Array
@@ -36,7 +37,8 @@ class Penalty:
     """A norm J for `lbfw.solve` to minimise, given by three functions.
 
     For a sum of the lengths of groups, perhaps of a transform of x, use `Penalty.of_groups`,
-    which needs no functions and is solved faster. ``c * J`` and ``J + K`` make new penalties.
+    which needs no functions and is solved faster. ``c * J`` and ``J + K`` make new penalties,
+    and ``J @ D`` is J(D x) for an operator or a matrix D.
 
     Parameters
     ----------
@@ -248,6 +250,13 @@ class Penalty:
     def __truediv__(self, divisor: float) -> Penalty:
         return self * (1 / _checks.number(divisor, "the divisor of a penalty", positive=True))
 
+    def __matmul__(self, operator: Any) -> Penalty:
+        D = as_operator(operator)
+        if not self._is_pending:
+            return _composed(self, D, D.input_shape)
+        name = self._name if self._only_part else f"({self._name})"
+        return Penalty._pending(f"{name} @ {D._name}", functools.partial(_composed, self, D))
+
     @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of x, or None if the penalty takes it from A."""
@@ -320,4 +329,20 @@ def _part_of_groups(
     if D.shape[1] != math.prod(shape):
         raise ValueError(f"operator has shape {D.shape}, but x has shape {shape}")
     claim = None if gram is None else checked_claim(gram, D)
-    return AnalysisPart(name, shape, Grouping.of(groups, D.output_shape), D, has_channels, claim)
+    lengths = GroupsPart(name, D.output_shape, Grouping.of(groups, D.output_shape))
+    return AnalysisPart(name, shape, lengths, D, has_channels, claim)
+
+
+def _composed(penalty: Penalty, D: Operator, shape: Shape) -> Penalty:
+    """Return J(D x) for an x of this shape. If D fits only its columns, it acts on each."""
+    n = D.shape[1]
+    is_by_columns = math.prod(shape) != n and math.prod(shape[:-1]) == n
+    if is_by_columns:
+        penalty = penalty._for_channels((*D.output_shape, shape[-1]))
+        D = algebra.columnwise(D._variant(), shape[-1])
+    else:
+        penalty = penalty._for_shape(D.output_shape)
+    for _, part in penalty._summands:
+        if math.prod(part.shape or D.shape[:1]) != D.shape[0]:
+            raise ValueError(f"in J @ D, {part!r} does not fit the {D.shape[0]} rows of {D!r}")
+    return Penalty._of_sum([(c, composed(part, D)) for c, part in penalty._summands])

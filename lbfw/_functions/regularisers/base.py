@@ -198,12 +198,15 @@ class Regulariser(Struct):
     def _sizes_in_bounds(self, weights: Array | float) -> list[Piece]:
         """Return the pieces of Σ w |x| within the bounds. A bound at zero shares that corner."""
         entries = np.arange(self.size)
-        lower, upper = (np.full(self.size, end) for end in self.bounds)
+        lower, upper = (np.full(self.size, end, float) for end in self.bounds)
         least = np.where(lower == 0, -math.inf, -weights)
         most = np.where(upper == 0, math.inf, weights)
+        is_fixed = lower == upper  # then one piece stands for both
+        of_lower = Piece(entries, lower, most=np.where(is_fixed, math.inf, 0.0))
+        upper[is_fixed] = 0
         return [
             Piece(entries, least=least, most=most).where(least < most),
-            Piece(entries, lower, most=0.0).where((lower != 0) & (lower > -self.far)),
+            of_lower.where((lower != 0) & (lower > -self.far)),
             Piece(entries, upper, least=0.0).where((upper != 0) & (upper < self.far)),
         ]
 

@@ -1,47 +1,35 @@
-"""What a proof asks of a term h(D x) of the objective, where h is a norm. Its dual vector is p.
+"""What a proof asks of a term h(D x) of the objective. Its dual vector is p.
 
 A subclass gives the abstract methods. The defaults of the others claim nothing, so they are sound
-for any term, and a subclass that knows more makes a proof quicker or possible.
+for any term, and a subclass that knows more makes a proof quicker or possible. h is least at zero,
+unless it is that of `Constraints`.
 """
 
-import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.terms.taker import Taker
 from lbfw._linear.gram import Gram
 from lbfw._linear.linear_map import LinearMap
 from lbfw._types import Array
 
 
-class Term(ABC):
-    """An x is *flat* if the term is zero there.
+class Term(Taker, ABC):
+    """An x is flat if the term is zero there. The caller's D has been multiplied by `gain`."""
 
-    Attributes
-    ----------
-    x_size : int
-        The length of x.
-    size : int
-        The length of D x and of p.
-    gain : float
-        What the caller's D has been multiplied by.
-    first : int
-        The place of its first entry in the p of all terms.
-    """
-
-    #: Whether D is the identity, so that it is a norm of x itself.
+    #: Whether D only copies x, or one component of it.
     is_identity = False
 
-    def __init__(self, x_size: int, size: int, gain: float) -> None:
-        self.x_size = x_size
-        self.size = size
-        self.gain = gain
-        self.first = 0
+    #: The entries of x that D reads: all, or those of one component.
+    entries = slice(None)
 
-    @property
-    def part(self) -> slice:
-        return slice(self.first, self.first + self.size)
+    def __init__(self, x_size: int, size: int, gain: Array | float, is_norm: bool) -> None:
+        """Unless h `is_norm`, a subclass also gives `in_units`."""
+        super().__init__(x_size, size)
+        self.gain = gain
+        self.is_norm = is_norm
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -58,6 +46,28 @@ class Term(ABC):
     @abstractmethod
     def as_operators(self) -> "OperatorForm":
         """Return the same term with its h, D and DᴴD, which may take much time and memory."""
+
+    @property
+    def alone(self) -> "Term":
+        """The same term, of its `entries` alone."""
+        return self
+
+    def conjugate(self, p: Array, multiple: float) -> float:
+        """Return h*(multiple p), given that this is finite."""
+        return 0.0 if self.is_norm else self.as_operators().h.conjugate(p, multiple)
+
+    def in_units(self, x_unit: float, single: bool) -> "Term":
+        """Return the term with h in these units, as `Regulariser.in_units` has them."""
+        if not self.is_norm:
+            raise NotImplementedError
+        return self
+
+    def slope_at(self, x: Array, p: Array, share: float) -> Array:
+        """At a flat x, return p less what no scaling could make a slope of h.
+
+        D x may be off by this share of its products.
+        """
+        return p if self.is_norm else 0 * p
 
     @property
     def has_free(self) -> bool:
@@ -93,51 +103,12 @@ class Term(ABC):
         """Whether errors of this size in x are known to account for all of the value."""
         return self.value(x) == 0
 
-    def null_space(self) -> Array:
-        """Return orthonormal rows that span the flat x, as far as they are known."""
-        return np.empty((0, self.x_size))
-
-    @property
-    def knows_null_space(self) -> bool:
-        """Whether those rows span every flat x."""
-        return False
-
-    @property
-    def nullity(self) -> int:
-        """The count of those rows."""
-        return len(self.null_space())
-
-    @property
-    def charges_for_all(self) -> bool:
-        """Whether it is known to be zero only at x = 0."""
-        return self.knows_null_space and not self.nullity
-
-    def null_coordinates(self, x: Array) -> Array:
-        """Return the products of x with those rows."""
-        return self.null_space() @ x
-
-    def flat_with(self, coordinates: Array) -> Array:
-        """Return this combination of them."""
-        return coordinates @ self.null_space()
-
-    def balanced(self, p: Array, error: Array) -> Array:
-        """Return p plus the shortest change for which Dᴴ change = error, less its flat part.
-
-        Only a term that `knows_null_space` is asked. It may overwrite the error.
-        """
-        raise NotImplementedError
-
-    @property
-    def condition(self) -> float:
-        """By about this factor, `balanced` magnifies rounding."""
-        return math.inf
-
 
 class OperatorForm(Term):
     """A term that holds its h and its D, which is what the general methods work with."""
 
     def __init__(self, h: Regulariser, D: LinearMap) -> None:
-        super().__init__(D.n, D.m, D.properties.gain)
+        super().__init__(D.n, D.m, D.properties.gain, h.is_norm)
         self.h = h
         self.D = D
 

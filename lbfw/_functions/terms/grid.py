@@ -65,7 +65,7 @@ class GridTerm(Term):
         general: Callable[[], OperatorForm],
     ) -> None:
         x_size = math.prod(grid.shape) * width
-        super().__init__(x_size, x_size * len(grid.axes), gain)
+        super().__init__(x_size, x_size * len(grid.axes), gain, is_norm=True)
         self.grid = grid.scaled(gain)
         self.width = width
         self.weights = weights

@@ -23,9 +23,6 @@ class IdentityTerm(OperatorTerm):
     def neglected(self, x: Array) -> float:
         return self.h.neglected(self.D.matvec(x))
 
-    def confirm(self, x: Array, p: Array) -> None:
-        self.h.confirm(self.D.matvec(x), p)
-
 
 def identity_map(size: int, x_width: int = 1, p_width: int = 1) -> LinearMap:
     """Return the D that copies so many entries."""

@@ -1,5 +1,6 @@
-"""A term of any norm h and any operator D."""
+"""A term of any h and any operator D."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -33,6 +34,17 @@ class OperatorTerm(OperatorForm):
 
     def subtract_adjoint(self, v: Array, p: Array) -> None:
         v -= self.D.rmatvec(p)
+
+    def in_units(self, x_unit: float, single: bool) -> "OperatorTerm":
+        if self.is_norm:
+            return self
+        scaled = copy.copy(self)
+        scaled.h = self.h.in_units(x_unit, single)
+        return scaled
+
+    def confirm(self, x: Array, p: Array) -> None:
+        if not self.h.has_pieces:  # as no plugin's has
+            self.h.confirm(self.D.matvec(x), p)
 
     def adjoint_scale(self, p: Array) -> float:
         return norm(p * self._row_norms)

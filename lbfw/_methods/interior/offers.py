@@ -15,7 +15,7 @@ from lbfw._methods.protocol import Candidate, Job
 from lbfw._monitor.ending import Ending
 from lbfw._problem.free import flattened
 from lbfw._problem.problem import Point, Problem
-from lbfw._proof.infeasibility import proves_infeasible
+from lbfw._proof.infeasibility import constraints_exclude_fit, proves_infeasible
 from lbfw._types import Array
 
 # The rows that are held at the optimum show once the gap is this share of the tolerance.
@@ -44,12 +44,12 @@ def _snapped(program: Program, path: Path, is_free: bool) -> Array:
     of_g = is_held[program.of_g]
     x[program.own[of_g]] = program.rows.centres[program.of_g][of_g]
     x = program.whole_x(x)
-    is_kept = np.ones(model.p_size)
-    is_kept[program.rows.entries[program.of_terms][is_held[program.of_terms]]] = 0
+    is_zero = np.zeros(model.p_size)
+    is_zero[program.rows.entries[program.of_terms][is_held[program.of_terms]]] = 1
     for term in model.terms_as_operators():
         if term.is_identity:
-            x *= term.D.rmatvec(is_kept[term.part]) != 0
-    return flattened(model, x) if is_free and model.terms else x
+            x *= term.D.rmatvec(is_zero[term.part]) == 0
+    return flattened(model, x) if is_free and model.penalty_terms else x
 
 
 def _offers(program: Program, path: Path, share: float, is_free: bool) -> Iterator[Array]:
@@ -61,10 +61,12 @@ def _offers(program: Program, path: Path, share: float, is_free: bool) -> Iterat
     x = program.whole_x(path.x)
     if share <= _IDENTIFIED_GAP:
         yield _snapped(program, path, is_free)
-    if share <= _IDENTIFIED_GAP**2 or not (is_free or problem.structure.leads):
+    if share <= _IDENTIFIED_GAP**2 or not (
+        is_free or problem.structure.leads or problem.structure.blocks
+    ):
         yield x
     term = problem.structure.banded_term
-    if share <= _IDENTIFIED_GAP**2 and term is not None and term.factor:
+    if share <= _IDENTIFIED_GAP**2 and term is not None and term.factor and term.x_size == x.size:
         yield exact_spline(x, term.order, SINGLE_EPSILON if problem.model.single else EPSILON)
 
 
@@ -78,9 +80,12 @@ def _wants_more(program: Program, y: Array, allowed: float) -> bool:
     return g.dual_norm_at(np.zeros(v.size), v, 1.0) > 1 + allowed
 
 
-def _is_infeasible(problem: Problem, y: Array, penalty: float) -> bool:
+def _is_infeasible(problem: Problem, point: Point, penalty: float) -> bool:
+    if problem.model.constraints is not None:
+        return constraints_exclude_fit(problem, point)
+    assert point.y is not None
     least_norm = problem.scale / problem.A.properties.column_norm  # of an x that fits b, roughly
-    bound = problem.loss.lower_bound(y, 1.0).value
+    bound = problem.loss.lower_bound(point.y, 1.0).value
     return proves_infeasible(bound, max(penalty, least_norm), problem.model.rounding)
 
 
@@ -105,7 +110,9 @@ def follow(job: Job, system: System, work: float = 0.0) -> Generator[Candidate, 
         monitor.expect(gap)
         monitor.tick(x, residual, norm(residual), math.inf, False)
         fits = problem.loss.violation(residual) <= tolerances.violation
-        if not fits and _is_infeasible(problem, y, penalty):
+        if not (fits and problem.model.constraints is None) and _is_infeasible(
+            problem, point, penalty
+        ):
             return Stop(point, Ending.INFEASIBLE)
         share = gap / tolerances.gap
         is_near = fits and share <= 1 and cost < math.inf

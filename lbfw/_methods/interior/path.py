@@ -78,7 +78,9 @@ class Path:
     def _measure(self) -> None:
         #: About the duality gap, once the conditions hold.
         self.gap = sum(each.complementarity(0.0) for each in self._barriers)
-        self._mu = self.gap / self._count if self._count else self._first_mu / _FAR
+        if not self._count:  # then only the damping keeps a step from being exact
+            self.gap = self.first_gap / _FAR ** (self._steps + 1)
+        self._mu = self.gap / (self._count or self.u.size)
 
     def _linearised(self) -> tuple[Curvature, Array, Array]:
         """Return the system, and its f and r before any shift."""

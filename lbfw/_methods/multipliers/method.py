@@ -208,7 +208,7 @@ class _Lagrangian:
         x = snapped(model, self.x, multipliers, self.own.multiplier)
         pairs = zip(model.terms_as_operators(), multipliers, strict=True)
         copies = [term.weighted(copy_for(term.h, term.D.matvec(self.x), m)) for term, m in pairs]
-        if copies and not any(map(np.any, copies)):
+        if model.penalty_terms and not any(map(np.any, copies[: len(model.penalty_terms)])):
             x = flattened(model, x)
         return self.iterate()._replace(x=x)
 

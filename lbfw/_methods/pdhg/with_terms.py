@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lbfw._functions.terms.base import OperatorForm
-from lbfw._kernels.vectors import TINY, dot
+from lbfw._kernels.vectors import TINY, dot, norm
 from lbfw._methods.pdhg.cycles import RELAXED
 from lbfw._methods.pdhg.duals import Duals, Split, TermSplit
 from lbfw._methods.pdhg.steps import Pdhg, products_for, square_norm
@@ -22,6 +22,7 @@ from lbfw._problem.problem import Point
 from lbfw._problem.structure import as_separable
 from lbfw._proof.certificate import FLAT_TOL, certify
 from lbfw._proof.dual_feasibility import restore
+from lbfw._proof.infeasibility import constraints_exclude_fit
 from lbfw._types import Array
 
 # ρ starts at this multiple of a weight over the mean norm of a group.
@@ -50,8 +51,8 @@ _VANISHING_SHARE = 0.3
 def _first_rho(term: OperatorForm, x: Array, usual_entry: float) -> float:
     h = as_separable(term.h)
     value = term.value(x)
-    if h is None:
-        return _FIRST_RHO * value / dot(x, x) if value else 1 / usual_entry
+    if h is None or not h.is_norm:
+        return _FIRST_RHO * value / norm(term.D.matvec(x)) ** 2 if value else 1 / usual_entry
     weights = h.weights
     if weights.max() > _HEAVY:  # which only hold their groups at zero
         weights = np.where(weights > _HEAVY, 0.0, weights)
@@ -105,6 +106,9 @@ class PdhgWithTerms(Pdhg):
     def best(self) -> Point:
         return self._best
 
+    def _state(self) -> Point:
+        return Point(self.x, self.duals.y, self._p)
+
     def distrust(self) -> None:
         self.duals.forward, self.duals.adjoint = self.problem.A.fast
 
@@ -131,8 +135,10 @@ class PdhgWithTerms(Pdhg):
             fits = loss.violation(residual) <= self.violation_tol
             return fits and loss.value(residual) <= objective * (1 + 1e-12)
 
-        if is_better(problem.rest) and model.g.contains(self._flat):
+        if is_better(problem.rest) and model.contains(self._flat):
             return self._flat
+        if not model.penalty_terms:
+            return None
         has_others = not knows_all_flats(model) or (model.g.bounded and nullity(model) > 1)
         is_unfitted = not (problem.structure.is_euclidean and model.g.is_norm)  # by the free fit
         if is_unfitted and not has_others:  # at a bound, flattening takes hundreds of products
@@ -140,7 +146,7 @@ class PdhgWithTerms(Pdhg):
         is_near = is_vanishing or penalty < NEAR_BOUND * problem.b_norm
         if model.g.has_free and (has_others or is_unfitted) and is_near:
             flat = flattened(model, self.x)
-            is_free = model.g.value(flat) == 0 and model.g.contains(flat)
+            is_free = model.g.value(flat) == 0 and model.contains(flat)
             if is_free and is_better(problem.residual(flat)):
                 return flat
         return None
@@ -198,7 +204,7 @@ class PdhgWithTerms(Pdhg):
             flat = self._better_flat(penalty, is_vanishing)
         if is_cycle_over:
             self._last_penalty = penalty
-        self._best = Point(self.x, self.duals.y, self._p)
+        self._best = self._state()
         if not (is_due or flat is not None or (is_cycle_over and self.steps >= _LONG_RUN)):
             return False
         tol = self.gap_tol if flat is None else min(self.gap_tol, FLAT_TOL)
@@ -209,7 +215,7 @@ class PdhgWithTerms(Pdhg):
         shortfall = max(self.gap / tol, proof.violation / self.gap_tol)
         if is_due:
             self._timer.learn_of_failure(self.steps, shortfall)
-        return shortfall <= 1
+        return shortfall <= 1 and not proof.unmet
 
     def advance(self) -> Ending:
         while True:
@@ -218,6 +224,10 @@ class PdhgWithTerms(Pdhg):
             ending = self.step_with_splits(min(self._timer.next_estimate, self.cycle_end))
             if self._check():
                 return Ending.CONVERGED
+            if self.steps >= self.cycle_end and constraints_exclude_fit(
+                self.problem, self._state()
+            ):
+                return Ending.INFEASIBLE
             if self.steps >= self.cycle_end:
                 self.next_cycle()
             if ending:

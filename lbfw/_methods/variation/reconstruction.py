@@ -213,7 +213,7 @@ class _Pdhg(Iterate):
         for rider in self.riders:
             image = rider.matvec(self._work)
             of_norms += rider.h.value(image)
-            pairing += dot(rider.image, image)
+            pairing += dot(rider.image, image) - rider.h.conjugate(rider.image, 1.0)
         balanced_gap = gap_of_loss(loss, residual, y) + of_norms - pairing
         gap = likely_gap(balanced_gap, steps, self._square_move / self.t)
         penalty = of_norms + self.net_value(self.prox.u) - self.problem.g.least_value
