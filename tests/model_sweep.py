@@ -244,8 +244,8 @@ def check(case):
         return f"unproven: {result.status.value}"
     twin = case.twin
     x = in_double(result.x) / case.entry_units
-    rounding = 1e-6 if result.x.dtype == np.float32 else 1e-13
-    _assert_allowed(twin, x, rounding)
+    rounding = 1e-6 if case.dtype is np.float32 else 1e-13
+    _assert_allowed(twin, x, rounding if result.x.dtype == np.float32 else 1e-13)
     twin = replace(twin, parts=[], fit={"lam": 1.0}) if twin.lam == 0 else twin
     best = _minimiser(twin)
     if best is None:

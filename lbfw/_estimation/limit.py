@@ -67,7 +67,11 @@ def fit_alone(scaled: ScaledProblem, rounds: bool = True) -> Problem:
     """
     exact = scaled.problem.to_rounding()
     model = only_constrained(exact.model, single=rounds and exact.model.single)
-    return exact.on(model, scaled.data_term.unweighed, rounds)
+    fit = exact.on(model, scaled.data_term.unweighed, rounds)
+    if rounds and model.terms:  # its p is the end of the caller's
+        p_units = np.atleast_1d(scaled.units.p)[-model.p_size :]
+        fit.as_returned = scaled.units._replace(p=p_units).as_returned
+    return fit
 
 
 def _unrounded_closest(fit: Problem, monitor: Monitor, tol: float, start: Point) -> Outcome:
@@ -242,14 +246,10 @@ def least_loss(
         outcome = _exact_fit(exact, monitor, tol, Point(proof.x))  # it was given up too soon
         if outcome.ending is Ending.CONVERGED:
             return exact, outcome
-    model = exact.model
-    p = np.zeros(model.p_size)
-    if model.constraints is not None:
-        p[model.constraints.part] = proof.p
     proof = proof._replace(
         y=scaled.data_term.lam_unit * proof.y,
-        p=scaled.data_term.lam_unit * p if model.terms else None,
-        penalty=model.penalty(proof.x),
+        p=None if proof.p is None else scaled.data_term.lam_unit * proof.p,
+        penalty=exact.model.penalty(proof.x),
         lam=0.0,
     )
     return fit, Outcome(proof, ending)

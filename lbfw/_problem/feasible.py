@@ -7,7 +7,7 @@ import numpy as np
 
 from lbfw._functions.losses.intervals import Intervals
 from lbfw._kernels.least_squares import least_squares
-from lbfw._kernels.vectors import EPSILON, norm
+from lbfw._kernels.vectors import EPSILON, TINY, norm
 from lbfw._problem.model import Model, per_model, unpenalised
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
@@ -33,7 +33,7 @@ def _step(model: Model, is_active: Array, movable: Array, excess: Array) -> tupl
         np.zeros(D.n),
         preconditioner=1.0 * movable,
     )
-    return change, norm(left) / norm(excess)
+    return change, norm(left) / (norm(excess) + TINY)
 
 
 def repaired(model: Model, x: Array) -> Array:

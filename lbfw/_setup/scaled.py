@@ -178,7 +178,10 @@ class ScaledProblem:
         """Return the result, in the caller's units."""
         layout = self.setup.layout
         keep = self.setup.keep
-        x, y, p = self.units.export(proof.point)
+        p = proof.p
+        if missing := self._model.p_size - (0 if p is None else p.size):  # as at λ = 0
+            p = np.append(np.zeros(missing), () if p is None else p)
+        x, y, p = self.units.export(Point(proof.x, proof.y, p))
         assert x is not None
         assert y is not None
         if self.setup.is_held is not None:  # which a start may have left nonzero

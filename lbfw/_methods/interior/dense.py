@@ -93,7 +93,11 @@ class _Tall(_Normal):
 
 
 class _Bordered(_Tall):
-    """Eliminate all of Δu but that of a loss whose G is zero, and factorise the rest by LU."""
+    """Eliminate all of Δu but that of the `kept` rows, whose G is zero; factorise the rest by LU."""
+
+    def __init__(self, program: Program, kept: Array) -> None:
+        super().__init__(program)
+        self._kept = kept
 
     def stabilise(self) -> bool:
         return False
@@ -103,9 +107,9 @@ class _Bordered(_Tall):
 
         program = self.program
         n = program.entries.size
-        kept = program.of_loss
+        kept = self._kept
         g = Blocks(curvature.diagonal, program.in_balls, program.cones, curvature.v)
-        others = self._whitened(curvature)[kept.stop :]
+        others = np.delete(self._whitened(curvature), kept, axis=0)
         h = gram_matrix(others)
         h[np.diag_indices(n)] = (1 + _RIDGE) * h.diagonal() + self._outside_balls(curvature)
         border = program.matrix[kept]
@@ -180,6 +184,10 @@ def dense_system(program: Program) -> System:
     n = program.entries.size
     if m <= n and not problem.model.terms:
         return _Wide(program)
-    has_equalities = problem.loss.is_constraint and not problem.loss.radius
-    is_small = (m + n) ** 3 / 3 <= 3 * PIECE  # since LU cannot be interrupted
-    return _Bordered(program) if has_equalities and is_small else _Tall(program)
+    rows = program.rows
+    is_equality = np.isinf(np.minimum(np.minimum(-rows.least, rows.most), rows.radii))
+    is_equality &= rows.curvatures == 0
+    is_equality[program.of_loss] = problem.loss.is_constraint and not problem.loss.radius
+    kept = np.flatnonzero(is_equality[: program.of_g.start])
+    is_small = (kept.size + n) ** 3 / 3 <= 3 * PIECE  # since LU cannot be interrupted
+    return _Bordered(program, kept) if kept.size and is_small else _Tall(program)
