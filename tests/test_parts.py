@@ -31,6 +31,8 @@ EXAMPLES = {
     ),
     "labels": (lambda: lbfw.penalty("group", groups=LABELS), by_label),
     "analysis": (lambda: lbfw.penalty("analysis", operator=D), lambda x: norm(D @ x, 1)),
+    "ridge of D x": (lambda: lbfw.penalty("ridge", shape=8) @ D, lambda x: norm(D @ x) ** 2 / 2),
+    "plugin of D x": (lambda: norms.peak(8) @ D, lambda x: np.abs(D @ x).max()),
     "gradient": (lambda: lbfw.penalty("tv", shape=SIZE), lambda x: norm(np.diff(x), 1)),
     "ridge": (lambda: lbfw.penalty("ridge", shape=SIZE), lambda x: x @ x / 2),
     "plugin": (lambda: norms.peak(SIZE), lambda x: np.abs(x).max()),

@@ -11,6 +11,7 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._functions.losses.squares import Squares
 from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.blocks import Blocks
 from lbfw._functions.regularisers.bound import Bound
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._functions.regularisers.groups import labelled, runs
@@ -80,6 +81,10 @@ EXAMPLES = {
     "interval": lambda rng, lower: Interval(SIZE, max(lower, -1), 0.5),
     "bound": lambda rng, lower: Bound(SIZE, lower),
     "sum": with_pairs,
+    "blocks": lambda rng, lower: Blocks([runs(some_zero(rng, 7), 2, lower), Bound(10, lower)]),
+    "mixed blocks": lambda rng, lower: Blocks(
+        [runs(some_zero(rng, 20), 1, lower), Interval(4, 1, 2)]
+    ),
 }
 
 BASES = {Restrictable, Separable}

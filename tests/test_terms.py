@@ -14,7 +14,9 @@ import lbfw
 from lbfw._functions import terms
 from lbfw._functions.terms import cut_grid
 from lbfw._functions.terms.base import Term
+from lbfw._functions.terms.constraints import Constraints
 from lbfw._setup.scaled import ScaledProblem
+from tests import norms
 
 SIZE = 60
 
@@ -23,7 +25,7 @@ class Bare(Term):
     """It gives only what it must, so it shows that the defaults are sound."""
 
     def __init__(self, other):
-        super().__init__(other.x_size, other.size, other.gain)
+        super().__init__(other.x_size, other.size, other.gain, other.is_norm)
         self._other = other
 
     def value(self, x):
@@ -44,6 +46,14 @@ def term_of(penalty, dtype=float, **options):
     return ScaledProblem.of(None, b, penalty, "raise", **options).problem.model.terms[-1]
 
 
+def of_component(penalty, **options):
+    parts = {
+        "a": lbfw.Component(8 * np.eye(SIZE)),
+        "b": lbfw.Component(None, penalty=penalty, **options),
+    }
+    return ScaledProblem.of(parts, np.ones(SIZE), None, "raise").problem.model.terms[-1]
+
+
 def tv(shape=(6, 10), **parameters):
     return lbfw.penalty("tv", shape=shape, **parameters)
 
@@ -57,6 +67,7 @@ def some_zeros(rng, size, share):
 
 
 L1 = lbfw.penalty("l1")
+RIDGE = lbfw.penalty("ridge")
 GROUPS = lbfw.penalty("group", groups=np.arange(SIZE) // 3)
 COLOURS = {"shape": (5, 3, 4), "channel_axis": 1}
 
@@ -77,6 +88,12 @@ EXAMPLES = {
     "cut colours": lambda rng: term_of(
         tv(**COLOURS, isotropic=False), complex, weights=some_zeros(rng, 40, 0.4)
     ),
+    "ridge": lambda rng: term_of(RIDGE @ rng.standard_normal((50, SIZE))),
+    "banded ridge": lambda rng: term_of(RIDGE @ np.diff(np.eye(SIZE), axis=0)),
+    "plugin": lambda rng: term_of(norms.peak(50) @ rng.standard_normal((50, SIZE))),
+    "placed": lambda rng: of_component(tv()),
+    "placed and cut": lambda rng: of_component(tv(), weights=some_zeros(rng, SIZE, 0.4)),
+    "placed ridge": lambda rng: of_component(RIDGE @ rng.standard_normal((50, SIZE))),
     "bare": lambda rng: Bare(term_of(tv())),
     "bare and cut": lambda rng: Bare(term_of(tv(), weights=some_zeros(rng, SIZE, 0.4))),
 }
@@ -102,6 +119,7 @@ def test_every_kind_has_an_example(rng):
     for module in pkgutil.iter_modules(terms.__path__):
         importlib.import_module(f"{terms.__name__}.{module.name}")
     kinds = {kind for kind in kinds_under(Term) if not inspect.isabstract(kind)}
+    kinds.remove(Constraints)  # which is no penalty, and has test_constraints.py
     assert kinds == {type(example(rng)) for example in EXAMPLES.values()}
 
 
@@ -124,10 +142,10 @@ def test_its_operators_are_the_same_term(term, rng):
 def test_a_dual_vector_bounds_the_value(term, rng):
     x = rng.standard_normal(term.x_size)
     image = charged_rows(term) @ x
-    slope = 1e9 * image
-    term.as_operators().h.prox_conjugate(slope, 1.0)
-    assert term.dual_norm(slope) == pytest.approx(1)
-    assert slope @ image == pytest.approx(term.value(x))
+    slope = 1e7 * image
+    term.as_operators().h.prox_conjugate(slope, 1e7)
+    assert term.dual_norm(slope) == pytest.approx(float(term.is_norm))
+    assert slope @ image == pytest.approx(term.value(x) + term.conjugate(slope, 1.0), rel=1e-5)
     assert term.neglected(x) == 0
     term.confirm(x, slope)
 

@@ -16,6 +16,7 @@ from lbfw._problem.model import unpenalised
 from lbfw._problem.problem import Point, Problem
 from lbfw._proof.dual_feasibility import shifted
 from lbfw._proof.infeasibility import proves_infeasible
+from lbfw._proof.measures import ratio
 from lbfw._types import Array
 
 _FIRST_STEPS = 25
@@ -49,7 +50,7 @@ def _separation(problem: Problem, fit: Problem, y: Array) -> float:
         v = fit.A.rmatvec(each)
         value = problem.loss.bound_at(each, 1.0).value - fit.g.conjugate(v, 1.0)
         rounding = problem.model.rounding * norm(each) * fit.A.properties.column_norm
-        bounds.append(value / (np.abs(fit.g.dual_residual(v)).max() + rounding))
+        bounds.append(ratio(max(value, 0.0), np.abs(fit.g.dual_residual(v)).max() + rounding))
     return max(bounds)
 
 

@@ -93,7 +93,7 @@ class _Tall(_Normal):
 
 
 class _Bordered(_Tall):
-    """Eliminate all of Δu but that of the `kept` rows, whose G is zero; factorise the rest by LU."""
+    """Eliminate all of Δu but that of `kept` rows, whose G is zero; factorise the rest by LU."""
 
     def __init__(self, program: Program, kept: Array) -> None:
         super().__init__(program)
