@@ -3,8 +3,9 @@
 If the duals of some λ bound F / λ + J from below by B, no x within the budget has an F / λ under
 B − τ. So the gap of such an x is that of the λ problem, plus the budget that it leaves, τ − J(x).
 
-The solves are rough at first, and finer as J nears τ. The last answer is then moved along a line
-through an earlier one until J = τ, which costs only the square of what λ is off by.
+Where OWL-QN applies, it finds λ in the course of one run. Otherwise there are several solves, rough
+at first, and finer as J nears τ. The last answer is then moved along a line through an earlier one
+until J = τ, which costs only the square of what λ is off by.
 """
 
 import math
@@ -16,6 +17,8 @@ from lbfw._estimation.extent import loss_gradient
 from lbfw._estimation.limit import least_loss
 from lbfw._estimation.trials import Trial, Trials
 from lbfw._kernels.vectors import norm
+from lbfw._methods.owlqn.budget import steered
+from lbfw._methods.protocol import Job, Tolerances
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.free_part import free_part
@@ -25,12 +28,12 @@ from lbfw._proof.measures import ratio
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
 
-# The first solves have this tolerance. Later ones have this share of what λ was last off by,
+# The first solves have this tolerance. Later ones have this share of what the last J missed τ by,
 _ROUGHEST = 0.03
-_OFF_SHARE = 0.03
+_MISS_SHARE = 0.1
 
-# until that is within this many of the caller's. They then leave some of it for the move to τ.
-_NEAR = 100.0
+# until the move to τ would cost under this many tolerances. They then have this share of one.
+_NEAR = 30.0
 _FINAL_SHARE = 0.8
 
 # From this factor under the first λ, the closest fit may be the answer; as far over it, a free x.
@@ -56,7 +59,8 @@ def _likely_lam(scaled: ScaledProblem) -> float:
     problem = scaled.problem
     v = problem.A.rmatvec(loss_gradient(scaled))
     length = norm(v)
-    step = problem.scale / problem.A.properties.spectrum.typical / length if length else 0.0
+    size = problem.A.properties.column_norm * length
+    step = problem.scale / size if size else 0.0
     lam = ratio(step * length**2, problem.model.penalty(problem.g.project(step * v)))
     return scaled.data_term.lam_unit * (lam if 1 / _RANGE < lam < _RANGE else 1.0)
 
@@ -184,17 +188,30 @@ class _Search:
         self._trials.add(Trial(lam, proof.x, self._used(proof), loss, min(abs(proof.gap), 1.0)))
         return outcome
 
-    def run(self, start: Point, lam: float | None) -> _Answer:
-        """Search from a start, with its λ if that is known."""
-        trials, monitor, tol = self._trials, self._monitor, self._tol
+    def from_start(self, start: Point, lam: float | None) -> _Answer:
+        """Search from a start, with its λ if that is known. Without one, let OWL-QN find both."""
         self._add_free_x()
         lam = min(max(lam or self._first, self._first / _FAR), self._first * _FAR)
+        problem = self._scaled.fitted(lam=lam)
+        job = Job(problem, Tolerances.of(problem, self._tol), self._monitor)
+        found = steered(job, self._tau) if start.x is None and self._spare else None
+        if found is None:
+            return self._along_lam(start, lam, _ROUGHEST)
+        lam *= found.factor
+        if found.gap <= self._tol:
+            problem = self._scaled.fitted(lam=lam)
+            x = self._trials.on_line(problem.start_x(found.point), np.zeros(problem.A.n))
+            if self._offer(problem, certify(problem, found.point._replace(x=x), self._tol), lam):
+                return self._answer(Ending.CONVERGED)
+        return self._along_lam(found.point, lam, min(_ROUGHEST, _MISS_SHARE * found.gap))
+
+    def _along_lam(self, start: Point, lam: float, accuracy: float) -> _Answer:
+        trials, monitor, tol = self._trials, self._monitor, self._tol
         final = _FINAL_SHARE * tol
-        accuracy = max(_ROUGHEST, final)
         failures = 0
         for _ in range(_MOST_SOLVES):
             problem = self._scaled.fitted(lam=lam)
-            proof, ending = self._solve(problem, lam, accuracy, start)
+            proof, ending = self._solve(problem, lam, max(accuracy, final), start)
             if self._offer(problem, proof, lam):
                 break
             if ending is Ending.INFEASIBLE or self._is_hopeless(problem, proof):
@@ -210,13 +227,11 @@ class _Search:
                 if self._offer_moved(problem, start, lam) or is_over:
                     return self._answer(monitor.halt or ending)
                 final *= _FINAL_SHARE
-            elif miss < 1:
-                start = start._replace(x=next(trials.on_budget(), proof.x))
             if answer := self._at_limit(problem, following, ending):
                 return answer
             if following < self._first / _RANGE:
                 break
-            accuracy = max(min(accuracy, _OFF_SHARE * off), final) if off > _NEAR * tol else final
+            accuracy = min(accuracy, _MISS_SHARE * miss) if off > _NEAR * tol else 0.0
             lam = following if miss else lam
         return self._answer(Ending.STALLED)
 
@@ -234,7 +249,7 @@ def within_budget(
     least = scaled.problem.g.least_value
     is_least = tau <= least * (1 + EXPLAINED)
     finder = _Search(scaled, monitor, tol, least if is_least else tau)
-    problem, outcome = finder.resumed(start, lam) or finder.run(start, lam)
+    problem, outcome = finder.resumed(start, lam) or finder.from_start(start, lam)
     if tau < least * (1 - EXPLAINED):
         outcome = Outcome(outcome.proof._replace(error=math.inf), Ending.INFEASIBLE)
     return problem, outcome

@@ -12,14 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from lbfw._problem.problem import Point, Problem
-from lbfw._proof.measures import ratio, rounding_share
+from lbfw._proof.measures import rounding_share
 from lbfw._types import Array
 
 # A step changes λ by at most this factor.
 _STRIDE = 10.0
 
+# Until the trials show otherwise, log J falls with log λ at about this slope, and at least at that.
+_USUAL_SLOPE = 0.5
+_LEAST_SLOPE = 0.03
+
+# A third trial makes a step at most this many times as long.
+_MOST_BEND = 4.0
+
 # The penalty of an answer is off by up to about this share of its gap.
-_DOUBT = 0.1
+_DOUBT = 0.7
 
 # The trials that secant steps choose from.
 _RECENT = 4
@@ -86,41 +93,52 @@ class Trials:
                 chosen.append(trial)
         return chosen[:3]
 
-    def _secant_lam(self) -> float:
-        """Return where J = τ on a hyperbola through three trials, or on a line through two."""
+    def _last_step(self) -> float:
+        """Return how far log λ moved to the last trial."""
+        last, before = self._recent[:2]
+        return abs(math.log(before.lam / last.lam)) if before.lam < math.inf else 0.0
+
+    def _secant_step(self) -> float:
+        """Return the change of log λ to J = τ, on a hyperbola through three trials or on a line."""
         last, *others = self._consistent()
-        miss = self._tau - last.penalty
-        slopes = [(each.penalty - last.penalty) / (each.lam - last.lam) for each in others]
-        if len(slopes) == 2:
+        miss = last.penalty - self._tau
+        falls = [(last.penalty - each.penalty) / math.log(each.lam / last.lam) for each in others]
+        if len(falls) == 2:
             first, second = (each.penalty for each in others)
-            slopes[0] += (slopes[1] - slopes[0]) * (self._tau - first) / (second - first)
-        if slopes and slopes[0] < 0 and self._spare:
-            return min(max(last.lam + miss / slopes[0], last.lam / _STRIDE), last.lam * _STRIDE)
-        factor = _STRIDE
-        if not slopes and self._spare:  # as if J went as 1 / λ, but ever bolder while it stays put
-            before = self._recent[1].lam / last.lam
-            boldness = max(before, 1 / before) if before < math.inf else 1.0
-            spent = last.penalty - self._tau + self._spare
-            factor = boldness * ratio(max(spent, self._spare), min(spent, self._spare))
-            factor = min(factor, _STRIDE)
-        return last.lam / factor if miss > 0 else last.lam * factor
+            bent = falls[0] + (falls[1] - falls[0]) * (self._tau - first) / (second - first)
+            return miss / max(bent, falls[0] / _MOST_BEND)
+        if falls:
+            return miss / falls[0]
+        shortfall = math.log(max(1 + miss / self._spare, 1 / _STRIDE))
+        return shortfall / _USUAL_SLOPE + math.copysign(self._last_step(), miss)
+
+    def _chord_step(self, secant: float) -> float | None:
+        """Return the step to the chord's λ, if the secant's leaves the range or gains no more."""
+        within, beyond = self.within, self.beyond
+        if within is None or beyond is None:
+            return None
+        last, *earlier = (abs(each.penalty - self._tau) for each in self._recent[:3])
+        is_stuck = len(earlier) == 2 and last > max(earlier) / 2
+        if beyond.lam < self.last.lam * math.exp(secant) < within.lam and not is_stuck:
+            return None
+        chord = (within.loss - beyond.loss) / (beyond.penalty - within.penalty)
+        if not chord < math.inf:  # as at an x outside the loss's domain
+            return None
+        return math.log(max(chord / self.last.lam, 1 / _STRIDE))
 
     def next_lam(self) -> float:
-        """Return the secant's, unless that leaves the range or the last step came no nearer."""
-        lam = self._secant_lam()
-        within, beyond = self.within, self.beyond
-        if within is None or beyond is None or not self._spare:
-            return lam
-        last, *earlier = (abs(each.penalty - self._tau) for each in self._recent[:3])
-        is_stuck = len(earlier) == 2 and last > min(earlier) / 2
-        if beyond.lam < lam < within.lam and not is_stuck:
-            return lam
-        chord = (within.loss - beyond.loss) / (beyond.penalty - within.penalty)
-        if chord == math.inf:  # of a start outside the loss's domain
-            return lam
-        return max(chord, min(within.lam, self.last.lam) / _STRIDE)
+        """Return the λ to try next. Near τ, a step is at most twice as long as the last."""
+        if not self._spare:
+            return self.last.lam * _STRIDE
+        miss = abs(self.last.penalty - self._tau) / self._spare
+        longest = min(max(miss / _LEAST_SLOPE, 2 * self._last_step()), math.log(_STRIDE))
+        secant = min(max(self._secant_step(), -longest), longest)
+        chord = self._chord_step(secant)
+        return self.last.lam * math.exp(
+            secant if chord is None else min(max(chord, -longest), longest)
+        )
 
-    def _on_line(self, near: Array, far: Array) -> Array | None:
+    def on_line(self, near: Array, far: Array) -> Array | None:
         """Return the x on their line that uses up the budget, but for what rounding may add."""
         problem = self._problem
         model = problem.model
@@ -158,5 +176,5 @@ class Trials:
         if self.within and self.beyond:
             lines.append((self.within.x, self.beyond.x))
         for line in lines:
-            if (x := self._on_line(*line)) is not None:
+            if (x := self.on_line(*line)) is not None:
                 yield x

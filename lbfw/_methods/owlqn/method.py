@@ -35,8 +35,8 @@ from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point, Problem
 from lbfw._types import Vector
 
-# λ stays above this share of the dual norm, so that few groups enter by mistake.
-_CONTINUATION = 0.5
+#: λ stays above this share of the dual norm, so that few groups enter by mistake.
+CONTINUATION = 0.5
 
 # If the last step left the dual norm within this factor of λ, it may fall twice over.
 _NEARLY_OPTIMAL = 1.15
@@ -177,7 +177,7 @@ class OwlQn(Iteration):
         has_own_lam = (
             self.lam <= self.loss.lam or 2 * self.fit.cost <= (_NEAR_RADIUS * self.loss.radius) ** 2
         )
-        self.on_target = has_own_lam and _CONTINUATION * self.dual_norm < self.lam
+        self.on_target = has_own_lam and CONTINUATION * self.dual_norm < self.lam
         return ending
 
     def _advance_and_rescale(self) -> Ending:
@@ -257,7 +257,7 @@ class OwlQn(Iteration):
         lam = columns.whole.dual_norm_at(self.x, columns.full_gradient, self.loss.lam) + _LEAST_LAM
         own_lam = self.loss.lam
         if penalty > 0:
-            lam *= _CONTINUATION
+            lam *= CONTINUATION
             if self.loss.radius > 0:
                 own_lam = dot(self.face.z[: columns.size], self.face.correlation) / penalty
         self.lam = self.first_lam = larger(lam, own_lam)
@@ -265,6 +265,13 @@ class OwlQn(Iteration):
             return Ending.NO_ROOM
         self.scan_interval = 1.0
         return Ending.CONVERGED if self._has_converged() else Ending.RUNNING
+
+    @compiled
+    def _target_lam(self) -> float:
+        """Return about the λ that the run will end at."""
+        if self.loss.radius > 0:
+            return self.lam * smaller(self.loss.radius / math.sqrt(2 * self.fit.cost), 1.0)
+        return self.loss.lam
 
     @compiled
     def _grow(self) -> bool:
@@ -278,12 +285,10 @@ class OwlQn(Iteration):
             columns.empty()
             self._restart()
         count = columns.g.count
-        target = self.loss.lam
-        if self.loss.radius > 0:
-            target = self.lam * smaller(self.loss.radius / math.sqrt(2 * self.fit.cost), 1.0)
+        target = self._target_lam()
         most = larger(_FIRST_GROUPS, face.active)
         if not columns.is_stored:
-            target = larger(target, _CONTINUATION * self.lam)
+            target = larger(target, CONTINUATION * self.lam)
             most = math.inf
         elif not columns.has_copies:  # then a needless group costs far less than another scan
             most = larger(most, LIKELY_SPARSITY * smaller(self.fit.y.size, columns.whole.count))
@@ -291,7 +296,7 @@ class OwlQn(Iteration):
         if not columns.admit(_ENTRY_SHARE * target, most):
             return False
         if columns.is_stored:
-            self.least_lam = _CONTINUATION * columns.level
+            self.least_lam = CONTINUATION * columns.level
             is_violated = columns.worst_violation() > self.lam
             self.scan_interval = 1.0 if is_violated else 2 * self.scan_interval
         self._enrol(count)
@@ -350,23 +355,28 @@ class OwlQn(Iteration):
         return math.sqrt(larger(square, 0.0))
 
     @compiled
-    def _step(self) -> bool:
-        """Move λ, z and the residual; return False if no move leads down."""
-        face = self.face
-        continuation = _CONTINUATION
-        if self.dual_norm < _NEARLY_OPTIMAL * self.lam:
-            continuation *= _CONTINUATION
-        least = smaller(self.lam, continuation * larger(self.dual_norm, self.lam))
-        least = larger(least, self.least_lam)
+    def _choose_lam(self, least: float) -> float:
+        """Set the face's direction, and the next λ. Return the λ that the direction is for."""
         if self.loss.radius == 0:
             self.lam = larger(self.loss.lam, least)
         lam = self.lam
-        decrease = face.activate(lam)
-        decrease += face.choose_direction()
-        self.steps += 1
+        decrease = self.face.activate(lam)
+        decrease += self.face.choose_direction()
         if self.loss.radius > 0:
             wanted = self._lam_for_radius(2 * self.fit.cost - decrease)
-            self.lam = smaller(larger(wanted, least), lam / _CONTINUATION)
+            self.lam = smaller(larger(wanted, least), lam / CONTINUATION)
+        return lam
+
+    @compiled
+    def _step(self) -> bool:
+        """Move λ, z and the residual; return False if no move leads down."""
+        face = self.face
+        continuation = CONTINUATION
+        if self.dual_norm < _NEARLY_OPTIMAL * self.lam:
+            continuation *= CONTINUATION
+        least = smaller(self.lam, continuation * larger(self.dual_norm, self.lam))
+        lam = self._choose_lam(larger(least, self.least_lam))
+        self.steps += 1
         retreat = (self.lam - lam) * face.gamma
         slope = face.propose(1.0, retreat, self.lam)
         if not slope > 0:
@@ -441,7 +451,7 @@ def _supports(problem: Problem) -> bool:
     )  # which give a first λ
 
 
-def _finite_start(problem: Problem, start: Point) -> Point | None:
+def finite_start(problem: Problem, start: Point) -> Point | None:
     """Return a start within the bounds at which the loss is finite, if one is at hand."""
     if problem.g.is_norm and problem.structure.is_euclidean:
         return start
@@ -456,7 +466,7 @@ def _finite_start(problem: Problem, start: Point) -> Point | None:
 
 def _run(job: Job, start: Point) -> Run:
     problem = job.problem
-    finite = _finite_start(problem, start)
+    finite = finite_start(problem, start)
     if finite is None:
         return Ending.STALLED
     method = OwlQn(job, finite, job.tolerances.gap)
