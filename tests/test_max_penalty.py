@@ -45,6 +45,18 @@ def test_it_has_the_answer_and_the_zeros_of_the_matching_lam(lam):
     np.testing.assert_array_equal(result.x == 0, expected == 0)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"nonneg": True}, {"bounds": (-1, 1)}, {"loss": lbfw.loss("huber", delta=0.3)}]
+)
+def test_a_smooth_loss_takes_about_the_steps_of_its_lam(options, rng):
+    sensor = lbfw.operator("dct", shape=4096, rows=np.sort(rng.permutation(4096)[:1024]))
+    b = sensor @ (rng.standard_normal(4096) * (rng.random(4096) < 0.02))
+    at_lam = lbfw.solve(sensor, b, lam=0.02, **options)
+    result = lbfw.solve(sensor, b, max_penalty=norm(at_lam.x, 1), **options)
+    assert result.success
+    assert result.nit <= 1.3 * at_lam.nit + 3
+
+
 def test_where_the_penalty_jumps_past_the_budget():
     """Under absolute errors with A = I, x is b below lam = 1 and zero above it."""
     result = lbfw.solve(None, B, loss="l1", max_penalty=10.0)

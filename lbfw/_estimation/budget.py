@@ -45,8 +45,9 @@ _RANGE = 1e14
 # nor more than so many. The chord halves their range, so rounding has set in long before.
 _MOST_SOLVES = 80
 
-# After this many solves that miss their tolerance, a better λ is no help.
-_MOST_FAILURES = 3
+# It ends after this many solves that miss their tolerance, or that many once λ is as good as they.
+_MOST_FAILURES = 8
+_FEW_FAILURES = 3
 
 # No x is within the budget if any would have this many times a loss of the data's own size.
 _HOPELESS = 1e6
@@ -213,7 +214,7 @@ class _Search:
             problem = self._scaled.fitted(lam=lam)
             proof, ending = self._solve(problem, lam, max(accuracy, final), start)
             if self._offer(problem, proof, lam):
-                break
+                return self._answer(Ending.CONVERGED)
             if ending is Ending.INFEASIBLE or self._is_hopeless(problem, proof):
                 return self._answer(Ending.INFEASIBLE)
 
@@ -222,18 +223,19 @@ class _Search:
             miss = ratio(abs(trials.last.penalty - self._tau), self._spare)
             off = miss * abs(following / lam - 1) / 2  # about the gap that the move to τ adds
             failures += ending is not Ending.CONVERGED
-            is_over = monitor.halt or (failures >= _MOST_FAILURES and not off > proof.error)
+            is_near = not off > min(proof.error, _ROUGHEST**2)
+            is_over = monitor.halt or failures >= (_FEW_FAILURES if is_near else _MOST_FAILURES)
             if is_over or proof.error + off / 2 <= tol:
                 if self._offer_moved(problem, start, lam) or is_over:
                     return self._answer(monitor.halt or ending)
                 final *= _FINAL_SHARE
             if answer := self._at_limit(problem, following, ending):
                 return answer
-            if following < self._first / _RANGE:
-                break
+            if following < self._first / _RANGE:  # x is now a better start for the least penalty
+                return self._closest_fit(Point(proof.x)) or self._answer(Ending.PRECISION)
             accuracy = min(accuracy, _MISS_SHARE * miss) if off > _NEAR * tol else 0.0
             lam = following if miss else lam
-        return self._answer(Ending.STALLED)
+        return self._answer(Ending.PRECISION)
 
 
 def within_budget(
