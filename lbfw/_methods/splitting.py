@@ -24,14 +24,13 @@ def copy_for(function: Regulariser, image: Array, multiplier: Multiplier) -> Arr
     return out
 
 
-def snapped(model: Model, x: Array, of_terms: list[Multiplier], of_g: Multiplier | None) -> Array:
-    """Return x within its bounds, and at a bound or at zero wherever a copy of it is."""
+def snapped(model: Model, x: Array, of_terms: list[Multiplier], copy: Array) -> Array:
+    """Return x within its bounds, and at a bound or at zero wherever g's `copy` or another is."""
     g = model.g
-    if of_g is not None:
-        copy = copy_for(g, x, of_g)
-        x = np.where((copy == 0) | g.at_bound(copy), copy, x)
-    for term, multiplier in zip(model.terms_as_operators(), of_terms, strict=True):
-        if term.is_identity:
+    x = np.where((copy == 0) | g.at_bound(copy), copy, x)
+    for each, multiplier in zip(model.terms, of_terms, strict=True):
+        if each.is_identity:
+            term = each.as_operators()
             x = x * (
                 term.D.rmatvec(1.0 * (copy_for(term.h, term.D.matvec(x), multiplier) == 0)) == 0
             )

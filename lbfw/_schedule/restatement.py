@@ -10,6 +10,7 @@ import numpy as np
 
 from lbfw._kernels.vectors import norm
 from lbfw._methods.protocol import Candidate, Job, Run, Solver, turn
+from lbfw._problem.absorbed import absorbed
 from lbfw._problem.even import evened
 from lbfw._problem.free import are_all_free
 from lbfw._problem.joint import exact_joint
@@ -29,6 +30,14 @@ _SAME_SLOPE = 1e-6
 
 # An offset is taken out if it leaves under this share of b.
 _SMALL_REST = 0.01
+
+
+def _with_component_absorbed(job: Job, start: Point, solver: Solver, tol: float) -> Run:
+    """Run the solver on all components but one, if that follows from the others."""
+    fewer = absorbed(job.problem)
+    if fewer is None:
+        return solver(job, start)
+    return run_on(fewer.problem, fewer.lift, job, fewer.lower(start), solver, tol)
 
 
 def _as_one_regulariser(job: Job, start: Point, solver: Solver, tol: float) -> Run:
@@ -128,6 +137,7 @@ def _with_slopes_near_one(job: Job, start: Point, solver: Solver, tol: float) ->
 def restated(job: Job, start: Point, solver: Solver, tol: float) -> Run:
     """Run the solver after each of these steps in turn."""
     steps = (
+        _with_component_absorbed,
         _as_one_regulariser,
         _in_even_units,
         _without_wild_samples,

@@ -143,7 +143,7 @@ class _Lagrangian:
         g = columns.whole
         x = self.x
         if self.own.entries.size:
-            x = snapped(problem.model, x, [], self.own.multiplier)
+            x = snapped(problem.model, x, [], copy_for(g, x, self.own.multiplier))
         y = self.loss.dual if self.loss.dual.any() else problem.rest / EPSILON  # so all want in
         v = problem.A.rmatvec(y)
         was_chosen = g.spread_out(np.isin(np.arange(g.count), columns.chosen))
@@ -205,7 +205,7 @@ class _Lagrangian:
         """Return the iterate with the zeros, or the flatness, that the functions' copies have."""
         model = self._problem.model
         multipliers = [block.multiplier for block in self.terms]
-        x = snapped(model, self.x, multipliers, self.own.multiplier)
+        x = snapped(model, self.x, multipliers, copy_for(model.g, self.x, self.own.multiplier))
         pairs = zip(model.terms_as_operators(), multipliers, strict=True)
         copies = [term.weighted(copy_for(term.h, term.D.matvec(self.x), m)) for term, m in pairs]
         if model.penalty_terms and not any(map(np.any, copies[: len(model.penalty_terms)])):

@@ -2,7 +2,11 @@
 
 Each function h(K x) that has no prox step on x is a *split*, with a dual vector p and a step ρ.
 With the loss's y and τ, the metric is M = Σ ρ KᴴK + τ‖A‖², or a bound on it that can be inverted.
+That has a block for each component.
 """
+
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -14,6 +18,7 @@ from lbfw._functions.losses.base import Misfit
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.terms.base import OperatorForm
 from lbfw._kernels.vectors import assign, rescale, update
+from lbfw._linear.gram import Gram
 from lbfw._operators.wiring import Calls
 from lbfw._types import Array, Vector
 
@@ -35,9 +40,11 @@ def average(state: Vector, step: Vector, anchor: Vector, relaxation: float, shar
 
 @struct
 class Split(Struct):
-    """h(K x), where K is the identity."""
+    """h(K x), where K copies the entries of x from `first` to `stop`."""
 
     h: Regulariser
+    first: int
+    stop: int
     rho: float
     p: Vector
     image: Vector  # work space, as long as p
@@ -48,20 +55,25 @@ class Split(Struct):
     #: ‖K‖²
     square_norm = 1.0
 
-    def __init__(self, h: Regulariser, p: Array, image: Array) -> None:
+    #: KᴴK, if it has a basis.
+    gram = cast("Gram | None", None)
+
+    def __init__(self, h: Regulariser, p: Array, image: Array, first: int = 0) -> None:
         self.h = h
+        self.first = first
+        self.stop = first + h.size
         self.p = p
         self.image = image
 
     @compiled
     def apply(self, x: Vector) -> None:
         """image = K x"""
-        assign(self.image, 1.0, x)
+        assign(self.image, 1.0, x[self.first : self.stop])
 
     @compiled
     def apply_adjoint(self, out: Vector) -> None:
-        """out = Kᴴp"""
-        assign(out, 1.0, self.p)
+        """out = Kᴴp, on the entries that K reads."""
+        assign(out[self.first : self.stop], 1.0, self.p)
 
     @compiled
     def ascend(self, x: Vector) -> None:
@@ -72,11 +84,11 @@ class Split(Struct):
 
     def matvec(self, x: Array) -> Array:
         """Return K x, which lasts until the next call."""
-        return x
+        return x[self.first : self.stop]
 
     def with_dual(self, p: Array) -> "Split":
         """Return a split of the same function, which shares this one's work space."""
-        return Split(self.h, p, self.image)
+        return Split(self.h, p, self.image, self.first)
 
 
 @struct
@@ -86,8 +98,10 @@ class TermSplit(Split):
     forward: Call
     adjoint: Call
 
-    def __init__(self, term: OperatorForm, p: Array, image: Array) -> None:
-        super().__init__(term.h, p, image)
+    def __init__(self, term: OperatorForm, p: Array, image: Array, first: int = 0) -> None:
+        super().__init__(term.h, p, image, first)
+        self.stop = first + term.x_size
+        self.gram = term.gram if term.gram.has_basis else None
         self.term = term
         self._out = np.empty(p.size)
         self.forward = term.D.forward
@@ -96,18 +110,18 @@ class TermSplit(Split):
 
     @compiled
     def apply(self, x: Vector) -> None:
-        self.forward(x, self.image)
+        self.forward(x[self.first : self.stop], self.image)
 
     @compiled
     def apply_adjoint(self, out: Vector) -> None:
-        self.adjoint(self.p, out)
+        self.adjoint(self.p, out[self.first : self.stop])
 
     def matvec(self, x: Array) -> Array:
-        self.forward(x, self._out)
+        self.forward(x[self.first : self.stop], self._out)
         return self._out
 
     def with_dual(self, p: Array) -> Split:
-        return TermSplit(self.term, p, self.image)
+        return TermSplit(self.term, p, self.image, self.first)
 
 
 @compiled
@@ -120,8 +134,54 @@ def _coast(now: Vector, last: Vector, momentum: float) -> None:
 
 
 @struct
+class Metric(Struct):
+    """A block of M: Qᴴ diag(weight eigenvalues + shift) Q, where Q is the basis of the `leader`."""
+
+    first: int
+    stop: int
+    has_basis: bool
+    to_basis: Call
+    from_basis: Call
+    eigenvalues: Vector
+    weight: float
+    shift: float
+
+    def __init__(self, entries: slice, splits: Sequence[Split]) -> None:
+        self.first = entries.start
+        self.stop = entries.stop
+        self._others = [each for each in splits if each.first <= self.first < each.stop]
+        self.leader = next((each for each in self._others if each.gram is not None), None)
+        if self.leader is not None and self.leader.gram is not None:
+            self._others.remove(self.leader)
+            self.has_basis = True
+            self.to_basis, self.from_basis = self.leader.gram.narrow_basis
+            self.eigenvalues = self.leader.gram.eigenvalues
+
+    def update(self, of_loss: float) -> None:
+        """Follow a change of the steps, given τ‖A‖²."""
+        self.shift = of_loss + sum(each.rho * each.square_norm for each in self._others)
+        self.weight = 0.0 if self.leader is None else self.leader.rho
+
+    @compiled
+    def divide(self, vector: Vector, spare: Vector) -> None:
+        """Multiply its entries of the vector by its inverse."""
+        wide_vectors()
+        own = vector[self.first : self.stop]
+        spectrum = spare[: own.size]
+        weight = self.weight
+        shift = self.shift
+        if not self.has_basis:
+            rescale(own, 1 / shift)
+            return
+        self.to_basis(own, spectrum)
+        for j in range(own.size):
+            spectrum[j] /= weight * self.eigenvalues[j] + shift
+        self.from_basis(spectrum, own)
+
+
+@struct
 class Duals(Struct):
-    """M = Qᴴ diag(weight eigenvalues + shift) Q, where Q diagonalises the first split's KᴴK."""
+    """`blocks` has the entries of each component."""
 
     forward: Call
     adjoint: Call
@@ -129,34 +189,28 @@ class Duals(Struct):
     movable: Vector  # for `project`, as in a split
     tau: float
     splits: tuple[Split, ...]
-    has_basis: bool
-    to_basis: Call
-    from_basis: Call
-    eigenvalues: Vector
-    weight: float
-    shift: float
+    metrics: tuple[Metric, ...]
     descent: Vector
     spare: Vector
 
     def __init__(
-        self, products: Calls, y: Array, splits: tuple[Split, ...], descent: Array, spare: Array
+        self, products: Calls, y: Array, splits: Sequence[Split], blocks: Sequence[slice]
     ) -> None:
         self.forward, self.adjoint = products
         self.y = y
-        self.splits = splits
-        self.descent = descent
-        self.spare = spare
-        if splits and isinstance(splits[0], TermSplit) and splits[0].term.gram.has_basis:
-            gram = splits[0].term.gram
-            self.has_basis = True
-            self.to_basis, self.from_basis = gram.narrow_basis
-            self.eigenvalues = gram.eigenvalues
+        self.splits = tuple(splits)
+        self.blocks = blocks
+        self.metrics = tuple(Metric(entries, splits) for entries in blocks)
+        self.descent, self.spare = np.empty((2, blocks[-1].stop))
 
     def update_metric(self, square_norm: float) -> None:
         """Follow a change of the steps, given a bound on ‖A‖²."""
-        others = self.splits[1:] if self.has_basis else self.splits
-        self.shift = self.tau * square_norm + sum(each.rho * each.square_norm for each in others)
-        self.weight = self.splits[0].rho if self.has_basis else 0.0
+        for metric in self.metrics:
+            metric.update(self.tau * square_norm)
+
+    def is_leader(self, split: Split) -> bool:
+        """Whether M holds its KᴴK itself."""
+        return any(split is metric.leader for metric in self.metrics)
 
     @compiled
     def find_descent(self) -> None:
@@ -164,21 +218,14 @@ class Duals(Struct):
         self.adjoint(self.y, self.descent)
         for split in self.splits:
             split.apply_adjoint(self.spare)
-            update(self.descent, 1.0, -1.0, self.spare)
+            first = split.first
+            update(self.descent[first : split.stop], 1.0, -1.0, self.spare[first : split.stop])
 
     @compiled
     def precondition(self) -> None:
         """descent = M⁻¹ descent"""
-        wide_vectors()
-        weight = self.weight
-        shift = self.shift
-        if not self.has_basis:
-            rescale(self.descent, 1 / shift)
-            return
-        self.to_basis(self.descent, self.spare)
-        for j in range(self.spare.size):
-            self.spare[j] /= weight * self.eigenvalues[j] + shift
-        self.from_basis(self.spare, self.descent)
+        for metric in self.metrics:
+            metric.divide(self.descent, self.spare)
 
     @compiled
     def project(self, loss: Misfit, rounds: int, last_y: Vector, image: Vector) -> None:

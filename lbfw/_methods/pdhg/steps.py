@@ -93,7 +93,8 @@ class Pdhg(DualIteration):
         problem = job.problem
         A = problem.A
         self.g = problem.g
-        self.duals = Duals(A.fast, y, splits, descent=np.empty(A.n), spare=np.empty(A.n))
+        blocks = problem.structure.blocks if splits else None
+        self.duals = Duals(A.fast, y, splits, [slice(0, A.n)] if blocks is None else blocks.slices)
         self.relaxation = averaging.relaxation
         self.anchoring = averaging.anchoring
         self.state_x = x
@@ -110,7 +111,7 @@ class Pdhg(DualIteration):
         for split in splits:
             split.anchor = np.empty(split.p.size)
         self._begin_cycle()
-        terms = problem.model.terms_as_operators()
+        terms = [term.alone.as_operators() for term in problem.model.terms]
         of_terms = sum(term.D.properties.product_cost + term.gram.basis_cost for term in terms)
         passes = problem.model.p_size + A.m + A.n
         self.step_cost = 2 * (A.properties.product_cost + of_terms + passes) + _costs.STEP
@@ -124,15 +125,22 @@ class Pdhg(DualIteration):
         for split in self.duals.splits:
             split.anchor[:] = split.p
 
-    def next_cycle(self) -> None:
-        """Adapt the step sizes to the moves of the cycle that has ended, and begin another."""
+    def next_cycle(self, lengthens: bool = True) -> None:
+        """Adapt the step sizes to the moves of the cycle that has ended, and begin another.
+
+        Unless it `lengthens` them, no split's step grows.
+        """
         duals = self.duals
         x_move = take_move(self.anchor_x, self.state_x) * math.sqrt(self.square_norm)
         y_move = take_move(self.anchor_y, duals.y)
         duals.tau = balanced(duals.tau, _Y_SHARE * y_move, x_move)
         for split in duals.splits:
             p_move = take_move(split.anchor, split.p)
-            split.rho = balanced(split.rho, p_move, norm(split.matvec(self.anchor_x)))
+            own_move = norm(self.anchor_x[split.first : split.stop]) * math.sqrt(split.square_norm)
+            if duals.is_leader(split):
+                own_move = norm(split.matvec(self.anchor_x))
+            rho = balanced(split.rho, p_move, own_move)
+            split.rho = rho if lengthens else min(rho, split.rho)
         duals.update_metric(self.square_norm)
         self._begin_cycle()
 
@@ -175,6 +183,7 @@ class Pdhg(DualIteration):
     def step_with_prox(self, last: int) -> Ending:
         """Step up to number `last`. With no splits, every y is a lower bound, so each is judged."""
         duals = self.duals
+        step = 1 / duals.metrics[0].shift
         ending = Ending.RUNNING
         first = self.steps
         bound = LowerBound(0.0, 0.0)
@@ -182,8 +191,8 @@ class Pdhg(DualIteration):
             if not self.judges_state and (self.steps - first) % _JUDGED_STEPS == 0:
                 bound = self._bound_of_step()
             duals.find_descent()
-            combine(duals.spare, 1.0, self.state_x, 1 / duals.shift, duals.descent)
-            penalty = self.g.prox(self.x, duals.spare, 1 / duals.shift)
+            combine(duals.spare, 1.0, self.state_x, step, duals.descent)
+            penalty = self.g.prox(self.x, duals.spare, step)
             self._find_residual()
             if self.judges_state:
                 bound = self.dual_bound(self.x, self.residual, duals.y, duals.descent)

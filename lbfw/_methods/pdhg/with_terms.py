@@ -15,9 +15,10 @@ from lbfw._methods.pdhg.duals import Duals, Split, TermSplit
 from lbfw._methods.pdhg.steps import Pdhg, products_for, square_norm
 from lbfw._methods.pdhg.timing import ProofTimer, gap_of_loss, likely_gap
 from lbfw._methods.protocol import Job, merit
-from lbfw._methods.splitting import Multiplier, snapped
+from lbfw._methods.splitting import Multiplier, copy_for, snapped
 from lbfw._monitor.ending import Ending
 from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, nullity
+from lbfw._problem.model import Model
 from lbfw._problem.problem import Point
 from lbfw._problem.structure import as_separable
 from lbfw._proof.certificate import FLAT_TOL, certify
@@ -44,6 +45,10 @@ _ROUNDS_SHARE = 1 / 4
 # each cycle tries a proof, since only its gap is a true measure of progress.
 _LONG_RUN = 640
 
+# If a proof finds this many times the gap that balanced duals would have, a longer step for p would
+# only unbalance them more.
+_IMBALANCE = 5.0
+
 # An iterate may be heading for no penalty if that has fallen to this share in one cycle.
 _VANISHING_SHARE = 0.3
 
@@ -59,6 +64,15 @@ def _first_rho(term: OperatorForm, x: Array, usual_entry: float) -> float:
         value = dot(weights, h.norms(term.D.matvec(x)))
     value = value if value else usual_entry * weights.sum()
     return _FIRST_RHO * dot(weights, weights) / value if value else 1.0
+
+
+def _splits_of_g(model: Model, v: Array) -> list[Split]:
+    """Return one for each component whose g is not zero, with its entries of v as its dual."""
+    blocks = model.structure.blocks
+    pairs = (
+        zip(blocks.members, blocks.slices, strict=True) if blocks else [(model.g, slice(0, v.size))]
+    )
+    return [Split(g, v[own], np.empty(g.size), own.start) for g, own in pairs if not g.is_zero]
 
 
 class PdhgWithTerms(Pdhg):
@@ -77,18 +91,25 @@ class PdhgWithTerms(Pdhg):
         y = np.array(start.y) if is_warm else np.zeros(A.m)
         self._p = np.array(start.p) if is_warm else np.zeros(model.p_size)
         self._of_terms = [
-            TermSplit(term, self._p[term.part], np.empty(term.D.m))
-            for term in model.terms_as_operators()
+            TermSplit(
+                term.alone.as_operators(),
+                self._p[term.part],
+                np.empty(term.size),
+                term.entries.start or 0,
+            )
+            for term in model.terms
         ]
-        leading, *others = sorted(self._of_terms, key=lambda split: not split.term.gram.has_basis)
-        splits: list[Split] = [leading, *others]
-        if not model.g.is_zero:
-            p = model.correlation(y, self._p) if is_warm else np.zeros(A.n)
-            splits.append(Split(model.g, p, np.empty(A.n)))
-        super().__init__(job, x, y, tuple(splits), RELAXED)
+        leading, *others = sorted(self._of_terms, key=lambda split: split.gram is None)
+        self._of_g = _splits_of_g(
+            model, model.correlation(y, self._p) if is_warm else np.zeros(A.n)
+        )
+        super().__init__(job, x, y, (leading, *others, *self._of_g), RELAXED)
+        self._lacks_balance = False
         self._last_penalty = model.penalty(x)
         usual_entry = problem.scale / math.sqrt(self.square_norm * A.n)
-        self._share_out(self.duals, _first_rho(leading.term, x, usual_entry))
+        self._share_out(
+            self.duals, _first_rho(leading.term, x[leading.first : leading.stop], usual_entry)
+        )
         self._best = Point(self.x, y, self._p)
         self._timer = ProofTimer()
         self.duals.forward, self.duals.adjoint = products_for(job)
@@ -100,7 +121,8 @@ class PdhgWithTerms(Pdhg):
         share = _LOSS_SHARE * rho * first.square_norm
         duals.tau = share / self.square_norm
         for split in others:
-            split.rho = share / 2 / split.square_norm
+            own = share / _LOSS_SHARE if duals.is_leader(split) else share / 2
+            split.rho = own / split.square_norm
         duals.update_metric(self.square_norm)
 
     def best(self) -> Point:
@@ -154,9 +176,11 @@ class PdhgWithTerms(Pdhg):
     def _snapped_x(self) -> Array:
         model = self.problem.model
         of_terms = [Multiplier(split.p, split.rho) for split in self._of_terms]
-        last = self.duals.splits[-1]
-        of_g = None if model.g.is_zero else Multiplier(last.p, last.rho)
-        return snapped(model, self.x, of_terms, of_g)
+        copy = self.x.copy()
+        for split in self._of_g:
+            own = copy[split.first : split.stop]
+            own[:] = copy_for(split.h, own, Multiplier(split.p, split.rho))
+        return snapped(model, self.x, of_terms, copy)
 
     def _attempt(self, flat: Array | None) -> Point:
         """Return the best proof that a few rounds can make of the iterate, or for a flat x."""
@@ -171,11 +195,12 @@ class PdhgWithTerms(Pdhg):
             split.with_dual(p[split.term.part] if isinstance(split, TermSplit) else split.p.copy())
             for split in own.splits
         ]
-        if problem.g.is_indicator and problem.g.bounded:  # only active bounds have multipliers
-            splits[-1].movable = problem.g.at_bound(x).astype(float)
+        for split in splits[len(self._of_terms) :]:
+            if split.h.is_indicator:  # only active bounds have multipliers
+                split.movable = split.h.at_bound(split.matvec(x)).astype(float)
         for split in splits:
             split.last_p = np.zeros(split.p.size)
-        duals = Duals(problem.A.fast, y, tuple(splits), own.descent, own.spare)
+        duals = Duals(problem.A.fast, y, splits, own.blocks)
         self._share_out(duals, 1.0)
         rounds = _ROUNDS
         room = self.loss.room(y)
@@ -191,8 +216,10 @@ class PdhgWithTerms(Pdhg):
         """Try for a proof if there is reason to; return whether that succeeded."""
         violation = self.violation_of(self.residual)
         gap, penalty = self._estimated_gap()
-        move = self.duals.descent
-        square_move = self.duals.shift * dot(move, move)
+        moves = [
+            (each.shift, self.duals.descent[each.first : each.stop]) for each in self.duals.metrics
+        ]
+        square_move = sum(shift * dot(move, move) for shift, move in moves)
         self.monitor.expect(likely_gap(gap, self.steps, square_move / (penalty + TINY)))
         self.merit = min(self.merit, merit(violation / self.scale, self.gap))
         shortfall = max(abs(gap) / self.gap_tol, violation / self.violation_tol)
@@ -212,6 +239,7 @@ class PdhgWithTerms(Pdhg):
         self._best = proof.point
         self.gap = abs(proof.gap)
         self.monitor.confirm(proof.gap)
+        self._lacks_balance = flat is None and self.gap > _IMBALANCE * abs(gap)
         shortfall = max(self.gap / tol, proof.violation / self.gap_tol)
         if is_due:
             self._timer.learn_of_failure(self.steps, shortfall)
@@ -229,6 +257,6 @@ class PdhgWithTerms(Pdhg):
             ):
                 return Ending.INFEASIBLE
             if self.steps >= self.cycle_end:
-                self.next_cycle()
+                self.next_cycle(lengthens=not self._lacks_balance)
             if ending:
                 return ending

@@ -6,7 +6,7 @@ A column of blocks is the adjoint of a row, and scaling and selecting are produc
 
 from lbfw._operators.algebra.axes import along, columnwise, conjugate
 from lbfw._operators.algebra.binding import bind, narrowed
-from lbfw._operators.algebra.blocks import added, stacked, stacked_down
+from lbfw._operators.algebra.blocks import added, side_by_side, stacked, stacked_down
 from lbfw._operators.algebra.products import (
     is_identity,
     kronecker,
@@ -29,6 +29,7 @@ __all__ = [
     "scaled",
     "scaling",
     "selected",
+    "side_by_side",
     "stacked",
     "stacked_down",
 ]

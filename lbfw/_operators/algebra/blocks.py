@@ -75,6 +75,11 @@ def stacked(operators: Sequence[N]) -> N:
     return node
 
 
+def side_by_side(node: N) -> list[N]:
+    """Return the operators that `stacked` has made this of, or else itself."""
+    return members(node, wire_row) if _is_row(node, summed=False) else [node]
+
+
 def stacked_down(operators: Sequence[N]) -> N:
     """Return [A₁; A₂; ...]. Outputs of one shape are stacked along a new first axis."""
     if len(operators) == 1:
