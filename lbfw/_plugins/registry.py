@@ -23,6 +23,7 @@ _LATECOMERS = {
     (PENALTY, "lbfw:l1"),
     (PENALTY, "lbfw:ridge"),
     (PENALTY, "lbfw:slope"),
+    (PENALTY, "lbfw:tgv"),
     (OPERATOR, "lbfw:cone"),
     (OPERATOR, "lbfw:fan"),
     (OPERATOR, "lbfw:radon"),

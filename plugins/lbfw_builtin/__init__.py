@@ -19,6 +19,7 @@ from lbfw_builtin import (
     rules,
     slope,
     stft,
+    tgv,
 )
 
 LBFW_INTERFACE = 3
@@ -52,6 +53,7 @@ def lbfw_penalties() -> dict[str, Callable[..., lbfw.Penalty]]:
         "l1": penalties.l1,
         "ridge": penalties.ridge,
         "slope": slope.slope,
+        "tgv": tgv.tgv,
         "tv": penalties.tv,
     }
 
@@ -139,6 +141,7 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         "group": [{"groups": np.arange(size) // 8}, {"groups": rng.integers(size // 4, size=size)}],
         "joint": [{"shape": (size // 8, 8)}],
         "slope": [{"shape": size}, {"shape": (3, 4), "factors": np.linspace(2, 0, 12)}],
+        "tgv": [{"shape": (3, 5, 6)}, {"shape": (2, size), "ratio": 5.0}],
         "tv": [
             {"shape": square},
             {"shape": (4, 3, 5), "isotropic": False, "spacing": (3, 1, 1)},

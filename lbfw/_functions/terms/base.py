@@ -52,6 +52,11 @@ class Term(Taker, ABC):
         """The same term, of its `entries` alone."""
         return self
 
+    @property
+    def cross_section(self) -> float:
+        """About the count of the numbers of x that D ties together across its longest axis."""
+        return 1.0
+
     def conjugate(self, p: Array, multiple: float) -> float:
         """Return h*(multiple p), given that this is finite."""
         return 0.0 if self.is_norm else self.as_operators().h.conjugate(p, multiple)

@@ -97,6 +97,10 @@ class GridTerm(Term):
     def has_free(self) -> bool:
         return False
 
+    @property
+    def cross_section(self) -> float:
+        return self.x_size / max(self.grid.points)
+
     def shaped(self, x: Array) -> Array:
         """Return a view of shape (*points, channels, width)."""
         grid = self.grid

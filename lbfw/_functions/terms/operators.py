@@ -35,6 +35,10 @@ class OperatorTerm(OperatorForm):
     def subtract_adjoint(self, v: Array, p: Array) -> None:
         v -= self.D.rmatvec(p)
 
+    @property
+    def cross_section(self) -> float:
+        return self.x_size / max(self.D.properties.operator.input_shape)
+
     def in_units(self, x_unit: float, single: bool) -> "OperatorTerm":
         if self.is_norm:
             return self

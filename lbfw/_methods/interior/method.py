@@ -142,9 +142,8 @@ def _run_dense(job: Job, point: Point) -> Run:
 def _sparse_forecast(problem: Problem, groups_in_use: int) -> float:
     """Hope for a narrow band, but in a picture. Looking at A would cost every solve products."""
     step = _step_overhead(problem, problem.A.n) + _STEP_PRODUCTS * problem.A.properties.product_cost
-    if (term := problem.structure.grid_term) is not None:
-        across = problem.A.n / max(term.grid.points)  # which the factor has as a dense block
-        step += _costs.SPARSE_MULTIPLY * _GRID_FILL * across**3
+    for term in problem.model.terms:  # the factor has a cross-section as a dense block
+        step += _costs.SPARSE_MULTIPLY * _GRID_FILL * term.alone.cross_section**3
     return _costs.SPARSE_START + _USUAL_STEPS * step
 
 

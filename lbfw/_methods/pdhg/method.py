@@ -46,9 +46,9 @@ class PdhgWithProx(Pdhg):
 
 
 def _run(job: Job, start: Point) -> Run:
-    if job.problem.model.terms:
-        return iterate(job, PdhgWithTerms(job, start))
     structure = job.problem.structure
+    if job.problem.model.terms or structure.blocks is not None:  # each gets a step of its own
+        return iterate(job, PdhgWithTerms(job, start))
     can_polish = structure.group_norm is not None and structure.is_euclidean
     return iterate(job, PdhgWithProx(job, start), polish if can_polish else None)
 

@@ -93,7 +93,7 @@ class Pdhg(DualIteration):
         problem = job.problem
         A = problem.A
         self.g = problem.g
-        blocks = problem.structure.blocks if splits else None
+        blocks = problem.structure.blocks
         self.duals = Duals(A.fast, y, splits, [slice(0, A.n)] if blocks is None else blocks.slices)
         self.relaxation = averaging.relaxation
         self.anchoring = averaging.anchoring

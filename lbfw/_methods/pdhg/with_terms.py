@@ -1,4 +1,4 @@
-"""PDHG on a problem with terms h(D x): its start, and when and how it tries for a proof.
+"""PDHG with terms h(D x) or components: its start, and when and how it tries for a proof.
 
 A proof needs Aᴴy = Σ Kᴴp exactly. The iterates meet that only in the limit, long after x is good,
 so a few rounds of projection close the rest.
@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from lbfw._functions.terms.base import OperatorForm
-from lbfw._kernels.vectors import TINY, dot, norm
+from lbfw._kernels.vectors import TINY, dot
 from lbfw._methods.pdhg.cycles import RELAXED
 from lbfw._methods.pdhg.duals import Duals, Split, TermSplit
 from lbfw._methods.pdhg.steps import Pdhg, products_for, square_norm
@@ -53,15 +52,16 @@ _IMBALANCE = 5.0
 _VANISHING_SHARE = 0.3
 
 
-def _first_rho(term: OperatorForm, x: Array, usual_entry: float) -> float:
-    h = as_separable(term.h)
-    value = term.value(x)
+def _first_rho(split: Split, x: Array, usual_entry: float) -> float:
+    h = as_separable(split.h)
+    image = split.matvec(x)
+    value = split.h.value(image)
     if h is None or not h.is_norm:
-        return _FIRST_RHO * value / norm(term.D.matvec(x)) ** 2 if value else 1 / usual_entry
+        return _FIRST_RHO * value / dot(image, image) if value else 1 / usual_entry
     weights = h.weights
     if weights.max() > _HEAVY:  # which only hold their groups at zero
         weights = np.where(weights > _HEAVY, 0.0, weights)
-        value = dot(weights, h.norms(term.D.matvec(x)))
+        value = dot(weights, h.norms(image))
     value = value if value else usual_entry * weights.sum()
     return _FIRST_RHO * dot(weights, weights) / value if value else 1.0
 
@@ -87,9 +87,9 @@ class PdhgWithTerms(Pdhg):
             x = self._flat + A.rmatvec(problem.rest) / square_norm(problem)
         else:
             x = start.x.copy()
-        is_warm = start.y is not None and start.p is not None
+        is_warm = start.y is not None and (start.p is not None or not model.terms)
         y = np.array(start.y) if is_warm else np.zeros(A.m)
-        self._p = np.array(start.p) if is_warm else np.zeros(model.p_size)
+        self._p = np.array(start.p) if is_warm and model.terms else np.zeros(model.p_size)
         self._of_terms = [
             TermSplit(
                 term.alone.as_operators(),
@@ -99,18 +99,16 @@ class PdhgWithTerms(Pdhg):
             )
             for term in model.terms
         ]
-        leading, *others = sorted(self._of_terms, key=lambda split: split.gram is None)
         self._of_g = _splits_of_g(
             model, model.correlation(y, self._p) if is_warm else np.zeros(A.n)
         )
-        super().__init__(job, x, y, (leading, *others, *self._of_g), RELAXED)
+        splits = sorted([*self._of_terms, *self._of_g], key=lambda split: split.gram is None)
+        super().__init__(job, x, y, tuple(splits), RELAXED)
         self._lacks_balance = False
         self._last_penalty = model.penalty(x)
         usual_entry = problem.scale / math.sqrt(self.square_norm * A.n)
-        self._share_out(
-            self.duals, _first_rho(leading.term, x[leading.first : leading.stop], usual_entry)
-        )
-        self._best = Point(self.x, y, self._p)
+        self._share_out(self.duals, _first_rho(splits[0], x, usual_entry))
+        self._best = self._state()
         self._timer = ProofTimer()
         self.duals.forward, self.duals.adjoint = products_for(job)
 
@@ -129,7 +127,7 @@ class PdhgWithTerms(Pdhg):
         return self._best
 
     def _state(self) -> Point:
-        return Point(self.x, self.duals.y, self._p)
+        return Point(self.x, self.duals.y, self._p if self._of_terms else None)
 
     def distrust(self) -> None:
         self.duals.forward, self.duals.adjoint = self.problem.A.fast
@@ -210,7 +208,7 @@ class PdhgWithTerms(Pdhg):
         duals.project(self.loss, rounds, np.zeros(y.size), np.empty(y.size))
         if not self.judges_state:
             self.loss.prox_conjugate(y, 0.0)
-        return restore(problem, Point(x, y, p))
+        return restore(problem, Point(x, y, p if self._of_terms else None))
 
     def _check(self) -> bool:
         """Try for a proof if there is reason to; return whether that succeeded."""

@@ -38,7 +38,10 @@ def shrink(z: Array, out: Array, work: Array, threshold: float, shape: Shape) ->
         left, values, _ = np.linalg.svd(matrix, full_matrices=False)
     left = left[:, values > threshold]
     values = values[values > threshold]
-    _wide(out, shape)[:] = left * (1 - threshold / values) @ (left.conj().T @ matrix)
+    factors = left * (1 - threshold / values), left.conj().T @ matrix
+    if shape[0] > shape[1]:
+        factors = factors[1].T, factors[0].T
+    np.matmul(*factors, out=out.reshape(shape))
 
 
 def dual_norm(v: Array, work: Array, shape: Shape) -> float:

@@ -1,0 +1,124 @@
+"""Total generalised variation of the second order, which leaves ramps as well as steps.
+
+Bredies, Kunisch and Pock, "Total generalized variation" (2010). It is the least, over slopes w, of
+
+    Σ ‖∇u − w‖ + ratio Σ ‖E w‖,
+
+where E w is the symmetric part of w's gradient. x holds u, and then a plane of w for each axis.
+
+The grid is staggered: a slope lies between two points, and is zero past the edge. So u is a sum of
+cosines, and w one of sines along its own axis, and DᴴD mixes only the planes at each frequency.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import lbfw
+from lbfw_builtin.fourier import dct
+from lbfw_builtin.parameters import nonnegative, require_room
+
+Shape = tuple[int, ...]
+
+# The slopes are this many times their planes. A sees none of them, so the solver's step for A
+# would only hold them back.
+_SLOPE_UNIT = 2.0
+
+# Building D and its basis takes the room of about this many numbers for each of x and each plane.
+_ROOM = 30
+
+
+def _along(shape: Shape, axis: int, matrix: Any) -> Any:
+    from scipy import sparse
+
+    before = sparse.eye_array(math.prod(shape[:axis]))
+    after = sparse.eye_array(math.prod(shape[axis + 1 :]))
+    return sparse.kron(sparse.kron(before, matrix, "coo"), after, "csr")
+
+
+def _differences(n: int) -> Any:
+    """Return the n x n matrix of forward differences, whose last row is zero."""
+    from scipy import sparse
+
+    is_inside = 1.0 * (np.arange(n) < n - 1)
+    return sparse.diags_array([-is_inside, is_inside[:-1]], offsets=[0, 1], shape=(n, n))
+
+
+def _operator(points: Shape, ratio: float) -> tuple[Any, int]:
+    """Return D, and the length of its runs of rows: at each point, one for each of the two sums."""
+    from scipy import sparse
+
+    axes = range(len(points))
+    size = math.prod(points)
+    steps = [_along(points, axis, _differences(points[axis])) for axis in axes]
+    u, *w = (
+        sparse.eye_array(size, (1 + len(axes)) * size, k=k * size)
+        for k in (0, *(a + 1 for a in axes))
+    )
+    w = [_SLOPE_UNIT * each for each in w]
+    first = [steps[a] @ u - w[a] for a in axes]
+    second = [-ratio * steps[a].T @ w[a] for a in axes]
+    for a, b in itertools.combinations(axes, 2):
+        second.append(ratio / math.sqrt(2) * (steps[b] @ w[a] + steps[a] @ w[b]))
+    length = len(second)
+    rows = sparse.vstack([*first, *[0 * u] * (length - len(first)), *second], format="csr")
+    rows.eliminate_zeros()
+    return rows[
+        np.arange(rows.shape[0]).reshape(2, length, size).transpose(0, 2, 1).ravel()
+    ], length
+
+
+def _to_cosines(n: int) -> Any:
+    """Return what takes a slope's sines to cosines, and its idle last entry to the constant."""
+    from scipy import sparse
+
+    last = np.arange(n), np.full(n, n - 1)
+    return _differences(n).T + sparse.coo_array((np.full(n, n**-0.5), last), shape=(n, n))
+
+
+def _gram(points: Shape, ratio: float) -> tuple[lbfw.Operator, NDArray[Any]]:
+    """Return the basis that diagonalises DᴴD, and the eigenvalues."""
+    from scipy import sparse
+
+    count = 1 + len(points)
+    of_axes = [2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in points]  # what a difference gains
+    gains = np.stack(np.meshgrid(*of_axes, indexing="ij"), axis=-1).reshape(-1, len(points))
+    squares = (gains**2).sum(axis=1)[:, None, None]
+    identity = np.eye(len(points))
+    of_slopes = identity + ratio**2 / 2 * (squares * identity + gains[:, :, None] * gains[:, None])
+    coupling = -_SLOPE_UNIT * gains[:, None]
+    blocks = [[squares, coupling], [coupling.transpose(0, 2, 1), _SLOPE_UNIT**2 * of_slopes]]
+    values, vectors = np.linalg.eigh(np.block(blocks))
+    values[0, 0] = 0  # that of a constant u
+    vectors[:, 1:] /= np.where(gains > 0, gains, 1.0)[:, :, None]
+    mixing = [[sparse.diags_array(vectors[:, j, k]) for j in range(count)] for k in range(count)]
+    slopes = [_along(points, axis, _to_cosines(n)) for axis, n in enumerate(points)]
+    basis = dct((count, *points), axes=tuple(range(1, count)))
+    basis @= lbfw.as_operator(sparse.block_diag([sparse.eye_array(len(gains)), *slopes]))
+    return lbfw.as_operator(sparse.block_array(mixing)) @ basis, values.T.clip(0)
+
+
+def tgv(shape: int | Shape, ratio: float = 2.0) -> lbfw.Penalty:
+    """Total generalised variation of x[0], whose slopes along each axis are the other planes.
+
+    So for a picture, x has the shape (3, rows, columns), and A should see only x[0]. A change of
+    slope costs `ratio` times as much as a step of the same size.
+    """
+    shape = lbfw.as_shape(shape)
+    ratio = nonnegative(ratio, "ratio")
+    count, *points = shape
+    if not points or count != len(shape):
+        raise ValueError(
+            "tgv needs an x with a plane for the signal and one for its slope along each axis, "
+            f"got shape {shape}. For a signal of that shape, pass A @ lbfw.operator('identity', "
+            f"shape={(len(shape) + 1, *shape)}, rows=range({math.prod(shape)}))"
+        )
+    require_room(_ROOM * count * math.prod(shape), f"tgv on shape {shape}")
+    D, length = _operator(tuple(points), ratio)
+    operator = lbfw.as_operator(D, input_shape=shape)
+    return lbfw.Penalty.of_groups(
+        shape, length, operator=operator, gram=_gram(tuple(points), ratio), name="tgv"
+    )
