@@ -24,6 +24,7 @@ RACES = (
     "instruments",
     "losses",
     "many",
+    "models",
     "noisy",
     "options",
     "penalties",

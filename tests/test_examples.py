@@ -57,6 +57,14 @@ def test_co2_wins_on_long_gaps_only(run):
     assert max(errors(printed, "lbfw")) < 0.7
 
 
+def test_the_seasons_last_a_year(run):
+    printed = run(EXAMPLES / "decompose.py")
+    assert PROVEN in printed
+    period, deviation = map(float, re.findall(r"(?:period|deviation) of (\d+\.\d+)", printed))
+    assert period == pytest.approx(52.2, abs=1.5)
+    assert deviation < 0.45
+
+
 def test_fourier_image_beats_zero_filling(run):
     printed = run(EXAMPLES / "fourier_image.py")
     assert PROVEN in printed

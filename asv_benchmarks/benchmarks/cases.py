@@ -11,7 +11,18 @@ import pywt
 
 import lbfw
 
-from . import fits, instruments, losses, measured, options, penalties, pixels, structured, variation
+from . import (
+    fits,
+    instruments,
+    losses,
+    measured,
+    models,
+    options,
+    penalties,
+    pixels,
+    structured,
+    variation,
+)
 from .families import FAMILIES, some_rows, spikes
 from .measured import MATRICES, OPERATORS, PICTURES
 from .paper_problems import ROWS, add_noise, planted
@@ -570,6 +581,7 @@ CASES = {
     "structured": Family(
         grid("draw {}", lambda rng, index: structured.draw(rng, index)[1], range(10))
     ),
+    "models": Family(models.DRAWS),
     # Losses, bounds and sums
     "losses": Family(losses.DRAWS),
     "squares": SQUARES,

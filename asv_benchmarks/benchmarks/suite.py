@@ -22,6 +22,7 @@ TRACKED = {
     "beams": "loss",
     "losses": "loss",
     "structured": "loss",
+    "models": "Component",
     "instruments": "penalty",
     "batches": "solve_many",
     "pixels": "loss",

@@ -249,7 +249,7 @@ class Properties:
             self.rounding = SINGLE_EPSILON
 
     def _test_adjoint(self) -> float:
-        """Refuse a wrong adjoint or a false claim; return the typical norm of a column."""
+        """Refuse a wrong adjoint or a false claim; return a usual column's norm, without gain."""
         rng = np.random.default_rng(0)
         forward, adjoint = self._counted_products()
         x = rng.random(self.n) - 0.5
@@ -277,13 +277,13 @@ class Properties:
                 "transpose of a linear map, scale included"
             )
         if self.row_norm and self.x_width == self.y_width:
-            ratio = _safe_norm(aty) / _safe_norm(y) / self.row_norm
+            ratio = _safe_norm(aty) / _safe_norm(y) / (self.row_norm * self.gain)
             if abs(ratio - 1) > _LOOSE_TOLERANCE:
                 raise ValueError(
                     f"{self.operator!r} is said to have orthonormal rows, or parts that do, but "
                     f"|A^H y| is {ratio:.6g} times what that implies; drop orthonormal_rows=True"
                 )
-        return ax_norm / _safe_norm(x)
+        return ax_norm / _safe_norm(x) / self.gain
 
     @cached_property
     def column_norms(self) -> Array:

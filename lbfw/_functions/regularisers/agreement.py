@@ -24,6 +24,10 @@ _LOW_THRESHOLD = 1e-3
 # Up to this many entries, a solve tries each on its own.
 _FEW = 64
 
+# Beyond this many, it tries one vector. More would take as long as the solve, whose answer is
+# confirmed in any case.
+_MANY = 1 << 16
+
 
 class Functions(NamedTuple):
     """A plugin's three functions."""
@@ -115,7 +119,8 @@ def _refuse(name: str, where: str, faults: Iterable[str]) -> None:
 
 def require_agreement(name: str, norm: Functions, size: int) -> None:
     """Refuse functions that disagree, since a wrong dual norm would make a false proof."""
-    for z, share in zip(probes(size), itertools.cycle((_HIGH_THRESHOLD, _LOW_THRESHOLD))):
+    trials = itertools.islice(probes(size), None if size <= _MANY else 1)
+    for z, share in zip(trials, itertools.cycle((_HIGH_THRESHOLD, _LOW_THRESHOLD))):
         dual_norm = norm.dual_norm(z)
         _refuse(name, "for a trial z", dual_faults(norm, z, dual_norm))
         _refuse(name, "for a trial z", shrink_faults(norm, z, share * dual_norm))

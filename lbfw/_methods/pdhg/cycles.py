@@ -32,6 +32,9 @@ class Averaging(NamedTuple):
 #: Near the answer of a polyhedral problem the iterates circle it, which anchoring damps.
 ANCHORED = Averaging(relaxation=2.0, anchoring=0.5)
 
+#: Where g is curved, as the nuclear norm is, they come straight in, and a long step overshoots.
+GENTLE = Averaging(relaxation=1.3, anchoring=0.0)
+
 #: Anchoring only slows total variation down.
 RELAXED = Averaging(relaxation=1.7, anchoring=0.0)
 

@@ -17,12 +17,15 @@ import numpy as np
 
 from lbfw._methods.dual_search import polish
 from lbfw._methods.iteration import Scales, iterate
-from lbfw._methods.pdhg.cycles import ANCHORED
+from lbfw._methods.pdhg.cycles import ANCHORED, GENTLE
 from lbfw._methods.pdhg.steps import Pdhg
 from lbfw._methods.pdhg.with_terms import PdhgWithTerms
 from lbfw._methods.protocol import Job, Method, Run
 from lbfw._monitor.ending import Ending
 from lbfw._problem.problem import Point
+
+# A run that needs this many steps is taken to be circling the answer.
+_CIRCLING = 60
 
 
 class PdhgWithProx(Pdhg):
@@ -30,7 +33,8 @@ class PdhgWithProx(Pdhg):
         problem = job.problem
         y = np.zeros(problem.A.m) if start.y is None else start.y.copy()
         x = problem.g.project(problem.start_x(start))
-        super().__init__(job, x, y, splits=(), averaging=ANCHORED)
+        averaging = GENTLE if problem.structure.restrictable is None else ANCHORED
+        super().__init__(job, x, y, splits=(), averaging=averaging)
         scales = Scales.of(problem)
         self.begin(start, scales)
         self.duals.tau = 1 / (scales.move * self.square_norm)
@@ -41,6 +45,8 @@ class PdhgWithProx(Pdhg):
             ending = self.step_with_prox(self.cycle_end)
             if self.steps >= self.cycle_end:
                 self.next_cycle()
+                if self.steps >= _CIRCLING:
+                    self.relaxation, self.anchoring = ANCHORED
             if ending:
                 return ending
 

@@ -1,7 +1,7 @@
 """The sum of a matrix's singular values. LAPACK does the work, so plain Python costs nothing.
 
 The eigenvalues of M Mᴴ give the singular values in under half the time of an SVD, but lose the
-small ones. The dual norm needs only the largest, and a shrink only those above its threshold.
+small ones. Where those matter, they are found in the same way from what the others leave of M.
 """
 
 from typing import Any
@@ -14,8 +14,11 @@ import lbfw
 Array = NDArray[Any]
 Shape = tuple[int, int]
 
-# Above this share of ‖M‖, M Mᴴ gives a singular value to ten digits.
+# Above this share of the largest, M Mᴴ gives a singular value to ten digits.
 _RESOLVED = 2e-3
+
+# Under this share of M's norm, one is rounding.
+_ROUNDING = 1e-15
 
 
 def _wide(x: Array, shape: Shape) -> Array:
@@ -24,20 +27,26 @@ def _wide(x: Array, shape: Shape) -> Array:
     return matrix if shape[0] <= shape[1] else matrix.T
 
 
+def _singular(matrix: Array, least: float) -> tuple[Array, Array]:
+    """Return the singular values above the least, and their left vectors."""
+    squares, left = np.linalg.eigh(matrix @ matrix.conj().T)
+    values = np.sqrt(np.maximum(squares, 0))
+    doubtful = np.count_nonzero(values < _RESOLVED * values[-1])
+    if doubtful and least < _RESOLVED * values[-1]:
+        small, vectors = _singular(left[:, :doubtful].conj().T @ matrix, least)
+        values = np.append(small, values[doubtful:])
+        left = np.hstack([left[:, :doubtful] @ vectors, left[:, doubtful:]])
+    return values[values > least], left[:, values > least]
+
+
 def value(x: Array, work: Array, shape: Shape) -> float:
-    return float(np.linalg.svd(x.reshape(shape), compute_uv=False).sum())
+    return float(_singular(_wide(x, shape), _ROUNDING * np.linalg.norm(x))[0].sum())
 
 
 def shrink(z: Array, out: Array, work: Array, threshold: float, shape: Shape) -> None:
     """Take `threshold` off each singular value."""
     matrix = _wide(z, shape)
-    if threshold > _RESOLVED * np.linalg.norm(z):
-        squares, left = np.linalg.eigh(matrix @ matrix.conj().T)
-        values = np.sqrt(np.maximum(squares, 0))
-    else:
-        left, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    left = left[:, values > threshold]
-    values = values[values > threshold]
+    values, left = _singular(matrix, threshold)
     factors = left * (1 - threshold / values), left.conj().T @ matrix
     if shape[0] > shape[1]:
         factors = factors[1].T, factors[0].T
