@@ -31,7 +31,7 @@ SUMS = [
     ["l1", "group"],
     ["l1", "ridge @ differences"],
 ]
-FORMS = "lam", "lam", "lam", "large lam", "lam=0", "noise_norm", "exact"
+FORMS = "lam", "lam", "lam", "large lam", "lam=0", "noise_norm", "exact", "budget lam"
 LOSSES = {"squares": {}, "huber": {"delta": 0.3}, "l1": {}}
 
 
@@ -233,24 +233,32 @@ def _assert_allowed(twin, x, rounding):
 def check(case):
     """Return the outcome, or raise AssertionError if lbfw claims what is false."""
     A, b, options = case.arguments()
+    twin = case.twin
+    is_impossible = "impossible" in case.label
+    if "budget" in case.label:  # which allows the minimiser of that λ, and little more
+        best = np.ones(twin.A.shape[1]) if is_impossible else _minimiser(twin)
+        if best is None:
+            return f"Clarabel {sweep.UNANSWERED}"
+        options |= {"lam": None, "max_penalty": (1 + ACCURACY) * twin.penalty(best) + ACCURACY}
     with warnings.catch_warnings(action="ignore", category=lbfw.ConvergenceWarning):
         result = lbfw.solve(A, b, max_iter=20_000, **options)
-    is_impossible = "impossible" in case.label
     if is_impossible or result.status is lbfw.Status.INFEASIBLE:
         assert is_impossible
         assert not result.success
         return "found infeasible" if result.status is lbfw.Status.INFEASIBLE else "not found out"
     if not result.success:
         return f"unproven: {result.status.value}"
-    twin = case.twin
     x = in_double(result.x) / case.entry_units
     rounding = 1e-6 if case.dtype is np.float32 else 1e-13
     _assert_allowed(twin, x, rounding if result.x.dtype == np.float32 else 1e-13)
+    assert twin.penalty(x) <= (1 + rounding) * options.get("max_penalty", np.inf) + 1e-11
     twin = replace(twin, parts=[], fit={"lam": 1.0}) if twin.lam == 0 else twin
     best = _minimiser(twin)
     if best is None:
         return f"proven; Clarabel {sweep.UNANSWERED}"
-    allowed = 2 * TOL * twin.penalty(x) + max(ACCURACY, 10 * rounding) * (1 + twin.objective(best))
+    lam_ratio = max(result.lam / case.arguments()[2]["lam"], 1) if "budget" in case.label else 1
+    allowed = 2 * TOL * min(lam_ratio, 10) * twin.penalty(x)  # at a corner, many λ have one x
+    allowed += max(ACCURACY, 10 * rounding) * (1 + twin.objective(best))
     assert twin.objective(x) <= twin.objective(best) + allowed, "Clarabel's x costs less"
     return "proven"
 

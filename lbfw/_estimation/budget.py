@@ -21,6 +21,7 @@ from lbfw._methods.owlqn.budget import steered
 from lbfw._methods.protocol import Job, Tolerances
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
+from lbfw._problem.free import knows_all_free
 from lbfw._problem.free_part import free_part
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._proof.certificate import Certificate, certify
@@ -140,13 +141,13 @@ class _Search:
         error, ending = 0.0, Ending.CONVERGED  # without free directions, there is no other x
         if g.has_free:
             part = free_part(self._scaled.problem.with_loss(self._scaled.data_term.unweighed))
-            if part is None:
+            if part is None or not knows_all_free(self._model):
                 return None
             with self._monitor.showing(None):
                 found, ending = search(part.problem, self._monitor, self._tol, Point())
             x, error = part.lift(found.x), found.error
         proof = certify(problem, Point(x), self._tol)
-        is_allowed = g.contains(x) and proof.is_free and self._used(proof) <= self._tau
+        is_allowed = self._model.contains(x) and proof.is_free and self._used(proof) <= self._tau
         if not (is_allowed and proof.objective < math.inf and not proof.violation):
             return None
         proof = proof._replace(y=0 * proof.y, gap=error, error=error, lam=math.inf)

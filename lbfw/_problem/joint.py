@@ -10,6 +10,7 @@ import numpy as np
 from lbfw._functions.regularisers.restrictable import Restrictable
 from lbfw._functions.regularisers.sparse_groups import SparseGroups
 from lbfw._functions.regularisers.sum import Others, Sum, Summand
+from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.identity import identity_map
 from lbfw._kernels.vectors import SINGLE_EPSILON, dot
 from lbfw._problem.model import Model, per_model
@@ -21,6 +22,9 @@ _LIGHT = 1.0
 
 # or this many, if A is stored, since a working set then saves more than their steps take.
 _LIGHT_IF_STORED = 4.0
+
+# A ridge of D x may then cost this many, since its dual has no corners to find.
+_LIGHT_RIDGE = 1e3
 
 
 class Joint(ABC):
@@ -113,11 +117,17 @@ def light_sum(model: Model) -> Joint | None:
     if not (model.terms and model.structure.leads and model.g.contains(np.zeros(model.A.n))):
         return None
     x = np.random.default_rng(0).random(model.A.n) - 0.5
+    x /= model.A.properties.column_norm or 1.0  # since its size matters to a ridge
 
     def weight(g: Restrictable) -> float:
         return dot(g.weights, g.norms(np.abs(x)))
 
     lead = max(model.structure.leads, key=weight)
-    light = _LIGHT if model.A.properties.matrix is None else _LIGHT_IF_STORED
-    of_terms = sum(term.value(x) for term in model.terms if not term.is_identity)
-    return _OfSum(model, lead) if of_terms < light * weight(lead) else None
+
+    def limit(term: Term) -> float:
+        if model.A.properties.matrix is None:
+            return _LIGHT
+        return _LIGHT_IF_STORED if term.is_norm else _LIGHT_RIDGE
+
+    of_terms = sum(term.value(x) / limit(term) for term in model.terms if not term.is_identity)
+    return _OfSum(model, lead) if of_terms < weight(lead) else None

@@ -13,9 +13,6 @@ from lbfw._remote.operator import is_sparse
 from lbfw._setup.layout import Layout
 from lbfw._types import Array
 
-# A matrix is kept dense if more than this share of its entries are not zero.
-_DENSE_SHARE = 0.25
-
 
 class LinearConstraints(NamedTuple):
     """low ≤ C x ≤ high, for all rows and the flat x. The fields are named as SciPy names them."""
@@ -61,10 +58,7 @@ class LinearConstraints(NamedTuple):
         squares = (matrix * gains[:, None]).power(2).sum(axis=1)
         gains *= powers_of_two(np.where(squares > 0, squares, 1.0) ** -0.5)
         matrix = sparse.csr_array(matrix * gains[:, None])
-        is_dense = matrix.nnz > _DENSE_SHARE * math.prod(matrix.shape)
-        return Constraints(
-            matrix.toarray() if is_dense else matrix, low * gains, high * gains, gains
-        )
+        return Constraints(matrix, low * gains, high * gains, gains)
 
 
 def _limits(given: Any, name: str, count: int, impossible: float) -> Array:

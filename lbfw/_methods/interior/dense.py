@@ -180,9 +180,8 @@ class _Wide(_Normal):
 
 def dense_system(program: Program) -> System:
     problem = program.problem
-    m = program.of_loss.stop
     n = program.entries.size
-    if m <= n and not problem.model.terms:
+    if program.of_g.start <= n and not problem.model.penalty_terms:
         return _Wide(program)
     rows = program.rows
     is_equality = np.isinf(np.minimum(np.minimum(-rows.least, rows.most), rows.radii))

@@ -78,9 +78,9 @@ def _columns_cost(problem: Problem, n: int) -> float:
 
 
 def _dense_step(problem: Problem, n: int) -> float:
-    rows = problem.A.m
-    if problem.model.terms:
-        rows = max(rows + problem.model.p_size, n)
+    rows = problem.A.m + problem.model.p_size
+    if problem.model.penalty_terms:
+        rows = max(rows, n)
     if rows * n > MOST_NUMBERS:
         return math.inf
     return dense_cost(rows, n) + _step_overhead(problem, n)
@@ -167,7 +167,9 @@ def _least_sparse_run(problem: Problem) -> tuple[float, float]:
     for each in _maps(problem):
         length = row_length(each)
         is_dense = length > LONGEST_PERIOD
-        if each.m * length > MOST_NUMBERS or (is_dense and not problem.model.terms):
+        if each.m * length > MOST_NUMBERS or (
+            is_dense and each is problem.A and not problem.model.penalty_terms
+        ):
             return math.inf, math.inf
         of_rows = each.m * length * min(length, each.m) / 2
         of_columns = 0 if is_dense else each.n * (neighbours(each) / 2) ** 2 / 2
