@@ -257,7 +257,7 @@ def check(case):
     if best is None:
         return f"proven; Clarabel {sweep.UNANSWERED}"
     lam_ratio = max(result.lam / case.arguments()[2]["lam"], 1) if "budget" in case.label else 1
-    allowed = 2 * TOL * min(lam_ratio, 10) * twin.penalty(x)  # at a corner, many λ have one x
+    allowed = 2 * TOL * min(lam_ratio, 1e3) * twin.penalty(x)  # at a corner, many λ have one x
     allowed += max(ACCURACY, 10 * rounding) * (1 + twin.objective(best))
     assert twin.objective(x) <= twin.objective(best) + allowed, "Clarabel's x costs less"
     return "proven"

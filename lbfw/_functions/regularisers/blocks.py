@@ -12,6 +12,7 @@ from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger
 from lbfw._functions.pieces import Piece
 from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.elastic import far_in
 from lbfw._types import Array, Indices, Vector
 
 
@@ -30,7 +31,6 @@ class Blocks(Regulariser):
         self.starts = np.array(starts, np.uint64)
         self.slices = [slice(*ends) for ends in itertools.pairwise(starts)]
         self.is_norm = len(lowers) == 1 and all(each.is_norm for each in members)
-        self.far = min(each.far for each in members)
         self.has_free = any(each.has_free for each in members)
         self.is_indicator = all(each.is_indicator for each in members)
         self.is_zero = all(each.is_zero for each in members)
@@ -89,7 +89,9 @@ class Blocks(Regulariser):
         return whole
 
     def in_units(self, x_unit: float, single: bool) -> "Blocks":
-        return Blocks([g.in_units(x_unit, single) for g in self.members])
+        scaled = Blocks([g.in_units(x_unit, single) for g in self.members])
+        scaled.far = far_in(single)
+        return scaled
 
     def dual_residual(self, v: Vector) -> Array:
         return self._joined(lambda g, own: g.dual_residual(v[own]))
