@@ -2,18 +2,21 @@
 
 Run ``python -m tests.block_sweep [COUNT]``. A false success raises; the rest is counted. Plain ℓ1
 is drawn on the benchmarks' families. The options are drawn on small matrices, where each answer
-of a block also goes before the general certificate, and one before Clarabel.
+of a block also goes before the general certificate, and one before Clarabel. So are linear
+constraints.
 """
 
 import collections
 import dataclasses
 import sys
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.linalg import norm
+from scipy.optimize import LinearConstraint
 
 import lbfw
 from asv_benchmarks.benchmarks import pixels
@@ -119,9 +122,9 @@ def _small_matrix(rng):
     return A
 
 
-def _penalty(rng, n, size):
+def _penalty(rng, n, size, has_rows):
     """Return `solve`'s options and the judge's parts, for an x of about this size."""
-    kind = pick(rng, "l1", "l1", "elastic", "ridge", "group", "sparse group")
+    kind = pick(rng, "l1", "l1", "elastic", "ridge", *["group", "sparse group"] * (not has_rows))
     labels = pick(rng, np.arange(n) // 4, np.arange(n) % 2)
     group = lbfw.penalty("group", groups=labels)
     second = pick(rng, 1e-6, 0.3, 3.0)
@@ -152,9 +155,24 @@ def _bounds(rng, n, size, is_cone):
     return [size * np.asarray(end, float) for end in pick(rng, *cones, *([] if is_cone else boxes))]
 
 
-def _with_loss(rng, A, X, size):
+def _rows(rng, x, size):
+    """Return C and its limits. As a rule this x, which is within the bounds, meets them."""
+    n = x.size
+    kinds = np.ones(n), np.ones(n), np.arange(n) % 2, np.eye(n)[1] - np.eye(n)[2]
+    C = np.array(
+        [pick(rng, *kinds, *rng.standard_normal((2, n))) for _ in range(pick(rng, 1, 1, 2, 4))],
+        float,
+    )
+    C *= pick(rng, 1, 1, 10 ** rng.uniform(-6, 6, (len(C), 1)))
+    centres = C @ x * pick(rng, 1, 1, 1, 0)
+    ends = (0, 0), (0, 0), (-np.inf, 0), (0, np.inf), (-0.1, 0.3), (-1e12, 1e3)
+    widths = np.array([pick(rng, *ends) for _ in C]).T * size * np.abs(C).max(axis=1)
+    return C, *(centres + widths)
+
+
+def _with_loss(rng, A, X, size, has_rows):
     """Return A, B, the loss's name and its parameters."""
-    name = pick(rng, *["squares"] * 5, "huber", "huber", "poisson", "logistic")
+    name = pick(rng, *["squares"] * 5, *["huber", "huber", "poisson", "logistic"] * (not has_rows))
     if name == "poisson":
         A = np.abs(A) / size
         return A, 1.0 * rng.poisson(A @ X), name, {"background": pick(rng, 0.0, 0.5)}
@@ -172,17 +190,20 @@ def _with_loss(rng, A, X, size):
     return A, B, name, {"delta": level * pick(rng, 0.03, 1, 1e6)}
 
 
-def draw_options(seed):
+def draw_options(seed, has_rows=False):
     """Return a case with any of the options that a block takes, and a judge for each column."""
     rng = np.random.default_rng(seed)
     A = _small_matrix(rng) * pick(rng, 1, 1, 1e-9, 1e7)
     m, n = A.shape
     size = pick(rng, 1, 1, 2.0**-30, 2.0**20)
     X = size * rng.random((n, COLUMNS)) * (rng.random((n, COLUMNS)) < max(0.2, 2 / n))
-    A, B, loss, parameters = _with_loss(rng, A, X, size)
-    options, parts = _penalty(rng, n, size)
+    A, B, loss, parameters = _with_loss(rng, A, X, size, has_rows)
+    options, parts = _penalty(rng, n, size, has_rows)
     lower, upper = _bounds(rng, n, size, is_cone=parts[-1].kind == "norms")
     options |= {"bounds": (lower, upper), "tol": pick(rng, 1e-2, 1e-4, 1e-4, 1e-6)}
+    rows = _rows(rng, X[:, 0].clip(lower, upper), size) if has_rows else None
+    if has_rows:
+        options["constraints"] = LinearConstraint(*rows)
     if loss != "squares":
         options["loss"] = logistic() if loss == "logistic" else lbfw.loss(loss, **parameters)
     s = np.ones(m)
@@ -195,7 +216,8 @@ def draw_options(seed):
         A, B = A.astype(np.float32), B.astype(np.float32)
         options["tol"] = max(options["tol"], 1e-4)
         rounding = SINGLE_ROUNDING
-    fit = pick(rng, "lam", "lam", "noise_norm", "closest", "path") if loss == "squares" else "lam"
+    fits = "lam", "lam", "closest" if has_rows else "noise_norm", "closest", "path"
+    fit = pick(rng, *fits) if loss == "squares" else "lam"
     if fit == "path":
         B = B[:, [0] * COLUMNS]
     slopes = B.clip(-(limit := parameters.get("delta", np.inf)), limit)
@@ -203,7 +225,7 @@ def draw_options(seed):
     values = np.sort(10 ** rng.uniform(-3, 0.3, COLUMNS))[::-1] * (firsts + (firsts == 0))
     if fit == "noise_norm":
         values = np.sqrt(s @ B.astype(float) ** 2) * rng.uniform(0.3, 1.1, COLUMNS) + (firsts == 0)
-    values *= fit != "closest"
+    values *= (fit != "closest") * (pick(rng, 1, 1, 1e4) if has_rows else 1)
     kept = s > 0
     judges = [
         Convex(
@@ -217,6 +239,7 @@ def draw_options(seed):
             lower,
             upper,
             rounding,
+            rows,
         )
         for b, value in zip(B.T, values, strict=True)
     ]
@@ -230,7 +253,8 @@ def general_proof(case, j, result):
     scaled = ScaledProblem.of(case.A, case.B[:, j], options.pop("penalty"), "raise", **options)
     point = scaled.units.take(Point(result.x, scaled.setup.kept(result.y), result.p))
     if case.fit == "closest":
-        point = Point(point.x, point.y / scaled.data_term.lam_unit)
+        unit = scaled.data_term.lam_unit
+        point = Point(point.x, point.y / unit, None if point.p is None else point.p / unit)
         return certify(fit_alone(scaled), point, options["tol"])
     fitting = {"noise_norm" if case.fit == "noise_norm" else "lam": case.values[j]}
     return certify(scaled.fitted(**fitting), point, options["tol"])
@@ -255,11 +279,18 @@ def _assert_no_better(judge, result, tol):
         lower=judge.lower / x_unit,
         upper=judge.upper / x_unit,
     )
+    if judge.rows is not None:
+        C, low, high = judge.rows
+        sizes = np.abs(C).max(axis=1)
+        other.rows = C / sizes[:, None], low / sizes / x_unit, high / sizes / x_unit
     with warnings.catch_warnings(action="ignore"):
         best = other.clarabel(is_real=True)
     if best is not None:
         ours = other.objective(x / x_unit)
         allowed = tol * (other.penalty(x / x_unit) or ours) + 1e-12 * ours
+        if judge.rows is not None:  # Clarabel gains by missing them
+            excess = np.abs(C @ best - (C @ best).clip(low / x_unit, high / x_unit))
+            allowed += np.abs(result.p) @ excess * (1 if judge.lam else x_unit / b_unit**2)
         assert ours <= other.objective(best) + allowed, "Clarabel's x costs less"
 
 
@@ -282,8 +313,34 @@ def _recheck(judge, result, tol, kept):
         relaxed.assert_proven(result, tol, kept)
 
 
+def _recheck_rows(judge, result, tol, kept):
+    """The rows hold to rounding, and only those that bind have a p, which bounds the objective."""
+    C, low, high = judge.rows
+    x, y, p = (each.astype(float) for each in (result.x, result.y[kept], result.p))
+    rounding = (2 if result.x.dtype == np.float32 else 64) * np.finfo(result.x.dtype).eps
+    limits = np.where(p > 0, high, np.where(p < 0, low, (C @ x).clip(low, high)))
+    assert (np.abs(C @ x - limits) <= rounding * np.abs(C) @ np.abs(x)).all()
+    assert (x == x.clip(judge.lower, judge.upper)).all()
+    if not (judge.lam and y.any()):
+        return
+    far = 30 * np.abs(x).max() or np.inf
+    as_samples = dataclasses.replace(  # of all but infinite weight
+        judge,
+        A=np.vstack([judge.A, C * p[:, None] / norm(y)]),
+        b=np.append(judge.b, limits * p / norm(y)),
+        s=np.append(judge.s, np.full(p.size, 1e150)),
+        lower=np.where(judge.lower < -far, -np.inf, judge.lower),
+        upper=np.where(judge.upper > far, np.inf, judge.upper),
+    )
+    bound = as_samples.lower_bound(x, np.append(y, np.full(p.size, -norm(y))), None)
+    hidden = rounding * (np.abs(y) @ (np.abs(judge.b) + np.abs(judge.A) @ np.abs(x)))
+    assert (
+        judge.objective(x) - bound <= tol * (judge.penalty(x) or judge.cost(x) / judge.lam) + hidden
+    )
+
+
 def _assert_no_pull(judge, result, kept):
-    """At the closest fit, y is the weighted residual, and only bounds resist Aᵀy."""
+    """At the closest fit, y is the weighted residual, and only bounds and p resist Aᵀy."""
     x, y = result.x.astype(float), result.y[kept].astype(float)
     slope = judge.s * (judge.b - judge.A @ x)
     if not y.any():
@@ -292,13 +349,17 @@ def _assert_no_pull(judge, result, kept):
     sizes = judge.s * (np.abs(judge.b) + np.abs(judge.A) @ np.abs(x))
     assert norm(y - slope) <= judge.rounding * norm(sizes)
     v = judge.A.T @ y
+    norms = norm(judge.A, axis=0)
+    if judge.rows is not None:
+        v -= result.p @ judge.rows[0]
+        norms[norms == 0] = norms.max()
     is_held = np.where(v > 0, x == judge.upper, x == judge.lower)
-    assert (np.abs(v) <= judge.rounding * norm(judge.A, axis=0) * norm(y))[~is_held].all()
+    assert (np.abs(v) <= judge.rounding * norms * norm(y))[~is_held].all()
 
 
-def outcomes_with_options(seed):
+def outcomes_with_options(seed, has_rows=False):
     """The same for a case with options. Only the answers of a block are rechecked."""
-    case, judges = draw_options(seed)
+    case, judges = draw_options(seed, has_rows)
     tol = case.options["tol"]
     batch = solve(case, max_iter=300)
     kept = case.options.get("sample_weight", np.ones(len(case.B))) > 0
@@ -311,9 +372,11 @@ def outcomes_with_options(seed):
         if proof.error > 1.5 * tol:  # its products round in another way
             assert proof.is_free, f"column {j} is not proven"
             found[j] = "TOGETHER, BY THE MANUAL ONLY"  # it also projects y, or takes a prox
+        if has_rows:
+            _recheck_rows(judges[j], batch[j], tol, kept)
         if case.fit == "closest":
             _assert_no_pull(judges[j], batch[j], kept)
-        else:
+        elif not has_rows:
             _recheck(judges[j], batch[j], tol, kept)
     for j in columns[-1:]:
         _assert_no_better(judges[j], batch[j], tol)
@@ -321,7 +384,7 @@ def outcomes_with_options(seed):
 
 
 def main():
-    for each in (outcomes, outcomes_with_options):
+    for each in (outcomes, outcomes_with_options, partial(outcomes_with_options, has_rows=True)):
         counts = collections.Counter()
         for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 1000):
             counts.update(each(seed))

@@ -10,12 +10,14 @@ import scipy.optimize
 import scipy.signal
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
 
 import lbfw
 from asv_benchmarks.benchmarks import instruments, pixels
 from asv_benchmarks.benchmarks.families import as_matrix, spikes
 from asv_benchmarks.schedule import alone
 from lbfw._methods.working_set import dense
+from lbfw._proof.block import certify_all
 from tests import block_sweep
 from tests.block_sweep import together
 from tests.judges import assert_closest_fit, assert_proven
@@ -48,6 +50,11 @@ def test_random_blocks_have_no_false_success(seed):
 @pytest.mark.parametrize("seed", [*range(60), 1088, 3011])
 def test_random_blocks_with_options_have_no_false_success(seed):
     assert "ERROR" not in block_sweep.outcomes_with_options(seed)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_blocks_with_constraints_have_no_false_success(seed):
+    assert "ERROR" not in block_sweep.outcomes_with_options(seed, has_rows=True)
 
 
 L1 = lbfw.penalty("l1")
@@ -130,6 +137,91 @@ def test_other_shapes_of_groups(kind, noisy):
     batch = lbfw.solve_many(A, B, **options)
     assert together(batch).all()
     assert_alike(batch[0], watched(A, B[..., 0], **options))
+
+
+def on_simplex(A, b):
+    """Lawson and Hanson's reduction to one non-negative problem."""
+    rows = np.vstack([A - b[:, None], np.ones(A.shape[1])])
+    z = scipy.optimize.nnls(rows, np.eye(len(rows))[-1], maxiter=10_000)[0]
+    return z / z.sum()
+
+
+def assert_all_certified(A, B, batch, lam, options):
+    """Each column is a block's, and passes the general certificate."""
+    assert together(batch).all()
+    options = {"penalty": None, "tol": 1e-4} | options
+    case = block_sweep.Case(A, B, "lam" if lam else "closest", np.full(len(batch), lam), options)
+    for j in range(len(batch)):
+        assert block_sweep.general_proof(case, j, batch[j]).error <= 1e-4
+
+
+@pytest.mark.parametrize("lam", [0, 1.0, 1e4])
+@pytest.mark.parametrize(("dtype", "unit"), [(float, 1), (float, 1e-9), (np.float32, 1e4)])
+@pytest.mark.parametrize("materials", [4, 150])
+def test_shares_with_a_sum_of_one(materials, dtype, unit, lam, rng):
+    A, B, _ = pixels.unmixing(rng, 8, bands=100, materials=materials)
+    expected = np.array([on_simplex(A, b) for b in B.T])
+    A, B = (unit * A).astype(dtype), (unit * B).astype(dtype)
+    options = {"nonneg": True, "constraints": LinearConstraint(np.full(materials, 100), 100, 100)}
+    batch = lbfw.solve_many(A, B, lam=lam * unit**2, **options)
+    assert_all_certified(A, B, batch, lam * unit**2, options)
+    assert_allclose(batch.x.sum(axis=0, dtype=float), 1, atol=2 * np.finfo(dtype).eps, rtol=0)
+    assert_allclose(batch.x.T, expected, atol=1e-7 if dtype is float else 1e-4)
+
+
+@pytest.mark.parametrize("lam", [0, 0.1])
+@pytest.mark.parametrize("kind", ["vertices", "shade", "at most one", "little noise"])
+def test_awkward_mixtures_stay_in_the_block(kind, lam, rng):
+    A = rng.random((40, 6))
+    X = rng.dirichlet(np.ones(6), 12).T
+    options = {"bounds": (0, 1), "constraints": LinearConstraint(np.ones(6), 1, 1)}
+    if kind == "vertices":
+        X = 1.05 * np.tile(np.eye(6), 2)
+    elif kind == "shade":
+        A[:, 0] = 0
+    elif kind == "at most one":
+        X *= np.linspace(0, 2, 12)
+        options["constraints"] = LinearConstraint(np.ones(6), ub=1)
+    B = A @ X + (5e-4 if kind == "little noise" else 1e-2) * rng.standard_normal((40, 12))
+    batch = lbfw.solve_many(A, B, lam=lam, **options)
+    assert_all_certified(A, B, batch, lam, options)
+    if kind == "at most one":
+        assert_array_equal(np.sign(batch.p[0]), X.sum(axis=0) > 1)
+
+
+def test_a_block_proves_nothing_under_constraints_that_no_x_meets(noisy):
+    options = {"nonneg": True, "constraints": LinearConstraint(np.ones(50), -1e-3, -1e-3)}
+    with pytest.warns(lbfw.ConvergenceWarning):
+        batch = lbfw.solve_many(noisy[0], noisy[1][:, :2], lam=0.1, **options)
+    assert (batch.status == lbfw.Status.INFEASIBLE).all()
+
+
+@pytest.mark.parametrize("lam", [1.0, 1e5])
+def test_a_large_lam_does_not_loosen_a_blocks_proof(lam, rng, monkeypatch):
+    """Each x is moved along the simplex, where its penalty stays as it is."""
+
+    def moved(problems, A, x, *others):
+        x[:, :2] += np.outer(x.sum(axis=1), [0.03, -0.03])
+        return certify_all(problems, A, x, *others)
+
+    A = rng.random((40, 4))
+    B = A @ rng.dirichlet(np.full(4, 20), 4).T + 0.01 * rng.standard_normal((40, 4))
+    options = {"lam": lam, "nonneg": True, "constraints": LinearConstraint(np.ones(4), 1, 1)}
+    assert together(lbfw.solve_many(A, B, **options)).all()
+    monkeypatch.setattr("lbfw._schedule.block.certify_all", moved)
+    assert not together(lbfw.solve_many(A, B, **options)).any()
+
+
+def test_a_compositional_path_with_an_intercept_is_a_block(rng):
+    X = np.column_stack([3 + rng.standard_normal((30, 50)), np.ones(30)])
+    b = X[:, 0] - X[:, 1] + 5 + 0.1 * rng.standard_normal(30)
+    weights = np.append(np.ones(50), 0)
+    options = {"weights": weights, "constraints": LinearConstraint(weights, 0, 0)}
+    found = lbfw.path(X, b, 10, **options)
+    assert together(found).all()
+    assert not found.x[:50, 0].any()
+    assert_allclose(weights @ found.x, 0, atol=1e-14)
+    assert_alike(found[5], watched(X, b, lam=found.lam[5], **options))
 
 
 @pytest.mark.parametrize("lam", [0, 1e-3])

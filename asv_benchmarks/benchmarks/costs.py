@@ -112,6 +112,14 @@ def boxed_pixels(rng):
     return Cost(1e6 * seconds, is_proven)
 
 
+def sum_of_one(rng, bands, materials):
+    A, B, _ = pixels.unmixing(rng, 2**18 // materials, bands, materials)
+    base = Batch(A, B, None, {"lam": 0, "nonneg": True, "max_time": MAX_TIME})
+    return over(
+        base.but(constraints=scipy.optimize.LinearConstraint(np.ones(materials), 1, 1)), base
+    )
+
+
 def small_nonneg(rng):
     A, B, _ = pixels.relaxometry(rng, 1)
     b = B.ravel()
@@ -133,6 +141,9 @@ NEIGHBOURS = {
     "sparse group lasso, over the group lasso": sparse_group_lasso,
     "slope with a free intercept, over the lasso": slope_with_intercept,
     "four unknowns in a box, microseconds a pixel": boxed_pixels,
+    "4 shares with a sum of one, over x >= 0": partial(sum_of_one, bands=32, materials=4),
+    "40 shares with a sum of one, over x >= 0": partial(sum_of_one, bands=200, materials=40),
+    "300 shares with a sum of one, over x >= 0": partial(sum_of_one, bands=200, materials=300),
     "a small non-negative solve, over nnls": small_nonneg,
     "weights of zero, peak memory over A": partial(memory, option="weights of zero"),
     "sample weights of zero, peak memory over A": partial(memory, option="samples left out"),

@@ -1,5 +1,7 @@
 """Problems on one model, as rows of matrices. Compiled loops take the loss of one at a time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lbfw._compiled.routines import compiled
@@ -8,11 +10,27 @@ from lbfw._compiled.system import wide_vectors
 from lbfw._functions.losses.base import Misfit
 from lbfw._functions.losses.plugin import PluginLoss
 from lbfw._kernels.vectors import assign, dot, update
-from lbfw._problem.model import Model
+from lbfw._problem.model import Model, per_model
 from lbfw._types import Array, Matrix, Vector
 
 # Costs are of about one size within so many powers of two.
 _ALIKE_BITS = 10
+
+
+class Rows(NamedTuple):
+    """A few linear constraints, low ≤ C x ≤ high, with a dense C."""
+
+    C: Array
+    low: Array
+    high: Array
+
+
+@per_model
+def rows_of(model: Model) -> Rows:
+    term = model.constraints
+    assert term is not None
+    C = np.array([term.D.rmatvec(each) for each in np.eye(term.size)])
+    return Rows(C, *map(np.asarray, term.h.bounds))
 
 
 @struct

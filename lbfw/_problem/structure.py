@@ -59,6 +59,8 @@ class Structure(NamedTuple):
     analysis_term: Term | None
     #: The last term, if it is the linear constraints.
     constraints: Constraints | None
+    #: g, if those are the only term and it is the elastic net or the ℓ1 norm of real entries.
+    constrained: Separable | None
     #: g, if it is that of components which have terms, or norms of different kinds.
     blocks: Blocks | None
 
@@ -88,6 +90,7 @@ class Structure(NamedTuple):
             banded_term=next((each for each in alone if isinstance(each, BandedTerm)), None),
             analysis_term=next((each for each in alone if not each.is_identity), None),
             constraints=constraints,
+            constrained=g if isinstance(g, L1 | Elastic) and terms == (constraints,) else None,
             blocks=g if isinstance(g, Blocks) else None,
         )
 

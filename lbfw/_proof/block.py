@@ -16,14 +16,15 @@ from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.losses.base import LowerBound
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import Elastic
-from lbfw._kernels.vectors import TINY, combine, dot, norm, rescale, update
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, combine, dot, norm, rescale, update
 from lbfw._linear.stacked import Stacked
-from lbfw._problem.block import Problems
+from lbfw._problem.block import Problems, rows_of
+from lbfw._problem.feasible import anchor, is_forced
 from lbfw._problem.free import free_span
 from lbfw._problem.model import Model
 from lbfw._problem.rows import ORDINARY_SPREAD
 from lbfw._proof.certificate import Certificate, largest_column_ratio
-from lbfw._proof.measures import rounding_share
+from lbfw._proof.measures import _LEAST_UNIT_POWER, rounding_share
 from lbfw._types import Array, Matrix, Vector
 
 
@@ -72,6 +73,7 @@ class _Judge(Struct):
     g: Regulariser  # the whole penalty
     box: Regulariser  # whose conjugate is that of the bounds alone
     entries: Matrix
+    is_norm: bool  # whether the model is
     has_free: bool
     least_penalty: float
     column_ratio: float
@@ -84,13 +86,18 @@ class _Judge(Struct):
     work: Vector  # for an x or a y
     spare: Vector
     measures: Matrix  # with a column for each problem
-    y_norm: float  # of the problem at hand
+
+    # These describe the problem at hand.
+    y_norm: float
+    support: float  # the conjugate of any linear constraints at its p
 
     def __init__(self, problems: Problems, tol: float) -> None:
         model = problems.model
-        g = model.structure.groupwise or model.structure.sparse_groups
+        structure = model.structure
+        g = structure.groupwise or structure.constrained or structure.sparse_groups
         assert g is not None
         self.problems = problems
+        self.is_norm = model.is_norm
         self.g = self.box = g
         self.entries = entries = np.zeros((_FREE + 1, g.size))
         entries[_LOWER], entries[_UPPER] = g.bounds
@@ -118,6 +125,15 @@ class _Judge(Struct):
     @compiled
     def _dual_norm(self, j: int, v: Vector) -> float:
         return self.g.relaxed_dual_norm(v, 0.0)
+
+    @compiled
+    def _meets_constraints(self, j: int, x: Vector, v: Vector) -> bool:
+        return True
+
+    @compiled
+    def _gap_unit(self, j: int, residual: Vector, y: Vector, multiple: float) -> float:
+        """Return that of an x which has more than the least penalty."""
+        return self.measures[_PENALTY, j] - self.least_penalty
 
     @compiled
     def _is_within_bounds(self, x: Vector) -> bool:
@@ -189,7 +205,7 @@ class _Judge(Struct):
         hidden = y_error * norm(problems.loss.b)
         hidden += self.rounding * (cost + problems.offset + self.least_penalty)
         size = unit
-        if not self.g.is_norm:
+        if not self.is_norm:
             size = 0.0
             for i in range(x.size):
                 size += abs(x[i])
@@ -221,7 +237,8 @@ class _Judge(Struct):
         cost = loss.value(residual)
         is_free = self.measures[_IS_FREE, j] > 0
         self.measures[_OBJECTIVE, j] = cost + penalty
-        self.measures[_GAP_UNIT, j] = unit = cost if is_free else penalty - self.least_penalty
+        unit = cost if is_free else self._gap_unit(j, residual, y, bound.multiple)
+        self.measures[_GAP_UNIT, j] = unit
         self.measures[_GAP, j] = gap = (cost + penalty - bound.value) / unit
         error = abs(gap) + bound.multiple * pull.hidden / unit
         y_norm = self.y_norm
@@ -254,7 +271,7 @@ class _Judge(Struct):
             return math.inf
         self.measures[_OBJECTIVE, j] = self.measures[_GAP_UNIT, j] = cost = loss.value(residual)
         self.measures[_IS_FREE, j] = True
-        bound = loss.bound_at(y, 1.0).value - self.box.conjugate(v, 1.0)
+        bound = loss.bound_at(y, 1.0).value - self.box.conjugate(v, 1.0) - self.support
         self.measures[_GAP, j] = gap = 1 - bound / cost
         return (
             abs(gap) + (pull.hidden + self.rounding * self.y_norm * b_norm) / cost + self.rounding
@@ -279,9 +296,10 @@ class _Judge(Struct):
             measures[_IS_FREE, j] = measures[_PENALTY, j] <= self.least_penalty
             measures[_LAM, j] = problems.lams[j]
             self.y_norm = norm(y[j])
+            is_allowed = self._is_within_bounds(x[j]) and self._meets_constraints(j, x[j], v[j])
             # NaN would slip through a maximum, but not through a sum.
             total = found[j] + dot(v[j], v[j]) + self.y_norm + residual_norm
-            if not (math.isfinite(total) and self._is_within_bounds(x[j])):
+            if not (math.isfinite(total) and is_allowed):
                 measures[_ERROR, j] = math.inf
             elif self._needs_no_bound(j, residuals[j]):
                 if problems.radii[j] > 0 and self.g.is_norm and self.y_norm > 0:
@@ -314,6 +332,91 @@ class _JudgeWithTerm(_Judge):
         combine(self.spare, 1.0, v, -1.0, self.p[j])
         of_l1 = self.l1.relaxed_dual_norm(self.spare, 0.0)
         return larger(of_l1, self.groups.relaxed_dual_norm(self.p[j], 0.0))
+
+    @compiled
+    def _scale_p(self, j: int, multiple: float) -> None:
+        rescale(self.p[j], multiple)
+
+
+@struct
+class _JudgeWithConstraints(_Judge):
+    """For a few linear constraints. It takes Cᵀp off each v, having made p a slope at x."""
+
+    p: Matrix
+    C: Matrix
+    low: Vector
+    high: Vector
+    far: float  # their conjugate ignores a limit beyond this
+
+    # These serve `gap_unit`, if the constraints force a penalty.
+    is_forced: bool
+    anchor_image: Vector
+    anchor_penalty: float
+    least_unit_share: float
+
+    def __init__(self, problems: Problems, tol: float, p: Matrix) -> None:
+        super().__init__(problems, tol)
+        model = problems.model
+        assert model.constraints is not None
+        self.p = p
+        self.C, self.low, self.high = rows_of(model)
+        self.far = model.constraints.h.far
+        norms = self.entries[_COLUMN_NORM]
+        typical = model.A.properties.column_norm  # by which `optimality` measures every pull
+        norms[(norms == 0) | (norms > typical)] = typical
+        self.is_forced = bool(problems.lams.any()) and is_forced(model)
+        if self.is_forced:
+            self.anchor_image = model.A.matvec(anchor(model))
+            self.anchor_penalty = model.penalty(anchor(model))
+            rounding = SINGLE_EPSILON if model.rounded else EPSILON
+            self.least_unit_share = rounding**_LEAST_UNIT_POWER
+
+    @compiled
+    def _meets_constraints(self, j: int, x: Vector, v: Vector) -> bool:
+        """Allow half of what `Model.unmet` does, whose sums round in another way."""
+        wide_vectors()
+        p = self.p[j]
+        self.support = 0.0
+        is_met = True
+        for row in range(p.size):
+            image = size = 0.0
+            for i in range(x.size):
+                image += self.C[row, i] * x[i]
+                size += abs(self.C[row, i] * x[i])
+            rounding = self.fit_share * size / 2
+            is_met &= self.low[row] - image <= rounding and image - self.high[row] <= rounding
+            limit = self.high[row] if p[row] > 0 else self.low[row]
+            if abs(image - limit) <= rounding and abs(limit) <= self.far:
+                self.support += p[row] * limit + EPSILON * abs(p[row]) * size
+                update(v, 1.0, -p[row], self.C[row])
+            else:
+                p[row] = 0.0
+        return is_met
+
+    @compiled
+    def _bound(self, x: Vector, y: Vector, v: Vector, dual_norm: float) -> LowerBound:
+        """Try the two multiples that `Dual` does."""
+        best = LowerBound(0.0, 0.0)
+        divisor = larger(dual_norm, 1.0)
+        as_norm = divisor if self.g.is_norm else self.g.dual_norm_at(x, v, 1.0)
+        for _ in range(2 if as_norm > divisor else 1):
+            value, multiple = self.problems.loss.bound_at(y, 1 / divisor)
+            value -= self.g.conjugate(v, multiple) + multiple * self.support
+            if value > best.value:
+                best = LowerBound(value, multiple)
+            divisor = as_norm
+        return best
+
+    @compiled
+    def _gap_unit(self, j: int, residual: Vector, y: Vector, multiple: float) -> float:
+        penalty = self.measures[_PENALTY, j]
+        if not self.is_forced:
+            return penalty - self.least_penalty
+        b = self.problems.loss.b
+        gain = multiple * (dot(y, b) - dot(y, self.anchor_image) - dot(y, residual))
+        gain = larger(gain, self.anchor_penalty - penalty)
+        least = self.least_unit_share * self.measures[_OBJECTIVE, j]
+        return smaller(penalty - self.least_penalty, larger(gain, least))
 
     @compiled
     def _scale_p(self, j: int, multiple: float) -> None:
@@ -360,18 +463,25 @@ def _rounded_within(g: Regulariser, x: Array) -> Array:
 
 def _has_surplus(model: Model, x: Array) -> Array | None:
     """Return which x use a weight that is not the caller's, if any weight is not."""
-    g = model.structure.groupwise
+    g = model.structure.groupwise or model.structure.constrained
     if g is None or g.surplus is None:
         return None
     return np.count_nonzero(x[:, g.spread_out(g.surplus) > 0], axis=1) > 0
 
 
 def certify_all(
-    problems: Problems, A: Stacked, x: Array, found: Array, tol: float, is_rough: bool
+    problems: Problems,
+    A: Stacked,
+    x: Array,
+    p: Array | None,
+    found: Array,
+    tol: float,
+    is_rough: bool,
 ) -> Certificates:
     """Measure each x as the caller will receive it. It was `found` for a λ, unless that is NaN.
 
-    Its y is the best multiple of the loss's slope. That is 1 unless x `is_rough`.
+    Its y is the best multiple of the loss's slope. That is 1 unless x `is_rough`. Only linear
+    constraints come with a p.
     """
     model = problems.model
     joint = model.structure.sparse_groups if model.terms else None
@@ -380,7 +490,6 @@ def certify_all(
     problems.linearise(y, residuals, found)
     if model.g.has_free:
         _take_off_free_columns(model, x, y)
-    p = None
     if joint is not None or (is_rough and model.single):
         v = A.rmatvecs(y)
         _to_best_multiples(problems, joint or model.g, x, y, v)
@@ -390,7 +499,8 @@ def certify_all(
         y = _rounded(y)
         p = None if p is None else _rounded(p)
         residuals = problems.b - A.matvecs(x)
-    judge = _Judge(problems, tol) if p is None else _JudgeWithTerm(problems, tol, p)
+    with_p = _JudgeWithTerm if model.constraints is None else _JudgeWithConstraints
+    judge = _Judge(problems, tol) if p is None else with_p(problems, tol, p)
     judge.judge_all(found, x, residuals, y, A.rmatvecs(y))
     proofs = Certificates(x, y, p, *judge.measures)
     if (has_surplus := _has_surplus(model, x)) is not None:

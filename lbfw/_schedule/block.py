@@ -40,13 +40,21 @@ def _on_squares(
     return solver.solve_rows(*given, x, tol, most_steps)
 
 
+def _split(model: Model, answers: Array) -> tuple[Array, Array | None]:
+    """Return x, and the p of any linear constraints."""
+    if model.constraints is None:
+        return answers, None
+    return answers[:, : model.A.n].copy(), answers[:, -model.p_size :].copy()
+
+
 def _certified(
-    problems: Problems, solver: NormalSolver, A: Stacked, x: Array, lams: Array, tol: float
+    problems: Problems, solver: NormalSolver, A: Stacked, answers: Array, lams: Array, tol: float
 ) -> Certificates:
     """A closest fit must be optimal to rounding, so one that just fails gets a second chance."""
     model = problems.model
     is_rough = not (problems.is_quadratic and is_exact(model))
-    proofs = certify_all(problems, A, x, lams, tol, is_rough)
+    x, p = _split(model, answers)
+    proofs = certify_all(problems, A, x, p, lams, tol, is_rough)
     if is_rough or model.single or proofs.error.max() <= tol:
         return proofs
     failed_fits = np.flatnonzero((lams == 0) & (problems.radii == 0) & (proofs.error > tol))
@@ -54,8 +62,8 @@ def _certified(
         return proofs
     v = A.rmatvecs(problems.weights * (problems.b - A.matvecs(x)))
     for j in failed_fits:
-        solver.polish(x[j], v[j])
-    return certify_all(problems, A, x, lams, tol, is_rough)
+        solver.polish(answers[j], v[j])
+    return certify_all(problems, A, *_split(model, answers), lams, tol, is_rough)
 
 
 def search_all(problems: Problems, tol: float, monitor: Monitor) -> tuple[Certificates, Array]:
@@ -63,7 +71,7 @@ def search_all(problems: Problems, tol: float, monitor: Monitor) -> tuple[Certif
     model = problems.model
     max_iter = monitor.max_iter
     solver = normal_solver(model, monitor, problems.given_weights)
-    x = np.zeros((problems.lams.size, model.A.n))
+    x = np.zeros((problems.lams.size, model.A.n + solver.extras))
     if isinstance(problems, PluginProblems):
         g = whole_penalty(model)
         assert g is not None
@@ -88,12 +96,14 @@ def search_one(problem: Problem, lam: float, monitor: Monitor, tol: float) -> Ce
     penalty is void.
     """
     model = problem.model
+    if model.constraints is not None:  # the caller does not bring their p into its units
+        return None
     loss = problem.loss
     problems = Problems(model, loss, loss.b[None], np.array([lam]), np.array([loss.radius]))
     solver = normal_solver(model, monitor, problems.given_weights)
     solver.trace = np.empty(min(monitor.max_iter, _MOST_STEPS_ALONE))
     A = Stacked(model.A, 1)
-    x = np.zeros((1, model.A.n))
+    x = np.zeros((1, model.A.n + solver.extras))
     lams = _on_squares(problems, solver, A, x, tol, solver.trace.size).lams
     if math.isnan(lams[0]):
         return None

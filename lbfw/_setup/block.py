@@ -48,7 +48,7 @@ def suits_blocks(setup: Setup, problems: int, has_radii: bool = False) -> bool:
     model = setup.model
     if setup.loss is not None:
         is_real = setup.widths.x == setup.widths.y == 1
-        if has_radii or not (is_real and setup.loss._loss_kind.has_slope):
+        if has_radii or model.constraints or not (is_real and setup.loss._loss_kind.has_slope):
             return False
     if model.A.properties.is_remote or (has_radii and not takes_radii(model)):
         return False
@@ -167,11 +167,16 @@ def solve_block(
         lam_units = b_units * (term.lam_unit / b_unit)
         residual_units = b_units * (term.residual_unit / b_unit)
         is_fit = (lams == 0) & (noise_norms == 0)
-        y_units = y_unit * np.where(is_fit, lam_units, 1.0)
+        p_units = setup.weight_unit * np.where(is_fit, lam_units, 1.0)
+        y_units = p_units * gain
         lams = lams / lam_units
         radii = noise_norms / residual_units
         fitting = np.where(is_fit & (setup.loss is None), 1.0, lams + radii)
-        lams[~(safe_unit(y_units, single) & safe_unit(fitting, single))] = math.nan
+        is_safe = safe_unit(y_units, single) & safe_unit(fitting, single)
+        p_gains = 1.0 if model.constraints is None else model.constraints.gain
+        if model.constraints is not None:
+            is_safe &= safe_unit(np.outer(p_units, p_gains), single).all(axis=1)
+        lams[~is_safe] = math.nan
         if setup.loss is None:
             problems = Problems(model, squares, b, lams, radii)
         else:
@@ -182,12 +187,12 @@ def solve_block(
             proofs.x[:] *= setup.entry_units
         x = _exported(proofs.x, b_units * gain, widths.x, single)
         is_proven = (proofs.error <= tol) & np.isfinite(x).all(axis=0)
-        p_units = np.full(lams.size, setup.weight_unit)
+        p = None if proofs.p is None else _exported(proofs.p * p_gains, p_units, widths.p, single)
         rounds = np.zeros(lams.size) if problems.is_quadratic else steps
         return Answers(
             x=x,
             y=_with_gaps(_exported(proofs.y, y_units, widths.y, single), setup.keep),
-            p=None if proofs.p is None else _exported(proofs.p, p_units, widths.p, single),
+            p=p,
             status=np.array([Status.ERROR, Status.PROVEN])[is_proven.astype(int)],
             message=messages,
             residual_norm=proofs.residual_norm * residual_units,

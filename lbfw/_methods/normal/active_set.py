@@ -28,8 +28,8 @@ _CLEAR_PIVOT = 1e-4
 # One gradient lets in atoms while they have kept this share of their violation.
 _STILL_VIOLATED = 0.5
 
-# A correlation is rounding under this share of ‖b‖.
-_ROUNDING = 16 * EPSILON
+#: A correlation is rounding under this share of ‖b‖.
+ROUNDING = 16 * EPSILON
 
 
 @struct
@@ -52,6 +52,11 @@ class Cholesky(Atoms):
         return 0.0
 
     @compiled
+    def resistance(self, j: int, sign: float, h: Vector) -> float:
+        """Return what linear constraints take off the correlation of an atom with this Qᵀ."""
+        return 0.0
+
+    @compiled
     def project(self, j: int, sign: float, row: Vector, correlation: float, lam: float) -> float:
         """Prepare to `append` an atom, given its row of G and its entry of c.
 
@@ -66,7 +71,7 @@ class Cholesky(Atoms):
         h[k] = math.sqrt(larger(self.square(j, row) - dot(h[:k], h), _LEAST_PIVOT))
         outside = sign * correlation - dot(h[:k], of_b)
         of_b[k] = outside / h[k]
-        return outside + lam * dot(h[:k], self.coordinates[OF_W])
+        return outside + lam * dot(h[:k], self.coordinates[OF_W]) - self.resistance(j, sign, h)
 
 
 @struct
@@ -199,7 +204,7 @@ class NormalActiveSet(NormalSolver):
         if self.energy <= radius * radius:
             atoms.k = 0
             return True
-        rounding = _ROUNDING * math.sqrt(self.energy)
+        rounding = ROUNDING * math.sqrt(self.energy)
         work = 0.0
         while True:
             self.lam = atoms.minimise(lam, radius)

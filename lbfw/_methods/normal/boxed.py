@@ -112,19 +112,23 @@ class BoxedActiveSet(NormalActiveSet):
     is_factored: bool  # whether the atoms describe x and c
 
     def __init__(self, g: Elastic, normal: Matrix, units: Vector, most_atoms: int) -> None:
-        self.has_ridge = g.has_ridge
-        self.normal = normal
-        self.units = units
-        self.atoms = BoxedCholesky(g, normal, units, most_atoms)
-        self.correlation = self.atoms.correlation
-        self.gradient, self.violations, self.weights = np.empty((3, g.size))
-        self.signs, self.given, self.x = np.empty((3, g.size))
+        self._define(BoxedCholesky(g, normal, units, most_atoms))
+
+    def _define(self, atoms: BoxedCholesky) -> None:
+        self.atoms = atoms
+        self.has_ridge = atoms.g.has_ridge
+        self.normal = atoms.normal
+        self.units = atoms.units
+        self.correlation = atoms.correlation
+        self.gradient, self.violations, self.weights = np.empty((3, atoms.g.size))
+        self.signs, self.given, self.x = np.zeros((3, atoms.g.size))
 
     @compiled
     def begin(self, correlation: Vector, energy: float, x: Vector) -> None:
         g = self.atoms.g
-        for j in range(x.size):
+        for j in range(correlation.size):
             self.given[j] = correlation[j] * self.units[j]
+        for j in range(g.size):
             self.x[j] = clip(x[j], g.lowers[j], g.uppers[j])
         self.given_energy = energy
         self.is_factored = False

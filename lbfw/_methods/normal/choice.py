@@ -11,11 +11,13 @@ from lbfw._linear.stacked import normal_cost, normal_matrix
 from lbfw._linear.stored import DenseMatrix
 from lbfw._methods.normal.active_set import NormalActiveSet
 from lbfw._methods.normal.boxed import BoxedActiveSet
+from lbfw._methods.normal.constrained import ConstrainedActiveSet, with_slacks
 from lbfw._methods.normal.descent import Descent, single_parts
 from lbfw._methods.normal.proximal import ProximalDescent
 from lbfw._methods.normal.solver import NormalSolver
 from lbfw._methods.working_set import MATRIX_SHARE
 from lbfw._monitor.monitor import Monitor
+from lbfw._problem.block import rows_of
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
@@ -31,6 +33,9 @@ _PATIENCE = 5
 # From this many rows for each column, G is so much smaller than A that any method gains by it.
 _TALL = 4
 
+# Each step factors the linear constraints anew, which suits no more rows than these.
+_MOST_ROWS = 16
+
 
 class _Normal(NamedTuple):
     matrix: Array  # as its solver wants it
@@ -44,6 +49,8 @@ def _general_cost(model: Model) -> float:
 
 def whole_penalty(model: Model) -> Separable | None:
     """Return the penalty as one sum over groups, if it is one that a block can have."""
+    if model.constraints is not None:
+        return model.structure.constrained if model.constraints.size <= _MOST_ROWS else None
     if model.structure.sparse_groups is None or not model.terms:
         return model.structure.groupwise
     parts = model.g, model.terms[0].as_operators().h
@@ -58,21 +65,27 @@ def _is_complex_l1(model: Model) -> bool:
 
 def is_exact(model: Model) -> bool:
     """Whether an active set solves the model, and so to rounding."""
-    return model.structure.l1 is not None or model.structure.elastic is not None
+    structure = model.structure
+    return (structure.l1 or structure.elastic or structure.constrained) is not None
 
 
 def is_tall(model: Model) -> bool:
     return model.A.m >= _TALL * model.A.n
 
 
+def _moves_along_lam(model: Model) -> bool:
+    """Whether the solver's work for one λ serves the next."""
+    return (is_exact(model) and not model.structure.has_ridge) or _is_complex_l1(model)
+
+
 def takes_radii(model: Model) -> bool:
     """Whether the model's solver can look for the λ at which the residual has a given norm."""
-    return (is_exact(model) and not model.structure.has_ridge) or _is_complex_l1(model)
+    return _moves_along_lam(model) and model.constraints is None
 
 
 def follows_paths(model: Model) -> bool:
     """Whether it also gets through a path's small λ, at which a wide A leaves x dense."""
-    return takes_radii(model) or is_tall(model)
+    return _moves_along_lam(model) or is_tall(model)
 
 
 def _most_atoms(model: Model) -> int:
@@ -131,12 +144,19 @@ def _scaled_normal(model: Model, g: Separable, weights: Array | None) -> _Normal
     """Return G for groups whose columns have about the norm 1. All threads share the last one."""
     is_complex = _is_complex_l1(model)
     groups = g.length or (g.starts.tobytes(), g.members.tobytes())
-    made_for = is_complex, groups, None if weights is None else weights.tobytes()
+    C = None if model.constraints is None else rows_of(model).C
+    made_for = (
+        is_complex,
+        groups,
+        *(None if each is None else each.tobytes() for each in (weights, C)),
+    )
     memo = model.A.properties.memo
     normal = memo.get(_Normal)
     if normal is None or normal.made_for != made_for:
         matrix = normal_matrix(model.A, weights)
         scaled = _complex_normal(matrix) if is_complex else _real_normal(matrix, g)
+        if C is not None:
+            scaled = with_slacks(*scaled, C)
         normal = memo[_Normal] = _Normal(*scaled, made_for)
     return normal
 
@@ -148,7 +168,11 @@ def normal_solver(model: Model, monitor: Monitor, weights: Array | None = None) 
     matrix, units, _ = _scaled_normal(model, g, weights)
     most_atoms = _most_atoms(model)
     solver: NormalSolver
-    if model.structure.elastic is not None:
+    if model.constraints is not None:
+        assert model.structure.net is not None
+        ridges = model.structure.net.ridges
+        solver = ConstrainedActiveSet(g, ridges, rows_of(model), matrix, units, most_atoms)
+    elif model.structure.elastic is not None:
         solver = BoxedActiveSet(model.structure.elastic, matrix, units, most_atoms)
     elif model.structure.l1 is not None or _is_complex_l1(model):
         solver = NormalActiveSet(matrix, g.lower, most_atoms) if g.length == 1 else Descent(matrix)

@@ -69,6 +69,9 @@ class NormalSolver(Struct):
     most_steps: int  # these two for one call of `minimise`
     most_work: float  # in estimated nanoseconds
 
+    #: The numbers that follow x in an answer. With linear constraints, the last of them are p.
+    extras = 0
+
     energy: float  # ‖b‖²
     lam: float  # of the last answer
     steps: int  # that it took
