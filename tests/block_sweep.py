@@ -294,15 +294,18 @@ def _assert_no_better(judge, result, tol):
         assert ours <= other.objective(best) + allowed, "Clarabel's x costs less"
 
 
-def _recheck(judge, result, tol, kept):
-    """Follow the manual: drop bounds that are far off, and allow y the rounding of its dtype."""
-    x = result.x.astype(float)
+def _without_far_bounds(judge, x):
     far = 30 * np.abs(x).max()
-    relaxed = dataclasses.replace(
+    return dataclasses.replace(
         judge,
         lower=np.where(judge.lower < -far, -np.inf, judge.lower),
         upper=np.where(judge.upper > far, np.inf, judge.upper),
     )
+
+
+def _recheck(judge, result, tol, kept):
+    """Follow the manual: drop bounds that are far off, and allow y the rounding of its dtype."""
+    x = result.x.astype(float)
     sizes = np.abs(judge.b) + np.abs(judge.A) @ np.abs(x)
     rounding = 4 * np.finfo(result.y.dtype).eps * (sizes @ np.abs(result.y[kept]))
     rounding += 4 * np.finfo(result.y.dtype).eps * judge.objective(x)
@@ -310,7 +313,7 @@ def _recheck(judge, result, tol, kept):
     try:
         judge.assert_proven(result, tol, kept)
     except AssertionError:
-        relaxed.assert_proven(result, tol, kept)
+        _without_far_bounds(judge, x).assert_proven(result, tol, kept)
 
 
 def _recheck_rows(judge, result, tol, kept):
@@ -323,14 +326,11 @@ def _recheck_rows(judge, result, tol, kept):
     assert (x == x.clip(judge.lower, judge.upper)).all()
     if not (judge.lam and y.any()):
         return
-    far = 30 * np.abs(x).max() or np.inf
     as_samples = dataclasses.replace(  # of all but infinite weight
-        judge,
+        _without_far_bounds(judge, x) if x.any() else judge,
         A=np.vstack([judge.A, C * p[:, None] / norm(y)]),
         b=np.append(judge.b, limits * p / norm(y)),
         s=np.append(judge.s, np.full(p.size, 1e150)),
-        lower=np.where(judge.lower < -far, -np.inf, judge.lower),
-        upper=np.where(judge.upper > far, np.inf, judge.upper),
     )
     bound = as_samples.lower_bound(x, np.append(y, np.full(p.size, -norm(y))), None)
     hidden = rounding * (np.abs(y) @ (np.abs(judge.b) + np.abs(judge.A) @ np.abs(x)))
@@ -349,12 +349,10 @@ def _assert_no_pull(judge, result, kept):
     sizes = judge.s * (np.abs(judge.b) + np.abs(judge.A) @ np.abs(x))
     assert norm(y - slope) <= judge.rounding * norm(sizes)
     v = judge.A.T @ y
-    norms = norm(judge.A, axis=0)
     if judge.rows is not None:
         v -= result.p @ judge.rows[0]
-        norms[norms == 0] = norms.max()
     is_held = np.where(v > 0, x == judge.upper, x == judge.lower)
-    assert (np.abs(v) <= judge.rounding * norms * norm(y))[~is_held].all()
+    assert (np.abs(v) <= judge.rounding * norm(judge.A, axis=0) * norm(y))[~is_held].all()
 
 
 def outcomes_with_options(seed, has_rows=False):
@@ -369,7 +367,13 @@ def outcomes_with_options(seed, has_rows=False):
         found[j] = "TOGETHER"
         assert not batch.y[~kept, j].any()
         proof = general_proof(case, j, batch[j])
-        if proof.error > 1.5 * tol:  # its products round in another way
+        if (
+            proof.error > 1.5 * tol
+        ):  # its products round in another way, which a far bound magnifies
+            relaxed = _without_far_bounds(judges[j], batch[j].x)
+            options = case.options | {"bounds": (relaxed.lower, relaxed.upper)}
+            proof = general_proof(case._replace(options=options), j, batch[j])
+        if proof.error > 1.5 * tol:
             assert proof.is_free, f"column {j} is not proven"
             found[j] = "TOGETHER, BY THE MANUAL ONLY"  # it also projects y, or takes a prox
         if has_rows:

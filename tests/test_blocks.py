@@ -179,6 +179,7 @@ def test_awkward_mixtures_stay_in_the_block(kind, lam, rng):
         X = 1.05 * np.tile(np.eye(6), 2)
     elif kind == "shade":
         A[:, 0] = 0
+        options["bounds"] = (-np.inf, np.inf)
     elif kind == "at most one":
         X *= np.linspace(0, 2, 12)
         options["constraints"] = LinearConstraint(np.ones(6), ub=1)

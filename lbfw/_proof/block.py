@@ -347,6 +347,7 @@ class _JudgeWithConstraints(_Judge):
     low: Vector
     high: Vector
     far: float  # their conjugate ignores a limit beyond this
+    least_p: float  # over ‖y‖. A smaller one is rounding, which a column of zeros cannot balance
 
     # These serve `gap_unit`, if the constraints force a penalty.
     is_forced: bool
@@ -362,8 +363,9 @@ class _JudgeWithConstraints(_Judge):
         self.C, self.low, self.high = rows_of(model)
         self.far = model.constraints.h.far
         norms = self.entries[_COLUMN_NORM]
-        typical = model.A.properties.column_norm  # by which `optimality` measures every pull
-        norms[(norms == 0) | (norms > typical)] = typical
+        typical = model.A.properties.column_norm
+        np.minimum(norms, typical, out=norms)  # `optimality` measures every pull by that one
+        self.least_p = self.residual_share * typical / 2
         self.is_forced = bool(problems.lams.any()) and is_forced(model)
         if self.is_forced:
             self.anchor_image = model.A.matvec(anchor(model))
@@ -386,7 +388,8 @@ class _JudgeWithConstraints(_Judge):
             rounding = self.fit_share * size / 2
             is_met &= self.low[row] - image <= rounding and image - self.high[row] <= rounding
             limit = self.high[row] if p[row] > 0 else self.low[row]
-            if abs(image - limit) <= rounding and abs(limit) <= self.far:
+            binds = abs(image - limit) <= rounding and abs(limit) <= self.far
+            if binds and abs(p[row]) > self.least_p * self.y_norm:
                 self.support += p[row] * limit + EPSILON * abs(p[row]) * size
                 update(v, 1.0, -p[row], self.C[row])
             else:
