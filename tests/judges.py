@@ -317,7 +317,10 @@ def value_by_pieces(function, z):
         entries, centres, curvatures, least, most, radii, begins_run = np.broadcast_arrays(*piece)
         moved = z[entries] - centres
         if np.isfinite(radii).any():
-            total += radii[begins_run] @ np.sqrt(np.bincount(np.cumsum(begins_run) - 1, moved**2))
+            lengths = np.sqrt(np.bincount(np.cumsum(begins_run) - 1, moved**2))
+            bends = curvatures[begins_run]
+            u = np.minimum(radii[begins_run], lengths / np.maximum(bends, 1e-200))
+            total += u @ (lengths - bends * u / 2)
             continue
         for d, curvature, low, high in zip(moved, curvatures, least, most, strict=True):
             u = np.clip(d / curvature if curvature else np.copysign(np.inf, d), low, high)

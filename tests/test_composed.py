@@ -2,6 +2,7 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -75,3 +76,33 @@ def test_shapes_that_do_not_fit_are_refused():
         lbfw.penalty("l1", shape=4) @ np.ones((3, 5))
     with pytest.raises(ValueError, match="is for 5 entries, but x has 4"):
         lbfw.solve(None, np.ones(4), penalty=RIDGE @ np.ones((3, 5)))
+
+
+@pytest.mark.parametrize("shape", [(30,), (6, 7), (3, 4, 5)])
+def test_generalised_variation_against_clarabel(shape, rng):
+    b = rng.standard_normal(shape).cumsum(axis=0).ravel()
+    identity = np.eye(b.size).reshape(*shape, b.size)
+    steps = [
+        np.diff(identity, axis=a, append=identity.take([-1], a)).reshape(b.size, -1)
+        for a in range(len(shape))
+    ]
+    u = cp.Variable(b.size)
+    w = [cp.Variable(b.size) for _ in shape]
+    first = cp.vstack([step @ u - slope for step, slope in zip(steps, w, strict=True)])
+    second = cp.vstack(
+        [
+            -steps[a].T @ w[a] if a == c else (steps[a] @ w[c] + steps[c] @ w[a]) / 2
+            for a in range(len(shape))
+            for c in range(len(shape))
+        ]
+    )
+    penalty = cp.sum(cp.norm(first, axis=0)) + 0.7 * cp.sum(cp.norm(second, axis=0))
+    cp.Problem(cp.Minimize(cp.sum_squares(u - b) / 2 + 0.5 * penalty)).solve(cp.CLARABEL)
+    A = lbfw.operator("identity", shape=(len(shape) + 1, *shape), rows=range(b.size))
+    result = lbfw.solve(A, b, penalty=lbfw.penalty("tgv", ratio=0.7), lam=0.5, tol=1e-7)
+    assert_allclose(A @ result.x, u.value, atol=2e-3)
+
+
+def test_generalised_variation_says_what_shape_it_needs():
+    with pytest.raises(ValueError, match=r"shape=\(3, 8, 9\), rows=range\(72\)"):
+        lbfw.solve(None, np.ones((8, 9)), penalty="tgv", lam=1.0)

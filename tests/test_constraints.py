@@ -1,5 +1,7 @@
 """Linear constraints, judged by SciPy's solvers. `model_sweep` has them in every combination."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -153,3 +155,21 @@ def test_a_picture_whose_mean_only_a_constraint_knows(rng):
 def test_bad_constraints_are_refused_by_name(constraints, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lbfw.solve(np.eye(6), np.ones(6), constraints=constraints)
+
+
+def test_a_budget_under_what_the_constraints_force(rng):
+    A, B = mixture(rng)
+    options = {"nonneg": True, "constraints": SUM_OF_ONE}
+    with pytest.warns(lbfw.ConvergenceWarning, match="max_penalty=1.02"):
+        assert lbfw.solve(A, B[:, 0], max_penalty=0.5, **options).status is lbfw.Status.INFEASIBLE
+    result = lbfw.solve(A, B[:, 0], max_penalty=2, **options)
+    assert_allclose(result.x, on_simplex(A, B[:, 0]), atol=1e-6)
+
+
+def test_a_long_sum_is_one_to_rounding(rng):
+    A = lbfw.operator("dct", shape=50_000, rows=np.arange(1, 50_000, 3))
+    sum_of_one = LinearConstraint(np.ones(50_000), 1, 1)
+    b = A @ rng.dirichlet(np.full(50_000, 0.01))
+    result = lbfw.solve(A, b, lam=0.1, penalty="ridge", nonneg=True, constraints=sum_of_one)
+    assert result.success
+    assert math.fsum(result.x) == pytest.approx(1, abs=2e-14)

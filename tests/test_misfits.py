@@ -11,11 +11,13 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._functions.losses.ball import Ball, Equality
 from lbfw._functions.losses.base import Euclidean, LowerBound, Misfit
+from lbfw._functions.losses.envelope import Envelope
 from lbfw._functions.losses.intervals import Intervals
 from lbfw._functions.losses.kinds.base import Data, Given, LossKind
 from lbfw._functions.losses.kinds.squares import SquaresKind
 from lbfw._functions.losses.plugin import PluginLoss
 from lbfw._functions.losses.squares import Squares
+from lbfw._functions.regularisers.groups import runs
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
 from lbfw._setup.layout import Layout
@@ -80,6 +82,8 @@ def bundled(name, b, width=1, **parameters):
 
 
 MISFITS = {
+    "envelope": lambda b: Envelope(b, runs(np.full(SIZE // 2, 0.4), 2, -math.inf), 0.5),
+    "sharp envelope": lambda b: Envelope(b, runs(np.linspace(0.3, 1, SIZE), 1, -math.inf), 0.0),
     "equality": Equality,
     "ball": lambda b: Ball(b, 0.7),
     "squares": lambda b: Squares(b, 0.3),
@@ -167,9 +171,9 @@ def test_a_gradient_is_a_slope_of_the_cost(loss, rng):
 def test_the_pieces_give_the_loss_or_else_the_residual_of_each_slope(loss, rng):
     y, residual = slope_and_residual(loss, rng)
     if loss.has_pieces and loss.bend is None:
-        assert value_by_pieces(loss, residual) == pytest.approx(
-            loss.residual_norm(residual) ** 2 / 2
-        )
+        of_constraint = loss.residual_norm(residual) ** 2 / 2
+        expected = of_constraint if loss.is_constraint else loss.lam * loss.value(residual)
+        assert value_by_pieces(loss, residual) == pytest.approx(expected)
     elif loss.has_pieces:
         is_inside = loss.room(y) > 1e-9
         residuals, curvatures = loss.bend(y)

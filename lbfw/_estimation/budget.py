@@ -25,7 +25,7 @@ from lbfw._problem.free import knows_all_free
 from lbfw._problem.free_part import free_part
 from lbfw._problem.problem import EXPLAINED, Point, Problem
 from lbfw._proof.certificate import Certificate, certify
-from lbfw._proof.measures import ratio
+from lbfw._proof.measures import Dual, ratio
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.scaled import ScaledProblem
 
@@ -155,6 +155,10 @@ class _Search:
 
     def _is_hopeless(self, problem: Problem, proof: Certificate) -> bool:
         """Whether the bound, which any x within the budget leaves to its loss, is far too high."""
+        if problem.model.constraints is not None:  # without y, the bound is one on the penalty
+            alone = Dual(problem, proof.point._replace(y=0 * proof.y))
+            if alone.is_feasible and (1 - self._tol) * alone.bound.value > self._tau:
+                return True
         loss = problem.loss
         least_cost = proof.objective - proof.error * proof.gap_unit - self._tau
         of_data = loss.curvature / loss.lam * (problem.b_norm**2 + proof.residual_norm**2)

@@ -116,6 +116,8 @@ def with_newton_steps(job: Job, start: Point) -> Run:
 
 def is_only_fit(fit: Problem, x: Array) -> bool:
     """Whether it is known that no other x is as close a fit as this one."""
+    if fit.A.properties.isometry and fit.loss.square_weights is not None:
+        return True
     span = free_span(unpenalised(fit.model, single=False) if fit.model.terms else fit.model)
     if span is None:
         return False

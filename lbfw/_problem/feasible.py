@@ -18,7 +18,7 @@ _ROUNDS = 12
 # It aims at this share of each row's products, well within what a proof allows.
 _AIM = 4 * EPSILON
 
-# Entries that are held cannot be spared if the others leave this share of the excess.
+# A step that leaves this share of the excess is tried with more entries, and is then the last.
 _STUCK = 0.01
 
 
@@ -50,8 +50,10 @@ def repaired(model: Model, x: Array) -> Array:
         change, left = _step(model, is_active, (x != 0) & ~g.at_bound(x), excess)
         if left > _STUCK:
             descent = -constraints.D.rmatvec(excess)
-            change, _ = _step(model, is_active, ~g.at_bound(x, v=descent), excess)
+            change, left = _step(model, is_active, ~g.at_bound(x, v=descent), excess)
         x = g.project(x + change)
+        if left > _STUCK:
+            break
     return x
 
 

@@ -116,6 +116,8 @@ def light_sum(model: Model) -> Joint | None:
     """Return the penalty as a `Sum` around its heaviest part, if that outweighs any of D x."""
     if not (model.terms and model.structure.leads and model.g.contains(np.zeros(model.A.n))):
         return None
+    if model.structure.has_many_constraints:
+        return None
     x = np.random.default_rng(0).random(model.A.n) - 0.5
     x /= model.A.properties.column_norm or 1.0  # since its size matters to a ridge
 

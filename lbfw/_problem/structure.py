@@ -19,7 +19,11 @@ from lbfw._functions.terms.banded import BandedTerm
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.constraints import Constraints
 from lbfw._functions.terms.grid import GridTerm
+from lbfw._linear.gram import FEW_COLUMNS
 from lbfw._types import Array
+
+# Linear constraints are many from this many rows for each entry of x.
+_MANY_ROWS = 0.1
 
 
 class Net(NamedTuple):
@@ -97,6 +101,12 @@ class Structure(NamedTuple):
     def with_loss(self, loss: Misfit) -> "Structure":
         is_exact = isinstance(loss, Equality)
         return self._replace(is_euclidean=isinstance(loss, Euclidean), is_exact=is_exact)
+
+    @property
+    def has_many_constraints(self) -> bool:
+        """Whether they are so many that their multipliers are as hard to find as x."""
+        own = self.constraints
+        return own is not None and own.size > max(FEW_COLUMNS, _MANY_ROWS * own.x_size)
 
     @property
     def has_ridge(self) -> bool:

@@ -73,8 +73,8 @@ _NOISY_PRODUCTS = 120
 _PDHG_STEPS = 500
 _PDHG_PASSES = 8
 
-# Differences of a higher order make that this many.
-_BANDED_STEPS = 10_000
+# Differences of a higher order make that this many, and so do many linear constraints.
+_STIFF_STEPS = 10_000
 
 # Settled first-order methods are about halfway, which is no help to a finish that starts afresh.
 _AFRESH_WEIGHT = 2.0
@@ -214,7 +214,8 @@ def _first_order_forecast(problem: Problem, known: Candidate) -> float:
     if _has_only_pdhg(problem):
         numbers = problem.A.m + problem.A.n + problem.model.p_size
         step = 2 * properties.product_cost + _PDHG_PASSES * _costs.PASS * numbers
-        steps = _PDHG_STEPS if problem.structure.banded_term is None else _BANDED_STEPS
+        is_stiff = problem.structure.banded_term or problem.structure.has_many_constraints
+        steps = _STIFF_STEPS if is_stiff else _PDHG_STEPS
         return _costs.PDHG_START + steps * step
     if not problem.structure.is_exact:
         has_working_set = properties.matrix is not None and not properties.fits_in_cache
