@@ -166,6 +166,15 @@ def test_a_budget_under_what_the_constraints_force(rng):
     assert_allclose(result.x, on_simplex(A, B[:, 0]), atol=1e-6)
 
 
+def test_an_entry_that_an_infinite_weight_holds_is_no_help(rng):
+    A, B = mixture(rng)
+    options = {"lam": 0.1, "constraints": SUM_OF_ONE, "tol": 1e-7}
+    result = lbfw.solve(A, B[:, 0] / 9, weights=[1, 1, 1, 1, 1, np.inf], **options)
+    options["constraints"] = LinearConstraint(np.ones(5), 1, 1)
+    assert_allclose(result.x[:5], lbfw.solve(A[:, :5], B[:, 0] / 9, **options).x, atol=1e-4)
+    assert result.x.sum() == pytest.approx(1, abs=1e-14)
+
+
 def test_a_long_sum_is_one_to_rounding(rng):
     A = lbfw.operator("dct", shape=50_000, rows=np.arange(1, 50_000, 3))
     sum_of_one = LinearConstraint(np.ones(50_000), 1, 1)

@@ -74,6 +74,7 @@ def feasibility_problem(model: Model) -> Problem:
     return Problem(Model(D, g), Intervals(b, b - high, b - low, np.ones(D.m), radius=0.0, lam=0.0))
 
 
+@per_model
 def is_forced(model: Model) -> bool:
     """Whether the constraints exclude the x that the bounds alone would leave."""
     return model.constraints is not None and model.unmet(model.g.project(np.zeros(model.A.n))) > 0

@@ -127,7 +127,8 @@ class Setup:
             self.box.require_zero_at(self.is_held)
             operator = without_columns(operator, self.is_held)
         if linear is not None:
-            terms += (linear.term(self.entry_units, p_width),)
+            is_used = 1.0 if self.is_held is None else ~self.is_held
+            terms += (linear.term(self.entry_units * is_used, p_width),)
             terms[-1].first = sum(term.size for term in terms[:-1])
         quantise = bool(leads_of(g, terms))  # for the scans of a working set
         properties = Properties.of(operator, x_width, y_width, quantise)
