@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from lbfw import _costs
+from lbfw._compiled.jit import inner
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
@@ -32,6 +33,23 @@ _STILL_VIOLATED = 0.5
 ROUNDING = 16 * EPSILON
 
 
+@inner
+def project_atom(
+    atoms: "Cholesky", j: int, sign: float, row: Vector, correlation: float, lam: float
+) -> float:
+    """The body of `Cholesky.project`, for a subclass that adds to it."""
+    k = atoms.k
+    h = atoms.coordinates[OF_COLUMN]
+    of_b = atoms.coordinates[OF_B]
+    for i in range(k):
+        h[i] = sign * atoms.signs[i] * row[atoms.entries[i]]
+    atoms.forward_substitute(h)
+    h[k] = math.sqrt(larger(atoms.square(j, row) - dot(h[:k], h), _LEAST_PIVOT))
+    outside = sign * correlation - dot(h[:k], of_b)
+    of_b[k] = outside / h[k]
+    return outside + lam * dot(h[:k], atoms.coordinates[OF_W])
+
+
 @struct
 class Cholesky(Atoms):
     energy: float  # ‖b‖²
@@ -52,26 +70,12 @@ class Cholesky(Atoms):
         return 0.0
 
     @compiled
-    def resistance(self, j: int, sign: float, h: Vector) -> float:
-        """Return what linear constraints take off the correlation of an atom with this Qᵀ."""
-        return 0.0
-
-    @compiled
     def project(self, j: int, sign: float, row: Vector, correlation: float, lam: float) -> float:
         """Prepare to `append` an atom, given its row of G and its entry of c.
 
         Return its correlation with the residual of the others' minimiser, whatever its signs.
         """
-        k = self.k
-        h = self.coordinates[OF_COLUMN]
-        of_b = self.coordinates[OF_B]
-        for i in range(k):
-            h[i] = sign * self.signs[i] * row[self.entries[i]]
-        self.forward_substitute(h)
-        h[k] = math.sqrt(larger(self.square(j, row) - dot(h[:k], h), _LEAST_PIVOT))
-        outside = sign * correlation - dot(h[:k], of_b)
-        of_b[k] = outside / h[k]
-        return outside + lam * dot(h[:k], self.coordinates[OF_W]) - self.resistance(j, sign, h)
+        return project_atom(self, j, sign, row, correlation, lam)
 
 
 @struct

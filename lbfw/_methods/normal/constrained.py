@@ -20,9 +20,9 @@ from lbfw._compiled.system import larger
 from lbfw._functions.regularisers.elastic import Elastic, clip
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import assign, clear, combine, dot, update
-from lbfw._methods.active_set.atoms import OF_B, OF_W
+from lbfw._methods.active_set.atoms import OF_B, OF_COLUMN, OF_W
 from lbfw._methods.active_set.triangle import Triangle
-from lbfw._methods.normal.active_set import ROUNDING
+from lbfw._methods.normal.active_set import ROUNDING, project_atom
 from lbfw._methods.normal.boxed import BoxedActiveSet, BoxedCholesky
 from lbfw._methods.normal.solver import subtract_rows
 from lbfw._problem.block import Rows
@@ -105,14 +105,16 @@ class ConstrainedCholesky(BoxedCholesky):
         self.step_from(self.rests)
 
     @compiled
-    def resistance(self, j: int, sign: float, h: Vector) -> float:
+    def project(self, j: int, sign: float, row: Vector, correlation: float, lam: float) -> float:
+        """Take off the correlation what the present μ balances."""
+        left = project_atom(self, j, sign, row, correlation, lam)
         k = self.k
-        total = 0.0
-        for row in range(len(self.D)):
-            outside = sign * self.D[row, j] - dot(h[:k], self.W[row])
-            self.W[row, k] = outside / h[k]
-            total += self.multipliers[row] * outside
-        return total
+        h = self.coordinates[OF_COLUMN]
+        for i in range(len(self.D)):
+            outside = sign * self.D[i, j] - dot(h[:k], self.W[i])
+            self.W[i, k] = outside / h[k]
+            left -= self.multipliers[i] * outside
+        return left
 
 
 @struct
