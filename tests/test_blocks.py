@@ -190,6 +190,20 @@ def test_awkward_mixtures_stay_in_the_block(kind, lam, rng):
         assert_array_equal(np.sign(batch.p[0]), X.sum(axis=0) > 1)
 
 
+@pytest.mark.parametrize("lam", [0, 3e4])
+def test_one_small_problem_under_constraints_is_a_block(lam, rng, monkeypatch):
+    A, B, _ = pixels.unmixing(rng, 1, bands=40, materials=6)
+    A, b = 1e3 * A, 1e3 * B[:, 0]
+    options = {"lam": lam, "nonneg": True, "constraints": LinearConstraint(np.full(6, 9), 9, 9)}
+    other = watched(A, b, tol=1e-6, **options)
+    monkeypatch.setattr("lbfw._api.solve.search", None)
+    monkeypatch.setattr("lbfw._api.solve.least_loss", None)
+    result = lbfw.solve(A, b, **options)
+    assert_alike(result, other)
+    assert_allclose(result.p, other.p, rtol=1e-3)
+    assert result.history["residual_norm"][-1] == pytest.approx(result.residual_norm)
+
+
 def test_a_block_proves_nothing_under_constraints_that_no_x_meets(noisy):
     options = {"nonneg": True, "constraints": LinearConstraint(np.ones(50), -1e-3, -1e-3)}
     with pytest.warns(lbfw.ConvergenceWarning):

@@ -232,7 +232,8 @@ def _at_once(
     units = scaled.units
     y_factor = term.lam_unit if lam == 0 else 1.0
     fitting = lam / term.lam_unit if lam else noise_norm / term.residual_unit or 1.0
-    are_safe = safe_unit(np.array([units.x, y_factor * units.y, fitting]), units.single).all()
+    sizes = np.append([units.x, y_factor * units.y, fitting], y_factor * units.p)
+    are_safe = safe_unit(sizes, units.single).all()
     if not (are_safe and suits_blocks(scaled.setup, 1, has_radii=lam is None)):
         return None
     problem = scaled.fitted(noise_norm, term.lam_unit if lam == 0 else lam)
@@ -240,6 +241,8 @@ def _at_once(
     if proof is None:
         return None
     proof.y[:] *= y_factor
+    if proof.p is not None:
+        proof.p[:] *= y_factor
     return problem, Outcome(proof, Ending.CONVERGED)
 
 

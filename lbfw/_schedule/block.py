@@ -96,8 +96,6 @@ def search_one(problem: Problem, lam: float, monitor: Monitor, tol: float) -> Ce
     penalty is void.
     """
     model = problem.model
-    if model.constraints is not None:  # the caller does not bring their p into its units
-        return None
     loss = problem.loss
     problems = Problems(model, loss, loss.b[None], np.array([lam]), np.array([loss.radius]))
     solver = normal_solver(model, monitor, problems.given_weights)
