@@ -175,6 +175,14 @@ def test_an_entry_that_an_infinite_weight_holds_is_no_help(rng):
     assert result.x.sum() == pytest.approx(1, abs=1e-14)
 
 
+def test_a_ceiling_on_the_sum_of_a_long_signal_in_single_precision(rng):
+    b = rng.uniform(0.7, 1, 40_000).astype(np.float32)
+    ceiling = LinearConstraint(np.ones(b.size), ub=30_000)
+    result = lbfw.solve(None, b, lam=0.01, constraints=ceiling)
+    assert result.success
+    assert_allclose(result.x, b - b.mean() + 0.75, atol=1e-3)
+
+
 def test_a_long_sum_is_one_to_rounding(rng):
     A = lbfw.operator("dct", shape=50_000, rows=np.arange(1, 50_000, 3))
     sum_of_one = LinearConstraint(np.ones(50_000), 1, 1)

@@ -16,7 +16,7 @@ from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.losses.base import LowerBound
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import Elastic
-from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, combine, dot, norm, rescale, update
+from lbfw._kernels.vectors import EPSILON, TINY, combine, dot, norm, rescale, update
 from lbfw._linear.stacked import Stacked
 from lbfw._problem.block import Problems, rows_of
 from lbfw._problem.feasible import anchor, is_forced
@@ -24,7 +24,7 @@ from lbfw._problem.free import free_span
 from lbfw._problem.model import Model
 from lbfw._problem.rows import ORDINARY_SPREAD
 from lbfw._proof.certificate import Certificate, largest_column_ratio
-from lbfw._proof.measures import _LEAST_UNIT_POWER, rounding_share
+from lbfw._proof.measures import least_unit_share, rounding_share
 from lbfw._types import Array, Matrix, Vector
 
 
@@ -370,8 +370,7 @@ class _JudgeWithConstraints(_Judge):
         if self.is_forced:
             self.anchor_image = model.A.matvec(anchor(model))
             self.anchor_penalty = model.penalty(anchor(model))
-            rounding = SINGLE_EPSILON if model.rounded else EPSILON
-            self.least_unit_share = rounding**_LEAST_UNIT_POWER
+            self.least_unit_share = least_unit_share(model)
 
     @compiled
     def _meets_constraints(self, j: int, x: Vector, v: Vector) -> bool:

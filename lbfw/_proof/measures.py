@@ -133,11 +133,16 @@ class Dual:
         return Point(self._x, multiple * self.y, p)
 
 
+def least_unit_share(model: Model) -> float:
+    return (SINGLE_EPSILON if model.rounded else EPSILON) ** _LEAST_UNIT_POWER
+
+
 def gap_unit(problem: Problem, primal: Primal, dual: Dual) -> float:
     """Return what the gap is relative to: the penalty beyond its least, or else the loss.
 
     Linear constraints can force a penalty that no fit changes, as a sum of one does for x ≥ 0. Then
     it is what y or the penalty gains on the way from another x that meets them, if that is less.
+    `block` has the same in a compiled loop.
     """
     model = problem.model
     if primal.is_free:
@@ -147,8 +152,7 @@ def gap_unit(problem: Problem, primal: Primal, dual: Dual) -> float:
         return penalty
     gain = dual.bound.multiple * dot(dual.y, problem.residual(anchor(model)) - primal.residual)
     gain = max(gain, model.penalty(anchor(model)) - primal.penalty)
-    rounding = SINGLE_EPSILON if model.rounded else EPSILON
-    return min(penalty, max(gain, rounding**_LEAST_UNIT_POWER * (primal.cost + primal.penalty)))
+    return min(penalty, max(gain, least_unit_share(model) * (primal.cost + primal.penalty)))
 
 
 def measured_rounding(problem: Problem, primal: Primal, dual: Dual, unit: float) -> float:

@@ -42,6 +42,11 @@ class Constraints(OperatorTerm):
     def value(self, x: Array) -> float:
         return 0.0
 
+    def in_units(self, x_unit: float, single: bool) -> OperatorTerm:
+        scaled = super().in_units(x_unit, single)
+        scaled.h.far *= math.sqrt(self.x_size)  # since a row can add up all of x
+        return scaled
+
     def vanishes_at(self, x: Array, rounding: float) -> bool:
         return True
 
