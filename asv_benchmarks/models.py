@@ -20,7 +20,7 @@ from asv_benchmarks.racing import report
 from asv_benchmarks.structured import Conic, least_time
 
 # PDHG tries these primal steps, as multiples of λ.
-STEPS = 0.01, 0.03, 0.1, 0.3
+STEPS = 0.03, 0.01, 0.1, 0.003, 0.3
 
 # It is judged once in so many steps, and gives up after this many times lbfw's time.
 JUDGED = 20

@@ -2,6 +2,7 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lbfw
 from lbfw import Component
-from tests import model_sweep
+from tests import model_sweep, norms
 
 SIZE = 120
 BLUR = lbfw.operator("blur", shape=SIZE, width=2.0)
@@ -92,6 +93,23 @@ def test_outliers_as_a_component_are_hubers_loss(rng):
     parts = {"x": Component(X), "outliers": Component(None, weights=0.5)}
     expected = lbfw.solve(X, b, lam=0.4, loss=lbfw.loss("huber", delta=0.2), tol=1e-9).x
     assert_allclose(lbfw.solve(parts, b, lam=0.4, tol=1e-9).parts["x"], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("fit", [{}, {"lam": 0.05}], ids=str)
+@pytest.mark.parametrize("scale", [1.0, 1e-5])
+def test_a_unitary_component_beside_a_plugins_norm(scale, fit, rng):
+    b = rng.standard_normal(40) ** 3
+    Q = lbfw.operator("dct", shape=40)
+    parts = {"flat": Component(None, penalty=9 * norms.peak(40))}
+    parts["spiky"] = Component(scale * Q, weights=scale)
+    result = lbfw.solve(parts, b, tol=1e-7, **fit)
+    flat, spiky = cp.Variable(40), cp.Variable(40)
+    penalty = 9 * cp.norm_inf(flat) + cp.norm1(spiky)
+    rest = flat + (Q @ np.eye(40)) @ spiky - b
+    objective = penalty + (cp.sum_squares(rest) / 0.1 if fit else 0)
+    cp.Problem(cp.Minimize(objective), [] if fit else [rest == 0]).solve(cp.CLARABEL)
+    assert_allclose(scale * result.parts["spiky"], spiky.value, atol=1e-3)
+    assert np.count_nonzero(result.parts["spiky"]) == np.count_nonzero(np.abs(spiky.value) > 1e-5)
 
 
 def test_complex_components(rng):

@@ -10,6 +10,8 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 import lbfw
+from lbfw.testing import check_penalty
+from tests import norms
 
 RIDGE = lbfw.penalty("ridge")
 
@@ -69,6 +71,13 @@ def test_a_matrix_acts_on_each_channel(rng):
     result = lbfw.solve(np.eye(20), B, lam=2.0, penalty=lbfw.penalty("joint") @ steps, tol=1e-8)
     expected = lbfw.solve(None, B, lam=2.0, penalty=lbfw.penalty("tv", channel_axis=1), tol=1e-8)
     assert_allclose(result.x, expected.x.reshape(20, 3), atol=1e-3)
+
+
+def test_the_checks_of_a_penalty_reach_the_norm_inside():
+    wrong = lbfw.Penalty(norms.largest, norms.cap, norms.largest, shape=6)
+    assert "pickling" in check_penalty(norms.peak(6) @ curvature(8))
+    with pytest.raises(AssertionError, match="dual_norm"):
+        check_penalty(wrong @ curvature(8))
 
 
 def test_shapes_that_do_not_fit_are_refused():

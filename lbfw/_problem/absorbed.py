@@ -2,8 +2,8 @@
 
 If that component's operator is a multiple of a unitary Q, its best x follows from the others' by
 one prox. Multiplied by Qᴴ, what is left is a problem of the others under an `Envelope`. So low rank
-plus sparse is the nuclear norm under the ℓ1 loss, and a cartoon plus a texture is total variation
-under Huber's. Those take a tenth of the steps, since no component waits for the other.
+plus sparse is the nuclear norm under the ℓ1 loss, which takes under a third of the steps. With
+terms there is no such gain, since PDHG then has their DᴴD to go by.
 """
 
 import itertools
@@ -14,7 +14,6 @@ import numpy as np
 from lbfw._functions.losses.envelope import Envelope
 from lbfw._functions.regularisers.blocks import Blocks
 from lbfw._functions.regularisers.separable import Separable
-from lbfw._functions.terms.placed import PlacedTerm
 from lbfw._kernels.vectors import TINY, norm
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
@@ -32,35 +31,19 @@ class _Split(NamedTuple):
     inverse: LinearMap  # of its columns of A
 
 
-def _others(model: Model, blocks: Blocks, k: int, A: LinearMap) -> Model:
-    """Return the model of all components but one, which has no terms."""
-    members = [g for j, g in enumerate(blocks.members) if j != k]
-    if len(members) == 1:
-        terms = tuple(term.alone for term in model.terms)
-        return Model(A, members[0], terms, model.single, model.rounding)
-    g = Blocks(members)
-    before = [each for j, each in enumerate(blocks.slices) if j != k]
-    places = [g.slices[before.index(term.entries)] for term in model.terms]
-    terms = tuple(
-        PlacedTerm(t.alone, at, g.size) for t, at in zip(model.terms, places, strict=True)
-    )
-    return Model(A, g, terms, model.single, model.rounding)
-
-
 @per_model
 def _split(model: Model) -> _Split | None:
-    """Find a component with a unitary operator, and with a group norm as all of its penalty."""
+    """Find a component with a unitary operator, and a group norm with no bound or free group."""
     blocks = model.structure.blocks
     own = model.A.properties
     width = own.x_width
-    if blocks is None or model.constraints or width != own.y_width or own.operator._domains:
+    if blocks is None or model.terms or width != own.y_width or own.operator._domains:
         return None
     operators = algebra.side_by_side(own.operator)
     firsts = [0, *itertools.accumulate(width * each.shape[1] for each in operators)]
     for k, (member, entries) in enumerate(zip(blocks.members, blocks.slices, strict=True)):
         g = Structure.of(member, ()).group_norm
-        has_terms = any(term.entries == entries for term in model.terms)
-        if g is None or g.has_free or g.bounded or has_terms or entries.start not in firsts:
+        if g is None or g.has_free or g.bounded or entries.start not in firsts:
             continue
         Q = operators[place := firsts.index(entries.start)]
         if Q._row_norm and own.m == g.size == width * Q.shape[1]:
@@ -69,7 +52,10 @@ def _split(model: Model) -> _Split | None:
             A = LinearMap(Properties(rest, width, width, False, Q._row_norm**-2))
             A.count_with(model.A)
             inverse = Properties(Q.H, width, width, False, Q._row_norm**-2 / own.gain)
-            return _Split(_others(model, blocks, k, A), entries, g, LinearMap(inverse))
+            others = blocks.members[:k] + blocks.members[k + 1 :]
+            of_others = Blocks(others) if len(others) > 1 else others[0]
+            fewer = Model(A, of_others, (), model.single, model.rounding)
+            return _Split(fewer, entries, g, LinearMap(inverse))
     return None
 
 
@@ -100,12 +86,12 @@ class Absorbed:
         y = point.y
         first = self._entries.start
         whole = np.concatenate([x[:first], self._own_x(x, y), x[first:]])
-        return Point(whole, None if y is None else self._inverse.rmatvec(y), point.p)
+        return Point(whole, None if y is None else self._inverse.rmatvec(y))
 
     def lower(self, point: Point) -> Point:
-        x, y, p = point
+        x, y, _ = point
         x = None if x is None else np.delete(x, self._entries)
-        return Point(x, None if y is None else self._inverse.matvec(y) / self._square, p)
+        return Point(x, None if y is None else self._inverse.matvec(y) / self._square)
 
 
 def absorbed(problem: Problem) -> Absorbed | None:

@@ -148,6 +148,7 @@ def _check_plugin(part: PluginPart, size: int, report: Report) -> None:
 @_check_part.register
 def _check_analysis(part: AnalysisPart, size: int, report: Report) -> None:
     _operators.check_all(part.operator, report)
+    _check_part(part.inner, part.operator.shape[0], report)
     if part.claim is not None and not report.failures:
         _operators.check_all(part.claim[0], report)
     if part.claim is not None and not report.failures:
@@ -164,7 +165,8 @@ def _fingerprint(penalty: Penalty, size: int) -> Any:
     x = next(agreement.probes(size))
     z = x if part.operator is None else np.abs(part.operator @ x)
     weights = part.checked_weights(None, Unknowns(size, (), channels=1, width=1, p_width=1))
-    return part.regulariser(weights, z.size, width=1).value(z)
+    inner = part.inner if isinstance(part, AnalysisPart) else part
+    return inner.regulariser(weights, z.size, width=1).value(z)
 
 
 def check_penalty(penalty: Penalty) -> list[str]:
