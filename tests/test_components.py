@@ -108,8 +108,11 @@ def test_a_unitary_component_beside_a_plugins_norm(scale, fit, rng):
     rest = flat + (Q @ np.eye(40)) @ spiky - b
     objective = penalty + (cp.sum_squares(rest) / 0.1 if fit else 0)
     cp.Problem(cp.Minimize(objective), [] if fit else [rest == 0]).solve(cp.CLARABEL)
-    assert_allclose(scale * result.parts["spiky"], spiky.value, atol=1e-3)
-    assert np.count_nonzero(result.parts["spiky"]) == np.count_nonzero(np.abs(spiky.value) > 1e-5)
+    least = objective.value
+    flat.value, spiky.value = result.parts["flat"], scale * result.parts["spiky"]
+    assert objective.value == pytest.approx(least, rel=1e-6)
+    assert fit or norm(rest.value) <= 1e-7 * norm(b)
+    assert np.count_nonzero(spiky.value) < 36
 
 
 def test_complex_components(rng):
