@@ -21,6 +21,7 @@ import lbfw
 from lbfw_builtin.fourier import dct
 from lbfw_builtin.parameters import nonnegative, require_room
 
+Array = NDArray[Any]
 Shape = tuple[int, ...]
 
 # The slopes are this many times their planes. A sees none of them, so the solver's step for A
@@ -71,19 +72,66 @@ def _operator(points: Shape, ratio: float) -> tuple[Any, int]:
     ], length
 
 
-def _to_cosines(n: int) -> Any:
-    """Return what takes a slope's sines to cosines, and its idle last entry to the constant."""
-    from scipy import sparse
+@lbfw.kernel
+def _to_cosines(x: Array, out: Array, work: Array, lengths: Array, strides: Array) -> None:
+    """Take each slope's sines to cosines, by differences, and its idle last entry to a constant."""
+    size = x.size // (1 + lengths.size)
+    out[:size] = x[:size]
+    for axis, n in enumerate(lengths):
+        stride = strides[axis]
+        share = 1 / math.sqrt(n)
+        for first in range((1 + axis) * size, (2 + axis) * size, n * stride):
+            last = first + (n - 1) * stride
+            for row in range(first, last + 1, stride):
+                for j in range(stride):
+                    behind = x[row - stride + j] if row > first else 0
+                    here = x[row + j] if row < last else 0
+                    out[row + j] = behind - here + share * x[last + j]
 
-    last = np.arange(n), np.full(n, n - 1)
-    return _differences(n).T + sparse.coo_array((np.full(n, n**-0.5), last), shape=(n, n))
+
+@lbfw.kernel
+def _to_sines(y: Array, out: Array, work: Array, lengths: Array, strides: Array) -> None:
+    size = y.size // (1 + lengths.size)
+    out[:size] = y[:size]
+    for axis, n in enumerate(lengths):
+        stride = strides[axis]
+        share = 1 / math.sqrt(n)
+        for first in range((1 + axis) * size, (2 + axis) * size, n * stride):
+            last = first + (n - 1) * stride
+            for j in range(first, last):
+                out[j] = y[j + stride] - y[j]
+            for j in range(stride):
+                out[last + j] = share * y[first + j : last + j + 1 : stride].sum()
 
 
-def _gram(points: Shape, ratio: float) -> tuple[lbfw.Operator, NDArray[Any]]:
+@lbfw.kernel
+def _mix(x: Array, out: Array, work: Array, factors: Array) -> None:
+    """Plane k of the output is the sum of factors[k, j] times plane j."""
+    count, _, size = factors.shape
+    out[:] = 0
+    for k in range(count):
+        mixed = out[k * size : (k + 1) * size]
+        for j in range(count):
+            plane = x[j * size : (j + 1) * size]
+            for i in range(size):
+                mixed[i] += factors[k, j, i] * plane[i]
+
+
+def _basis(points: Shape, factors: Array) -> lbfw.Operator:
+    """Return the transform to frequencies, and then `_mix`."""
+    shape = len(factors), *points
+    strides = [math.prod(points[axis + 1 :]) for axis in range(len(points))]
+    options: dict[str, Any] = {"input_shape": shape, "dtypes": (np.float32, complex, np.complex64)}
+    transposed = factors.transpose(1, 0, 2).copy()
+    mixing = lbfw.Operator(_mix, _mix, args=(factors,), adjoint_args=(transposed,), **options)
+    slopes = lbfw.Operator(
+        _to_cosines, _to_sines, args=(np.array(points), np.array(strides)), **options
+    )
+    return mixing @ dct(shape, axes=tuple(range(1, len(shape)))) @ slopes
+
+
+def _gram(points: Shape, ratio: float) -> tuple[lbfw.Operator, Array]:
     """Return the basis that diagonalises DᴴD, and the eigenvalues."""
-    from scipy import sparse
-
-    count = 1 + len(points)
     of_axes = [2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in points]  # what a difference gains
     gains = np.stack(np.meshgrid(*of_axes, indexing="ij"), axis=-1).reshape(-1, len(points))
     squares = (gains**2).sum(axis=1)[:, None, None]
@@ -94,11 +142,7 @@ def _gram(points: Shape, ratio: float) -> tuple[lbfw.Operator, NDArray[Any]]:
     values, vectors = np.linalg.eigh(np.block(blocks))
     values[0, 0] = 0  # that of a constant u
     vectors[:, 1:] /= np.where(gains > 0, gains, 1.0)[:, :, None]
-    mixing = [[sparse.diags_array(vectors[:, j, k]) for j in range(count)] for k in range(count)]
-    slopes = [_along(points, axis, _to_cosines(n)) for axis, n in enumerate(points)]
-    basis = dct((count, *points), axes=tuple(range(1, count)))
-    basis @= lbfw.as_operator(sparse.block_diag([sparse.eye_array(len(gains)), *slopes]))
-    return lbfw.as_operator(sparse.block_array(mixing)) @ basis, values.T.clip(0)
+    return _basis(points, vectors.transpose(2, 1, 0).copy()), values.T.clip(0)
 
 
 def tgv(shape: int | Shape, ratio: float = 2.0) -> lbfw.Penalty:
