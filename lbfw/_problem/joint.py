@@ -69,7 +69,9 @@ class _OfSum(Joint):
         n = original.A.n
         terms = [term.as_operators() for term in original.terms]
         self._of_terms = [
-            None if term.h is lead else Summand(term.h, term.D.forward, term.D.adjoint)
+            None
+            if term.h is lead
+            else Summand(term.h, term.D.forward, term.D.adjoint, term is original.constraints)
             for term in terms
         ]
         summands = [each for each in self._of_terms if each is not None]
@@ -85,6 +87,7 @@ class _OfSum(Joint):
         """Also start the duals and the prox, so that no run depends on the one before."""
         for summand in self._others.summands:
             summand.p[:] = 0
+            summand.stretch = 1.0
         for term, own in zip(self._original.terms, self._of_terms, strict=True):
             if own is not None and point.p is not None:
                 own.p[:] = point.p[term.part]

@@ -25,8 +25,9 @@ from lbfw._methods.variation import VARIATION
 from lbfw._monitor.ending import Ending
 from lbfw._problem.free import are_all_free
 from lbfw._problem.joint import Joint, light_sum
+from lbfw._problem.model import Model
 from lbfw._problem.problem import Point, Problem
-from lbfw._schedule.detour import run_on_joint
+from lbfw._schedule.detour import run_on, run_on_joint
 from lbfw._types import Array
 
 #: Each of these runs before the race, since it is quick and its answer often final.
@@ -68,6 +69,9 @@ _LEAST_WORK = 1e6
 
 # With noise, they take about this many products, unless they have a matrix's working set.
 _NOISY_PRODUCTS = 120
+
+# A guess without the constraints gets this share of the tolerance, since it is then moved onto them.
+_BARE_SHARE = 0.1
 
 # Where only PDHG applies, it takes about this many steps, each of so many passes over its vectors.
 _PDHG_STEPS = 500
@@ -148,6 +152,17 @@ def _on_exact_data(job: Job, start: Point) -> Run:
     return (yield from PROXIMAL_POINT.run(job, known))
 
 
+def _without_constraints(job: Job) -> Iterator[Candidate]:
+    """Where exact data pin a sparse x down, it meets the constraints with no help from them."""
+    problem = job.problem
+    model = problem.model
+    bare = problem.on(Model(model.A, model.g, (), model.single, model.rounding), problem.loss)
+    if PURSUIT.supports(bare):
+        tol = _BARE_SHARE * job.tolerances.gap
+        for candidate in run_on(bare, lambda point: point, job, Point(), PURSUIT.run, tol):
+            yield candidate._replace(settled=False)
+
+
 def _leader(job: Job, start: Point) -> Iterable[Candidate]:
     """Run a method for a sparse x on g, or on the sum of all parts, if there is one."""
     if joint := _light_sum(job.problem):
@@ -159,6 +174,8 @@ def _leader(job: Job, start: Point) -> Iterable[Candidate]:
 def _in_a_row(job: Job, start: Point) -> Run:
     """Lead with a method for a sparse x, and go on with a dual method where that does not serve."""
     problem, _, monitor = job
+    if problem.structure.is_exact and problem.model.terms and not problem.model.penalty_terms:
+        yield from _without_constraints(job)
     first = monitor.nit
     for candidate in _leader(job, start):
         yield candidate

@@ -15,12 +15,17 @@ from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger
 from lbfw._functions.losses.base import LowerBound, Misfit
 from lbfw._functions.regularisers.base import Regulariser
+from lbfw._functions.regularisers.elastic import clip
 from lbfw._functions.regularisers.restrictable import Restrictable
-from lbfw._kernels.vectors import scatter, update
+from lbfw._kernels.vectors import assign, combine, dot, scatter, update
 from lbfw._types import Array, Indices, Vector
 
 # A prox takes at most this many steps. The next one goes on from there.
 _MOST_STEPS = 30
+
+# A step that adapts changes by at most this factor at a time, and in all by at most that.
+_MOST_CHANGE = 8.0
+_MOST_STRETCH = 1e6
 
 
 @struct
@@ -33,14 +38,32 @@ class Summand(Struct):
     is_bounded: bool  # whether D x can leave h's domain, which its value does not show
     p: Vector
     image: Vector  # D x
+    stretch: float  # of its step
+    last_slope: Vector  # of its dual; empty unless the stretch adapts
 
-    def __init__(self, h: Regulariser, forward: Call, adjoint: Call) -> None:
+    def __init__(self, h: Regulariser, forward: Call, adjoint: Call, adapts: bool = False) -> None:
+        """The step should adapt if D has a few long rows, of which a sparse x uses little."""
         self.h = h
         self.forward = forward
         self.adjoint = adjoint
         self.is_bounded = h.bounded
         self.p = np.zeros(h.size)
         self.image = np.empty(h.size)
+        self.stretch = 1.0
+        self.last_slope = np.zeros(h.size if adapts else 0)
+
+    @compiled
+    def adapt(self, step: float, has_moved: bool) -> None:
+        """Fit the stretch to how the last move changed the slope, as Barzilai and Borwein do."""
+        slope = self.h.spare
+        combine(slope, step, self.image, 1.0, self.p)
+        self.h.prox_conjugate(slope, step)
+        update(slope, 1.0, -1.0, self.p)
+        square = dot(self.last_slope, self.last_slope)
+        if has_moved and square > 0:
+            fall = clip(1 - dot(slope, self.last_slope) / square, 1 / _MOST_CHANGE, _MOST_CHANGE)
+            self.stretch = clip(self.stretch / fall, 1.0, _MOST_STRETCH)
+        assign(self.last_slope, 1.0, slope)
 
 
 @struct
@@ -76,10 +99,13 @@ class Others(Struct):
         return total
 
     @compiled
-    def ascend(self, t: float) -> None:
-        """Step each p, given the D x of a prox with the step t."""
-        step = 1 / (t * self.square_norm)
+    def ascend(self, t: float, has_moved: bool) -> None:
+        """Step each p, given the D x of a prox with the step t, which it may have done before."""
         for summand in self.summands:
+            step = 1 / (t * self.square_norm)
+            if summand.last_slope.size:
+                summand.adapt(step, has_moved)
+                step *= summand.stretch
             update(summand.p, 1.0, step, summand.image)
             summand.h.prox_conjugate(summand.p, step)
         self.find_pull()
@@ -172,7 +198,7 @@ class Sum(Restrictable):
                 gap -= out[i] * others.pull[self.indices[i]]
             if steps == _MOST_STEPS or (steps >= self.least_steps and abs(gap) <= self.error):
                 return of_lead + of_others
-            others.ascend(step)
+            others.ascend(step, steps > 0)
             steps += 1
 
     @compiled
