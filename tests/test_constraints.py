@@ -186,7 +186,7 @@ def test_a_ceiling_on_the_sum_of_a_long_signal_in_single_precision(rng):
 @pytest.mark.parametrize("fit", [{}, {"lam": 1e-3}, {"noise_norm": 0.01}], ids=str)
 def test_a_known_sum_takes_few_more_steps(fit, rng):
     A = lbfw.operator("dct", shape=8000, rows=rng.permutation(8000)[:2500])
-    x = rng.random(8000) * (rng.random(8000) < 0.02)
+    x = rng.uniform(-0.5, 1, 8000) * (rng.random(8000) < 0.02)
     known = LinearConstraint(np.ones(8000), x.sum(), x.sum())
     result = lbfw.solve(A, A @ x, constraints=known, max_iter=150, **fit)
     assert result.success

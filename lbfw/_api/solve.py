@@ -183,7 +183,7 @@ def run(
 ) -> Result:
     """Solve a checked problem, without a warning. Tests and benchmarks pass one `solver` alone."""
     noise_norm, lam, max_penalty = _checked_form(noise_norm, lam, max_penalty)
-    tol = float(tol)
+    tol = _checks.tolerance(tol)
     units = scaled.units
     remark = ""
     with monitor, heeding(monitor) as deadline:

@@ -138,14 +138,16 @@ class _Search:
         """Return the answer with no budget to spare, where as under a ridge no λ leads to it."""
         g = self._model.g
         x = g.project(np.zeros(g.size))
-        error, ending = 0.0, Ending.CONVERGED  # without free directions, there is no other x
+        error = 0.0  # without free directions, there is no other x
+        ending = Ending.CONVERGED
         if g.has_free:
             part = free_part(self._scaled.problem.with_loss(self._scaled.data_term.unweighed))
             if part is None or not knows_all_free(self._model):
                 return None
             with self._monitor.showing(None):
                 found, ending = search(part.problem, self._monitor, self._tol, Point())
-            x, error = part.lift(found.x), found.error
+            x = part.lift(found.x)
+            error = found.error
         proof = certify(problem, Point(x), self._tol)
         is_allowed = self._model.contains(x) and proof.is_free and self._used(proof) <= self._tau
         if not (is_allowed and proof.objective < math.inf and not proof.violation):
@@ -212,7 +214,9 @@ class _Search:
         return self._along_lam(found.point, lam, min(_ROUGHEST, _MISS_SHARE * found.gap))
 
     def _along_lam(self, start: Point, lam: float, accuracy: float) -> _Answer:
-        trials, monitor, tol = self._trials, self._monitor, self._tol
+        trials = self._trials
+        monitor = self._monitor
+        tol = self._tol
         final = _FINAL_SHARE * tol
         failures = 0
         for _ in range(_MOST_SOLVES):

@@ -36,7 +36,8 @@ _MOST_TRIES = 4
 
 def _shortest_p(term: Term, v: Array) -> Array:
     """Return the p with Dᴴp = v, as nearly as any has that, of least Euclidean norm."""
-    term, v = term.alone, v[term.entries]
+    v = v[term.entries]
+    term = term.alone
     if term.knows_null_space:
         return term.balanced(np.zeros(term.size), v.copy())
     D = term.as_operators().D

@@ -70,7 +70,7 @@ _LEAST_WORK = 1e6
 # With noise, they take about this many products, unless they have a matrix's working set.
 _NOISY_PRODUCTS = 120
 
-# A guess without the constraints gets this share of the tolerance, since it is then moved onto them.
+# A guess without the constraints gets this share of the tolerance, as it is then moved onto them.
 _BARE_SHARE = 0.1
 
 # Where only PDHG applies, it takes about this many steps, each of so many passes over its vectors.

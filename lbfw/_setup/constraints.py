@@ -48,7 +48,8 @@ class LinearConstraints(NamedTuple):
         from scipy import sparse
 
         matrix = sparse.csr_array(self.A * np.atleast_2d(entry_units))
-        low, high = self.lb, self.ub
+        low = self.lb
+        high = self.ub
         if p_width == 2:  # another term is complex, so each row has an idle imaginary part
             matrix = sparse.kron(matrix, [[1.0], [0.0]], format="csr")
             low = np.column_stack([low, np.full(low.size, -math.inf)]).ravel()

@@ -126,9 +126,8 @@ def _in_box(own: list[_Weighted], box: Box, x: Unknowns) -> Regulariser:
 
 def _split(weighted: list[_Weighted], box: Box, x: Unknowns) -> tuple[Regulariser, list[_Weighted]]:
     """Return g, and the parts that it leaves."""
-    if not (
-        box.is_cone and all(each.part.is_homogeneous or each.part.operator for each in weighted)
-    ):
+    of_x = [each.part for each in weighted if each.part.operator is None]
+    if not (box.is_cone and all(part.is_homogeneous for part in of_x)):
         own = [each for each in weighted if each.part.joins_box(x.width)]
         return _in_box(own, box, x), [each for each in weighted if each not in own]
     assert isinstance(box.lower, float)

@@ -23,7 +23,7 @@ class Term(Taker, ABC):
     is_identity = False
 
     #: The entries of x that D reads: all, or those of one component.
-    entries = slice(None)
+    entries = slice(0, None)
 
     def __init__(self, x_size: int, size: int, gain: Array | float, is_norm: bool) -> None:
         """Unless h `is_norm`, a subclass also gives `in_units`."""

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import TINY, dot
 from lbfw._methods.pdhg.cycles import RELAXED
 from lbfw._methods.pdhg.duals import Duals, Split, TermSplit
@@ -66,12 +67,15 @@ def _first_rho(split: Split, x: Array, usual_entry: float) -> float:
     return _FIRST_RHO * dot(weights, weights) / value if value else 1.0
 
 
+def _split_of(term: Term, p: Array) -> TermSplit:
+    return TermSplit(term.alone.as_operators(), p, np.empty(p.size), term.entries.start)
+
+
 def _splits_of_g(model: Model, v: Array) -> list[Split]:
     """Return one for each component whose g is not zero, with its entries of v as its dual."""
     blocks = model.structure.blocks
-    pairs = (
-        zip(blocks.members, blocks.slices, strict=True) if blocks else [(model.g, slice(0, v.size))]
-    )
+    members = [model.g] if blocks is None else blocks.members
+    pairs = zip(members, [slice(0, v.size)] if blocks is None else blocks.slices, strict=True)
     return [Split(g, v[own], np.empty(g.size), own.start) for g, own in pairs if not g.is_zero]
 
 
@@ -90,18 +94,9 @@ class PdhgWithTerms(Pdhg):
         is_warm = start.y is not None and (start.p is not None or not model.terms)
         y = np.array(start.y) if is_warm else np.zeros(A.m)
         self._p = np.array(start.p) if is_warm and model.terms else np.zeros(model.p_size)
-        self._of_terms = [
-            TermSplit(
-                term.alone.as_operators(),
-                self._p[term.part],
-                np.empty(term.size),
-                term.entries.start or 0,
-            )
-            for term in model.terms
-        ]
-        self._of_g = _splits_of_g(
-            model, model.correlation(y, self._p) if is_warm else np.zeros(A.n)
-        )
+        self._of_terms = [_split_of(term, self._p[term.part]) for term in model.terms]
+        v = model.correlation(y, self._p) if is_warm else np.zeros(A.n)
+        self._of_g = _splits_of_g(model, v)
         splits = sorted([*self._of_terms, *self._of_g], key=lambda split: split.gram is None)
         super().__init__(job, x, y, tuple(splits), RELAXED)
         self._lacks_balance = False
