@@ -254,8 +254,9 @@ def general_proof(case, j, result):
     point = scaled.units.take(Point(result.x, scaled.setup.kept(result.y), result.p))
     if case.fit == "closest":
         unit = scaled.data_term.lam_unit
-        point = Point(point.x, point.y / unit, None if point.p is None else point.p / unit)
-        return certify(fit_alone(scaled), point, options["tol"])
+        fit = fit_alone(scaled)
+        p = point.p / unit if fit.model.terms else None
+        return certify(fit, Point(point.x, point.y / unit, p), options["tol"])
     fitting = {"noise_norm" if case.fit == "noise_norm" else "lam": case.values[j]}
     return certify(scaled.fitted(**fitting), point, options["tol"])
 
@@ -367,9 +368,7 @@ def outcomes_with_options(seed, has_rows=False):
         found[j] = "TOGETHER"
         assert not batch.y[~kept, j].any()
         proof = general_proof(case, j, batch[j])
-        if (
-            proof.error > 1.5 * tol
-        ):  # its products round in another way, which a far bound magnifies
+        if proof.error > 1.5 * tol:  # a far bound magnifies the rounding of its own products
             relaxed = _without_far_bounds(judges[j], batch[j].x)
             options = case.options | {"bounds": (relaxed.lower, relaxed.upper)}
             proof = general_proof(case._replace(options=options), j, batch[j])

@@ -260,7 +260,7 @@ def check(case):
     allowed = 2 * TOL * min(lam_ratio, 1e3) * twin.penalty(x)  # at a corner, many λ have one x
     allowed += max(ACCURACY, 10 * rounding) * (1 + twin.objective(best))
     assert twin.objective(x) <= twin.objective(best) + allowed, "Clarabel's x costs less"
-    return "proven"
+    return "proven, confirmed by Clarabel"
 
 
 def judge(seed):
