@@ -28,6 +28,7 @@ def proves_infeasible(lower_bound: float, plausible: float, rounding: float) -> 
     return lower_bound > factor * plausible
 
 
+@np.errstate(all="ignore")  # duals that diverge may overflow
 def constraints_exclude_fit(problem: Problem, point: Point) -> bool:
     """Whether these duals show that no x which meets the linear constraints fits b."""
     model = problem.model

@@ -23,8 +23,8 @@ from lbfw._types import Array, Indices, Vector
 # A prox takes at most this many steps. The next one goes on from there.
 _MOST_STEPS = 30
 
-# A step that adapts changes by at most this factor at a time, and in all by at most that.
-_MOST_CHANGE = 8.0
+# A step that adapts grows by at most this factor at a time, and in all by at most that.
+_MOST_GROWTH = 8.0
 _MOST_STRETCH = 1e6
 
 
@@ -61,7 +61,7 @@ class Summand(Struct):
         update(slope, 1.0, -1.0, self.p)
         square = dot(self.last_slope, self.last_slope)
         if has_moved and square > 0:
-            fall = clip(1 - dot(slope, self.last_slope) / square, 1 / _MOST_CHANGE, _MOST_CHANGE)
+            fall = larger(1 - dot(slope, self.last_slope) / square, 1 / _MOST_GROWTH)
             self.stretch = clip(self.stretch / fall, 1.0, _MOST_STRETCH)
         assign(self.last_slope, 1.0, slope)
 

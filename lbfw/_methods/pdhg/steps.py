@@ -128,7 +128,7 @@ class Pdhg(DualIteration):
     def next_cycle(self, lengthens: bool = True) -> None:
         """Adapt the step sizes to the moves of the cycle that has ended, and begin another.
 
-        Unless it `lengthens` them, no split's step grows.
+        Unless it `lengthens` them, the steps of the splits that lead the metric do not grow.
         """
         duals = self.duals
         x_move = take_move(self.anchor_x, self.state_x) * math.sqrt(self.square_norm)
@@ -136,11 +136,12 @@ class Pdhg(DualIteration):
         duals.tau = balanced(duals.tau, _Y_SHARE * y_move, x_move)
         for split in duals.splits:
             p_move = take_move(split.anchor, split.p)
-            own_move = norm(self.anchor_x[split.first : split.stop]) * math.sqrt(split.square_norm)
             if duals.is_leader(split):
-                own_move = norm(split.matvec(self.anchor_x))
-            rho = balanced(split.rho, p_move, own_move)
-            split.rho = rho if lengthens else min(rho, split.rho)
+                rho = balanced(split.rho, p_move, norm(split.matvec(self.anchor_x)))
+                split.rho = rho if lengthens else min(rho, split.rho)
+            else:
+                own_move = norm(self.anchor_x[split.first : split.stop])
+                split.rho = balanced(split.rho, p_move, own_move * math.sqrt(split.square_norm))
         duals.update_metric(self.square_norm)
         self._begin_cycle()
 
