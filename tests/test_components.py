@@ -122,8 +122,20 @@ def test_complex_components(rng):
     result = lbfw.solve(parts, b)
     assert result.success
     assert_allclose(result.parts["tone"][5], 8j, atol=1e-2)
-    with pytest.raises(ValueError, match="'tone' make it real"):
-        lbfw.solve(parts | {"tone": Component(dft, nonneg=True)}, b)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "tv", "ridge"])
+def test_bounds_make_only_their_own_component_real(penalty, rng):
+    A = rng.standard_normal((20, 60)).view(complex)
+    b = rng.standard_normal(40).view(complex)
+    parts = {"real": Component(A, penalty=penalty, nonneg=True), "complex": Component(None)}
+    real, other = lbfw.solve(parts, b, lam=0.5, tol=1e-8).parts.values()
+    x, z = cp.Variable(30, nonneg=True), cp.Variable(20, complex=True)
+    J = {"l1": cp.sum(x), "tv": cp.tv(x), "ridge": cp.sum_squares(x) / 2}[penalty]
+    cp.Problem(cp.Minimize(cp.sum_squares(A @ x + z - b) + J + cp.norm1(z))).solve(cp.CLARABEL)
+    assert real.dtype == float
+    assert_allclose(real, x.value, atol=1e-3)
+    assert_allclose(other, z.value, atol=1e-3)
 
 
 def test_a_path_starts_where_no_part_costs_anything_but_a_ridge(parts, rng):

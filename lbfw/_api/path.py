@@ -127,7 +127,7 @@ def _empty_path(scaled: ScaledProblem, count: int) -> Path:
     size = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms)
     _checks.require_memory(size, f"a path of {count} values")
     found = Path(*(np.empty((*shape, count), dtype, "F") for shape, dtype in forms))
-    found._part_shapes = scaled.setup.layout.part_shapes
+    found._part_forms = scaled.setup.layout.part_forms
     return found
 
 

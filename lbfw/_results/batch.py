@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lbfw._monitor.monitor import HISTORY
-from lbfw._results.result import PartShapes, Result, Status, parts_of
+from lbfw._results.result import PartForms, Result, Status, parts_of
 from lbfw._types import Array
 
 _FLOATS = "residual_norm", "gap", "noise_std", "lam"
@@ -41,7 +41,7 @@ class BatchResult:
     (array([ True,  True]), array([ 0., -3.]))
     """
 
-    _part_shapes: PartShapes | None = None
+    _part_forms: PartForms | None = None
 
     def __init__(self, x: Any, y: Any, p: Any = None) -> None:
         k = x.shape[-1]
@@ -93,7 +93,7 @@ class BatchResult:
     @property
     def parts(self) -> dict[Any, Array] | None:
         """As in `Result`, each with a last axis of length k."""
-        return parts_of(self.x, self._part_shapes)
+        return parts_of(self.x, self._part_forms)
 
     @property
     def failed(self) -> Array:
@@ -113,7 +113,7 @@ class BatchResult:
             status=self.status[j],
             message=self.message[j],
             history=np.empty(0, HISTORY),
-            _part_shapes=self._part_shapes,
+            _part_forms=self._part_forms,
             **numbers,
         )
 

@@ -1,7 +1,6 @@
 """What a run returns."""
 
 import enum
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -17,19 +16,21 @@ BUT = "; but "
 ALL_NOISE = "x = 0, because noise_norm is at least the norm of b"
 
 
-#: The name and the shape of each component.
-PartShapes = dict[Any, tuple[int, ...]]
+#: By each component's name, its shape and whether bounds make it real.
+PartForms = dict[Any, tuple[tuple[int, ...], bool]]
 
 
-def parts_of(x: Any, shapes: PartShapes | None) -> dict[Any, Array] | None:
+def parts_of(x: Any, forms: PartForms | None) -> dict[Any, Array] | None:
     """Return views of each component's rows of x, whose other axes they keep."""
-    if shapes is None:
+    if forms is None:
         return None
-    stops = itertools.accumulate(map(math.prod, shapes.values()))
-    return {
-        name: x[stop - math.prod(shape) : stop].reshape(shape + x.shape[1:])
-        for (name, shape), stop in zip(shapes.items(), stops, strict=True)
-    }
+    parts = {}
+    first = 0
+    for name, (shape, is_real) in forms.items():
+        part = x[first : first + math.prod(shape)].reshape(shape + x.shape[1:])
+        parts[name] = part.real if is_real else part
+        first += math.prod(shape)
+    return parts
 
 
 class ConvergenceWarning(UserWarning):
@@ -137,12 +138,12 @@ class Result:
     p: Array | None = None
     history_estimated: Array | None = None
     _shape: tuple[int, ...] = (-1,)
-    _part_shapes: PartShapes | None = None
+    _part_forms: PartForms | None = None
 
     @property
     def parts(self) -> dict[Any, Array] | None:
         """Each component's share of x, in the shape of its operator's input; None without any."""
-        return parts_of(self.x, self._part_shapes)
+        return parts_of(self.x, self._part_forms)
 
     @property
     def success(self) -> bool:

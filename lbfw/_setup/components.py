@@ -166,16 +166,6 @@ def joined_box(members: Sequence[Member]) -> Box:
     return Box(*map(np.concatenate, zip(*ends, strict=True)))
 
 
-def require_one_field(members: Sequence[Member]) -> None:
-    """On complex data, refuse bounds on only some components."""
-    bounded = [member.name for member in members if member.box.bounded]
-    if 0 < len(bounded) < len(members):
-        raise ValueError(
-            f"the bounds of the component {bounded[0]!r} make it real, and A or b is complex, but "
-            "components must be all real or all complex; pass real=True, or leave the bounds out"
-        )
-
-
 def entry_units(members: Sequence[Member], width: int) -> Array | float:
     """Return the unit of each real number of x, or 1 for all."""
     units = [member.unit for member in members]

@@ -97,6 +97,12 @@ class Box(NamedTuple):
             )
         return cls(lower, upper)
 
+    def of_pairs(self, size: int) -> "Box":
+        """Return it for complex entries. If there are bounds, they hold imaginary parts at zero."""
+        if not self.bounded:
+            return self
+        return Box(*(np.column_stack([np.full(size, end), np.zeros(size)]).ravel() for end in self))
+
     def require_zero_at(self, is_held: Array) -> None:
         """Refuse bounds that exclude zero where an infinite weight holds x there."""
         is_crossed = is_held & ((self.lower > 0) | (self.upper < 0))

@@ -130,9 +130,10 @@ class Layout(NamedTuple):
     members: tuple[Member, ...] = ()
 
     @property
-    def part_shapes(self) -> dict[Any, Shape] | None:
-        """The shape of each component's x, if there are components."""
-        return {each.name: each.layout.operator.input_shape for each in self.members} or None
+    def part_forms(self) -> dict[Any, tuple[Shape, bool]] | None:
+        """The shape of each component's x and whether that must be real, if there are any."""
+        forms = {m.name: (m.layout.operator.input_shape, m.box.bounded) for m in self.members}
+        return forms or None
 
     @classmethod
     def of(cls, A: Any, shape: Shape, penalty: Any, batch: Shape = ()) -> "Layout":

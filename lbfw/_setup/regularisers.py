@@ -190,7 +190,7 @@ def regularisers(members: Sequence[Member], x_width: int, near: float = 1.0) -> 
     gs = []
     terms = []
     for member, own, x in zip(members, weighted, xs, strict=True):
-        g, others = _split(own, member.box, x)
+        g, others = _split(own, member.box.of_pairs(x.size) if x.width == 2 else member.box, x)
         gs.append(g)
         terms.append([each.part.term(each.weights, x) for each in others])
     for before, term in itertools.pairwise(itertools.chain(*terms)):

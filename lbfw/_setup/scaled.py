@@ -207,6 +207,6 @@ class ScaledProblem:
             history=monitor.history(self.units.b),
             history_estimated=monitor.estimated_rows(),
             _shape=layout.penalty.shape or layout.operator.input_shape,
-            _part_shapes=layout.part_shapes,
+            _part_forms=layout.part_forms,
             **more,
         )

@@ -14,7 +14,7 @@ from lbfw._problem.model import Model
 from lbfw._problem.structure import leads_of
 from lbfw._problem.units import Widths
 from lbfw._setup import entries
-from lbfw._setup.components import entry_units, joined_box, require_one_field
+from lbfw._setup.components import entry_units, joined_box
 from lbfw._setup.constraints import LinearConstraints
 from lbfw._setup.data_term import as_loss
 from lbfw._setup.entries import Box
@@ -111,9 +111,8 @@ class Setup:
             members = (Member(layout, weights, self.box),)
         linear = self._options["constraints"] = LinearConstraints.of(constraints, layout)
         is_real = _checks.flag(real, "real") or linear is not None
-        if layout.members and _widths(operator, dtype, is_real)[0] == 2:
-            require_one_field(members)
-        x_width, y_width = _widths(operator, dtype, is_real or self.box.bounded)
+        is_real = is_real or all(member.box.bounded for member in members)
+        x_width, y_width = _widths(operator, dtype, is_real)
         self.entry_units = entry_units(members, x_width)
         if self.loss is not None:
             self.loss._require_meaning(dtype.kind == "c", y_width == 2)
