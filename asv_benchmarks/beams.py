@@ -3,25 +3,15 @@
 The memory needs Linux, which lets a process reset its peak.
 """
 
-import time
-import timeit
 from functools import partial
-
-import numpy as np
 
 import lbfw
 from asv_benchmarks.benchmarks.problem import products
 from asv_benchmarks.benchmarks.variation import diverging, in_single, orbit
 from asv_benchmarks.scale import with_memory
-from asv_benchmarks.timing import milliseconds, show
+from asv_benchmarks.timing import least_cpu_times, milliseconds, show
 
 ROUNDS = 7
-
-
-def least_cpu_times(calls):
-    """They take turns, so that a slow spell of the machine hits all alike."""
-    timers = [timeit.Timer(call, timer=time.process_time) for call in calls]
-    return np.min([[timer.timeit(1) for timer in timers] for _ in range(ROUNDS)], axis=0)
 
 
 def fan_products(cases, views=90):
@@ -35,7 +25,7 @@ def fan_products(cases, views=90):
         calls = [partial(A.matvec, x) for A in (parallel, fan)]
         calls += [partial(A.rmatvec, y) for A in (parallel, fan)]
         lines.append([f"{side} x {side}"])
-        for theirs, ours in least_cpu_times(calls).reshape(2, 2):
+        for theirs, ours in least_cpu_times(calls, ROUNDS).reshape(2, 2):
             lines[-1] += [milliseconds(ours), f"{ours / theirs:.2f}"]
     show([f"{views} views, in ms", "forward", "over radon", "adjoint", "over radon"], lines)
 

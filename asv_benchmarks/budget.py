@@ -4,7 +4,6 @@ The first table has ratios of CPU time, so run it on one thread. The second need
 spgl1 gets the loosest of its tolerances at which its loss is as low as ours is proven to be.
 """
 
-import time
 from functools import partial
 
 import numpy as np
@@ -14,7 +13,7 @@ import lbfw
 from asv_benchmarks.benchmarks import variation
 from asv_benchmarks.benchmarks.problem import Family, Problem, products
 from asv_benchmarks.racing import first_good, report
-from asv_benchmarks.timing import best_time, geometric_mean, milliseconds, show
+from asv_benchmarks.timing import best_time, geometric_mean, least_cpu_times, milliseconds, show
 
 
 def _spikes(rng, A, nonneg=False, outliers=0.0, run=1):
@@ -88,19 +87,13 @@ def with_budget(problem):
     return problem.but(lam=None, max_penalty=penalty_of(problem, problem.proven().x))
 
 
-def _cpu_seconds(problem):
-    start = time.process_time()
-    problem.proven()
-    return time.process_time() - start
-
-
 def matching_lam(cases, rounds=5):
     lines = []
     ratios = []
     for name, problem in cases.of(KINDS):
         both = problem, with_budget(problem)
         counts = [products(each.proven()) for each in both]
-        times = np.min([[_cpu_seconds(each) for each in both] for _ in range(rounds)], axis=0)
+        times = least_cpu_times([each.proven for each in both], rounds)
         ratios.append(times[1] / times[0])
         lines.append([name, *map(milliseconds, times), f"{ratios[-1]:.1f}", *counts])
     header = "times in ms", "`lam`", "`max_penalty`", "ratio", "products, `lam`", "`max_penalty`"

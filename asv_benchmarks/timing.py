@@ -8,11 +8,11 @@ import numpy as np
 _SETTLE_SECONDS = 0.15
 
 
-def timed(function):
+def timed(function, clock=time.perf_counter):
     """Return the seconds that one call takes, and its result."""
-    start = time.perf_counter()
+    start = clock()
     result = function()
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def best_time(function, seconds=0.3, most=30):
@@ -27,6 +27,12 @@ def best_time(function, seconds=0.3, most=30):
 def best_times(functions, rounds=3):
     """Return `best_time` of each, in turns, so that a slow spell of the machine hits all alike."""
     return np.min([[best_time(each) for each in functions] for _ in range(rounds)], axis=0).tolist()
+
+
+def least_cpu_times(functions, rounds):
+    """Return the least CPU time of each. They too take turns."""
+    times = [[timed(each, time.process_time)[0] for each in functions] for _ in range(rounds)]
+    return np.min(times, axis=0)
 
 
 def geometric_mean(values):

@@ -57,14 +57,8 @@ def clarabel(convex, tau, is_real, unit=1.0):
     x = cp.Variable(convex.A.shape[1], complex=not is_real)
     parts = [part._replace(weights=part.weights / unit) for part in convex.parts]
     constraints = [sum(part.expression(cp, x) for part in parts) <= tau / unit]
-    for sign, bound in ((1, convex.lower), (-1, convex.upper)):
-        bound = np.broadcast_to(bound, x.shape)
-        if (finite := np.flatnonzero(np.isfinite(bound))).size:
-            constraints.append(sign * x[finite] >= sign * bound[finite])
-    r = convex.b - convex.A @ x
-    if convex.loss == "clipped":
-        under, over = convex._one_sided()
-        r = r + cp.multiply(1.0 * over - under, cp.Variable(r.shape, nonneg=True))
+    constraints += convex.limits(x)
+    r = convex.residual(cp, x)
     cost = cp.sum(cp.multiply(convex.s, convex._expression(cp, r, constraints)))
     program = cp.Problem(cp.Minimize(cost), constraints)
     try:

@@ -167,11 +167,8 @@ class Convex:
         y_norm = np.sqrt(2 * np.sum(self.conjugates(y) / self.s))
         return bound - self.fit.get("noise_norm", 0) * y_norm
 
-    def clarabel(self, is_real, **settings):
-        """Return Clarabel's x, or None if it finds none."""
-        import cvxpy as cp
-
-        x = cp.Variable(self.A.shape[1], complex=not is_real)
+    def limits(self, x):
+        """Return the bounds and the linear constraints on a CVXPY variable."""
         constraints = []
         limits = [(x, 1, self.lower), (x, -1, self.upper)]
         if self.rows is not None:
@@ -186,11 +183,24 @@ class Convex:
             bound = np.broadcast_to(bound, z.shape)
             if (finite := np.flatnonzero(np.isfinite(bound))).size:
                 constraints.append(sign * z[finite] >= sign * bound[finite])
+        return constraints
+
+    def residual(self, cp, x):
+        """Return b − A x for CVXPY, which is free on the far side of a clipped sample."""
         r = self.b - self.A @ x
         if self.loss == "clipped":
             under, over = self._one_sided()
             free = cp.Variable(r.shape, nonneg=True)
             r = r + cp.multiply(1.0 * over - under, free)
+        return r
+
+    def clarabel(self, is_real, **settings):
+        """Return Clarabel's x, or None if it finds none."""
+        import cvxpy as cp
+
+        x = cp.Variable(self.A.shape[1], complex=not is_real)
+        constraints = self.limits(x)
+        r = self.residual(cp, x)
         objective = sum(part.expression(cp, x) for part in self.parts)
         if self.lam:
             losses = self._expression(cp, r, constraints)

@@ -116,7 +116,7 @@ def path(
         status = status_of(ending)
         message = describe(scaled, walk.problem, status, proof, tol)
         found._set_column(j, scaled.result(monitor, proof, status, message, lam=lam))
-        found.penalty[j] = proof.penalty * scaled.units.b * scaled.units.y
+        found.penalty[j] = proof.penalty * scaled.data_term.penalty_unit
     if found.failed.size:
         warnings.warn(repr(found), ConvergenceWarning, stacklevel=2)
     return found

@@ -56,7 +56,7 @@ def _gap(scaled: ScaledProblem, result: Result, x: Array) -> tuple[float, float]
     share = abs(proof.gap) if proof.is_free else proof.error
     gap = share * proof.gap_unit if math.isfinite(share) else math.inf
     gap = min(gap + EPSILON * proof.objective, proof.objective)
-    unit = lam * scaled.units.b * scaled.units.y
+    unit = lam * scaled.data_term.penalty_unit
     return gap * unit, proof.gap_unit * unit
 
 

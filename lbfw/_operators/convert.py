@@ -293,11 +293,13 @@ def kron(operators: Iterable[Any]) -> Operator:
     """
     if not isinstance(operators, Operator):
         factors = (_checks.scalar(each, "a length") for each in operators)
-        operators = [_identity(a) if isinstance(a, numbers.Integral) else a for a in factors]
+        operators = [
+            identity(_checks.as_shape(a)) if isinstance(a, numbers.Integral) else a for a in factors
+        ]
     product = algebra.kronecker(_operands(operators, "kron"))
     _checks.require_memory(8.0 * max(product.shape), f"a vector for {product!r}")
     return product
 
 
-def _identity(length: Any) -> Operator:
-    return algebra.scaling(Operator._blank(), _checks.as_shape(length), 1.0)
+def identity(shape: Shape) -> Operator:
+    return algebra.scaling(Operator._blank(), shape, 1.0)

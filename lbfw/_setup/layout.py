@@ -10,7 +10,7 @@ from lbfw._functions.penalties.part import Part
 from lbfw._functions.penalties.penalty import Penalty
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
-from lbfw._operators.convert import convert
+from lbfw._operators.convert import convert, identity
 from lbfw._plugins import registry
 
 Shape = tuple[int, ...]
@@ -144,7 +144,7 @@ class Layout(NamedTuple):
         may_have_channels = len(shape) > 1 and penalty is not _L1
         operator: Operator
         if A is None:
-            operator = algebra.scaling(Operator._blank(), shape or (1,), 1.0)
+            operator = identity(shape or (1,))
         elif may_have_channels and not hasattr(A, "shape"):
             operator = convert(A, rows=shape[0], output_shape=shape)
         else:

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import lbfw
+from lbfw_builtin.differences import along, differences
 from lbfw_builtin.fourier import dct
 from lbfw_builtin.parameters import nonnegative, require_room
 
@@ -32,34 +33,17 @@ _SLOPE_UNIT = 2.0
 _ROOM = 30
 
 
-def _along(shape: Shape, axis: int, matrix: Any) -> Any:
-    from scipy import sparse
-
-    before = sparse.eye_array(math.prod(shape[:axis]))
-    after = sparse.eye_array(math.prod(shape[axis + 1 :]))
-    return sparse.kron(sparse.kron(before, matrix, "coo"), after, "csr")
-
-
-def _differences(n: int) -> Any:
-    """Return the n x n matrix of forward differences, whose last row is zero."""
-    from scipy import sparse
-
-    is_inside = 1.0 * (np.arange(n) < n - 1)
-    return sparse.diags_array([-is_inside, is_inside[:-1]], offsets=[0, 1], shape=(n, n))
-
-
 def _operator(points: Shape, ratio: float) -> tuple[Any, int]:
     """Return D, and the length of its runs of rows: at each point, one for each of the two sums."""
     from scipy import sparse
 
     axes = range(len(points))
     size = math.prod(points)
-    steps = [_along(points, axis, _differences(points[axis])) for axis in axes]
-    u, *w = (
-        sparse.eye_array(size, (1 + len(axes)) * size, k=k * size)
-        for k in (0, *(a + 1 for a in axes))
-    )
-    w = [_SLOPE_UNIT * each for each in w]
+    steps = [along(points, axis, differences(points[axis])) for axis in axes]
+    count = 1 + len(axes)
+    planes = [sparse.eye_array(size, count * size, k=k * size) for k in range(count)]
+    u = planes[0]
+    w = [_SLOPE_UNIT * plane for plane in planes[1:]]
     first = [steps[a] @ u - w[a] for a in axes]
     second = [-ratio * steps[a].T @ w[a] for a in axes]
     for a, b in itertools.combinations(axes, 2):
@@ -67,9 +51,8 @@ def _operator(points: Shape, ratio: float) -> tuple[Any, int]:
     length = len(second)
     rows = sparse.vstack([*first, *[0 * u] * (length - len(first)), *second], format="csr")
     rows.eliminate_zeros()
-    return rows[
-        np.arange(rows.shape[0]).reshape(2, length, size).transpose(0, 2, 1).ravel()
-    ], length
+    by_point = np.arange(rows.shape[0]).reshape(2, length, size).transpose(0, 2, 1)
+    return rows[by_point.ravel()], length
 
 
 @lbfw.kernel

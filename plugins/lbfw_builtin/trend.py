@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import lbfw
+from lbfw_builtin.differences import along, differences
 from lbfw_builtin.parameters import require_room
 
 Shape = tuple[int, ...]
@@ -22,27 +23,13 @@ _HIGHEST_ORDER = 10
 _ROOM_PER_NONZERO = 8
 
 
-def _differences(n: int, order: int, step: float) -> Any:
-    """Return the n x n matrix of forward differences, whose last `order` rows are zero."""
-    from scipy import sparse
-
-    shifts = range(min(order + 1, n))
-    is_inside = np.arange(n) < n - order
-    stencil = [(-1) ** (order - k) * math.comb(order, k) / step**order for k in shifts]
-    diagonals = [stencil[k] * is_inside[: n - k] for k in shifts]
-    return sparse.diags_array(diagonals, offsets=shifts, shape=(n, n), format="csr")
-
-
 def _operator(shape: Shape, lines: dict[int, Any], channel_axis: int | None) -> lbfw.Operator:
     """Return D, with its rows in the order (*points, axis, channel)."""
     from scipy import sparse
 
-    def along(axis: int) -> Any:
-        before = sparse.eye_array(math.prod(shape[:axis]))
-        after = sparse.eye_array(math.prod(shape[axis + 1 :]))
-        return sparse.kron(sparse.kron(before, lines[axis], "coo"), after, "csr")
-
-    stacked = sparse.vstack([along(axis) for axis in sorted(lines)], format="csr")
+    stacked = sparse.vstack(
+        [along(shape, axis, lines[axis]) for axis in sorted(lines)], format="csr"
+    )
     rows = np.moveaxis(np.arange(stacked.shape[0]).reshape(len(lines), *shape), 0, -1)
     if channel_axis is not None:
         rows = np.moveaxis(rows, channel_axis, -1)
@@ -69,7 +56,7 @@ def trend(
         raise ValueError(f"order must be at most {_HIGHEST_ORDER}, got {order}")
     nonzeros = math.prod(shape) * len(steps) * (order + 1)
     require_room(_ROOM_PER_NONZERO * nonzeros, f"total variation of order {order} on shape {shape}")
-    lines = {axis: _differences(shape[axis], order, step) for axis, step in steps.items()}
+    lines = {axis: differences(shape[axis], order, step) for axis, step in steps.items()}
     channels = 1 if channel_axis is None else shape[channel_axis]
     group_length = channels * (len(lines) if isotropic else 1)
     is_banded = len(lines) == 1 and channels == 1  # which lbfw solves directly

@@ -15,8 +15,8 @@ from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._linear.gram import Gram, decompose
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
-from lbfw._operators import algebra
 from lbfw._operators.base import Operator
+from lbfw._operators.convert import identity
 from lbfw._types import Array
 
 #: An orthonormal Q and numbers e such that DᴴD = Qᴴ diag(e) Q.
@@ -107,7 +107,7 @@ def composed(part: Part, D: Operator) -> AnalysisPart:
 
 def first_rows(own: Shape) -> Operator:
     """Return the operator that drops the last row of an x with one more than `own`."""
-    return algebra.scaling(Operator._blank(), one_row_longer(own), 1.0)[: math.prod(own)]
+    return identity(one_row_longer(own))[: math.prod(own)]
 
 
 def checked_claim(gram: Any, operator: Operator) -> Eigenbasis:

@@ -7,8 +7,7 @@ from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._linear.gram import Decomposition, Gram
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
-from lbfw._operators import algebra
-from lbfw._operators.base import Operator
+from lbfw._operators.convert import identity
 from lbfw._types import Array
 
 
@@ -26,5 +25,4 @@ class IdentityTerm(OperatorTerm):
 
 def identity_map(size: int, x_width: int = 1, p_width: int = 1) -> LinearMap:
     """Return the D that copies so many entries."""
-    identity = algebra.scaling(Operator._blank(), (size,), 1.0)
-    return LinearMap(Properties.of(identity, x_width, p_width))
+    return LinearMap(Properties.of(identity((size,)), x_width, p_width))

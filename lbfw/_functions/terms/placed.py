@@ -9,15 +9,14 @@ from lbfw._functions.terms.operators import OperatorTerm
 from lbfw._linear.gram import bounded_by
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
-from lbfw._operators import algebra
-from lbfw._operators.base import Operator
+from lbfw._operators.convert import identity
 from lbfw._types import Array
 
 
 class PlacedTerm(Term):
     """The inner term takes these `entries` of x. The caller's are `unit` times those."""
 
-    def __init__(self, inner: Term, entries: slice, x_size: int, unit: float = 1.0) -> None:
+    def __init__(self, inner: Term, entries: slice, x_size: int, unit: float) -> None:
         super().__init__(x_size, inner.size, inner.gain / unit, inner.is_norm)
         self._inner = inner
         self.entries = entries
@@ -51,7 +50,7 @@ class PlacedTerm(Term):
     def _on_all(self) -> OperatorForm:
         inner = self._inner.as_operators()
         own = inner.D.properties
-        whole = algebra.scaling(Operator._blank(), (self.x_size // own.x_width,), 1.0)
+        whole = identity((self.x_size // own.x_width,))
         picks = whole[self.entries.start // own.x_width : self.entries.stop // own.x_width]
         D = Properties(own.operator @ picks, own.x_width, own.y_width, False, own.gain)
         term = OperatorTerm(inner.h, LinearMap(D), lambda: bounded_by(inner.gram.norm, D.n))
