@@ -63,10 +63,11 @@ def _balancing_lam(problem: Problem, y: Array) -> float:
     lams += [of_term(term) for term in terms if term.is_norm and term.charges_for_all]
     if any(lams):  # each of those alone can make x zero
         return min(filter(None, lams))
-    x = problem.backprojection()  # a ridge alone never makes x zero, but it can make it small
-    if terms or model.g.is_norm or not model.g.value(x):
+    if terms or model.g.is_norm:
         return max(map(of_term, terms), default=0.0)
-    return _RIDGE_DOMINANCE * norm(v) * norm(x) / (2 * model.g.value(x))
+    x = problem.backprojection()  # a ridge alone never makes x zero, but it can make it small
+    ridge = model.g.value(x)
+    return _RIDGE_DOMINANCE * norm(v) * norm(x) / (2 * ridge) if ridge else 0.0
 
 
 def loss_gradient(scaled: ScaledProblem) -> Array:

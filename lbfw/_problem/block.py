@@ -17,7 +17,7 @@ from lbfw._types import Array, Matrix, Vector
 _ALIKE_BITS = 10
 
 
-class Rows(NamedTuple):
+class DenseConstraints(NamedTuple):
     """A few linear constraints, low ≤ C x ≤ high, with a dense C."""
 
     C: Array
@@ -26,11 +26,11 @@ class Rows(NamedTuple):
 
 
 @per_model
-def rows_of(model: Model) -> Rows:
+def dense_constraints(model: Model) -> DenseConstraints:
     term = model.constraints
     assert term is not None
     C = np.array([term.D.rmatvec(each) for each in np.eye(term.size)])
-    return Rows(C, *map(np.asarray, term.h.bounds))
+    return DenseConstraints(C, *map(np.asarray, term.h.bounds))
 
 
 @struct

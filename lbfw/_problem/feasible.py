@@ -60,8 +60,14 @@ def repaired(model: Model, x: Array) -> Array:
 @per_model
 def anchor(model: Model) -> Array:
     """Return a short x within the bounds and, as a rule, the constraints. Nobody may change it."""
-    x = model.g.project(np.zeros(model.A.n))
-    return x if model.constraints is None else repaired(model, x)
+    return repaired(model, model.g.project(np.zeros(model.A.n)))
+
+
+@per_model
+def at_anchor(model: Model) -> tuple[Array, float]:
+    """Return A x and the penalty there."""
+    x = anchor(model)
+    return model.A.matvec(x), model.penalty(x)
 
 
 def feasibility_problem(model: Model) -> Problem:

@@ -18,8 +18,8 @@ from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._kernels.vectors import EPSILON, TINY, combine, dot, norm, rescale, update
 from lbfw._linear.stacked import Stacked
-from lbfw._problem.block import Problems, rows_of
-from lbfw._problem.feasible import anchor, is_forced
+from lbfw._problem.block import Problems, dense_constraints
+from lbfw._problem.feasible import at_anchor, is_forced
 from lbfw._problem.free import free_span
 from lbfw._problem.model import Model
 from lbfw._problem.rows import ORDINARY_SPREAD
@@ -360,7 +360,7 @@ class _JudgeWithConstraints(_Judge):
         model = problems.model
         assert model.constraints is not None
         self.p = p
-        self.C, self.low, self.high = rows_of(model)
+        self.C, self.low, self.high = dense_constraints(model)
         self.far = model.constraints.h.far
         norms = self.entries[_COLUMN_NORM]
         typical = model.A.properties.column_norm
@@ -368,8 +368,7 @@ class _JudgeWithConstraints(_Judge):
         self.least_p = self.residual_share * typical / 2
         self.is_forced = bool(problems.lams.any()) and is_forced(model)
         if self.is_forced:
-            self.anchor_image = model.A.matvec(anchor(model))
-            self.anchor_penalty = model.penalty(anchor(model))
+            self.anchor_image, self.anchor_penalty = at_anchor(model)
             self.least_unit_share = least_unit_share(model)
 
     @compiled

@@ -7,7 +7,7 @@ import numpy as np
 from lbfw._functions.losses.base import LowerBound
 from lbfw._functions.terms.base import Term
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, dot, norm
-from lbfw._problem.feasible import anchor, is_forced
+from lbfw._problem.feasible import at_anchor, is_forced
 from lbfw._problem.free import free_column_norms, is_free
 from lbfw._problem.model import SINGLE_ROUNDING, Model
 from lbfw._problem.problem import Point, Problem, is_frozen
@@ -150,8 +150,9 @@ def gap_unit(problem: Problem, primal: Primal, dual: Dual) -> float:
     penalty = primal.penalty - model.g.least_value
     if not is_forced(model):
         return penalty
-    gain = dual.bound.multiple * dot(dual.y, problem.residual(anchor(model)) - primal.residual)
-    gain = max(gain, model.penalty(anchor(model)) - primal.penalty)
+    anchor_image, anchor_penalty = at_anchor(model)
+    gain = dual.bound.multiple * dot(dual.y, problem.b - anchor_image - primal.residual)
+    gain = max(gain, anchor_penalty - primal.penalty)
     return min(penalty, max(gain, least_unit_share(model) * (primal.cost + primal.penalty)))
 
 

@@ -17,7 +17,7 @@ from lbfw._methods.normal.proximal import ProximalDescent
 from lbfw._methods.normal.solver import NormalSolver
 from lbfw._methods.working_set import MATRIX_SHARE
 from lbfw._monitor.monitor import Monitor
-from lbfw._problem.block import rows_of
+from lbfw._problem.block import dense_constraints
 from lbfw._problem.model import Model
 from lbfw._types import Array
 
@@ -144,7 +144,7 @@ def _scaled_normal(model: Model, g: Separable, weights: Array | None) -> _Normal
     """Return G for groups whose columns have about the norm 1. All threads share the last one."""
     is_complex = _is_complex_l1(model)
     groups = g.length or (g.starts.tobytes(), g.members.tobytes())
-    C = None if model.constraints is None else rows_of(model).C
+    C = None if model.constraints is None else dense_constraints(model).C
     made_for = (
         is_complex,
         groups,
@@ -171,7 +171,8 @@ def normal_solver(model: Model, monitor: Monitor, weights: Array | None = None) 
     if model.constraints is not None:
         assert model.structure.net is not None
         ridges = model.structure.net.ridges
-        solver = ConstrainedActiveSet(g, ridges, rows_of(model), matrix, units, most_atoms)
+        rows = dense_constraints(model)
+        solver = ConstrainedActiveSet(g, ridges, rows, matrix, units, most_atoms)
     elif model.structure.elastic is not None:
         solver = BoxedActiveSet(model.structure.elastic, matrix, units, most_atoms)
     elif model.structure.l1 is not None or _is_complex_l1(model):

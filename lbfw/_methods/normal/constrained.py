@@ -25,7 +25,7 @@ from lbfw._methods.active_set.triangle import Triangle
 from lbfw._methods.normal.active_set import ROUNDING, project_atom
 from lbfw._methods.normal.boxed import BoxedActiveSet, BoxedCholesky
 from lbfw._methods.normal.solver import subtract_rows
-from lbfw._problem.block import Rows
+from lbfw._problem.block import DenseConstraints
 from lbfw._types import Array, Matrix, Vector
 
 # ε, beside a WᵀW of at most 1. At a vertex, ε μ is all that keeps an atom in, so it must be well
@@ -125,7 +125,7 @@ class ConstrainedActiveSet(BoxedActiveSet):
         self,
         g: Separable,
         ridges: Array | float,
-        rows: Rows,
+        rows: DenseConstraints,
         normal: Matrix,
         units: Vector,
         most_atoms: int,
