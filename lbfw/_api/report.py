@@ -164,10 +164,8 @@ def describe(
         claim = "the closest fit"
     if max_penalty is not None and proof.lam:
         claim = "the closest fit under max_penalty"
-        if (
-            status is Status.INFEASIBLE
-            and proof.penalty * scaled.data_term.penalty_unit > max_penalty
-        ):
+        is_over_budget = proof.penalty * scaled.data_term.penalty_unit > max_penalty
+        if status is Status.INFEASIBLE and is_over_budget:
             return f"not proven {claim}: {_beyond_budget(scaled, proof)}"
     if status is not Status.PROVEN:
         reason = _reason(scaled, problem, status, proof, tol, max_penalty is not None)

@@ -92,10 +92,8 @@ def _newton_cost(fit: Problem, x: Array) -> float:
 def with_newton_steps(job: Job, start: Point) -> Run:
     """Race the methods on a closest fit, and solve on its face whenever they have earned that."""
     fit = job.problem
-    if (
-        not (fit.structure.is_euclidean and fit.g.bounded and fit.A.properties.matrix)
-        or fit.model.terms
-    ):
+    is_bounded_squares = fit.structure.is_euclidean and fit.g.bounded and not fit.model.terms
+    if not (is_bounded_squares and fit.A.properties.matrix):
         return (yield from race(job, start))
     if start.x is not None and fit.residual_norm(start.x) < _NEAR_FIT * fit.b_norm:
         yield from _newton(fit, _Pulls(fit, start.x).snapped())

@@ -134,9 +134,8 @@ class Trials:
         longest = min(max(miss / _LEAST_SLOPE, 2 * self._last_step()), math.log(_STRIDE))
         secant = min(max(self._secant_step(), -longest), longest)
         chord = self._chord_step(secant)
-        return self.last.lam * math.exp(
-            secant if chord is None else min(max(chord, -longest), longest)
-        )
+        step = secant if chord is None else min(max(chord, -longest), longest)
+        return self.last.lam * math.exp(step)
 
     def on_line(self, near: Array, far: Array) -> Array | None:
         """Return the x on their line that uses up the budget, but for what rounding may add."""

@@ -97,5 +97,5 @@ class Absorbed:
 def absorbed(problem: Problem) -> Absorbed | None:
     """Return it, if the loss is squares or the data are exact, and some component allows it."""
     is_suited = problem.structure.is_euclidean and not problem.loss.radius
-    split = _split(problem.model) if is_suited and problem.structure.blocks is not None else None
+    split = _split(problem.model) if is_suited else None
     return None if split is None else Absorbed(problem, split)

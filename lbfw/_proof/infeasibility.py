@@ -40,6 +40,5 @@ def constraints_exclude_fit(problem: Problem, point: Point) -> bool:
     size += problem.scale / problem.A.properties.column_norm
     plausible = model.penalty(point.x) + model.penalty(anchor(model)) + size
     plausible += size * dual.bound.multiple * np.abs(model.g.dual_residual(dual.v)).max()
-    return dual.bound.value < math.inf and proves_infeasible(
-        dual.bound.value, plausible, model.rounding
-    )
+    bound = dual.bound.value
+    return bound < math.inf and proves_infeasible(bound, plausible, model.rounding)

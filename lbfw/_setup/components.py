@@ -96,7 +96,7 @@ def _in_like_units(members: list[Member]) -> list[Member]:
     ]
 
 
-def _as_matrix(operators: Sequence[Operator], units: Array) -> Any:
+def _as_matrix(operators: Sequence[Operator], units: list[float]) -> Any:
     """Return them side by side, if each is stored or the identity and not all are the identity."""
     stored = [None if each._repeats else stored_matrix(each) for each in operators]
     pairs = list(zip(operators, stored, strict=True))
@@ -109,7 +109,7 @@ def _as_matrix(operators: Sequence[Operator], units: Array) -> Any:
             return sparse.eye_array(operator.shape[0], dtype=np.float32) * unit
         return (matrix.to_numpy() if isinstance(matrix, DenseMatrix) else matrix.to_scipy()) * unit
 
-    blocks = [scaled(*pair, unit) for pair, unit in zip(pairs, units.tolist(), strict=True)]
+    blocks = [scaled(*pair, unit) for pair, unit in zip(pairs, units, strict=True)]
     dense_columns = sum(each.shape[1] for each in blocks if isinstance(each, np.ndarray))
     if 2 * dense_columns < sum(each.shape[1] for each in blocks):
         return sparse.hstack([sparse.csc_array(each) for each in blocks], format="csc")
@@ -118,14 +118,14 @@ def _as_matrix(operators: Sequence[Operator], units: Array) -> Any:
 
 def _joined_operator(members: list[Member]) -> Operator:
     operators = [member.layout.operator for member in members]
-    units = np.array([member.unit for member in members])
+    units = [member.unit for member in members]
     if len(members) == 1:
         return operators[0]
     if (matrix := _as_matrix(operators, units)) is not None:
         joined = convert(matrix)._variant()
         joined._output_shape = max((each.output_shape for each in operators), key=len)
         return joined
-    pairs = zip(operators, units.tolist(), strict=True)
+    pairs = zip(operators, units, strict=True)
     return algebra.stacked([each if unit == 1 else unit * each for each, unit in pairs])
 
 

@@ -167,9 +167,8 @@ def _least_sparse_run(problem: Problem) -> tuple[float, float]:
     for each in _maps(problem):
         length = row_length(each)
         is_dense = length > LONGEST_PERIOD
-        if each.m * length > MOST_NUMBERS or (
-            is_dense and each is problem.A and not problem.model.penalty_terms
-        ):
+        is_for_dense_route = is_dense and each is problem.A and not problem.model.penalty_terms
+        if each.m * length > MOST_NUMBERS or is_for_dense_route:
             return math.inf, math.inf
         of_rows = each.m * length * min(length, each.m) / 2
         of_columns = 0 if is_dense else each.n * (neighbours(each) / 2) ** 2 / 2

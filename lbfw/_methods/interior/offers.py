@@ -61,9 +61,8 @@ def _offers(program: Program, path: Path, share: float, is_free: bool) -> Iterat
     x = program.whole_x(path.x)
     if share <= _IDENTIFIED_GAP:
         yield _snapped(program, path, is_free)
-    if share <= _IDENTIFIED_GAP**2 or not (
-        is_free or problem.structure.leads or problem.structure.blocks
-    ):
+    may_have_zeros = is_free or problem.structure.leads or problem.structure.blocks
+    if share <= _IDENTIFIED_GAP**2 or not may_have_zeros:
         yield x
     term = problem.structure.banded_term
     if share <= _IDENTIFIED_GAP**2 and term is not None and term.factor and term.x_size == x.size:
@@ -110,9 +109,8 @@ def follow(job: Job, system: System, work: float = 0.0) -> Generator[Candidate, 
         monitor.expect(gap)
         monitor.tick(x, residual, norm(residual), math.inf, False)
         fits = problem.loss.violation(residual) <= tolerances.violation
-        if not (fits and problem.model.constraints is None) and _is_infeasible(
-            problem, point, penalty
-        ):
+        may_be_infeasible = not fits or problem.model.constraints is not None
+        if may_be_infeasible and _is_infeasible(problem, point, penalty):
             return Stop(point, Ending.INFEASIBLE)
         share = gap / tolerances.gap
         is_near = fits and share <= 1 and cost < math.inf
