@@ -27,6 +27,7 @@ RACES = (
     "models",
     "noisy",
     "options",
+    "paths",
     "penalties",
     "regression",
     "scale",

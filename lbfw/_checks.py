@@ -18,14 +18,14 @@ _NATIVE = {np.dtype(kind) for kind in "fdFD"}
 _MOST_AXES = 64
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the nearest line outside lbfw and its plugins, however deep inside this is."""
     level = 1
     frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("lbfw.", "lbfw_")):
         level += 1
         frame = frame.f_back
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def floating_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:

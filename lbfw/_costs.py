@@ -47,6 +47,11 @@ REMOTE_BYTE = 1.0
 
 #: To read it from the cache.
 READ = 1 / 8
+#: The same in single precision.
+SINGLE_READ = 1 / 16
+#: Of a sparse matrix, in a product; and more for each of its columns.
+SPARSE_READ = 1.0
+SPARSE_COLUMN = 6.0
 #: To stream it from one vector to another, or to pick it.
 STREAM = 0.2
 #: In each stage of a fast transform.
@@ -76,6 +81,10 @@ SPARSE_ENTRY = 15.0
 SPARSE_ORDERING = 250.0
 #: Of p, in a sweep of total variation.
 VARIATION_SWEEP = 0.8
+#: Of a face, in a step of conjugate gradients.
+FACE_ENTRY = 8.0
+#: Of a square, to solve with its two triangles.
+TRIANGLE_ENTRY = 0.25
 #: Of a column of AᴴA, in a move of coordinate descent.
 DESCENT_MOVE = 0.1
 

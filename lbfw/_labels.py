@@ -24,7 +24,9 @@ _OF_A = "samples", "unknowns"
 _AXES = {
     **dict.fromkeys(("A", "X"), _OF_A),
     **dict.fromkeys(("b", "B", "y", "sample_weight"), OF_B),
-    **dict.fromkeys(("weights", "warm_start", "the lower bound", "the upper bound"), OF_X),
+    **dict.fromkeys(
+        ("weights", "penalty_factor", "warm_start", "the lower bound", "the upper bound"), OF_X
+    ),
     **dict.fromkeys(("lam", "noise_norm", "noise_std", "sparsity"), ("columns",)),
 }
 

@@ -13,6 +13,7 @@ Matrix: TypeAlias = Annotated[Array, np.float64, 2]
 SingleVector: TypeAlias = Annotated[Array, np.float32, 1]
 SingleMatrix: TypeAlias = Annotated[Array, np.float32, 2]
 Indices: TypeAlias = Annotated[Array, np.uint64, 1]  # unsigned, so that no loop tests for a sign
+ShortIndices: TypeAlias = Annotated[Array, np.uint32, 1]
 
 #: The address of a `Call`'s frame: how compiled code holds an operator or a rule.
 Address: TypeAlias = int

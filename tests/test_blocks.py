@@ -17,7 +17,7 @@ from asv_benchmarks.benchmarks import instruments, pixels
 from asv_benchmarks.benchmarks.families import as_matrix, spikes
 from asv_benchmarks.schedule import alone
 from lbfw._methods.working_set import dense
-from lbfw._proof.block import certify_all
+from lbfw._proof.block import products_at
 from tests import block_sweep
 from tests.block_sweep import together
 from tests.judges import assert_closest_fit, assert_proven
@@ -217,13 +217,13 @@ def test_a_large_lam_does_not_loosen_a_blocks_proof(lam, rng, monkeypatch):
 
     def moved(problems, A, x, *others):
         x[:, :2] += np.outer(x.sum(axis=1), [0.03, -0.03])
-        return certify_all(problems, A, x, *others)
+        return products_at(problems, A, x, *others)
 
     A = rng.random((40, 4))
     B = A @ rng.dirichlet(np.full(4, 20), 4).T + 0.01 * rng.standard_normal((40, 4))
     options = {"lam": lam, "nonneg": True, "constraints": LinearConstraint(np.ones(4), 1, 1)}
     assert together(lbfw.solve_many(A, B, **options)).all()
-    monkeypatch.setattr("lbfw._schedule.block.certify_all", moved)
+    monkeypatch.setattr("lbfw._schedule.block.products_at", moved)
     assert not together(lbfw.solve_many(A, B, **options)).any()
 
 

@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import lbfw
-from lbfw.estimators import Lasso
+from lbfw.estimators import Lasso, LassoCV, SparseLogisticRegression, SparseLogisticRegressionCV
 from tests.judges import assert_proven
 from tests.processes import python
 
@@ -32,7 +32,11 @@ def data(rng):
     return X, X @ W - 4 + 0.1 * rng.standard_normal((M, 3))
 
 
-@parametrize_with_checks([Lasso(), Lasso(0.01, tol=1e-12)])
+ESTIMATORS = [Lasso(), Lasso(0.01, tol=1e-12), Lasso(0.01, l1_ratio=0.5, standardize=True)]
+ESTIMATORS += [LassoCV(), SparseLogisticRegression(), SparseLogisticRegressionCV()]
+
+
+@parametrize_with_checks(ESTIMATORS)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -169,7 +173,7 @@ def test_a_sparse_x_stays_sparse(options, rng):
         ({"positive": "yes"}, "positive must be True or False"),
         ({"penalty": "lasso"}, "lasso"),
         ({"loss": "poisson"}, "target 0 could not be fitted"),
-        ({"penalty": lbfw.penalty("l1", shape=5), "loss": "l1"}, "does not fit"),
+        ({"penalty": lbfw.penalty("l1", shape=5), "loss": "l1"}, "is for 5 entries, but w has 24"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::lbfw.ConvergenceWarning")
@@ -180,7 +184,7 @@ def test_a_mistake_is_named(options, words, data):
 
 def test_scikit_learn_is_imported_only_with_the_estimator():
     code = (
-        "import sys, lbfw; print('sklearn' in sys.modules, lbfw.estimators.__all__, "
+        "import sys, lbfw; print('sklearn' in sys.modules, lbfw.estimators.__all__[0], "
         "'sklearn' in sys.modules)"
     )
-    assert python(code) == "False ['Lasso'] True"
+    assert python(code) == "False Lasso True"

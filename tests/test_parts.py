@@ -90,8 +90,6 @@ def test_an_intercept_costs_nothing(example, rng):
     part = bound(penalty)
     if longer := part.with_free_row((SIZE,)):
         assert value(longer, x, np.append(np.ones(SIZE), 0)) == pytest.approx(formula(x[:-1]))
-    if longer := part.without_last_row((SIZE,)):
-        assert value(longer, x) == pytest.approx(formula(x[:-1]))
 
 
 def test_a_part_that_has_been_used_pickles(example, rng):

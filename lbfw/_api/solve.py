@@ -31,8 +31,10 @@ from lbfw._schedule.race import race
 from lbfw._schedule.search import Outcome, search
 from lbfw._setup.block import suits_blocks
 from lbfw._setup.data_term import as_loss, require_budget_alone, require_lam
+from lbfw._setup.regression import Route
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
+from lbfw._setup.statement import Statement
 
 
 def solve(
@@ -51,6 +53,8 @@ def solve(
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     constraints: Any = None,
     real: bool = False,
+    intercept: bool = False,
+    standardize: bool = False,
     nan_policy: Literal["raise", "omit"] = "raise",
     warm_start: Result | ArrayLike | None = None,
     max_iter: int | None = None,
@@ -102,6 +106,11 @@ def solve(
         Require a real x with low ≤ C x ≤ high, which a success meets to rounding.
     real : bool
         Require a real x although A or b is complex.
+    intercept : bool
+        Fit b by A x plus a constant, which has no penalty and no bounds: the result's `intercept`.
+    standardize : bool
+        Take the penalty of σ x, where σ is the standard deviation of each column of a real
+        matrix, under any sample weights. x, the bounds and the constraints stay in A's own units.
     nan_policy : "raise" or "omit"
         Whether NaN and masked samples in b are refused, or left out.
     warm_start : Result or array_like, optional
@@ -133,7 +142,7 @@ def solve(
     (True, [7, 30])
     """
     monitor = Monitor(max_iter, max_time, stop, callback, progress)
-    _checked_form(noise_norm, lam, max_penalty)  # before any work on A
+    _, lam, _ = _checked_form(noise_norm, lam, max_penalty)  # before any work on A
     loss = as_loss(loss)
     require_lam(loss, lam is not None or max_penalty is not None, noise_norm is not None)
     tol = _checks.tolerance(tol)
@@ -141,11 +150,62 @@ def solve(
     of_x["constraints"] = constraints
     of_b = {"loss": loss, "sample_weight": sample_weight}
     warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
-    scaled = ScaledProblem.of(A, b, penalty, nan_policy, tol=tol, **of_x, **of_b)
-    result = run(scaled, monitor, tol, noise_norm, lam, warm_start, max_penalty=max_penalty)
+    options = {"tol": tol, **of_x, **of_b}
+    statement = Statement.of(A, b, penalty, nan_policy, intercept, standardize, **options)
+    if callback is not None:
+        shown = statement.written_out().shown_to(callback)
+        monitor = Monitor(max_iter, max_time, stop, shown, progress)
+    is_watched = callback is not None or stop is not None or progress
+    gains = loss is not None or intercept or standardize  # on squares, the general methods do well
+    limits = {"noise_norm": noise_norm, "max_penalty": max_penalty}
+    result = answer(statement, monitor, tol, lam, warm_start, gains and not is_watched, **limits)
     if not result.success or BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def answer(
+    statement: Statement,
+    monitor: Monitor,
+    tol: float,
+    lam: Any,
+    warm_start: Any,
+    tries_regression: bool,
+    **limits: Any,
+) -> Result:
+    """Solve a checked call, without a warning. The limits are `noise_norm` and `max_penalty`."""
+    result = as_regression(statement, monitor, tol, lam, warm_start) if tries_regression else None
+    if result is not None and result.success:
+        return result
+    statement = statement.written_out()
+    start = statement.start(result or warm_start)
+    return statement.restored(
+        run(statement.scaled, monitor, tol, lam=lam, warm_start=start, **limits)
+    )
+
+
+def as_regression(
+    statement: Statement, monitor: Monitor, tol: float, lam: Any, warm_start: Any
+) -> Result | None:
+    """Try a problem that the route of a regression suits. Without success, it is only a start."""
+    scaled = statement.scaled
+    if not (isinstance(lam, float) and lam and not monitor.halt and Route.suits(scaled)):
+        return None
+    with monitor:
+        start = scaled.start(statement.start(warm_start)).x
+        y = np.empty((1, scaled.model.A.m))
+        route = Route(scaled, monitor, 1)
+        for _, proofs, (rounds,) in route.answers(np.array([lam]), tol, start, y):
+            proof = proofs.of(0)._replace(y=y[0])
+            monitor.confirm(proof.gap)
+            status = Status.PROVEN if proof.error <= tol else Status.STALLED
+            message = f"proven the {statement.layout.penalty._name} minimiser within tol={tol:g}"
+            message += f" (gap {proof.gap:.1e})"
+            result = scaled.result(
+                monitor, proof, status, message, lam=lam, products=int(rounds) + 1
+            )
+            return statement.restored(result) if np.isfinite(result.x).all() else None
+    return None
 
 
 def _checked_form(noise_norm: Any, lam: Any, max_penalty: Any) -> tuple[float, Any, float | None]:

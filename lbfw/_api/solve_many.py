@@ -180,6 +180,7 @@ def _runner(method: Any, options: dict[str, Any]) -> Callable[..., Any]:
     public, run = _METHODS[method]
     code = public.__code__
     known = code.co_varnames[2 : code.co_argcount + code.co_kwonlyargcount]
+    known = tuple(name for name in known if name not in ("intercept", "standardize"))
     for name in options.keys() - set(known):
         raise TypeError(
             f"method={method!r} has no option {name!r}; it takes {', '.join(known)}"

@@ -45,6 +45,19 @@ def cholesky(matrix: Array) -> Array | None:
     return lower.T if done == n else None
 
 
+def gram_root(gram: Array) -> Array:
+    """Return an R with RᵀR = gram, which may be singular: Cholesky's, with its columns in order."""
+    from scipy.linalg import lapack
+
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    with serial_blas():
+        scaled = gram / norms / norms[:, None]
+        factor, pivots, rank, _ = lapack.dpstrf(scaled.T, overwrite_a=1)
+    root = np.triu(factor[: max(rank, 1)])[:, np.argsort(pivots)]
+    root *= norms
+    return root
+
+
 def qr_triangle(roots: Array, rows: Array) -> Array:
     """Return the R with RᵀR = diag(roots²) + rowsᵀ rows. This loses half as many digits."""
     from scipy.linalg import lapack

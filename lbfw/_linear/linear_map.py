@@ -112,6 +112,10 @@ class LinearMap:
             phases = np.array([1, 1j][: properties.x_width])[parts, None]
             factors = properties.gain * phases
             return np.multiply(matrix.columns(chosen), factors, dtype=dtype, order="C").view(float)
+        if properties.design is not None:
+            chosen, places = np.unique(entries, return_inverse=True)
+            part = properties.design.on_columns(chosen).times(properties.gain)
+            return part.matvecs(np.eye(chosen.size)[places])
         rows = np.empty((entries.size, self.m))
         unit = np.zeros(self.n)
         for row, j in zip(rows, entries.tolist(), strict=True):

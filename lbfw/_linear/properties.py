@@ -10,6 +10,7 @@ import numpy as np
 from lbfw import _checks
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, extremes
 from lbfw._linear import probing
+from lbfw._linear.design import Designed
 from lbfw._linear.probing import Product, Spectrum
 from lbfw._linear.stored import (
     CACHED_BYTES,
@@ -88,6 +89,8 @@ class Properties:
         The entries for one channel, if its columns are stored.
     remote : Remote or None
         The operator for one channel, if it stays on a cluster.
+    design : Design or None
+        The matrix, if it is centred and scaled without a copy.
     quantised : Quantised or None
         The 8-bit copy of a real dense matrix, if it was asked for and is worth having.
     rounding : float
@@ -122,11 +125,15 @@ class Properties:
         self.one_channel: Operator = one_channel
         self.matrix = stored_matrix(one_channel)
         self.remote = one_channel if isinstance(one_channel, Remote) else None
+        self.design = operator.design if isinstance(operator, Designed) else None
         is_widened = operator.compiled or self.is_remote
         self.rounding = SINGLE_EPSILON if self.is_single and not is_widened else EPSILON
         self.column_range: tuple[float, float] | None = None
         if self.remote is not None:
-            self._read_remote(self.remote)
+            self._take_norms(self.remote.column_norms())
+        elif self.design is not None:
+            self._take_norms(self.design.norms)
+            self.column_range = extremes(self.column_norms)
         elif self.matrix is None:
             scale = 1.0 if algebra.is_identity(operator) else self._test_adjoint()
             self._choose_gain(scale)
@@ -232,8 +239,7 @@ class Properties:
         self.column_norms = self._for_each_entry(norms)
         self.column_range = extremes(norms)
 
-    def _read_remote(self, remote: Remote) -> None:
-        norms = remote.column_norms()
+    def _take_norms(self, norms: Array) -> None:
         scale = _safe_norm(norms) / math.sqrt(norms.size)
         self._choose_gain(scale)
         self.column_norm = scale * self.gain

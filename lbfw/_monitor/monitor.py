@@ -183,7 +183,8 @@ class Monitor(Progress):
 
     def __enter__(self) -> "Monitor":
         if self._seconds * 1e9 < _NEVER / 2:
-            self.deadline = time.monotonic_ns() + int(self._seconds * 1e9)
+            # A run that goes on with another statement of its problem keeps its deadline.
+            self.deadline = min(self.deadline, time.monotonic_ns() + int(self._seconds * 1e9))
             # A first run would otherwise spend its time compiling, and return nothing for it.
             self._exits.enter_context(after_compiling(self._postpone))
         return self

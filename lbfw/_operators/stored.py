@@ -24,10 +24,6 @@ _Functions = tuple[Callable[..., None], Callable[..., None]]
 _WIDENED_BYTES = 1 << 18
 _BLAS_ROWS = 128
 
-# Nanoseconds for each real number that a sparse matrix stores, and for each of its columns.
-_SPARSE_ENTRY = 1.0
-_SPARSE_COLUMN = 6.0
-
 
 def over_cores(make: Callable[[int, int], Call], size: int) -> Call:
     """Return the pieces ``make(i, count)`` side by side, as many as reading `size` bytes repays."""
@@ -115,7 +111,7 @@ class Sparse(Stored):
         super().__init__(functions, shape, values, "sparse matrix")
         self._values, self._rows, self._starts = self._fixed = values, rows, starts
         numbers = values.size * self._dtype.itemsize // REAL.itemsize
-        self._nanoseconds = _SPARSE_ENTRY * numbers + _SPARSE_COLUMN * shape[1]
+        self._nanoseconds = _costs.SPARSE_READ * numbers + _costs.SPARSE_COLUMN * shape[1]
 
     @property
     def _by_columns(self) -> bool:

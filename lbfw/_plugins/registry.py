@@ -24,6 +24,8 @@ _LATECOMERS = {
     (PENALTY, "lbfw:ridge"),
     (PENALTY, "lbfw:slope"),
     (PENALTY, "lbfw:tgv"),
+    (LOSS, "lbfw:logistic"),
+    (LOSS, "lbfw:quantile"),
     (OPERATOR, "lbfw:cone"),
     (OPERATOR, "lbfw:fan"),
     (OPERATOR, "lbfw:radon"),

@@ -10,7 +10,9 @@ from lbfw._compiled.system import wide_vectors
 from lbfw._functions.losses.base import Misfit
 from lbfw._functions.losses.plugin import PluginLoss
 from lbfw._kernels.vectors import assign, dot, update
+from lbfw._linear.span import Span
 from lbfw._problem.model import Model, per_model
+from lbfw._problem.structure import as_plugin
 from lbfw._types import Array, Matrix, Vector
 
 # Costs are of about one size within so many powers of two.
@@ -70,7 +72,7 @@ class Problems(Struct):
         self.radii = radii
         weights = squares.square_weights
         self.given_weights = weights if isinstance(weights, np.ndarray) else None
-        self.weights = np.ones(model.A.m) if self.given_weights is None else self.given_weights
+        self.weights = np.ones(b.shape[1]) if self.given_weights is None else self.given_weights
         self.least_weight = 1.0 if self.given_weights is None else self.weights.min()
 
     @compiled
@@ -115,26 +117,79 @@ class Problems(Struct):
             update(images[j], -1.0, 1.0, self.loss.b)
             self.slope(y[j], images[j], lams[j])
 
+    def take_off(self, span: Span, y: Array, rows: Array) -> None:
+        """Make these rows of y orthogonal to the span."""
+        y[rows] = span.outside(y[rows])
+
     def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:
         """Raise ValueError if the loss contradicts itself where these proofs rely on it."""
 
 
 @struct
-class PluginProblems(Problems):
-    """A smooth plugin loss of real samples, with a λ above zero for each problem.
+class PluginPath(Problems):
+    """A smooth plugin loss of one real b, with a λ above zero for each problem."""
+
+    loss: PluginLoss
+    factors: Vector  # the loss's at a λ of 1, as is the next
+    whole_offset: float
+
+    is_quadratic = False
+
+    def __init__(self, model: Model, loss: PluginLoss, lams: Vector) -> None:
+        self._define(model, loss, loss.b[None], lams, np.zeros(lams.size))
+        self.loss = loss.restated(loss.b)
+        self.factors = loss.factors
+        self.whole_offset = loss.offset
+
+    @compiled
+    def select(self, j: int) -> None:
+        assign(self.loss.factors, 1 / self.lams[j], self.factors)
+        self.offset = self.whole_offset / self.lams[j]
+
+    @compiled
+    def slope(self, y: Vector, residual: Vector, lam: float) -> None:
+        if not self.loss.linearise(y, residual) < np.inf:
+            y[0] = np.nan
+
+    @compiled
+    def length(self, residual: Vector) -> float:
+        return np.sqrt(dot(residual, residual))
+
+    def take_off(self, span: Span, y: Array, rows: Array) -> None:
+        """Each entry moves in proportion to its room, so that it stays a slope of the loss."""
+        basis = span.basis
+        for j in rows[np.isfinite(y[rows].sum(axis=1))]:
+            self.select(j)
+            room = np.minimum(self.loss.room(y[j]), np.abs(y[j]).max())
+            y[j] -= room * (np.linalg.lstsq(basis * room @ basis.T, basis @ y[j])[0] @ basis)
+
+    def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:
+        """All are near one another, so the last speaks for them."""
+        for j in np.flatnonzero(is_proven)[-1:]:
+            self.select(j)
+            self.loss.confirm(residuals[j], y[j], 1.0)
+
+
+def along_path(model: Model, loss: Misfit, lams: Array) -> Problems:
+    """Return the problems of a smooth loss, which is at a λ of 1. Squares lose their `lam`."""
+    if loss.square_weights is None:
+        return PluginPath(model, as_plugin(loss), lams)
+    return Problems(model, loss, loss.b[None], lams, np.zeros(lams.size))
+
+
+@struct
+class PluginProblems(PluginPath):
+    """The same with a b for each problem.
 
     Given are the loss of all samples in one vector and that of the first row, both at a λ of 1.
     The second is a window on the first: `select` copies in all that depends on the data. The
     squares have the same sample weights.
     """
 
-    loss: PluginLoss
     whole: PluginLoss
     data: Vector  # which the plugin's functions read
     whole_data: Vector
     curvature: float  # about that of the loss at a λ of 1, over the weights
-
-    is_quadratic = False
 
     def __init__(
         self, model: Model, squares: Misfit, lams: Vector, whole: PluginLoss, row: PluginLoss
@@ -163,15 +218,6 @@ class PluginProblems(Problems):
         for i in range(loss.work.size):
             loss.work[i] = abs(loss.minima[i])
         self.offset = dot(loss.factors, loss.work)
-
-    @compiled
-    def slope(self, y: Vector, residual: Vector, lam: float) -> None:
-        if not self.loss.linearise(y, residual) < np.inf:
-            y[0] = np.nan
-
-    @compiled
-    def length(self, residual: Vector) -> float:
-        return np.sqrt(dot(residual, residual))
 
     def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:
         """Take rows of about one size at a time, since the allowance grows with the largest."""

@@ -17,11 +17,13 @@ from lbfw._functions.losses.base import LowerBound
 from lbfw._functions.regularisers.base import Regulariser
 from lbfw._functions.regularisers.elastic import Elastic
 from lbfw._kernels.vectors import EPSILON, TINY, combine, dot, norm, rescale, update
+from lbfw._linear.design import Design
+from lbfw._linear.span import Span
 from lbfw._linear.stacked import Stacked
 from lbfw._problem.block import Problems, dense_constraints
 from lbfw._problem.feasible import at_anchor, is_forced
 from lbfw._problem.free import free_span
-from lbfw._problem.model import Model
+from lbfw._problem.model import Model, per_model
 from lbfw._problem.rows import ORDINARY_SPREAD
 from lbfw._proof.certificate import Certificate, largest_column_ratio
 from lbfw._proof.measures import least_unit_share, rounding_share
@@ -48,6 +50,21 @@ class Certificates(NamedTuple):
         *numbers, is_free = (measure.item(j) for measure in self[3:])
         p = None if self.p is None else self.p[j]
         return Certificate._make((self.x[j], self.y[j], p, *numbers, bool(is_free), 0.0))
+
+    def some(self, rows: Array | list[int]) -> "Certificates":
+        if len(rows) == len(self.x):
+            return self
+        return Certificates._make(None if each is None else each[rows] for each in self)
+
+
+class Products(NamedTuple):
+    """Answers as the caller will receive them, with their fresh products, a row for each."""
+
+    x: Array
+    residuals: Array
+    y: Array
+    v: Array  # Aᴴy
+    p: Array | None
 
 
 class _Pull(NamedTuple):
@@ -118,7 +135,7 @@ class _Judge(Struct):
         self.fit_share = model.fit_share
         self.may_scale = not model.single
         self.tol = tol
-        self.work = np.empty(max(model.A.m, g.size))
+        self.work = np.empty(max(problems.b.shape[1], g.size))
         self.spare = np.empty(g.size)
         self.measures = np.zeros((_IS_FREE + 1, problems.lams.size))
 
@@ -244,6 +261,7 @@ class _Judge(Struct):
         y_norm = self.y_norm
         if is_free:
             is_sound = self._stays(x, v) and self._is_optimal(pull, residual, y)
+            error = larger(error, 2 * self.rounding * y_norm * self.column_ratio)
         else:
             is_sound = pull.size <= self.residual_share * y_norm and unit > _LEAST_UNIT
             error += self._hidden(x, bound.multiple * self.rounding * y_norm, cost, unit)
@@ -436,16 +454,25 @@ def _to_best_multiples(problems: Problems, g: Regulariser, x: Matrix, y: Matrix,
             rescale(v[j], multiple)
 
 
-def _take_off_free_columns(model: Model, x: Array, y: Array) -> None:
+@per_model
+def free_columns(model: Model) -> Span | None:
+    """Return the `free_span`, also where ℓ1 and a group norm leave the same entries free."""
+    joint = model.structure.sparse_groups if model.terms else None
+    return free_span(model if joint is None else Model(model.A, joint))
+
+
+def _take_off_free_columns(problems: Problems, x: Array, y: Array) -> None:
     """Make each y orthogonal to them, unless a bound may have a right to hold one."""
-    span = free_span(model)
+    model = problems.model
+    span = free_columns(model)
     if span is None:
         return
-    g = model.structure.groupwise
+    g = model.structure.groupwise or model.structure.sparse_groups
     assert g is not None
-    lower, upper = g.bounds
-    are_inside = ((x > lower) & (x < upper))[:, g.free_entries].all(axis=1)
-    y[are_inside] = span.outside(y[are_inside])
+    free = g.free_entries
+    lower, upper = (np.broadcast_to(end, g.size)[free] for end in g.bounds)
+    are_inside = ((x[:, free] > lower) & (x[:, free] < upper)).all(axis=1)
+    problems.take_off(span, y, np.flatnonzero(are_inside))
 
 
 def _rounded(rows: Array) -> Array:
@@ -470,16 +497,10 @@ def _has_surplus(model: Model, x: Array) -> Array | None:
     return np.count_nonzero(x[:, g.spread_out(g.surplus) > 0], axis=1) > 0
 
 
-def certify_all(
-    problems: Problems,
-    A: Stacked,
-    x: Array,
-    p: Array | None,
-    found: Array,
-    tol: float,
-    is_rough: bool,
-) -> Certificates:
-    """Measure each x as the caller will receive it. It was `found` for a λ, unless that is NaN.
+def products_at(
+    problems: Problems, A: Stacked | Design, x: Array, p: Array | None, found: Array, is_rough: bool
+) -> Products:
+    """Give each x a y. It was `found` for a λ, unless that is NaN.
 
     Its y is the best multiple of the loss's slope. That is 1 unless x `is_rough`. Only linear
     constraints come with a p.
@@ -490,7 +511,8 @@ def certify_all(
     y = np.empty(residuals.shape)
     problems.linearise(y, residuals, found)
     if model.g.has_free:
-        _take_off_free_columns(model, x, y)
+        _take_off_free_columns(problems, x, y)
+    v = None
     if joint is not None or (is_rough and model.single):
         v = A.rmatvecs(y)
         _to_best_multiples(problems, joint or model.g, x, y, v)
@@ -500,9 +522,20 @@ def certify_all(
         y = _rounded(y)
         p = None if p is None else _rounded(p)
         residuals = problems.b - A.matvecs(x)
+        v = None
+    return Products(x, residuals, y, A.rmatvecs(y) if v is None else v, p)
+
+
+def judge_all(
+    problems: Problems, products: Products, found: Array, tol: float, rounding: float = 0.0
+) -> Certificates:
+    """Measure each answer, and scale its duals in place. Products may have more `rounding`."""
+    model = problems.model
+    x, residuals, y, v, p = products
     with_p = _JudgeWithTerm if model.constraints is None else _JudgeWithConstraints
     judge = _Judge(problems, tol) if p is None else with_p(problems, tol, p)
-    judge.judge_all(found, x, residuals, y, A.rmatvecs(y))
+    judge.rounding = max(judge.rounding, rounding)
+    judge.judge_all(found, x, residuals, y, v)
     proofs = Certificates(x, y, p, *judge.measures)
     if (has_surplus := _has_surplus(model, x)) is not None:
         proofs.error[has_surplus] = math.inf

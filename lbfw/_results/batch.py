@@ -56,6 +56,14 @@ class BatchResult:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"p": None, "lam": np.full(len(state["status"]), np.nan)} | state)
 
+    @classmethod
+    def _of(cls, results: list[Result]) -> "BatchResult":
+        vectors = (results[0].x, results[0].y, results[0].p)
+        batch = cls(*(np.empty((*v.shape, len(results))) for v in vectors if v is not None))
+        for j, result in enumerate(results):
+            batch._set_column(j, result)
+        return batch
+
     @property
     def _vectors(self) -> tuple[str, ...]:
         return ("x", "y") if self.p is None else ("x", "y", "p")

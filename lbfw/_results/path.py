@@ -1,10 +1,13 @@
 """What `path` returns."""
 
+import dataclasses
+import operator
 from typing import Any
 
 import numpy as np
 
 from lbfw._results.batch import BatchResult
+from lbfw._results.result import Result
 
 
 class Path(BatchResult):
@@ -14,6 +17,8 @@ class Path(BatchResult):
     ----------
     penalty : ndarray, shape (k,)
         The penalty of each x, weights included.
+    intercept : ndarray, shape (k,)
+        As in `Result`. With channels, it has a row for each.
 
     Examples
     --------
@@ -26,6 +31,17 @@ class Path(BatchResult):
     def __init__(self, x: Any, y: Any, p: Any = None) -> None:
         super().__init__(x, y, p)
         self.penalty = np.full(len(self), np.nan)
+        self.intercept = np.zeros((*x.shape[1:-1], len(self)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"intercept": np.zeros(state["x"].shape[1:])} | state)
+
+    def __getitem__(self, column: int) -> Result:
+        result = super().__getitem__(column)
+        intercept = self.intercept[..., operator.index(column)]
+        return dataclasses.replace(
+            result, intercept=intercept.copy() if intercept.ndim else intercept.item()
+        )
 
     def plot(self) -> Any:
         """Draw the coefficients against λ, and the penalty against the residual; return the figure.

@@ -38,6 +38,28 @@ def plot_path(lams: Array, x: Array, penalty: Array, residual: Array, proven: Ar
     return figure
 
 
+def plot_validation(
+    grids: Array, losses: Array, ratios: list[float], marks: dict[str, float]
+) -> Any:
+    """Draw a curve for each row of alphas. The last axis of the losses counts the folds."""
+    figure, ((axes,),) = _panels(1)
+    folds = losses.shape[2]
+    for alphas, own, ratio in zip(grids, losses, ratios, strict=True):
+        is_finite = np.isfinite(own).all(axis=1)
+        means = own[is_finite].mean(axis=1)
+        errors = own[is_finite].std(axis=1, ddof=int(folds > 1)) / np.sqrt(folds)
+        axes.plot(
+            alphas[is_finite], means, label=f"l1_ratio {ratio:g}" if len(ratios) > 1 else None
+        )
+        axes.fill_between(alphas[is_finite], means - errors, means + errors, alpha=0.25)
+    for (name, alpha), style in zip(marks.items(), ("--", ":"), strict=True):
+        axes.axvline(alpha, color="0.3", linestyle=style, label=name)
+    axes.set(xscale="log", xlabel="alpha", ylabel="mean held-out loss", title="Cross-validation")
+    axes.invert_xaxis()
+    axes.legend()
+    return figure
+
+
 def plot(x: Array, history: Array, status: str, with_gap: bool) -> Any:
     """Draw x beside the history of the run that found it, if there is one."""
     figure, axes = _panels(2 if history.size else 1)

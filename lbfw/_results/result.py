@@ -92,6 +92,8 @@ class Result:
     x : ndarray, shape (n,)
         The solution, or the best iterate. It has shape (n, k) if b had k channels.
         With components it joins theirs, and `parts` has each by its name.
+    intercept : float or ndarray
+        What is added to A x: zero unless it was asked for, and then one for each channel.
     y : ndarray, shape (m,)
         The dual vector, with Re⟨b, y⟩ ≥ 0. It is zero where a sample was omitted.
     p : ndarray or None
@@ -137,6 +139,7 @@ class Result:
     lam: float | None = None
     p: Array | None = None
     history_estimated: Array | None = None
+    intercept: Any = 0.0
     _shape: tuple[int, ...] = (-1,)
     _part_forms: PartForms | None = None
 
@@ -172,6 +175,8 @@ class Result:
             f"Result: {self.message}",
             f"  x         {np.count_nonzero(self.x)} nonzeros of {self.x.size}, "
             f"l1 norm {np.abs(self.x).sum():.8g}",
+            *[f"  intercept {np.array2string(np.asarray(self.intercept))}"]
+            * bool(np.any(self.intercept)),
             f"  residual  {self.residual_norm:.2e} (norm of A x - b)",
             quality,
             f"  work      {self.nit} iterations, {self.n_matvec} + {self.n_rmatvec} products",

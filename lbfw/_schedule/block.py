@@ -18,7 +18,7 @@ from lbfw._monitor.monitor import Monitor
 from lbfw._problem.block import PluginProblems, Problems
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Problem
-from lbfw._proof.block import Certificates, certify_all
+from lbfw._proof.block import Certificates, judge_all, products_at
 from lbfw._proof.certificate import Certificate
 from lbfw._types import Array, Vector
 
@@ -53,17 +53,21 @@ def _certified(
     """A closest fit must be optimal to rounding, so one that just fails gets a second chance."""
     model = problems.model
     is_rough = not (problems.is_quadratic and is_exact(model))
-    x, p = _split(model, answers)
-    proofs = certify_all(problems, A, x, p, lams, tol, is_rough)
+
+    def certified() -> Certificates:
+        products = products_at(problems, A, *_split(model, answers), lams, is_rough)
+        return judge_all(problems, products, lams, tol)
+
+    proofs = certified()
     if is_rough or model.single or proofs.error.max() <= tol:
         return proofs
     failed_fits = np.flatnonzero((lams == 0) & (problems.radii == 0) & (proofs.error > tol))
     if not failed_fits.size:
         return proofs
-    v = A.rmatvecs(problems.weights * (problems.b - A.matvecs(x)))
+    v = A.rmatvecs(problems.weights * (problems.b - A.matvecs(proofs.x)))
     for j in failed_fits:
         solver.polish(answers[j], v[j])
-    return certify_all(problems, A, *_split(model, answers), lams, tol, is_rough)
+    return certified()
 
 
 def search_all(problems: Problems, tol: float, monitor: Monitor) -> tuple[Certificates, Array]:

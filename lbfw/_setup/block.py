@@ -127,9 +127,9 @@ def _exported(rows: Array, units: Array, width: int, single: bool) -> Array:
 def _with_gaps(y: Array, keep: Array | None) -> Array:
     if keep is None:
         return y
-    with_gaps = np.zeros((keep.size, y.shape[1]), y.dtype, "F")
-    with_gaps[keep] = y
-    return with_gaps
+    whole = np.zeros((keep.size, y.shape[1]), y.dtype, "F")
+    whole[keep] = y
+    return whole
 
 
 def _messages(setup: Setup, problems: Problems, proofs: Certificates, tol: float) -> Array:

@@ -144,7 +144,12 @@ def layout_of(A: Any, shape: Shape, penalty: Any, batch: Shape = (), **options: 
         is_given = value is not None and value is not False
         if is_given and name in ("penalty", "weights", "nonneg", "bounds"):
             raise ValueError(f"{name} has no meaning beside components; give it to each Component")
-    members = _in_like_units([_member(name, each, shape, batch) for name, each in A.items()])
+    return joined_layout([_member(name, each, shape, batch) for name, each in A.items()])
+
+
+def joined_layout(members: list[Member]) -> Layout:
+    """Return that of these components, one after another."""
+    members = _in_like_units(members)
     layouts = [member.layout for member in members]
     operator = _joined_operator(members)
     penalty = Penalty._of(Part(" + ".join(each.penalty._name for each in layouts), None))

@@ -10,6 +10,7 @@ import numpy as np
 
 from lbfw._functions.regularisers.separable import Separable
 from lbfw._kernels.vectors import EPSILON
+from lbfw._linear.design import Designed
 from lbfw._linear.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
@@ -101,6 +102,9 @@ def without_columns(operator: Operator, is_held: Array) -> Operator:
             return algebra.columnwise(without_columns(one_channel, rows[:, 0]), channels)
     if isinstance(operator, Remote):
         return Remote(operator.chunks.times(~is_held), operator.rows)
+    if isinstance(operator, Designed):
+        factors = operator.design.factors
+        return Designed(operator.design.but(factors=factors * ~is_held[: factors.size]))
     if part := excerpt(operator, columns=~is_held):
         return part
     matrix = stored_matrix(operator)

@@ -113,6 +113,7 @@ class Member(NamedTuple):
     box: Any
     name: Any = None
     unit: float = 1.0  # its x is this multiple of its entries of the whole
+    has_intercept: bool = False  # whether x has a row beyond its layout, though not beyond its box
 
     @property
     def size(self) -> int:
@@ -128,6 +129,9 @@ class Layout(NamedTuple):
     y_shape: Shape
     ours: bool  # the caller passed an `Operator`, or none
     members: tuple[Member, ...] = ()
+    before_intercept: "Layout | None" = (
+        None  # the caller's, if x has gained a last row that is free
+    )
 
     @property
     def part_forms(self) -> dict[Any, tuple[Shape, bool]] | None:

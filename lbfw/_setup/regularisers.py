@@ -101,6 +101,19 @@ def _infinite_weight(part: Part) -> ValueError:
     )
 
 
+def _add_free_row(weighted: list[_Weighted], x: Unknowns, layout: Layout) -> Unknowns:
+    """Return the x that has an intercept for each channel, and give those the weight zero."""
+    size = x.size + x.channels
+    for each in weighted:
+        longer = each.part.with_free_row(layout.x_shape)
+        assert longer is not None
+        each.part = longer
+        each.weights = np.pad(
+            each.weights, (0, longer.grouping.group_count(size) - each.weights.size)
+        )
+    return x._replace(size=size)
+
+
 def _in_one_unit(weighted: list[_Weighted]) -> float:
     """Multiply the weights by their factors, divide them by a unit, and return that."""
     charged = [each for each in weighted if len(weighted) == 1 or each.weights.any()]
@@ -182,10 +195,12 @@ def regularisers(members: Sequence[Member], x_width: int, near: float = 1.0) -> 
     xs = [_unknowns(member.layout, x_width, p_width) for member in members]
     weighted = []
     is_held = []
-    for member, x in zip(members, xs, strict=True):
+    for k, member in enumerate(members):
         with naming(member.name):
-            weighted.append(_weighted(member, near, x))
-            is_held.append(None if member.weights is None else _take_held(weighted[-1], x))
+            weighted.append(_weighted(member, near, xs[k]))
+            if member.has_intercept:
+                xs[k] = _add_free_row(weighted[k], xs[k], member.layout)
+            is_held.append(None if member.weights is None else _take_held(weighted[k], xs[k]))
     unit = _in_one_unit([each for own in weighted for each in own])
     gs = []
     terms = []

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lbfw import _checks
+from lbfw._linear.design import Designed
 from lbfw._linear.stored import DenseMatrix, SparseMatrix, stored_matrix
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
@@ -69,6 +70,8 @@ def rows_of(operator: Operator, keep: Array) -> Operator:
             return algebra.columnwise(rows_of(one_channel, rows[:, 0]), channels)
     if isinstance(operator, Remote):
         return Remote(operator.chunks, operator.rows[keep])
+    if isinstance(operator, Designed):
+        return Designed(operator.design.but(X=operator.design.X[keep]))
     if part := excerpt(operator, rows=keep):
         return part
     matrix = stored_matrix(operator)

@@ -48,6 +48,18 @@ def _gains(terms: tuple[Term, ...]) -> Array | float:
     return np.concatenate([np.full(term.size, term.gain) for term in terms])
 
 
+def checked_start(value: Any, layout: Layout) -> Array:
+    """Return the x of a caller's warm start."""
+    if layout.members and is_mapping(value):
+        value = joined_start(value, layout.members)
+    x = _checks.numeric_array(value.x if isinstance(value, Result) else value, "warm_start")
+    is_shaped = x.shape in (layout.x_shape, layout.penalty.shape)
+    if not (is_shaped or is_vector(x.shape, layout.operator.input_shape)):
+        raise ValueError(f"warm_start has shape {x.shape}, but x has shape {layout.x_shape}")
+    _checks.require_finite(x, "warm_start")
+    return x
+
+
 class ScaledProblem:
     """`problem` is that of fitting the checked data b exactly, in `units` that bring b near 1."""
 
@@ -76,20 +88,20 @@ class ScaledProblem:
         )
         data = data / b_unit
         self.data_term = DataTerm(setup.loss, setup.sample_weights, self.samples, data, self.units)
-        self._model = model
+        self.model = model
         self._data = data
 
     @cached_property
     def problem(self) -> Problem:
         """Its free fit may take long, so it waits until the clock runs."""
-        free_fit = fit_free(self._model, self._data)
-        return Problem(self._model, Equality(self._data), free_fit, self.units.as_returned)
+        free_fit = fit_free(self.model, self._data)
+        return Problem(self.model, Equality(self._data), free_fit, self.units.as_returned)
 
     def unless_cut(self, outcome: Outcome, deadline: Deadline) -> Outcome:
         """Trust no work that was cut short, neither for this answer nor for a later one."""
         if not deadline.has_cut:
             return outcome
-        self._model.memo.clear()
+        self.model.memo.clear()
         proof = outcome.proof
         if outcome.ending is Ending.CONVERGED:
             proof = proof._replace(gap=math.inf, error=math.inf)
@@ -122,14 +134,7 @@ class ScaledProblem:
         """Return a caller's warm start in our terms, less any part that would mislead."""
         if value is None:
             return Point()
-        layout = self.setup.layout
-        if layout.members and is_mapping(value):
-            value = joined_start(value, layout.members)
-        x = _checks.numeric_array(value.x if isinstance(value, Result) else value, "warm_start")
-        is_shaped = x.shape in (layout.x_shape, layout.penalty.shape)
-        if not (is_shaped or is_vector(x.shape, layout.operator.input_shape)):
-            raise ValueError(f"warm_start has shape {x.shape}, but x has shape {layout.x_shape}")
-        _checks.require_finite(x, "warm_start")
+        x = checked_start(value, self.setup.layout)
         point = Point(x, *self._duals_of(value)) if isinstance(value, Result) else Point(x)
         with np.errstate(over="ignore", invalid="ignore"):  # the scales may be very far apart
             return self._usable(self.units.take(point))
@@ -162,7 +167,7 @@ class ScaledProblem:
 
     def _count_products(self) -> list[int]:
         """Return those with A and with Aᴴ since the last result."""
-        A = self.problem.A
+        A = self.model.A
         if A.properties.remote is not None:
             return A.properties.remote.chunks.count_passes()
         now = A.products()
@@ -173,13 +178,19 @@ class ScaledProblem:
         return [now[0] - before[0] + measuring[0], now[1] - before[1] + measuring[1]]
 
     def result(
-        self, monitor: Monitor, proof: Certificate, status: Status, message: str, **more: Any
+        self,
+        monitor: Monitor,
+        proof: Certificate,
+        status: Status,
+        message: str,
+        products: int = 0,
+        **more: Any,
     ) -> Result:
-        """Return the result, in the caller's units."""
+        """Return the result, in the caller's units. It took so many `products` besides A's own."""
         layout = self.setup.layout
         keep = self.setup.keep
         p = proof.p
-        if missing := self._model.p_size - (0 if p is None else p.size):  # as at λ = 0
+        if missing := self.model.p_size - (0 if p is None else p.size):  # as at λ = 0
             p = np.append(np.zeros(missing), () if p is None else p)
         x, y, p = self.units.export(Point(proof.x, proof.y, p))
         assert x is not None
@@ -190,8 +201,8 @@ class ScaledProblem:
             with_gaps = np.zeros(keep.size, y.dtype)
             with_gaps[keep] = y
             y = with_gaps
-        n_matvec, n_rmatvec = self._count_products()
-        if self.problem.A.properties.is_remote:
+        n_matvec, n_rmatvec = (products + count for count in self._count_products())
+        if self.model.A.properties.is_remote:
             message += f"; passes over A: {n_matvec + n_rmatvec}"
         return Result(
             x=x.reshape(layout.x_shape),

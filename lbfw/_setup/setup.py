@@ -51,14 +51,17 @@ def _widths(operator: Operator, dtype: np.dtype[Any], real: bool) -> tuple[int, 
     return 2 if complex_x and not real else 1, 2 if complex_y or complex_b else 1
 
 
-def _weighted_samples(weights: Array, keep: Array | None) -> Array | None:
-    """Return which samples to keep, given that a weight of zero leaves one out."""
-    if weights.all():
-        return keep
+def used_samples(
+    layout: Layout, keep: Array | None, sample_weight: Any
+) -> tuple[Array | None, Array | None]:
+    """Return any weights, checked, and which samples to keep, since a zero leaves one out."""
+    weights = None if sample_weight is None else entries.sample_weights(sample_weight, layout, keep)
+    if weights is None or weights.all():
+        return weights, keep
     keep = weights > 0 if keep is None else keep & (weights > 0)
     if not keep.any():
         raise ValueError("sample_weight is zero for every sample of b")
-    return keep
+    return weights, keep
 
 
 class Setup:
@@ -108,7 +111,8 @@ class Setup:
             self.box = joined_box(members)
         else:
             self.box = Box.of(bounds, _checks.flag(nonneg, "nonneg"), layout)
-            members = (Member(layout, weights, self.box),)
+            own = layout.before_intercept
+            members = (Member(own or layout, weights, self.box, has_intercept=own is not None),)
         linear = self._options["constraints"] = LinearConstraints.of(constraints, layout)
         is_real = _checks.flag(real, "real") or linear is not None
         is_real = is_real or all(member.box.bounded for member in members)
@@ -140,12 +144,8 @@ class Setup:
             limit_weights(self.model, keeps_typical=near_weight is not None)
 
     def _choose_samples(self, keep: Array | None, loss: Loss | None, sample_weight: Any) -> None:
-        self.keep = keep
-        self.sample_weights = None
-        if sample_weight is not None:
-            weights = entries.sample_weights(sample_weight, self.layout, keep)
-            self.keep = _weighted_samples(weights, keep)
-            self.sample_weights = self.kept(weights)
+        weights, self.keep = used_samples(self.layout, keep, sample_weight)
+        self.sample_weights = None if weights is None else self.kept(weights)
 
         def for_kept(parameter: Array, name: str) -> Array:
             return self.kept(entries.for_samples(parameter, name, self.layout)).copy()

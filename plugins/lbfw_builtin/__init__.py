@@ -11,9 +11,11 @@ from lbfw_builtin import (
     convolve,
     fourier,
     gaussian,
+    logistic,
     losses,
     multiply,
     penalties,
+    quantile,
     radon,
     resample,
     rules,
@@ -64,7 +66,9 @@ def lbfw_losses() -> dict[str, Callable[..., lbfw.Loss]]:
         "clipped": losses.clipped,
         "huber": losses.huber,
         "l1": losses.l1,
+        "logistic": logistic.logistic,
         "poisson": losses.poisson,
+        "quantile": quantile.quantile,
     }
 
 
@@ -151,7 +155,9 @@ def lbfw_examples(size: int) -> dict[str, list[dict[str, Any]]]:
         ],
         "clipped": [{"lower": -1.0, "upper": 1.0}, {"upper": 2.0}],
         "huber": [{"delta": 0.5}],
-        "poisson": [{"background": 0.5}, {}],
+        "poisson": [{"background": 0.5}, {}, {"link": "log", "offset": -0.5}],
+        "logistic": [{}, {"offset": 0.7}],
+        "quantile": [{"q": 0.9}],
         "discrepancy": [{"noise_std": 0.01}],
         "gap": [{"tol": 1e-4}],
         "residual": [{"tol": 1e-5}],

@@ -1,29 +1,17 @@
 """The bundled losses, of the residual r = b − A x."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import lbfw
-from lbfw_builtin.parameters import real_array, scalar
+from lbfw_builtin.elementary import log
+from lbfw_builtin.log_link import log_poisson
+from lbfw_builtin.parameters import loss_parameters
 
 Array = NDArray[Any]
-
-_MANTISSA_BITS = 52
-_ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
-_SMALLEST = float(np.finfo(float).tiny)
-_ODD_RECIPROCALS = tuple(1 / k for k in range(19, 0, -2))
-
-
-def _parameters(check: Callable[..., None], **parameters: Any) -> dict[str, Any]:
-    """Return them, checked at once if all are numbers. Arrays wait to see which samples count."""
-    parameters = {name: scalar(value, name) for name, value in parameters.items()}
-    if all(map(np.isscalar, parameters.values())):
-        check(np.zeros(1), *(real_array(value, name)[None] for name, value in parameters.items()))
-    return parameters
 
 
 @lbfw.kernel
@@ -99,35 +87,17 @@ def huber(delta: ArrayLike) -> lbfw.Loss:
         slope=_huber_slope,
         slopes=_huber_slopes,
         check=_require_deltas,
-        parameters=_parameters(_require_deltas, delta=delta),
+        parameters=loss_parameters(_require_deltas, delta=delta),
         even=True,
         name="huber",
     )
-
-
-@lbfw.kernel(fastmath=False)
-def _log(z: float) -> float:
-    """The logarithm of a z ≥ 0, to rounding. Unlike the C library's, it vectorises.
-
-    z = 2ᵉ m with m near 1, and log m = 2 (s + s³/3 + s⁵/5 + ...) for s = (m − 1) / (m + 1).
-    """
-    bits = np.float64(z).view(np.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-    m = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
-    s = (m - 1) / (m + 1)
-    series = 0.0
-    for reciprocal in _ODD_RECIPROCALS:
-        series = reciprocal + s * s * series
-    logarithm = exponent * math.log(2) + 2 * s * series
-    unless_zero = logarithm if z < math.inf else z
-    return -math.inf if z < _SMALLEST else unless_zero
 
 
 @lbfw.kernel
 def _poisson_value(r: Array, out: Array, b: Array, background: Array) -> None:
     for i in range(r.size):
         z = max(b[i] + background[i] - r[i], 0.0)
-        out[i] = z - b[i] * _log(z) if b[i] > 0 else z
+        out[i] = z - b[i] * log(z) if b[i] > 0 else z
 
 
 @lbfw.kernel
@@ -143,7 +113,7 @@ def _poisson_prox(r: Array, out: Array, steps: Array, b: Array, background: Arra
 @lbfw.kernel
 def _poisson_conjugate(q: Array, out: Array, b: Array, background: Array) -> None:
     for i in range(q.size):
-        of_counts = b[i] * (_log(b[i] / (1 + q[i])) - 1) if b[i] > 0 else 0.0
+        of_counts = b[i] * (log(b[i] / (1 + q[i])) - 1) if b[i] > 0 else 0.0
         out[i] = q[i] * (b[i] + background[i]) + of_counts
 
 
@@ -173,8 +143,19 @@ def _require_counts(b: Array, background: Array) -> None:
         )
 
 
-def poisson(background: ArrayLike = 0.0) -> lbfw.Loss:
-    """z − b log z for the counts b, whose mean z = A x + background must not be negative."""
+def poisson(
+    background: ArrayLike = 0.0, link: str = "identity", offset: ArrayLike = 0.0
+) -> lbfw.Loss:
+    """z − b log z for counts b of the mean z = A x + background ≥ 0, or exp(A x + offset).
+
+    The second is for ``link="log"``.
+    """
+    if not isinstance(link, str) or link not in ("identity", "log"):
+        raise ValueError(f"link must be 'identity' or 'log', got {link!r}")
+    if np.any(background if link == "log" else offset):
+        raise ValueError("background goes with link='identity', and offset with link='log'")
+    if link == "log":
+        return log_poisson(offset)
     return lbfw.Loss(
         _poisson_value,
         _poisson_prox,
@@ -183,7 +164,7 @@ def poisson(background: ArrayLike = 0.0) -> lbfw.Loss:
         slopes=_poisson_slopes,
         domain=_poisson_domain,
         check=_require_counts,
-        parameters=_parameters(_require_counts, background=background),
+        parameters=loss_parameters(_require_counts, background=background),
         name="poisson",
     )
 
@@ -220,6 +201,6 @@ def clipped(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> l
     return lbfw.Loss.of_intervals(
         _clipped_intervals,
         check=_require_limits,
-        parameters=_parameters(_require_limits, lower=lower, upper=upper),
+        parameters=loss_parameters(_require_limits, lower=lower, upper=upper),
         name="clipped",
     )

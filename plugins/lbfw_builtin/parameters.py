@@ -6,6 +6,7 @@ import math
 import numbers
 import traceback
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,26 @@ def real_array(value: Any, name: str) -> NDArray[Any]:
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
     return array.astype(float)
+
+
+def loss_parameters(check: Callable[..., None], **parameters: Any) -> dict[str, Any]:
+    """Return them, checked at once if all are numbers. Arrays wait to see which samples count."""
+    parameters = {name: scalar(value, name) for name, value in parameters.items()}
+    if all(map(np.isscalar, parameters.values())):
+        check(np.zeros(1), *(real_array(value, name)[None] for name, value in parameters.items()))
+    return parameters
+
+
+def require_offsets(offset: NDArray[Any]) -> None:
+    if not np.isfinite(offset).all():
+        raise ValueError(
+            "offset must be finite; leave out a sample of no exposure, with a sample_weight of zero"
+        )
+
+
+def common_offset(offset: Any) -> float:
+    """Return the offset that holds for new samples too: zero, if each has its own."""
+    return float(offset) if np.ndim(offset) == 0 else 0.0
 
 
 def in_single(array: NDArray[Any]) -> tuple[type, ...]:

@@ -22,7 +22,7 @@ class Loss:
     """A convex cost ℓ of each sample's residual r = b − A x, for `lbfw.solve` to add up.
 
     Each function fills `out` for all samples at once. Its arrays are flat float64, with one entry
-    for each sample, and so is each of the `parameters`. ℓ must have a least value.
+    for each sample, and so is each of the `parameters`. ℓ must be bounded below.
 
     Parameters
     ----------
@@ -48,6 +48,9 @@ class Loss:
     even : bool
         The claim that ℓ depends only on the size of r and the parameters. Then b may be complex,
         and the functions get moduli.
+    inverse_link : callable, optional
+        ``inverse_link(z)`` returns the mean of b where A x is z, for an estimator's predictions.
+        By default that is z.
     name : str, optional
         What messages call the loss.
 
@@ -67,6 +70,8 @@ class Loss:
     array([2.])
     """
 
+    _inverse_link: Callable[[Array], Array] | None = None
+
     def __init__(
         self,
         value: Callable[..., None],
@@ -79,10 +84,13 @@ class Loss:
         check: Callable[..., None] | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
         even: bool = False,
+        inverse_link: Callable[[Array], Array] | None = None,
         name: str | None = None,
     ) -> None:
         _require_functions(value=value, prox=prox, conjugate=conjugate)
         _require_functions(optional=True, slope=slope, slopes=slopes, domain=domain)
+        _require_functions(optional=True, inverse_link=inverse_link)
+        self._inverse_link = inverse_link
         code = (value, prox, conjugate) + (() if slope is None else (slope,))
         kind = PluginKind(code, slopes, domain, _checks.flag(even, "even"))
         self._define(kind, check, parameters, name)

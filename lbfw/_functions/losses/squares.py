@@ -3,7 +3,7 @@
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._functions.losses.base import Euclidean, LowerBound, best_on_parabola
-from lbfw._kernels.vectors import dot, norm, rescale
+from lbfw._kernels.vectors import assign, dot, norm, rescale
 from lbfw._types import Vector
 
 
@@ -26,6 +26,11 @@ class Squares(Euclidean):
     @compiled
     def gradient_norm(self, residual: Vector) -> float:
         return norm(residual) / self.lam
+
+    @compiled
+    def linearise(self, gradient: Vector, residual: Vector) -> float:
+        assign(gradient, 1.0, residual)
+        return dot(residual, residual) / 2
 
     @compiled
     def bound_at(self, y: Vector, multiple: float) -> LowerBound:

@@ -1,14 +1,13 @@
 """Any part as a function of D x, for any operator D."""
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 
 from lbfw import _checks
 from lbfw._functions.penalties.grouping import Shape
-from lbfw._functions.penalties.part import Part, Unknowns, one_row_longer
+from lbfw._functions.penalties.part import Part, Unknowns
 from lbfw._functions.terms.banded import Band, BandedTerm
 from lbfw._functions.terms.base import Term
 from lbfw._functions.terms.operators import OperatorTerm
@@ -16,7 +15,6 @@ from lbfw._linear.gram import Gram, decompose
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
 from lbfw._operators.base import Operator
-from lbfw._operators.convert import identity
 from lbfw._types import Array
 
 #: An orthonormal Q and numbers e such that DᴴD = Qᴴ diag(e) Q.
@@ -88,10 +86,6 @@ class AnalysisPart(Part):
         gram = self.gram(D)  # now, to refuse a wrong claim
         return OperatorTerm(h, D, lambda: gram)
 
-    def without_last_row(self, own: Shape) -> "AnalysisPart":
-        D = self.operator @ first_rows(own)
-        return AnalysisPart(self.name, one_row_longer(own), self.inner, D, self.has_channels)
-
 
 def composed(part: Part, D: Operator) -> AnalysisPart:
     """Return the part at D x. It has been built for D's output."""
@@ -103,11 +97,6 @@ def composed(part: Part, D: Operator) -> AnalysisPart:
     claim = (claim[0] @ D, claim[1]) if claim and keeps_claim else None
     product = part.operator @ D
     return AnalysisPart(name, D.input_shape, part.inner, product, part.has_channels, claim)
-
-
-def first_rows(own: Shape) -> Operator:
-    """Return the operator that drops the last row of an x with one more than `own`."""
-    return identity(one_row_longer(own))[: math.prod(own)]
 
 
 def checked_claim(gram: Any, operator: Operator) -> Eigenbasis:

@@ -2,7 +2,6 @@
 
 import math
 
-from lbfw._functions.penalties.analysis import AnalysisPart, first_rows
 from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.penalties.part import Part, Summands, one_row_longer
 from lbfw._functions.regularisers.separable import Separable
@@ -49,10 +48,6 @@ class GroupsPart(Part):
     def with_free_row(self, own: Shape) -> "GroupsPart":
         grouping = self.grouping.extended(math.prod(own), added=math.prod(own[1:]))
         return GroupsPart(self.name, one_row_longer(own), grouping, self.has_channels)
-
-    def without_last_row(self, own: Shape) -> AnalysisPart:
-        shape = one_row_longer(own)
-        return AnalysisPart(self.name, shape, self, first_rows(own), self.has_channels)
 
 
 def lists_rows(part: Part, shape: Shape) -> bool:

@@ -128,10 +128,6 @@ class Part:
         """
         return None
 
-    def without_last_row(self, own: Shape) -> Part | None:
-        """The same with no need of weights, by a D that leaves out the new row."""
-        return None
-
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_memo": {}}
 

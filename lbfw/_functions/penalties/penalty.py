@@ -18,7 +18,7 @@ from lbfw._functions.penalties.gradient import GradientPart
 from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.penalties.groups import GroupsPart
 from lbfw._functions.penalties.labels import group_labels, index_lists, shape_of_labels
-from lbfw._functions.penalties.part import Part, Summands, described, one_row_longer
+from lbfw._functions.penalties.part import Part, Summands, described
 from lbfw._functions.penalties.pending import PendingPart
 from lbfw._functions.penalties.plugin import PluginPart
 from lbfw._functions.penalties.ridge import RidgePart
@@ -27,7 +27,6 @@ from lbfw._linear.grid import Grid
 from lbfw._operators import algebra
 from lbfw._operators.base import Operator
 from lbfw._operators.convert import as_operator
-from lbfw._types import Array
 
 # What messages call a penalty that has no name.
 _NAMELESS = "penalty"
@@ -293,24 +292,6 @@ class Penalty:
     def _for_channels(self, shape: Shape) -> Penalty:
         """The same where the last axis counts channels, which groups of rows then span."""
         return _expanded((c, part.for_channels(shape)) for c, part in self._summands)
-
-    def _with_intercept(self, own: Shape) -> tuple[Penalty, Array | None]:
-        """Return a penalty and weights for an x with one more row than `own`, which is free."""
-        if math.prod(self.shape or own) != math.prod(own):
-            raise ValueError(f"{self!r} does not fit coefficients of shape {own}")
-        has_operator = any(part.operator is not None for _, part in self._summands)
-        summands = []
-        for factor, part in self._summands:
-            longer = part.without_last_row(own) if has_operator else part.with_free_row(own)
-            if longer is None:
-                raise ValueError(
-                    f"with a sparse X or another loss, {self!r} cannot leave an intercept free; "
-                    "pass fit_intercept=False"
-                )
-            summands.append((factor, longer))
-        weights = np.ones(one_row_longer(own))
-        weights[-1] = 0
-        return Penalty._of_sum(summands), None if has_operator else weights.ravel()
 
 
 def _expanded(sums: Iterable[tuple[float, Summands]]) -> Penalty:

@@ -15,7 +15,7 @@ from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.pieces import Piece
-from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.regularisers.separable import Coefficients, Separable
 from lbfw._kernels.vectors import TINY
 from lbfw._types import Array, Indices, Vector
 
@@ -144,6 +144,9 @@ class Elastic(Separable):
             )
             total += correlation * x - elastic_value(self, j, x)
         return total
+
+    def coefficients(self) -> Coefficients:
+        return self.weights, self.ridges, 0.0
 
     def restriction(self, entries: Indices) -> "Elastic":
         weights, ridges, lowers, uppers = np.empty((4, entries.size))

@@ -11,6 +11,8 @@ from lbfw._functions.regularisers.restrictable import NO_INDICES, Restrictable
 from lbfw._kernels.vectors import dot
 from lbfw._types import Array, Indices, Vector
 
+Coefficients = tuple[Array | float, Array | float, Array | float]
+
 
 @struct
 class Separable(Restrictable):
@@ -45,6 +47,12 @@ class Separable(Restrictable):
     def relaxed_dual_norm(self, v: Vector, level: float) -> float:
         self.measure(self.last_norms, v)
         return self.largest_ratio(self.last_norms, level)
+
+    def coefficients(self) -> Coefficients:
+        """Return each entry's a, ρ and w, where the function is Σ a |x| + ρ x² / 2 + Σ w ‖x_g‖."""
+        if self.length == 1:
+            return self.weights, 0.0, 0.0
+        return 0.0, 0.0, self.spread_out(self.weights)
 
     def reweighted(self, weights: Vector) -> Self:
         return type(self)(weights, self.lower, self.length, self.starts, self.members)

@@ -16,7 +16,7 @@ from lbfw._functions.pieces import Piece
 from lbfw._functions.regularisers.groups import labelled
 from lbfw._functions.regularisers.l1 import L1, soft_threshold
 from lbfw._functions.regularisers.restrictable import group_length, member, span
-from lbfw._functions.regularisers.separable import Separable
+from lbfw._functions.regularisers.separable import Coefficients, Separable
 from lbfw._kernels.vectors import EPSILON, TINY
 from lbfw._types import Array, Matrix, Vector
 
@@ -174,6 +174,10 @@ class SparseGroups(Separable):
                 first, last = span(self, k)
                 for place in range(first, last):
                     p[member(self, place)] *= share
+
+    def coefficients(self) -> Coefficients:
+        of_entry, of_group = self.parameters
+        return (of_entry + of_group, 0.0, 0.0) if self.length == 1 else (of_entry, 0.0, of_group)
 
     def pieces(self) -> list[Piece]:
         of_entry, of_group = self.parameters

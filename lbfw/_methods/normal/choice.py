@@ -54,7 +54,9 @@ def whole_penalty(model: Model) -> Separable | None:
     if model.structure.sparse_groups is None or not model.terms:
         return model.structure.groupwise
     parts = model.g, model.terms[0].as_operators().h
-    is_ordinary = not any(part.has_free or part.neglected(np.ones(part.size)) for part in parts)
+    ones = np.ones(model.g.size)
+    are_free_alike = np.array_equal(*(part.on_free(ones) for part in parts))
+    is_ordinary = are_free_alike and not any(part.neglected(ones) for part in parts)
     return model.structure.sparse_groups if is_ordinary else None
 
 

@@ -1,0 +1,206 @@
+"""Fill in a `Path`. Each λ takes the quickest route that proves it.
+
+Those are the route of a regression, the normal equations of a small operator, and last a walk with
+the general methods.
+"""
+
+import contextlib
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from lbfw import _checks
+from lbfw._api.report import describe, status_of
+from lbfw._containers import count_entries
+from lbfw._deadline import heeding
+from lbfw._estimation.extent import FLAT_MARGIN, first_lam, loss_gradient, smoothing_lam
+from lbfw._estimation.walk import RemoteWalk, Walk
+from lbfw._methods.normal import follows_paths
+from lbfw._monitor.monitor import Monitor
+from lbfw._progress import progress_bar
+from lbfw._results.path import Path
+from lbfw._results.result import Status
+from lbfw._schedule.lanes import Found
+from lbfw._setup.block import solve_block, suits_blocks
+from lbfw._setup.regression import Route
+from lbfw._setup.scaled import ScaledProblem
+from lbfw._setup.statement import Statement
+from lbfw._types import Array
+
+# By default there are this many values of λ, down to `_DEPTH` of the first, as in scikit-learn.
+_COUNT = 100
+_DEPTH = 1e-3
+
+# More values than this would take hours, and can only be a slip.
+_MOST_LAMS = 1_000_000
+
+_Advance = Callable[[int], object]
+
+
+def checked_lams(lams: Any) -> Array | int:
+    """Return a count, or the values of λ, falling."""
+    if lams is None or isinstance(lams, numbers.Integral):
+        count = _COUNT if lams is None else _checks.integer(lams, "lams", least=1)
+        if count > _MOST_LAMS:
+            raise ValueError(
+                f"lams={count} is a count of values, and may be at most {_MOST_LAMS:,}; for one "
+                "value of lam, pass a list"
+            )
+        return count
+    if (count := count_entries(lams)) > _MOST_LAMS:
+        raise ValueError(f"lams has {count:,} values, and may have at most {_MOST_LAMS:,}")
+    values = _checks.numeric_array(lams, "lams")
+    if values.ndim > 1 or values.size == 0 or values.dtype.kind == "c":
+        raise ValueError(f"lams must be a count or a list of real numbers, got {lams!r}")
+    for value in values.ravel().tolist():
+        _checks.number(value, "each of lams")
+    return np.sort(values.astype(float).ravel())[::-1]
+
+
+def default_lams(
+    statement: Statement, count: int, depth: float, monitor: Monitor, route: Route | None
+) -> Array:
+    """Return so many values, from the first that moves x down to a share of that."""
+    if route is not None and (first := route.first_lam):
+        first *= 1.0 if statement.scaled.data_term.is_plain else FLAT_MARGIN
+        return np.geomspace(first, depth * first, count)
+    scaled = statement.written_out().scaled
+    if not (first := first_lam(scaled, monitor)):
+        return np.geomspace(1, depth, count)
+    last = depth * min(first, smoothing_lam(scaled, loss_gradient(scaled)))
+    return np.geomspace(first, last, count)
+
+
+def _empty_path(statement: Statement, count: int, needs_y: bool) -> Path:
+    (_, x_dtype), (y_shape, y_dtype), *of_p = statement.scaled.setup.forms
+    forms = [(statement.layout.x_shape, x_dtype), (y_shape if needs_y else (0,), y_dtype), *of_p]
+    size = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms)
+    _checks.require_memory(size, f"a path of {count} values")
+    found = Path(*(np.empty((*shape, count), dtype, "F") for shape, dtype in forms))
+    found.intercept = found.intercept.astype(np.result_type(x_dtype, float))
+    found._part_forms = statement.layout.part_forms
+    return found
+
+
+def _take_rows(path: Path, statement: Statement, found: Found, lams: Array, tol: float) -> None:
+    """Take in the proven answers of the route of a regression."""
+    places, proofs, rounds = found.some(np.flatnonzero(found.proofs.error <= tol))
+    if not places.size:
+        return
+    scaled = statement.scaled
+    units = scaled.units
+    path.x.T[places], path.intercept[places] = statement.split(proofs.x * units.of_x)
+    keep = scaled.setup.keep
+    for y in (path.y[:, place] for place in places if path.y.size):
+        if keep is not None:  # the route has filled its first entries
+            y[keep] = y[: scaled.samples.size].copy()
+            y[~keep] = 0
+        if units.y != 1:
+            y *= units.y
+    if proofs.p is not None:
+        path.p.T[places] = proofs.p * units.p
+    path.status[places] = Status.PROVEN
+    path.message[places] = (
+        f"proven the {statement.layout.penalty._name} minimiser within tol={tol:g}"
+    )
+    path.residual_norm[places] = proofs.residual_norm * scaled.data_term.residual_unit
+    path.gap[places] = proofs.gap
+    path.lam[places] = lams[places]
+    path.penalty[places] = proofs.penalty * scaled.data_term.penalty_unit
+    path.nit[places] = rounds
+    path.n_matvec[places] = path.n_rmatvec[places] = path.nit[places] + 1
+
+
+def _on_normal_equations(
+    path: Path, scaled: ScaledProblem, lams: Array, tol: float, monitor: Monitor
+) -> None:
+    is_suited = scaled.setup.loss is None and follows_paths(scaled.setup.model)
+    if is_suited and suits_blocks(scaled.setup, lams.size):
+        answers = solve_block(scaled.setup, scaled.samples[None], lams, 0 * lams, tol, monitor)
+        path._set_all(answers.attributes())
+
+
+def _walk(
+    path: Path,
+    statement: Statement,
+    lams: Array,
+    tol: float,
+    warm_start: Any,
+    limits: tuple[Any, Any],
+) -> Iterator[None]:
+    """Solve for each λ that has no proof yet, and yield after each."""
+    scaled = statement.scaled
+    start = scaled.start(statement.start(warm_start))
+    is_remote = scaled.model.A.properties.is_remote
+    walk = RemoteWalk(scaled, tol, start, lams) if is_remote else Walk(scaled, tol, start)
+    is_done = path.success
+    for j in np.flatnonzero(~is_done):
+        if j and is_done[j - 1]:
+            walk = Walk(scaled, tol, scaled.start(statement.start(path[j - 1])))
+        lam = float(lams[j])
+        with Monitor(*limits) as monitor, heeding(monitor) as deadline:
+            outcome = walk.step(lam, monitor)
+        proof, ending = scaled.unless_cut(outcome, deadline)
+        status = status_of(ending)
+        message = describe(scaled, walk.problem, status, proof, tol)
+        result = statement.restored(scaled.result(monitor, proof, status, message, lam=lam))
+        path._set_column(j, result if path.y.size else dataclasses.replace(result, y=0.0))
+        path.penalty[j] = proof.penalty * scaled.data_term.penalty_unit
+        path.intercept[..., j] = result.intercept
+        yield
+
+
+@contextlib.contextmanager
+def _bar(count: int, is_shown: bool) -> Iterator[_Advance]:
+    if not is_shown:
+        yield lambda steps: None
+        return
+    with progress_bar(total=count, unit="lam") as bar:
+        yield bar.update
+
+
+def follow(
+    statement: Statement,
+    lams: Array | int,
+    tol: float,
+    warm_start: Any = None,
+    max_iter: Any = None,
+    max_time: Any = None,
+    progress: bool = False,
+    needs_y: bool = True,
+) -> Path:
+    """Solve at falling values, or at so many. Unless it `needs_y`, the path's has no rows."""
+    count = lams if isinstance(lams, int) else lams.size
+    scaled = statement.scaled
+    path = _empty_path(statement, count, needs_y)
+    with _bar(count, progress) as advance:
+        # The limits are for each λ, but these lanes share their time.
+        with Monitor(None if max_iter else max_iter, max_time and max_time * count) as shared:
+            is_suited = not shared.halt and Route.suits(scaled)
+            route = (
+                Route(scaled, shared, count, max_iter and Monitor(max_iter).max_iter)
+                if is_suited
+                else None
+            )
+            if isinstance(lams, int):
+                with Monitor(max_iter, max_time) as monitor:
+                    lams = default_lams(statement, count, _DEPTH, monitor, route)
+            if route is not None:
+                start = scaled.start(statement.start(warm_start)).x
+                y = path.y.T[:, : scaled.samples.size] if needs_y else None
+                for found in route.answers(lams, tol, start, y):
+                    _take_rows(path, statement, found, lams, tol)
+                    advance(np.count_nonzero(found.proofs.error <= tol))
+            elif statement.layout is scaled.setup.layout and needs_y and not shared.halt:
+                _on_normal_equations(path, scaled, lams, tol, Monitor(max_iter))
+                advance(np.count_nonzero(path.success))
+        del route
+        if path.failed.size:
+            limits = max_iter, max_time
+            for _ in _walk(path, statement.written_out(), lams, tol, warm_start, limits):
+                advance(1)
+    return path
