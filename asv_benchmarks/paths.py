@@ -44,7 +44,7 @@ def first_good(ladder, is_good, to_beat):
     for rung, call in enumerate(ladder):
         try:
             seconds, *answer = call()
-        except TimeoutError:
+        except (TimeoutError, SystemError):  # Numba turns the first into the second
             break
         if is_good(*answer):
             repeats = 2 * (seconds < _HOPELESS * to_beat)

@@ -81,7 +81,7 @@ SPARSE_ENTRY = 15.0
 SPARSE_ORDERING = 250.0
 #: Of p, in a sweep of total variation.
 VARIATION_SWEEP = 0.8
-#: Of a face, in a step of conjugate gradients.
+#: Of a face, in a step of proximal Newton's descent.
 FACE_ENTRY = 8.0
 #: Of a square, to solve with its two triangles.
 TRIANGLE_ENTRY = 0.25

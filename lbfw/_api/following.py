@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,6 @@ from lbfw._results.result import Status
 from lbfw._schedule.lanes import Found
 from lbfw._setup.block import solve_block, suits_blocks
 from lbfw._setup.regression import Route
-from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.statement import Statement
 from lbfw._types import Array
 
@@ -37,8 +36,6 @@ _DEPTH = 1e-3
 
 # More values than this would take hours, and can only be a slip.
 _MOST_LAMS = 1_000_000
-
-_Advance = Callable[[int], object]
 
 
 def checked_lams(lams: Any) -> Array | int:
@@ -77,6 +74,7 @@ def default_lams(
 
 def _empty_path(statement: Statement, count: int, needs_y: bool) -> Path:
     (_, x_dtype), (y_shape, y_dtype), *of_p = statement.scaled.setup.forms
+    of_p = [(np.empty(shape, bool)[statement.own_p].shape, dtype) for shape, dtype in of_p]
     forms = [(statement.layout.x_shape, x_dtype), (y_shape if needs_y else (0,), y_dtype), *of_p]
     size = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms)
     _checks.require_memory(size, f"a path of {count} values")
@@ -88,9 +86,7 @@ def _empty_path(statement: Statement, count: int, needs_y: bool) -> Path:
 
 def _take_rows(path: Path, statement: Statement, found: Found, lams: Array, tol: float) -> None:
     """Take in the proven answers of the route of a regression."""
-    places, proofs, rounds = found.some(np.flatnonzero(found.proofs.error <= tol))
-    if not places.size:
-        return
+    places, proofs, rounds = found
     scaled = statement.scaled
     units = scaled.units
     path.x.T[places], path.intercept[places] = statement.split(proofs.x * units.of_x)
@@ -101,8 +97,9 @@ def _take_rows(path: Path, statement: Statement, found: Found, lams: Array, tol:
             y[~keep] = 0
         if units.y != 1:
             y *= units.y
+        statement.centre(y)
     if proofs.p is not None:
-        path.p.T[places] = proofs.p * units.p
+        path.p.T[places] = (proofs.p * units.p)[:, statement.own_p]
     path.status[places] = Status.PROVEN
     path.message[places] = (
         f"proven the {statement.layout.penalty._name} minimiser within tol={tol:g}"
@@ -115,13 +112,24 @@ def _take_rows(path: Path, statement: Statement, found: Found, lams: Array, tol:
     path.n_matvec[places] = path.n_rmatvec[places] = path.nit[places] + 1
 
 
-def _on_normal_equations(
-    path: Path, scaled: ScaledProblem, lams: Array, tol: float, monitor: Monitor
-) -> None:
-    is_suited = scaled.setup.loss is None and follows_paths(scaled.setup.model)
-    if is_suited and suits_blocks(scaled.setup, lams.size):
-        answers = solve_block(scaled.setup, scaled.samples[None], lams, 0 * lams, tol, monitor)
-        path._set_all(answers.attributes())
+def _suits_normal_equations(statement: Statement, count: int) -> bool:
+    setup = statement.scaled.setup
+    is_plain = statement.layout is setup.layout and setup.loss is None
+    return is_plain and follows_paths(setup.model) and suits_blocks(setup, count)
+
+
+def _by_regression(
+    path: Path, statement: Statement, route: Route, lams: Array, tol: float, warm_start: Any
+) -> Iterator[int]:
+    """Yield how many more values have a proof, now and then."""
+    scaled = statement.scaled
+    start = scaled.start(statement.start(warm_start)).x
+    y = path.y.T[:, : scaled.samples.size] if path.y.size else None
+    for found in route.answers(lams, tol, start, y):
+        (rows,) = (found.proofs.error <= tol).nonzero()
+        if rows.size:
+            _take_rows(path, statement, found.some(rows), lams, tol)
+            yield rows.size
 
 
 def _walk(
@@ -131,8 +139,8 @@ def _walk(
     tol: float,
     warm_start: Any,
     limits: tuple[Any, Any],
-) -> Iterator[None]:
-    """Solve for each λ that has no proof yet, and yield after each."""
+) -> Iterator[int]:
+    """Solve for each λ that has no proof yet, and yield 1 after each."""
     scaled = statement.scaled
     start = scaled.start(statement.start(warm_start))
     is_remote = scaled.model.A.properties.is_remote
@@ -151,16 +159,40 @@ def _walk(
         path._set_column(j, result if path.y.size else dataclasses.replace(result, y=0.0))
         path.penalty[j] = proof.penalty * scaled.data_term.penalty_unit
         path.intercept[..., j] = result.intercept
-        yield
+        yield 1
 
 
-@contextlib.contextmanager
-def _bar(count: int, is_shown: bool) -> Iterator[_Advance]:
-    if not is_shown:
-        yield lambda steps: None
-        return
-    with progress_bar(total=count, unit="lam") as bar:
-        yield bar.update
+def _fill(
+    path: Path,
+    statement: Statement,
+    lams: Array | int,
+    tol: float,
+    warm_start: Any,
+    limits: tuple[Any, Any],
+) -> Iterator[int]:
+    """Yield how many more values are done, now and then. The limits are for each on its own."""
+    scaled = statement.scaled
+    count = len(path)
+    max_iter, max_time = limits
+    first = Monitor(*limits)
+    is_block = bool(path.y.size) and _suits_normal_equations(statement, count)
+    is_tiny = is_block and scaled.model.A.properties.fits_in_cache
+    with Monitor(max_time=max_time and max_time * count) as shared:
+        is_suited = not (is_tiny or first.halt) and Route.suits(scaled)
+        route = Route(scaled, shared, count, first.max_iter) if is_suited else None
+        if isinstance(lams, int):
+            with first:
+                lams = default_lams(statement, count, _DEPTH, first, route)
+        if route is not None:
+            yield from _by_regression(path, statement, route, lams, tol, warm_start)
+        elif is_block and not first.halt:
+            untimed = Monitor(max_iter)
+            answers = solve_block(scaled.setup, scaled.samples[None], lams, 0 * lams, tol, untimed)
+            path._set_all(answers.attributes())
+            yield np.count_nonzero(path.success)
+    del route  # and its copies
+    if path.failed.size:
+        yield from _walk(path, statement.written_out(), lams, tol, warm_start, limits)
 
 
 def follow(
@@ -174,33 +206,10 @@ def follow(
     needs_y: bool = True,
 ) -> Path:
     """Solve at falling values, or at so many. Unless it `needs_y`, the path's has no rows."""
-    count = lams if isinstance(lams, int) else lams.size
-    scaled = statement.scaled
-    path = _empty_path(statement, count, needs_y)
-    with _bar(count, progress) as advance:
-        # The limits are for each λ, but these lanes share their time.
-        with Monitor(None if max_iter else max_iter, max_time and max_time * count) as shared:
-            is_suited = not shared.halt and Route.suits(scaled)
-            route = (
-                Route(scaled, shared, count, max_iter and Monitor(max_iter).max_iter)
-                if is_suited
-                else None
-            )
-            if isinstance(lams, int):
-                with Monitor(max_iter, max_time) as monitor:
-                    lams = default_lams(statement, count, _DEPTH, monitor, route)
-            if route is not None:
-                start = scaled.start(statement.start(warm_start)).x
-                y = path.y.T[:, : scaled.samples.size] if needs_y else None
-                for found in route.answers(lams, tol, start, y):
-                    _take_rows(path, statement, found, lams, tol)
-                    advance(np.count_nonzero(found.proofs.error <= tol))
-            elif statement.layout is scaled.setup.layout and needs_y and not shared.halt:
-                _on_normal_equations(path, scaled, lams, tol, Monitor(max_iter))
-                advance(np.count_nonzero(path.success))
-        del route
-        if path.failed.size:
-            limits = max_iter, max_time
-            for _ in _walk(path, statement.written_out(), lams, tol, warm_start, limits):
-                advance(1)
+    path = _empty_path(statement, lams if isinstance(lams, int) else lams.size, needs_y)
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(total=len(path), unit="lam")) if progress else None
+        for count in _fill(path, statement, lams, tol, warm_start, (max_iter, max_time)):
+            if bar is not None:
+                bar.update(count)
     return path

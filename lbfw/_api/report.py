@@ -167,6 +167,11 @@ def describe(
         is_over_budget = proof.penalty * scaled.data_term.penalty_unit > max_penalty
         if status is Status.INFEASIBLE and is_over_budget:
             return f"not proven {claim}: {_beyond_budget(scaled, proof)}"
+    if status is Status.NO_MINIMUM:
+        return (
+            "there is no closest fit: the classes, or the counts of zero, are separable, so the "
+            "loss falls for ever as x grows; pass a lam above zero"
+        )
     if status is not Status.PROVEN:
         reason = _reason(scaled, problem, status, proof, tol, max_penalty is not None)
         looser = None if status is Status.INFEASIBLE else _proven_tol(problem, proof, tol)

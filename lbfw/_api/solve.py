@@ -156,12 +156,21 @@ def solve(
         shown = statement.written_out().shown_to(callback)
         monitor = Monitor(max_iter, max_time, stop, shown, progress)
     is_watched = callback is not None or stop is not None or progress
-    gains = loss is not None or intercept or standardize  # on squares, the general methods do well
+    tries_regression = not is_watched and needs_newton(statement)
     limits = {"noise_norm": noise_norm, "max_penalty": max_penalty}
-    result = answer(statement, monitor, tol, lam, warm_start, gains and not is_watched, **limits)
+    result = answer(statement, monitor, tol, lam, warm_start, tries_regression, **limits)
     if not result.success or BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def needs_newton(statement: Statement) -> bool:
+    """Whether one λ is quicker by the route of a regression.
+
+    As a rule it is not. But a loss curves very unevenly along the columns of a sparse A.
+    """
+    properties = statement.scaled.model.A.properties
+    return statement.scaled.setup.loss is not None and properties.is_sparse
 
 
 def answer(

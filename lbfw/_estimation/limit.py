@@ -12,6 +12,7 @@ import numpy as np
 
 from lbfw._estimation.faces import face_fit, is_only_fit, with_newton_steps
 from lbfw._estimation.rough import briefly, rough_minimiser, until_step
+from lbfw._estimation.separation import endless_ways, has_no_minimum
 from lbfw._functions.losses.ball import Equality
 from lbfw._linear.linear_map import LinearMap
 from lbfw._linear.properties import Properties
@@ -48,6 +49,9 @@ _SMALL_LAM = 1e-5
 
 # After this many steps on the exact problem, as many ask whether any x within the bounds fits.
 _HOPEFUL_STEPS = 100
+
+# Separable classes mostly show within this many steps, long before the methods would give up.
+_SEPARATING_STEPS = 300
 
 # From this many rows for each column, an exact problem gains by dropping the redundant ones.
 _TALL = 1.5
@@ -218,10 +222,35 @@ def _at_small_lam(scaled: ScaledProblem, fit: Problem, monitor: Monitor) -> Poin
     return Point(rough_minimiser(scaled.fitted(lam=lam), monitor, Point()).x if lam else None)
 
 
+def _as_closest_fit(scaled: ScaledProblem, proof: Certificate) -> Certificate:
+    """Return the proof of `fit_alone` as one for the caller."""
+    return proof._replace(
+        y=scaled.data_term.lam_unit * proof.y,
+        p=None if proof.p is None else scaled.data_term.lam_unit * proof.p,
+        penalty=scaled.model.penalty(proof.x),
+        lam=0.0,
+    )
+
+
 def least_loss(
     scaled: ScaledProblem, monitor: Monitor, tol: float, start: Point
 ) -> tuple[Problem, Outcome]:
     """Return the problem that the answer is judged by, and the answer, with y as for λ = 1."""
+    if (ways := endless_ways(scaled)) is None:
+        return _least_loss(scaled, monitor, tol, start)
+    fit = fit_alone(scaled)
+    solver = partial(until_step, monitor.nit + _SEPARATING_STEPS)
+    x = search(fit, monitor, tol, Point(start.x), solver).proof.x
+    if not has_no_minimum(fit, ways, x):
+        problem, outcome = _least_loss(scaled, monitor, tol, Point(x))
+        if not has_no_minimum(fit, ways, x := outcome.proof.x):
+            return problem, outcome
+    return fit, Outcome(_as_closest_fit(scaled, certify(fit, Point(x), tol)), Ending.NO_MINIMUM)
+
+
+def _least_loss(
+    scaled: ScaledProblem, monitor: Monitor, tol: float, start: Point
+) -> tuple[Problem, Outcome]:
     exact = scaled.fitted()
     is_in_doubt = False
     if _is_likely_to_fit(exact):
@@ -246,10 +275,4 @@ def least_loss(
         outcome = _exact_fit(exact, monitor, tol, Point(proof.x))  # it was given up too soon
         if outcome.ending is Ending.CONVERGED:
             return exact, outcome
-    proof = proof._replace(
-        y=scaled.data_term.lam_unit * proof.y,
-        p=None if proof.p is None else scaled.data_term.lam_unit * proof.p,
-        penalty=exact.model.penalty(proof.x),
-        lam=0.0,
-    )
-    return fit, Outcome(proof, ending)
+    return fit, Outcome(_as_closest_fit(scaled, proof), ending)

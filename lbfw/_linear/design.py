@@ -81,6 +81,7 @@ class Design:
             vars(other).pop(derived, None)
         if "X" in changes:
             other._unweighted = None
+            vars(other).pop("counts", None)
         vars(other).update(changes)
         return other
 
@@ -343,13 +344,12 @@ class SparseDesign(Design):
         """The values, their indices and the starts of the lines, for a compiled loop."""
         return self.X.data, self.X.indices.view(f"u{self.X.indices.itemsize}"), self.X.indptr
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         if not self.by_rows:
             return np.diff(self.X.indptr)
-        counts = np.zeros(self.factors.size, int)
-        np.add.at(counts, self.X.indices, 1)  # `bincount` would widen a copy of the indices
-        return counts
+        parts = np.array_split(self.X.indices, _SPARSE_SLABS)  # since each is widened
+        return sum(np.bincount(part, minlength=self.factors.size) for part in parts)
 
     def _sums(self, weights: Array, pivot_row: int) -> tuple[Array, Array]:
         pivots = self.X[pivot_row : pivot_row + 1].toarray()[0].astype(float)

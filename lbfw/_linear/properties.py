@@ -10,7 +10,7 @@ import numpy as np
 from lbfw import _checks
 from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, extremes
 from lbfw._linear import probing
-from lbfw._linear.design import Designed
+from lbfw._linear.design import Designed, SparseDesign
 from lbfw._linear.probing import Product, Spectrum
 from lbfw._linear.stored import (
     CACHED_BYTES,
@@ -156,6 +156,10 @@ class Properties:
     def is_plain(self) -> bool:
         """Whether the stored matrix is the whole real map: one channel, and nothing complex."""
         return self.matrix is not None and self.matrix.shape == (self.m, self.n)
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.matrix or self.design, SparseMatrix | SparseDesign)
 
     @property
     def isometry_square(self) -> float:

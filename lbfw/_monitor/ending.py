@@ -26,3 +26,4 @@ class Ending(enum.IntEnum):
     PRECISION = enum.auto()
     #: Progress has ceased.
     STALLED = enum.auto()
+    NO_MINIMUM = enum.auto()  # the loss falls for ever

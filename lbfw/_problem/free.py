@@ -1,5 +1,6 @@
 """The x that cost nothing: those on groups of weight zero, and those that are flat, D x = 0."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,6 +38,14 @@ def free_entries(model: Model) -> Array:
     """Return the entries of x that a penalty without terms does not charge for."""
     g = model.structure.restrictable or model.structure.blocks
     return np.empty(0, int) if g is None or model.terms else g.free_entries
+
+
+def _free_in_every_part(model: Model) -> Array:
+    """The same where any terms are functions of x itself, as beside an intercept."""
+    leads = model.structure.leads
+    if not model.terms or len(leads) <= len(model.terms):
+        return free_entries(model)
+    return functools.reduce(np.intersect1d, (each.free_entries for each in leads))
 
 
 def _flattest(g: Regulariser, terms: Sequence[Term]) -> Term | None:
@@ -177,7 +186,7 @@ def fit_free(model: Model, b: Array) -> Array | None:
     if not model.g.has_free:
         return None
     g = model.g
-    entries = free_entries(model)
+    entries = _free_in_every_part(model)
     span = free_span(model)
     if (of_terms := flats(model)) is not None:
         x = of_terms.fit(b)

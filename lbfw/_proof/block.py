@@ -461,8 +461,8 @@ def free_columns(model: Model) -> Span | None:
     return free_span(model if joint is None else Model(model.A, joint))
 
 
-def _take_off_free_columns(problems: Problems, x: Array, y: Array) -> None:
-    """Make each y orthogonal to them, unless a bound may have a right to hold one."""
+def _take_off_free_columns(problems: Problems, x: Array, y: Array, is_rough: bool) -> None:
+    """Make each y orthogonal to those that no bound holds. An exact x near a bound has no need."""
     model = problems.model
     span = free_columns(model)
     if span is None:
@@ -471,8 +471,11 @@ def _take_off_free_columns(problems: Problems, x: Array, y: Array) -> None:
     assert g is not None
     free = g.free_entries
     lower, upper = (np.broadcast_to(end, g.size)[free] for end in g.bounds)
-    are_inside = ((x[:, free] > lower) & (x[:, free] < upper)).all(axis=1)
+    is_inside = (x[:, free] > lower) & (x[:, free] < upper)
+    are_inside = is_inside.all(axis=1)
     problems.take_off(span, y, np.flatnonzero(are_inside))
+    for j in np.flatnonzero(is_inside.any(axis=1) & ~are_inside) if is_rough else ():
+        problems.take_off(span.part(is_inside[j]), y, np.array([j]))
 
 
 def _rounded(rows: Array) -> Array:
@@ -511,7 +514,7 @@ def products_at(
     y = np.empty(residuals.shape)
     problems.linearise(y, residuals, found)
     if model.g.has_free:
-        _take_off_free_columns(problems, x, y)
+        _take_off_free_columns(problems, x, y, is_rough)
     v = None
     if joint is not None or (is_rough and model.single):
         v = A.rmatvecs(y)

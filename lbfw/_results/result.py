@@ -76,6 +76,8 @@ class Status(enum.Enum):
     ERROR = "error"
     #: `denoise` finished, but the data show that its estimate is poor.
     POOR_FIT = "poor_fit"
+    #: The loss falls for ever as x grows, as on separable classes at ``lam=0``.
+    NO_MINIMUM = "no_minimum"
 
     @property
     def success(self) -> bool:

@@ -5,7 +5,6 @@ the proofs of all its lanes, shows any column that was missed, and foresees thos
 """
 
 import collections
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -49,8 +48,8 @@ _FORESEEN = 0.3
 _FEW_GROUPS = 300
 _GROWTH = 4
 
-# The vectors of a window, and a factor, may each take so many bytes, or else this share of A's.
-_FEW_BYTES = 32 << 20
+# The vectors of a window may take so many bytes, or else this share of A's; a factor, half of that.
+_FEW_BYTES = 25 << 20
 _BYTES_SHARE = 0.25
 
 # A lane has about this many vectors like x, and as many like y.
@@ -86,6 +85,14 @@ def _lanes(lams: Array, first: float, aim: float) -> Iterator[Lane]:
         above = min(lam, first)
 
 
+def _taken(waiting: collections.deque[Lane], least: float, most: int) -> list[Lane]:
+    """Take up to so many of the first lanes whose λ is at least this."""
+    taken: list[Lane] = []
+    while waiting and len(taken) < most and waiting[0].lam >= least:
+        taken.append(waiting.popleft())
+    return taken
+
+
 class Lanes:
     """One problem, whose loss is at a λ of 1. The design may have other rows than the model's A."""
 
@@ -101,7 +108,7 @@ class Lanes:
         self._nearness = share_of_pull(g, _FORESEEN)
         most_bytes = max(_FEW_BYTES, _BYTES_SHARE * design.nbytes)
         self._most_lanes = max(int(most_bytes / (8 * _VECTORS * sum(design.shape))), 1)
-        self._newton = Newton(design, loss, g, monitor, most_rounds, most_bytes)
+        self._newton = Newton(design, loss, g, monitor, most_rounds, most_bytes / 2)
         self._origin = self._lane_at(best_free_x(loss, g, free_columns(model)))
 
     @property
@@ -155,30 +162,48 @@ class Lanes:
             is_chosen[np.argpartition(pulls, -most)[:-most]] = False
         return is_chosen
 
-    def _certify(self, lanes: list[Lane], tol: float) -> Certificates:
-        """Also anchor each lane at the products of its proof."""
+    def _certify(self, lanes: list[Lane], tol: float, kept: tuple[Lane, Lane]) -> Certificates:
+        """Also anchor the lanes that are still needed: these two, and those without a proof."""
         lams = np.array([lane.lam for lane in lanes])
         problems = along_path(self._model, self._loss, lams)
         x = np.array([lane.x for lane in lanes])
+        for lane in lanes:
+            lane.release()
         products = products_at(problems, self._design, x, None, lams, is_rough=True)
+        x, residuals, y, v, _ = products
+        squares = np.vecdot(y, y)
+        proofs = judge_all(problems, products, lams, tol, self._design.rounding)
         for j, lane in enumerate(lanes):
-            self._anchor(lane, Anchor._make(each[j] for each in products[:4]))
-        return judge_all(problems, products, lams, tol, self._design.rounding)
-
-    def _next_window(self, waiting: collections.deque[Lane], least: float, room: int) -> list[Lane]:
-        """Take up to so many lanes whose λ is at least this."""
-        new: list[Lane] = []
-        while waiting and len(new) < room and waiting[0].lam >= least:
-            new.append(waiting.popleft())
-        return new
+            if lane in kept or not proofs.error[j] <= tol:
+                multiple = math.sqrt(dot(y[j], y[j]) / (squares[j] + TINY))  # that y has become
+                self._anchor(lane, Anchor(x[j], residuals[j], y[j], multiple * v[j]))
+        return proofs
 
     def _may_go_on(self, lane: Lane, is_chosen: Array, tol: float) -> bool:
         """Whether a lane without a proof lacks only a column, or else a stricter aim."""
+        if not lane.error <= lane.aim:
+            return False
         if (self._pulls(lane.v, lane.lam)[~is_chosen] > 1).any():
             return True
         lane.tries += 1
         lane.aim = max(min(_AIM_SHARE * tol, _STRICTER * lane.aim), _REACH * lane.aim)
         return lane.tries < _MOST_TRIES
+
+    def _sort_out(
+        self, window: list[Lane], is_chosen: Array, tol: float, kept: tuple[Lane, Lane]
+    ) -> tuple[Found, list[Lane]]:
+        """Return the answers that are final, and the lanes that go on."""
+        proofs = self._certify(window, tol, kept)
+        again, rows = [], []
+        for j, lane in enumerate(window):
+            if lane.place is None:
+                continue
+            if not proofs.error[j] <= tol and self._may_go_on(lane, is_chosen, tol):
+                again.append(lane)
+            else:
+                rows.append(j)
+        places = np.array([window[j].place for j in rows], int)
+        return Found(places, proofs.some(rows), np.array([window[j].rounds for j in rows])), again
 
     def follow(self, lams: Array, tol: float, start: Array | None) -> Iterator[Found]:
         """Yield the answers for falling values above zero, until too many have no proof."""
@@ -192,22 +217,12 @@ class Lanes:
         while (waiting or again) and failures < _MOST_FAILURES:
             top = again[0].lam if again else min(last.lam, waiting[0].lam / _LONGEST_STEP)
             depth = _WINDOW**2 if is_chosen.mean() > _NEARLY_ALL else _WINDOW
-            new = self._next_window(waiting, depth * top, self._most_lanes - len(again))
+            new = _taken(waiting, depth * top, self._most_lanes - len(again))
             is_chosen = (is_chosen & bool(again)) | self._working_set([*again, last], new, earlier)
             self._newton.on(is_chosen).solve(again, new, last, earlier)
-            window = again + new
-            if new:
-                earlier, last = [last, *new][-2:]
-            have_met_aims = np.array([lane.error <= lane.aim for lane in window])
-            proofs = self._certify(window, tol)
-            is_asked = np.array([lane.place is not None for lane in window])
-            is_open = is_asked & ~(proofs.error <= tol)
-            hopeful = itertools.compress(window, is_open & have_met_aims)
-            again = [lane for lane in hopeful if self._may_go_on(lane, is_chosen, tol)]
-            failures += np.count_nonzero(is_open) - len(again)
-            (rows,) = (
-                is_asked & [all(lane is not each for each in again) for lane in window]
-            ).nonzero()
-            if rows.size:
-                places = np.array([lane.place or 0 for lane in window])
-                yield Found(places, proofs, np.array([lane.rounds for lane in window])).some(rows)
+            earlier, last = [earlier, last, *new][-2:]
+            found, again = self._sort_out(again + new, is_chosen, tol, (earlier, last))
+            failures += np.count_nonzero(~(found.proofs.error <= tol))
+            if found.places.size:
+                yield found
+            del found

@@ -132,4 +132,5 @@ class Regression:
             found = found._replace(places=left[found.places])
             if y is not None:
                 y[found.places] = found.proofs.y
-            yield found
+            yield found._replace(proofs=found.proofs._replace(y=np.empty((found.places.size, 0))))
+            del found

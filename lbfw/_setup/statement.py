@@ -43,6 +43,11 @@ class Statement:
         #: The caller's own.
         self.layout = scaled.setup.layout
 
+    @property
+    def own_p(self) -> Array | slice:
+        """Which entries of a p of `scaled` the caller gets."""
+        return slice(None)
+
     @staticmethod
     def of(
         A: Any,
@@ -80,6 +85,9 @@ class Statement:
     def shift(self, x: Array) -> Any:
         """Return what centring has taken off A times a caller's x."""
         return 0.0
+
+    def centre(self, y: Array) -> None:
+        """Make a caller's y sum to zero, as an intercept asks, where nothing has seen to that."""
 
     def restored(self, result: Result) -> Result:
         return result
@@ -243,6 +251,15 @@ class _Restated(Statement):
         whole = joined_layout([*members, Member(of_ones, 0.0, Box(), "intercept")])
         return whole._replace(penalty=Penalty._of(Part(layout.penalty._name, None)))
 
+    @property
+    def own_p(self) -> Array:
+        """Those for a free row are zero, and are left out."""
+        setup = self.scaled.setup
+        is_own = np.ones(setup.model.p_size // setup.widths.p, bool)
+        for term in setup.model.penalty_terms if setup.layout.before_intercept else ():
+            is_own[: term.part.stop // setup.widths.p][-self._added :] = False
+        return is_own
+
     def written_out(self) -> Statement:
         return self._explicit if self._is_implicit else self
 
@@ -261,7 +278,13 @@ class _Restated(Statement):
         elif self._added and self._call.may_centre_b:
             last = last + without_means(self._call.b, self._call.row_weights)[1]
         x = np.append(x / self._units, last).reshape(self.scaled.setup.layout.x_shape)
-        return dataclasses.replace(warm_start, x=x) if isinstance(warm_start, Result) else x
+        if not isinstance(warm_start, Result):
+            return x
+        p = warm_start.p
+        if p is not None and p.size == np.count_nonzero(is_own := self.own_p):
+            p = np.zeros(is_own.size, p.dtype)
+            p[is_own] = warm_start.p
+        return dataclasses.replace(warm_start, x=x, p=p)
 
     def shown_to(self, callback: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def shown(iterate: Any) -> Any:
@@ -284,12 +307,24 @@ class _Restated(Statement):
         intercepts = intercepts - np.broadcast_to(self._means, by_channel.shape[1]) @ by_channel
         return own, intercepts.reshape(len(x), *self.layout.y_shape[1:])
 
+    def centre(self, y: Array) -> None:
+        """Neither the centred columns nor the centred b see this change."""
+        weights = self._call.row_weights
+        if self._call.has_intercept and not self._added:
+            y -= (
+                y.mean(axis=0)
+                if weights is None
+                else np.multiply.outer(weights / weights.sum(), y.sum(axis=0))
+            )
+
     def restored(self, result: Result) -> Result:
         layout = self.layout
+        self.centre(result.y)
         x, intercepts = self.split(result.x.reshape(1, -1))
         return dataclasses.replace(
             result,
             x=x.reshape(layout.x_shape),
+            p=None if result.p is None else result.p[self.own_p],
             intercept=intercepts[0] if intercepts.ndim > 1 else intercepts.item(),
             _shape=layout.penalty.shape or layout.operator.input_shape,
             _part_forms=layout.part_forms,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from lbfw._api.solve import answer, as_regression
+from lbfw._api.solve import answer, as_regression, needs_newton
 from lbfw._api.solve_many import solve_many
 from lbfw._estimation.limit import fit_alone
 from lbfw._functions.losses.loss import Loss
@@ -135,7 +135,9 @@ class Table:
         """Solve for one target, or for several that the penalty couples."""
         statement = self.statement()
         monitor = Monitor(self.max_iter)
-        result = answer(statement, monitor, self.tol, lam, start, tries_regression=True)
+        # A round of that route is worth a pass of scikit-learn's; a step of the others may not be.
+        tries_regression = monitor.limited or needs_newton(statement)
+        result = answer(statement, monitor, self.tol, lam, start, tries_regression)
         is_small = math.prod(self.X.shape) <= _FEW_NUMBERS
         if is_small and result.success and abs(result.gap) > _FINE_TOL:
             fine = as_regression(statement, Monitor(), _FINE_TOL, lam, result)

@@ -74,7 +74,7 @@ class DenseColumns(Columns):
         new = np.sort(entries[~self._is_held[entries]])
         if count + new.size > len(self.copies):
             self.copies = np.empty((0, 0), np.float32)  # which frees the old ones first
-            capacity = min(2 * entries.size, self.slots.size)
+            capacity = min(3 * entries.size // 2, self.slots.size)
             self.copies = np.empty((capacity, self.height), np.float32)
             self._is_held[:] = False
             count = 0
@@ -137,18 +137,19 @@ def _copy_compressed(
     values: Array,
     rows: Array,
     ends: Array,
+    centres: Array,
     factors: Array,
     matrix: tuple[Array, Array, Array],
     by_rows: bool,
 ) -> None:
-    """Append each stored number, times its column's factor, at that column's end; skip zeros."""
+    """Append each stored number, centred and scaled, at its column's end; skip factors of zero."""
     stored, indices, starts = matrix
     for line in range(starts.size - 1):
         if by_rows or factors[line] != 0:
             for k in range(starts[line], starts[line + 1]):
                 j = np.int64(indices[k]) if by_rows else line
                 if factors[j] != 0:
-                    values[ends[j]] = stored[k] * factors[j]
+                    values[ends[j]] = (stored[k] - centres[j]) * factors[j]
                     rows[ends[j]] = line if by_rows else np.int64(indices[k])
                     ends[j] += np.uint64(1)
 
@@ -178,7 +179,9 @@ class SparseColumns(Columns):
         ones = np.ones(int(design.has_ones))
         self._counts = np.append(design.counts, 0 * ones).astype(np.uint64)
         self.costs = _costs.SPARSE_READ * self._counts + _costs.SPARSE_COLUMN
-        self.shifts = np.append(-design.means * design.factors, design.ones * ones)
+        # Only a full column can have a mean that drowns its digits, and that one is centred now.
+        self._centres = design.means * (self._counts[: design.means.size] == self.height)
+        self.shifts = np.append((self._centres - design.means) * design.factors, design.ones * ones)
         self.starts, self.ends = np.zeros((2, n), np.uint64)
         self._is_held = np.zeros(n, bool)
 
@@ -200,7 +203,9 @@ class SparseColumns(Columns):
         self.values = np.empty(counts.sum(), np.float32)
         self.rows = np.empty(counts.sum(), np.uint32)
         factors = design.factors * self._is_held[: design.factors.size]
-        _copy_compressed(self.values, self.rows, self.ends, factors, design.arrays, design.by_rows)
+        _copy_compressed(
+            self.values, self.rows, self.ends, self._centres, factors, design.arrays, design.by_rows
+        )
 
     @compiled
     def add(self, image: SingleVector, entries: Indices, factors: Vector) -> None:

@@ -1,8 +1,9 @@
-"""Minimise a quadratic model of the loss plus the penalty, by conjugate gradients on a `Face`.
+"""Minimise a quadratic model of the loss plus the penalty, by L-BFGS on a `Face`.
 
 The model's Hessian is H = Cᵀ diag(h) C. A step goes to the least of the smooth model along its
 direction, and is cut back to the corners that it passes, as in Moré and Toraldo, "On the solution
-of large quadratic programming problems with bound constraints" (1991).
+of large quadratic programming problems with bound constraints" (1991). Without corners these are
+the steps of conjugate gradients, whose one direction of memory does not survive the cuts.
 
 The preconditioner is at first the diagonal. Once that needs more steps than a `Factor` would cost,
 it is one of those. With a fresh factor and the ℓ1 norm, this is the active set method.
@@ -14,14 +15,18 @@ import numpy as np
 
 from lbfw import _costs
 from lbfw._compiled.routines import compiled
-from lbfw._compiled.structs import Struct, struct
+from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, wide_vectors
-from lbfw._kernels.vectors import assign, dot, update
+from lbfw._kernels.vectors import EPSILON, assign, update
+from lbfw._methods.lbfgs import Lbfgs, single_dot
 from lbfw._methods.newton.columns import Columns
 from lbfw._methods.newton.face import Face
 from lbfw._methods.newton.factor import Factor
 from lbfw._monitor.monitor import Monitor
 from lbfw._types import Indices, SingleVector, Vector
+
+# So many pairs outlast the few large eigenvalues that correlated columns have.
+_MEMORY = 12
 
 # A model that takes this many steps beyond one for each entry is given up.
 _MOST_STEPS = 2000
@@ -56,7 +61,7 @@ def _weighted_square(image: SingleVector, weights: SingleVector) -> float:
 
 
 @struct
-class Descent(Struct):
+class Descent(Lbfgs):
     face: Face
     columns: Columns
     factor: Factor
@@ -64,14 +69,14 @@ class Descent(Struct):
     weights: SingleVector  # h
     squares: Vector  # the diagonal of H, for each entry of the design; negative if unknown
 
-    steps: int  # of the last call
+    count: int  # of the steps so far
     is_factored: bool
     debt: float  # the nanoseconds that a stale factor has cost
 
     # For each entry of the face.
     diagonal: Vector
     z: Vector  # r, preconditioned
-    last_r: Vector
+    moves: Vector  # 1 if it may, and else 0
     p: Vector
     trial: Vector
     work: Vector
@@ -82,12 +87,13 @@ class Descent(Struct):
     moved: SingleVector  # C (trial − x)
 
     def __init__(self, face: Face, columns: Columns, monitor: Monitor, most_factored: int) -> None:
+        super().__init__(_MEMORY, face.entries.size, gamma=1.0)
         self.face = face
         self.columns = columns
         self.factor = Factor(columns, most_factored)
         self.monitor = monitor
         n = face.entries.size
-        self.squares, self.diagonal, self.z, self.last_r = np.zeros((4, n))
+        self.squares, self.diagonal, self.z, self.moves = np.zeros((4, n))
         self.p, self.trial, self.work, self.wanted = np.zeros((4, n))
         self.unknown = np.empty(n, np.uint64)
         self.weights, self.image, self.moved = np.empty((3, columns.height), np.float32)
@@ -150,13 +156,36 @@ class Descent(Struct):
         return changes
 
     @compiled
-    def _turn(self, beta: float) -> float:
-        """p = z + β p, but for what points into a corner. Return the slope along it."""
+    def precondition(self, size: int) -> None:
         wide_vectors()
         face = self.face
+        for i in range(size):
+            self.work[i] = self.direction[i] * self.moves[i]
+        face.divide(self.p, self.work, self.diagonal)
+        if self.is_factored:
+            self.factor.solve(self.p, face.entries[:size], self.work)
+        for i in range(size):
+            self.direction[i] = self.p[i] * self.moves[i]
+
+    @compiled
+    def _turn(self) -> float:
+        """Find p from z and the pairs, but for what points into a corner. Return its slope."""
+        wide_vectors()
+        face = self.face
+        size = face.size
+        for i in range(size):
+            self.moves[i] = (face.is_inside[i] > 0) | (self.z[i] != 0)
+            self.direction[i] = face.r[i] * self.moves[i]
+        if self.pairs:
+            self.two_loop(size)
         slope = 0.0
-        for i in range(face.size):
-            p = self.z[i] + beta * self.p[i] * face.is_inside[i]
+        for i in range(size):
+            is_zero_group = (face.radii[i] > 0) & (face.bends[i] == 0)  # which must go along r
+            p = (
+                self.z[i]
+                if is_zero_group | (self.pairs == 0)
+                else self.direction[i] * self.moves[i]
+            )
             self.p[i] = p = p if (face.is_inside[i] > 0) | (p * face.r[i] > 0) else 0.0
             slope += p * face.r[i]
         return slope
@@ -169,7 +198,7 @@ class Descent(Struct):
         change = face.cut(self.trial, self.p, t)
         for i in range(face.size):
             uncut = face.x[i] + t * self.p[i]
-            is_cut = abs(self.trial[i] - uncut) > 1e-12 * abs(face.x[i]) + 1e-12 * abs(uncut)
+            is_cut = abs(self.trial[i] - uncut) > 4 * EPSILON * (abs(face.x[i]) + abs(uncut))
             self.work[i] = self.trial[i] - uncut if is_cut else 0.0
         for i in range(self.moved.size):
             self.moved[i] = np.float32(t) * self.image[i]
@@ -177,9 +206,11 @@ class Descent(Struct):
         return change + _weighted_square(self.moved, self.weights) / 2
 
     @compiled
-    def _step(self, slope: float) -> bool:
-        """Move along p; return whether that lowered the objective."""
+    def _find_trial(self, slope: float) -> bool:
+        """Look along p; return whether any trial lowers the objective."""
         wide_vectors()
+        if not slope > 0:
+            return False
         face = self.face
         entries = face.entries[: face.size]
         for i in range(self.image.size):
@@ -190,14 +221,36 @@ class Descent(Struct):
         t = t if 0 < t < math.inf else corner
         for _ in range(_MOST_RETREATS):
             if self._try(t) < 0:
-                assign(face.x[: face.size], 1.0, self.trial)
-                for i in range(self.moved.size):
-                    self.moved[i] *= self.weights[i]
-                self.columns.correlate(self.work, entries, self.moved)
-                update(face.v[: face.size], 1.0, -1.0, self.work)
                 return True
+            self.pairs = 0  # they have misled
             t = larger(corner, 0.0 if self.is_factored else _RETREAT * t) if t > corner else t / 2
         return False
+
+    @compiled
+    def _move(self) -> int:
+        """Go to the trial and learn its pair. Count the entries that leave or reach zero."""
+        wide_vectors()
+        face = self.face
+        size = face.size
+        row = self.pairs % self.memory
+        step = self.steps[row]
+        change = self.changes[row]
+        for i in range(self.moved.size):
+            self.moved[i] *= self.weights[i]
+        self.columns.correlate(self.work, face.entries[:size], self.moved)
+        count = 0
+        for i in range(size):
+            count += (face.x[i] != 0) != (self.trial[i] != 0)
+            step[i] = self.trial[i] - face.x[i]
+        assign(face.x[:size], 1.0, self.trial)
+        update(face.v[:size], 1.0, -1.0, self.work)
+        assign(self.work[:size], 1.0, face.pull)
+        face.linearise()
+        for i in range(size):
+            change[i] = self.work[i] - face.pull[i]
+        self.curvatures[row] = single_dot(size, step, change)
+        self.pairs += 1
+        return count
 
     @compiled
     def _weigh_factor(self, step_cost: float, changes: int, is_idle: bool) -> None:
@@ -210,7 +263,7 @@ class Descent(Struct):
         is_possible &= not (self.face.groups and size > self.columns.height)
         if not (self.is_factored and is_possible):
             cost = (changes + _FACTORED_STEPS) * (step_cost + solve) + making / _SERVED
-            self.is_factored = is_possible and self.steps * step_cost > cost
+            self.is_factored = is_possible and self.count * step_cost > cost
         elif is_idle:
             self.debt += step_cost + solve
             if self.debt > _PATIENCE * making:
@@ -220,30 +273,25 @@ class Descent(Struct):
     @compiled
     def minimise(self, aim: float) -> bool:
         """Move the face's x and v until its error is within the aim; return whether it is."""
-        self.steps = 0
+        self.count = 0
         face = self.face
         size = face.size
         step_cost = self._find_diagonal()
-        last_square = math.inf
-        changes = 0
-        while True:
-            face.linearise()
-            if face.error() <= aim:
-                return True
-            if self.steps >= _MOST_STEPS + size or self.monitor.should_halt():
+        changes = self.pairs = 0
+        face.linearise()
+        while not face.error() <= aim:
+            if self.count >= _MOST_STEPS + size or self.monitor.should_halt():
                 return False
-            face.divide(self.z, self.diagonal)
-            is_changed = self.is_factored and self._apply_factor() > 0
-            square = dot(self.z[:size], face.r)
-            beta = 0.0 if is_changed else (square - dot(self.z[:size], self.last_r)) / last_square
-            slope = self._turn(larger(beta, 0.0))
-            if not slope > square / 2:
-                slope = self._turn(0.0)
-            self._weigh_factor(step_cost, changes, last_square < math.inf and not is_changed)
-            assign(self.last_r[:size], 1.0, face.r)
-            last_square = square
-            self.steps += 1
-            if not self._step(slope):
+            face.divide(self.z, face.r, self.diagonal)
+            if self.is_factored and self._apply_factor():
+                self.pairs = 0
+            self._weigh_factor(step_cost, changes, self.pairs > 0)
+            self.count += 1
+            had_pairs = self.pairs > 0
+            if self._find_trial(self._turn()):
+                changes += self._move()
+            elif had_pairs:
+                self.pairs = 0
+            else:
                 return False
-            for i in range(size):
-                changes += face.is_inside[i] != (face.x[i] != 0) and face.sizes[i] > 0
+        return True

@@ -55,7 +55,7 @@ class Face(Struct):
     g: Separable
     numbers: Matrix  # with a column for each entry of the design
     nearness: float  # the share of the pull that would move a group, at which it is taken in
-    pulls: Vector  # work space, for each group of g
+    violations: Vector  # work space, for each group of g
 
     size: int
     entries: Indices
@@ -73,6 +73,7 @@ class Face(Struct):
     v: Vector  # the loss's gradient, negated
 
     # What `linearise` finds of those two.
+    pull: Vector  # v less the gradient of the ridge and of the groups' lengths
     r: Vector  # the steepest way down
     is_inside: Vector  # 1 off the corners, and else 0
     least: Vector  # the corners on either side
@@ -89,11 +90,11 @@ class Face(Struct):
         )
         self.bounds = lowers, uppers
         self.nearness = share_of_pull(g, _NEAR)
-        self.pulls = np.empty(g.count)
+        self.violations = np.empty(g.count)
         self.entries = np.empty(g.size, np.uint64)
         self.starts = np.zeros(g.count + 1, np.uint64)
         self.sizes, self.ridges, self.radii, self.lowers, self.uppers = np.empty((5, g.size))
-        self.scales, self.x, self.v, self.r, self.is_inside = np.empty((5, g.size))
+        self.scales, self.x, self.v, self.r, self.is_inside, self.pull = np.empty((6, g.size))
         self.least, self.most, self.bends, self.axes = np.zeros((4, g.size))
 
     @compiled
@@ -102,11 +103,11 @@ class Face(Struct):
         g = self.g
         numbers = self.numbers
         level = self.nearness * lam
-        g.violations(self.pulls, v, lam, level)
+        g.violations(self.violations, v, lam, level)
         size = count = 0
         for k in groups:
             first, last = span(g, k)
-            is_near = self.pulls[k] >= level * g.weights[k]
+            is_near = self.violations[k] >= level * g.weights[k]
             for place in range(first, last):
                 self.entries[size + np.int64(place - first)] = member(g, place)
                 is_near |= x[member(g, place)] != 0
@@ -148,6 +149,7 @@ class Face(Struct):
                 for k in range(first, last):
                     self.axes[k] = self.r[k] / length
                     self.r[k] *= larger(1 - self.radii[k] / length, 0.0)
+                    self.pull[k] -= smaller(self.radii[k], length) * self.axes[k]
                     self.is_inside[k] = 0
 
     @compiled
@@ -158,7 +160,7 @@ class Face(Struct):
         for i in range(size):
             x = self.x[i]
             a = self.sizes[i]
-            pull = self.v[i] - (self.ridges[i] + self.bends[i]) * x
+            self.pull[i] = pull = self.v[i] - (self.ridges[i] + self.bends[i]) * x
             up = larger(pull - (a if x >= 0 else -a), 0.0)
             down = smaller(pull + (a if x <= 0 else -a), 0.0)
             self.r[i] = (up if x < self.uppers[i] else 0.0) + (down if x > self.lowers[i] else 0.0)
@@ -199,11 +201,11 @@ class Face(Struct):
         return smaller(of_all, of_others + of_ridges / penalty) + abs(along) / penalty
 
     @compiled
-    def divide(self, z: Vector, diagonal: Vector) -> None:
-        """z = r over the curvature, where the loss has this one and a group has its mean."""
+    def divide(self, z: Vector, u: Vector, diagonal: Vector) -> None:
+        """z = u over the curvature, where the loss has this one and a group has its mean."""
         wide_vectors()
         for i in range(self.size):
-            z[i] = self.r[i] / (diagonal[i] + self.ridges[i] + TINY)
+            z[i] = u[i] / (diagonal[i] + self.ridges[i] + TINY)
         for g in range(self.groups):
             first, last = _run(self, g)
             if self.radii[first] > 0:
@@ -211,9 +213,9 @@ class Face(Struct):
                 along = 0.0
                 for k in range(first, last):
                     mean += diagonal[k] / (last - first)
-                    along += self.axes[k] * self.r[k]
+                    along += self.axes[k] * u[k]
                 for k in range(first, last):
-                    z[k] = (self.r[k] + along * self.axes[k] * self.bends[k] / mean) / (
+                    z[k] = (u[k] + along * self.axes[k] * self.bends[k] / mean) / (
                         mean + self.bends[k]
                     )
 

@@ -66,6 +66,11 @@ class Lane(Struct):
         self.cost = cost
         self.is_due = False
 
+    def release(self) -> None:
+        """Free the vectors."""
+        self.x = self.last_x = self.v = self.known_v = np.empty(0)
+        self.residual = self.y = self.known_y = np.empty(0)
+
     def follow(self, last: "Lane", earlier: "Lane", lowers: Array, uppers: Array) -> None:
         """Start where two lanes point. Between changes of its support, x is about linear in λ."""
         self.x, self.last_x, self.v = np.empty((3, last.x.size))

@@ -5,7 +5,7 @@ A round takes the loss's slope y and curvature h at a lane's x, and has a `Desce
 
     (x′ − x)ᵀ Aᵀ diag(h) A (x′ − x) / 2 − ⟨Aᵀy, x′ − x⟩ + λ g(x′).
 
-The step is halved until the objective falls. On squares, one round is enough. Products have single
+The step is halved until the objective falls enough. On squares, one round is enough. Products have single
 precision, and so are only of the changes since a lane's anchor.
 
 As a rule the lanes go one by one, each from where the last two point. If the set is so tall that
@@ -29,7 +29,7 @@ from lbfw._methods.newton.columns import Columns, DenseColumns, columns_of
 from lbfw._methods.newton.descent import Descent
 from lbfw._methods.newton.face import Face
 from lbfw._methods.newton.lane import Lane
-from lbfw._methods.newton.start import MOST_HALVINGS, find_curvatures
+from lbfw._methods.newton.start import MOST_HALVINGS, SUFFICIENT, find_curvatures
 from lbfw._monitor.monitor import Monitor
 from lbfw._types import Array, Indices, SingleVector, Vector
 
@@ -53,7 +53,7 @@ _STALE = 0.15
 
 def is_tall(numbers: float, size: int) -> bool:
     """Whether so many columns, with so many stored numbers, are best replaced by their Gram."""
-    return numbers >= max(_TALL * size**2, _MANY_NUMBERS)
+    return numbers > max(_TALL * size**2, _MANY_NUMBERS)
 
 
 @compiled
@@ -106,25 +106,29 @@ class Rounds(Struct):
 
     @compiled
     def accept(self, lane: Lane, image: SingleVector) -> None:
-        """Take the step that has this image, or as much of it as lowers the objective.
+        """Take the step that has this image, or as much of it as lowers the objective enough.
 
         The work space is left with the residual and the y from before.
         """
         wide_vectors()
         loss = self.loss
         residual = self.trial_residual
-        square = 0.0
+        square = along = 0.0
         for i in range(residual.size):
             residual[i] = lane.residual[i] - image[i]
             square += np.float64(image[i]) * image[i]
+            along += image[i] * lane.y[i]
         cost = loss.linearise(self.trial_y, residual)
         if not self.is_quadratic:
             rounding = SINGLE_EPSILON * norm(lane.y) * math.sqrt(square)
             rounding += EPSILON * math.sqrt(residual.size) * (lane.cost + self.offset)
-            allowed = lane.cost + lane.lam * self.g.value(lane.last_x) + 8 * rounding
+            penalty = lane.lam * self.g.value(lane.last_x)
+            allowed = lane.cost + penalty + 8 * rounding
+            gain = SUFFICIENT * larger(along + penalty - lane.lam * self.g.value(lane.x), 0.0)
             for _ in range(MOST_HALVINGS):
-                if cost + lane.lam * self.g.value(lane.x) <= allowed:
+                if cost + lane.lam * self.g.value(lane.x) <= allowed - gain:
                     break
+                gain /= 2
                 update(lane.x, 0.5, 0.5, lane.last_x)
                 update(residual, 0.5, 0.5, lane.residual)
                 cost = loss.linearise(self.trial_y, residual)
@@ -337,7 +341,9 @@ class Newton:
         self._on_all: _Together | None = None
 
     def descent_on(self, columns: Columns, count: int) -> Descent:
-        return Descent(self.face, columns, self.monitor, min(count, self._most_factored))
+        return Descent(
+            self.face, columns, self.monitor, min(count, 2 * columns.height, self._most_factored)
+        )
 
     def on(self, is_chosen: Array) -> Rounds:
         """Return the rounds on these groups, or perhaps on all."""

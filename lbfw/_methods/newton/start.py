@@ -18,7 +18,10 @@ _DIFFERENCE = 1e-10
 # Where the loss is straight, it counts as having this share of its mean curvature.
 _LEAST_CURVATURE = 1e-6
 
-#: A step is halved at most so many times. An exponential may need most of them.
+#: A step must gain this share of what the slope promises. Until then it is halved,
+SUFFICIENT = 0.25
+
+#: at most so many times. An exponential may need most of them.
 MOST_HALVINGS = 60
 
 _MOST_STEPS = 100
@@ -63,7 +66,8 @@ def best_free_x(loss: Misfit, g: Separable, span: Span | None) -> Array:
         allowed = cost + 8 * EPSILON * math.sqrt(y.size) * (cost + loss.offset)
         for _ in range(MOST_HALVINGS):
             trial = loss.b - (coordinates + step) @ basis
-            if (trial_cost := loss.linearise(trial_y, trial)) <= allowed:
+            trial_cost = loss.linearise(trial_y, trial)
+            if trial_cost <= allowed - SUFFICIENT * (pull @ step):
                 break
             step /= 2
         if not (trial_cost < cost or norm(basis @ trial_y) < norm(pull) / 2):
