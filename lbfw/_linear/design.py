@@ -180,8 +180,8 @@ class Design:
             images += self.ones * x[:, -1:]
         return images
 
-    def image_slabs(self, x: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield `matvecs` for one run of rows after another, which takes little memory."""
+    def image_slabs(self, x: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """Yield `matvecs` in parts that stay in the cache: some of the x, and a run of A's rows."""
         # On a path, the first few use only a few columns.
         few = np.count_nonzero(np.logical_or.accumulate(x != 0).mean(axis=1) < _FEW_SHARE)
         for top in range(0, self.shape[0], self._slab_height):
@@ -189,7 +189,8 @@ class Design:
             slab = copy.copy(self)
             slab.X = self.X[rows]
             slab.cancellation = self.cancellation
-            yield rows, np.concatenate([slab.matvecs(x[:few]), slab.matvecs(x[few:])])
+            for some in slice(few), slice(few, None):
+                yield some, rows, slab.matvecs(x[some])
 
     def in_single(self) -> Self:
         """Return one whose products may be rounded to single precision, if that is quicker."""
@@ -247,8 +248,9 @@ class DenseDesign(Design):
     def in_single(self) -> Self:
         if self.X.dtype == np.float32:
             return self.but(_precision=np.float32)
-        X = np.empty_like(self.X, np.float32)
-        np.subtract(self.X, self.means, out=X, casting="same_kind")
+        X = np.empty(self.X.shape, np.float32, "F")  # the order in which BLAS packs it quickest
+        for rows, columns, tile in self._tiles():
+            X[rows, columns] = tile
         return self.but(X=X, means=0 * self.means, _precision=np.float32)
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Array]]:

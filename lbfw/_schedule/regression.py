@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lbfw._compiled.jit import loop
 from lbfw._functions.losses.base import Misfit
 from lbfw._functions.losses.squares import Squares
 from lbfw._kernels.vectors import EPSILON, TINY
@@ -37,6 +38,16 @@ def suits_regression(model: Model) -> bool:
         return False
     g = whole_penalty(model)
     return g is not None and (not g.has_free or free_columns(model) is not None)
+
+
+@loop
+def _write_slopes(
+    y: Array, places: Array, multiples: Array, images: Array, b: Array, weights: Array
+) -> None:
+    for j in range(places.size):
+        out = y[places[j]]
+        for i in range(b.size):
+            out[i] = multiples[j] * weights[i] * (b[i] - images[j, i])
 
 
 class _Compressed:
@@ -72,11 +83,11 @@ class _Compressed:
     def write_y(self, found: Found, y: Array) -> None:
         """Put the multiple of each true residual that the proof is of in its place."""
         proofs = found.proofs
-        multiples = np.linalg.norm(proofs.y, axis=1, keepdims=True) / proofs.residual_norm[:, None]
-        for rows, slab in self._design.image_slabs(proofs.x):
-            np.subtract(self._b[rows], slab, out=slab)
-            slab *= multiples if self._weights is None else multiples * self._weights[rows]
-            y[found.places, rows] = slab
+        multiples = np.linalg.norm(proofs.y, axis=1) / proofs.residual_norm
+        weights = np.ones(self._b.size) if self._weights is None else self._weights
+        for some, rows, images in self._design.image_slabs(proofs.x):
+            of_rows = self._b[rows], weights[rows]
+            _write_slopes(y[:, rows], found.places[some], multiples[some], images, *of_rows)
 
     def proven(self, lams: Array, tol: float, start: Array | None) -> Found | None:
         parts = list(self._lanes.follow(lams, tol, start))

@@ -18,9 +18,6 @@ from lbfw._types import Array, Indices, ShortIndices, SingleMatrix, SingleVector
 # Dense columns are fetched about this many numbers at a time.
 _FETCHED = 1 << 17
 
-# A sparse matrix of so few is copied once and for all.
-_FEW_NUMBERS = 1 << 22
-
 
 @struct
 class Columns(Struct):
@@ -193,8 +190,6 @@ class SparseColumns(Columns):
         if self._is_held[entries].all():
             return
         design = self._design
-        if self._counts.sum() <= _FEW_NUMBERS:
-            entries = self.in_quick_order(np.arange(self._counts.size))
         self._is_held[:] = False
         self._is_held[entries] = True
         counts = self._counts[entries]

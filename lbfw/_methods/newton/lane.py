@@ -32,6 +32,7 @@ class Lane(Struct):
     aim: float  # for the error of its `Face`
     error: float
     rounds: int  # with those of any lanes before it that have no place
+    anchored: int  # those that it had when it was last anchored, or began
     is_due: bool  # whether it is expected to have met its aim
     has_stepped: bool  # whether x is from a round that has yet to be counted
     is_stuck: bool  # whether its last model could not be solved
@@ -55,6 +56,7 @@ class Lane(Struct):
         self.lam = lam
         self.aim = aim
         self.error = math.inf
+        self.multiple = 1.0
         self.place = place
         self.tries = 0  # proofs that have failed although no column was missing
 
@@ -65,6 +67,7 @@ class Lane(Struct):
         self.known_y, self.known_v = anchor.y, anchor.v
         self.cost = cost
         self.is_due = False
+        self.anchored = self.rounds
 
     def release(self) -> None:
         """Free the vectors."""
@@ -77,7 +80,8 @@ class Lane(Struct):
         self.residual, self.y = last.residual.copy(), last.y.copy()
         self.known_y, self.known_v = last.known_y, last.known_v
         self.cost = last.cost
-        self.rounds = last.rounds if last.place is None else 0
+        self.multiple = last.multiple
+        self.anchored = self.rounds = last.rounds if last.place is None else 0
         _extrapolate(self, last, earlier, lowers, uppers)
 
 

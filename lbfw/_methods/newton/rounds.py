@@ -152,8 +152,11 @@ class Rounds(Struct):
             was_due = lane.is_due
             lane.is_due = True
             return not was_due
-        may_go_on = lane.rounds < self.most_rounds and not lane.is_stuck
-        if not (may_go_on and math.isfinite(lane.error + lane.cost)) or self.monitor.should_halt():
+        may_go_on = lane.rounds < smaller(self.most_rounds, lane.anchored + _MOST_ROUNDS)
+        if (
+            not (may_go_on and not lane.is_stuck and math.isfinite(lane.error + lane.cost))
+            or self.monitor.should_halt()
+        ):
             return False
         aim = _FINAL_SHARE * lane.aim
         rough_aim = 0.0 if self.is_quadratic else _FORCING * smaller(lane.error, 1.0)
@@ -217,9 +220,7 @@ class _OneByOne(Rounds):
         self.is_new = True
         self.face.choose(lane.x, lane.v, lane.lam, self.groups)
         self._measure(lane)
-        for _ in range(_MOST_ROUNDS):
-            if not self.step(lane):
-                break
+        while self.step(lane):
             self._measure(lane)
 
     def solve(self, again: list[Lane], new: list[Lane], last: Lane, earlier: Lane) -> None:
@@ -303,15 +304,13 @@ class _Together(Rounds):
         for lane in new:
             lane.follow(last, earlier, *self.face.bounds)
         lanes = again + new
-        self._measure(lanes)
-        for _ in range(_MOST_ROUNDS):
+        # The first step goes by the guesses, since it costs far less than to measure them.
+        while lanes := [lane for lane in lanes if self.step(lane)]:
+            self._measure(lanes)
             if (middle := lanes[len(lanes) // 2]).error > _STALE and self._share_hessian(middle):
                 ratio = middle.multiple
                 for lane in lanes:
                     lane.multiple /= ratio
-            if not (lanes := [lane for lane in lanes if self.step(lane)]):
-                break
-            self._measure(lanes)
 
 
 class Newton:
