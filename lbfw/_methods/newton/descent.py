@@ -283,6 +283,7 @@ class Descent(Lbfgs):
             if self.count >= _MOST_STEPS + size or self.monitor.should_halt():
                 return False
             face.divide(self.z, face.r, self.diagonal)
+            face.hold_back(self.z)
             if self.is_factored and self._apply_factor():
                 self.pairs = 0
             self._weigh_factor(step_cost, changes, self.pairs > 0)

@@ -16,7 +16,7 @@ from lbfw._compiled.structs import Struct, struct
 from lbfw._compiled.system import larger, smaller, wide_vectors
 from lbfw._functions.regularisers.restrictable import member, span
 from lbfw._functions.regularisers.separable import Separable
-from lbfw._kernels.vectors import TINY, dot
+from lbfw._kernels.vectors import TINY, clear, dot
 from lbfw._types import Array, Indices, Matrix, Vector
 
 # The rows of `Face.numbers`, at a λ of 1.
@@ -218,6 +218,23 @@ class Face(Struct):
                     z[k] = (u[k] + along * self.axes[k] * self.bends[k] / mean) / (
                         mean + self.bends[k]
                     )
+
+    @compiled
+    def hold_back(self, z: Vector) -> None:
+        """Clear z in each zero group that would gain less by it than some other group.
+
+        While those are far from their best, its pull may be only their error.
+        """
+        strongest = 0.0
+        for g in range(self.groups):
+            first, last = _run(self, g)
+            if self.bends[first] > 0:
+                strongest = larger(strongest, dot(z[first:last], self.r[first:last]))
+        for g in range(self.groups):
+            first, last = _run(self, g)
+            is_zero = self.bends[first] == 0 and self.radii[first] > 0
+            if is_zero and dot(z[first:last], self.r[first:last]) < strongest:
+                clear(z[first:last])
 
     @compiled
     def curvature(self, p: Vector) -> float:
