@@ -25,7 +25,7 @@ if (file.exists(place("folds"))) {
 
 # The first call also loads code, so a short one is repeated.
 seconds <- c()
-while (length(seconds) < 4 && sum(seconds) < 1.5) {
+while (length(seconds) < 4 && sum(seconds) < 1) {
     gc()
     start <- Sys.time()
     found <- with(options, eval(as.call(c(fit, sapply(names(options), as.name)))))

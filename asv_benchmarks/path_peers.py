@@ -7,7 +7,6 @@ ladder is empty if the peer lacks the model or is not installed.
 
 import importlib.util
 import shutil
-import signal
 import subprocess
 import tempfile
 from functools import partial
@@ -24,9 +23,6 @@ from asv_benchmarks.timing import timed
 _FAMILIES = {"logistic": "binomial", "poisson": "poisson"}
 
 SCIKIT_LEARN_TOLERANCES = np.geomspace(1e-2, 1e-8, 7)
-
-# A path in this process is given up after these seconds.
-_PATIENCE = 20
 
 
 def _by_r(case, lams, folds, threshold):
@@ -69,10 +65,6 @@ def standardised(X):
     return columns, means, scales
 
 
-def _give_up(*details):
-    raise TimeoutError
-
-
 def ladder(case, fit, tolerances):
     """`fit` takes a standardised X and a tolerance, and returns x and the intercepts."""
 
@@ -83,12 +75,7 @@ def ladder(case, fit, tolerances):
         return x, intercepts - means @ x
 
     def clocked(tol):
-        signal.signal(signal.SIGALRM, _give_up)
-        signal.alarm(_PATIENCE)
-        try:
-            seconds, answer = timed(partial(run, tol))
-        finally:
-            signal.alarm(0)
+        seconds, answer = timed(partial(run, tol))
         return seconds, *answer
 
     return [partial(clocked, tol) for tol in tolerances]

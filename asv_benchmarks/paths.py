@@ -5,7 +5,9 @@ installed; docs/benchmarks.md says how. lbfw proves every λ at its default tole
 the loosest tolerance that comes within 1e-4 of the least objective at every λ, which it is told.
 """
 
+import contextlib
 import itertools
+import signal
 import tracemalloc
 
 import numpy as np
@@ -26,6 +28,9 @@ FOLDS = 5
 # A peer that is this many times slower than the best so far gets no tighter tolerance.
 _HOPELESS = 1.5
 
+# No path gets more than these seconds.
+_PATIENCE = 20.0
+
 
 def judge(case, lams):
     """Return the test that a path is near enough."""
@@ -39,11 +44,26 @@ def judge(case, lams):
     return is_good
 
 
+def _give_up(*details):
+    raise TimeoutError
+
+
+@contextlib.contextmanager
+def within(seconds):
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
 def first_good(ladder, is_good, to_beat):
     """Return the best time of the first call that is good, and that call's place; or infinity."""
     for rung, call in enumerate(ladder):
         try:
-            seconds, *answer = call()
+            with within(min(_HOPELESS * to_beat + 1, _PATIENCE)):
+                seconds, *answer = call()
         except (TimeoutError, SystemError):  # Numba turns the first into the second
             break
         if is_good(*answer):
@@ -115,7 +135,7 @@ def validated(case):
 
 
 def validation(cases):
-    tables = "wide", "wide 0.5", "tall", "tall chain 0.9", "text", "genes"
+    tables = "wide", "tall", "text", "genes"
     heats = (
         (name, best_time(validated(case), most=2), validation_times(case))
         for name, case in chosen(cases, tables, ("lasso", "logistic"))

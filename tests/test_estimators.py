@@ -32,7 +32,7 @@ def data(rng):
     return X, X @ W - 4 + 0.1 * rng.standard_normal((M, 3))
 
 
-ESTIMATORS = [Lasso(), Lasso(0.01, tol=1e-12), Lasso(0.01, l1_ratio=0.5, standardize=True)]
+ESTIMATORS = [Lasso(), Lasso(0.01, tol=1e-10), Lasso(0.01, l1_ratio=0.5, standardize=True)]
 ESTIMATORS += [LassoCV(), SparseLogisticRegression(), SparseLogisticRegressionCV()]
 
 

@@ -24,7 +24,7 @@ from lbfw._setup.layout import Layout
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import Setup
 from lbfw._types import Vector
-from lbfw_builtin import losses
+from lbfw_builtin import elementary
 from tests.judges import value_by_pieces
 from tests.subclasses import bundled_subclasses
 
@@ -232,5 +232,15 @@ def test_a_kind_counts_a_weight_of_two_as_a_repeated_sample(name, rng):
 
 def test_the_vectorised_logarithm_is_right_to_rounding(rng):
     numbers = np.r_[10 ** rng.uniform(-300, 300, 500), 1 + rng.uniform(-0.3, 0.5, 500), 1]
-    assert_allclose([losses._log(each) for each in numbers], np.log(numbers), rtol=1e-15)
-    assert (losses._log(0.0), losses._log(math.inf)) == (-math.inf, math.inf)
+    assert_allclose([elementary.log(each) for each in numbers], np.log(numbers), rtol=1e-15)
+    assert (elementary.log(0.0), elementary.log(math.inf)) == (-math.inf, math.inf)
+    small = 10 ** rng.uniform(-300, 0, 500) * rng.random(500) ** rng.integers(2, size=500)
+    small = np.r_[small, rng.random(200), 0, 1]
+    assert_allclose([elementary.log1p(each) for each in small], np.log1p(small), rtol=1e-15)
+
+
+def test_the_vectorised_exponential_is_right_to_rounding(rng):
+    powers = np.r_[rng.uniform(-700, 700, 500), rng.uniform(-1, 1, 500), 0]
+    assert_allclose([elementary.exp(each) for each in powers], np.exp(powers), rtol=1e-15)
+    assert (elementary.exp(-1e300), elementary.exp(1e300)) == (0, math.inf)
+    assert math.isnan(elementary.exp(math.nan))

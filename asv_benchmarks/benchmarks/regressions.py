@@ -72,7 +72,6 @@ TABLES = {
     "wide 0.5": partial(equally_correlated, shape=WIDE, correlation=0.5),
     "wide chain 0.9": partial(chained, shape=WIDE, correlation=0.9),
     "tall": partial(equally_correlated, shape=TALL, correlation=0.0),
-    "tall 0.5": partial(equally_correlated, shape=TALL, correlation=0.5),
     "tall chain 0.9": partial(chained, shape=TALL, correlation=0.9),
     "text": text,
     "scattered": scattered,

@@ -17,7 +17,7 @@ from lbfw import _checks
 from lbfw._api.report import describe, status_of
 from lbfw._containers import count_entries
 from lbfw._deadline import heeding
-from lbfw._estimation.extent import FLAT_MARGIN, first_lam, loss_gradient, smoothing_lam
+from lbfw._estimation.extent import first_lam, loss_gradient, smoothing_lam
 from lbfw._estimation.walk import RemoteWalk, Walk
 from lbfw._methods.normal import follows_paths
 from lbfw._monitor.monitor import Monitor
@@ -63,7 +63,6 @@ def default_lams(
 ) -> Array:
     """Return so many values, from the first that moves x down to a share of that."""
     if route is not None and (first := route.first_lam):
-        first *= 1.0 if statement.scaled.data_term.is_plain else FLAT_MARGIN
         return np.geomspace(first, depth * first, count)
     scaled = statement.written_out().scaled
     if not (first := first_lam(scaled, monitor)):
@@ -146,7 +145,7 @@ def _walk(
     is_remote = scaled.model.A.properties.is_remote
     walk = RemoteWalk(scaled, tol, start, lams) if is_remote else Walk(scaled, tol, start)
     is_done = path.success
-    for j in np.flatnonzero(~is_done):
+    for j in np.flatnonzero(~is_done).tolist():
         if j and is_done[j - 1]:
             walk = Walk(scaled, tol, scaled.start(statement.start(path[j - 1])))
         lam = float(lams[j])
@@ -156,7 +155,7 @@ def _walk(
         status = status_of(ending)
         message = describe(scaled, walk.problem, status, proof, tol)
         result = statement.restored(scaled.result(monitor, proof, status, message, lam=lam))
-        path._set_column(j, result if path.y.size else dataclasses.replace(result, y=0.0))
+        path._set_column(j, result if path.y.size else dataclasses.replace(result, y=np.empty(0)))
         path.penalty[j] = proof.penalty * scaled.data_term.penalty_unit
         path.intercept[..., j] = result.intercept
         yield 1
@@ -189,7 +188,7 @@ def _fill(
             untimed = Monitor(max_iter)
             answers = solve_block(scaled.setup, scaled.samples[None], lams, 0 * lams, tol, untimed)
             path._set_all(answers.attributes())
-            yield np.count_nonzero(path.success)
+            yield int(path.success.sum())
     del route  # and its copies
     if path.failed.size:
         yield from _walk(path, statement.written_out(), lams, tol, warm_start, limits)

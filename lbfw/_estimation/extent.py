@@ -16,9 +16,9 @@ from lbfw._schedule.search import search
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
-#: At the very λ where a term's penalty vanishes, rounding may leave a step too small to prove; and
-#: under a loss with corners, x = 0 is not the only minimiser.
-FLAT_MARGIN = 1.001
+# At the very λ where a term's penalty vanishes, rounding may leave a step too small to prove; and
+# under a loss with corners, x = 0 is not the only minimiser.
+_FLAT_MARGIN = 1.001
 
 # Fine detail is gone once λ is this many times an entry of Aᴴb over ‖D‖.
 _SMOOTHING = 4.0
@@ -53,7 +53,7 @@ def _balancing_lam(problem: Problem, y: Array) -> float:
     def of_term(term: Term) -> float:
         p = _shortest_p(term, v)
         if term.is_norm:
-            return FLAT_MARGIN * term.dual_norm(p)
+            return _FLAT_MARGIN * term.dual_norm(p)
         return _RIDGE_DOMINANCE * 2 * term.conjugate(p, 1.0) / (abs(dot(y, problem.rest)) + TINY)
 
     terms = model.penalty_terms
@@ -101,7 +101,7 @@ def first_lam(scaled: ScaledProblem, monitor: Monitor) -> float:
     if scaled.data_term.is_plain:
         return lam * unit
     if problem.free_fit is None:
-        return FLAT_MARGIN * lam * unit
+        return _FLAT_MARGIN * lam * unit
     for _ in range(_MOST_TRIES if lam else 0):  # the best free x is not that of least squares
         trial = _OVERSHOOT * lam
         proof, _ = search(scaled.fitted(lam=trial * unit), monitor, ROUGH_TOL, Point())

@@ -351,7 +351,7 @@ class SparseDesign(Design):
         if not self.by_rows:
             return np.diff(self.X.indptr)
         parts = np.array_split(self.X.indices, _SPARSE_SLABS)  # since each is widened
-        return sum(np.bincount(part, minlength=self.factors.size) for part in parts)
+        return np.sum([np.bincount(part, minlength=self.factors.size) for part in parts], axis=0)
 
     def _sums(self, weights: Array, pivot_row: int) -> tuple[Array, Array]:
         pivots = self.X[pivot_row : pivot_row + 1].toarray()[0].astype(float)

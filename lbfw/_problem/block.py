@@ -160,7 +160,7 @@ class PluginPath(Problems):
         basis = span.basis
         for j in rows[np.isfinite(y[rows].sum(axis=1))]:
             self.select(j)
-            room = np.minimum(self.loss.room(y[j]), np.abs(y[j]).max())
+            room = self.loss.room(y[j]).clip(max=np.abs(y[j]).max())
             y[j] -= room * (np.linalg.lstsq(basis * room @ basis.T, basis @ y[j])[0] @ basis)
 
     def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:

@@ -155,8 +155,9 @@ class Lanes:
             foreseen = Lane(new[-1].lam, 0.0)
             foreseen.follow(last, earlier, *self._newton.face.bounds)
             np.maximum(pulls, self._pulls(foreseen.v, foreseen.lam), out=pulls)
-        pulls[self._g.sums(sum(np.abs(lane.x) for lane in known)) > 0] = math.inf
-        most = max(_FEW_GROUPS, _GROWTH * (used := np.count_nonzero(pulls == math.inf))) + used
+        pulls[self._g.sums(np.abs([lane.x for lane in known]).sum(axis=0)) > 0] = math.inf
+        used = int(np.count_nonzero(pulls == math.inf))
+        most = used + max(_FEW_GROUPS, _GROWTH * used)
         is_chosen = pulls >= self._nearness
         if np.count_nonzero(is_chosen) > most:
             is_chosen[np.argpartition(pulls, -most)[:-most]] = False

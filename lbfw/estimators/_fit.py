@@ -142,9 +142,9 @@ class Table:
         if is_small and result.success and abs(result.gap) > _FINE_TOL:
             fine = as_regression(statement, Monitor(), _FINE_TOL, lam, result)
             if fine is not None and fine.success:
-                kept = {"nit": result.nit, "history": result.history}
+                steps = "nit", "history", "history_estimated"
                 result = dataclasses.replace(
-                    fine, history_estimated=result.history_estimated, **kept
+                    fine, **{name: getattr(result, name) for name in steps}
                 )
         return self._fit_of(statement, result)
 

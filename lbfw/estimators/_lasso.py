@@ -178,7 +178,7 @@ class Lasso(MultiOutputMixin, _Regressor):
         self.coef_ = np.array(coefficients) if is_batch else coefficients[0].T.copy()
         self.intercept_ = np.reshape(intercepts, table.y.shape[1:])[()] if table.intercept else 0.0
         is_auto = isinstance(self.alpha, str)
-        self.alpha_ = np.asarray(result.lam) / table.total_weight if is_auto else self.alpha
+        self.alpha_: Any = np.asarray(result.lam) / table.total_weight if is_auto else self.alpha
         self.n_iter_ = np.maximum(result.nit, 1).tolist()  # a proof of the start counts as one
         self.dual_gap_ = np.reshape(gaps, np.shape(result.gap))[()] / table.total_weight
         return self
@@ -286,6 +286,6 @@ class LassoCV(_Regressor, Validated):
         self._note_link(table)
         if table.loss is None:
             self.mse_path_ = 2 * self.loss_path_
-        else:
-            vars(self).pop("mse_path_", None)
+        elif hasattr(self, "mse_path_"):
+            del self.mse_path_
         return self

@@ -19,6 +19,9 @@ from lbfw.estimators._fit import Fit, Table
 from lbfw.estimators._validation import Validated
 from lbfw.estimators._words import in_own_words
 
+# What the log of the odds is multiplied by for each class, in a dtype that widens no other.
+_SIDES = np.array([-1, 1], np.int8)
+
 
 class _Classifier(ClassifierMixin, LinearModel):
     def _labelled(self, X: Any, y: Any, sample_weight: Any, l1_ratio: Any) -> Table:
@@ -53,11 +56,11 @@ class _Classifier(ClassifierMixin, LinearModel):
 
     def predict_proba(self, X: Any) -> Array:
         """Return the probability of each of `classes_`, in a column each."""
-        return scipy.special.expit(np.outer(self.decision_function(X), np.int8([-1, 1])))
+        return scipy.special.expit(np.outer(self.decision_function(X), _SIDES))
 
     def predict_log_proba(self, X: Any) -> Array:
         """Return the logarithms of those."""
-        return scipy.special.log_expit(np.outer(self.decision_function(X), np.int8([-1, 1])))
+        return scipy.special.log_expit(np.outer(self.decision_function(X), _SIDES))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -72,6 +72,9 @@ class Validated(LinearModel):
     rule: str
     n_jobs: int | None
 
+    alphas_: Array
+    loss_path_: Array
+
     def _grid(self, table: Table) -> Array:
         alphas = checked_lams(self.alphas)
         if not isinstance(alphas, int):

@@ -1,4 +1,4 @@
-"""Messages in the words of an estimator, whose parameters have other names than those of `solve`."""
+"""Messages in the words of an estimator, whose parameters have other names than `solve`'s."""
 
 import contextlib
 import re

@@ -46,7 +46,7 @@ def _slope(r: Array, out: Array, b: Array, offset: Array) -> None:
 
 @lbfw.kernel
 def _prox(r: Array, out: Array, steps: Array, b: Array, offset: Array) -> None:
-    """Solve w + step expit(w) = c. By symmetry w ≤ 0, where Newton's method falls straight to it."""
+    """Solve w + step expit(w) = c. By symmetry w ≤ 0, where Newton's method falls straight."""
     for i in range(r.size):
         step = steps[i]
         c = _sign(b[i]) * (r[i] - b[i] - offset[i])

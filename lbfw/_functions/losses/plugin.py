@@ -281,7 +281,7 @@ class PluginLoss(Misfit):
             return (residuals / self.units).repeat(2) * y / (moduli + TINY), curvatures
         return residuals / self.units, curvatures
 
-    def room(self, y: Vector) -> Array | None:
+    def room(self, y: Vector) -> Array:
         self._read(y, self.inverse_units)
         below = self.given - self.factors * self.least_slopes
         above = self.factors * self.most_slopes - self.given

@@ -67,7 +67,7 @@ class DenseColumns(Columns):
         self._is_held = np.zeros(n, bool)
 
     def hold(self, entries: Array) -> None:
-        count = np.count_nonzero(self._is_held)
+        count = int(self._is_held.sum())
         new = np.sort(entries[~self._is_held[entries]])
         if count + new.size > len(self.copies):
             self.copies = np.empty((0, 0), np.float32)  # which frees the old ones first

@@ -258,7 +258,7 @@ class Descent(Lbfgs):
         size = self.face.size
         solve = self.factor.solve_cost(size)
         making = size * (step_cost + solve) / 5
-        # A factor has only the diagonal of a group's curvature, on which more columns than rows rely.
+        # A factor has only the diagonal of a group's curvature, too little beyond the rank of C.
         is_possible = size <= self.factor.entries.size
         is_possible &= not (self.face.groups and size > self.columns.height)
         if not (self.is_factored and is_possible):

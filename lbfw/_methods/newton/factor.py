@@ -40,7 +40,7 @@ class Factor(Triangle):
 
     @compiled
     def solve_cost(self, size: int) -> float:
-        """Return the nanoseconds of one solve with so many entries; a change takes about as long."""
+        """Return the nanoseconds of a solve with so many entries, and about those of a change."""
         return size * size * _costs.TRIANGLE_ENTRY
 
     @compiled

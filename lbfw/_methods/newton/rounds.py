@@ -5,8 +5,8 @@ A round takes the loss's slope y and curvature h at a lane's x, and has a `Desce
 
     (x′ − x)ᵀ Aᵀ diag(h) A (x′ − x) / 2 − ⟨Aᵀy, x′ − x⟩ + λ g(x′).
 
-The step is halved until the objective falls enough. On squares, one round is enough. Products have single
-precision, and so are only of the changes since a lane's anchor.
+The step is halved until the objective falls enough. On squares, one round is enough. Products
+have single precision, and so are only of the changes since a lane's anchor.
 
 As a rule the lanes go one by one, each from where the last two point. If the set is so tall that
 its products are the cost, they take their rounds together. Then each product is one of matrices,
@@ -143,7 +143,7 @@ class Rounds(Struct):
 
     @compiled
     def step(self, lane: Lane) -> bool:
-        """Minimise the lane's model, unless it has no need or no hope; say if it must be measured."""
+        """Minimise the lane's model if there is need and hope. Say whether to measure it again."""
         face = self.face
         face.choose(lane.x, lane.v, lane.lam, self.groups)
         face.linearise()

@@ -55,7 +55,7 @@ def whole_penalty(model: Model) -> Separable | None:
         return model.structure.groupwise
     parts = model.g, model.terms[0].as_operators().h
     ones = np.ones(model.g.size)
-    are_free_alike = np.array_equal(*(part.on_free(ones) for part in parts))
+    are_free_alike = np.array_equal(parts[0].on_free(ones), parts[1].on_free(ones))
     is_ordinary = are_free_alike and not any(part.neglected(ones) for part in parts)
     return model.structure.sparse_groups if is_ordinary else None
 
