@@ -1,9 +1,9 @@
 """Random regressions with an intercept or standardised columns, judged by Clarabel and by NumPy.
 
-Run ``python -m tests.regression_sweep COUNT``. Each problem is a short path and one `solve`.
+Run ``python -m tests.regression_sweep [count [first seed]]``; the tests run a slice. Each problem
+is a short path, of which two answers are judged, and one `solve`.
 """
 
-import collections
 import sys
 import warnings
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from scipy.special import expit
 
 import lbfw
+from tests import sweep
 
 TOL = 1e-4
 
@@ -94,7 +95,7 @@ def _data(rng, z, loss):
     return z + rng.standard_t(3, z.size) / 3 + rng.choice([0, 100])
 
 
-def _of_entries(rng, n, penalty, scales):
+def _of_entries(rng, n, scales):
     """Return random weights and bounds."""
     options = {}
     if rng.random() < 0.4:
@@ -118,7 +119,7 @@ def draw(seed):
     scales = 10 ** rng.uniform(-4, 4, n) if standardize else np.full(n, 10 ** rng.uniform(-3, 3))
     A = STORES[rng.choice(list(STORES))](X * scales)
     options = {"intercept": intercept, "standardize": standardize}
-    options |= _of_entries(rng, n, penalty, scales)
+    options |= _of_entries(rng, n, scales)
     if rng.random() < 0.4:
         options["sample_weight"] = rng.choice([0, 1, 1, 2.5], m) * 10 ** rng.uniform(-2, 2)
         options["sample_weight"][:2] = options["sample_weight"].max()
@@ -175,6 +176,8 @@ def excess(case, result):
     limits = [u[has_lower] >= (lower * units)[has_lower]] if has_lower.any() else []
     limits += [u[has_upper] <= (upper * units)[has_upper]] if has_upper.any() else []
     cp.Problem(cp.Minimize(objective), limits).solve(cp.CLARABEL)
+    if u.value is None:
+        raise cp.SolverError
     u.value = u.value.clip(lower * units, upper * units)
     least = objective.value
     u.value = result.x * units
@@ -195,37 +198,27 @@ def has_feasible_dual(case, result):
     return (np.abs(y @ X) <= (1 + TOL) * case.options.get("weights", 1.0) + rounding + 1e-9).all()
 
 
-def verdicts(seed):
-    """Yield a word for each of three answers."""
+def judge(seed):
+    """Return the outcome, and raise AssertionError if a success is false."""
     case = draw(seed)
     # Half of the time these few rows count as many, so that they get a Gram matrix.
-    with mock.patch("lbfw._methods.newton.rounds._MANY_NUMBERS", 2**20 * (seed // 4 % 2)):
+    many = mock.patch("lbfw._methods.newton.rounds._MANY_NUMBERS", 2**20 * (seed // 4 % 2))
+    with many, warnings.catch_warnings(action="ignore", category=UserWarning):
         path = lbfw.path(case.A, case.b, 12, **case.options)
         alone = lbfw.solve(case.A, case.b, lam=path.lam[7], **case.options)
-    assert np.isfinite(path.x).all()
-    for result in path[seed % 4], path[11], alone:
-        if not result.success:
-            yield "unproven"
-            continue
+        assert np.isfinite(path.x).all()
+        proven = [each for each in (path[seed % 4], path[11], alone) if each.success]
+        assert all(has_feasible_dual(case, each) for each in proven)
         try:
-            is_right = has_feasible_dual(case, result) and excess(case, result) <= 1
-        except (cp.SolverError, AttributeError):  # the second, if it has no answer
-            yield "unjudged"
-        else:
-            yield "proven" if is_right else "FALSE"
+            assert all(excess(case, each) <= 1 for each in proven)
+        except cp.SolverError:
+            return "proven, without Clarabel"
+    return "proven" if alone.success and path.success.all() else "unproven"
 
 
-def main(count, first=0):
-    warnings.simplefilter("ignore")
-    totals = collections.Counter()
-    for seed in range(first, first + count):
-        words = list(verdicts(seed))
-        totals.update(words)
-        if set(words) != {"proven"}:
-            case = draw(seed)
-            print(seed, words, case.penalty, case.loss, case.X.shape, list(case.options)[2:])
-    print(dict(totals))
+def main(count=2400, first=0):
+    return sweep.tally(judge, count, first)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    sys.exit(main(*map(int, sys.argv[1:])))

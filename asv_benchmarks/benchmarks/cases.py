@@ -20,6 +20,7 @@ from . import (
     options,
     penalties,
     pixels,
+    regressions,
     structured,
     variation,
 )
@@ -515,6 +516,9 @@ CASES = {
     # Unknown noise
     "validation": Family(grid("{}", regression, MATRICES, [1000]), {"": automatic}),
     "paths": Family(grid("{}", regression, MATRICES, [2500]), {"": path}),
+    "regressions": Family(
+        grid("{}, {}", regressions.small, regressions.SMALL, regressions.MODELS[::2])
+    ),
     "denoise": Family(
         grid("{}", noisy, OPERATORS, [4096]) | grid("{}", noisy, ["dense_matrix"], [1500]),
         {"": denoised},

@@ -1,6 +1,7 @@
 """What is recorded of every solver's run: time, products, error and memory."""
 
 import abc
+import operator
 import warnings
 
 import lbfw
@@ -14,8 +15,10 @@ _NEGLIGIBLE = 1e-9
 
 def require(name):
     """Have asv skip a commit that is too old to have `lbfw.name`."""
-    if not hasattr(lbfw, name):
-        raise NotImplementedError(f"this commit has no lbfw.{name}")
+    try:
+        operator.attrgetter(name)(lbfw)
+    except AttributeError:
+        raise NotImplementedError(f"this commit has no lbfw.{name}") from None
 
 
 class Measures(Sampled, abc.ABC):

@@ -162,3 +162,15 @@ class Regression(NamedTuple):
         lengths = np.linalg.norm(x.reshape(-1, GROUP_SIZE, len(lams)), axis=1)
         parts = np.abs(x).sum(axis=0), (x * x).sum(axis=0) / 2, lengths.sum(axis=0)
         return losses.sum(axis=0) + lams * np.dot(self.shares, parts)
+
+
+#: Tables that are quick enough for asv.
+SMALL = {
+    "genes": genes,
+    "tall": partial(chained, shape=(20_000, 60), correlation=0.9),
+    "text": partial(text, shape=(2000, 5000)),
+}
+
+
+def small(rng, table, model):
+    return Regression.on(rng, SMALL[table](rng), model).problem()

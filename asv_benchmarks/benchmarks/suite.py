@@ -17,6 +17,7 @@ TRACKED = {
     "awkward": "path",
     "table_2": "denoise",
     "unknown_noise": "path",
+    "regressions": "Result.intercept",
     "penalties": "penalty",
     "small_variation": "penalty",
     "beams": "loss",

@@ -16,7 +16,7 @@ from lbfw._monitor.monitor import Monitor
 from lbfw._results.path import Path
 from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._setup.setup import TOL
-from lbfw._setup.statement import Statement
+from lbfw._setup.standardised import statement_of
 
 
 def path(
@@ -75,7 +75,7 @@ def path(
     of_b = {"loss": loss, "sample_weight": sample_weight}
     warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     options = {"tol": tol, **of_x, **of_b}
-    statement = Statement.of(A, b, penalty, nan_policy, intercept, standardize, **options)
+    statement = statement_of(A, b, penalty, nan_policy, intercept, standardize, **options)
     found = follow(statement, checked_lams(lams), tol, warm_start, max_iter, max_time, progress)
     if found.failed.size:
         warnings.warn(repr(found), ConvergenceWarning, stacklevel=2)

@@ -34,6 +34,7 @@ from lbfw._setup.data_term import as_loss, require_budget_alone, require_lam
 from lbfw._setup.regression import Route
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._setup.setup import TOL
+from lbfw._setup.standardised import statement_of
 from lbfw._setup.statement import Statement
 
 
@@ -151,7 +152,7 @@ def solve(
     of_b = {"loss": loss, "sample_weight": sample_weight}
     warn_of_order(A=A, b=b, penalty=penalty, warm_start=warm_start, **of_x, **of_b)
     options = {"tol": tol, **of_x, **of_b}
-    statement = Statement.of(A, b, penalty, nan_policy, intercept, standardize, **options)
+    statement = statement_of(A, b, penalty, nan_policy, intercept, standardize, **options)
     if callback is not None:
         shown = statement.written_out().shown_to(callback)
         monitor = Monitor(max_iter, max_time, stop, shown, progress)

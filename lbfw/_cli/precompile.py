@@ -33,6 +33,8 @@ _STEPS = 5000
 
 _MATRIX_DTYPES = np.float64, np.float32, np.complex128, np.complex64
 
+_COMPRESSED = scipy.sparse.csr_array, scipy.sparse.csc_array
+
 _Step = Callable[[], Any]
 
 
@@ -75,6 +77,15 @@ def _stored(dtype: Any) -> None:
         tall = store(np.tile(_matrix(dtype).T, (4, 1)))
         for tol in (1e-4, 1e-6):  # which have copies of each precision
             lbfw.solve(tall, tall @ _signal(tall, 3), lam=1.0, tol=tol)
+
+
+def _regressions() -> None:
+    """Follow a path on each way of storing a table, with enough rows for a Gram matrix."""
+    for dtype in (np.float64, np.float32):
+        X = np.tile(_matrix(dtype).T, (48, 1))
+        for store in (np.ascontiguousarray, np.asfortranarray, *_COMPRESSED):
+            for loss in (None, "lbfw:logistic"):
+                lbfw.path(store(X), X[:, 0] > X[:, 1], 3, loss=loss, intercept=True)
 
 
 def _operator(entry: registry.Entry) -> None:
@@ -123,6 +134,7 @@ def _routines() -> None:
 def _steps() -> Iterator[tuple[str, _Step]]:
     for dtype in _MATRIX_DTYPES:
         yield f"{dtype.__name__} matrices", functools.partial(_stored, dtype)
+    yield "regressions", _regressions
     for kind, step in ((OPERATOR, _operator), (PENALTY, _penalty), (LOSS, _loss), (RULE, _rule)):
         for name, entry in sorted(registry.by_name(kind).items()):
             yield f"{kind} {name}", functools.partial(step, entry)

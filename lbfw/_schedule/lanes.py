@@ -223,7 +223,7 @@ class Lanes:
             self._newton.on(is_chosen).solve(again, new, last, earlier)
             earlier, last = [earlier, last, *new][-2:]
             found, again = self._sort_out(again + new, is_chosen, tol, (earlier, last))
-            failures += np.count_nonzero(~(found.proofs.error <= tol))
+            failures += int(np.sum(~(found.proofs.error <= tol)))
             if found.places.size:
                 yield found
             del found

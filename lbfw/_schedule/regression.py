@@ -15,7 +15,7 @@ from lbfw._functions.losses.base import Misfit
 from lbfw._functions.losses.squares import Squares
 from lbfw._kernels.vectors import EPSILON, TINY
 from lbfw._linear.dense_factors import gram_root
-from lbfw._linear.design import DenseDesign, Design
+from lbfw._linear.design import DenseDesign, Design, stored_design
 from lbfw._methods.newton.rounds import is_tall
 from lbfw._methods.normal import whole_penalty
 from lbfw._monitor.monitor import Monitor
@@ -105,7 +105,7 @@ class Regression:
         self, model: Model, loss: Misfit, monitor: Monitor, most_rounds: int, count: int
     ) -> None:
         properties = model.A.properties
-        design = properties.design or Design.of_matrix(properties.matrix)
+        design = properties.design or stored_design(properties.matrix)
         assert design is not None
         if properties.gain != 1:
             design = design.times(properties.gain)

@@ -35,7 +35,7 @@ class Route:
         if loss is not None and (loss._loss_kind.has_domain or not loss._loss_kind.has_slope):
             return False
         units = scaled.units
-        are_safe = safe_unit(np.array([units.x, units.y, units.b]), units.single).all()
+        are_safe = bool(safe_unit(np.array([units.x, units.y, units.b]), units.single).all())
         return are_safe and units.widths.x == 1 and suits_regression(scaled.model)
 
     @property

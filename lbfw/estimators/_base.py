@@ -66,6 +66,9 @@ class LinearModel(BaseEstimator):
 
     coef_: Array
     intercept_: Any
+    alpha_: Any
+    n_iter_: Any
+    dual_gap_: Any
 
     def _checked_data(self, X: Any, y: Any, sample_weight: Any, **of_y: bool) -> tuple[Any, Any]:
         of_x = {"penalty": self.penalty, "penalty_factor": self.penalty_factor}

@@ -14,7 +14,7 @@ from lbfw._estimation.limit import fit_alone
 from lbfw._functions.losses.loss import Loss
 from lbfw._functions.penalties.penalty import Penalty
 from lbfw._kernels.vectors import EPSILON
-from lbfw._linear.design import Design
+from lbfw._linear.design import design_of
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point
 from lbfw._proof.certificate import certify
@@ -23,6 +23,7 @@ from lbfw._results.result import ConvergenceWarning, Result
 from lbfw._setup.centring import centred, without_means
 from lbfw._setup.layout import as_penalty
 from lbfw._setup.setup import TOL
+from lbfw._setup.standardised import statement_of
 from lbfw._setup.statement import Statement
 from lbfw._types import Array
 
@@ -108,7 +109,7 @@ class Table:
         names = "loss", "sample_weight", "weights", "nonneg", "intercept", "standardize", "tol"
         options = {name: getattr(self, name) for name in names}
         others: dict[str, Any] = {"bounds": None, "constraints": None, "real": False}
-        return Statement.of(self.X, self.y, self.penalty, "raise", **options, **others)
+        return statement_of(self.X, self.y, self.penalty, "raise", **options, **others)
 
     def _narrowed(self, statement: Statement, result: Result) -> Fit | None:
         """Return the fit in single precision, unless that would lose the proof."""
@@ -150,7 +151,7 @@ class Table:
 
     def _at_once(self, lam: Any, starts: Array | None) -> tuple[BatchResult, Array]:
         """Solve for all targets on one centred copy of X. Return the intercepts too."""
-        design = Design.of(self.X)
+        design = design_of(self.X)
         assert design is not None
         design, units = centred(design, self.sample_weight, self.intercept, self.standardize)
         B, means = without_means(self.y, self.sample_weight) if self.intercept else (self.y, 0.0)

@@ -178,7 +178,7 @@ class Lasso(MultiOutputMixin, _Regressor):
         self.coef_ = np.array(coefficients) if is_batch else coefficients[0].T.copy()
         self.intercept_ = np.reshape(intercepts, table.y.shape[1:])[()] if table.intercept else 0.0
         is_auto = isinstance(self.alpha, str)
-        self.alpha_: Any = np.asarray(result.lam) / table.total_weight if is_auto else self.alpha
+        self.alpha_ = np.asarray(result.lam) / table.total_weight if is_auto else self.alpha
         self.n_iter_ = np.maximum(result.nit, 1).tolist()  # a proof of the start counts as one
         self.dual_gap_ = np.reshape(gaps, np.shape(result.gap))[()] / table.total_weight
         return self

@@ -13,6 +13,7 @@ from lbfw._results.result import ConvergenceWarning
 _WORDS = {
     r"noise_norm(=\S+ or more,)? or ": "",
     r"\blams\b": "alphas",
+    r"\ba lam\b": "an alpha",
     r"\blam\b": "alpha",
     r"(?<!sample )\bweights\b": "penalty_factor",
     r"\bintercept=": "fit_intercept=",
