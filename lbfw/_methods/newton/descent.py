@@ -17,7 +17,7 @@ from lbfw import _costs
 from lbfw._compiled.routines import compiled
 from lbfw._compiled.structs import struct
 from lbfw._compiled.system import larger, wide_vectors
-from lbfw._kernels.vectors import EPSILON, assign, update
+from lbfw._kernels.vectors import EPSILON, assign, dot, update
 from lbfw._methods.lbfgs import Lbfgs, single_dot
 from lbfw._methods.newton.columns import Columns
 from lbfw._methods.newton.face import Face
@@ -259,7 +259,7 @@ class Descent(Lbfgs):
         solve = self.factor.solve_cost(size)
         making = size * (step_cost + solve) / 5
         # A factor has only the diagonal of a group's curvature, too little beyond the rank of C.
-        is_possible = size <= self.factor.entries.size
+        is_possible = dot(self.moves[:size], self.moves) <= self.factor.entries.size
         is_possible &= not (self.face.groups and size > self.columns.height)
         if not (self.is_factored and is_possible):
             cost = (changes + _FACTORED_STEPS) * (step_cost + solve) + making / _SERVED
