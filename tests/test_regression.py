@@ -125,6 +125,15 @@ def test_offsets_units_and_constant_columns_change_nothing(store, loss, rng):
     assert_allclose(other @ found.x + found.intercept, X @ plain.x + plain.intercept, atol=1e-3)
 
 
+@pytest.mark.parametrize("free", [0, 2])
+def test_data_that_cost_nothing_to_fit_give_a_path_of_zeros(free, rng):
+    X, _ = table(rng)
+    y = 0.1 + X[:, :free].sum(axis=1)
+    found = lbfw.path(X, y, 3, weights=1.0 * (np.arange(30) >= free), **BOTH)
+    assert not found.x[free:].any()
+    assert_allclose(found.intercept, 0.1)
+
+
 def test_both_kinds_of_label_give_one_answer(rng):
     X, z = table(rng)
     y = labels(rng, z)

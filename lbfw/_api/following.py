@@ -62,9 +62,12 @@ def default_lams(
     statement: Statement, count: int, depth: float, monitor: Monitor, route: Route | None
 ) -> Array:
     """Return so many values, from the first that moves x down to a share of that."""
-    if route is not None and (first := route.first_lam):
+    scaled = statement.scaled
+    # Under squares, free columns may leave only rounding to fit, which `first_lam` can tell.
+    may_be_explained = scaled.model.g.has_free and scaled.setup.loss is None
+    if route is not None and not may_be_explained and (first := route.first_lam):
         return np.geomspace(first, depth * first, count)
-    scaled = statement.written_out().scaled
+    scaled = statement.written_out().scaled if route is None else scaled
     if not (first := first_lam(scaled, monitor)):
         return np.geomspace(1, depth, count)
     last = depth * min(first, smoothing_lam(scaled, loss_gradient(scaled)))

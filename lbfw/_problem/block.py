@@ -219,6 +219,10 @@ class PluginProblems(PluginPath):
             loss.work[i] = abs(loss.minima[i])
         self.offset = dot(loss.factors, loss.work)
 
+    def take_off(self, span: Span, y: Array, rows: Array) -> None:
+        """These are too many to take one by one."""
+        Problems.take_off(self, span, y, rows)
+
     def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:
         """Take rows of about one size at a time, since the allowance grows with the largest."""
         slopes = y * self.lams[:, None]

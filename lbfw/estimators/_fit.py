@@ -42,36 +42,22 @@ class Fit(NamedTuple):
     gap: float
 
 
-def _point(statement: Statement, result: Result) -> Point:
-    """Return the result in internal units, with y as for a λ of 1 if it has none."""
-    scaled = statement.scaled
-    y = scaled.setup.kept(result.y) / (1.0 if result.lam else scaled.data_term.lam_unit)
-    p = result.p if result.lam else None
-    return scaled.units.take(Point(statement.start(result).x, y, p))
-
-
-def _measured_gap(statement: Statement, result: Result) -> tuple[float, float]:
+def _gap(statement: Statement, result: Result) -> tuple[float, float]:
     """Return a bound on what the objective can gain, and what `tol` is a share of."""
+    statement = statement.written_out()
     scaled = statement.scaled
     problem = scaled.fitted(lam=result.lam) if result.lam else fit_alone(scaled)
-    proof = certify(problem, _point(statement, result), TOL)
+    lam = result.lam or scaled.data_term.lam_unit
+    start = statement.start(result)
+    p = start.p if result.lam else None
+    y = scaled.setup.kept(result.y) / (1.0 if result.lam else lam)
+    proof = certify(problem, scaled.units.take(Point(start.x, y, p)), TOL)
     # The error includes what rounding could hide; for a free x it measures something else.
     share = abs(proof.gap) if proof.is_free else proof.error
     gap = share * proof.gap_unit if math.isfinite(share) else math.inf
     gap = min(gap + EPSILON * proof.objective, proof.objective)
-    unit = (result.lam or scaled.data_term.lam_unit) * scaled.data_term.penalty_unit
+    unit = lam * scaled.data_term.penalty_unit
     return gap * unit, proof.gap_unit * unit
-
-
-def _gap(statement: Statement, result: Result) -> float:
-    """That of a proven answer with a penalty needs no more products."""
-    scaled = statement.scaled
-    if result.success and result.lam:
-        x = _point(statement, result).x
-        assert x is not None
-        if penalty := scaled.model.penalty(x) * scaled.data_term.penalty_unit:
-            return abs(result.gap) * result.lam * penalty
-    return _measured_gap(statement.written_out(), result)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +104,7 @@ class Table:
         best = result.intercept + statement.shift(result.x - w)
         intercept = np.asarray(best).astype(np.float32)
         narrow = dataclasses.replace(result, x=w.astype(float), intercept=intercept.astype(float))
-        gap, scale = _measured_gap(statement, narrow)
+        gap, scale = _gap(statement, narrow)
         if self.loss is None:  # where b is centred, the proof does not see the intercept
             gap += self.total_weight / 2 * float(np.sum((intercept - best) ** 2))
         return (
@@ -130,7 +116,7 @@ class Table:
     def _fit_of(self, statement: Statement, result: Result) -> Fit:
         if self.X.dtype == np.float32 and (narrow := self._narrowed(statement, result)):
             return narrow
-        return Fit(result, result.x, np.asarray(result.intercept), _gap(statement, result))
+        return Fit(result, result.x, np.asarray(result.intercept), _gap(statement, result)[0])
 
     def fit(self, lam: Any, start: Array | None = None) -> Fit:
         """Solve for one target, or for several that the penalty couples."""

@@ -75,6 +75,10 @@ class Design:
         """The rows that are copied at a time."""
         raise NotImplementedError
 
+    def _slabs(self) -> Iterator[slice]:
+        m, height = self.shape[0], self._slab_height
+        return (slice(top, min(top + height, m)) for top in range(0, m, height))
+
     def _sums(self, weights: Array, pivot_row: int) -> tuple[Array, Array]:
         """Return the pivots, and the sums of `lbfw._kernels.moments` over all rows."""
         raise NotImplementedError
@@ -149,8 +153,7 @@ class Design:
         """Yield `matvecs` in parts that stay in the cache: some of the x, and a run of A's rows."""
         # On a path, the first few use only a few columns.
         few = np.count_nonzero(np.logical_or.accumulate(x != 0).mean(axis=1) < FEW_SHARE)
-        for top in range(0, self.shape[0], self._slab_height):
-            rows = slice(top, top + self._slab_height)
+        for rows in self._slabs():
             slab = copy.copy(self)
             slab.X = self.X[rows]
             slab.cancellation = self.cancellation

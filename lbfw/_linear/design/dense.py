@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from lbfw._deadline import pieces
 from lbfw._kernels import moments
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.design.base import FEW_SHARE, Design
@@ -61,11 +60,10 @@ class DenseDesign(Design):
         return self.but(X=X, means=0 * self.means, _precision=np.float32)
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Array]]:
-        m, n = self.X.shape
-        height = self._slab_height
-        width = _TILE_NUMBERS // height
-        for rows in (slice(top, top + height) for top in range(0, m, height)):
-            for columns in (slice(left, left + width) for left in range(0, n, width)):
+        width = _TILE_NUMBERS // self._slab_height
+        for rows in self._slabs():
+            for left in range(0, self.factors.size, width):
+                columns = slice(left, left + width)
                 yield rows, columns, self.X[rows, columns] - self.means[columns]
 
     def _sums(self, weights: Array, pivot_row: int) -> tuple[Array, Array]:
@@ -103,12 +101,12 @@ class DenseDesign(Design):
         return v
 
     def _gram(self, roots: Array | None, beside: Array, dtype: Any) -> Array:
-        m, n = self.X.shape
+        n = self.factors.size
         width = n + beside.shape[1]
         height = self._slab_height
         gram = np.zeros((width, width))
         room = np.empty((height, width), dtype, "C" if self.X.flags.c_contiguous else "F")
-        for rows in pieces(m, width * width / 2, height):
+        for rows in self._slabs():
             slab = room[: rows.stop - rows.start]
             np.subtract(self.X[rows], self.means, out=slab[:, :n], casting="same_kind")
             slab[:, n:] = beside[rows]

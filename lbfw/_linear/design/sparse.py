@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lbfw._deadline import pieces
 from lbfw._kernels import moments
 from lbfw._kernels.vectors import EPSILON
 from lbfw._linear.design.base import Design
@@ -63,7 +62,7 @@ class SparseDesign(Design):
         m, n = self.X.shape
         weights = np.ones(m) if roots is None else roots**2
         gram = np.zeros((n + beside.shape[1],) * 2)
-        for rows in pieces(m, 0, self._slab_height):
+        for rows in self._slabs():
             slab = self.X[rows].tocsr()
             weighted = slab.astype(float)
             weighted.data *= weights[rows].repeat(np.diff(slab.indptr))
