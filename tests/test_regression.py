@@ -38,7 +38,7 @@ def only_newton(monkeypatch):
     monkeypatch.setattr(following, "_walk", lambda path, *others: pytest.fail(str(path.failed)))
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", [*range(48), 344, 899])  # those two end a hair from x = 0
 def test_the_sweep(seed):
     assert regression_sweep.judge(seed).startswith("proven")
 
@@ -132,6 +132,14 @@ def test_data_that_cost_nothing_to_fit_give_a_path_of_zeros(free, rng):
     found = lbfw.path(X, y, 3, weights=1.0 * (np.arange(30) >= free), **BOTH)
     assert not found.x[free:].any()
     assert_allclose(found.intercept, 0.1)
+
+
+@pytest.mark.parametrize("loss", ["logistic", LOG_LINK])
+def test_zero_is_proven_where_most_of_b_is_zero(loss, rng):
+    X = rng.standard_normal((50, 6))
+    result = lbfw.solve(X, np.arange(50) < 10, loss=loss, lam=100.0, bounds=(-1, 1))
+    assert result.success
+    assert not result.x.any()
 
 
 def test_both_kinds_of_label_give_one_answer(rng):

@@ -102,6 +102,7 @@ class _Conditions:
 
         width = max(_CORNER_WIDTH * self._rounding / root, _DIFFERENCE * self._typical)
         slope = self._loss.subgradient(self._residual, y / self._rows, width)
+        self._own_slope = slope
         self._slope_norm = norm(slope)
         is_slope = norm(slope - y / self._rows) <= share * self._slope_norm / 2
         self.slope = y if is_slope else slope * self._rows  # a cluster remembers its product with y
@@ -142,7 +143,10 @@ class _Conditions:
         """Return ‖y′ − y‖, where y′ is a slope at the residual r − (y′ − y) / step."""
         nearest = y + step * self._residual
         self._loss.prox_conjugate(nearest, step)
-        return norm(nearest - y)
+        if not self._loss.is_smooth:
+            return norm(nearest - y)
+        # A very long step loses the digits of a prox, and the slope at r itself needs none.
+        return min(norm(self._own_slope - y), norm(nearest - y))
 
     def is_beyond_repair(self, dual: Dual, tol: float) -> bool:
         """Whether, on squares, one pull alone takes a larger change of y than the test allows."""

@@ -101,12 +101,13 @@ def _made_exact(problem: Problem, proof: Certificate, best_free_x: Array | None)
 
 
 def _no_worse_than(point: Point, problem: Problem, outcome: Outcome, tol: float) -> Outcome:
-    """Return a free point in place of an unproven one that it beats."""
+    """Return a free point in place of an unproven one that it beats, or equals to rounding."""
     proof, ending = outcome
     loss = problem.loss
     x = problem.start_x(point)
     rest = problem.residual(x) if x.any() else problem.b
-    is_cheaper = not loss.value(rest) + problem.g.least_value >= proof.objective  # or that is NaN
+    allowed = (1 + problem.model.fit_share) * proof.objective
+    is_cheaper = not loss.value(rest) + problem.g.least_value >= allowed  # or that is NaN
     fits_as_well = problem.relative(loss.violation(rest)) <= proof.violation
     if not (is_cheaper and fits_as_well and problem.model.contains(x)):
         return outcome
