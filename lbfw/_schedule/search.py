@@ -101,18 +101,23 @@ def _made_exact(problem: Problem, proof: Certificate, best_free_x: Array | None)
 
 
 def _no_worse_than(point: Point, problem: Problem, outcome: Outcome, tol: float) -> Outcome:
-    """Return a free point in place of an unproven one that it beats, or equals to rounding."""
+    """Return a free point in place of an unproven one that it beats.
+
+    A tie to rounding may hide a real loss behind one huge entry of b, so it takes a proof.
+    """
     proof, ending = outcome
     loss = problem.loss
     x = problem.start_x(point)
     rest = problem.residual(x) if x.any() else problem.b
-    allowed = (1 + problem.model.fit_share) * proof.objective
-    is_cheaper = not loss.value(rest) + problem.g.least_value >= allowed  # or that is NaN
+    cost = loss.value(rest) + problem.g.least_value
+    is_dearer = cost >= (1 + problem.model.fit_share) * proof.objective  # never beside a NaN
     fits_as_well = problem.relative(loss.violation(rest)) <= proof.violation
-    if not (is_cheaper and fits_as_well and problem.model.contains(x)):
+    if is_dearer or not (fits_as_well and problem.model.contains(x)):
         return outcome
     free = certify(problem, point, tol)
-    return Outcome(free, Ending.CONVERGED if free.error <= min(tol, FLAT_TOL) else ending)
+    if free.error <= min(tol, FLAT_TOL):
+        return Outcome(free, Ending.CONVERGED)
+    return outcome if cost >= proof.objective else Outcome(free, ending)
 
 
 def _judge(job: Job, run: Run, tol: float, best_free_x: _Finder) -> Outcome:
