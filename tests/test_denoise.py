@@ -233,7 +233,7 @@ def test_close_columns_do_not_fit_the_noise_with_huge_entries(name):
 
 
 def test_more_spikes_than_can_be_exchanged_are_not_smeared(monkeypatch):
-    monkeypatch.setattr("lbfw._estimation.gram._MOST_ROWS", 1)
+    monkeypatch.setattr("lbfw._denoising.gram._MOST_ROWS", 1)
     assert max(denoise_sweep.judge("measured point_sources", 1)[:2]) <= 1.2
 
 

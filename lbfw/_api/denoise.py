@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._api.report import status_of
 from lbfw._deadline import heeding
-from lbfw._estimation.estimate import Estimate, estimate
+from lbfw._denoising.estimate import Estimate, estimate
 from lbfw._labels import warn_of_order
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point

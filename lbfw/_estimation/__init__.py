@@ -1,1 +1,1 @@
-"""Estimates that go beyond one minimiser: paths, the choice of λ, and `denoise`."""
+"""Answers that take more than one minimiser: paths, the choice of λ, λ = 0 and a budget."""

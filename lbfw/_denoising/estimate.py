@@ -13,19 +13,19 @@ Wiener filter where large entries lie together, and else the minimiser itself.
 import math
 from typing import NamedTuple
 
-from lbfw._estimation.exchange import exchange
+from lbfw._denoising.exchange import exchange
+from lbfw._denoising.flaws import check_freedom, check_prediction, check_residual
+from lbfw._denoising.gram import GramColumns
+from lbfw._denoising.linear import LinearModel, squared_norm
+from lbfw._denoising.prior import COMPRESSIBLE_SHARE, Prior, SparseFit
+from lbfw._denoising.pruning import prune
+from lbfw._denoising.shrinkage import is_clustered, wiener
 from lbfw._estimation.extent import first_lam
-from lbfw._estimation.flaws import check_freedom, check_prediction, check_residual
 from lbfw._estimation.folds import FEWEST_ROWS, degrees_of_freedom, row_count
-from lbfw._estimation.gram import GramColumns
 from lbfw._estimation.holdout import validate
-from lbfw._estimation.linear import LinearModel, squared_norm
 from lbfw._estimation.noise import exceeds
-from lbfw._estimation.prior import COMPRESSIBLE_SHARE, Prior, SparseFit
-from lbfw._estimation.pruning import prune
 from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows
 from lbfw._estimation.rough import ROUGH_TOL, briefly
-from lbfw._estimation.shrinkage import is_clustered, wiener
 from lbfw._estimation.validation import Validation
 from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor

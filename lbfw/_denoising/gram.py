@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.linear import LinearModel, squared_norm
+from lbfw._denoising.linear import LinearModel, squared_norm
 from lbfw._kernels.vectors import EPSILON
 from lbfw._types import Array
 

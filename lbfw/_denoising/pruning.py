@@ -9,8 +9,8 @@ their span. A round is
 
 import numpy as np
 
-from lbfw._estimation.linear import LinearModel, squared_norm
-from lbfw._estimation.prior import COMPRESSIBLE_SHARE, Prior, SparseFit, count_marginal
+from lbfw._denoising.linear import LinearModel, squared_norm
+from lbfw._denoising.prior import COMPRESSIBLE_SHARE, Prior, SparseFit, count_marginal
 from lbfw._types import Array
 
 # A round keeps at least this share of the support: each drop sharpens the test of the rest.

@@ -1,6 +1,6 @@
 """What shows that an estimate is poor. Each check returns the reason, or an empty string."""
 
-from lbfw._estimation.linear import LinearModel, squared_norm
+from lbfw._denoising.linear import LinearModel, squared_norm
 from lbfw._estimation.noise import exceeds
 from lbfw._estimation.redundancy import fits_anything
 from lbfw._kernels.vectors import SINGLE_EPSILON

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from lbfw._estimation.linear import LinearModel
+from lbfw._denoising.linear import LinearModel
 from lbfw._estimation.noise import SIGNIFICANT_ERRORS, local_mean
 from lbfw._types import Array
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.linear import LinearModel
+from lbfw._denoising.linear import LinearModel
 from lbfw._types import Array
 
 # The constant above: the log odds that estimating an entry's value costs. At one entry in twenty,

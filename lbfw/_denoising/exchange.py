@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lbfw._estimation.gram import NEIGHBOURS, GramColumns
-from lbfw._estimation.linear import squared_norm
-from lbfw._estimation.prior import Prior, SparseFit, count_marginal
+from lbfw._denoising.gram import NEIGHBOURS, GramColumns
+from lbfw._denoising.linear import squared_norm
+from lbfw._denoising.prior import Prior, SparseFit, count_marginal
 from lbfw._types import Array
 
 # A column with less than this share of its squared norm outside the support's span cannot enter.
