@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import warnings
 from typing import Any, Literal
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 from lbfw import _checks
 from lbfw._api.report import status_of
 from lbfw._deadline import heeding
-from lbfw._denoising.estimate import Estimate, estimate
+from lbfw._denoising.estimate import estimate
+from lbfw._denoising.linear import Estimate
 from lbfw._labels import warn_of_order
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point
@@ -122,6 +124,16 @@ def run(
     elif found.flaw:
         status = Status.POOR_FIT
         message += f"; it is poor: {found.flaw}"
+    elif found.remark:
+        message += f"; {found.remark}"
     elif problem.b_norm and not found.x.any():
         message += "; no entry stands out, so b is noise, or x is not sparse enough for its rows"
-    return scaled.result(monitor, measured, status, message, noise_std=noise_std)
+    result = scaled.result(monitor, measured, status, message, noise_std=noise_std)
+    if found.std is None or found.probability is None:
+        return result
+    is_held = False if scaled.setup.is_held is None else scaled.setup.is_held
+    std, probability = np.where(is_held, 0, [found.std * scaled.units.x, found.probability])
+    precision = result.x.real.dtype
+    return dataclasses.replace(
+        result, std=std.astype(precision), probability=probability.astype(precision)
+    )

@@ -1,205 +1,77 @@
-"""Estimate a signal in noise, starting from the ℓ1 minimiser that predicts best.
+"""Estimate a signal in noise: by message passing where that suits, or else from an ℓ1 minimiser.
 
-Belloni and Chernozhukov, "Least squares after model selection in high-dimensional sparse models"
-(2013). The estimate is
-
-    t (least squares on the significant entries) + (1 − t) (a shrinkage estimate).
-
-If nearly all of the support stands clear of the noise, t = 1. If not, the signal is compressible,
-and t is the share that does; it is 0 if the fit leaves more than noise. The shrinkage estimate is a
-Wiener filter where large entries lie together, and else the minimiser itself.
+Where message passing settles but leaves doubt, the minimiser's error on held-out rows decides.
 """
 
 import math
-from typing import NamedTuple
 
-from lbfw._denoising.exchange import exchange
+import numpy as np
+
+from lbfw._denoising.elimination import by_elimination
 from lbfw._denoising.flaws import check_freedom, check_prediction, check_residual
-from lbfw._denoising.gram import GramColumns
-from lbfw._denoising.linear import LinearModel, squared_norm
-from lbfw._denoising.prior import COMPRESSIBLE_SHARE, Prior, SparseFit
-from lbfw._denoising.pruning import prune
-from lbfw._denoising.shrinkage import is_clustered, wiener
-from lbfw._estimation.extent import first_lam
-from lbfw._estimation.folds import FEWEST_ROWS, degrees_of_freedom, row_count
-from lbfw._estimation.holdout import validate
+from lbfw._denoising.linear import Estimate, LinearModel, squared_norm
+from lbfw._denoising.posterior import by_passing
+from lbfw._denoising.refitting import Refitting
+from lbfw._denoising.shrinkage import is_clustered
 from lbfw._estimation.noise import exceeds
 from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows
-from lbfw._estimation.rough import ROUGH_TOL, briefly
-from lbfw._estimation.validation import Validation
-from lbfw._monitor.ending import Ending
 from lbfw._monitor.monitor import Monitor
-from lbfw._problem.problem import Point
-from lbfw._schedule.search import search
+from lbfw._problem.problem import Point, Problem
 from lbfw._setup.scaled import ScaledProblem
 from lbfw._types import Array
 
-# With too few rows to choose λ, the start is the minimiser at this share of the first.
-_DEFAULT_LAM_SHARE = 1e-2
-
-# A signal is sparse if under this share of its entries are marginal,
-_SPARSE_SHARE = 0.12
-
-# not counting this many, which can be chance.
-_CHANCE_ENTRIES = 2
-
-# A lead on held-out rows counts from this many standard errors.
-_LEAD_ERRORS = 2.0
-
-# A change in x is near A's null space if its image has under this share of the usual energy.
-_NULL_SPACE_SHARE = 0.25
+# Refitting makes use of clusters. On those, message passing must have under this share of the
+# minimiser's squared error on held-out rows.
+_LEAD_ON_CLUSTERS = 0.5
 
 
-class Estimate(NamedTuple):
-    x: Array
-    variance: float  # of the noise
-    flaw: str = ""  # what shows that x is poor
+def _prevails(model: LinearModel, found: Estimate, left_out: Array, refitting: Refitting) -> bool:
+    has_clusters = is_clustered(model, found.x) or refitting.sees_clusters()
+    held_out = refitting.held_out
+    if held_out is None:
+        known = refitting.known_variance or math.inf
+        return not (has_clusters or exceeds(found.variance, known, math.inf))
+    ours = squared_norm(left_out) / left_out.size
+    theirs = squared_norm(held_out) / held_out.size
+    if has_clusters:
+        return ours < _LEAD_ON_CLUSTERS * theirs
+    return not exceeds(ours, theirs, math.inf)
 
 
-class _Estimator:
-    """The stages of one estimate. Its x and its variances are in the terms of `LinearModel`."""
+def _is_belied(problem: Problem, model: LinearModel, found: Estimate) -> bool:
+    """Whether the estimate's residual speaks against it."""
+    if model.sparsity is not None or model.monitor.halt:
+        return False
+    if model.given is not None and check_residual(model, found.x, model.given):
+        return True
+    is_close = found.variance <= CLOSE_FIT * model.signal_variance
+    return is_close and bool(check_freedom(problem, found.x.view(float)))
 
-    def __init__(
-        self, scaled: ScaledProblem, monitor: Monitor, variance: float | None, sparsity: int | None
-    ) -> None:
-        self._scaled = scaled
-        self._monitor = monitor
-        self._sparsity = sparsity
-        self._first_lam = first_lam(scaled, monitor)
-        self._curve: Validation | None = None
-        if self._first_lam and row_count(scaled) >= FEWEST_ROWS:
-            self._curve = validate(scaled, self._first_lam, monitor, variance)
-        self._model = LinearModel(scaled.problem, monitor)
-        self._given_variance = self._per_entry(variance)
-        # Where no row could be held out, a variance has been read off the data.
-        if variance is None and self._curve is not None:
-            variance = self._curve.noise_variance
-        self._known_variance = self._per_entry(variance)
 
-    def _per_entry(self, variance: float | None) -> float | None:
-        """Convert the variance of a real number, and raise it to that of rounding."""
-        if variance is None:
-            return None
-        return max(variance * self._model.width, self._model.rounding_variance)
-
-    def _minimiser(self) -> Array:
-        """Return the minimiser on all rows; at a halt, the best on any."""
-        if self._curve is None:
-            lam = _DEFAULT_LAM_SHARE * self._first_lam
-            start = self._scaled.problem.free_fit
-        else:
-            lam = self._curve.choice()
-            start = self._curve.best_x
-        problem = self._scaled.fitted(lam=lam)
-        proof, _ = search(problem, self._monitor, ROUGH_TOL, Point(start), briefly)
-        return proof.x.view(self._model.dtype)
-
-    def _fitted_to_noise(self, x: Array, variance: float) -> Array:
-        """Return the minimiser x, or one that fits down to this noise if x clearly does not."""
-        model = self._model
-        if not exceeds(squared_norm(model.residual(x)) / model.m, variance, model.b.size):
-            return x
-        noise_norm = math.sqrt(variance * model.m) * self._scaled.units.b
-        problem = self._scaled.fitted(noise_norm)
-        proof, ending = search(problem, self._monitor, ROUGH_TOL, Point(x.view(float)), briefly)
-        if ending is Ending.INFEASIBLE or exceeds(
-            proof.residual_norm**2 / model.m, variance, math.inf
-        ):
-            return x
-        return proof.x.view(model.dtype)
-
-    def _sparse_fit(self, minimiser: Array) -> tuple[SparseFit, bool]:
-        """Return the best sparse fit, and whether it allows for any correlation of the columns."""
-        model = self._model
-        least_variance = 0.0 if self._given_variance is None else self._given_variance
-        prior = Prior(model, minimiser, least_variance, self._sparsity)
-        fit = prune(model, prior, minimiser, is_clustered(model, minimiser))
-        gram = GramColumns(model)
-        coherent = gram.is_coherent(minimiser)
-        if coherent and gram.is_affordable(fit.support.size):
-            return exchange(gram, prior, fit), True
-        return fit, not coherent
-
-    def _underfits(self, curve: Validation, fit: SparseFit) -> bool:
-        """Whether the fit leaves more than can be noise."""
-        if self._known_variance is None:
-            # The fit has seen the rows held out, so if it is doubtful anyway, any lead counts.
-            is_doubtful = fit.marginal > COMPRESSIBLE_SHARE * fit.support.size
-            return curve.lead_over(fit.x.view(float)) > (0.0 if is_doubtful else _LEAD_ERRORS)
-        model = self._model
-        k = fit.support.size
-        count = (model.m - k) * model.width
-        return exceeds(model.variance(fit.rss, k), self._known_variance, count)
-
-    def _is_near_null_space(self, change: Array) -> bool:
-        model = self._model
-        usual = model.squared_norms.mean() * squared_norm(change)
-        return bool(squared_norm(model.matvec(change)) < _NULL_SPACE_SHARE * usual)
-
-    def _sparse_share(self, curve: Validation, minimiser: Array, fit: SparseFit) -> float:
-        """Return t, the sparse fit's share of the estimate."""
-        if self._underfits(curve, fit):
-            return 0.0
-        if fit.marginal <= _CHANCE_ENTRIES:
-            return 1.0
-        marginal_share = (fit.marginal - _CHANCE_ENTRIES) / fit.support.size
-        # Pictures and spectra are clustered and seldom sparse, though a blur may hide that.
-        if is_clustered(self._model, fit.x) and (
-            marginal_share > COMPRESSIBLE_SHARE or self._is_near_null_space(fit.x - minimiser)
-        ):
-            return 0.0
-        if marginal_share <= _SPARSE_SHARE:
-            return 1.0
-        return 1 - fit.marginal / fit.support.size
-
-    def _blend(self, curve: Validation, minimiser: Array, fit: SparseFit, share: float) -> Estimate:
-        """Return the estimate of a compressible signal, of which the sparse fit has this share."""
-        model = self._model
-        variance = self._known_variance
-        if variance is None:
-            variance = model.variance(fit.rss, fit.support.size)
-        shrunk = minimiser
-        if is_clustered(model, minimiser):
-            shrunk = wiener(model, minimiser, variance)
-        if self._monitor.halt:  # what has been cut short may be worse than where it began
-            return Estimate(x=minimiser, variance=variance)
-        flaw = ""
-        if curve.noise_variance is None:
-            # With no more rows than unknowns, what looks like noise may as well be signal.
-            is_noise = self._given_variance is not None or model.m > model.n
-            flaw = check_prediction(model, curve.best.residual, variance if is_noise else 0.0)
-        return Estimate(x=share * fit.x + (1 - share) * shrunk, variance=variance, flaw=flaw)
-
-    def _cut_short(self, minimiser: Array) -> Estimate:
-        model = self._model
-        fitted = degrees_of_freedom(self._scaled.problem, minimiser.view(float)) / model.width
-        rss = squared_norm(model.residual(minimiser))
-        return Estimate(x=minimiser, variance=model.variance(rss, fitted))
-
-    def run(self) -> Estimate:
-        """Return the estimate; if the time runs out, that of the last stage to have ended."""
-        model = self._model
-        minimiser = self._minimiser()
-        if self._given_variance is not None:
-            minimiser = self._fitted_to_noise(minimiser, self._given_variance)
-        if self._monitor.halt:
-            return self._cut_short(minimiser)
-        fit, reliable = self._sparse_fit(minimiser)
-        if self._monitor.halt:
-            return self._cut_short(minimiser)
-        found = Estimate(x=fit.x, variance=model.variance(fit.rss, fit.support.size))
-        if self._sparsity is not None:
-            return found
-        exact = found.variance <= model.rounding_variance
-        if self._curve is not None and not exact:
-            share = self._sparse_share(self._curve, minimiser, fit) if reliable else 0.0
-            if share < 1:
-                found = self._blend(self._curve, minimiser, fit, share)
-        if self._given_variance is not None and not found.flaw:
-            found = found._replace(flaw=check_residual(model, found.x, self._given_variance))
-        if found.variance <= CLOSE_FIT * model.signal_variance and not found.flaw:
-            found = found._replace(flaw=check_freedom(self._scaled.problem, fit.x.view(float)))
+def _refitted(problem: Problem, model: LinearModel, refitting: Refitting) -> Estimate:
+    """Return the refit, or the terms of a library if those are fewer."""
+    found = refitting.run()
+    terms = by_elimination(model) if refitting.is_coherent and not model.monitor.halt else None
+    if terms is None or _is_belied(problem, model, terms):
         return found
+    return min(found, terms, key=lambda each: (np.count_nonzero(each.x), each.variance))
+
+
+def _on_distinct_rows(scaled: ScaledProblem, model: LinearModel) -> Estimate:
+    problem = scaled.problem
+    finding = by_passing(model, problem.start_x(Point(problem.free_fit)).view(model.dtype))
+    if finding is None or _is_belied(problem, model, finding.estimate):
+        return _refitted(problem, model, Refitting(scaled, model))
+    found = finding.estimate
+    if finding.left_out is None or model.monitor.halt:
+        return found
+    refitting = Refitting(scaled, model)
+    if not (model.monitor.halt or _prevails(model, found, finding.left_out, refitting)):
+        return _refitted(problem, model, refitting)
+    if finding.is_sparse or model.sparsity is not None or refitting.held_out is None:
+        return found
+    flaw = check_prediction(model, finding.left_out, found.variance)
+    return Estimate(found.x, found.variance, flaw) if flaw else found
 
 
 def estimate(
@@ -211,8 +83,10 @@ def estimate(
     variance_unit = (scaled.units.b / whole.units.b) ** 2
     if variance is not None:
         variance /= variance_unit
-    found = _Estimator(scaled, monitor, variance, sparsity).run()
+    found = _on_distinct_rows(scaled, LinearModel(scaled.problem, monitor, variance, sparsity))
     width = scaled.problem.A.properties.x_width
     return found._replace(
-        x=x_unit * found.x.view(float), variance=variance_unit * found.variance / width
+        x=x_unit * found.x.view(float),
+        variance=variance_unit * found.variance / width,
+        std=None if found.std is None else x_unit * found.std,
     )

@@ -144,7 +144,7 @@ class _Neighbourhood:
     def moves(self) -> list[_Move]:
         """Return the moves that gain, best first. Reaching a known sparsity comes before all."""
         k = self._fit.support.size
-        sparsity = self._prior.sparsity
+        sparsity = self._model.sparsity
         drops = [_Move(gain, leaves=i) for i, gain in enumerate(self._drop_gains.tolist())]
         adds = [_Move(gain, enters=j) for j, gain in enumerate(self._add_gains.tolist())]
         if sparsity is not None and k != sparsity:
@@ -226,7 +226,7 @@ def exchange(gram: GramColumns, prior: Prior, start: SparseFit) -> SparseFit:
         fit = following
         neighbourhood = _Neighbourhood(gram, prior, fit)
     return SparseFit(
-        x=neighbourhood.posterior_mean() if prior.sparsity is None else fit.x,
+        x=neighbourhood.posterior_mean() if gram.model.sparsity is None else fit.x,
         support=fit.support,
         rss=fit.rss,
         marginal=count_marginal(fit.significance, fit.penalties),

@@ -23,8 +23,10 @@ def check_residual(model: LinearModel, x: Array, noise_variance: float) -> str:
     return ""
 
 
-def check_prediction(model: LinearModel, residual: Array, noise_variance: float) -> str:
-    """Check a residual on held-out rows, of which the noise is no fault."""
+def check_prediction(model: LinearModel, residual: Array, variance: float) -> str:
+    """Check a residual on held-out rows, of which noise of this variance is no fault."""
+    # With no more rows than unknowns, what looks like noise may as well be signal.
+    noise_variance = variance if model.given is not None or model.m > model.n else 0.0
     error = squared_norm(residual) / residual.size * model.width
     signal = model.signal_variance
     mostly_missed = error - noise_variance > _UNPREDICTED_SHARE * (signal - noise_variance)

@@ -1,8 +1,10 @@
 """The linear model b = A x + white noise, with x in its own real or complex entries.
 
-This is all that the refits see of the problem. Rows are counted, and variances taken, in numbers as
-wide as an entry of x.
+This is all that the estimates see of the problem. Rows are counted, and variances taken, in numbers
+as wide as an entry of x.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +26,21 @@ _REFIT_TOLERANCE = 2e-3
 _LEAST_PARTIAL_SHARE = 0.1
 
 
+class Estimate(NamedTuple):
+    x: Array
+    variance: float  # of the noise
+    flaw: str = ""  # what shows that x is poor
+    remark: str = ""  # what else the caller should know
+    std: Array | None = None  # of each entry, if that can be trusted
+    probability: Array | None = None  # that each is nonzero; likewise
+
+
 def squared_norm(vector: Array) -> float:
     return float(np.vdot(vector, vector).real)
 
 
 class LinearModel:
-    """A, b and the weights of one problem.
+    """A, b, and all else that the caller has said of one problem.
 
     Attributes
     ----------
@@ -37,6 +48,8 @@ class LinearModel:
         The real numbers in an entry of x.
     squared_norms : ndarray
         Each ‖aⱼ‖², made positive. It is only an estimate unless the columns are `stored`.
+    seen : ndarray or slice
+        The entries whose columns are not known to be zero.
     linear_over_entries : bool
         False if A takes a complex x to real data, so that an entry has no single column.
     ill_conditioned : bool
@@ -47,9 +60,15 @@ class LinearModel:
         The mean square of what the unpenalised entries leave of b.
     rounding_variance : float
         The least noise variance that can be told from rounding.
+    given : float or None
+        The noise variance, if the caller knows it. The argument is that of a real number.
+    sparsity : int or None
+        The number of nonzeros, if the caller knows it.
     """
 
-    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+    def __init__(
+        self, problem: Problem, monitor: Monitor, variance: float | None, sparsity: int | None
+    ) -> None:
         properties = problem.A.properties
         self._A = problem.A
         self._dense = properties.dense is not None
@@ -65,12 +84,18 @@ class LinearModel:
         self.ill_conditioned = properties.spectrum.uneven
         self.stored = properties.matrix is not None
         self.squared_norms: Array = np.broadcast_to(problem.model.group_units**-2.0, self.n)
+        self.seen: Array | slice = slice(None)
+        if self.stored or properties.row_norm is None:
+            is_seen = properties.column_norms[:: self.width] > 0
+            self.seen = self.seen if is_seen.all() else is_seen
         assert problem.structure.group_norm is not None
         self.weights: Array = problem.structure.group_norm.weights
         self.unpenalised: Array = self.weights == 0
         self.signal_variance = problem.scale**2 / self.m
         rounding = SINGLE_EPSILON if problem.model.rounded else _RELATIVE_ROUNDING
         self.rounding_variance = (rounding * problem.b_norm) ** 2 / self.m
+        self.given = self.per_entry(variance)
+        self.sparsity = sparsity
 
     def matvec(self, x: Array) -> Array:
         return self._A.matvec(x.view(float))
@@ -81,8 +106,16 @@ class LinearModel:
     def column(self, j: int) -> Array:
         return self._A.columns(np.array([j * self.width]))[0]
 
+    def columns(self, entries: Array) -> Array:
+        """Return these columns as rows, which are complex if x is."""
+        return self._A.columns(entries * self.width).view(self.dtype)
+
     def residual(self, x: Array) -> Array:
         return self.b - self.matvec(x)
+
+    def per_entry(self, variance: float | None) -> float | None:
+        """Convert the variance of a real number, and raise it to that of rounding."""
+        return None if variance is None else max(variance * self.width, self.rounding_variance)
 
     def variance(self, rss: float, degrees_of_freedom: float) -> float:
         """Estimate the noise variance from a fit's residual sum of squares."""

@@ -23,8 +23,12 @@ _LOG_OCCAM_FACTOR = 4.0
 # An entry is marginal if its significance is under this many times its penalty.
 _MARGINAL_SIGNIFICANCE = 4.0
 
-#: With this share of marginal entries, a signal is compressible rather than sparse.
+#: A signal is sparse up to the first share of marginal entries, and compressible from the second,
+SPARSE_SHARE = 0.12
 COMPRESSIBLE_SHARE = 0.35
+
+#: not counting this many, which can be chance.
+CHANCE_ENTRIES = 2
 
 
 class SparseFit(NamedTuple):
@@ -37,24 +41,10 @@ class SparseFit(NamedTuple):
 
 
 class Prior:
-    """What is believed before the refit.
+    """What is believed before a refit. The `guess` at x sets the scale of the entries."""
 
-    Parameters
-    ----------
-    minimiser : ndarray
-        The ℓ1 minimiser, which sets the scale of the entries.
-    least_variance : float
-        A lower bound on the noise variance.
-    sparsity : int or None
-        The number of nonzeros, if that is known.
-    """
-
-    def __init__(
-        self, model: LinearModel, minimiser: Array, least_variance: float, sparsity: int | None
-    ) -> None:
+    def __init__(self, model: LinearModel, guess: Array) -> None:
         self._model = model
-        self._least_variance = least_variance
-        self.sparsity = sparsity
         penalised = ~model.unpenalised
         self._log_weights = np.zeros(model.n)
         if penalised.any():
@@ -62,12 +52,12 @@ class Prior:
             self._log_weights[penalised] = np.log(weights / np.median(weights))
         # Without these, close columns would fit the noise with huge entries of opposite sign.
         self._inverse_scales = np.zeros(model.n)
-        if largest := np.abs(model.weights * minimiser).max():
+        if largest := np.abs(model.weights * guess).max():
             self._inverse_scales = model.weights / (2 * largest)
 
     def variance(self, rss: float, k: float) -> float:
         """Return the noise variance by which to judge a fit with k entries."""
-        return max(self._model.variance(rss, k), self._least_variance)
+        return max(self._model.variance(rss, k), self._model.given or 0.0)
 
     def penalties(self, k: float, values: Array, entries: Array | slice = slice(None)) -> Array:
         """Return the ℓ0 penalties of these values of the `entries`, if about k are nonzero."""

@@ -28,8 +28,8 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
     If x is `clustered` and proves compressible, a filter will do better, so the fit is left rough.
     """
     largest_support = min(max(int(model.m), 1), model.n)
-    if prior.sparsity is not None:
-        largest_support = max(largest_support, prior.sparsity)
+    if model.sparsity is not None:
+        largest_support = max(largest_support, model.sparsity)
     support = np.flatnonzero(x)
     residual = model.residual(x)
     visited: set[bytes] = set()
@@ -45,8 +45,8 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
         gains = np.where(model.unpenalised, np.inf, significance - penalties)
         marginal = count_marginal(significance[support], penalties[support])
 
-        if prior.sparsity is not None:
-            size = prior.sparsity
+        if model.sparsity is not None:
+            size = model.sparsity
         else:
             size = int(np.count_nonzero(gains > 0))
             leaving = max(support.size - size, 0)
@@ -58,7 +58,7 @@ def prune(model: LinearModel, prior: Prior, x: Array, clustered: bool) -> Sparse
         size = min(size, largest_support)
         following = np.sort(np.argpartition(-gains, size - 1)[:size])
 
-        too_many = prior.sparsity is not None and support.size > prior.sparsity
+        too_many = model.sparsity is not None and support.size > model.sparsity
         if following.tobytes() in visited and not too_many:
             break
         if rounds == _MOST_ROUNDS or model.monitor.should_halt():

@@ -1,7 +1,7 @@
 """What random products show of an operator: its adjoint's truth, its columns and its spectrum."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -96,22 +96,40 @@ def spectrum(forward: Product, adjoint: Product, probe: Array, rank_share: float
     )
 
 
-def spectral_norm(forward: Product, adjoint: Product, m: int) -> float:
-    """Return ‖A‖₂, from below, by Lanczos iteration on A Aᴴ."""
-    q = np.random.default_rng(3).standard_normal(m)
-    q /= np.linalg.norm(q)
-    previous = np.zeros(m)
-    beta = estimate = 0.0
-    tridiagonal = np.zeros((_MOST_LANCZOS_STEPS + 1,) * 2)
-    for k in range(_MOST_LANCZOS_STEPS):
+def _lanczos(
+    forward: Product, adjoint: Product, probe: Array, steps: int
+) -> Iterator[tuple[Array, float]]:
+    """Yield the lower half of A Aᴴ on each Krylov space of the probe, and what leaves that."""
+    q = probe / np.linalg.norm(probe)
+    previous = np.zeros(probe.size)
+    beta = 0.0
+    tridiagonal = np.zeros((steps + 1, steps + 1))
+    for k in range(steps):
         w = forward(adjoint(q))
         tridiagonal[k, k] = alpha = q @ w
         w -= alpha * q + beta * previous
         tridiagonal[k + 1, k] = beta = float(np.linalg.norm(w))
-        before = estimate
-        estimate = np.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1]
-        if min(estimate - before, beta) <= _NORM_TOLERANCE * estimate:
-            break
+        yield tridiagonal[: k + 1, : k + 1], beta
         previous = q
         q = w / beta
+
+
+def spectral_norm(forward: Product, adjoint: Product, m: int) -> float:
+    """Return ‖A‖₂, from below, by Lanczos iteration on A Aᴴ."""
+    probe = np.random.default_rng(3).standard_normal(m)
+    estimate = 0.0
+    for tridiagonal, beta in _lanczos(forward, adjoint, probe, _MOST_LANCZOS_STEPS):
+        before = estimate
+        estimate = np.linalg.eigvalsh(tridiagonal)[-1]
+        if min(estimate - before, beta) <= _NORM_TOLERANCE * estimate:
+            break
     return math.sqrt(max(estimate, 0.0))
+
+
+def quadrature(forward: Product, adjoint: Product, probe: Array, count: int) -> tuple[Array, Array]:
+    """Return at most so many numbers that stand for the eigenvalues of A Aᴴ, and their shares."""
+    for tridiagonal, beta in _lanczos(forward, adjoint, probe, count):
+        if beta <= _NORM_TOLERANCE * tridiagonal[0, 0]:
+            break
+    nodes, vectors = np.linalg.eigh(tridiagonal)
+    return np.maximum(nodes, 0), vectors[0] ** 2

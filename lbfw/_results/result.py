@@ -118,6 +118,9 @@ class Result:
         For each record of `history`, whether its gap is only an estimate.
     noise_std : float or None
         The noise level that `denoise` was given, or estimated.
+    std, probability : ndarray or None
+        From `denoise`, each entry's posterior standard deviation, and the chance that it is
+        nonzero. They are None where they could not be trusted.
 
     Examples
     --------
@@ -142,6 +145,8 @@ class Result:
     p: Array | None = None
     history_estimated: Array | None = None
     intercept: Any = 0.0
+    std: Array | None = None
+    probability: Array | None = None
     _shape: tuple[int, ...] = (-1,)
     _part_forms: PartForms | None = None
 
