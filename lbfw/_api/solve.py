@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lbfw import _checks
 from lbfw._api.report import describe, status_of
+from lbfw._api.rounds import reweighted
 from lbfw._deadline import heeding
 from lbfw._estimation.budget import within_budget
 from lbfw._estimation.holdout import choose
@@ -49,6 +50,7 @@ def solve(
     penalty: Penalty | str | None = None,
     loss: Loss | str | None = None,
     weights: ArrayLike | None = None,
+    reweight: int = 0,
     sample_weight: ArrayLike | None = None,
     nonneg: bool = False,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
@@ -97,6 +99,10 @@ def solve(
     weights : array_like, optional
         Non-negative, one for each entry, or for each group. Zero makes it free, and infinity
         holds it at zero.
+    reweight : int
+        The most rounds in which the problem is solved again, with lower weights on the entries or
+        groups that came out large. That needs fewer measurements, and has less bias. The proof is
+        of the last problem, whose `weights` are in the result.
     sample_weight : array_like, optional
         Non-negative factors s on each sample's loss; `noise_norm` then bounds √(Σ s r²).
     nonneg : bool
@@ -144,6 +150,7 @@ def solve(
     """
     monitor = Monitor(max_iter, max_time, stop, callback, progress)
     _, lam, _ = _checked_form(noise_norm, lam, max_penalty)  # before any work on A
+    reweight = _checked_rounds(reweight, max_penalty)
     loss = as_loss(loss)
     require_lam(loss, lam is not None or max_penalty is not None, noise_norm is not None)
     tol = _checks.tolerance(tol)
@@ -157,9 +164,9 @@ def solve(
         shown = statement.written_out().shown_to(callback)
         monitor = Monitor(max_iter, max_time, stop, shown, progress)
     is_watched = callback is not None or stop is not None or progress
-    tries_regression = not is_watched and needs_newton(statement)
-    limits = {"noise_norm": noise_norm, "max_penalty": max_penalty}
-    result = answer(statement, monitor, tol, lam, warm_start, tries_regression, **limits)
+    tries_regression = not (is_watched or reweight) and needs_newton(statement)
+    more = {"noise_norm": noise_norm, "max_penalty": max_penalty, "reweight": reweight}
+    result = answer(statement, monitor, tol, lam, warm_start, tries_regression, **more)
     if not result.success or BUT in result.message:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
@@ -181,16 +188,16 @@ def answer(
     lam: Any,
     warm_start: Any,
     tries_regression: bool,
-    **limits: Any,
+    **more: Any,
 ) -> Result:
-    """Solve a checked call, without a warning. The limits are `noise_norm` and `max_penalty`."""
+    """Solve a checked call, without a warning. Any `more` options are those of `run`."""
     result = as_regression(statement, monitor, tol, lam, warm_start) if tries_regression else None
     if result is not None and result.success:
         return result
     statement = statement.written_out()
     start = statement.start(result or warm_start)
     return statement.restored(
-        run(statement.scaled, monitor, tol, lam=lam, warm_start=start, **limits)
+        run(statement.scaled, monitor, tol, lam=lam, warm_start=start, **more)
     )
 
 
@@ -241,6 +248,15 @@ def _checked_loss(noise_norm: Any, lam: Any) -> tuple[float, Any]:
     return 0.0, None if lam is None else _checks.number(lam, "lam")
 
 
+def _checked_rounds(reweight: Any, max_penalty: Any) -> int:
+    rounds = _checks.integer(reweight, "reweight")
+    if rounds and max_penalty is not None:
+        raise ValueError(
+            "reweight changes the penalty that max_penalty would bound; pass lam or noise_norm"
+        )
+    return rounds
+
+
 def run(
     scaled: ScaledProblem,
     monitor: Monitor,
@@ -250,8 +266,16 @@ def run(
     warm_start: Any = None,
     solver: Solver = race,
     max_penalty: Any = None,
+    reweight: Any = 0,
 ) -> Result:
     """Solve a checked problem, without a warning. Tests and benchmarks pass one `solver` alone."""
+    if rounds := _checked_rounds(reweight, max_penalty):
+
+        def one_round(scaled: ScaledProblem, last: Result | None) -> Result:
+            chosen = last.lam if last and isinstance(lam, str) else lam
+            return run(scaled, monitor, tol, noise_norm, chosen, last or warm_start, solver)
+
+        return reweighted(scaled, monitor, rounds, one_round)
     noise_norm, lam, max_penalty = _checked_form(noise_norm, lam, max_penalty)
     tol = _checks.tolerance(tol)
     units = scaled.units

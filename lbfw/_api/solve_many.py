@@ -132,7 +132,7 @@ def solve_many(
         )
         result._part_forms = layout.part_forms
         source = Source(len(columns), lambda block: read(columns[block.start : block.stop]))
-        _fill(result, backend_for(executor, job, source), progress)
+        _fill(result, backend_for(executor, job, source), progress, is_lean=out is not None)
         if out is not None:
             result.x = out
         return result
@@ -151,13 +151,16 @@ def solve_many(
     return result
 
 
-def _fill(result: BatchResult, backend: Backend, progress: bool) -> None:
+def _fill(result: BatchResult, backend: Backend, progress: bool, is_lean: bool) -> None:
+    """A lean result keeps no vector of a column's in memory."""
     with contextlib.ExitStack() as stack:
         stack.callback(backend.close)
         bar = None
         if progress:
             bar = stack.enter_context(progress_bar(total=len(result), unit="column"))
         for block, part in stack.enter_context(contextlib.closing(completed(backend))):
+            if is_lean:
+                part._optional.clear()
             result._set_block(block, part)
             if bar is not None:
                 bar.update(len(block))

@@ -34,6 +34,8 @@ def go_together(setup: Setup, count: int, options: dict[str, Any], by_column: Se
     given = {name for name, value in options.items() if value is not None} | by_column
     if len(given & {"lam", "noise_norm"}) != 1 or options.get("noise_norm") == 0:
         return False
+    if options.get("reweight"):
+        return False
     if isinstance(options.get("lam"), str) and not can_choose(setup):
         return False
     return suits_blocks(setup, count, has_radii="noise_norm" in given)

@@ -14,12 +14,17 @@ _FLOATS = "residual_norm", "gap", "noise_std", "lam"
 _COUNTS = "nit", "n_matvec", "n_rmatvec"
 _SCALARS = "status", "message", *_FLOATS, *_COUNTS
 
+# Only some columns have these.
+_OPTIONAL = "std", "probability", "weights"
+
 # A summary names this many of the columns that failed.
 _NAMED = 10
 
 
 class BatchResult:
     """The results for k right-hand sides. ``batch[j]`` is column j's `Result`, less its history.
+
+    That alone has a column's `std`, `probability` and `weights`, and none has if x went to `out`.
 
     Attributes
     ----------
@@ -50,11 +55,13 @@ class BatchResult:
         self.p = p
         self.status = np.full(k, Status.ERROR)
         self.message = np.empty(k, object)
+        self._optional: dict[int, dict[str, Any]] = {}  # by column
         self.residual_norm, self.gap, self.noise_std, self.lam = np.full((4, k), np.nan)
         self.nit, self.n_matvec, self.n_rmatvec = np.zeros((3, k), np.int64)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"p": None, "lam": np.full(len(state["status"]), np.nan)} | state)
+        lam = np.full(len(state["status"]), np.nan)
+        vars(self).update({"p": None, "lam": lam, "_optional": {}} | state)
 
     @classmethod
     def _of(cls, results: list[Result]) -> "BatchResult":
@@ -81,6 +88,8 @@ class BatchResult:
             fields[name][..., j] = values[name]
         for name in _SCALARS:
             fields[name][j] = values[name]
+        if own := {name: values[name] for name in _OPTIONAL if values.get(name) is not None}:
+            self._optional[j] = own
 
     def _set_all(self, attributes: dict[str, Any]) -> None:
         """Take in arrays with all columns, of which x and y may be flat. Those two stay shared."""
@@ -93,6 +102,7 @@ class BatchResult:
     def _set_block(self, block: range, part: "BatchResult") -> None:
         for name in (*self._vectors, *_SCALARS):
             getattr(self, name)[..., block.start : block.stop] = getattr(part, name)
+        self._optional |= {block[j]: own for j, own in part._optional.items()}
 
     @property
     def success(self) -> Array:
@@ -123,6 +133,7 @@ class BatchResult:
             history=np.empty(0, HISTORY),
             _part_forms=self._part_forms,
             **numbers,
+            **self._optional.get(j % len(self), {}),
         )
 
     def __repr__(self) -> str:

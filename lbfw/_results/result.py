@@ -118,6 +118,9 @@ class Result:
         For each record of `history`, whether its gap is only an estimate.
     noise_std : float or None
         The noise level that `denoise` was given, or estimated.
+    weights : ndarray or None
+        After `reweight`, those of the problem that was proven: one for each entry or group. A sum
+        of penalties has a tuple with each part's, and components have a dict.
     std, probability : ndarray or None
         From `denoise`, each entry's posterior standard deviation, and the chance that it is
         nonzero. They are None where they could not be trusted.
@@ -147,6 +150,7 @@ class Result:
     intercept: Any = 0.0
     std: Array | None = None
     probability: Array | None = None
+    weights: Any = None
     _shape: tuple[int, ...] = (-1,)
     _part_forms: PartForms | None = None
 

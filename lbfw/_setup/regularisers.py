@@ -41,6 +41,10 @@ class Regularisers(NamedTuple):
     is_held: Array | None = None  # which entries have a weight of infinity, if any has
 
 
+class OfParts(list[Array]):
+    """Weights that are checked already: an array for each part of a penalty."""
+
+
 @dataclass(eq=False)
 class _Weighted:
     part: Part
@@ -61,19 +65,31 @@ def _unknowns(layout: Layout, width: int, p_width: int) -> Unknowns:
     return Unknowns(layout.operator.shape[1], shapes, math.prod(layout.x_shape[1:]), width, p_width)
 
 
-def _weighted(member: Member, near: float, x: Unknowns) -> list[_Weighted]:
+def _weights(member: Member, x: Unknowns) -> list[Array]:
     """Give the weights to each part that they fit; if they fit none, say what the first needs."""
     summands = member.layout.penalty._summands
     given = member.weights
+    if isinstance(given, OfParts):
+        return [each.copy() for each in given]
     fits = [True] * len(summands)
     if given is not None and len(summands) > 1:
         fits = [part.takes(given, x) for _, part in summands]
         fits[0] |= not any(fits)
+    pairs = zip(summands, fits, strict=True)
+    return [part.checked_weights(given if fit else None, x) for (_, part), fit in pairs]
+
+
+def own_weights(members: Sequence[Member], x_width: int) -> list[list[Array]]:
+    """Return the caller's, for each part of each one's penalty."""
+    return [_weights(each, _unknowns(each.layout, x_width, x_width)) for each in members]
+
+
+def _weighted(member: Member, near: float, x: Unknowns) -> list[_Weighted]:
     weighted = []
-    for (factor, part), fit in zip(summands, fits, strict=True):
+    summands = member.layout.penalty._summands
+    for (factor, part), weights in zip(summands, _weights(member, x), strict=True):
         factor *= member.unit / part.gain(x)
-        weights = part.checked_weights(given if fit else None, x)
-        own = 1.0 if given is None else typical_weight(weights, near)
+        own = 1.0 if member.weights is None else typical_weight(weights, near)
         weighted.append(_Weighted(part, weights, factor, factor * own))
     return weighted
 

@@ -25,7 +25,7 @@ from lbfw._setup.extreme_weights import (
     without_columns,
 )
 from lbfw._setup.layout import Layout, Member
-from lbfw._setup.regularisers import regularisers
+from lbfw._setup.regularisers import OfParts, regularisers
 from lbfw._setup.samples import rows_of
 from lbfw._types import Array
 
@@ -75,6 +75,8 @@ class Setup:
         The caller's, whose parameters have an entry for each sample used.
     sample_weights : ndarray or None
         Likewise.
+    members : tuple of Member
+        The components, or one for the whole.
     weight_unit : float
         What the caller's penalty has been divided by. It suits the weights most like `near_weight`.
     entry_units : ndarray or float
@@ -113,6 +115,7 @@ class Setup:
             self.box = Box.of(bounds, _checks.flag(nonneg, "nonneg"), layout)
             own = layout.before_intercept
             members = (Member(own or layout, weights, self.box, has_intercept=own is not None),)
+        self.members = members
         linear = self._options["constraints"] = LinearConstraints.of(constraints, layout)
         is_real = _checks.flag(real, "real") or linear is not None
         is_real = is_real or all(member.box.bounded for member in members)
@@ -195,8 +198,17 @@ class Setup:
         weights = g.weights[changed] + g.surplus[changed]
         are_large = g.weights[changed] > 0  # then x needs the least of those; else all are tiny
         near = weights[are_large].min() if are_large.any() else weights.max()
-        options = self._options | self._of_samples | {"near_weight": near * self.weight_unit}
-        return Setup(self.layout, self._dtype, self.keep, bounds=self.box, **options)
+        return self._but(self.layout, near_weight=near * self.weight_unit)
+
+    def with_weights(self, weights: list[OfParts]) -> "Setup":
+        """Return the set-up in which each of the `members` has these."""
+        pairs = zip(self.layout.members, weights, strict=False)
+        members = tuple(member._replace(weights=own) for member, own in pairs)
+        return self._but(self.layout._replace(members=members), weights=weights[0])
+
+    def _but(self, layout: Layout, **changes: Any) -> "Setup":
+        options = self._options | self._of_samples | changes
+        return Setup(layout, self._dtype, self.keep, bounds=self.box, **options)
 
     def on_rows(self, keep: Array) -> "Setup":
         """Return the same set-up on some of the rows that this one has."""

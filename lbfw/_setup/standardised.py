@@ -265,8 +265,12 @@ class _Standardised(Statement):
         layout = self.layout
         self.centre(result.y)
         x, intercepts = self.split(result.x.reshape(1, -1))
+        weights = result.weights
+        if layout.members and weights is not None:  # the intercept may have been one more
+            weights = {member.name: weights[member.name] for member in layout.members}
         return dataclasses.replace(
             result,
+            weights=weights,
             x=x.reshape(layout.x_shape),
             p=None if result.p is None else result.p[self.own_p],
             intercept=intercepts[0] if intercepts.ndim > 1 else intercepts.item(),

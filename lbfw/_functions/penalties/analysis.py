@@ -56,6 +56,9 @@ class AnalysisPart(Part):
     def checked_weights(self, given: Any, x: Unknowns) -> Array:
         return self.inner.checked_weights(given, self._image(x))
 
+    def sizes(self, x: Array) -> Array | None:
+        return self.inner.sizes(self.operator @ x)
+
     def gain(self, x: Unknowns) -> float:
         gain = Properties.of(self.operator, x.width, x.p_width).gain
         return gain if self.is_homogeneous else gain**2

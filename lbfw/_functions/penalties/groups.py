@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from lbfw._functions.penalties.grouping import Grouping, Shape
 from lbfw._functions.penalties.part import Part, Summands, one_row_longer
 from lbfw._functions.regularisers.separable import Separable
@@ -30,6 +32,11 @@ class GroupsPart(Part):
             return self.for_shape(shape)
         grouping = Grouping(self.grouping.numbers(self.listed).repeat(shape[-1]))
         return ((1.0, GroupsPart(self.name, shape, grouping, has_channels=True)),)
+
+    def sizes(self, x: Array) -> Array:
+        sizes = np.abs(x)
+        unit = sizes.max() or 1.0  # or the squares could overflow
+        return unit * np.sqrt(np.bincount(self.grouping.numbers(x.size), (sizes / unit) ** 2))
 
     def can_be_g(self, is_bounded: bool) -> bool:
         return True

@@ -94,6 +94,10 @@ class Part:
         shapes = *x.shapes, self.weights_shape
         return self.grouping.checked_weights(given, x.size, x.channels, shapes, self)
 
+    def sizes(self, x: Array) -> Array | None:
+        """Return what each weight multiplies at a caller's flat x, if it can be reweighted."""
+        return None
+
     def gain(self, x: Unknowns) -> float:
         """Return what `term` multiplies D by, so that the weights must be divided by it."""
         return 1.0

@@ -62,6 +62,9 @@ class PluginPart(Part):
             )
         return super().checked_weights(given, x)
 
+    def sizes(self, x: Array) -> Array | None:
+        return np.abs(x) if self._traits(width=1 + np.iscomplexobj(x)).is_sparse else None
+
     def regulariser(
         self, weights: Array, size: int, width: int, lower: float = -math.inf
     ) -> Regulariser:
