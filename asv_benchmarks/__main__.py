@@ -34,6 +34,7 @@ RACES = (
     "schedule",
     "structured",
     "tall",
+    "transition",
     "unknown_noise",
     "variation",
 )

@@ -269,7 +269,7 @@ def test_a_residual_far_beyond_the_noise_is_no_success(rng):
     assert result.x[3] == pytest.approx(1, abs=0.25)
 
 
-@pytest.mark.parametrize(("count", "std"), [(1000, 0.01), (110, None)])
+@pytest.mark.parametrize(("count", "std"), [(1000, 0.01), (150, None)])
 def test_a_signal_too_dense_to_recover_is_no_success(count, std, rng):
     A = rng.standard_normal((250, 1000))
     with pytest.warns(lbfw.ConvergenceWarning, match="not sparse enough"):

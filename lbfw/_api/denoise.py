@@ -41,10 +41,10 @@ def denoise(
 ) -> Result:
     """Estimate a sparse x from b = A x + white noise.
 
-    It starts from the minimiser of ``solve(lam="auto")``, keeps the entries that stand out of the
-    noise, and refits them by least squares, which removes ℓ1's bias toward zero. If the signal
-    proves compressible rather than sparse, its small entries are shrunk instead, and x need not be
-    sparse.
+    It learns the noise and the law of the nonzeros from the data, by message passing. That has none
+    of ℓ1's bias toward zero, and needs about 0.7 of its rows. Where columns are alike, as under a
+    blur, or large entries lie together, it refits the minimiser of ``solve(lam="auto")`` instead.
+    If the signal proves compressible rather than sparse, x need not be sparse.
 
     Parameters
     ----------
@@ -64,6 +64,7 @@ def denoise(
         With the status `ESTIMATED`, and the level used in `noise_std`. An estimate is not a
         minimiser, so there is no proof: `y` is zero and `gap` is NaN. If the residual or held-out
         rows show that it is bad, the status is `POOR_FIT`, with a `ConvergenceWarning`.
+        `std` and `probability` say how sure each entry is, unless they could not be trusted.
 
     Examples
     --------

@@ -68,9 +68,9 @@ def _on_distinct_rows(scaled: ScaledProblem, model: LinearModel) -> Estimate:
     refitting = Refitting(scaled, model)
     if not (model.monitor.halt or _prevails(model, found, finding.left_out, refitting)):
         return _refitted(problem, model, refitting)
-    if finding.is_sparse or model.sparsity is not None or refitting.held_out is None:
+    if not finding.may_be_poor or model.sparsity is not None or refitting.held_out is None:
         return found
-    flaw = check_prediction(model, finding.left_out, found.variance)
+    flaw = check_prediction(model, refitting.held_out, found.variance)
     return Estimate(found.x, found.variance, flaw) if flaw else found
 
 

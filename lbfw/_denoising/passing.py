@@ -20,6 +20,7 @@ import numpy as np
 from lbfw._denoising.filtering import Channel, Variances
 from lbfw._denoising.linear import LinearModel, squared_norm
 from lbfw._denoising.mixture import Mixture, Posterior
+from lbfw._estimation.noise import SIGNIFICANT_ERRORS
 from lbfw._types import Array
 
 # The new x and √v have this share in the next.
@@ -57,7 +58,7 @@ _RESIDUAL_RATIO = 2.0
 _MOST_STEPS = 1000
 
 # The columns of so many of the strongest entries are tested. Seen through the filter, each must
-# have a norm within this factor of 1, and under this cosine with any other.
+# have a norm within this factor of 1, and under this cosine with any other, chance aside.
 _TESTED_COLUMNS = 4
 _NORM_FACTOR = 1.5
 _LARGEST_COSINE = 0.5
@@ -92,7 +93,7 @@ class Passing:
         self._change = math.inf  # of x̂ in the last step, squared, over its variance
         self._slack = _SLACK_SHARE
 
-    def step(self) -> None:
+    def _step(self) -> None:
         model = self._model
         channel = self._channel
         residual = model.b - channel.matvec(self._x)
@@ -104,7 +105,8 @@ class Passing:
         seen = self._x + correction
         error, noise = channel.split(p, energy, self._least_noise)
         tau = channel.seen_variance(p.values, Variances(error, noise))
-        model.monitor.tick(model.b, residual, math.sqrt(squared_norm(residual)), math.inf, False)
+        residual_norm = math.sqrt(squared_norm(residual))
+        model.monitor.tick(self._x.view(float), residual, residual_norm, math.inf, False)
 
         posterior = self._mixture.posterior(seen, tau)
         alpha = min(float(posterior.variance.mean()) / tau, _LARGEST_SLOPE)
@@ -125,9 +127,8 @@ class Passing:
         """In the terms of the model, with zeros for the entries that b does not see."""
         norms = self._channel.norms
         mean, variance, probability = self._posterior
-        return Posterior(
-            *map(self._channel.in_full, (mean / norms, variance / norms**2, probability))
-        )
+        fields = mean / norms, variance / norms**2, probability
+        return Posterior(*map(self._channel.in_full, fields))
 
     @property
     def freedom(self) -> float:
@@ -148,30 +149,27 @@ class Passing:
         """Whether the columns that matter most are as the method assumes."""
         channel = self._channel
         p = channel.filter(self.variances, _LEAST_SLACK)
+        largest = max(_LARGEST_COSINE, SIGNIFICANT_ERRORS / math.sqrt(self._model.m))
         sizes = np.abs(self._posterior.mean) * ~self._model.unpenalised[self._model.seen]
         for j in np.argsort(-sizes)[:_TESTED_COLUMNS].tolist():
-            response = np.abs(
-                channel.apply(p, channel.matvec(np.eye(1, sizes.size, j, self._model.dtype)[0]))[0]
-            )
+            column = channel.matvec(np.eye(1, sizes.size, j, self._model.dtype)[0])
+            response = np.abs(channel.apply(p, column)[0])
             own = response[j]
             response[j] = 0
-            if not 1 / _NORM_FACTOR < own < _NORM_FACTOR or response.max() > _LARGEST_COSINE * own:
+            if not 1 / _NORM_FACTOR < own < _NORM_FACTOR or response.max() > largest * own:
                 return False
         return True
 
     def run(self) -> Iterator[int]:
         """Take steps until they change nothing or go wrong. After each, yield their count."""
-        self.step()
+        self._step()
         first = lowest = resting = self.seen_variance
         fell_at = moved_at = 0
         for count in range(2, _MOST_STEPS):
-            if (
-                self._model.monitor.halt
-                or self._is_lost
-                or self.seen_variance > _DIVERGENCE * lowest
-            ):
+            has_diverged = self._is_lost or self.seen_variance > _DIVERGENCE * lowest
+            if has_diverged or self._model.monitor.halt:
                 return
-            self.step()
+            self._step()
             yield count
             tau = self.seen_variance
             if tau < (1 - _REST) * lowest:

@@ -14,8 +14,8 @@ from lbfw._estimation.noise import exceeds
 from lbfw._estimation.redundancy import CLOSE_FIT
 from lbfw._types import Array
 
-# On fewer rows, chance makes some columns alike.
-_FEWEST_ROWS = 20
+# On fewer rows, the errors of a step are too far from Gaussian.
+_FEWEST_ROWS = 32
 
 # A run is reviewed after each so many steps.
 _REVIEW_STEPS = 20
@@ -30,7 +30,10 @@ _MARGINAL_DEVIATIONS = 7.0
 # ones hold much, so it keeps those with this probability.
 _LEAST_PROBABILITY = 0.1
 
-# Its deviations are too small once it has fitted this share of the rows' noise.
+# A prior that is learnt from noise alone finds a few entries, but none with this probability.
+_SURE = 0.99
+
+# A compressible signal's deviations are too small once it has fitted this share of the noise.
 _TRUSTED_FREEDOM = 0.6
 
 # Short columns spoil x if its relative variance is this many times that of what b sees of it,
@@ -39,7 +42,7 @@ _SPOILING = 4.0
 # and more than this.
 _HARMLESS_VARIANCE = 1e-3
 
-# A sparse estimate is clear if it predicts all but this share of b's energy.
+# An estimate predicts well if it misses under this share of the energy of b, and of x.
 _CLEAR_SHARE = 0.25
 
 
@@ -47,8 +50,8 @@ class Finding(NamedTuple):
     estimate: Estimate
     #: If it needs a second opinion, about what each row's residual would be were it not fitted.
     left_out: Array | None = None
-    #: Whether nearly all of its entries stand clear of the noise.
-    is_sparse: bool = True
+    #: Whether it has many doubtful entries, and leaves much unexplained.
+    may_be_poor: bool = False
 
 
 def _marginal_share(posterior: Posterior) -> float:
@@ -57,15 +60,17 @@ def _marginal_share(posterior: Posterior) -> float:
     return (int(marginal.sum()) - CHANCE_ENTRIES) / max(int(likely.sum()), 1)
 
 
+def _relative_variance(posterior: Posterior, squared_units: Array | float) -> float:
+    """Return the squared relative error that the posterior expects, with x in these units."""
+    squares = np.abs(posterior.mean) ** 2 * (posterior.probability > 0.5)
+    variance = np.sum(posterior.variance * squared_units)
+    return float(variance / (variance + np.sum(squares * squared_units)))
+
+
 def _is_spoilt_by_short_columns(model: LinearModel, posterior: Posterior) -> bool:
     """Whether x is mostly noise that they magnify. The prior knows nothing of x's own units."""
-    squares = np.abs(posterior.mean) ** 2 * (posterior.probability > 0.5)
-    if not squares.any():
-        return False
-    as_seen = (posterior.variance @ model.squared_norms) / (squares @ model.squared_norms)
-    return bool(
-        posterior.variance.sum() / squares.sum() > max(_SPOILING * as_seen, _HARMLESS_VARIANCE)
-    )
+    as_seen = _relative_variance(posterior, model.squared_norms)
+    return _relative_variance(posterior, 1.0) > max(_SPOILING * as_seen, _HARMLESS_VARIANCE)
 
 
 def _refitted(model: LinearModel, posterior: Posterior, sparsity: int) -> Estimate:
@@ -118,27 +123,33 @@ def _estimate(model: LinearModel, passing: Passing, is_sparse: bool) -> Estimate
         if is_sparse or given <= CLOSE_FIT * model.signal_variance:
             return None
         return _with_faint_entries(model, posterior, noise - given, given)
-    kept = posterior.probability > (0.5 if is_sparse else _LEAST_PROBABILITY)
+    is_kept = posterior.probability > (0.5 if is_sparse else _LEAST_PROBABILITY)
+    x = np.where(is_kept, posterior.mean, 0)
     if not is_sparse and passing.freedom > _TRUSTED_FREEDOM * model.m:
-        return Estimate(x=posterior.mean * kept, variance=noise)
+        return Estimate(x=x, variance=noise)
     std = np.full(model.n, np.inf)
     probability = np.full(model.n, posterior.probability[model.seen].mean())
     std[model.seen] = np.sqrt(posterior.variance[model.seen])
     probability[model.seen] = posterior.probability[model.seen]
-    return Estimate(x=posterior.mean * kept, variance=noise, std=std, probability=probability)
+    return Estimate(x=x, variance=noise, std=std, probability=probability)
 
 
 def _finding(model: LinearModel, passing: Passing) -> Finding | None:
     posterior = passing.posterior
+    if posterior.probability[~model.unpenalised].max() < _SURE:
+        return None
     if _is_spoilt_by_short_columns(model, posterior) or _is_unsuited(model, passing):
         return None
     is_sparse = _marginal_share(posterior) <= SPARSE_SHARE
     if not (found := _estimate(model, passing, is_sparse)):
         return None
     left_out = model.residual(posterior.mean) / max(1 - passing.freedom / model.m, CLOSE_FIT)
-    predicts = squared_norm(left_out) < _CLEAR_SHARE * model.m * model.signal_variance
+    unpredicted = squared_norm(left_out) / (model.m * model.signal_variance)
+    predicts = max(unpredicted, _relative_variance(posterior, model.squared_norms)) < _CLEAR_SHARE
+    if not predicts and model.given is None and model.m < model.n:  # the noise may be signal
+        found = found._replace(std=None, probability=None)
     is_clear = is_sparse and predicts and not is_clustered(model, posterior.mean)
-    return Finding(found, None if is_clear else left_out, is_sparse)
+    return Finding(found, None if is_clear else left_out, may_be_poor=not (is_sparse or predicts))
 
 
 def by_passing(model: LinearModel, start: Array) -> Finding | None:
