@@ -1,8 +1,8 @@
 """Backward elimination, for a library of few terms on many rows, in whatever units they come.
 
-From least squares on all columns, drop the one that is missed least, again and again. With A = Q R
-and wⱼ the rows of R⁻¹, dropping column j adds |wⱼ Qᴴb|² / ‖wⱼ‖² to the residual sum of squares, and
-takes the part along wⱼ out of every row.
+From least squares on the columns that another estimate has kept, drop the one that is missed least,
+again and again. With A = Q R and wⱼ the rows of R⁻¹, dropping column j adds |wⱼ Qᴴb|² / ‖wⱼ‖² to
+the residual sum of squares, and takes the part along wⱼ out of every row.
 
 The terms that stay are those that stand out of the noise. But the errors of b may be a function of
 the columns, as a finite difference's are. Small terms then fit them, and seem significant. Those go
@@ -17,7 +17,7 @@ from lbfw._denoising.prior import Prior, count_marginal
 from lbfw._kernels.vectors import EPSILON, TINY
 from lbfw._types import Array
 
-# A library has at most this many columns, and at least so many rows for each.
+# At most this many columns are tried, from a library that has so many rows for each of its own.
 _MOST_COLUMNS = 500
 _ROWS_EACH = 4
 
@@ -77,40 +77,39 @@ def _is_systematic(columns: Array, residual: Array) -> bool:
     return bool(np.median(np.abs(differences)) < _SYSTEMATIC_SHARE * np.median(np.abs(residual)))
 
 
-def by_elimination(model: LinearModel) -> Estimate | None:
-    """Return least squares on a library's true terms, if they all stand clear of the rest."""
-    n = model.n
-    is_library = n <= _MOST_COLUMNS and model.m >= _ROWS_EACH * n and model.stored
-    if not (is_library and model.linear_over_entries):
+def by_elimination(model: LinearModel, support: Array) -> Estimate | None:
+    """Return least squares on the true terms among these, if they all stand clear of the rest."""
+    k = support.size
+    is_library = model.stored and model.linear_over_entries and model.m >= _ROWS_EACH * model.n
+    if not (is_library and 0 < k <= _MOST_COLUMNS):
         return None
-    norms = np.sqrt(model.squared_norms)
-    columns = model.columns(np.arange(n)).T / norms
+    norms = np.sqrt(model.squared_norms[support])
+    columns = model.columns(support).T / norms
     b = model.b.view(model.dtype)
-    triangle = _triangle(np.block([[columns, b[:, None]], [_RIDGE * np.eye(n, n + 1)]]))
-    order, sums = _drops(triangle, model.unpenalised)
+    triangle = _triangle(np.block([[columns, b[:, None]], [_RIDGE * np.eye(k, k + 1)]]))
+    order, sums = _drops(triangle, model.unpenalised[support])
 
     def fit(count: int) -> Array:
         """Return least squares on what so many drops leave."""
-        x = np.zeros(n, model.dtype)
-        kept = np.delete(np.arange(n), order[:count])
-        x[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, -1], rcond=0)[0]
-        return x
+        values = np.zeros(k, model.dtype)
+        kept = np.delete(np.arange(k), order[:count])
+        values[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, -1], rcond=0)[0]
+        return values
 
-    prior = Prior(model, np.zeros(n))
-    penalties = prior.penalties(1, np.zeros(n))[order]
-    count = int((sums / prior.variance(sums[0], n) - np.append(0, penalties.cumsum())).argmin())
+    x = np.zeros(model.n, model.dtype)
+    prior = Prior(model, x)
+    penalties = prior.penalties(1, x)[support[order]]
+    count = int((sums / prior.variance(sums[0], k) - np.append(0, penalties.cumsum())).argmin())
     remark = ""
     is_negligible = sums[:-1] <= _NEGLIGIBLE_SHARE * model.m * min(model.signal_variance, b.var())
-    if model.sparsity is not None:
-        count = min(n - model.sparsity, len(order))
-    elif model.given is None and is_negligible.any():
+    if model.given is None and is_negligible.any():
         steepest = int((sums[1:] / (sums[:-1] + TINY) * is_negligible).argmax())
         if steepest > count and _is_systematic(columns, b - columns @ fit(count)):
             count, remark = steepest, _REMARK
 
-    significance = np.diff(sums)[count:] / prior.variance(sums[count], n - count)
-    x = fit(count) / norms
-    is_allowed = not model.nonneg or x.min() >= 0
-    if not (significance.size and is_allowed) or count_marginal(significance, penalties[count:]):
+    x[support] = fit(count) / norms
+    significance = np.diff(sums)[count:] / prior.variance(sums[count], k - count)
+    is_clear = significance.size and not count_marginal(significance, penalties[count:])
+    if not is_clear or (model.nonneg and x.min() < 0):
         return None
-    return Estimate(x, model.variance(squared_norm(model.residual(x)), n - count), remark=remark)
+    return Estimate(x, model.variance(squared_norm(model.residual(x)), k - count), remark=remark)

@@ -51,10 +51,11 @@ def _is_belied(problem: Problem, model: LinearModel, found: Estimate) -> bool:
 def _refitted(problem: Problem, model: LinearModel, refitting: Refitting) -> Estimate:
     """Return the refit, or the terms of a library if those are fewer."""
     found = refitting.run()
-    terms = by_elimination(model) if refitting.is_coherent and not model.monitor.halt else None
-    if terms is None or _is_belied(problem, model, terms):
+    if not refitting.is_coherent or model.sparsity is not None or model.monitor.halt:
         return found
-    return min(found, terms, key=lambda each: (np.count_nonzero(each.x), each.variance))
+    terms = by_elimination(model, np.flatnonzero(found.x))
+    is_shorter = terms is not None and np.count_nonzero(terms.x) < np.count_nonzero(found.x)
+    return terms if terms and is_shorter and not _is_belied(problem, model, terms) else found
 
 
 def _on_distinct_rows(scaled: ScaledProblem, model: LinearModel) -> Estimate:

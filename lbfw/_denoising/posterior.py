@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lbfw._denoising.gram import GramColumns
 from lbfw._denoising.linear import Estimate, LinearModel, squared_norm
 from lbfw._denoising.mixture import Posterior
 from lbfw._denoising.passing import Passing
@@ -152,9 +153,19 @@ def _finding(model: LinearModel, passing: Passing) -> Finding | None:
     return Finding(found, None if is_clear else left_out, may_be_poor=not (is_sparse or predicts))
 
 
+def _is_worth_trying(model: LinearModel, start: Array) -> bool:
+    """With a row for each unknown, there are none to save. Like columns then settle it at once."""
+    if model.m < _FEWEST_ROWS or model.unpenalised[model.seen].all():
+        return False
+    if model.m < model.n:
+        return True
+    alone = model.rmatvec(model.residual(start)) / model.squared_norms
+    return not GramColumns(model).is_coherent(alone)
+
+
 def by_passing(model: LinearModel, start: Array) -> Finding | None:
     """Return what is found, if the method suits. At a halt that is the best so far."""
-    if model.m < _FEWEST_ROWS or model.unpenalised[model.seen].all():
+    if not _is_worth_trying(model, start):
         return None
     passing = Passing(model, start)
     close_fit = CLOSE_FIT * model.signal_variance
