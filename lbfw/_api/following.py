@@ -23,7 +23,7 @@ from lbfw._methods.normal import follows_paths
 from lbfw._monitor.monitor import Monitor
 from lbfw._progress import progress_bar
 from lbfw._results.path import Path
-from lbfw._results.result import Status
+from lbfw._results.result import Status, proven
 from lbfw._schedule.lanes import Found
 from lbfw._setup.block import solve_block, suits_blocks
 from lbfw._setup.regression import Route
@@ -103,9 +103,7 @@ def _take_rows(path: Path, statement: Statement, found: Found, lams: Array, tol:
     if proofs.p is not None:
         path.p.T[places] = (proofs.p * units.p)[:, statement.own_p]
     path.status[places] = Status.PROVEN
-    path.message[places] = (
-        f"proven the {statement.layout.penalty._name} minimiser within tol={tol:g}"
-    )
+    path.message[places] = proven(statement.layout.penalty._name, tol)
     path.residual_norm[places] = proofs.residual_norm * scaled.data_term.residual_unit
     path.gap[places] = proofs.gap
     path.lam[places] = lams[places]

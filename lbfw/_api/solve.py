@@ -25,7 +25,7 @@ from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._problem.units import safe_unit
 from lbfw._proof.certificate import certify
-from lbfw._results.result import BUT, ConvergenceWarning, Result, Status
+from lbfw._results.result import BUT, ConvergenceWarning, Result, Status, proven
 from lbfw._rules import StoppingRule
 from lbfw._schedule.block import search_one
 from lbfw._schedule.race import race
@@ -216,8 +216,7 @@ def as_regression(
             proof = proofs.of(0)._replace(y=y[0])
             monitor.confirm(proof.gap)
             status = Status.PROVEN if proof.error <= tol else Status.STALLED
-            message = f"proven the {statement.layout.penalty._name} minimiser within tol={tol:g}"
-            message += f" (gap {proof.gap:.1e})"
+            message = f"{proven(statement.layout.penalty._name, tol)} (gap {proof.gap:.1e})"
             result = scaled.result(
                 monitor, proof, status, message, lam=lam, products=int(rounds) + 1
             )

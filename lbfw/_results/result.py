@@ -16,6 +16,11 @@ BUT = "; but "
 ALL_NOISE = "x = 0, because noise_norm is at least the norm of b"
 
 
+def proven(name: str, tol: float) -> str:
+    """Return how the message of a success begins, for the penalty of this name."""
+    return f"proven the {name} minimiser within tol={tol:g}"
+
+
 #: By each component's name, its shape and whether bounds make it real.
 PartForms = dict[Any, tuple[tuple[int, ...], bool]]
 

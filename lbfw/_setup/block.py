@@ -16,7 +16,7 @@ from lbfw._problem.model import Model
 from lbfw._problem.structure import as_plugin
 from lbfw._problem.units import Units, safe_unit
 from lbfw._proof.block import Certificates
-from lbfw._results.result import ALL_NOISE, Status
+from lbfw._results.result import ALL_NOISE, Status, proven
 from lbfw._schedule.block import search_all
 from lbfw._setup.data_term import DataTerm
 from lbfw._setup.setup import Setup
@@ -133,15 +133,15 @@ def _with_gaps(y: Array, keep: Array | None) -> Array:
 
 
 def _messages(setup: Setup, problems: Problems, proofs: Certificates, tol: float) -> Array:
-    claim = f"proven the {setup.layout.penalty._name} minimiser"
+    name = setup.layout.penalty._name
     messages = np.empty(problems.lams.size, object)
-    messages[:] = f"{claim} within tol={tol:g}"
+    messages[:] = proven(name, tol)
     is_inexact = proofs.residual_norm > 0
     is_fit = (problems.lams == 0) & (problems.radii == 0)
     messages[is_inexact & is_fit] = f"proven the closest fit within tol={tol:g}"
     is_zero = (problems.radii > 0) & (proofs.penalty == 0)
     is_zero[is_zero] = ~proofs.x[is_zero].any(axis=1)
-    messages[is_inexact & is_zero] = f"{claim}: {ALL_NOISE}"
+    messages[is_inexact & is_zero] = f"proven the {name} minimiser: {ALL_NOISE}"
     return messages
 
 

@@ -25,6 +25,11 @@ _ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
 # Beyond this size of its argument, the exponential counts as zero or as infinite.
 _LARGEST_POWER = 708.0
 
+#: From `above_root`, Newton's method has converged once a step is under this, and needs far fewer
+#: than so many.
+LAST_STEP = 1e-9
+MOST_STEPS = 50
+
 
 @lbfw.kernel
 def _odd_series(s: float) -> float:

@@ -8,14 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import lbfw
-from lbfw_builtin.elementary import above_root, exp, x_log_x
+from lbfw_builtin.elementary import LAST_STEP, MOST_STEPS, above_root, exp, x_log_x
 from lbfw_builtin.parameters import common_offset, loss_parameters, require_offsets
 
 Array = NDArray[Any]
-
-# Newton's method has converged once a step is under this, and needs far fewer than so many.
-_LAST_STEP = 1e-9
-_MOST_STEPS = 50
 
 
 @lbfw.kernel
@@ -37,11 +33,11 @@ def _prox(r: Array, out: Array, steps: Array, b: Array, offset: Array) -> None:
     for i in range(r.size):
         c = b[i] - r[i] + offset[i] + steps[i] * b[i]
         z = above_root(c, steps[i])
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             curvature = steps[i] * exp(z)
             change = (z + curvature - c) / (1 + curvature)
             z -= change
-            if not change > _LAST_STEP:
+            if not change > LAST_STEP:
                 break
         out[i] = b[i] + offset[i] - z
 

@@ -10,14 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import lbfw
-from lbfw_builtin.elementary import above_root, exp, log1p, x_log_x
+from lbfw_builtin.elementary import LAST_STEP, MOST_STEPS, above_root, exp, log1p, x_log_x
 from lbfw_builtin.parameters import common_offset, loss_parameters, require_offsets
 
 Array = NDArray[Any]
-
-# Newton's method has converged once a step is under this, and needs far fewer than so many.
-_LAST_STEP = 1e-9
-_MOST_STEPS = 50
 
 
 @lbfw.kernel
@@ -53,11 +49,11 @@ def _prox(r: Array, out: Array, steps: Array, b: Array, offset: Array) -> None:
         side = 1.0 if c <= step / 2 else -1.0
         c = c if side > 0 else step - c
         w = min(above_root(c, step / 2), 0.0)
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             share = _expit(w)
             change = (w + step * share - c) / (1 + step * share * (1 - share))
             w -= change
-            if not change > _LAST_STEP:
+            if not change > LAST_STEP:
                 break
         out[i] = b[i] + offset[i] + _sign(b[i]) * side * w
 
