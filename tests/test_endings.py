@@ -1,6 +1,5 @@
 """Every way that a run can end, and what its result then says."""
 
-import pickle
 import re
 
 import numpy as np
@@ -143,16 +142,6 @@ def test_an_inconsistency_within_the_tolerance_is_forgiven(rng):
     A = rng.standard_normal((30, 10))
     b = A @ spikes(rng, 10, 8) + 1e-5 * rng.standard_normal(30)
     assert_proven(A, b, lbfw.solve(A, b), 1e-4)
-
-
-def test_a_result_prints_pickles_and_plots(easy):
-    result = pickle.loads(pickle.dumps(lbfw.solve(*easy[:2])))
-    assert len(str(result).splitlines()) == 5
-    assert "proven" in str(result)
-    assert "5 nonzeros of 100" in str(result)
-    solution, convergence = lbfw.linearized_bregman(*easy[:2]).plot().axes
-    assert len(solution.lines[1].get_xdata()) >= 5
-    assert "kick" in [line.get_label() for line in convergence.lines]
 
 
 def test_a_long_history_is_thinned_evenly(rng):

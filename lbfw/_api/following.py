@@ -82,6 +82,7 @@ def _empty_path(statement: Statement, count: int, needs_y: bool) -> Path:
     _checks.require_memory(size, f"a path of {count} values")
     found = Path(*(np.empty((*shape, count), dtype, "F") for shape, dtype in forms))
     found.intercept = found.intercept.astype(np.result_type(x_dtype, float))
+    found._shape = statement.layout.own_shape
     found._part_forms = statement.layout.part_forms
     return found
 
@@ -108,6 +109,7 @@ def _take_rows(path: Path, statement: Statement, found: Found, lams: Array, tol:
     path.gap[places] = proofs.gap
     path.lam[places] = lams[places]
     path.penalty[places] = proofs.penalty * scaled.data_term.penalty_unit
+    path.objective[places] = proofs.objective * scaled.data_term.penalty_unit * lams[places]
     path.nit[places] = rounds
     path.n_matvec[places] = path.n_rmatvec[places] = path.nit[places] + 1
 
@@ -155,9 +157,11 @@ def _walk(
         proof, ending = scaled.unless_cut(outcome, deadline)
         status = status_of(ending)
         message = describe(scaled, walk.problem, status, proof, tol)
-        result = statement.restored(scaled.result(monitor, proof, status, message, lam=lam))
+        values = scaled.values(proof, None if walk.problem.loss.is_constraint else lam)
+        result = statement.restored(
+            scaled.result(monitor, proof, status, message, lam=lam, **values)
+        )
         path._set_column(j, result if path.y.size else dataclasses.replace(result, y=np.empty(0)))
-        path.penalty[j] = proof.penalty * scaled.data_term.penalty_unit
         path.intercept[..., j] = result.intercept
         yield 1
 

@@ -132,7 +132,7 @@ def linearized_bregman(
         message += _NOT_MINIMAL
     if status not in (Status.PROVEN, Status.STOPPED):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return scaled.result(monitor, proof, status, message)
+    return scaled.result(monitor, proof, status, message, **scaled.values(proof, lam=None))
 
 
 def _parameters(scaled: ScaledProblem, mu: Any, delta: Any) -> tuple[float | None, float | None]:

@@ -217,9 +217,8 @@ def as_regression(
             monitor.confirm(proof.gap)
             status = Status.PROVEN if proof.error <= tol else Status.STALLED
             message = f"{proven(statement.layout.penalty._name, tol)} (gap {proof.gap:.1e})"
-            result = scaled.result(
-                monitor, proof, status, message, lam=lam, products=int(rounds) + 1
-            )
+            more = scaled.values(proof, lam) | {"lam": lam}
+            result = scaled.result(monitor, proof, status, message, int(rounds) + 1, **more)
             return statement.restored(result) if np.isfinite(result.x).all() else None
     return None
 
@@ -309,7 +308,10 @@ def run(
         message += BUT + remark
     if lam is None:
         lam = proof.lam * scaled.data_term.lam_unit
-    return scaled.result(monitor, proof, status, message, lam=lam)
+    values = scaled.values(
+        proof, None if problem.loss.is_constraint else lam, max_penalty is not None
+    )
+    return scaled.result(monitor, proof, status, message, lam=lam, **values)
 
 
 def _at_once(

@@ -130,6 +130,7 @@ def solve_many(
         result = _empty_result(
             out, B, [((*shape, len(columns)), kind) for shape, kind in job.forms]
         )
+        result._shape = layout.own_shape
         result._part_forms = layout.part_forms
         source = Source(len(columns), lambda block: read(columns[block.start : block.stop]))
         _fill(result, backend_for(executor, job, source), progress, is_lean=out is not None)

@@ -65,6 +65,7 @@ class Monitor(Progress):
         callback: Any = None,
         progress: Any = False,
     ) -> None:
+        self._began = time.perf_counter()
         self._rule = rule_of(stop, callback)
         self._wants_bar = _checks.flag(progress, "progress")
         self._exits = contextlib.ExitStack()
@@ -188,6 +189,10 @@ class Monitor(Progress):
             # A first run would otherwise spend its time compiling, and return nothing for it.
             self._exits.enter_context(after_compiling(self._postpone))
         return self
+
+    @property
+    def seconds_spent(self) -> float:
+        return time.perf_counter() - self._began
 
     @property
     def seconds_left(self) -> float:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from lbfw._monitor.monitor import HISTORY
+from lbfw._results import summary
 from lbfw._results.result import PartForms, Result, Status, parts_of
 from lbfw._types import Array
 
-_FLOATS = "residual_norm", "gap", "noise_std", "lam"
+_UNLESS_NAN = "noise_std", "lam", "objective", "penalty"  # which are then None in a `Result`
+_FLOATS = "residual_norm", "gap", *_UNLESS_NAN
 _COUNTS = "nit", "n_matvec", "n_rmatvec"
 _SCALARS = "status", "message", *_FLOATS, *_COUNTS
 
@@ -32,7 +34,8 @@ class BatchResult:
     y : ndarray, shape (m, k)
     p : ndarray or None
         Under a penalty J(D x), each column's `Result.p`.
-    status, message, success, residual_norm, gap, lam, noise_std, nit, n_matvec, n_rmatvec : ndarray
+    status, message, success, objective, penalty, residual_norm, gap, lam, noise_std : ndarray
+    nit, n_matvec, n_rmatvec : ndarray
         As in `Result`, each of shape (k,). A column that could not be solved has the status
         `ERROR`, the error in its message, and NaN for its x and y.
     failed : ndarray
@@ -46,6 +49,7 @@ class BatchResult:
     (array([ True,  True]), array([ 0., -3.]))
     """
 
+    _shape: tuple[int, ...] = (-1,)
     _part_forms: PartForms | None = None
 
     def __init__(self, x: Any, y: Any, p: Any = None) -> None:
@@ -57,11 +61,12 @@ class BatchResult:
         self.message = np.empty(k, object)
         self._optional: dict[int, dict[str, Any]] = {}  # by column
         self.residual_norm, self.gap, self.noise_std, self.lam = np.full((4, k), np.nan)
+        self.objective, self.penalty = np.full((2, k), np.nan)
         self.nit, self.n_matvec, self.n_rmatvec = np.zeros((3, k), np.int64)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        lam = np.full(len(state["status"]), np.nan)
-        vars(self).update({"p": None, "lam": lam, "_optional": {}} | state)
+        unknown = {name: np.full(len(state["status"]), np.nan) for name in _UNLESS_NAN}
+        vars(self).update({"p": None, "_optional": {}} | unknown | state)
 
     @classmethod
     def _of(cls, results: list[Result]) -> "BatchResult":
@@ -109,6 +114,11 @@ class BatchResult:
         return (self.status == Status.PROVEN) | (self.status == Status.ESTIMATED)
 
     @property
+    def shaped(self) -> Array:
+        """x in its own shape, with a last axis of length k."""
+        return np.reshape(self.x, (*self._shape, len(self)))
+
+    @property
     def parts(self) -> dict[Any, Array] | None:
         """As in `Result`, each with a last axis of length k."""
         return parts_of(self.x, self._part_forms)
@@ -125,26 +135,34 @@ class BatchResult:
         numbers: dict[str, Any] = {
             name: getattr(self, name)[j].item() for name in (*_FLOATS, *_COUNTS)
         }
-        numbers |= {name: None for name in ("noise_std", "lam") if np.isnan(numbers[name])}
+        numbers |= {name: None for name in _UNLESS_NAN if np.isnan(numbers[name])}
         numbers |= {name: np.array(getattr(self, name)[..., j]) for name in self._vectors}
         return Result(
             status=self.status[j],
             message=self.message[j],
             history=np.empty(0, HISTORY),
+            _shape=self._shape,
             _part_forms=self._part_forms,
             **numbers,
             **self._optional.get(j % len(self), {}),
         )
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tuple[str, summary.Rows]:
         counts = collections.Counter(status.value for status in self.status).most_common()
-        text = f"{type(self).__name__}: {len(self)} columns" + "".join(
-            f", {n} {name}" for name, n in counts
-        )
+        title = f"{type(self).__name__}: {len(self)} columns"
+        title += "".join(f", {count} {name}" for name, count in counts)
         failed = self.failed
-        if failed.size:
-            named = ", ".join(map(str, failed[:_NAMED]))
-            if failed.size > _NAMED:
-                named += ", ..."
-            text += f"\n  without success: {named}\n  column {failed[0]}: {self.message[failed[0]]}"
-        return text
+        if not failed.size:
+            return title, []
+        named = ", ".join(map(str, failed[:_NAMED])) + ", ..." * (failed.size > _NAMED)
+        return title, [
+            ("without success:", named),
+            (f"column {failed[0]}:", self.message[failed[0]]),
+        ]
+
+    def __repr__(self) -> str:
+        title, rows = self._summary()
+        return title + "".join(f"\n  {label} {text}" for label, text in rows)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(*self._summary())

@@ -15,8 +15,6 @@ class Path(BatchResult):
 
     Attributes
     ----------
-    penalty : ndarray, shape (k,)
-        The penalty of each x, weights included.
     intercept : ndarray, shape (k,)
         As in `Result`. With channels, it has a row for each.
 
@@ -30,7 +28,6 @@ class Path(BatchResult):
 
     def __init__(self, x: Any, y: Any, p: Any = None) -> None:
         super().__init__(x, y, p)
-        self.penalty = np.full(len(self), np.nan)
         self.intercept = np.zeros((*x.shape[1:-1], len(self)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

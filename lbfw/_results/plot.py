@@ -9,14 +9,22 @@ from lbfw._types import Array
 # A path shows at most this many coefficients, the largest.
 _MOST_LINES = 200
 
+# A line is drawn as stems if at most this share of it is nonzero, or if that share is so few.
+_SPARSE_SHARE = 0.5
+_FEW_STEMS = 25
 
-def _panels(panels: int) -> tuple[Any, Any]:
+# A picture is stretched if one side is over this many times the other.
+_LONG_RATIO = 4
+
+
+def _panels(columns: int, rows: int = 1) -> tuple[Any, Any]:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("plot() needs Matplotlib, which lbfw's extra [plot] installs") from error
 
-    return plt.subplots(1, panels, figsize=(5.5 * panels, 3.8), layout="constrained", squeeze=False)
+    size = 5.5 * columns, max(3.8, 2.2 * rows)
+    return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
 
 
 def plot_path(lams: Array, x: Array, penalty: Array, residual: Array, proven: Array) -> Any:
@@ -60,44 +68,66 @@ def plot_validation(
     return figure
 
 
-def plot(x: Array, history: Array, status: str, with_gap: bool) -> Any:
-    """Draw x beside the history of the run that found it, if there is one."""
-    figure, axes = _panels(2 if history.size else 1)
-    axes[0, 0].set_title(f"Solution: {np.count_nonzero(x)} nonzeros, {status}")
-    _draw_solution(axes[0, 0], x)
+def plot(parts: dict[Any, Array], std: Array | None, history: Array, status: str) -> Any:
+    """Draw the parts one above another, beside the history of their run if there is one."""
+    figure, grid = _panels(2 if history.size else 1, rows=len(parts))
+    for axes, (name, part) in zip(grid[:, 0], parts.items(), strict=True):
+        _draw_part(axes, part.squeeze() if part.size > 1 else part.ravel(), str(name), std)
+    grid[0, 0].set_title(f"Solution: {status}")
     if history.size:
-        _draw_history(axes[0, 1], history, with_gap)
+        for axes in grid[:, 1]:
+            axes.remove()
+        _draw_history(figure.add_subplot(grid[0, 0].get_gridspec()[:, 1]), history)
     return figure
 
 
-def _draw_solution(axes: Any, x: Array) -> None:
-    values, label = (np.abs(x), "|x|") if np.iscomplexobj(x) else (x, "x")
-    if x.ndim == 2 and min(x.shape) > 1:
-        from matplotlib.colors import PowerNorm  # a few large entries would hide the rest
-
-        picture = axes.imshow(np.abs(x), cmap="magma", norm=PowerNorm(0.4))
-        axes.figure.colorbar(picture, ax=axes, label="|x|")
+def _draw_part(axes: Any, x: Array, name: str, std: Array | None) -> None:
+    if np.iscomplexobj(x):
+        x, name = np.abs(x), f"|{name}|"
+    if x.ndim > 1:
+        _draw_picture(axes, x, name)
         return
-    support = np.flatnonzero(values)
-    axes.axhline(0, color="0.6", linewidth=0.6)
-    axes.vlines(support, 0, values.flat[support], linewidth=0.7)
-    axes.plot(support, values.flat[support], ".", markersize=3)
-    axes.set(xlim=(-1, x.size), xlabel="index", ylabel=label)
+    support = np.flatnonzero(x)
+    if support.size > _SPARSE_SHARE * x.size > _FEW_STEMS:
+        axes.plot(x, linewidth=0.8)
+    else:
+        axes.axhline(0, color="0.6", linewidth=0.6)
+        axes.vlines(support, 0, x[support], linewidth=0.7)
+        axes.plot(support, x[support], ".", markersize=3)
+    if std is not None:
+        bars = {"fmt": "none", "color": "C1", "linewidth": 1.0, "label": "± 2 std"}
+        axes.errorbar(support, x[support], 2 * std[support], **bars)
+        axes.legend()
+    axes.set(xlim=(-1, x.size), xlabel="index", ylabel=name)
 
 
-def _draw_history(axes: Any, history: Array, with_gap: bool) -> None:
+def _draw_picture(axes: Any, x: Array, name: str) -> None:
+    """Of a volume, draw the middle slice. A last axis of length three is colour."""
+    is_colour = x.ndim == 3 and x.shape[-1] == 3 < min(x.shape[:2])
+    if is_colour:
+        axes.imshow((x - x.min()) / (np.ptp(x) or 1.0))
+        return
+    middle = tuple(length // 2 for length in x.shape[:-2])
+    is_long = max(x.shape[-2:]) > _LONG_RATIO * min(x.shape[-2:])
+    picture = axes.imshow(x[middle], cmap="gray", aspect="auto" if is_long else "equal")
+    axes.figure.colorbar(picture, ax=axes, label=name + (str(list(middle)) if middle else ""))
+
+
+def _draw_history(axes: Any, history: Array) -> None:
+    """Draw the gap, and the residual on an axis of its own."""
     nit = history["nit"]
     residual = history["residual_norm"]
     kicks = history["kicked"]
-    lines = axes.plot(nit, residual, label="residual norm", zorder=3)
-    if kicks.any():
-        lines += axes.plot(nit[kicks], residual[kicks], "^", color="C3", markersize=4, label="kick")
-    axes.set(xlabel="iteration", ylabel="‖A x − b‖", title="Convergence")
-    axes.set_yscale("log" if (residual > 0).any() else "linear")
     gap = np.abs(history["gap"])
     known = np.isfinite(gap) & (gap > 0)
-    if with_gap and known.any():
-        twin = axes.twinx()
-        lines += twin.semilogy(nit[known], gap[known], color="C1", label="|relative gap|")
-        twin.set_ylabel("|relative gap|")
+    axes.set(xlabel="iteration", title="Convergence")
+    lines = []
+    if known.any():
+        lines += axes.semilogy(nit[known], gap[known], ".-", markersize=2, label="gap")
+        axes.set_ylabel("|gap|, relative to the penalty")
+        axes = axes.twinx()
+    lines += axes.plot(nit, residual, color="0.5", linewidth=0.8, label="residual norm")
+    if kicks.any():
+        lines += axes.plot(nit[kicks], residual[kicks], "^", color="C3", markersize=4, label="kick")
+    axes.set(ylabel="‖A x − b‖", yscale="log" if (residual > 0).any() else "linear")
     axes.legend(handles=lines)

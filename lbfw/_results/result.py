@@ -2,12 +2,17 @@
 
 import enum
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from lbfw._results import summary
 from lbfw._types import Array
+
+# The shape of an x that is to stay as it is.
+_UNKNOWN = (-1,)
 
 #: What joins a warning to the message of a success.
 BUT = "; but "
@@ -97,7 +102,8 @@ class Result:
     Attributes
     ----------
     x : ndarray, shape (n,)
-        The solution, or the best iterate. It has shape (n, k) if b had k channels.
+        The solution, or the best iterate. It is flat; `shaped` has it as a picture, say.
+        It has shape (n, k) if b had k channels.
         With components it joins theirs, and `parts` has each by its name.
     intercept : float or ndarray
         What is added to A x: zero unless it was asked for, and then one for each channel.
@@ -108,6 +114,11 @@ class Result:
         multipliers of any linear constraints.
     status : Status
     message : str
+    objective : float or None
+        What was minimised: the loss plus `lam` times the penalty; the penalty, for exact data or
+        `noise_norm`; or the loss, for ``lam=0`` or `max_penalty`. A loss counts from its least.
+    penalty : float or None
+        J(x), with its weights.
     residual_norm : float
         ‖A x − b‖, recomputed from `x`.
     gap : float
@@ -116,6 +127,8 @@ class Result:
         From `solve`, the λ of the penalised form that has this minimiser; 0 for exact data.
     nit, n_matvec, n_rmatvec : int
         Iterations, and products with A and with Aᴴ, whether on all columns or on some.
+    time : float or None
+        The seconds that the call took, with any compiling.
     history : ndarray
         Records with the fields `nit`, `residual_norm`, `gap` and `kicked`, one for each
         iteration, thinned evenly to at most 1024. `gap` is infinite until one is known.
@@ -156,8 +169,16 @@ class Result:
     std: Array | None = None
     probability: Array | None = None
     weights: Any = None
-    _shape: tuple[int, ...] = (-1,)
+    objective: float | None = None
+    penalty: float | None = None
+    time: float | None = None
+    _shape: tuple[int, ...] = _UNKNOWN
     _part_forms: PartForms | None = None
+
+    @property
+    def shaped(self) -> Array:
+        """x in its own shape, such as that of a picture. It is a view of the flat `x`."""
+        return self.x if self._shape == _UNKNOWN else self.x.reshape(self._shape)
 
     @property
     def parts(self) -> dict[Any, Array] | None:
@@ -170,31 +191,39 @@ class Result:
         return self.status.success
 
     def plot(self) -> Any:
-        """Draw the solution and the convergence, with kicks marked; return the figure.
+        """Draw x, or each component, beside the course of the run; return the figure.
 
         Needs the extra ``lbfw[plot]``.
         """
         from lbfw._results.plot import plot
 
-        return plot(
-            self.x.reshape(self._shape), self.history, self.status.value, self.noise_std is None
-        )
+        is_joint = self.x.ndim > 1
+        whole = {"x": np.linalg.norm(self.x, axis=1) if is_joint else self.shaped}
+        return plot(self.parts or whole, self.std, self.history, self.status.value)
+
+    def _rows(self) -> Iterator[tuple[str, str]]:
+        """Yield the lines of a summary that apply, each with its label."""
+        for name, part in (self.parts or {"x": self.shaped}).items():
+            yield str(name), summary.of_array(part)
+        if np.any(self.intercept):
+            yield "intercept", np.array2string(np.asarray(self.intercept))
+        if self.objective is not None:
+            yield "objective", f"{self.objective:.8g}"
+        if self.penalty is not None:
+            yield "penalty", f"{self.penalty:.8g}"
+        if self.lam:
+            yield "lam", f"{self.lam:.4g}"
+        yield "residual", f"{self.residual_norm:.3g} (norm of A x - b)"
+        if self.noise_std is None:
+            yield "gap", f"{self.gap:.2e} (relative)"
+        else:
+            yield "noise", f"{self.noise_std:.3g} (standard deviation)"
+        if self.time is not None:
+            yield "time", summary.of_seconds(self.time)
+        yield "work", f"{self.nit} iterations, {self.n_matvec} + {self.n_rmatvec} products"
 
     def __repr__(self) -> str:
-        if self.noise_std is not None:
-            quality = f"  noise     {self.noise_std:.3g} (standard deviation)"
-        elif self.lam:
-            quality = f"  gap       {self.gap:.2e}, at lam {self.lam:.4g}"
-        else:
-            quality = f"  gap       {self.gap:.2e}"
-        lines = [
-            f"Result: {self.message}",
-            f"  x         {np.count_nonzero(self.x)} nonzeros of {self.x.size}, "
-            f"l1 norm {np.abs(self.x).sum():.8g}",
-            *[f"  intercept {np.array2string(np.asarray(self.intercept))}"]
-            * bool(np.any(self.intercept)),
-            f"  residual  {self.residual_norm:.2e} (norm of A x - b)",
-            quality,
-            f"  work      {self.nit} iterations, {self.n_matvec} + {self.n_rmatvec} products",
-        ]
-        return "\n".join(lines)
+        return summary.as_text(f"Result: {self.message}", [*self._rows()])
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(f"Result: {self.message}", [*self._rows()])

@@ -35,6 +35,7 @@ class Answers(NamedTuple):
     gap: Array
     lam: Array
     penalty: Array
+    objective: Array
     nit: Array
     n_matvec: Array
     n_rmatvec: Array
@@ -189,6 +190,8 @@ def solve_block(
         is_proven = (proofs.error <= tol) & np.isfinite(x).all(axis=0)
         p = None if proofs.p is None else _exported(proofs.p * p_gains, p_units, widths.p, single)
         rounds = np.zeros(lams.size) if problems.is_quadratic else steps
+        # Under a constraint the objective is the penalty; else it is divided by lam, or by 1.
+        factors = np.where(noise_norms > 0, 1.0, lam_units * np.where(is_fit, 1.0, lams))
         return Answers(
             x=x,
             y=_with_gaps(_exported(proofs.y, y_units, widths.y, single), setup.keep),
@@ -199,6 +202,7 @@ def solve_block(
             gap=proofs.gap,
             lam=proofs.lam * lam_units,
             penalty=proofs.penalty * (b_units * y_unit),
+            objective=proofs.objective * factors * (b_units * y_unit),
             nit=steps,
             n_matvec=rounds + (2 if single else 1),
             n_rmatvec=rounds + (2 if len(b) > 1 else 1),

@@ -134,6 +134,11 @@ class Layout(NamedTuple):
     )
 
     @property
+    def own_shape(self) -> Shape:
+        """That of x as a picture, say, and not flat."""
+        return max(self.penalty.shape or (), self.operator.input_shape, self.x_shape, key=len)
+
+    @property
     def part_forms(self) -> dict[Any, tuple[Shape, bool]] | None:
         """The shape of each component's x and whether that must be real, if there are any."""
         forms = {m.name: (m.layout.operator.input_shape, m.box.bounded) for m in self.members}

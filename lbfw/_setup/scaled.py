@@ -177,6 +177,20 @@ class ScaledProblem:
         self._products_before = now
         return [now[0] - before[0] + measuring[0], now[1] - before[1] + measuring[1]]
 
+    def values(
+        self, proof: Certificate, lam: float | None, has_budget: bool = False
+    ) -> dict[str, Any]:
+        """Return a result's objective and penalty, at a caller's λ or under a constraint on b."""
+        unit = self.data_term.penalty_unit
+        penalty = (proof.penalty + self.model.neglected(proof.x)) * unit
+        objective = penalty
+        if lam == 0:
+            objective = proof.objective * unit * self.data_term.lam_unit
+        elif lam is not None:
+            loss = (proof.objective - proof.penalty) * unit * lam
+            objective = loss if has_budget else loss + lam * penalty
+        return {"objective": objective, "penalty": penalty}
+
     def result(
         self,
         monitor: Monitor,
@@ -212,12 +226,13 @@ class ScaledProblem:
             message=message,
             residual_norm=proof.residual_norm * self.data_term.residual_unit,
             gap=proof.gap,
+            time=monitor.seconds_spent,
             nit=monitor.nit,
             n_matvec=n_matvec,
             n_rmatvec=n_rmatvec,
             history=monitor.history(self.units.b),
             history_estimated=monitor.estimated_rows(),
-            _shape=layout.penalty.shape or layout.operator.input_shape,
+            _shape=layout.own_shape,
             _part_forms=layout.part_forms,
             **more,
         )

@@ -274,7 +274,7 @@ class _Standardised(Statement):
             x=x.reshape(layout.x_shape),
             p=None if result.p is None else result.p[self.own_p],
             intercept=intercepts[0] if intercepts.ndim > 1 else intercepts.item(),
-            _shape=layout.penalty.shape or layout.operator.input_shape,
+            _shape=layout.own_shape,
             _part_forms=layout.part_forms,
         )
 
