@@ -1,6 +1,6 @@
 """How many rows each method needs, and what `denoise` makes of noise near that limit.
 
-The table `rows` takes about half an hour, and `picture`, which needs ``lbfw[plot]``, ten minutes.
+The table `rows` takes a quarter of an hour, and `picture`, which needs ``lbfw[plot]``, a minute.
 """
 
 from pathlib import Path
