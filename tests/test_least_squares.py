@@ -173,3 +173,20 @@ class TestDeadline:
             batch = lbfw.solve_many(A, np.c_[b, b], lam=0, executor=executor, callback=print)
         assert batch.success.tolist() == [False, True]
         assert_allclose(batch.x[:, 1], np.linalg.lstsq(A, b)[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("bounds", [(0, 0.1), (-0.3, 0.7), (0.01, None)], ids=str)
+def test_single_precision_is_proven_on_a_bound_that_it_cannot_hold(bounds, rng):
+    A = rng.standard_normal((40, 20)).astype("f")
+    b = (A[:, :3].sum(axis=1) - A[:, 3] + 0.3 * rng.standard_normal(40)).astype("f")
+    low, high = bounds[0], bounds[1] or np.inf
+    expected = scipy.optimize.lsq_linear(
+        A.astype(float), b.astype(float), (low, high), method="bvls"
+    ).x
+    for result in (
+        lbfw.solve(A, b, lam=0, bounds=bounds),
+        lbfw.solve_many(A, np.c_[b, b], lam=0, bounds=bounds)[1],
+    ):
+        assert result.success
+        assert low <= float(result.x.min()) <= float(result.x.max()) <= high
+        assert_allclose(result.x, expected, atol=1e-5)

@@ -119,7 +119,8 @@ class _Conditions:
             sizes[is_charged] *= rounding_share(model) / EPSILON
         if not model.g.bounded:
             return sizes, np.zeros(sizes.size, bool)
-        nearness = model.fit_share if model.terms else 0.0  # a flat x meets a bound to rounding
+        # A flat x meets a bound only to rounding, as does any x if the bound has more digits.
+        nearness = model.fit_share if model.terms or model.single else 0.0
         return sizes, model.g.at_bound(self._x, nearness, pull)
 
     def force(self, dual: Dual) -> float:
