@@ -254,3 +254,19 @@ def test_a_long_compilation_is_announced_once_and_only_to_a_person(folder):
     os.close(terminal)
     piped = start(code.format("1.5"), folder.path, **folder.settings)
     assert piped.communicate(timeout=TIMEOUT) == ("", "")
+
+
+def test_a_notebook_is_told_of_each_wait(folder):
+    folder.write(ONE)
+    code = """
+        import sys, plugin
+        from lbfw._compiled import notice
+
+        sys.modules["ipykernel"] = sys
+        notice._PATIENCE = 0
+        plugin.f(1), plugin.f(1j)
+        notice.notice._last -= 2 * notice._PAUSE
+        plugin.f(1.5)
+    """
+    _, errors = start(code, folder.path, **folder.settings).communicate(timeout=TIMEOUT)
+    assert errors.count("lbfw is compiling") == 2
