@@ -3,6 +3,7 @@
 from lbfw._api.denoise import denoise
 from lbfw._api.linearized_bregman import linearized_bregman
 from lbfw._api.path import path
+from lbfw._api.recheck import recheck
 from lbfw._api.solve import solve
 from lbfw._api.solve_many import solve_many
 from lbfw._checks import as_array, as_shape
@@ -47,6 +48,7 @@ __all__ = [
     "operator",
     "path",
     "penalty",
+    "recheck",
     "register",
     "solve",
     "solve_many",

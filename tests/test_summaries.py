@@ -139,7 +139,7 @@ def test_components_are_one_above_another_beside_the_gap(easy):
     A, b, _ = easy
     parts = {"signal": lbfw.Component(A), "drift": lbfw.Component(None, penalty="tv")}
     figure = lbfw.solve(parts, b + 3, lam=0.1).plot()
-    signal, drift, gap, _ = figure.axes
+    signal, drift, gap = figure.axes
     assert (signal.get_ylabel(), drift.get_ylabel()) == ("signal", "drift")
     assert signal.get_position().y0 > drift.get_position().y1
     assert gap.lines[0].get_ydata()[-1] <= 1e-4

@@ -23,7 +23,7 @@ def _panels(columns: int, rows: int = 1) -> tuple[Any, Any]:
     except ImportError as error:
         raise ImportError("plot() needs Matplotlib, which lbfw's extra [plot] installs") from error
 
-    size = 5.5 * columns, max(3.8, 2.2 * rows)
+    size = max(5.5 * columns, 7.0), max(3.8, 2.2 * rows)
     return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
 
 
@@ -114,20 +114,17 @@ def _draw_picture(axes: Any, x: Array, name: str) -> None:
 
 
 def _draw_history(axes: Any, history: Array) -> None:
-    """Draw the gap, and the residual on an axis of its own."""
+    """Draw the gap; or the residual, for a run that kicks or has none."""
     nit = history["nit"]
-    residual = history["residual_norm"]
     kicks = history["kicked"]
-    gap = np.abs(history["gap"])
-    known = np.isfinite(gap) & (gap > 0)
-    axes.set(xlabel="iteration", title="Convergence")
-    lines = []
-    if known.any():
-        lines += axes.semilogy(nit[known], gap[known], ".-", markersize=2, label="gap")
-        axes.set_ylabel("|gap|, relative to the penalty")
-        axes = axes.twinx()
-    lines += axes.plot(nit, residual, color="0.5", linewidth=0.8, label="residual norm")
+    curve = np.abs(history["gap"])
+    label = "relative gap"
+    if kicks.any() or not np.isfinite(curve).any():
+        curve, label = history["residual_norm"], "‖A x − b‖"
+    is_known = np.isfinite(curve)
+    axes.plot(nit[is_known], curve[is_known], ".-", markersize=2)
     if kicks.any():
-        lines += axes.plot(nit[kicks], residual[kicks], "^", color="C3", markersize=4, label="kick")
-    axes.set(ylabel="‖A x − b‖", yscale="log" if (residual > 0).any() else "linear")
-    axes.legend(handles=lines)
+        axes.plot(nit[kicks], curve[kicks], "^", color="C3", markersize=4, label="kick")
+        axes.legend()
+    axes.set(xlabel="iteration", ylabel=label, title="Convergence")
+    axes.set_yscale("log" if (curve[is_known] > 0).any() else "linear")

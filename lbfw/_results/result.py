@@ -115,8 +115,8 @@ class Result:
     status : Status
     message : str
     objective : float or None
-        What was minimised: the loss plus `lam` times the penalty; the penalty, for exact data or
-        `noise_norm`; or the loss, for ``lam=0`` or `max_penalty`. A loss counts from its least.
+        What was minimised: the loss plus `lam` times the penalty; the penalty, for `noise_norm` or
+        an exact fit; or else the loss, for ``lam=0`` or `max_penalty`. It counts from its least.
     penalty : float or None
         J(x), with its weights.
     residual_norm : float
@@ -199,7 +199,9 @@ class Result:
 
         is_joint = self.x.ndim > 1
         whole = {"x": np.linalg.norm(self.x, axis=1) if is_joint else self.shaped}
-        return plot(self.parts or whole, self.std, self.history, self.status.value)
+        # An estimate's history is that of many inner solves.
+        history = self.history if self.noise_std is None else self.history[:0]
+        return plot(self.parts or whole, self.std, history, self.status.value)
 
     def _rows(self) -> Iterator[tuple[str, str]]:
         """Yield the lines of a summary that apply, each with its label."""

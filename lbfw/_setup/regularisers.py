@@ -153,19 +153,29 @@ def _in_box(own: list[_Weighted], box: Box, x: Unknowns) -> Regulariser:
     return Elastic(of_sizes, of_squares, np.full(size, box.lower), np.full(size, box.upper))
 
 
+def _needs_net(parts: Sequence[Part], box: Box) -> bool:
+    return not (box.is_cone and all(part.is_homogeneous for part in parts if part.operator is None))
+
+
+def parts_of_g(parts: Sequence[Part], box: Box, width: int) -> list[int]:
+    """Return the places of the parts that g takes. Only the others have a share of p."""
+    if _needs_net(parts, box):
+        return [k for k, part in enumerate(parts) if part.joins_box(width)]
+    able = [k for k, part in enumerate(parts) if part.can_be_g(box.bounded)]
+    return sorted(able, key=lambda k: not parts[k].is_l1)[:1]
+
+
 def _split(weighted: list[_Weighted], box: Box, x: Unknowns) -> tuple[Regulariser, list[_Weighted]]:
     """Return g, and the parts that it leaves."""
-    of_x = [each.part for each in weighted if each.part.operator is None]
-    if not (box.is_cone and all(part.is_homogeneous for part in of_x)):
-        own = [each for each in weighted if each.part.joins_box(x.width)]
-        return _in_box(own, box, x), [each for each in weighted if each not in own]
+    parts = [each.part for each in weighted]
+    own = [weighted[k] for k in parts_of_g(parts, box, x.width)]
+    others = [each for each in weighted if each not in own]
+    if _needs_net(parts, box):
+        return _in_box(own, box, x), others
     assert isinstance(box.lower, float)
-    able = [each for each in weighted if each.part.can_be_g(box.bounded)]
-    if not able:
-        return Bound(x.size * x.width, box.lower), weighted
-    chosen = next((each for each in able if each.part.is_l1), able[0])
-    g = chosen.part.regulariser(chosen.weights, x.size, x.width, box.lower)
-    return g, [each for each in weighted if each is not chosen]
+    if not own:
+        return Bound(x.size * x.width, box.lower), others
+    return own[0].part.regulariser(own[0].weights, x.size, x.width, box.lower), others
 
 
 def _as_one(gs: list[Regulariser]) -> Regulariser:

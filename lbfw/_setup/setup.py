@@ -42,7 +42,7 @@ _GRID_VECTORS = 4
 _NARROW_TOL = 1e-4
 
 
-def _widths(operator: Operator, dtype: np.dtype[Any], real: bool) -> tuple[int, int]:
+def widths_of(operator: Operator, dtype: np.dtype[Any], real: bool) -> tuple[int, int]:
     """Return the real numbers in an entry of x, and in one of b."""
     complex_b = dtype.kind == "c"
     complex_x = complex_y = operator.dtype.kind == "c" or complex_b
@@ -119,7 +119,7 @@ class Setup:
         linear = self._options["constraints"] = LinearConstraints.of(constraints, layout)
         is_real = _checks.flag(real, "real") or linear is not None
         is_real = is_real or all(member.box.bounded for member in members)
-        x_width, y_width = _widths(operator, dtype, is_real)
+        x_width, y_width = widths_of(operator, dtype, is_real)
         self.entry_units = entry_units(members, x_width)
         if self.loss is not None:
             self.loss._require_meaning(dtype.kind == "c", y_width == 2)
