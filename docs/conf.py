@@ -5,7 +5,13 @@ import lbfw
 project, version = "lbfw", lbfw.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*", "examples/README.md", "plugins/*/README.md"]
+include_patterns = [
+    "README.md",
+    "docs/*",
+    "docs/gallery/*",
+    "examples/README.md",
+    "plugins/*/README.md",
+]
 exclude_patterns = [".*", "output"]
 
 myst_heading_anchors = 3

@@ -1,7 +1,6 @@
-"""The command line, timing and output that the examples share."""
+"""The command line and the output that the examples share."""
 
 import argparse
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,15 +13,6 @@ def arguments(description):
         "--output", type=Path, default="output", metavar="DIR", help="for the picture"
     )
     return parser.parse_args()
-
-
-def timed(function, *args, **options):
-    """Call an lbfw function, print its result and its time, and return the result."""
-    start = time.perf_counter()
-    result = function(*args, **options)
-    print(result)
-    print(f"time: {time.perf_counter() - start:.2f} s, with any first-call compilation")
-    return result
 
 
 def compare(measure, errors):

@@ -2,7 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-from _common import arguments, compare, save, timed
+from _common import arguments, compare, save
 from scipy.interpolate import CubicSpline
 from statsmodels.datasets import co2
 

@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
-from _common import arguments, save, timed
+from _common import arguments, save
 from statsmodels.datasets import co2
 
 import lbfw
@@ -19,7 +19,8 @@ parts = {
     "trend": lbfw.Component(None, penalty=3e5 * lbfw.penalty("ridge") @ curvature),
     "seasons": lbfw.Component(cosines),
 }
-result = timed(lbfw.solve, parts, record, lam=0.7, nan_policy="omit")
+result = lbfw.solve(parts, record, lam=0.7, nan_policy="omit")
+print(result)
 
 trend = result.parts["trend"]
 seasons = cosines @ result.parts["seasons"]

@@ -1,7 +1,7 @@
 """Image the sky from 30% of its Fourier coefficients, as a radio interferometer does."""
 
 import numpy as np
-from _common import arguments, compare, save, show_images, timed
+from _common import arguments, compare, save, show_images
 from skimage import color, data, transform
 
 import lbfw
@@ -25,12 +25,13 @@ priority = luck * radius  # the low frequencies, which hold most of the energy, 
 mask = priority <= np.quantile(priority, 0.3)
 print(f"{mask.sum()} of {mask.size} Fourier coefficients")
 
-result = timed(lbfw.solve, fourier[mask], spectrum[mask], real=True)
+result = lbfw.solve(fourier[mask], spectrum[mask], real=True)
+print(result)
 
 # Scattered samples do not suit zero filling, so also try as many of the lowest frequencies.
 lowest = radius <= np.quantile(radius, mask.mean())
 images = {
-    "lbfw": result.x.reshape(sky.shape),
+    "lbfw": result.shaped,
     "zero filling": fourier.H(spectrum * mask).real,
     "low-pass": fourier.H(spectrum * lowest).real,
 }

@@ -1,7 +1,7 @@
 """What squares cannot do: salt and pepper on a blurred photograph."""
 
 import numpy as np
-from _common import arguments, compare, save, show_images, timed
+from _common import arguments, compare, save, show_images
 from skimage import data, transform
 
 import lbfw
@@ -20,14 +20,15 @@ def error(image):
 
 
 options = {"penalty": "tv", "bounds": (0, 1), "tol": 1e-2}
-robust = timed(lbfw.solve, blur, seen, loss="l1", lam=0.1, **options)
+robust = lbfw.solve(blur, seen, loss="l1", lam=0.1, **options)
+print(robust)
 
 # Squares get their best λ, chosen by looking at the truth.
 squares = lbfw.path(blur, seen, lams=np.geomspace(0.03, 1, 7), **options)
 images = {
     "seen": seen,
     "squares": min((x.reshape(seen.shape) for x in squares.x.T), key=error),
-    "l1 loss": robust.x.reshape(seen.shape),
+    "l1 loss": robust.shaped,
 }
 errors = {name: error(image) for name, image in images.items()}
 compare("relative error", errors)

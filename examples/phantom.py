@@ -1,7 +1,7 @@
 """Recover the Shepp–Logan phantom exactly from a few radial lines of its spectrum, as in MRI."""
 
 import numpy as np
-from _common import arguments, compare, save, show_images, timed
+from _common import arguments, compare, save, show_images
 from skimage import data, transform
 
 import lbfw
@@ -21,9 +21,10 @@ scanner = lbfw.operator("dft", shape=phantom.shape, rows=mask)
 measured = scanner(phantom)
 
 # Of all real images with these coefficients, find the one of least total variation.
-result = timed(lbfw.solve, scanner, measured, penalty="tv", real=True)
+result = lbfw.solve(scanner, measured, penalty="tv", real=True)
+print(result)
 
-images = {"zero filling": scanner.H(measured).real, "lbfw": result.x.reshape(phantom.shape)}
+images = {"zero filling": scanner.H(measured).real, "lbfw": result.shaped}
 errors = {name: np.linalg.norm(x - phantom) / np.linalg.norm(phantom) for name, x in images.items()}
 compare("relative error", errors)
 print(f"no pixel is off by more than {np.abs(images['lbfw'] - phantom).max():.0e}")

@@ -1,7 +1,7 @@
 """Deblur point sources: the Hubble eXtreme Deep Field as a poorer telescope would see it."""
 
 import numpy as np
-from _common import arguments, compare, save, show_images, timed
+from _common import arguments, compare, save, show_images
 from scipy.ndimage import maximum_filter
 from skimage import color, data, restoration, transform
 
@@ -34,7 +34,8 @@ def deblur(scene, sky):
 
     noise_std = 0.01 * blur(sky).max()
     seen = blur(sky) + np.random.default_rng(0).normal(0, noise_std, sky.shape)
-    result = timed(lbfw.solve, blur, seen, noise_norm=noise_std * side, nonneg=True)
+    result = lbfw.solve(blur, seen, noise_norm=noise_std * side, nonneg=True)
+    print(result)
 
     # Each standard method gets its best setting, chosen by looking at the truth. lbfw is told
     # only the noise level.
@@ -42,7 +43,7 @@ def deblur(scene, sky):
     wiener = (restoration.wiener(seen, blur(impulse), each, clip=False) for each in balances)
     images = {
         "blurred": seen,
-        "lbfw": result.x.reshape(sky.shape),
+        "lbfw": result.shaped,
         "Richardson-Lucy": min(richardson_lucy(seen, 10_000), key=error),
         "Wiener filter": min(wiener, key=error),
     }

@@ -1,9 +1,13 @@
 """Each page's Python blocks run, in order, in one namespace."""
 
+import importlib
 import re
 import runpy
+from importlib.metadata import entry_points
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import lbfw
@@ -11,6 +15,7 @@ from lbfw._plugins import discovery, registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+GALLERY = runpy.run_path(str(ROOT / "docs" / "gallery" / "draw.py"))
 
 
 def code(page):
@@ -25,7 +30,28 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     assert "lbfw" in runpy.run_path("page.py")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+#: A small size for each recipe.
+SIZES = {"spikes": 400, "mri": 64, "ct": 64, "counts": 48, "spectrum": 1000, "unmixing": 32}
+SIZES |= {"trend": 600, "robust_pca": 60, "logistic": 200, "equations": 2000}
+
+
+@pytest.mark.parametrize("page", GALLERY["PAGES"], ids=lambda page: page.stem)
+def test_a_recipe_succeeds_and_beats_the_plain_method(page, monkeypatch):
+    monkeypatch.setattr(registry, "_local", discovery.Plugin("local", "-"))
+    if not any(entry.module == "lbfw_lowrank" for entry in entry_points(group="lbfw")):
+        monkeypatch.syspath_prepend(ROOT / "plugins" / "lbfw-lowrank" / "src")
+        lbfw.register(penalties=importlib.import_module("lbfw_lowrank").lbfw_penalties())
+    names = GALLERY["run"](page, SIZES[page.stem])
+    plain, ours = names["errors"]
+    assert np.all(names["result"].success)
+    assert ours < 0.8 * plain
+    names["figure"].canvas.draw()
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, *ROOT.glob("docs/gallery/*.md")], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -24,7 +24,7 @@ def run(tmp_path, monkeypatch, capsys):
         runpy.run_path(str(script), run_name="__main__")
         assert plt.imread(output / f"{script.stem}.png").std() > 0
         printed = capsys.readouterr().out
-        assert re.search(r"^time: \d+\.\d+ s", printed, re.MULTILINE)
+        assert re.search(r"^  time +[\d.]+ m?s", printed, re.MULTILINE)
         return printed
 
     plt.switch_backend("Agg")
