@@ -28,7 +28,15 @@ def fill(kept, solve=lbfw.solve):
 
 
 print(f"{np.sum(~known)} of {t.size} weeks are missing")
-filled = fill(known, lambda A, b: timed(lbfw.solve, A, b))
+
+
+def solve_aloud(A, b):
+    result = lbfw.solve(A, b)
+    print(result)
+    return result
+
+
+filled = fill(known, solve_aloud)
 
 # Nobody knows the missing values. So move the pattern of gaps along the record, hide the weeks
 # that it lands on, and score on those. Long and short gaps are different jobs.

@@ -102,6 +102,14 @@ def test_it_reads_nothing_of_the_verdict(easy):
     result = dataclasses.replace(lbfw.solve(A, b), status=lbfw.Status.STALLED, gap=1.0)
     assert lbfw.recheck(A, b, result)
     assert not lbfw.recheck(A, b, result, nonneg=True)
+    assert not lbfw.recheck(A, b + 1, lbfw.solve(A, b + 1, reweight=1))
+
+
+def test_a_row_that_is_left_out_may_hold_nan(easy):
+    A, b, _ = easy
+    A[0, 0] = np.nan
+    options = {"sample_weight": np.arange(40) > 0, "lam": 1.0, "standardize": True}
+    assert lbfw.recheck(A, b, lbfw.solve(A, b, **options), **options)
 
 
 def test_complex_data_with_gaps_and_channels(rng):

@@ -36,6 +36,9 @@ from lbfw._setup.samples import as_data, samples
 from lbfw._setup.setup import used_samples, widths_of
 from lbfw._types import Array
 
+# A column is constant if its deviation is under this share of its mean.
+_CONSTANT = 1e-14
+
 _IDENTITY = Map(lambda x: x, lambda p: p)
 
 
@@ -49,7 +52,7 @@ def recheck(A: Any, b: ArrayLike, result: Result, **options: Any) -> Recheck:
     Parameters
     ----------
     A, b, **options
-        The arguments that `solve` was given, `tol` included.
+        The arguments that `solve` was given, `tol` included. A Dask array is read whole.
     result : Result
         From `solve`, or one column of a `path` or a `solve_many`.
 
@@ -94,6 +97,8 @@ def _map(given: Any, layout: Layout) -> Map:
     """A matrix is multiplied by NumPy or SciPy."""
     if not (isinstance(given, np.ndarray) or is_sparse(given)) or given.ndim != 2:
         return Map(layout.operator.matvec, layout.operator.rmatvec)
+    if isinstance(given, np.ndarray) and not np.isfinite(given).all():  # in rows that are left out
+        given = np.where(np.isfinite(given), given, 0)
     m, n = given.shape
     return Map(
         lambda x: np.asarray(given @ x.reshape(n, -1)).ravel(),
@@ -183,11 +188,13 @@ def _loss(loss: Loss | None, b: Array, layout: Layout, is_used: Array) -> Cost |
     return Cost(bound(value), bound(conjugate), *limits)
 
 
-def _weights(result: Result, members: tuple[Member, ...]) -> Iterator[list[Array]]:
+def _weights(reweighted: Any, result: Result, members: tuple[Member, ...]) -> Iterator[list[Array]]:
     """Yield each component's, for each of its parts: the caller's, or the reweighted ones."""
-    if result.weights is None:
+    if not reweighted:
         yield from own_weights(members, 1 + np.iscomplexobj(result.x))
         return
+    if result.weights is None:
+        raise ValueError("reweight is given, but the result has no weights")
     for member in members:
         own = result.weights if member.name is None else result.weights[member.name]
         yield list(own) if isinstance(own, tuple) else [own]
@@ -195,9 +202,18 @@ def _weights(result: Result, members: tuple[Member, ...]) -> Iterator[list[Array
 
 def _deviations(A: Any, weights: Array) -> Array:
     """Return those of the columns under these weights on the rows. A constant one has 1."""
-    X = (A.toarray() if is_sparse(A) else np.asarray(A, float))[weights > 0]
     shares = weights[weights > 0] / weights.sum()
-    return np.where(np.ptp(X, axis=0) > 0, np.sqrt(shares @ (X - shares @ X) ** 2), 1.0)
+    X = (A.tocsr() if is_sparse(A) else np.asarray(A))[weights > 0].astype(float)
+    means = shares @ X
+    if is_sparse(X):
+        X = X.tocoo()
+        stored = np.bincount(X.col, shares[X.row], means.size)
+        is_full = np.bincount(X.col, None, means.size) == shares.size
+        variances = np.bincount(X.col, shares[X.row] * (X.data - means[X.col]) ** 2, means.size)
+        variances += np.where(is_full, 0.0, 1 - stored) * means**2
+    else:
+        variances = shares @ (X - means) ** 2
+    return np.where(variances > (_CONSTANT * means) ** 2, np.sqrt(variances), 1.0)
 
 
 def _blocks(
@@ -220,7 +236,7 @@ def _blocks(
         taken, p = p[:size], p[size:]
         return taken
 
-    for member, weights in zip(members, _weights(result, members), strict=True):
+    for member, weights in zip(members, _weights(call.reweight, result, members), strict=True):
         own = slice(first, first := first + member.size)
         A = _map(call.A[member.name].A if layout.members else call.A, member.layout)
         if not member.box.is_cone:
