@@ -4,7 +4,6 @@ Needs lbfw, Matplotlib and PyWavelets, and no other file.
 """
 
 import argparse
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -33,16 +32,14 @@ weights = np.concatenate([0.5 + t / 100, np.ones(n)])
 
 
 def recover(kept):
-    """Return lbfw's result, the seconds it took, and each method's signal."""
-    start = time.perf_counter()
+    """Return lbfw's result, and each method's signal."""
     result = lbfw.solve(atoms[kept], ecg[kept], weights=weights)
-    seconds = time.perf_counter() - start
     signals = {
         "lbfw": atoms @ result.x,
         "linear interpolation": np.interp(t, kept, ecg[kept]),
         "cubic interpolation": CubicSpline(kept, ecg[kept])(t.clip(kept[0], kept[-1])),
     }
-    return result, seconds, signals
+    return result, signals
 
 
 def error(signal):
@@ -54,14 +51,15 @@ rng = np.random.default_rng(0)
 draws = [np.sort(rng.choice(n, n // 3, replace=False)) for _ in range(5 if args.small else 40)]
 kept = draws[0]
 print(f"{kept.size} of {n} samples; compiled operator: {atoms.compiled}", flush=True)
-first_call = recover(kept)[1]
+first_call = recover(kept)[0].time
 runs = [recover(draw) for draw in draws]
-result, seconds, signals = runs[0]
+result, signals = runs[0]
 print(result)
-print(f"time: {seconds:.3f} s")
-print(f"first call: {max(first_call - seconds, 0):.1f} s more, to compile or load compiled code")
+print(
+    f"first call: {max(first_call - result.time, 0):.1f} s more, to compile or load compiled code"
+)
 
-errors = np.array([[error(signal) for signal in run[2].values()] for run in runs])
+errors = np.array([[error(signal) for signal in run[1].values()] for run in runs])
 wins = np.bincount(errors.argmin(axis=1), minlength=len(signals))
 print(f"relative error in this draw, and over {len(runs)} draws:")
 for name, column, count in zip(signals, errors.T, wins, strict=True):

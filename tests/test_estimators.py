@@ -81,6 +81,14 @@ def test_the_dual_gap_bounds_what_is_left_to_gain(data):
     assert 0 < left <= early.dual_gap_ <= objective(early)
 
 
+def test_the_dual_gap_allows_for_the_rounding_of_each_residual(rng):
+    X = rng.standard_normal((60, 20))
+    y = X[:, 0] + 1e3 + 0.1 * rng.standard_normal(60)
+    model = Lasso(0.0).fit(X, y)
+    rounding = np.mean(np.abs(y - model.predict(X)) * np.spacing(y) / 2)
+    assert rounding <= model.dual_gap_ <= 100 * rounding
+
+
 PENALTIES = {
     "l1": (lambda: "l1", cp.norm1),
     "elastic net": (

@@ -203,7 +203,7 @@ def _weights(reweighted: Any, result: Result, members: tuple[Member, ...]) -> It
 def _deviations(A: Any, weights: Array) -> Array:
     """Return those of the columns under these weights on the rows. A constant one has 1."""
     shares = weights[weights > 0] / weights.sum()
-    X = (A.tocsr() if is_sparse(A) else np.asarray(A))[weights > 0].astype(float)
+    X: Any = (A.tocsr() if is_sparse(A) else np.asarray(A))[weights > 0].astype(float)
     means = shares @ X
     if is_sparse(X):
         X = X.tocoo()

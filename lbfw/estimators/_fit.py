@@ -55,9 +55,15 @@ def _gap(statement: Statement, result: Result) -> tuple[float, float]:
     # The error includes what rounding could hide; for a free x it measures something else.
     share = abs(proof.gap) if proof.is_free else proof.error
     gap = share * proof.gap_unit if math.isfinite(share) else math.inf
-    gap = min(gap + EPSILON * proof.objective, proof.objective)
+    gap = min(gap, proof.objective)
     unit = lam * scaled.data_term.penalty_unit
     return gap * unit, proof.gap_unit * unit
+
+
+def _rounding(result: Result, targets: Array) -> float:
+    """Return how much the objective can differ by the rounding of each residual, and of the sum."""
+    slopes = (result.lam or 1.0) * np.abs(result.y)
+    return EPSILON * float(np.sum(slopes * np.abs(targets)) + (result.objective or 0.0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +111,7 @@ class Table:
         intercept = np.asarray(best).astype(np.float32)
         narrow = dataclasses.replace(result, x=w.astype(float), intercept=intercept.astype(float))
         gap, scale = _gap(statement, narrow)
+        gap += _rounding(result, self.y)
         if self.loss is None:  # where b is centred, the proof does not see the intercept
             gap += self.total_weight / 2 * float(np.sum((intercept - best) ** 2))
         return (
@@ -116,7 +123,8 @@ class Table:
     def _fit_of(self, statement: Statement, result: Result) -> Fit:
         if self.X.dtype == np.float32 and (narrow := self._narrowed(statement, result)):
             return narrow
-        return Fit(result, result.x, np.asarray(result.intercept), _gap(statement, result)[0])
+        gap = _gap(statement, result)[0] + _rounding(result, self.y)
+        return Fit(result, result.x, np.asarray(result.intercept), gap)
 
     def fit(self, lam: Any, start: Array | None = None) -> Fit:
         """Solve for one target, or for several that the penalty couples."""
@@ -170,7 +178,8 @@ class Table:
             result = dataclasses.replace(batch[j], intercept=intercepts[j])
             penalty = np.abs(result.x).sum() * (result.lam or 0.0)
             if is_plain and penalty and self.X.dtype != np.float32:
-                fits.append(Fit(result, result.x, intercepts[j], abs(result.gap) * penalty))
+                gap = abs(result.gap) * penalty + _rounding(result, alone.y)
+                fits.append(Fit(result, result.x, intercepts[j], gap))
             else:
                 fits.append(alone._fit_of(alone.statement(), result))
         return fits
