@@ -313,7 +313,8 @@ def generated(shape, chunks):
 
 @pytest.fixture(scope="module")
 def workers():
-    with cluster(2, set_as_default=False) as client:
+    # Nothing is scattered here, and copies that go while a worker dies only add a race of Dask's.
+    with cluster(2, drops_copies_each="1h", set_as_default=False) as client:
         yield client
 
 

@@ -27,12 +27,14 @@ def batch(rows, rng):
 
 
 @contextlib.contextmanager
-def cluster(workers, **settings):
+def cluster(workers, drops_copies_each="10ms", **settings):
     settings.setdefault("threads_per_worker", 1)
     settings |= {"host": "127.0.0.1", "dashboard_address": None}
     settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # its pages of health
     # Dask drops spare copies of scattered data; done this often, that would show as a resend.
-    eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "10ms"})
+    eager = dask.config.set(
+        {"distributed.scheduler.active-memory-manager.interval": drops_copies_each}
+    )
     with eager, distributed.Client(n_workers=workers, **settings) as client:  # a LocalCluster
         yield client
 
