@@ -28,6 +28,12 @@ HINDERED = {
     "a long row excuses a negative mean": (14752, "poisson lam", "scale_rows"),
     "a long column excuses the pull on a ridge": (2114, "ridge", "add_unseen", "shift_features"),
     "a large residual proves zero": (10051, "ridge", "add_unseen"),
+    "a large entry puts the others on their bounds": (
+        2799,
+        "bounds away",
+        "scale_columns",
+        "single",
+    ),
     "x is out of bounds": (8905, "noise_norm", "bounds away", "few steps"),
     "the rounded fit is not the proven one": (30247, "shift_features", "dense_lasso", "single"),
     "dual_gap_ is too small": (7644, "squares lam,", "dense_lasso", "few steps"),

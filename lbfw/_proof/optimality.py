@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from lbfw._kernels.vectors import EPSILON, TINY, norm
+from lbfw._kernels.vectors import EPSILON, SINGLE_EPSILON, TINY, norm
 from lbfw._linear import probing
 from lbfw._problem.free import free_column_norms, free_span
 from lbfw._problem.model import SINGLE_ROUNDING
@@ -119,9 +119,9 @@ class _Conditions:
             sizes[is_charged] *= rounding_share(model) / EPSILON
         if not model.g.bounded:
             return sizes, np.zeros(sizes.size, bool)
-        # A flat x meets a bound only to rounding, as does any x if the bound has more digits.
-        nearness = model.fit_share if model.terms or model.single else 0.0
-        return sizes, model.g.at_bound(self._x, nearness, pull)
+        nearness = model.fit_share if model.terms else 0.0  # a flat x meets a bound to rounding
+        rounding = SINGLE_EPSILON if model.single else 0.0  # a bound may have more digits than x
+        return sizes, model.g.at_bound(self._x, nearness, pull, rounding)
 
     def force(self, dual: Dual) -> float:
         """Return that of the bounds, but no more than it takes to move x there from zero."""
