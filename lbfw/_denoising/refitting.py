@@ -35,6 +35,10 @@ from lbfw._types import Array
 # With too few rows to choose λ, the start is the minimiser at this share of the first.
 _DEFAULT_LAM_SHARE = 1e-2
 
+# The minimiser is solved to this tolerance. Under a blur, a rougher one leaves close spikes so
+# smeared that the refit misplaces more of them.
+_START_TOL = 1e-3
+
 # A lead on held-out rows counts from this many standard errors.
 _LEAD_ERRORS = 2.0
 
@@ -89,7 +93,7 @@ class Refitting:
             lam = self._curve.choice()
             start = self._curve.best_x
         problem = self._scaled.fitted(lam=lam)
-        proof, _ = search(problem, self._monitor, ROUGH_TOL, Point(start), briefly)
+        proof, _ = search(problem, self._monitor, _START_TOL, Point(start), briefly)
         return proof.x.view(self._model.dtype)
 
     def _fitted_to_noise(self, x: Array, variance: float) -> Array:
