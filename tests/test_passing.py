@@ -92,7 +92,7 @@ def test_the_posterior_is_that_of_quadrature_under_the_true_prior(nonneg, rng):
     seen[:5] = -1, 1, 2.5, 3.5, 4.5
     prior = mixture.Mixture(1, nonneg, np.ones(size))
     for _ in range(10):
-        found = prior.posterior(seen, 1.0)
+        found = prior.posterior(seen, 1.0, credit=None)
 
     def moment(r, power):
         integral = integrate.quad(lambda t: t**power * stats.norm.pdf(r - t), least, 6)[0]

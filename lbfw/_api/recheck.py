@@ -185,7 +185,7 @@ def _loss(loss: Loss | None, b: Array, layout: Layout, is_used: Array) -> Cost |
 
     value, _, conjugate = kind.code[:3]
     limits = given.limits(kind.slopes, "slopes"), given.limits(kind.domain, "domain")
-    return Cost(bound(value), bound(conjugate), *limits)
+    return Cost(bound(value), bound(conjugate), *limits, b.size)
 
 
 def _weights(reweighted: Any, result: Result, members: tuple[Member, ...]) -> Iterator[list[Array]]:

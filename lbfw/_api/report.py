@@ -56,8 +56,7 @@ def _against_constraints(problem: Problem, proof: Certificate) -> str:
 
 
 def _beyond_budget(scaled: ScaledProblem, proof: Certificate) -> str:
-    penalty = proof.penalty + scaled.problem.model.neglected(proof.x)
-    penalty *= scaled.data_term.penalty_unit
+    penalty = scaled.penalty(proof)
     return (
         "no x that is allowed has a penalty within max_penalty; this x has about the least, "
         f"{penalty:.4g}. Pass max_penalty={_ROOM * penalty:.4g} or more"

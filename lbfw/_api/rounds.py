@@ -8,9 +8,6 @@ from lbfw._results.result import BUT, Result, Status
 from lbfw._setup.reweighting import Reweighting
 from lbfw._setup.scaled import ScaledProblem
 
-# Rounds end once no factor of a weight changes by this much.
-_AT_REST = 1e-2
-
 # Other weights would not help these.
 _HOPELESS = Status.INFEASIBLE, Status.NO_MINIMUM
 
@@ -24,15 +21,13 @@ def reweighted(
     """Return the last round's result. `solve` is given each problem, and any earlier result."""
     reweighting = Reweighting(scaled.setup)
     result = solve(scaled, None)
-    weights = reweighting.reported()
     remark = result.message.partition(BUT)[1:]
     n_matvec, n_rmatvec = result.n_matvec, result.n_rmatvec
     rounds = 0
     while rounds < most_rounds and not (monitor.halt or result.status in _HOPELESS):
-        if reweighting.learn(result.x) < _AT_REST:
+        if not reweighting.learn(result.x):
             break
         result = solve(ScaledProblem(reweighting.setup(), scaled.b), result)
-        weights = reweighting.reported()
         n_matvec += result.n_matvec
         n_rmatvec += result.n_rmatvec
         rounds += 1
@@ -43,7 +38,7 @@ def reweighted(
     return dataclasses.replace(
         result,
         message=message + "".join(remark),
-        weights=weights,
+        weights=reweighting.reported(),
         n_matvec=n_matvec,
         n_rmatvec=n_rmatvec,
     )

@@ -153,16 +153,13 @@ def solve_many(
 
 
 def _fill(result: BatchResult, backend: Backend, progress: bool, is_lean: bool) -> None:
-    """A lean result keeps no vector of a column's in memory."""
     with contextlib.ExitStack() as stack:
         stack.callback(backend.close)
         bar = None
         if progress:
             bar = stack.enter_context(progress_bar(total=len(result), unit="column"))
         for block, part in stack.enter_context(contextlib.closing(completed(backend))):
-            if is_lean:
-                part._optional.clear()
-            result._set_block(block, part)
+            result._set_block(block, part, is_lean)
             if bar is not None:
                 bar.update(len(block))
 

@@ -77,39 +77,63 @@ def _is_systematic(columns: Array, residual: Array) -> bool:
     return bool(np.median(np.abs(differences)) < _SYSTEMATIC_SHARE * np.median(np.abs(residual)))
 
 
+class _Elimination:
+    """Least squares on a support, and the `sums` of squares after each count of drops."""
+
+    def __init__(self, model: LinearModel, support: Array) -> None:
+        k = support.size
+        self._model = model
+        self._norms = np.sqrt(model.squared_norms[support])
+        self._columns = model.columns(support).T / self._norms
+        self._b = model.b.view(model.dtype)
+        ridge = _RIDGE * np.eye(k, k + 1)
+        self._triangle = _triangle(np.block([[self._columns, self._b[:, None]], [ridge]]))
+        self.order, self.sums = _drops(self._triangle, model.unpenalised[support])
+
+    def _values(self, count: int) -> Array:
+        """Return those of the columns of norm one."""
+        values = np.zeros(self._norms.size, self._model.dtype)
+        kept = np.delete(np.arange(values.size), self.order[:count])
+        values[kept] = np.linalg.lstsq(self._triangle[:, kept], self._triangle[:, -1], rcond=0)[0]
+        return values
+
+    def fit(self, count: int) -> Array:
+        """Return least squares on what so many drops leave."""
+        return np.asarray(self._values(count) / self._norms)
+
+    def beyond_systematic_errors(self, count: int) -> int:
+        """Return a larger count of drops, if the next terms only fit errors that are no noise."""
+        model, sums = self._model, self.sums
+        variance = min(model.signal_variance, self._b.var())
+        is_negligible = sums[:-1] <= _NEGLIGIBLE_SHARE * model.m * variance
+        if model.given is not None or not is_negligible.any():
+            return count
+        steepest = int((sums[1:] / (sums[:-1] + TINY) * is_negligible).argmax())
+        if steepest <= count:
+            return count
+        residual = self._b - self._columns @ self._values(count)
+        return steepest if _is_systematic(self._columns, residual) else count
+
+
 def by_elimination(model: LinearModel, support: Array) -> Estimate | None:
     """Return least squares on the true terms among these, if they all stand clear of the rest."""
     k = support.size
     is_library = model.stored and model.linear_over_entries and model.m >= _ROWS_EACH * model.n
     if not (is_library and 0 < k <= _MOST_COLUMNS):
         return None
-    norms = np.sqrt(model.squared_norms[support])
-    columns = model.columns(support).T / norms
-    b = model.b.view(model.dtype)
-    triangle = _triangle(np.block([[columns, b[:, None]], [_RIDGE * np.eye(k, k + 1)]]))
-    order, sums = _drops(triangle, model.unpenalised[support])
-
-    def fit(count: int) -> Array:
-        """Return least squares on what so many drops leave."""
-        values = np.zeros(k, model.dtype)
-        kept = np.delete(np.arange(k), order[:count])
-        values[kept] = np.linalg.lstsq(triangle[:, kept], triangle[:, -1], rcond=0)[0]
-        return values
-
+    elimination = _Elimination(model, support)
+    sums = elimination.sums
     x = np.zeros(model.n, model.dtype)
     prior = Prior(model, x)
-    penalties = prior.penalties(1, x)[support[order]]
-    count = int((sums / prior.variance(sums[0], k) - np.append(0, penalties.cumsum())).argmin())
-    remark = ""
-    is_negligible = sums[:-1] <= _NEGLIGIBLE_SHARE * model.m * min(model.signal_variance, b.var())
-    if model.given is None and is_negligible.any():
-        steepest = int((sums[1:] / (sums[:-1] + TINY) * is_negligible).argmax())
-        if steepest > count and _is_systematic(columns, b - columns @ fit(count)):
-            count, remark = steepest, _REMARK
+    penalties = prior.penalties(1, x)[support[elimination.order]]
+    costs = sums / prior.variance(sums[0], k) - np.append(0, penalties.cumsum())
+    insignificant = int(costs.argmin())
+    count = elimination.beyond_systematic_errors(insignificant)
 
-    x[support] = fit(count) / norms
+    x[support] = elimination.fit(count)
     significance = np.diff(sums)[count:] / prior.variance(sums[count], k - count)
     is_clear = significance.size and not count_marginal(significance, penalties[count:])
     if not is_clear or (model.nonneg and x.min() < 0):
         return None
-    return Estimate(x, model.variance(squared_norm(model.residual(x)), k - count), remark=remark)
+    variance = model.variance(squared_norm(model.residual(x)), k - count)
+    return Estimate(x, variance, remark=_REMARK if count > insignificant else "")

@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from lbfw._denoising.elimination import by_elimination
-from lbfw._denoising.flaws import check_freedom, check_prediction, check_residual
+from lbfw._denoising.flaws import check_fit, check_prediction
 from lbfw._denoising.linear import Estimate, LinearModel, squared_norm
 from lbfw._denoising.posterior import by_passing
 from lbfw._denoising.refitting import Refitting
 from lbfw._denoising.shrinkage import is_clustered
 from lbfw._estimation.noise import exceeds
-from lbfw._estimation.redundancy import CLOSE_FIT, distinct_rows
+from lbfw._estimation.redundancy import distinct_rows
 from lbfw._monitor.monitor import Monitor
 from lbfw._problem.problem import Point, Problem
 from lbfw._setup.scaled import ScaledProblem
@@ -42,10 +42,7 @@ def _is_belied(problem: Problem, model: LinearModel, found: Estimate) -> bool:
     """Whether the estimate's residual speaks against it."""
     if model.sparsity is not None or model.monitor.halt:
         return False
-    if model.given is not None and check_residual(model, found.x, model.given):
-        return True
-    is_close = found.variance <= CLOSE_FIT * model.signal_variance
-    return is_close and bool(check_freedom(problem, found.x.view(float)))
+    return bool(check_fit(problem, model, found, found.x))
 
 
 def _refitted(problem: Problem, model: LinearModel, refitting: Refitting) -> Estimate:

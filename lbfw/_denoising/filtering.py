@@ -126,11 +126,12 @@ class Channel:
         """Return Aᴴ p(A Aᴴ) z / κ, and the mean of z times p(A Aᴴ) z."""
         residual = direction = z
         correction: Array = np.zeros(self.norms.size, self._model.dtype)
+        kappa = self._kappa(p.values)
         energy = 0.0
         for count, (momentum, length) in enumerate(p.steps, 1):
             direction = residual + momentum * direction
             back = self.rmatvec(direction)
-            correction += length / self._kappa(p.values) * back
+            correction += length / kappa * back
             energy += length * float(z @ direction)
             if count < len(p.steps):
                 image = p.made_for.error * self.matvec(back) + p.made_for.noise * direction

@@ -1,8 +1,8 @@
 """What shows that an estimate is poor. Each check returns the reason, or an empty string."""
 
-from lbfw._denoising.linear import LinearModel, squared_norm
+from lbfw._denoising.linear import Estimate, LinearModel, squared_norm
 from lbfw._estimation.noise import exceeds
-from lbfw._estimation.redundancy import fits_anything
+from lbfw._estimation.redundancy import CLOSE_FIT, fits_anything
 from lbfw._kernels.vectors import SINGLE_EPSILON
 from lbfw._problem.problem import Problem
 from lbfw._types import Array
@@ -14,7 +14,7 @@ _RESIDUAL_RATIO = 2.0
 _UNPREDICTED_SHARE = 0.5
 
 
-def check_residual(model: LinearModel, x: Array, noise_variance: float) -> str:
+def _check_residual(model: LinearModel, x: Array, noise_variance: float) -> str:
     """Check the residual against the noise variance given."""
     mean_square = squared_norm(model.residual(x)) / model.m
     allowed = _RESIDUAL_RATIO * noise_variance + SINGLE_EPSILON * model.signal_variance
@@ -38,9 +38,12 @@ def check_prediction(model: LinearModel, residual: Array, variance: float) -> st
     return ""
 
 
-def check_freedom(problem: Problem, x: Array) -> str:
-    """Check that a fit with next to no residual shows data with next to no noise."""
-    if fits_anything(problem, x):
+def check_fit(problem: Problem, model: LinearModel, found: Estimate, sparse_x: Array) -> str:
+    """Check that an estimate, made from this sparse fit, is neither too loose nor too close."""
+    if model.given is not None and (flaw := _check_residual(model, found.x, model.given)):
+        return flaw
+    is_close = found.variance <= CLOSE_FIT * model.signal_variance
+    if is_close and fits_anything(problem, sparse_x.view(float)):
         return (
             "it has a nonzero for each independent row, so it would fit any noise as closely; pass "
             "a larger noise_std, or if b is exact, call solve"

@@ -79,11 +79,12 @@ def _table(width: int, nonneg: bool) -> _Table:
         return np.vstack([np.ones(sizes.size), uniform])
 
     masses = np.diff(shares_under(edges), axis=1, prepend=0)
-    censored = masses @ likelihoods
+    mixed = masses @ likelihoods
+    censored = mixed.copy()
     censored[:, -2:] = 1 - shares_under(np.array([_LARGEST]))
     return _Table(
         sizes=seen,
-        likelihoods=masses @ likelihoods,
+        likelihoods=mixed,
         first_moments=masses @ (likelihoods * true * cosines),
         second_moments=masses @ (likelihoods * true**2),
         censored=censored,
@@ -109,16 +110,7 @@ class _Places:
 
 
 class Mixture:
-    """A prior that goes on learning. An entry's odds of being zero go as its weight.
-
-    Attributes
-    ----------
-    credit : float or None
-        Once this is set, the prior is wary of faint entries that may be chance. It counts extra
-        zeros, the more the fewer nonzeros it knows of: the plain ones, or this share of all.
-    """
-
-    credit: float | None = None
+    """A prior that goes on learning. An entry's odds of being zero go as its weight."""
 
     def __init__(self, width: int, nonneg: bool, weights: Array) -> None:
         self._width = width
@@ -129,24 +121,28 @@ class Mixture:
         self._shares = np.full(1 + _LIMITS.size, _FIRST_DENSITY / _LIMITS.size)  # π
         self._shares[0] = 1 - _FIRST_DENSITY
 
-    def _learn(self, histogram: Array) -> None:
+    def _learn(self, histogram: Array, credit: float | None) -> None:
         likelihoods = self._table.censored
         shares = self._shares
         shares[1:] += _REVIVAL * shares[1:].mean()
         plain = histogram[self._table.sizes > _PLAIN].sum()
         for _ in range(_ROUNDS):
             counts = shares * (likelihoods @ (histogram / (shares @ likelihoods)))
-            if self.credit is not None:
-                counts[0] += counts[0] / (1 + max(plain, self.credit * counts[1:].sum()))
+            if credit is not None:
+                counts[0] += counts[0] / (1 + max(plain, credit * counts[1:].sum()))
             shares = counts / counts.sum()
         self._shares = shares
 
-    def posterior(self, seen: Array, variance: float) -> Posterior:
-        """Learn from entries that have noise of this variance, and return what they are."""
+    def posterior(self, seen: Array, variance: float, credit: float | None) -> Posterior:
+        """Learn from entries that have noise of this variance, and return what they are.
+
+        With a `credit`, the prior is wary of faint entries that may be chance. It counts extra
+        zeros, the more the fewer nonzeros it knows of: the plain ones, or that share of all.
+        """
         table = self._table
         deviation = math.sqrt(variance)
         places = _Places((seen if self._nonneg else np.abs(seen)) / deviation, table)
-        self._learn(places.histogram(self._penalised))
+        self._learn(places.histogram(self._penalised), credit)
 
         # Until the odds come in, all is for an entry that is known to be nonzero.
         density = self._shares[1:].sum()

@@ -93,7 +93,7 @@ class Passing:
         self._change = math.inf  # of x̂ in the last step, squared, over its variance
         self._slack = _SLACK_SHARE
 
-    def _step(self) -> None:
+    def _step(self, credit: float | None = None) -> None:
         model = self._model
         channel = self._channel
         residual = model.b - channel.matvec(self._x)
@@ -108,7 +108,7 @@ class Passing:
         residual_norm = math.sqrt(squared_norm(residual))
         model.monitor.tick(self._x.view(float), residual, residual_norm, math.inf, False)
 
-        posterior = self._mixture.posterior(seen, tau)
+        posterior = self._mixture.posterior(seen, tau, credit)
         alpha = min(float(posterior.variance.mean()) / tau, _LARGEST_SLOPE)
         self._is_lost = alpha == _LARGEST_SLOPE
         self._x += _DAMPING * ((posterior.mean - alpha * seen) / (1 - alpha) - self._x)
@@ -165,11 +165,12 @@ class Passing:
         self._step()
         first = lowest = resting = self.seen_variance
         fell_at = moved_at = 0
+        credit = None
         for count in range(2, _MOST_STEPS):
             has_diverged = self._is_lost or self.seen_variance > _DIVERGENCE * lowest
             if has_diverged or self._model.monitor.halt:
                 return
-            self._step()
+            self._step(credit)
             yield count
             tau = self.seen_variance
             if tau < (1 - _REST) * lowest:
@@ -178,9 +179,9 @@ class Passing:
                 resting, moved_at = tau, count
             is_over = count - fell_at > max(_PATIENCE, count // 5)
             is_resting = is_over or count - moved_at >= max(_RESTING_STEPS, count // 5)
-            was_wary = self._mixture.credit is not None
+            was_wary = credit is not None
             if was_wary or is_resting or tau < _FOUND_SHARE * first:
-                self._mixture.credit = tau / first
+                credit = tau / first
             if is_resting and not was_wary:
                 fell_at = moved_at = count
             elif is_over or (is_resting and self._change < _LEAST_CHANGE):

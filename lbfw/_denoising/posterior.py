@@ -91,9 +91,8 @@ def _with_faint_entries(
     return Estimate(x=model.refit(posterior.mean, np.arange(model.n), ridge)[0], variance=variance)
 
 
-def _is_unsuited(model: LinearModel, passing: Passing) -> bool:
+def _is_unsuited(model: LinearModel, passing: Passing, posterior: Posterior) -> bool:
     """Whether neighbours say much about an entry, in x or in A. The method ignores both."""
-    posterior = passing.posterior
     if _marginal_share(posterior) > COMPRESSIBLE_SHARE and is_clustered(model, posterior.mean):
         return True
     return not passing.has_unrelated_columns()
@@ -112,9 +111,10 @@ def _if_exact(model: LinearModel, posterior: Posterior) -> Estimate | None:
     return Estimate(x=x, variance=variance, std=std, probability=probability)
 
 
-def _estimate(model: LinearModel, passing: Passing, is_sparse: bool) -> Estimate | None:
+def _estimate(
+    model: LinearModel, passing: Passing, posterior: Posterior, is_sparse: bool
+) -> Estimate | None:
     """Return the posterior mean of the likely entries, unless the noise given calls for more."""
-    posterior = passing.posterior
     if model.sparsity is not None:
         return _refitted(model, posterior, model.sparsity)
     noise = passing.variances.noise
@@ -139,10 +139,10 @@ def _finding(model: LinearModel, passing: Passing) -> Finding | None:
     posterior = passing.posterior
     if posterior.probability[~model.unpenalised].max() < _SURE:
         return None
-    if _is_spoilt_by_short_columns(model, posterior) or _is_unsuited(model, passing):
+    if _is_spoilt_by_short_columns(model, posterior) or _is_unsuited(model, passing, posterior):
         return None
     is_sparse = _marginal_share(posterior) <= SPARSE_SHARE
-    if not (found := _estimate(model, passing, is_sparse)):
+    if not (found := _estimate(model, passing, posterior, is_sparse)):
         return None
     left_out = model.residual(posterior.mean) / max(1 - passing.freedom / model.m, CLOSE_FIT)
     unpredicted = squared_norm(left_out) / (model.m * model.signal_variance)
@@ -175,7 +175,7 @@ def by_passing(model: LinearModel, start: Array) -> Finding | None:
             exact = _if_exact(model, passing.posterior)
             if exact and model.sparsity in (None, np.count_nonzero(exact.x)):
                 return Finding(exact)
-        if count % _REVIEW_STEPS == 0 and _is_unsuited(model, passing):
+        if count % _REVIEW_STEPS == 0 and _is_unsuited(model, passing, passing.posterior):
             return None
     if not model.monitor.halt:
         return _finding(model, passing) if passing.has_settled else None

@@ -13,7 +13,7 @@ Wiener filter where large entries lie together, and else the minimiser itself.
 import math
 
 from lbfw._denoising.exchange import exchange
-from lbfw._denoising.flaws import check_freedom, check_prediction, check_residual
+from lbfw._denoising.flaws import check_fit, check_prediction
 from lbfw._denoising.gram import GramColumns
 from lbfw._denoising.linear import Estimate, LinearModel, squared_norm
 from lbfw._denoising.prior import CHANCE_ENTRIES, COMPRESSIBLE_SHARE, SPARSE_SHARE, Prior, SparseFit
@@ -23,7 +23,6 @@ from lbfw._estimation.extent import first_lam
 from lbfw._estimation.folds import FEWEST_ROWS, degrees_of_freedom, row_count
 from lbfw._estimation.holdout import validate
 from lbfw._estimation.noise import exceeds
-from lbfw._estimation.redundancy import CLOSE_FIT
 from lbfw._estimation.rough import ROUGH_TOL, briefly
 from lbfw._estimation.validation import Validation
 from lbfw._monitor.ending import Ending
@@ -194,8 +193,5 @@ class Refitting:
             share = self._sparse_share(self._curve, minimiser, fit) if reliable else 0.0
             if share < 1:
                 found = self._blend(minimiser, fit, share)
-        if model.given is not None and not found.flaw:
-            found = found._replace(flaw=check_residual(model, found.x, model.given))
-        if found.variance <= CLOSE_FIT * model.signal_variance and not found.flaw:
-            found = found._replace(flaw=check_freedom(self._scaled.problem, fit.x.view(float)))
-        return found
+        flaw = found.flaw or check_fit(self._scaled.problem, model, found, fit.x)
+        return found._replace(flaw=flaw)

@@ -126,14 +126,29 @@ class Problems(Struct):
 
 
 @struct
-class PluginPath(Problems):
-    """A smooth plugin loss of one real b, with a λ above zero for each problem."""
+class _OfPlugin(Problems):
+    """A smooth plugin loss of real data, with a λ above zero for each problem."""
 
     loss: PluginLoss
-    factors: Vector  # the loss's at a λ of 1, as is the next
-    whole_offset: float
 
     is_quadratic = False
+
+    @compiled
+    def slope(self, y: Vector, residual: Vector, lam: float) -> None:
+        if not self.loss.linearise(y, residual) < np.inf:
+            y[0] = np.nan
+
+    @compiled
+    def length(self, residual: Vector) -> float:
+        return np.sqrt(dot(residual, residual))
+
+
+@struct
+class PluginPath(_OfPlugin):
+    """Those of one b."""
+
+    factors: Vector  # the loss's at a λ of 1, as is the next
+    whole_offset: float
 
     def __init__(self, model: Model, loss: PluginLoss, lams: Vector) -> None:
         self._define(model, loss, loss.b[None], lams, np.zeros(lams.size))
@@ -145,15 +160,6 @@ class PluginPath(Problems):
     def select(self, j: int) -> None:
         assign(self.loss.factors, 1 / self.lams[j], self.factors)
         self.offset = self.whole_offset / self.lams[j]
-
-    @compiled
-    def slope(self, y: Vector, residual: Vector, lam: float) -> None:
-        if not self.loss.linearise(y, residual) < np.inf:
-            y[0] = np.nan
-
-    @compiled
-    def length(self, residual: Vector) -> float:
-        return np.sqrt(dot(residual, residual))
 
     def take_off(self, span: Span, y: Array, rows: Array) -> None:
         """Each entry moves in proportion to its room, so that it stays a slope of the loss."""
@@ -178,8 +184,8 @@ def along_path(model: Model, loss: Misfit, lams: Array) -> Problems:
 
 
 @struct
-class PluginProblems(PluginPath):
-    """The same with a b for each problem.
+class PluginProblems(_OfPlugin):
+    """Those with a b for each problem.
 
     Given are the loss of all samples in one vector and that of the first row, both at a λ of 1.
     The second is a window on the first: `select` copies in all that depends on the data. The
@@ -218,10 +224,6 @@ class PluginProblems(PluginPath):
         for i in range(loss.work.size):
             loss.work[i] = abs(loss.minima[i])
         self.offset = dot(loss.factors, loss.work)
-
-    def take_off(self, span: Span, y: Array, rows: Array) -> None:
-        """These are too many to take one by one."""
-        Problems.take_off(self, span, y, rows)
 
     def confirm(self, residuals: Array, y: Array, is_proven: Array) -> None:
         """Take rows of about one size at a time, since the allowance grows with the largest."""

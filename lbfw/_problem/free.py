@@ -34,6 +34,11 @@ _FLAT_DRIFT = 1e-9
 _NUMBERS_PER_NANOSECOND = 6.0
 
 
+def nearness(x: Array) -> float:
+    """Return the distance within which an entry of this x is near a bound."""
+    return NEAR_BOUND * float(max(x.max(), -x.min()))
+
+
 def free_entries(model: Model) -> Array:
     """Return the entries of x that a penalty without terms does not charge for."""
     g = model.structure.restrictable or model.structure.blocks
@@ -207,7 +212,7 @@ def flattened(model: Model, x: Array, b: Array | None = None) -> Array:
 
     Given a b that such an x fits exactly, it is the nearest that does.
     """
-    movable = ~model.g.at_bound(x, NEAR_BOUND)
+    movable = ~model.g.at_bound(x, nearness(x))
     if b is None and knows_all_flats(model) and (term := flat_term(model)):
         flat = term.flat_with(term.null_coordinates(x))
         if (movable | (flat == x)).all() and not model.g.value(x):

@@ -17,12 +17,12 @@ from lbfw._kernels.vectors import TINY, norm
 from lbfw._linear.span import Span
 from lbfw._problem.flats import Flats
 from lbfw._problem.free import (
-    NEAR_BOUND,
     flat_term,
     flats,
     free_entries,
     free_span,
     knows_all_flats,
+    nearness,
 )
 from lbfw._problem.model import Model, per_model
 from lbfw._problem.problem import Point, Problem
@@ -159,7 +159,7 @@ def _seen_entries(model: Model, taker: Taker | None) -> Array | bool:
         return True
     flat = term.flat_with(np.random.default_rng(0).standard_normal(term.nullity))
     unseen = flat - of_term.fit(model.A.matvec(flat))
-    return np.abs(unseen) <= NEAR_BOUND * np.abs(flat).max()
+    return np.abs(unseen) <= nearness(flat)
 
 
 def _by_gram(model: Model, taker: Taker, point: Point, error: Array, room: Array | None) -> Point:
@@ -207,7 +207,7 @@ def _spare_bounds(
 ) -> None:
     """Take out of the error what points at a bound that x is at."""
     if model.g.bounded:
-        is_held = model.g.at_bound(x, NEAR_BOUND, error) & _seen_entries(model, taker)
+        is_held = model.g.at_bound(x, nearness(x), error) & _seen_entries(model, taker)
         share = _held_share(taker, error, is_held) if taker is not None and is_slope else 1.0
         error[is_held] *= 1 - share
 

@@ -119,9 +119,11 @@ class _Conditions:
             sizes[is_charged] *= rounding_share(model) / EPSILON
         if not model.g.bounded:
             return sizes, np.zeros(sizes.size, bool)
-        nearness = model.fit_share if model.terms else 0.0  # a flat x meets a bound to rounding
-        rounding = SINGLE_EPSILON if model.single else 0.0  # a bound may have more digits than x
-        return sizes, model.g.at_bound(self._x, nearness, pull, rounding)
+        moduli = np.abs(self._x)
+        distance = model.fit_share * moduli.max() if model.terms else 0.0  # as a flat x rounds
+        if model.single:  # a bound may have more digits than x
+            distance = distance + SINGLE_EPSILON * moduli
+        return sizes, model.g.at_bound(self._x, distance, pull)
 
     def force(self, dual: Dual) -> float:
         """Return that of the bounds, but no more than it takes to move x there from zero."""

@@ -125,10 +125,14 @@ class Cost:
     conjugates: Function
     slopes: tuple[Array, Array]
     domain: tuple[Array, Array]
+    size: int  # the number of samples
+
+    def __post_init__(self) -> None:
+        self._least = -self.conjugates(np.zeros(self.size))
 
     def value(self, r: Array) -> Array:
         r = np.abs(r) if np.iscomplexobj(r) else r
-        return np.asarray(self.values(r.clip(*self.domain)) + self.conjugates(np.zeros(r.size)))
+        return np.asarray(self.values(r.clip(*self.domain)) - self._least)
 
     def miss(self, r: Array) -> Array:
         return np.asarray(r.real - r.real.clip(*self.domain))
@@ -136,7 +140,7 @@ class Cost:
     def conjugate(self, q: Array) -> tuple[Array, Array]:
         q = np.abs(q) if np.iscomplexobj(q) else q
         inside = q.clip(*self.slopes)
-        return self.conjugates(inside) - self.conjugates(np.zeros(q.size)), np.abs(q - inside)
+        return self.conjugates(inside) + self._least, np.abs(q - inside)
 
 
 @dataclass

@@ -174,6 +174,15 @@ class Claim:
         miss = _norm(roots * self.loss.miss(self.residual)) - self.noise_norm
         return max(miss, 0.0) / (_norm(roots * self.b) or 1.0)
 
+    def _gap(self, difference: float, penalty: float, cost: float) -> float:
+        """Return the difference over the penalty; or over the loss, if x has no penalty."""
+        is_free = penalty <= self.share * sum(_flat_size(block) for block in self.blocks)
+        if not is_free:
+            return difference / penalty
+        if difference <= penalty + self._rounding_of_cost():
+            return 0.0
+        return difference / cost if cost else np.inf
+
     def judged(self, tol: float) -> Recheck:
         bound = self._of_data() - self._of_constraints
         bound -= sum(block.conjugates(self.y, self.share) for block in self.blocks)
@@ -184,10 +193,7 @@ class Claim:
         difference = objective - bound
         if self.max_penalty is not None and self.lam:
             difference += self.max_penalty - penalty
-        is_free = penalty <= self.share * sum(_flat_size(block) for block in self.blocks)
-        unit = cost if is_free else penalty
-        is_rounding = is_free and difference <= penalty + self._rounding_of_cost()
-        gap = 0.0 if is_rounding else float(difference / unit) if unit else np.inf
+        gap = self._gap(difference, penalty, cost)
         miss = self._miss()
         if self.max_penalty is not None and penalty > (1 + self.share) * self.max_penalty:
             miss = np.inf

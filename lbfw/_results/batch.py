@@ -8,7 +8,7 @@ import numpy as np
 
 from lbfw._monitor.monitor import HISTORY
 from lbfw._results import summary
-from lbfw._results.result import PartForms, Result, Status, parts_of
+from lbfw._results.result import UNKNOWN_SHAPE, PartForms, Result, Status, parts_of
 from lbfw._types import Array
 
 _UNLESS_NAN = "noise_std", "lam", "objective", "penalty"  # which are then None in a `Result`
@@ -49,7 +49,7 @@ class BatchResult:
     (array([ True,  True]), array([ 0., -3.]))
     """
 
-    _shape: tuple[int, ...] = (-1,)
+    _shape: tuple[int, ...] = UNKNOWN_SHAPE
     _part_forms: PartForms | None = None
 
     def __init__(self, x: Any, y: Any, p: Any = None) -> None:
@@ -104,10 +104,12 @@ class BatchResult:
             else:
                 getattr(self, name)[...] = attributes[name]
 
-    def _set_block(self, block: range, part: "BatchResult") -> None:
+    def _set_block(self, block: range, part: "BatchResult", is_lean: bool = False) -> None:
+        """Take in some columns. A lean result keeps no vector of a column's in memory."""
         for name in (*self._vectors, *_SCALARS):
             getattr(self, name)[..., block.start : block.stop] = getattr(part, name)
-        self._optional |= {block[j]: own for j, own in part._optional.items()}
+        if not is_lean:
+            self._optional |= {block[j]: own for j, own in part._optional.items()}
 
     @property
     def success(self) -> Array:
@@ -155,14 +157,12 @@ class BatchResult:
         if not failed.size:
             return title, []
         named = ", ".join(map(str, failed[:_NAMED])) + ", ..." * (failed.size > _NAMED)
-        return title, [
-            ("without success:", named),
-            (f"column {failed[0]}:", self.message[failed[0]]),
-        ]
+        return title, [("without success", named), (f"column {failed[0]}", self.message[failed[0]])]
 
     def __repr__(self) -> str:
+        """This is also the text of a warning, which programs may filter by."""
         title, rows = self._summary()
-        return title + "".join(f"\n  {label} {text}" for label, text in rows)
+        return title + "".join(f"\n  {label}: {text}" for label, text in rows)
 
     def _repr_html_(self) -> str:
         return summary.as_html(*self._summary())

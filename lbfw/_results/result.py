@@ -11,8 +11,8 @@ import numpy as np
 from lbfw._results import summary
 from lbfw._types import Array
 
-# The shape of an x that is to stay as it is.
-_UNKNOWN = (-1,)
+#: The shape of an x that is to stay as it is.
+UNKNOWN_SHAPE = (-1,)
 
 #: What joins a warning to the message of a success.
 BUT = "; but "
@@ -172,13 +172,13 @@ class Result:
     objective: float | None = None
     penalty: float | None = None
     time: float | None = None
-    _shape: tuple[int, ...] = _UNKNOWN
+    _shape: tuple[int, ...] = UNKNOWN_SHAPE
     _part_forms: PartForms | None = None
 
     @property
     def shaped(self) -> Array:
         """x in its own shape, such as that of a picture. It is a view of the flat `x`."""
-        return self.x if self._shape == _UNKNOWN else self.x.reshape(self._shape)
+        return self.x if self._shape == UNKNOWN_SHAPE else self.x.reshape(self._shape)
 
     @property
     def parts(self) -> dict[Any, Array] | None:

@@ -9,6 +9,7 @@ so a group that is zero keeps its weight, and λ its meaning. Each part of the p
 from the s that are not zero.
 """
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,14 @@ _NEGLIGIBLE_SHARE = 1e-3
 _EPSILON_SHARE = 0.25
 _QUANTILE = 0.9
 
+# The weights are at rest once no factor changes by this much.
+_AT_REST = 1e-2
 
-def _factors(sizes: Array, weights: Array) -> Array:
+
+def _factors(sizes: Array | None, weights: Array) -> Array:
+    """A part without sizes keeps its weights."""
+    if sizes is None:
+        return np.ones(1)
     shares = sizes * np.where(sizes > 0, weights, 0.0)  # an infinite weight has a size of zero
     ordered = np.sort(shares)
     nonzeros = ordered[ordered.cumsum() > _NEGLIGIBLE_SHARE * ordered.sum()]
@@ -42,8 +49,8 @@ class Reweighting:
         self._setup = setup
         self._own = own_weights(setup.members, setup.widths.x)
         at_zero = self._sizes(np.zeros(*setup.forms[0]))
-        self._factors = [[np.ones(1 if s is None else s.size) for s in each] for each in at_zero]
-        if all(sizes is None for each in at_zero for sizes in each):
+        self._factors = self._factors_for(at_zero)
+        if all(sizes is None for sizes in chain(*at_zero)):
             raise ValueError(
                 "reweight needs a penalty that is a sum of sizes, such as 'l1', 'group' or 'tv'; "
                 f"{setup.layout.penalty._name} is not"
@@ -58,16 +65,17 @@ class Reweighting:
             for member, piece in zip(members, pieces, strict=False)
         ]
 
-    def learn(self, x: Array) -> float:
-        """Take the factors from an answer, and return the most that one has changed."""
-        change = 0.0
-        for factors, own, of_member in zip(self._factors, self._own, self._sizes(x), strict=True):
-            for k, sizes in enumerate(of_member):
-                if sizes is not None:
-                    new = _factors(sizes, own[k])
-                    change = max(change, float(np.abs(new - factors[k]).max()))
-                    factors[k] = new
-        return change
+    def _factors_for(self, sizes: list[list[Array | None]]) -> list[list[Array]]:
+        return [list(map(_factors, *pair)) for pair in zip(sizes, self._own, strict=True)]
+
+    def learn(self, x: Array) -> bool:
+        """Take the factors from an answer, unless they are at rest. Return whether it did."""
+        factors = self._factors_for(self._sizes(x))
+        changes = map(np.subtract, chain(*factors), chain(*self._factors))
+        if max(np.abs(change).max() for change in changes) < _AT_REST:
+            return False
+        self._factors = factors
+        return True
 
     def _weights(self) -> list[OfParts]:
         pairs = zip(self._own, self._factors, strict=True)

@@ -177,12 +177,16 @@ class ScaledProblem:
         self._products_before = now
         return [now[0] - before[0] + measuring[0], now[1] - before[1] + measuring[1]]
 
+    def penalty(self, proof: Certificate) -> float:
+        """Return the caller's own, with what extreme weights add to the model's."""
+        return (proof.penalty + self.model.neglected(proof.x)) * self.data_term.penalty_unit
+
     def values(
         self, proof: Certificate, lam: float | None, has_budget: bool = False
     ) -> dict[str, Any]:
         """Return a result's objective and penalty, at a caller's λ or under a constraint on b."""
         unit = self.data_term.penalty_unit
-        penalty = (proof.penalty + self.model.neglected(proof.x)) * unit
+        penalty = self.penalty(proof)
         objective = penalty
         if lam == 0:
             objective = proof.objective * unit * self.data_term.lam_unit

@@ -139,6 +139,11 @@ class LinearModel(BaseEstimator):
         return tags
 
 
+def alpha_of(alpha: Any, lam: Any, table: Table) -> Any:
+    """Return the one that was used: the caller's, or that of the λ which "auto" chose."""
+    return lam / table.total_weight if isinstance(alpha, str) else alpha
+
+
 def lam_of(alpha: Any, table: Table) -> Any:
     """Return the λ for a sum over the samples."""
     if not isinstance(alpha, str):

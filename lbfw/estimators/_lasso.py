@@ -17,7 +17,7 @@ from lbfw._results.result import Result
 from lbfw._setup.data_term import as_loss
 from lbfw._setup.setup import TOL
 from lbfw._types import Array
-from lbfw.estimators._base import LinearModel, lam_of
+from lbfw.estimators._base import LinearModel, alpha_of, lam_of
 from lbfw.estimators._fit import Fit, Table
 from lbfw.estimators._validation import Validated
 from lbfw.estimators._words import in_own_words, reworded
@@ -177,8 +177,7 @@ class Lasso(MultiOutputMixin, _Regressor):
         self.result_ = result
         self.coef_ = np.array(coefficients) if is_batch else coefficients[0].T.copy()
         self.intercept_ = np.reshape(intercepts, table.y.shape[1:])[()] if table.intercept else 0.0
-        is_auto = isinstance(self.alpha, str)
-        self.alpha_ = np.asarray(result.lam) / table.total_weight if is_auto else self.alpha
+        self.alpha_ = alpha_of(self.alpha, result.lam, table)
         self.n_iter_ = np.maximum(result.nit, 1).tolist()  # a proof of the start counts as one
         self.dual_gap_ = np.reshape(gaps, np.shape(result.gap))[()] / table.total_weight
         return self

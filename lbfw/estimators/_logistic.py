@@ -14,7 +14,7 @@ from lbfw._functions.penalties.penalty import Penalty
 from lbfw._plugins import registry
 from lbfw._setup.setup import TOL
 from lbfw._types import Array
-from lbfw.estimators._base import LinearModel, lam_of
+from lbfw.estimators._base import LinearModel, alpha_of, lam_of
 from lbfw.estimators._fit import Fit, Table
 from lbfw.estimators._validation import Validated
 from lbfw.estimators._words import in_own_words
@@ -129,8 +129,7 @@ class SparseLogisticRegression(_Classifier):
             fit = table.fit(lam_of(self.alpha, table), self._start(table.X.shape[1:]))
         self._warn_of([fit.result])
         self._take(fit, table)
-        is_auto = isinstance(self.alpha, str)
-        self.alpha_ = (fit.result.lam or 0.0) / table.total_weight if is_auto else self.alpha
+        self.alpha_ = alpha_of(self.alpha, fit.result.lam or 0.0, table)
         return self
 
 

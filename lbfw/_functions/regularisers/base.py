@@ -237,18 +237,12 @@ class Regulariser(Struct):
         lower, upper = self.bounds
         return not self.bounded or bool((x >= lower).all() and (x <= upper).all())
 
-    def at_bound(
-        self, x: Array, share: float = 0.0, v: Array | None = None, rounding: float = 0.0
-    ) -> Array:
-        """Return which entries are at a bound, or within this share of the largest of it.
+    def at_bound(self, x: Array, distance: Array | float = 0.0, v: Array | None = None) -> Array:
+        """Return which entries are at a bound, or within this distance of it.
 
-        Given v, a bound counts only if v does not point away from it. An entry may also be off
-        by its own relative `rounding`.
+        Given v, a bound counts only if v does not point away from it.
         """
         lower, upper = self.bounds
-        distance = share * np.abs(x).max()
-        if rounding:
-            distance = distance + rounding * np.abs(x)
         at_lower = x - lower <= distance
         at_upper = upper - x <= distance
         return at_lower | at_upper if v is None else at_lower & (v <= 0) | at_upper & (v >= 0)

@@ -17,7 +17,7 @@ from lbfw._methods.pdhg.timing import ProofTimer, gap_of_loss, likely_gap
 from lbfw._methods.protocol import Job, merit
 from lbfw._methods.splitting import Multiplier, copy_for, snapped
 from lbfw._monitor.ending import Ending
-from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, nullity
+from lbfw._problem.free import NEAR_BOUND, flattened, knows_all_flats, nearness, nullity
 from lbfw._problem.model import Model
 from lbfw._problem.problem import Point
 from lbfw._problem.structure import as_separable
@@ -157,7 +157,7 @@ class PdhgWithTerms(Pdhg):
         has_others = not knows_all_flats(model) or (model.g.bounded and nullity(model) > 1)
         is_unfitted = not (problem.structure.is_euclidean and model.g.is_norm)  # by the free fit
         if is_unfitted and not has_others:  # at a bound, flattening takes hundreds of products
-            is_vanishing = is_vanishing and not model.g.at_bound(self.x, NEAR_BOUND).any()
+            is_vanishing = is_vanishing and not model.g.at_bound(self.x, nearness(self.x)).any()
         is_near = is_vanishing or penalty < NEAR_BOUND * problem.b_norm
         if model.g.has_free and (has_others or is_unfitted) and is_near:
             flat = flattened(model, self.x)

@@ -14,7 +14,7 @@ from lbfw._methods.pdhg.duals import Split
 from lbfw._methods.pdhg.steps import products_for, square_norm
 from lbfw._methods.protocol import Job
 from lbfw._methods.variation.iterate import Iterate
-from lbfw._problem.free import NEAR_BOUND
+from lbfw._problem.free import nearness
 from lbfw._problem.structure import Net
 from lbfw._types import Array
 
@@ -34,7 +34,7 @@ def _allow_multipliers(iterate: Iterate) -> None:
     """Where x is at a bound, count only the sign that points away from it."""
     lower, upper = iterate.problem.g.bounds
     x = iterate.full_x(iterate.x)
-    distance = NEAR_BOUND * max(x.max(), -x.min())
+    distance = nearness(x)
 
     def cone(is_at_bound: Array, end: float) -> Array | float:
         return np.where(is_at_bound, np.float32(0), np.float32(end)) if is_at_bound.any() else end
