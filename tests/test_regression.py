@@ -1,6 +1,7 @@
 """`intercept` and `standardize`, the losses of regression, and the route that their paths take."""
 
 import pickle
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn import linear_model
 import lbfw
 from lbfw._api import following
 from lbfw._plugins import discovery, registry
+from lbfw._setup.regression import Route
 from tests import regression_sweep
 
 BOTH = {"intercept": True, "standardize": True}
@@ -291,6 +293,22 @@ def test_a_quantile_is_that_of_highs(q, rng):
     assert np.maximum(q * r, (q - 1) * r).sum() + 2 * X.std(axis=0) @ np.abs(
         result.x
     ) == pytest.approx(least)
+
+
+@pytest.mark.parametrize(
+    ("loss", "is_newtons"), [("logistic", True), (lbfw.loss("huber", delta=0.2), False)]
+)
+def test_one_lam_on_a_sparse_matrix_takes_newtons_method_unless_the_loss_is_even(
+    loss, is_newtons, rng, monkeypatch
+):
+    X, z = table(rng, 60, 100)
+    y = labels(rng, z)
+    dense = lbfw.solve(X, y, loss=loss, lam=2.0, **BOTH)
+    spy = mock.create_autospec(Route.answers, side_effect=Route.answers)
+    monkeypatch.setattr(Route, "answers", spy)
+    sparse = lbfw.solve(sp.csc_array(X), y, loss=loss, lam=2.0, **BOTH)
+    assert spy.called == is_newtons
+    assert sparse.objective == pytest.approx(dense.objective, rel=2e-4)
 
 
 def separable(rng, kind):

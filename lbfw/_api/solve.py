@@ -175,10 +175,12 @@ def solve(
 def needs_newton(statement: Statement) -> bool:
     """Whether one λ is quicker by the route of a regression.
 
-    As a rule it is not. But a loss curves very unevenly along the columns of a sparse A.
+    As a rule it is not. But a loss with a link curves very unevenly along the columns of a sparse
+    A. An even loss, such as Huber's, does not, and its straight arms make Newton's models singular.
     """
-    properties = statement.scaled.model.A.properties
-    return statement.scaled.setup.loss is not None and properties.is_sparse
+    loss = statement.scaled.setup.loss
+    is_sparse = statement.scaled.model.A.properties.is_sparse
+    return is_sparse and loss is not None and not loss._loss_kind.is_even
 
 
 def answer(

@@ -78,6 +78,9 @@ class LossKind:
     #: Whether its `functions` include the slope of each sample's cost.
     has_slope = False
 
+    #: Whether it was given as a function of the residual's size.
+    is_even = False
+
     @property
     def compiled(self) -> bool:
         """Whether it runs without calling Python."""
