@@ -21,7 +21,7 @@ from lbfw._rows import as_rows
 from lbfw._rules import StoppingRule
 from lbfw._setup.components import Component
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BatchResult",
