@@ -45,7 +45,8 @@ def by_batch(A, b, **options):
 
 
 def by_path(A, b, **options):
-    return lbfw.path(A, b, [1.0, 0.0], **options).x[:, 1]
+    """At a first λ of 1, a loss of 10¹² would leave that column on the edge of a proof."""
+    return lbfw.path(A, b, [10.0, 0.0], **options).x[:, 1]
 
 
 class TestNoPenalty:
